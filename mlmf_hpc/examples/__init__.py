@@ -1,0 +1,1 @@
+"""Runnable campaigns, copied out by `mlmf init`."""
