@@ -25,9 +25,7 @@ def low(inputs: Mapping[str, Array], level: int) -> dict[str, Array]:
 def exact(manning: float | Array) -> dict[str, float | Array]:
     """The exact solution of the shallow-water equations. Neither model uses it."""
     front = INLET_SPEED * DURATION
-    return {
-        name: (7 / 3 * (manning * INLET_SPEED) ** 2 * (front - x)) ** (3 / 7) for name, x in GAUGES.items()
-    }
+    return {name: (7 / 3 * (manning * INLET_SPEED) ** 2 * (front - x)) ** (3 / 7) for name, x in GAUGES.items()}
 
 
 def _interpolate(depth: Array, x: float) -> Array:

@@ -1,0 +1,75 @@
+"""The `mlmf` command. Commands parse, call and print; each imports what it needs when it runs."""
+
+import logging
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from mlmf_hpc.cli import reading, running
+from mlmf_hpc.errors import Interrupted, MlmfError
+from mlmf_hpc.version import __version__
+
+app = typer.Typer(
+    help="Multilevel multifidelity Monte Carlo on laptops and clusters.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for commands in (running, reading):
+    app.add_typer(commands.app)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"mlmf-hpc {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
+class _Stderr(logging.Handler):
+    """Looks up standard error each time, since the live display replaces it."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        label = "warning: " if record.levelno >= logging.WARNING else ""
+        print(label + record.getMessage(), file=sys.stderr, flush=True)
+
+
+def main() -> None:
+    log = logging.getLogger("mlmf_hpc")
+    log.addHandler(_Stderr())
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
+    caught: list[Interrupted] = []
+
+    def interrupt(number: int, _frame: object) -> None:
+        caught.append(Interrupted(number))
+        # A second signal lets the clean-up finish; a third does not.
+        if len(caught) != 2:
+            raise caught[0]
+
+    signal.signal(signal.SIGINT, interrupt)
+    signal.signal(signal.SIGTERM, interrupt)
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # As under nohup.
+        signal.signal(signal.SIGHUP, interrupt)
+    try:
+        app(prog_name="mlmf")
+    except BaseException as error:
+        # Libraries turn an interrupt into errors of their own, so the signal decides.
+        if caught:
+            log.info("Interrupted. Stored runs are kept, and the same command continues.")
+            sys.exit(caught[0].exit_code)
+        if isinstance(error, MlmfError):
+            log.info("error: %s", error)
+            sys.exit(error.exit_code)
+        raise

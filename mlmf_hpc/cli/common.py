@@ -1,0 +1,27 @@
+"""Arguments and printing that several commands share."""
+
+import json
+import logging
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+log = logging.getLogger("mlmf_hpc")
+
+CampaignFile = Annotated[Path, typer.Argument(metavar="FILE", help="A campaign file.", show_default=False)]
+CampaignDirectory = Annotated[Path, typer.Argument(metavar="DIR", help="A campaign directory.", show_default=False)]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+
+
+def emit(document: Any, as_json: bool, blocks: Callable[[Any], Iterable[Any]]) -> None:
+    """Print a document for people or for programs, and then its warnings."""
+    from mlmf_hpc.report import terminal
+
+    if as_json:
+        print(json.dumps(document.to_dict(), indent=1, allow_nan=False), flush=True)
+    else:
+        terminal.show(blocks(document))
+    for warning in getattr(document, "warnings", ()):
+        log.warning("%s", warning)

@@ -1,0 +1,1 @@
+"""Workers: starting them, feeding them batches, and what they do with one."""

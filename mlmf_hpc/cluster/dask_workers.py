@@ -1,0 +1,132 @@
+"""Workers behind a dask client. Each batch is one task, placed on the worker that the pool chose."""
+
+import asyncio
+import pickle
+import queue
+import secrets
+import time
+from contextlib import suppress
+from typing import Any, Self
+
+from distributed import Client, Future
+
+from mlmf_hpc.cluster import node
+from mlmf_hpc.cluster.batch import Batch, Context, Receipt
+from mlmf_hpc.cluster.workers import Demand, Seat
+from mlmf_hpc.errors import ClusterError, MlmfError
+from mlmf_hpc.store.ledger import Ledger
+
+ROLL_CALL_SECONDS = 0.25
+
+
+class DaskWorkers:
+    def __init__(self, client: Client, context: Context, ledger: Ledger, scratch: str | None = None) -> None:
+        self._client, self._ledger = client, ledger
+        self._setup = node.Setup.of(context, scratch)
+        self._seats: dict[str, Seat] = {}
+        self._joining: dict[str, tuple[Future, int]] = {}
+        self._tasks: dict[Future, tuple[Batch, Seat]] = {}
+        self._ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        self._next_roll_call = 0.0
+        self._held_by_departed = 0.0
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        # Supervisors store the finished part of their batches as they stop.
+        with suppress(Exception):
+            if self._client.status == "running":
+                self._client.run(_close_node, self._setup.token, on_error="ignore", callback_timeout=20)
+                self._client.cancel([*self._tasks, *(future for future, _ in self._joining.values())])
+
+    def seats(self, demand: Demand) -> list[Seat]:
+        if time.monotonic() >= self._next_roll_call:
+            self._roll_call(demand)
+            self._next_roll_call = time.monotonic() + ROLL_CALL_SECONDS
+        for address, (future, cores) in list(self._joining.items()):
+            if future.done():
+                del self._joining[address]
+                self._admit(address, future, cores)
+        return list(self._seats.values())
+
+    def _roll_call(self, demand: Demand) -> None:
+        try:
+            present: dict[str, int] = self._client.nthreads()
+        except Exception as error:
+            raise ClusterError(f"the connection to the dask scheduler was lost: {error}") from None
+        for address in self._seats.keys() - present.keys():
+            self._dismiss(self._seats[address])
+        for address in self._joining.keys() - present.keys():
+            self._joining.pop(address)[0].cancel()
+        for address in present.keys() - self._seats.keys() - self._joining.keys():
+            slots = max(1, min(present[address], demand.now) // self._setup.cores)
+            future = self._submit(address, node.open_node, *self._setup, slots=slots)
+            self._joining[address] = future, present[address]
+
+    def _submit(self, address: str, function: Any, *arguments: Any, **keywords: Any) -> Future:
+        key = f"mlmf-{function.__name__}-{secrets.token_hex(8)}"
+        future = self._client.submit(function, *arguments, key=key, workers=[address], **keywords)
+        future.add_done_callback(self._ended.put)
+        return future
+
+    def _admit(self, address: str, future: Future, cores: int) -> None:
+        if future.status == "error" and not _is_lost(error := future.exception()):
+            if isinstance(error, MlmfError):
+                raise error
+            raise ClusterError(f"the worker at {address} cannot run mlmf-hpc: {type(error).__name__}: {error}")
+        report: node.Report | None = self._result(future)
+        if report is not None:
+            if report.warning:
+                self._ledger.warn(report.warning)
+            now = time.monotonic()
+            self._seats[address] = Seat(address, cores, now, now + report.seconds_left, report.job, idle_since=now)
+
+    def _dismiss(self, seat: Seat) -> None:
+        if self._seats.pop(seat.address, None):
+            self._held_by_departed += (time.monotonic() - seat.joined) * seat.cores
+        for future, (_, place) in self._tasks.items():
+            if place is seat:
+                self._ended.put(future)
+
+    def start(self, batch: Batch, seat: Seat) -> None:
+        future = self._submit(seat.address, node.run_batch, self._setup.token, pickle.dumps(batch))
+        self._tasks[future] = batch, seat
+
+    def finished(self, timeout: float) -> list[tuple[Batch, Receipt | None]]:
+        ended = []
+        with suppress(queue.Empty):
+            ended.append(self._ended.get(timeout=timeout))
+            while True:
+                ended.append(self._ended.get_nowait())
+        outcomes = []
+        for future in ended:
+            if future in self._tasks:
+                batch, seat = self._tasks.pop(future)
+                if future.status == "error" and not _is_lost(error := future.exception()):
+                    raise ClusterError(f"the worker at {seat.address} failed: {type(error).__name__}: {error}")
+                outcomes.append((batch, self._result(future)))
+        return outcomes
+
+    def _result(self, future: Future) -> Any:
+        """None if the worker went before its result could be fetched."""
+        if future.status == "finished":
+            with suppress(Exception):
+                return future.result(timeout=10)
+        future.cancel()
+        return None
+
+    def allocated(self) -> float:
+        now = time.monotonic()
+        return self._held_by_departed + sum((now - seat.joined) * seat.cores for seat in self._seats.values())
+
+    def waiting_for(self) -> str:
+        return "" if self._seats else "waiting for workers"
+
+
+def _is_lost(error: BaseException | None) -> bool:
+    return type(error).__name__ == "KilledWorker" or isinstance(error, EOFError | ConnectionError)
+
+
+async def _close_node(token: str) -> None:
+    await asyncio.to_thread(node.close_node, token)

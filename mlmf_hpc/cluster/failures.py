@@ -1,0 +1,51 @@
+"""Recording runs that failed on every attempt, and deciding whether the campaign can go on."""
+
+from mlmf_hpc.cluster.batch import Failure
+from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.errors import ModelError, some
+from mlmf_hpc.estimators.protocol import Column
+from mlmf_hpc.store.ledger import Ledger
+from mlmf_hpc.store.runs import Store
+
+# Skipping ends when more than half of a column has failed, once it has this many failures or no success.
+LEAST_FAILURES_TO_JUDGE = 20
+MAX_RECORDED_SKIPS = 200
+
+
+class FailureLog:
+    def __init__(self, campaign: Campaign, store: Store, ledger: Ledger) -> None:
+        self._skip = campaign.method.on_failure == "skip"
+        self._store, self._ledger = store, ledger
+        self._recorded = 0
+
+    def note(self, column: Column, failure: Failure) -> ModelError | None:
+        """The error with which to stop, if any."""
+        self._recorded += 1
+        if not self._skip or self._recorded <= MAX_RECORDED_SKIPS:
+            self._ledger.append("failure", **column._asdict(), **failure._asdict(), skipped=self._skip)
+        if not self._skip:
+            return ModelError(self._describe(column, failure))
+        tally = self._store.tally(column)
+        if tally.failed > tally.completed and tally.failed >= (LEAST_FAILURES_TO_JUDGE if tally.completed else 10):
+            return ModelError(
+                f"{tally.failed} of {tally.failed + tally.completed} runs failed, which is too many to skip. "
+                f"For example, {self._describe(column, failure)}"
+            )
+        return None
+
+    def _describe(self, column: Column, failure: Failure) -> str:
+        root = self._store.directory.root
+        kept = f"Its folder is kept in {root / failure.folder}. " if failure.folder else ""
+        return (
+            f"{describe(column, failure)}\n"
+            f"  {kept}After a fix: mlmf resume {root} (with --accept-changed-code if the fix is in the model)"
+        )
+
+
+def describe(column: Column, failure: Failure) -> str:
+    inputs = some((f"{name} = {value!r}" for name, value in failure.inputs.items()), 20) or "no inputs"
+    times = "once" if failure.attempts == 1 else f"{failure.attempts} times"
+    return (
+        f"{column.model} failed {times} at level {column.level} on sample {failure.sample} of stream "
+        f"{column.stream} ({inputs}): {failure.error}"
+    )

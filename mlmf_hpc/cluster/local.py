@@ -1,0 +1,45 @@
+"""The `local` site: a dask LocalCluster on loopback, with mutual TLS."""
+
+import logging
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import psutil
+from distributed import Client, LocalCluster
+from dask.system import CPU_COUNT
+
+from mlmf_hpc.cluster.batch import Context
+from mlmf_hpc.cluster.dask_workers import DaskWorkers
+from mlmf_hpc.cluster.security import make_key, private_dask
+from mlmf_hpc.store.ledger import Ledger
+
+LOOPBACK = "127.0.0.1"
+
+
+@contextmanager
+def local_workers(context: Context, ledger: Ledger, cores: int | None) -> Iterator[DaskWorkers]:
+    widest = max(model.cores for model in context.campaign.models)
+    cores = cores or min(CPU_COUNT, psutil.cpu_count(logical=False) or CPU_COUNT)
+    with ExitStack() as stack:
+        stack.enter_context(private_dask())
+        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="mlmf-"))
+        # dask's worker is only threads that wait on supervisor processes, so it lives in this process.
+        # No module is imported anew for it, so a script needs no __main__ guard.
+        cluster = LocalCluster(
+            n_workers=1,
+            threads_per_worker=max(cores, widest),
+            processes=False,
+            host=LOOPBACK,
+            protocol="tls://",
+            security=make_key(Path(folder)),
+            scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+            local_directory=folder,
+        )
+        stack.enter_context(cluster)
+        client = Client(cluster, set_as_default=False)
+        stack.callback(client.close)
+        yield stack.enter_context(DaskWorkers(client, context, ledger))

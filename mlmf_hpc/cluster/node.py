@@ -1,0 +1,199 @@
+"""What a dask worker does for a campaign: each task hands one batch to a supervisor process."""
+
+import math
+import os
+import pickle
+import secrets
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import suppress
+from multiprocessing.connection import Pipe
+from typing import NamedTuple
+
+import cloudpickle
+
+from mlmf_hpc.cluster.batch import Batch, Context, Receipt
+from mlmf_hpc.errors import ClusterError, InputError
+from mlmf_hpc.version import __version__
+
+THREAD_LIMITS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+STOP_SECONDS = 10
+
+
+class Setup(NamedTuple):
+    """Plain types only, so that a worker of another version can still read it and say so."""
+
+    token: str
+    version: str
+    manifest: str
+    scratch: str | None
+    search_path: list[str]
+    context: bytes
+    cores: int  # of the first model to be run
+
+    @classmethod
+    def of(cls, context: Context, scratch: str | None = None) -> "Setup":
+        try:
+            pickled = cloudpickle.dumps(context)
+        except Exception as error:
+            raise InputError(
+                f'a model cannot be sent to the workers ({error}); define it in a file, or use site="serial"'
+            ) from None
+        manifest, search_path = str(context.directory.manifest), [os.path.abspath(entry) for entry in sys.path]
+        cores = context.campaign.models[0].cores
+        return cls(secrets.token_hex(8), __version__, manifest, scratch, search_path, pickled, cores)
+
+
+class Report(NamedTuple):
+    host: str
+    job: str | None = None
+    seconds_left: float = math.inf
+    warning: str | None = None
+
+
+class Slot:
+    def __init__(self, setup: Setup, scratch: str, cores: int) -> None:
+        self.cores = cores
+        self._pipe, theirs = Pipe()
+        self._ready = False
+        self._process = subprocess.Popen(
+            # -P keeps a user's files in the current folder from standing in for Python's own modules.
+            [sys.executable, "-P", "-u", "-m", "mlmf_hpc.cluster.supervisor", str(theirs.fileno())],
+            env=os.environ | dict.fromkeys(THREAD_LIMITS, str(cores)),
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            pass_fds=[theirs.fileno()],
+            start_new_session=True,
+        )
+        theirs.close()
+        self._greeting = (setup.search_path, scratch, setup.context)
+
+    def wait_until_ready(self) -> None:
+        if not self._ready:
+            self._pipe.send(self._greeting)
+            if error := self._pipe.recv():
+                raise error
+            self._ready = True
+
+    def run(self, batch: Batch) -> Receipt:
+        began = time.monotonic()
+        self.wait_until_ready()
+        self._pipe.send(batch._replace(end_within=batch.end_within - (time.monotonic() - began)))
+        return self._pipe.recv()
+
+    def ask_to_stop(self) -> None:
+        with suppress(OSError), socket.socket(fileno=os.dup(self._pipe.fileno())) as ours:
+            ours.shutdown(socket.SHUT_WR)
+
+    def stop(self) -> None:
+        self.ask_to_stop()
+        with suppress(subprocess.TimeoutExpired):
+            if self._process.wait(STOP_SECONDS) == 0:
+                return
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(self._process.pid, signal.SIGKILL)
+        self._process.wait()
+
+
+class Node:
+    def __init__(self, setup: Setup, scratch: str) -> None:
+        self._setup, self._scratch = setup, scratch
+        self._guard = threading.Lock()
+        self._slots: list[Slot] = []
+        self._idle: list[Slot] = []
+        self._closed = False
+
+    def warm(self, count: int) -> None:
+        slots = [self._take(self._setup.cores) for _ in range(count)]
+        for slot in slots:
+            slot.wait_until_ready()
+        self._idle += slots
+
+    def _take(self, cores: int) -> Slot:
+        with self._guard:
+            if self._closed:
+                raise EOFError
+            for slot in reversed(self._idle):
+                if slot.cores == cores:
+                    self._idle.remove(slot)
+                    return slot
+            self._slots.append(Slot(self._setup, self._scratch, cores))
+            return self._slots[-1]
+
+    def run(self, batch: Batch) -> Receipt | None:
+        slot = None
+        try:
+            slot = self._take(batch.cores)
+            receipt = slot.run(batch)
+        except (EOFError, ConnectionError):
+            if slot is not None:
+                slot.stop()
+            return None
+        with self._guard:
+            self._idle.append(slot)
+        return receipt
+
+    def close(self) -> None:
+        with self._guard:
+            self._closed = True
+        for slot in self._slots:
+            slot.ask_to_stop()
+        for slot in self._slots:
+            slot.stop()
+
+
+_nodes: dict[str, Node] = {}
+
+
+def scratch_folder(wanted: str | None) -> tuple[str, str | None]:
+    """The folder for runs on this machine, and a warning if it is not the one asked for."""
+    fallback = tempfile.gettempdir()
+    if wanted is None:
+        return fallback, None
+    folder = os.path.expanduser(os.path.expandvars(wanted))
+    if "$" not in folder and os.path.isdir(folder) and os.access(folder, os.W_OK | os.X_OK):
+        return os.path.abspath(folder), None
+    return fallback, f"scratch = {wanted!r} is not a writable folder on a compute node, so runs used {fallback}"
+
+
+def open_node(token: str, *fields: object, slots: int) -> Report:
+    """Check that this worker can serve the campaign, and start its first supervisors."""
+    host = socket.gethostname()
+    if fields[0] != __version__:
+        raise ClusterError(
+            f"the worker on {host} runs mlmf-hpc {__version__} and the driver {fields[0]}; install the same on both"
+        )
+    setup = Setup(token, *fields)  # type: ignore[arg-type]
+    if not os.path.isfile(setup.manifest):
+        raise ClusterError(
+            f"the worker on {host} cannot see {os.path.dirname(setup.manifest)}; "
+            "put the campaign directory on a file system that the compute nodes share"
+        )
+    scratch, warning = scratch_folder(setup.scratch)
+    _nodes[token] = Node(setup, scratch)
+    _nodes[token].warm(slots)
+    end = float(os.environ.get("MLMF_JOB_END", math.inf))
+    return Report(host, os.environ.get("MLMF_JOB"), end - time.time(), warning)
+
+
+def run_batch(token: str, batch: bytes) -> Receipt | None:
+    """None if the supervisor was lost."""
+    node = _nodes.get(token)
+    return node.run(pickle.loads(batch)) if node else None
+
+
+def close_node(token: str) -> None:
+    if node := _nodes.pop(token, None):
+        node.close()

@@ -1,0 +1,61 @@
+"""Settings that keep other users of a machine out of a dask cluster."""
+
+import datetime
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask.config
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from distributed import Security
+
+_SETTINGS = {
+    # dask's HTTP server shows logs to anyone, even with TLS on and the dashboard off.
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    # Tasks only wait on other processes; these would cost time or memory and show nothing.
+    "distributed.worker.profile.enabled": False,
+    "distributed.scheduler.work-stealing": False,
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.admin.low-level-log-length": 100,
+    "distributed.admin.system-monitor.log-length": 10,
+    "distributed.admin.tick.limit": "1h",
+}
+
+
+@contextmanager
+def private_dask() -> Iterator[None]:
+    with dask.config.set(_SETTINGS):
+        yield
+
+
+def make_key(folder: Path) -> Security:
+    """A new key for mutual TLS, in a file that only its owner can read.
+
+    dask's own temporary key passes through files that others can read, and its certificate is
+    refused by a node whose clock is a second behind.
+    """
+    key = ec.generate_private_key(ec.SECP256R1())
+    name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "mlmf-hpc")])
+    now = datetime.datetime.now(datetime.UTC)
+    certificate = x509.CertificateBuilder(
+        issuer_name=name,
+        subject_name=name,
+        public_key=key.public_key(),
+        serial_number=x509.random_serial_number(),
+        not_valid_before=now - datetime.timedelta(days=1),
+        not_valid_after=now + datetime.timedelta(days=3650),
+    ).sign(key, hashes.SHA256())
+    pem = serialization.Encoding.PEM
+    with open(os.open(folder / "key.pem", os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+        file.write(key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()))
+        file.write(certificate.public_bytes(pem))
+    return use_key(folder)
+
+
+def use_key(folder: Path) -> Security:
+    roles = (f"tls_{role}_{part}" for role in ("client", "scheduler", "worker") for part in ("cert", "key"))
+    return Security(require_encryption=True, **dict.fromkeys(("tls_ca_file", *roles), str(folder / "key.pem")))

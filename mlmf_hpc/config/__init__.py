@@ -1,0 +1,1 @@
+"""Campaign and site files, as frozen pydantic models."""

@@ -1,0 +1,189 @@
+"""The campaign: inputs, models, outputs and a target."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PlainValidator, PrivateAttr, TypeAdapter, model_validator
+
+from mlmf_hpc.config.distributions import AnyDistribution
+from mlmf_hpc.config.models import AnyModel, ModelSpec
+from mlmf_hpc.config.schema import (
+    Count,
+    Integer,
+    KeyProblem,
+    Name,
+    Positive,
+    Section,
+    explained,
+    no_repeats,
+    one_of,
+    read_toml,
+)
+from mlmf_hpc.errors import some, suggest
+from mlmf_hpc.estimators import ESTIMATORS
+from mlmf_hpc.estimators.protocol import Column, Hierarchy
+from mlmf_hpc.sampling.streams import Sampler
+
+MAX_INPUTS = 10_000
+MAX_OUTPUTS = 20_000
+MAX_LEVELS = 32
+MAX_MODELS = 32
+
+
+def _one_or_by_output(kind: Any) -> PlainValidator:
+    def validate(value: Any) -> Any:
+        return TypeAdapter(dict[str, kind] if isinstance(value, Mapping) else kind).validate_python(value)
+
+    return PlainValidator(validate)
+
+
+class Output(Section):
+    name: Name
+
+
+def _output(value: Any) -> Any:
+    return {"name": value} if isinstance(value, str) else value
+
+
+class Target(Section):
+    epsilon: Annotated[float | dict[str, float], _one_or_by_output(Positive)] | None = None
+    relative: bool = False
+    samples: Annotated[Integer, Field(ge=2)] | None = None
+    max_core_hours: Positive | None = None
+    max_runs: Count = 100_000_000
+
+    @model_validator(mode="after")
+    def _has_an_end(self) -> Self:
+        if self.epsilon is not None and self.samples is not None:
+            raise KeyProblem("samples", "stands in place of epsilon; keep one of the two")
+        if self.epsilon is None and self.samples is None and self.max_core_hours is None:
+            raise ValueError("needs epsilon, samples or max_core_hours, to say when to stop")
+        return self
+
+
+class Method(Section):
+    estimator: str = "mlmf"
+    sampler: Literal["random"] = "random"
+    pilot: Annotated[Integer, Field(ge=2, le=10_000_000)] | None = None
+    on_failure: Literal["stop", "skip"] = "stop"
+
+    @model_validator(mode="after")
+    def _known_estimator(self) -> Self:
+        one_of(self.estimator, "estimator", ESTIMATORS)
+        return self
+
+
+class Campaign(Section):
+    """One study. The arguments are the keys of a campaign file, with dictionaries for its tables."""
+
+    name: Name = "campaign"
+    seed: Annotated[Integer, Field(ge=0)] = 0
+    levels: Annotated[tuple[Integer, ...], Field(min_length=1, max_length=MAX_LEVELS)] = (0,)
+    outputs: Annotated[
+        tuple[Annotated[Output, BeforeValidator(_output)], ...], Field(min_length=1, max_length=MAX_OUTPUTS)
+    ]
+    target: Target
+    method: Method = Method()
+    inputs: Annotated[dict[Name, AnyDistribution], Field(max_length=MAX_INPUTS)] = Field(default_factory=dict)
+    models: Annotated[tuple[AnyModel, ...], Field(min_length=1, max_length=MAX_MODELS)]
+
+    _folder: Path = PrivateAttr(default_factory=Path.cwd)
+    _file: Path | None = PrivateAttr(default=None)
+
+    def __init__(self, /, **keys: Any) -> None:
+        with explained("campaign"):
+            super().__init__(**keys)
+
+    # pydantic would otherwise route `model_validate` through `__init__`, whose errors name no file.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a campaign file. Paths in it are relative to it."""
+        file = Path(path)
+        return cls._from_keys(read_toml(file), file.absolute().parent, file)
+
+    @classmethod
+    def _from_keys(cls, keys: Mapping[str, Any], folder: Path, file: Path | None) -> Self:
+        with explained(file or "campaign"):
+            campaign = cls.model_validate(keys)
+        campaign._folder, campaign._file = folder, file
+        return campaign
+
+    def replace(self, **keys: Any) -> Self:
+        """A copy with some top-level keys changed, checked like a file."""
+        return self._from_keys({**dict(self), **keys}, self._folder, self._file)
+
+    def with_target(self, **keys: Any) -> Self:
+        """A copy with these keys of the target changed. A key given as None stays as it is."""
+        changed = {key: value for key, value in keys.items() if value is not None}
+        kept = dict(self.target) | ({"samples": None} if "epsilon" in changed else {})
+        with explained("the target"):
+            return self.replace(target=Target.model_validate(kept | changed)) if changed else self
+
+    @model_validator(mode="before")
+    @classmethod
+    def _samples_imply_monte_carlo(cls, data: Any) -> Any:
+        match data:
+            case {"target": {"samples": int() | float()}} if isinstance(data.get("method", {}), Mapping):
+                return {**data, "method": {"estimator": "mc", **data.get("method", {})}}
+        return data
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        no_repeats("levels", self.levels)
+        no_repeats("outputs", self.output_names)
+        no_repeats("models", (model.name for model in self.models))
+        no_repeats("models[0].levels", self.levels_of(self.models[0]))
+        for position, model in enumerate(self.models):
+            for key, values in model:
+                if key in ("levels", "cost") and values is not None and len(values) != len(self.levels):
+                    raise KeyProblem(
+                        f"models[{position}].{key}",
+                        f"needs one entry for each level: {len(self.levels)}, not {len(values)}",
+                    )
+        if self.target.samples is not None and self.method.estimator != "mc":
+            raise KeyProblem("target.samples", 'needs estimator = "mc"; other estimators take epsilon')
+        self._check_by_output("target.epsilon", self.target.epsilon)
+        return self
+
+    def _check_by_output(self, key: str, table: object) -> None:
+        if isinstance(table, dict):
+            for name in table.keys() - self.output_names:
+                raise KeyProblem(f"{key}.{name}", f"is not an output; {suggest(name, self.output_names)}")
+            if missing := [name for name in self.output_names if name not in table]:
+                raise KeyProblem(key, f"needs a value for every output; add {some(missing)}")
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return tuple(output.name for output in self.outputs)
+
+    @property
+    def folder(self) -> Path:
+        return self._folder
+
+    @property
+    def file(self) -> Path | None:
+        return self._file
+
+    def place(self, model: ModelSpec) -> str:
+        """Where a model is defined, for messages."""
+        return f"{self._file or 'campaign'}: models[{self.models.index(model)}]"
+
+    def model(self, name: str) -> ModelSpec:
+        return next(model for model in self.models if model.name == name)
+
+    def levels_of(self, model: ModelSpec) -> tuple[int, ...]:
+        return model.levels or self.levels
+
+    def declared_cost(self, column: Column) -> float | None:
+        model = self.model(column.model)
+        return model.cost[self.levels_of(model).index(column.level)] if model.cost else None
+
+    def hierarchy(self) -> Hierarchy:
+        return Hierarchy(self.levels, {model.name: self.levels_of(model) for model in self.models})
+
+    def sampler(self) -> Sampler:
+        return Sampler(self.seed, {name: spec.build() for name, spec in self.inputs.items()})

@@ -1,0 +1,208 @@
+"""The distributions that an input can have. To add one, write a class and list it in `DISTRIBUTIONS`."""
+
+import math
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
+from scipy import stats
+
+from mlmf_hpc.config.schema import KeyProblem, Number, Positive, Section, one_of
+from mlmf_hpc.errors import suggest
+from mlmf_hpc.sampling.distributions import Truncated
+
+Probability = Annotated[Number, Field(ge=0, le=1)]
+
+
+class Distribution(Section):
+    distribution: str
+    lower: Number | None = None
+    upper: Number | None = None
+
+    def untruncated(self) -> Any:
+        """The frozen SciPy distribution."""
+        raise NotImplementedError
+
+    def build(self) -> Truncated:
+        return Truncated(self.untruncated(), self.lower, self.upper)
+
+    @model_validator(mode="after")
+    def _can_be_sampled(self) -> Self:
+        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
+            raise KeyProblem("upper", f"must be above lower ({self.lower:g}), not {self.upper:g}")
+        try:
+            with np.errstate(all="ignore"):
+                finite = all(np.isfinite(self.build().ppf(np.array([1e-9, 0.5, 1 - 1e-9]))))
+        except OverflowError:
+            finite = False
+        if not finite:
+            raise ValueError("gives values too large for a number; check its parameters")
+        return self
+
+
+class Normal(Distribution):
+    mean: Number
+    std: Positive
+
+    def untruncated(self) -> Any:
+        return stats.norm(self.mean, self.std)
+
+
+class Lognormal(Distribution):
+    mean: Positive | None = None
+    std: Positive | None = None
+    mu: Number | None = None
+    sigma: Positive | None = None
+
+    def untruncated(self) -> Any:
+        match self.mean, self.std, self.mu, self.sigma:
+            case float(mean), float(std), None, None:
+                variance = math.log1p((std / mean) ** 2)
+                return stats.lognorm(math.sqrt(variance), scale=mean * math.exp(-variance / 2))
+            case None, None, float(mu), float(sigma):
+                return stats.lognorm(sigma, scale=math.exp(mu))
+        raise ValueError("needs either mean and std (of the value) or mu and sigma (of its logarithm)")
+
+
+class Uniform(Distribution):
+    lower: Number
+    upper: Number
+
+    def untruncated(self) -> Any:
+        return stats.uniform(self.lower, self.upper - self.lower)
+
+
+class Triangular(Uniform):
+    mode: Number
+
+    def untruncated(self) -> Any:
+        if not self.lower <= self.mode <= self.upper:
+            raise KeyProblem("mode", f"must lie between lower and upper, not at {self.mode:g}")
+        width = self.upper - self.lower
+        return stats.triang((self.mode - self.lower) / width, self.lower, width)
+
+
+class Beta(Distribution):
+    alpha: Positive
+    beta: Positive
+    location: Number = 0.0
+    scale: Positive = 1.0
+
+    def untruncated(self) -> Any:
+        # Other tools stretch a beta distribution with its bounds, so a bound outside it is a mistake.
+        for key, bound in ("lower", self.lower), ("upper", self.upper):
+            if bound is not None and not -1e-9 <= (bound - self.location) / self.scale <= 1 + 1e-9:
+                raise KeyProblem(key, "only truncates; stretch a beta distribution with location and scale")
+        return stats.beta(self.alpha, self.beta, self.location, self.scale)
+
+
+class Gamma(Distribution):
+    shape: Positive
+    scale: Positive
+    location: Number = 0.0
+
+    def untruncated(self) -> Any:
+        return stats.gamma(self.shape, self.location, self.scale)
+
+
+class Weibull(Gamma):
+    def untruncated(self) -> Any:
+        return stats.weibull_min(self.shape, self.location, self.scale)
+
+
+class Gumbel(Distribution):
+    location: Number
+    scale: Positive
+
+    def untruncated(self) -> Any:
+        return stats.gumbel_r(self.location, self.scale)
+
+
+class Gev(Gumbel):
+    shape: Number
+
+    def untruncated(self) -> Any:
+        return stats.genextreme(-self.shape, self.location, self.scale)
+
+
+class Gpd(Distribution):
+    scale: Positive
+    shape: Number
+    location: Number = 0.0
+
+    def untruncated(self) -> Any:
+        return stats.genpareto(self.shape, self.location, self.scale)
+
+
+class Bernoulli(Distribution):
+    probability: Probability
+
+    def untruncated(self) -> Any:
+        return stats.bernoulli(self.probability)
+
+
+class Histogram(Distribution):
+    edges: Annotated[tuple[Number, ...], Field(min_length=2)]
+    weights: tuple[Annotated[Number, Field(ge=0)], ...]
+
+    def untruncated(self) -> Any:
+        if any(left >= right for left, right in pairwise(self.edges)):
+            raise KeyProblem("edges", "must rise from each to the next")
+        if len(self.weights) != len(self.edges) - 1 or not any(self.weights):
+            raise KeyProblem("weights", f"needs {len(self.edges) - 1} entries, one for each bin, not all 0")
+        return stats.rv_histogram((np.array(self.weights), np.array(self.edges)), density=False)
+
+
+class Scipy(Distribution):
+    name: str
+    parameters: dict[str, Number] = Field(default_factory=dict)
+
+    def untruncated(self) -> Any:
+        kinds = (stats.rv_continuous, stats.rv_discrete)
+        family = one_of(self.name, "name", {n: d for n, d in vars(stats).items() if isinstance(d, kinds)})
+        shapes = family.shapes.replace(",", " ").split() if family.shapes else []
+        known = [*shapes, "loc", "scale"] if isinstance(family, stats.rv_continuous) else [*shapes, "loc"]
+        for key in self.parameters.keys() - known:
+            raise KeyProblem(f"parameters.{key}", f"is not a parameter of {self.name}; {suggest(key, known)}")
+        for key in shapes - self.parameters.keys():
+            raise KeyProblem(f"parameters.{key}", "is missing; add it")
+        return family(**self.parameters)
+
+
+DISTRIBUTIONS: dict[str, type[Distribution]] = {
+    "normal": Normal,
+    "lognormal": Lognormal,
+    "uniform": Uniform,
+    "triangular": Triangular,
+    "beta": Beta,
+    "gamma": Gamma,
+    "weibull": Weibull,
+    "gumbel": Gumbel,
+    "gev": Gev,
+    "gpd": Gpd,
+    "bernoulli": Bernoulli,
+    "histogram": Histogram,
+    "scipy": Scipy,
+}
+
+
+def _from_frozen(frozen: Any) -> dict[str, Any]:
+    names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    parameters = dict(zip(names, frozen.args, strict=False)) | frozen.kwds
+    return {"distribution": "scipy", "name": frozen.dist.name, "parameters": parameters}
+
+
+def _choose(data: Any) -> Any:
+    if isinstance(getattr(data, "dist", None), stats.rv_continuous | stats.rv_discrete):
+        data = _from_frozen(data)
+    if not isinstance(data, Mapping):
+        return data
+    if "distribution" not in data:
+        raise KeyProblem("distribution", f"is missing; choose from {', '.join(DISTRIBUTIONS)}")
+    name = str(data["distribution"]).lower()
+    return one_of(name, "distribution", DISTRIBUTIONS).model_validate({**data, "distribution": name})
+
+
+AnyDistribution = Annotated[SerializeAsAny[Distribution], BeforeValidator(_choose)]

@@ -1,0 +1,1 @@
+"""The round loop, its stop rules, and results."""

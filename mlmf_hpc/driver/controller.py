@@ -1,0 +1,109 @@
+"""The round loop: run, estimate, and choose the next lengths."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.driver import safeguards
+from mlmf_hpc.driver.study import Study
+from mlmf_hpc.errors import ModelError
+from mlmf_hpc.estimators.protocol import Estimate, Lengths
+
+# One noisy variance must not be able to order a year of core-time.
+GROWTH = 4
+# Aiming a little below the target saves a tail of tiny rounds.
+AIM = 0.98
+# A round spends this share of what is left of a budget, and the last few per cent are left alone.
+BUDGET_STEP = 0.7
+BUDGET_LEFT = 0.02
+
+Verdict = Literal["converged", "budget", "refused"]
+
+
+class Filler(Protocol):
+    def fill(self, lengths: Lengths, later: float) -> bool: ...
+
+    def allocated(self) -> float: ...
+
+
+@dataclass(frozen=True)
+class Round:
+    lengths: Lengths
+    estimate: Estimate | None
+    verdict: Verdict | None  # why this round is the last
+    following: Lengths  # the next round's lengths
+    forecast: Lengths  # the lengths at which the campaign is expected to end
+
+
+def rounds(study: Study, pool: Filler, lengths: Lengths, allowance: float = math.inf) -> Iterator[Round]:
+    later = 0.0 if study.target.samples else math.inf
+    while True:
+        before, held = study.runs.available(lengths), pool.allocated()
+        if not pool.fill(lengths, later):
+            lengths = study.runs.available(lengths)
+            yield Round(lengths, study.estimate(lengths), "budget", lengths, lengths)
+            return
+        # Workers also start, idle and write, so only a part of what they hold turns into runs.
+        done, took = study.core_seconds(lengths, before), pool.allocated() - held
+        left = allowance - pool.allocated()
+        efficiency = min(done / took, 1.0) if done and took else 1.0
+        current = decide(study, lengths, left * efficiency if left >= BUDGET_LEFT * allowance else 0.0)
+        yield current
+        if current.verdict:
+            return
+        lengths, later = current.following, study.core_seconds(current.forecast, current.following)
+
+
+def decide(study: Study, lengths: Lengths, spendable: float = math.inf) -> Round:
+    """Judge a finished round. `spendable` is the model time that the budget can still buy."""
+    estimate = study.estimate(lengths)
+    if estimate is None or not math.isfinite(estimate.variance.max()):
+        raise ModelError("the variance cannot be computed: the outputs are too large, or every run failed")
+    if study.target.samples:
+        return Round(lengths, estimate, "converged", lengths, lengths)
+    tolerance, excess = study.tolerance(estimate), study.excess(estimate)
+    floor = safeguards.least_lengths(study, lengths, estimate, tolerance)
+    if excess is not None and excess <= 1:
+        if floor == lengths:
+            return Round(lengths, estimate, "converged", lengths, lengths)
+        forecast = floor
+    else:
+        optimum = _optimum(study, lengths, tolerance * AIM)
+        forecast = optimum | {column: n for column, n in floor.items() if n > optimum.get(column, 0)}
+    if spendable < math.inf:
+        if study.core_seconds(forecast, lengths) > spendable:
+            forecast = _affordable(study, lengths, tolerance, spendable * BUDGET_STEP)
+        if forecast == lengths:
+            forecast = _affordable(study, lengths, tolerance, spendable)
+        if forecast == lengths:
+            return Round(lengths, estimate, "budget", lengths, lengths)
+    elif forecast == lengths:
+        raise ModelError("the variance is above its target, but no further run would lower it")
+    elif sum(forecast.values()) > study.target.max_runs:
+        return Round(lengths, estimate, "refused", lengths, forecast)
+    following = {column: min(n, GROWTH * max(lengths.get(column, 0), 4)) for column, n in forecast.items()}
+    return Round(lengths, estimate, None, following, forecast)
+
+
+def _optimum(study: Study, lengths: Lengths, tolerance: Array) -> Lengths:
+    # The plan and the estimate can judge a variance a little differently, but a round must add something.
+    for tightenings in range(40):
+        optimum = study.estimator.allocate(study.average.data, lengths, tolerance * 0.9**tightenings)
+        if optimum != lengths:
+            break
+    return optimum
+
+
+def _affordable(study: Study, lengths: Lengths, tolerance: Array, spendable: float) -> Lengths:
+    """The optimum for the tightest multiple of the tolerance that `spendable` pays for."""
+    best, too_tight, affordable = lengths, 0.0, 70.0
+    for _ in range(18 if spendable > 0 else 0):
+        middle = (too_tight + affordable) / 2
+        candidate = study.estimator.allocate(study.average.data, lengths, tolerance * math.exp(middle))
+        if study.core_seconds(candidate, lengths) <= spendable:
+            best, affordable = candidate, middle
+        else:
+            too_tight = middle
+    return best

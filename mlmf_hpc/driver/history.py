@@ -1,0 +1,57 @@
+"""What the ledger says about a campaign so far."""
+
+import hashlib
+from dataclasses import dataclass
+
+from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.estimators.protocol import Lengths
+from mlmf_hpc.store import lock
+from mlmf_hpc.store.directory import Directory
+from mlmf_hpc.store.ledger import Ledger, unpack
+from mlmf_hpc.store.runs import Store
+
+
+def settings(campaign: Campaign) -> str:
+    """A digest of what a round's decision depends on, besides the runs."""
+    keys = campaign.model_dump_json(include={"target", "method"}, exclude_defaults=True)
+    return hashlib.sha256(f"{keys}{campaign.levels}{campaign.hierarchy().models}".encode()).hexdigest()[:16]
+
+
+def planned(ledger: Ledger, campaign: Campaign) -> Lengths | None:
+    """The lengths last decided on, unless the campaign has changed since."""
+    plan = ledger.last("plan")
+    return unpack(plan["lengths"]) if plan and plan["settings"] == settings(campaign) else None
+
+
+def starting_lengths(ledger: Ledger, campaign: Campaign, store: Store, pilot: Lengths) -> Lengths:
+    """An interrupted round is finished as it was decided, so that the answer does not depend on the
+    interruption. After a change, its orders are dropped and every run that it stored is used."""
+    if lengths := planned(ledger, campaign):
+        return lengths
+    lengths = dict(pilot)
+    for plan in [] if campaign.target.samples else ledger.all("plan"):
+        for column, length in store.available(unpack(plan["lengths"])).items():
+            if column in lengths:
+                lengths[column] = max(lengths[column], length)
+    return lengths
+
+
+def state(directory: Directory, ledger: Ledger) -> str:
+    last = ledger.last("start", "stop")
+    if last and last["event"] == "stop":
+        return last["status"]
+    return "running" if lock.holder(directory) else "interrupted"
+
+
+@dataclass(frozen=True)
+class CoreSeconds:
+    models: float  # wall time in the models, times their cores
+    allocated: float  # what the workers or jobs held, idle or not
+
+    @classmethod
+    def of(cls, ledger: Ledger, store: Store) -> "CoreSeconds":
+        unstored = sum(event["core_seconds"] for event in ledger.all("failure") if not event["skipped"])
+        models = store.core_seconds() + unstored
+        by_driver = {event["driver"]: event["allocated"] for event in ledger.all("usage")}
+        # A killed driver did not record its last moments, but they held at least the runs it stored.
+        return cls(models, max(sum(by_driver.values()), models))

@@ -1,0 +1,69 @@
+"""When a small variance is not to be believed: which columns to lengthen, and what to tell the user."""
+
+from collections.abc import Iterable
+from mlmf_hpc.estimators.protocol import Column, Estimate
+import math
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.driver.study import Study
+from mlmf_hpc.errors import some
+from mlmf_hpc.estimators.moments import Moments
+from mlmf_hpc.estimators.protocol import Lengths, Variable
+
+HIGH_KURTOSIS = 100
+# A part with a share s of the target variance needs CAUTION * s * kurtosis samples.
+CAUTION = float(__import__("os").environ.get("CA",20))
+# An event with a chance of 1% shows in this many samples 95 times in 100.
+SAMPLES_WITHOUT_SPREAD = 300
+
+
+def _levels(study: Study, lengths: Lengths) -> dict[Variable, Moments]:
+    return {y: study.average.data.moments((y,), y.length(lengths)) for y in study.estimator.differences}
+
+
+def least_lengths(study: Study, lengths: Lengths, estimate: Estimate, tolerance: Array) -> Lengths:
+    """The lengths, with those raised whose variances cannot be trusted yet."""
+    least = dict(lengths)
+
+    def require(columns: Iterable[Column], length: float) -> None:
+        least.update({column: max(least[column], math.ceil(length)) for column in columns})
+
+    kurtosis = CAUTION * estimate.kurtosis
+    for share in estimate.shares:
+        needed = np.sqrt(kurtosis * np.minimum(share.length * share.variance / tolerance, kurtosis)).max()
+        if needed > share.length:
+            require(share.columns, 1.1 * needed)
+    levels = _levels(study, lengths)
+    for variable, moments in levels.items():
+        # A level that barely touches an output's target is let off, or one of many outputs would always object.
+        matters = moments.variance[:, 0] / moments.n > 0.001 * tolerance
+        high = moments.kurtosis[matters & (moments.kurtosis[:, 0] > HIGH_KURTOSIS), 0]
+        require(variable.columns, 10 * high.max(initial=0))
+    if _without_spread(levels).any():
+        require(study.estimator.differences[0].columns, SAMPLES_WITHOUT_SPREAD)
+    return least
+
+
+def _without_spread(levels: dict[Variable, Moments]) -> Array:
+    return np.all([moments.variance[:, 0] == 0 for moments in levels.values()], axis=0)
+
+
+def warnings(study: Study, lengths: Lengths) -> list[str]:
+    found, names = [], np.array(study.campaign.output_names)
+    levels = _levels(study, lengths)
+    for variable, moments in levels.items():
+        kurtosis = moments.kurtosis[:, 0]
+        if (high := kurtosis > HIGH_KURTOSIS).any():
+            found.append(
+                f"{some(names[high])}: the kurtosis at level {variable.plus.level} is up to {kurtosis.max():.0f}, so "
+                f"its variance rests on a few of the {moments.n} samples and the interval may be too narrow"
+            )
+    if (constant := _without_spread(levels)).any():
+        count = max(moments.n for moments in levels.values())
+        found.append(
+            f"{some(names[constant])}: constant in all {count} samples. No spread does not prove convergence: "
+            f"an event with a chance below {min(3 / count, 1):.2g} may have been missed"
+        )
+    return found

@@ -1,0 +1,193 @@
+"""One driver's time with a campaign directory: from taking the lock to recording why it stopped."""
+
+import dataclasses
+import math
+import os
+import socket
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from mlmf_hpc.cluster.batch import Context
+from mlmf_hpc.cluster.pool import Pool
+from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.driver import history, sites
+from mlmf_hpc.driver.admission import admit
+from mlmf_hpc.driver.controller import Round, rounds
+from mlmf_hpc.driver.records import Records
+from mlmf_hpc.driver.result import Result
+from mlmf_hpc.driver.status import Status, status_of
+from mlmf_hpc.driver.summary import summarise
+from mlmf_hpc.errors import ClusterError, InputError, MlmfError
+from mlmf_hpc.estimators.protocol import Lengths
+from mlmf_hpc.models.sources import find_sources
+from mlmf_hpc.store import manifest, upkeep
+from mlmf_hpc.store.directory import Directory
+from mlmf_hpc.store.ledger import Ledger, pack
+from mlmf_hpc.store.lock import Lock
+from mlmf_hpc.store.runs import Store
+from mlmf_hpc.store.shard import DamagedShard
+from mlmf_hpc.version import __version__
+
+PROGRESS_SECONDS = 0.25
+MAX_DAMAGED_IN_A_SESSION = 20
+
+Progress = Callable[[Status], None]
+
+
+def run(
+    campaign: Campaign,
+    directory: str | os.PathLike[str],
+    *,
+    site: str = "local",
+    workers: int | None = None,
+    client: Any = None,
+    accept_changed_code: bool = False,
+    progress: Progress | None = None,
+) -> Result:
+    """Run a campaign to its target, continuing whatever work `directory` holds.
+
+    A result that stopped short of the target says so in `status`. Failures raise MlmfError.
+    """
+    if not isinstance(campaign, Campaign):
+        raise InputError(f"run() takes a Campaign, such as Campaign.load(path), not {type(campaign).__name__}")
+    place = Directory(Path(directory))
+    sources = find_sources(campaign)
+    open_workers = sites.opener(site, workers, client)
+    manifest.prepare(place)
+    try:
+        with Lock(place) as lock:
+            records = Records(campaign, Store(place), Ledger(place))
+            changed = admit(campaign, sources, records.store, records.ledger, site, accept_changed_code)
+            context = Context(campaign, Directory(place.root.absolute()), sources)
+            Session(records, lock, progress).run(context, open_workers, changed)
+            return records.reading(summarise)
+    except OSError as error:
+        raise ClusterError(
+            f"cannot use {error.filename or place.root}: {error.strerror or error}. "
+            "Stored runs are safe; when that is mended, the same command continues."
+        ) from error
+
+
+class Session:
+    def __init__(self, records: Records, lock: Lock, progress: Progress | None) -> None:
+        self._records, self._lock, self._progress = records, lock, progress
+        self._ledger, self._store, self._campaign = records.ledger, records.store, records.campaign
+        self._number = len(self._ledger.all("start")) + 1
+        self._began = self._usage_recorded = time.monotonic()
+        self._next_progress = 0.0
+        self._forecast: Lengths | None = None
+        self._spent_before = history.CoreSeconds.of(self._ledger, self._store).allocated
+        self._allowance = 3600 * (self._campaign.target.max_core_hours or math.inf) - self._spent_before
+
+    def run(self, context: Context, open_workers: sites.Opener, changed_models: set[str]) -> None:
+        ledger = self._ledger
+        ledger.append("start", driver=self._number, version=__version__, host=socket.gethostname(), pid=os.getpid())
+        try:
+            upkeep.verify(self._store, ledger)
+            with ExitStack() as stack:
+                self._pool = pool = Pool(
+                    self._campaign,
+                    self._store,
+                    ledger,
+                    lambda: stack.enter_context(open_workers(context, ledger)),
+                    self._allowance,
+                )
+                pool.on_tick = self._tick
+                skipping = self._campaign.method.on_failure == "skip"
+                pool.redo_failures(changed_models if skipping else {model.name for model in self._campaign.models})
+                try:
+                    last = self._rounds()
+                finally:
+                    with suppress(OSError):
+                        self._record_usage()
+            self._store.scan()
+            self._tidy()
+        except BaseException as error:
+            self._lock.check()
+            with suppress(OSError):
+                status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
+                ledger.append("stop", status=status, reason=str(error) if isinstance(error, MlmfError) else None)
+            raise
+        ledger.append("stop", status=last.verdict, reason=self._reason(last))
+
+    def _rounds(self) -> Round:
+        for _ in range(MAX_DAMAGED_IN_A_SESSION):
+            try:
+                lengths = self._records.ordered()
+                self._record_plan(lengths)
+                for current in rounds(self._records.study, self._pool, lengths, self._allowance):
+                    self._record_round(current)
+                return current
+            except DamagedShard as damage:
+                self._store.damaged[damage.name] = damage
+                upkeep.set_aside(self._store, self._ledger)
+        raise ClusterError(f"shards in {self._store.directory.root} keep turning out damaged; check its disk")
+
+    def _tidy(self) -> None:
+        # Damage found only now makes the result say that it is incomplete.
+        try:
+            upkeep.compact(self._store, thoroughly=True)
+        except DamagedShard as damage:
+            self._store.damaged[damage.name] = damage
+            self._store.scan()
+
+    def _record_plan(self, lengths: Lengths) -> None:
+        if lengths != history.planned(self._ledger, self._campaign):
+            self._ledger.append("plan", settings=history.settings(self._campaign), lengths=pack(lengths))
+
+    def _record_round(self, current: Round) -> None:
+        self._lock.check()
+        earlier = self._ledger.last("round")
+        runs = sum(current.lengths.values())
+        excess = self._records.study.excess(current.estimate) if current.estimate else None
+        if not earlier or earlier["runs"] != runs or (current.verdict and earlier["excess"] != excess):
+            self._ledger.append("round", runs=runs, excess=excess, core_seconds=self._store.core_seconds())
+        self._record_plan(current.following)
+        self._forecast = current.forecast
+        self._next_progress = 0.0
+        self._tick()
+
+    def _record_usage(self) -> None:
+        if self._pool.workers:
+            self._ledger.append("usage", driver=self._number, allocated=self._pool.allocated())
+        self._usage_recorded = time.monotonic()
+
+    def _tick(self) -> None:
+        self._lock.check()
+        now = time.monotonic()
+        # Often enough that a kill loses 2% of the account, and seldom enough for a week's ledger.
+        if now - self._usage_recorded > max(2.0, (now - self._began) / 50):
+            self._record_usage()
+        if self._progress and now >= self._next_progress:
+            self._next_progress = now + PROGRESS_SECONDS
+            self._progress(self._status())
+
+    def _status(self) -> Status:
+        status, pool = status_of(self._records), self._pool
+        allocated = max(self._spent_before + pool.allocated(), status.core_seconds.models)
+        left = pool.core_seconds_left(self._forecast) / pool.cores if self._forecast and pool.cores else None
+        return dataclasses.replace(
+            status,
+            core_seconds=dataclasses.replace(status.core_seconds, allocated=allocated),
+            seconds_left=left,
+            cores=pool.cores,
+            waiting_for=pool.workers.waiting_for() if pool.workers else None,
+        )
+
+    def _reason(self, last: Round) -> str | None:
+        target = self._campaign.target
+        if last.verdict == "budget":
+            return (
+                f"stopped short of the target at the limit of {target.max_core_hours:g} core-hours; "
+                "resume with a higher --max-core-hours to go on"
+            )
+        if last.verdict == "refused":
+            hours = self._records.study.core_seconds(last.forecast) / 3600
+            return (
+                f"the target is forecast to need {sum(last.forecast.values()):.2g} runs and {hours:.2g} core-hours, "
+                f"above the limit of {target.max_runs:.3g} runs; loosen epsilon, or raise target.max_runs"
+            )
+        return None

@@ -1,0 +1,12 @@
+"""Arrays in, numbers out. To add an estimator, implement `Estimator` and list it in `ESTIMATORS`."""
+
+from collections.abc import Callable
+
+from mlmf_hpc.estimators import nested
+from mlmf_hpc.estimators.protocol import Estimator, Hierarchy
+
+ESTIMATORS: dict[str, Callable[[Hierarchy], Estimator]] = {
+    "mc": nested.monte_carlo,
+    "mlmc": nested.multilevel,
+    "mlmf": nested.multilevel_multifidelity,
+}

@@ -1,0 +1,75 @@
+"""The cheapest sample counts that bring every output's variance within its tolerance."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from mlmf_hpc.arrays import Array
+
+# Far beyond any limit on runs, and still an exact integer.
+MAX_COUNT = 1e15
+
+
+class Part(NamedTuple):
+    """One count n to choose. It adds `variance` / n to each output's variance, at `cost` * n."""
+
+    variance: Array
+    cost: float
+    length: int  # what it has already, and so the least it can have
+    nested: bool = False  # it must be at least as long as the part before it
+
+
+def cheapest(parts: Sequence[Part], tolerance: Array) -> list[int]:
+    load = np.array([part.variance for part in parts]).T / tolerance[:, None]
+    costs = np.array([part.cost for part in parts])
+    least = _nest(parts, np.array([max(part.length, 1) for part in parts], dtype=float))
+    load = load[(load / least).sum(axis=1) > 1]
+    if not len(load):
+        return [int(count) for count in least]
+    # Each output's own optimum has a closed form. Their maximum is feasible, and sets the scale.
+    own = np.sqrt(load / costs) * np.sqrt(load * costs).sum(axis=1, keepdims=True)
+    feasible = _nest(parts, np.maximum(own.max(axis=0), least))
+    counts = feasible * _shrink(parts, load / feasible, costs * feasible, least / feasible, feasible)
+    counts = _nest(parts, np.maximum(counts, least))
+    # The solver's slack must neither add a run to a dear column nor leave a constraint unmet.
+    counts[counts < least * (1 + 1e-4)] = least[counts < least * (1 + 1e-4)]
+    counts[counts > least] *= max(1.0, (load / counts).sum(axis=1).max())
+    return [math.ceil(min(count, MAX_COUNT)) for count in _nest(parts, counts)]
+
+
+def _nest(parts: Sequence[Part], counts: Array) -> Array:
+    for position, part in enumerate(parts):
+        if part.nested:
+            counts[position] = max(counts[position], counts[position - 1])
+    return counts
+
+
+def _shrink(parts: Sequence[Part], load: Array, costs: Array, least: Array, scale: Array) -> Array:
+    """Minimise costs . x subject to load @ (1 / x) <= 1, as a cone program in x and y >= 1 / x."""
+    size = len(parts)
+    x, y = np.eye(size, 2 * size), np.eye(size, 2 * size, size)
+    nesting = [x[j - 1] * scale[j - 1] / scale[j] - x[j] for j, part in enumerate(parts) if part.nested]
+    linear = np.vstack([load @ y, -x, *nesting])
+    bounds = np.concatenate([np.ones(len(load)), -least, np.zeros(len(nesting))])
+    # x y >= 1 is the cone x + y >= |(x - y, 2)|.
+    cones = np.stack([-x - y, y - x, 0 * x], axis=1).reshape(3 * size, 2 * size)
+    solution = solve_cone_program(
+        costs @ x / costs.sum(),
+        sparse.csc_matrix(np.vstack([linear, cones])),
+        np.concatenate([bounds, np.tile([0.0, 0.0, 2.0], size)]),
+        [clarabel.NonnegativeConeT(len(linear)), *[clarabel.SecondOrderConeT(3)] * size],
+    )
+    return np.ones(size) if solution is None else solution[:size]
+
+
+def solve_cone_program(costs: Array, matrix: sparse.csc_matrix, bounds: Array, cones: list[object]) -> Array | None:
+    """Minimise costs . x with bounds - matrix @ x in the cones. None if the solver gave up."""
+    settings = clarabel.DefaultSettings()
+    settings.verbose = False
+    quadratic = sparse.csc_matrix((len(costs), len(costs)))
+    solution = clarabel.DefaultSolver(quadratic, costs, matrix, bounds, cones, settings).solve()
+    return np.array(solution.x) if str(solution.status) in ("Solved", "AlmostSolved") else None

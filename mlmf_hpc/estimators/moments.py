@@ -1,0 +1,154 @@
+"""Sample moments that grow with their columns, without reading old runs again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.estimators.protocol import Column, Lengths, Variable
+
+# Sample i belongs to fold i % FOLDS. Sums by fold allow cross-validation without the samples.
+FOLDS = 32
+_VALUES_PER_BLOCK = 2**16
+
+
+class Runs(Protocol):
+    """Where the numbers come from."""
+
+    @property
+    def width(self) -> int:
+        """The number of outputs."""
+
+    def values(self, column: Column, start: int, stop: int) -> Array:
+        """One row for each run and one column for each output. A skipped run is a row of NaN."""
+
+    def cost(self, column: Column) -> float:
+        """Core-seconds for one run."""
+
+    def has_failures(self, lengths: Lengths) -> bool:
+        """Whether any of these runs was skipped."""
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Power sums of k variables about `origin`, their first sample. The constant 1 is variable k."""
+
+    origin: Array  # (outputs, k)
+    products: Array  # (folds, outputs, k + 1, k + 1)
+    cubes: Array  # (outputs, k)
+    fourths: Array  # (outputs, k)
+
+    @classmethod
+    def of(cls, samples: Array, origin: Array) -> "Moments":
+        """`samples` is (n, outputs, k), and its first row belongs to fold 0."""
+        n, outputs, k = samples.shape
+        padded = np.zeros((-(-n // FOLDS) * FOLDS, outputs, k + 1))
+        shifted = np.subtract(samples, origin, out=padded[:n, :, :k])
+        padded[:n, :, k] = 1
+        by_fold = np.ascontiguousarray(padded.reshape(-1, FOLDS, outputs, k + 1).transpose(1, 2, 3, 0))
+        squares = shifted * shifted
+        return cls(
+            origin,
+            np.einsum("foin,fojn->foij", by_fold, by_fold),
+            np.einsum("nok,nok->ok", squares, shifted),
+            np.einsum("nok,nok->ok", squares, squares),
+        )
+
+    def __add__(self, other: "Moments") -> "Moments":
+        return Moments(
+            self.origin, self.products + other.products, self.cubes + other.cubes, self.fourths + other.fourths
+        )
+
+    @cached_property
+    def total(self) -> Array:
+        return self.products.sum(axis=0)
+
+    @property
+    def counts(self) -> Array:
+        return self.products[:, 0, -1, -1]
+
+    @property
+    def n(self) -> int:
+        return round(self.total[0, -1, -1])
+
+    @property
+    def mean(self) -> Array:
+        return self.origin + self.total[:, :-1, -1] / self.n
+
+    @cached_property
+    def covariance(self) -> Array:
+        return scatter(self.total) / (self.n - 1)
+
+    @property
+    def variance(self) -> Array:
+        return np.maximum(np.einsum("okk->ok", self.covariance), 0)
+
+    @property
+    def kurtosis(self) -> Array:
+        """3 for a normal variable, and 0 for a constant."""
+        first = self.total[:, :-1, -1] / self.n
+        second = np.einsum("okk->ok", self.total)[:, :-1] / self.n
+        central = (self.fourths - 4 * first * self.cubes) / self.n + 6 * first**2 * second - 3 * first**4
+        return ratio(central, (second - first**2) ** 2)
+
+
+def scatter(products: Array) -> Array:
+    """Sums of products about the mean, from sums of products that include the constant."""
+    sums = products[..., :-1, -1]
+    return products[..., :-1, :-1] - sums[..., :, None] * sums[..., None, :] / products[..., -1:, -1:]
+
+
+def ratio(top: Array, bottom: Array, otherwise: float = 0.0) -> Array:
+    """top / bottom where bottom is positive."""
+    out = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), float(otherwise))
+    return np.divide(top, bottom, out=out, where=bottom > 0)
+
+
+class Data:
+    """Moments of a function of the outputs, over the first n samples of some variables.
+
+    Sums are taken over fixed blocks of samples, in order, so the result is the same to the last bit
+    however the runs were batched and whichever lengths were asked for before.
+    """
+
+    def __init__(self, runs: Runs, transform: Callable[[Array], Array] | None = None) -> None:
+        self.runs = runs
+        self._transform = transform
+        self.width = runs.width if transform is None else transform(np.zeros((1, runs.width))).shape[1]
+        self._block = FOLDS * max(4, _VALUES_PER_BLOCK // FOLDS // self.width)
+        self._whole_blocks: dict[tuple[Variable, ...], Moments] = {}
+        self._latest: dict[tuple[Variable, ...], Moments] = {}
+
+    def cost(self, variables: tuple[Variable, ...]) -> float:
+        """Of one more sample of these variables."""
+        return sum(self.runs.cost(column) for column in columns_of(variables))
+
+    def moments(self, variables: tuple[Variable, ...], n: int) -> Moments:
+        moments = self._latest.get(variables)
+        if moments is not None and moments.n == n:
+            return moments
+        moments = self._whole_blocks.get(variables)
+        if moments is not None and moments.n > n:
+            moments = None
+        for start in range(moments.n if moments else 0, n, self._block):
+            samples = self._samples(variables, start, min(start + self._block, n))
+            block = Moments.of(samples, moments.origin if moments else samples[0].copy())
+            moments = moments + block if moments else block
+            if len(samples) == self._block:
+                self._whole_blocks[variables] = moments
+        assert moments is not None
+        self._latest[variables] = moments
+        return moments
+
+    def _samples(self, variables: tuple[Variable, ...], start: int, stop: int) -> Array:
+        values = {column: self.runs.values(column, start, stop) for column in columns_of(variables)}
+        if self._transform is not None:
+            values = {column: self._transform(rows) for column, rows in values.items()}
+        return np.stack([values[plus] - values[minus] if minus else values[plus] for plus, minus in variables], -1)
+
+
+def columns_of(variables: tuple[Variable, ...]) -> tuple[Column, ...]:
+    return tuple(dict.fromkeys(column for variable in variables for column in variable.columns))

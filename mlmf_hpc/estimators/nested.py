@@ -1,0 +1,182 @@
+"""Estimators made of nested columns: Monte Carlo, MLMC and MLMF.
+
+On each stream there is one wanted variable Y and some controls, whose columns are longer. Y is
+regressed on all the controls; the fitted part is regressed on those that are longer still; and so
+on. The residuals are uncorrelated, so the estimate is the sum of their means, each over as many
+samples as its shortest column has, and its variance is the sum of their variances over those counts.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.estimators.allocation import Part, cheapest
+from mlmf_hpc.estimators.moments import Data, Moments, columns_of, ratio
+from mlmf_hpc.estimators.protocol import Estimate, Hierarchy, Lengths, Share, Term, Variable
+from mlmf_hpc.estimators.regression import Spread, combine, regress
+
+# Variables whose columns grow together.
+Tier = tuple[Variable, ...]
+
+COARSEST_PILOT = 64
+LEAST_PILOT = 10
+# A control that does not seem to pay is followed for this many samples, in case the pilot misjudged
+# it, as long as that adds no more than this share to the stream's cost.
+TRIAL_SAMPLES = 100
+TRIAL_SHARE = 0.05
+
+
+class Stream(NamedTuple):
+    wanted: Variable
+    controls: tuple[Tier, ...] = ()
+
+
+class Step(NamedTuple):
+    """One residual of the chain of regressions."""
+
+    variables: Tier
+    weights: Array
+    moments: Moments
+    spread: Spread
+
+
+def length_of(tier: Tier, lengths: Lengths) -> int:
+    return min(variable.length(lengths) for variable in tier)
+
+
+def steps(data: Data, tiers: Sequence[Tier], lengths: Lengths) -> list[Step]:
+    """The chain of regressions of the first tier, which is the wanted variable, on the others."""
+    chain = []
+    target = np.zeros((data.width, sum(map(len, tiers))))
+    target[:, 0] = 1
+    for position, tier in enumerate(tiers):
+        variables = sum(tiers[position:], ())
+        moments = data.moments(variables, length_of(variables, lengths))
+        fit = regress(moments, target, len(tier))
+        target[:, len(tier) :] -= fit.slopes
+        chain.append(Step(variables, target, moments, fit.residual))
+        target = fit.slopes
+    return chain
+
+
+def terms_of(variables: Tier, weights: Array, length: int) -> list[Term]:
+    return [
+        Term(column, length, sign * weight)
+        for variable, weight in zip(variables, weights.T, strict=True)
+        for column, sign in zip(variable.columns, (1, -1), strict=False)
+    ]
+
+
+def estimate_from(parts: Sequence[Step]) -> Estimate:
+    """The sum of the means of uncorrelated parts."""
+    spreads = [part.spread._replace(variance=part.spread.variance / part.moments.n) for part in parts]
+    terms = [term for part in parts for term in terms_of(part.variables, part.weights, part.moments.n)]
+    shares = [Share(columns_of(p.variables), p.moments.n, *spread) for p, spread in zip(parts, spreads, strict=True)]
+    mean = np.sum([(part.weights * part.moments.mean).sum(axis=1) for part in parts], axis=0)
+    return Estimate(mean, *combine(spreads), tuple(terms), tuple(shares))
+
+
+@dataclass(frozen=True)
+class Nested:
+    streams: tuple[Stream, ...]
+
+    @property
+    def differences(self) -> tuple[Variable, ...]:
+        return tuple(stream.wanted for stream in self.streams)
+
+    def pilot(self, size: int | None = None) -> Lengths:
+        lengths: Lengths = {}
+        for step, stream in enumerate(self.streams):
+            variables = sum(stream.controls, (stream.wanted,))
+            tapered = max(COARSEST_PILOT >> step, LEAST_PILOT, 2 * len(variables) + 4)
+            lengths |= dict.fromkeys(columns_of(variables), size or tapered)
+        return lengths
+
+    def estimate(self, data: Data, lengths: Lengths) -> Estimate:
+        chain = [step for stream in self.streams for step in steps(data, _longer(stream, lengths), lengths)]
+        return estimate_from(chain)
+
+    def allocate(self, data: Data, lengths: Lengths, tolerance: Array) -> Lengths:
+        plans = [_best_plan(data, stream, lengths, tolerance) for stream in self.streams]
+        parts = {tier: part for plan in plans for tier, part in plan.items()}
+        counts = dict(zip(parts, cheapest(list(parts.values()), tolerance), strict=True))
+        for stream, plan in zip(self.streams, plans, strict=True):
+            spare = TRIAL_SHARE * sum(part.cost * counts[tier] for tier, part in plan.items())
+            for tier in stream.controls:
+                trial = min(counts[stream.wanted,], TRIAL_SAMPLES, int(spare / data.cost(tier)))
+                counts.setdefault(tier, trial)
+        wanted = {column: count for tier, count in counts.items() for column in columns_of(tier)}
+        return lengths | {column: max(count, lengths.get(column, 0)) for column, count in wanted.items()}
+
+
+def _longer(stream: Stream, lengths: Lengths) -> list[Tier]:
+    """The wanted variable, then the controls that reach beyond it, merged by length."""
+
+    def length(tier: Tier) -> int:
+        return length_of(tier, lengths)
+
+    useful = sorted((tier for tier in stream.controls if length(tier) > length((stream.wanted,))), key=length)
+    return [(stream.wanted,), *(sum(equal, ()) for _, equal in groupby(useful, key=length))]
+
+
+def _plan(data: Data, tiers: Sequence[Tier], lengths: Lengths) -> dict[Tier, Part]:
+    chain = steps(data, tiers, lengths)
+    # A control that was dropped early is short, but the wanted variable's own variance is known better.
+    now = data.moments(tiers[0], length_of(tiers[0], lengths)).variance[:, 0]
+    then = chain[0].moments.variance[:, 0]
+    variances = [step.spread.variance * ratio(now, then) for step in chain]
+    variances[0] = np.where(then > 0, variances[0], now)
+    return {
+        tier: Part(variance, data.cost(tier), length_of(tier, lengths), nested=position > 0)
+        for position, (tier, variance) in enumerate(zip(tiers, variances, strict=True))
+    }
+
+
+def _effort(plan: dict[Tier, Part], tolerance: Array) -> float:
+    """The root of the least cost at which this stream alone could serve its hardest output."""
+    loads = np.array([part.variance for part in plan.values()]) / tolerance
+    costs = np.array([part.cost for part in plan.values()])[:, None]
+    counts = np.maximum.accumulate(np.sqrt(loads / costs), axis=0)
+    return math.sqrt((ratio(loads, counts).sum(axis=0) * (costs * counts).sum(axis=0)).max())
+
+
+def _best_plan(data: Data, stream: Stream, lengths: Lengths, tolerance: Array) -> dict[Tier, Part]:
+    """Add controls one at a time, the most useful first, while they pay."""
+    candidates = [tier for tier in stream.controls if length_of(tier, lengths) >= 2]
+    best = _plan(data, [(stream.wanted,)], lengths)
+    while unused := [tier for tier in candidates if tier not in best]:
+        wanted, *chosen = best
+        options = [[wanted, *sorted([*chosen, tier], key=data.cost, reverse=True)] for tier in unused]
+        plan = min((_plan(data, tiers, lengths) for tiers in options), key=lambda p: _effort(p, tolerance))
+        if _effort(plan, tolerance) >= _effort(best, tolerance):
+            break
+        best = plan
+    return best
+
+
+def monte_carlo(hierarchy: Hierarchy) -> Nested:
+    return Nested((Stream(Variable(hierarchy.column(hierarchy.wanted, -1))),))
+
+
+def multilevel(hierarchy: Hierarchy) -> Nested:
+    return multilevel_multifidelity(Hierarchy(hierarchy.levels, dict([*hierarchy.models.items()][:1])))
+
+
+def multilevel_multifidelity(hierarchy: Hierarchy) -> Nested:
+    def control(model: str, step: int) -> Tier:
+        # F - C and F span every gamma F - C, and lose fewer digits than F and C, which nearly coincide.
+        difference = hierarchy.difference(model, step)
+        return (difference, Variable(difference.plus)) if step else (difference,)
+
+    wanted, *cheaper = hierarchy.models
+    return Nested(
+        tuple(
+            Stream(hierarchy.difference(wanted, step), tuple(control(model, step) for model in cheaper))
+            for step in range(len(hierarchy.levels))
+        )
+    )

@@ -1,0 +1,78 @@
+"""Control-variate weights by regression, with a variance that small samples cannot flatter."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.estimators.moments import Moments, ratio, scatter
+
+# On the scale of correlations. It keeps collinear and constant regressors harmless.
+RIDGE = 1e-12
+
+
+class Spread(NamedTuple):
+    """A variance for each output, and the degrees of freedom with which it is known."""
+
+    variance: Array
+    degrees_of_freedom: Array
+
+
+class Fit(NamedTuple):
+    slopes: Array  # (outputs, regressors)
+    residual: Spread
+
+
+def spread(moments: Moments, weights: Array) -> Spread:
+    """Of the weighted sum of the variables; `weights` is (outputs, k)."""
+    centre = np.einsum("ok,ok->o", weights, moments.total[:, :-1, -1]) / moments.n
+    affine = np.concatenate([weights, -centre[:, None]], axis=1)
+    squares = np.einsum("oi,foij,oj->fo", affine, moments.products, affine)
+    return _pooled(squares * moments.n / (moments.n - 1), moments.counts, moments.n - 1)
+
+
+def _pooled(squares: Array, counts: Array, most: int) -> Spread:
+    variance = np.maximum(squares.sum(axis=0), 0) / counts.sum()
+    # A variance that rests on a few large samples is poorly known. The folds then disagree, and
+    # matching their disagreement to a chi-squared distribution gives few degrees of freedom.
+    disagreement = ((ratio(squares, variance) - counts[:, None]) ** 2).sum(axis=0)
+    freedom = ratio(2 * counts.sum() ** 2, disagreement * (variance > 0), otherwise=most)
+    return Spread(variance, np.clip(freedom, 1, max(most, 1)))
+
+
+def regress(moments: Moments, target: Array, first: int) -> Fit:
+    """Regress the weighted sum `target` on the variables from position `first` on.
+
+    The spread of the residual is cross-validated: each fold is
+    predicted from the others, which for up to 32 samples is leave-one-out. An output that the
+    regressors do not help gets slopes of zero.
+    """
+    regressors = target.shape[1] - first
+    alone = spread(moments, target)
+    if not regressors or moments.n < regressors + 3:
+        return Fit(np.zeros((len(target), regressors)), alone)
+    scale = ratio(np.ones(1), np.sqrt(moments.variance[:, first:] * (moments.n - 1)))
+
+    def slopes_from(products: Array) -> Array:
+        centred = scatter(products)[..., first:, :]
+        normal = centred[..., first:] * scale[:, :, None] * scale[:, None, :] + RIDGE * np.eye(regressors)
+        right = np.einsum("...oqk,ok->...oq", centred, target) * scale
+        return np.linalg.solve(normal, right[..., None])[..., 0] * scale
+
+    others = moments.total - moments.products
+    weights = np.broadcast_to(target, (len(others), *target.shape)).copy()
+    weights[..., first:] -= slopes_from(others)
+    trained_on = others[..., -1, -1]
+    centre = np.einsum("fok,fok->fo", weights, others[..., :-1, -1]) / trained_on
+    affine = np.concatenate([weights, -centre[..., None]], axis=-1)
+    squares = np.einsum("foi,foij,foj->fo", affine, moments.products, affine) / (1 + 1 / trained_on)
+    residual = _pooled(squares, moments.counts, moments.n - regressors - 1)
+    helps = residual.variance < alone.variance
+    return Fit(slopes_from(moments.total) * helps[:, None], Spread(*np.where(helps, residual, alone)))
+
+
+def combine(parts: list[Spread]) -> Spread:
+    """The sum of independent variances, with Welch and Satterthwaite's degrees of freedom."""
+    variances, freedoms = np.array(parts).transpose(1, 0, 2)
+    total = variances.sum(axis=0)
+    return Spread(total, ratio(np.ones(1), (ratio(variances, total) ** 2 / freedoms).sum(axis=0), otherwise=1))

@@ -1,0 +1,160 @@
+"""Finding and importing a function that a campaign names as "file.py:name" or "package.module:name"."""
+
+import ast
+import functools
+import importlib
+import importlib.util
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.machinery import PathFinder
+from pathlib import Path
+from typing import Any
+
+from mlmf_hpc.config.models import IN_CODE
+from mlmf_hpc.errors import InputError, suggest
+from mlmf_hpc.models.function_text import describe
+
+_imported: dict[Path, Any] = {}
+
+
+def sources(reference: str | Callable[..., Any], folder: Path, place: str) -> dict[str, Path | str]:
+    """The function's file, and the files beside it or in its package that it imports."""
+    if not isinstance(reference, str):
+        return {"its code": describe(reference)}
+    if reference == IN_CODE:
+        raise InputError(f"{place} was a function in a Python program; run that program again to continue")
+    module, _, name = reference.rpartition(":")
+    if module.endswith(".py"):
+        file = folder / module
+        if not file.is_file():
+            near = suggest(file.name, (path.name for path in file.parent.glob("*.py")))
+            raise InputError(f"{place}: there is no file {file}; {near}")
+        root, package = file.parent, None
+    else:
+        package = module.partition(".")[0]
+        root = _root_of(package, folder, place)
+        files = _files_of(module, root)
+        if not files or files[-1].relative_to(root).parts[module.count(".") :] == ():
+            raise InputError(f"{place}: there is no module {module} in {root}; check its spelling")
+        file = files[-1]
+    if file.suffix == ".py":
+        _check_defined(file, name.partition(".")[0], place)
+    base = folder if package is None else root
+    found = _imported_by(file, root, package if root != folder else None)
+    return {os.path.relpath(path, base): path for path in found}
+
+
+def _root_of(package: str, folder: Path, place: str) -> Path:
+    spec = PathFinder.find_spec(package, [str(folder)]) or importlib.util.find_spec(package)
+    if spec and spec.submodule_search_locations:
+        return Path(next(iter(spec.submodule_search_locations))).parent
+    if spec and spec.origin:
+        return Path(spec.origin).parent
+    raise InputError(f'{place}: no module {package} is installed; for a file write "{package}.py:function"')
+
+
+def _files_of(module: str, root: Path) -> list[Path]:
+    """The files that importing a dotted name from `root` would run."""
+    files, location = [], root
+    for part in filter(None, module.split(".")):
+        spec = PathFinder.find_spec(part, [str(location)])
+        if spec is None:
+            break
+        if spec.origin:
+            files.append(Path(spec.origin))
+        location = location / part
+    return files
+
+
+def _parse(file: Path) -> ast.Module:
+    try:
+        return ast.parse(file.read_bytes(), str(file))
+    except (SyntaxError, ValueError) as error:
+        line = getattr(error, "lineno", None) or 1
+        raise InputError(f"{file}, line {line}: not valid Python in UTF-8: {error.args[0]}") from None
+
+
+def _imported_by(first: Path, root: Path, package: str | None) -> list[Path]:
+    found = [first]
+    for file in found:
+        for node in ast.walk(_parse(file)) if file.suffix == ".py" else ():
+            if isinstance(node, ast.Import):
+                start, names = root, [alias.name for alias in node.names]
+            elif isinstance(node, ast.ImportFrom):
+                start = file.parents[node.level - 1] if node.level else root
+                names = [f"{node.module or ''}.{alias.name}" for alias in node.names]
+            else:
+                continue
+            for name in names:
+                # Beside an installed package lies every other library, which is not the model's code.
+                if start != root or package in (None, name.partition(".")[0]):
+                    found += [path for path in _files_of(name, start) if path not in found]
+    return found
+
+
+def _check_defined(file: Path, name: str, place: str) -> None:
+    tree = _parse(file)
+    bound = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            bound.add(node.name)
+        elif isinstance(node, ast.alias):
+            bound.add(node.asname or node.name)
+        elif isinstance(node, ast.Name):
+            bound.add(node.id)
+    if not bound & {name, "*", "__getattr__", "globals"}:
+        functions = [node.name for node in tree.body if isinstance(node, ast.FunctionDef)]
+        raise InputError(f"{place}: {file.name} has no function {name}; {suggest(name, functions)}")
+
+
+def load(reference: str | Callable[..., Any], folder: Path) -> Callable[..., Any]:
+    """Call it inside `fresh_imports`."""
+    if not isinstance(reference, str):
+        return reference
+    module, _, name = reference.rpartition(":")
+    is_file = module.endswith(".py")
+    sys.path.insert(0, str((folder / module).parent if is_file else folder))
+    importlib.invalidate_caches()
+    loaded: Any = _import_file(folder / module) if is_file else importlib.import_module(module)
+    return functools.reduce(getattr, name.split("."), loaded)
+
+
+def _import_file(file: Path) -> Any:
+    for module in [_imported.get(file), sys.modules.get(file.stem)]:
+        if module is not None and getattr(module, "__file__", None) == str(file):
+            return module
+    name = file.stem
+    while name in sys.modules:
+        name += "_"
+    spec = importlib.util.spec_from_file_location(name, file)
+    assert spec is not None
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    # Not through the loader, whose cache of byte code misses an edit made within the same second.
+    exec(compile(file.read_bytes(), str(file), "exec"), vars(module))
+    _imported[file] = module
+    return module
+
+
+@contextmanager
+def fresh_imports(files: set[Path]) -> Iterator[None]:
+    """Import these files anew inside the block, and leave no trace of that after it.
+
+    One Python session may run several campaigns, whose files have the same names or were edited.
+    """
+    paths, stems = {str(file) for file in files}, {file.stem for file in files}
+
+    def take_out() -> dict[str, Any]:
+        _imported.clear()
+        names = [name for name in sys.modules if name.rstrip("_").rpartition(".")[2] in stems]
+        return {n: sys.modules.pop(n) for n in names if getattr(sys.modules[n], "__file__", None) in paths}
+
+    before, search_path, no_cache = take_out(), sys.path[:], sys.dont_write_bytecode
+    sys.dont_write_bytecode = True
+    try:
+        yield
+    finally:
+        take_out()
+        sys.modules.update(before)
+        sys.path[:], sys.dont_write_bytecode = search_path, no_cache

@@ -1,0 +1,87 @@
+"""What each document shows, as plain cells that a terminal or a page can draw."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mlmf_hpc.driver.check import Check
+from mlmf_hpc.driver.history import CoreSeconds
+from mlmf_hpc.driver.result import Result
+from mlmf_hpc.driver.status import Status
+from mlmf_hpc.errors import some
+from mlmf_hpc.report.numbers import duration, interval, short, to_error
+
+
+@dataclass(frozen=True)
+class Table:
+    headers: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    words: Sequence[int] = (0,)  # the columns that hold words; the others hold numbers
+
+    def without_blank_columns(self) -> "Table":
+        kept = [i for i in range(len(self.headers)) if any(row[i] not in ("", "–") for row in self.rows)]
+        return Table(
+            [self.headers[i] for i in kept],
+            [[row[i] for i in kept] for row in self.rows],
+            [kept.index(i) for i in self.words if i in kept],
+        )
+
+
+Block = str | Table
+
+
+def core_time(spent: CoreSeconds) -> str:
+    return f"Core-time: {duration(spent.models)} in models, {duration(spent.allocated)} allocated"
+
+
+def estimates(result: Result) -> Table:
+    rows = [
+        [name, to_error(o.mean, o.standard_error), short(o.standard_error, 2), interval(o.ci95), short(o.epsilon)]
+        for name, o in result.outputs.items()
+    ]
+    return Table(["Output", "Mean", "Std. error", "95% interval", "ε"], rows).without_blank_columns()
+
+
+def runs(result: Result) -> Table:
+    rows = [
+        [
+            run.model,
+            str(run.level),
+            f"{run.count:,}",
+            f"{run.failed:,}" if run.failed else "",
+            duration(run.core_seconds),
+            duration(run.core_seconds / max(run.count + run.failed, 1)),
+        ]
+        for run in result.runs
+    ]
+    return Table(["Model", "Level", "Runs", "Failed", "Core-time", "Each"], rows).without_blank_columns()
+
+
+def of_result(result: Result) -> list[Block]:
+    rounds = "1 round" if result.rounds == 1 else f"{result.rounds} rounds"
+    heading = f"{result.name}: {result.status} ({result.estimator}, {rounds})"
+    return [heading, estimates(result), runs(result), core_time(result.core_seconds)]
+
+
+def against_target(status: Status) -> str:
+    excess = status.variance_over_target
+    return "" if excess is None else f"variance {excess:.3g} × target"
+
+
+def of_status(status: Status) -> list[Block]:
+    stage = f"round {status.rounds + 1}" if status.status == "running" else f"after round {status.rounds}"
+    heading = ", ".join(filter(None, [f"{status.name}: {status.status}", stage, against_target(status)]))
+    rows = [
+        [r.model, str(r.level), f"{r.count:,}", f"{r.ordered:,}", f"{r.failed or ''}", duration(r.core_seconds)]
+        for r in status.runs
+    ]
+    table = Table(["Model", "Level", "Done", "Ordered", "Failed", "Core-time"], rows).without_blank_columns()
+    return [heading, table, core_time(status.core_seconds)]
+
+
+def of_check(check: Check) -> list[Block]:
+    def listed(values: dict[str, float]) -> str:
+        return some((f"{name} = {value:.6g}" for name, value in values.items()), 8)
+
+    rows = [[trial.model, str(trial.level), duration(trial.seconds), listed(trial.outputs)] for trial in check.models]
+    heading = f"{check.name}: the file is valid and each model ran, with {listed(check.inputs) or 'no inputs'}"
+    return [heading, Table(["Model", "Level", "Time", "Outputs"], rows, words=(0, 3))]

@@ -1,0 +1,1 @@
+"""Input samples as pure functions of (seed, stream, index)."""

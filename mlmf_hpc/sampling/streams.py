@@ -1,0 +1,52 @@
+"""Streams of uniform numbers that do not depend on how they are cut into batches."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+
+
+def key(seed: int, stream: str, purpose: str) -> int:
+    """An independent 128-bit Philox key for each use of each stream."""
+    return int.from_bytes(hashlib.sha256(f"{seed}/{stream}/{purpose}".encode()).digest()[:16], "little")
+
+
+def random_uniforms(seed: int, stream: str, start: int, stop: int, dimensions: int) -> Array:
+    """Rows `start` to `stop` of the stream, strictly inside (0, 1)."""
+    # Each step of Philox's counter gives four numbers, so a row is a whole number of steps.
+    steps = max(1, -(-dimensions // 4))
+    generator = np.random.Philox(key=key(seed, stream, "inputs"), counter=start * steps)
+    bits = generator.random_raw((stop - start, 4 * steps))[:, :dimensions]
+    return ((bits >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+class Marginal(Protocol):
+    def ppf(self, u: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Every input sample of a campaign."""
+
+    seed: int
+    marginals: Mapping[str, Marginal]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        # Sorted, so that the order of the tables in a campaign file decides nothing.
+        return tuple(sorted(self.marginals))
+
+    def draw(self, stream: str, start: int, stop: int) -> Array:
+        """One row for each sample and one column for each of `names`."""
+        values = random_uniforms(self.seed, stream, start, stop, len(self.marginals))
+        for position, name in enumerate(self.names):
+            values[:, position] = self.marginals[name].ppf(values[:, position])
+        return values
+
+    def rng(self, stream: str, index: int) -> np.random.Generator:
+        """A model's own randomness: the same for every model and level of one sample."""
+        return np.random.Generator(np.random.Philox(key=key(self.seed, stream, "model"), counter=index << 128))

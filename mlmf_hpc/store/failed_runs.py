@@ -1,0 +1,33 @@
+"""Keeping the folders of failed runs, within a cap."""
+
+import shutil
+from pathlib import Path
+
+from mlmf_hpc.estimators.protocol import Column
+from mlmf_hpc.store.directory import Directory
+
+MAX_FOLDERS = 20
+MAX_FOLDER_BYTES = 100 * 2**20
+
+
+def keep_folder(directory: Directory, column: Column, index: int, folder: Path) -> str | None:
+    """Copy a run's folder, smallest files first. Returns the copy's place, or None past the cap."""
+    target = directory.failed_run(column, index)
+    shutil.rmtree(target, ignore_errors=True)
+    directory.failed.mkdir(exist_ok=True)
+    if sum(1 for _ in directory.failed.iterdir()) >= MAX_FOLDERS:
+        return None
+    target.mkdir()
+    room, left_out = MAX_FOLDER_BYTES, []
+    files = [path for path in folder.rglob("*") if path.is_symlink() or path.is_file()]
+    for path in sorted(files, key=lambda path: path.lstat().st_size):
+        name = path.relative_to(folder)
+        room -= path.lstat().st_size
+        if room < 0:
+            left_out.append(f"{name}\n")
+            continue
+        (target / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(path, target / name, follow_symlinks=False)
+    if left_out:
+        (target / "too-large-to-keep.txt").write_text("".join(left_out))
+    return str(target.relative_to(directory.root))

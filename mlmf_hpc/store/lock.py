@@ -1,0 +1,162 @@
+"""One driver at a time, without the file locks that fail on NFS and Lustre.
+
+A driver creates the next numbered file in lock/, which only one can do, and rewrites it every few
+seconds. The highest number holds the directory.
+"""
+
+import json
+import logging
+import os
+import socket
+import threading
+import time
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Self
+
+import psutil
+
+from mlmf_hpc.errors import ClusterError, InputError
+from mlmf_hpc.store.directory import Directory
+
+log = logging.getLogger("mlmf_hpc")
+
+HEARTBEAT_SECONDS = 2.0
+# A holder on another host is dead after this much silence. NFS may cache a file's age for a minute,
+# so the file is opened to be read, which makes NFS ask the server.
+SILENT_SECONDS = 20.0
+# Clocks of different hosts are trusted to agree within this.
+SKEW_SECONDS = 300.0
+
+
+@dataclass(frozen=True)
+class Holder:
+    host: str = "an unknown host"
+    machine: str = ""
+    pid: int = 0
+    started: float = 0.0
+    inode: int = 0
+    beat: float = 0.0
+
+    @property
+    def is_here(self) -> bool:
+        return self.machine == _machine() and self.host == socket.gethostname()
+
+    def __str__(self) -> str:
+        return f"process {self.pid} on {self.host}"
+
+
+def _machine() -> str:
+    """Equal only where process ids mean the same."""
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
+    except OSError:
+        return ""
+
+
+def _started(pid: int) -> float | None:
+    try:
+        process = psutil.Process(pid)
+        # Counted from boot, so that setting the clock changes nothing.
+        return None if process.status() == psutil.STATUS_ZOMBIE else process.create_time() - psutil.boot_time()
+    except psutil.Error:
+        return None
+
+
+def _numbers(directory: Directory) -> list[int]:
+    return sorted(int(path.name) for path in directory.lock.glob("*") if path.name.isdigit())
+
+
+def _read(path: Path) -> Holder | None:
+    """None once it has been released."""
+    try:
+        fields = json.loads(path.read_bytes())
+        return Holder(**fields) if fields else None
+    except FileNotFoundError:
+        return None
+    except (ValueError, TypeError):  # Just created, and not yet written.
+        return Holder(beat=path.stat().st_mtime)
+
+
+def holder(directory: Directory, wait: bool = False) -> Holder | None:
+    """The live driver, if there is one. With `wait`, one on another host is watched until that is sure."""
+    numbers = _numbers(directory)
+    path = directory.lock / str(numbers[-1] if numbers else 0)
+    found = _read(path)
+    if found is None:
+        return None
+    if found.is_here:
+        started = _started(found.pid)
+        is_a_copy = found.inode != directory.lock.stat().st_ino
+        return None if started is None or abs(started - found.started) > 2 or is_a_copy else found
+    if time.time() - found.beat > (SKEW_SECONDS if wait else SILENT_SECONDS):
+        return None
+    if not wait:
+        return found
+    log.info("waiting up to %.0f s to see whether the driver, %s, is alive", SILENT_SECONDS, found)
+    deadline = time.monotonic() + SILENT_SECONDS
+    while time.monotonic() < deadline:
+        time.sleep(0.25)
+        if (now := _read(path)) != found:
+            return now
+    return None
+
+
+class Lock:
+    def __init__(self, directory: Directory) -> None:
+        self._directory = directory
+        self._released = threading.Event()
+        self._heart = threading.Thread(target=self._beat, name="mlmf-lock", daemon=True)
+        self._lost = False
+
+    def __enter__(self) -> Self:
+        self._directory.lock.mkdir(exist_ok=True)
+        earlier = _numbers(self._directory)
+        self._number = 1 + max(earlier, default=0)
+        self._path = self._directory.lock / str(self._number)
+        try:
+            if other := holder(self._directory, wait=True):
+                raise FileExistsError
+            self._path.touch(exist_ok=False)
+        except FileExistsError:
+            root = self._directory.root
+            raise InputError(
+                f"{root} is in use by another driver ({other or 'just started'}); wait for it, or stop it first"
+            ) from None
+        try:
+            self._write(self._me())
+        except OSError:
+            self._path.unlink()
+            raise
+        for number in earlier:
+            (self._directory.lock / str(number)).unlink(missing_ok=True)
+        self._heart.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._released.set()
+        self._heart.join()
+        # The file stays, so that its number is never handed out twice.
+        with suppress(OSError):
+            self._write({})
+
+    def check(self) -> None:
+        if self._lost:
+            raise ClusterError(f"another driver took over {self._directory.root} while this one was silent")
+
+    def _me(self) -> dict[str, object]:
+        pid, inode = os.getpid(), self._directory.lock.stat().st_ino
+        return asdict(Holder(socket.gethostname(), _machine(), pid, _started(pid) or 0.0, inode, time.time()))
+
+    def _write(self, fields: dict[str, object]) -> None:
+        # In place and at a fixed length, which works on a full disk too.
+        with self._path.open("r+b", buffering=0) as file:
+            file.write(json.dumps(fields).encode().ljust(512))
+            os.fsync(file.fileno())
+
+    def _beat(self) -> None:
+        while not self._released.wait(HEARTBEAT_SECONDS):
+            with suppress(OSError):
+                self._lost = max(_numbers(self._directory), default=0) > self._number
+                self._write(self._me())

@@ -1,0 +1,127 @@
+import json
+import shutil
+
+import pytest
+
+import mlmf_hpc
+from mlmf_hpc import InputError, ModelError
+
+COUNTED = 'open(Path(__file__).with_name("calls"), "a").write(".")'
+
+
+def total(result):
+    return sum(run.count for run in result.runs)
+
+
+@pytest.mark.parametrize(
+    "edits",
+    [
+        [("0.02", "0.005")],
+        [("[0, 1]", "[0, 1, 2]"), ("[1, 4]", "[1, 4, 16]"), ("[0.05, 0.2]", "[0.05, 0.2, 0.8]")],
+        [("[inputs.x]", '[method]\nestimator = "mlmc"\n[inputs.x]')],
+    ],
+    ids=["tighter", "finer", "another estimator"],
+)
+def test_a_changed_target_reuses_every_run(project, edits):
+    project.models(COUNTED, COUNTED)
+    first = project.run()
+    for edit in edits:
+        project.edit(*edit)
+    second = project.run()
+    assert second.status == "converged"
+    assert total(first) < total(second) == len((project.folder / "calls").read_text())
+
+
+def test_a_finished_campaign_runs_nothing_more_and_reads_the_same(project):
+    first = project.run()
+    assert project.run() == first == mlmf_hpc.load_result(project.directory)
+    assert sum(record.core_seconds for record in first.by_round) == pytest.approx(first.core_seconds.models)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "name", "message"),
+    [
+        ("seed = 7", "seed = 8", "campaign.toml", "seed was 7 and is now 8"),
+        ("upper = 1", "upper = 2", "campaign.toml", "inputs.x.upper was 1.0 and is now 2.0"),
+        ('["y", "z"]', '["z", "y"]', "campaign.toml", "outputs was"),
+        ("model.py:low", "model.py:high", "campaign.toml", "model low: python was"),
+        ("x * x", "x * x * x", "model.py", "model high: model.py has changed"),
+    ],
+)
+def test_a_change_that_would_mix_runs_is_refused_by_name(project, old, new, name, message):
+    before = project.run()
+    project.edit(old, new, name)
+    with pytest.raises(InputError) as error:
+        project.run()
+    assert message in str(error.value)
+    assert mlmf_hpc.load_result(project.directory) == before
+
+
+def test_a_fixed_crash_is_accepted_on_request_and_recorded(project):
+    clean = project.run(project.folder / "clean")
+    project.models(high="assert x < 0.95, 'too steep'")
+    with pytest.raises(ModelError, match=r"high failed 3 times at level \d on sample \d+ .*\(x = 0.9\d+\): .*too steep"):
+        project.run()
+    assert mlmf_hpc.load_result(project.directory).status == "failed"
+    project.models()
+    result = project.run(accept_changed_code=True)
+    assert result.outputs == clean.outputs
+    assert "changed code was accepted" in project.run().warnings[0]
+
+
+def test_a_flaky_run_is_retried(project):
+    clean = project.run(project.folder / "clean")
+    project.models(high="high.n = getattr(high, 'n', 0) + 1; assert high.n % 7")
+    assert project.run().outputs == clean.outputs
+
+
+def test_skipped_runs_are_stated_and_run_again_once_skipping_is_off(project):
+    project.models(high="assert x < 0.9 or Path('mended').exists()")
+    project.edit("[inputs.x]", '[method]\non_failure = "skip"\n[inputs.x]')
+    result = project.run()
+    assert result.conditional_on_success
+    assert f"{sum(run.failed for run in result.runs)} failed runs were skipped" in result.warnings[0]
+    assert result.outputs["z"].mean == pytest.approx(0.27, abs=4 * result.outputs["z"].standard_error)
+    project.write("mended", "")
+    project.edit('"skip"', '"stop"')
+    result = project.run()
+    assert not result.conditional_on_success
+    assert not any(run.failed for run in mlmf_hpc.load_result(project.directory).runs)
+
+
+def test_skipping_stops_when_most_runs_fail(project):
+    project.models(high="raise OSError('no licence')")
+    project.edit("[inputs.x]", '[method]\non_failure = "skip"\n[inputs.x]')
+    with pytest.raises(ModelError, match=r"too many to skip.*no licence"):
+        project.run()
+
+
+@pytest.mark.parametrize("damage", [lambda data: data[:500], lambda data: b"", lambda data: data[:-40] + b"x" * 40])
+def test_a_damaged_shard_is_reported_set_aside_and_run_again(project, damage):
+    clean = project.run()
+    victim = project.shards()[0]
+    victim.write_bytes(damage(victim.read_bytes()))
+    read = mlmf_hpc.load_result(project.directory)
+    assert read.status == "incomplete" or read.outputs == clean.outputs
+    again = project.run()
+    assert again.outputs == clean.outputs
+    assert victim.name in again.warnings[0]
+    assert (project.directory / "damaged" / victim.name).exists()
+
+
+def test_a_directory_resumes_alone_after_it_is_moved(project, tmp_path):
+    project.run()
+    moved = shutil.move(project.directory, tmp_path / "moved")
+    for name in ("campaign.toml", "model.py"):
+        (project.folder / name).unlink()
+    assert project.json("resume", moved, "--epsilon", 0.01)["outputs"]["y"]["standard_error"] <= 0.01 / 2**0.5
+
+
+def test_other_peoples_files_and_later_formats_are_left_alone(project):
+    with pytest.raises(InputError, match="holds other files"):
+        project.run(project.folder)
+    project.run()
+    manifest = project.directory / "campaign.json"
+    manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 99}))
+    with pytest.raises(InputError, match="upgrade mlmf-hpc"):
+        project.run()

@@ -1,0 +1,150 @@
+import json
+import os
+import threading
+import time
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from mlmf_hpc import ClusterError, InputError
+from mlmf_hpc.estimators.protocol import Column
+from mlmf_hpc.store import lock, shard, upkeep
+from mlmf_hpc.store.directory import Directory, slug
+from mlmf_hpc.store.ledger import Ledger
+from mlmf_hpc.store.runs import Store
+from tests.support.projects import wait_until
+
+COLUMN = Column("level0", "../odd name", -1)
+
+
+def new_store(root):
+    (root / "shards").mkdir(parents=True)
+    return Store(Directory(root))
+
+
+def put(store, start, stop):
+    index = np.arange(start, stop, dtype=float)
+    rows = {
+        "inputs": np.zeros((len(index), 0)),
+        "outputs": index[:, None],
+        "status": np.zeros(len(index), np.uint8),
+        "core_seconds": np.ones(len(index)),
+    }
+    store.add(shard.write(store.directory, COLUMN, start, stop, store.new_stamp(), [rows]))
+
+
+@given(st.lists(st.tuples(st.integers(0, 30), st.integers(1, 10)), min_size=1, max_size=8))
+def test_overlapping_shards_count_each_run_once_before_and_after_compaction(tmp_path_factory, batches):
+    store = new_store(tmp_path_factory.mktemp("store"))
+    for start, size in batches:
+        put(store, start, start + size)
+    stored = {index for start, size in batches for index in range(start, start + size)}
+    prefix = min(set(range(50)) - stored)
+    for _ in range(2):
+        for view in (store, Store(store.directory)):
+            assert view.tally(COLUMN) == (len(stored), 0, len(stored))
+            assert view.length(COLUMN) == prefix
+            assert {index for gap in view.gaps(COLUMN, 35) for index in gap} == set(range(35)) - stored
+            assert not prefix or view.read(COLUMN, 0, prefix, "outputs").ravel().tolist() == list(range(prefix))
+        upkeep.compact(store, thoroughly=True)
+
+
+@pytest.mark.parametrize("survivors", range(5))
+def test_a_kill_at_any_step_of_compaction_loses_nothing(tmp_path, monkeypatch, survivors):
+    store = new_store(tmp_path)
+    for start in range(0, 40, 10):
+        put(store, start, start + 10)
+    steps = iter(range(survivors))
+
+    def dying(function):
+        return lambda *arguments, **keys: (next(steps), function(*arguments, **keys))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", dying(os.replace))
+        patch.setattr(os, "unlink", dying(os.unlink))
+        with pytest.raises(StopIteration):
+            upkeep.compact(store, thoroughly=True)
+    after = Store(store.directory)
+    assert after.tally(COLUMN).completed == 40
+    assert after.read(COLUMN, 0, 40, "outputs").ravel().tolist() == list(range(40))
+
+
+def test_a_reader_never_sees_runs_vanish_while_shards_are_merged(tmp_path):
+    store = new_store(tmp_path)
+
+    def write():
+        for start in range(100):
+            put(store, start, start + 1)
+            upkeep.compact(store)
+
+    writer = threading.Thread(target=write)
+    writer.start()
+    seen = [0]
+    while writer.is_alive():
+        seen.append(Store(store.directory).length(COLUMN))
+    assert seen == sorted(seen)
+    assert len(os.listdir(store.directory.shards)) < 2 * upkeep.MERGE_AT
+
+
+def test_no_flipped_byte_changes_a_number_in_silence(tmp_path):
+    store = new_store(tmp_path)
+    put(store, 0, 20)
+    [path] = store.directory.shards.iterdir()
+    good, noticed = path.read_bytes(), 0
+    for position in range(0, len(good), 23):
+        path.write_bytes(good[:position] + bytes([good[position] ^ 0x10]) + good[position + 1 :])
+        try:
+            assert shard.describe(path) == store.shards[path.name]
+            assert shard.read(path, 0, 20)["outputs"].ravel().tolist() == list(range(20))
+        except shard.DamagedShard:
+            noticed += 1
+    assert noticed > 50
+
+
+@given(st.text(min_size=1), st.text(min_size=1))
+def test_different_names_give_different_safe_file_names(first, second):
+    assert (slug(first).lower() == slug(second).lower()) == (first == second)
+    assert slug(first).replace("_", "a").replace("-", "a").isalnum()
+
+
+def test_a_torn_line_of_the_ledger_spoils_no_other(tmp_path):
+    directory = Directory(tmp_path)
+    Ledger(directory).append("start")
+    with directory.ledger.open("a") as file:
+        file.write('{"event": "pl')
+    Ledger(directory).append("stop")
+    assert [event["event"] for event in Ledger(directory).events] == ["start", "stop"]
+
+
+class TestLock:
+    @pytest.fixture
+    def directory(self, tmp_path, monkeypatch):
+        monkeypatch.setattr(lock, "HEARTBEAT_SECONDS", 0.05)
+        monkeypatch.setattr(lock, "SILENT_SECONDS", 1.0)
+        return Directory(tmp_path)
+
+    def test_a_second_driver_is_refused_until_the_first_lets_go(self, directory):
+        with lock.Lock(directory), pytest.raises(InputError, match="in use by another driver"):
+            lock.Lock(directory).__enter__()
+        with lock.Lock(directory):
+            assert lock.holder(directory).pid == os.getpid()
+
+    def test_a_live_driver_on_another_host_is_respected(self, directory, monkeypatch):
+        monkeypatch.setattr(lock.Holder, "is_here", False)
+        with lock.Lock(directory), pytest.raises(InputError, match="in use"):
+            lock.Lock(directory).__enter__()
+
+    def test_a_silent_driver_on_another_host_is_taken_over(self, directory):
+        directory.lock.mkdir()
+        (directory.lock / "4").write_text(json.dumps({"host": "elsewhere", "pid": 1, "beat": time.time()}))
+        with lock.Lock(directory):
+            assert os.listdir(directory.lock) == ["5"]
+
+    def test_a_driver_that_was_taken_over_finds_out(self, directory):
+        with lock.Lock(directory) as first:
+            (directory.lock / "2").touch()
+            wait_until(lambda: first._lost)
+            with pytest.raises(ClusterError, match="took over"):
+                first.check()

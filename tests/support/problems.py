@@ -1,0 +1,77 @@
+"""Synthetic problems whose means at the finest level have closed forms."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmf_hpc import Campaign
+
+NORMAL = {"distribution": "normal", "mean": 0, "std": 1}
+UNIFORM = {"distribution": "uniform", "lower": 0, "upper": 1}
+LEVELS = [0, 1, 2, 3]
+HIGH_COSTS = [1, 4, 16, 64]
+LOW_COSTS = [0.02, 0.08, 0.32, 1.28]
+
+
+class Problem(NamedTuple):
+    campaign: Campaign
+    mean: float
+
+
+def two_models(high, low, inputs, epsilon, **method):
+    return Campaign(
+        levels=LEVELS,
+        outputs=["y"],
+        target={"epsilon": epsilon},
+        method=method,
+        inputs=inputs,
+        models=[
+            {"name": "high", "python": high, "vectorized": True, "cost": HIGH_COSTS},
+            {"name": "low", "python": low, "vectorized": True, "cost": LOW_COSTS},
+        ],
+    )
+
+
+def smooth_high(inputs, level):
+    a, b = inputs["a"], inputs["b"]
+    return np.exp(a) + b * b + 0.5 * 0.35**level * np.sin(3 * a + b)
+
+
+def smooth_low(inputs, level):
+    a, b = inputs["a"], inputs["b"]
+    return 1 + a + 0.8 * a * a + b + 0.6 * 0.35**level * np.sin(2.8 * a + 1.2 * b)
+
+
+SINE_MEAN = (math.sin(3) + math.sin(1) - math.sin(4)) / 3
+SMOOTH_MEAN = math.e - 1 + 1 / 3 + 0.5 * 0.35**3 * SINE_MEAN
+
+
+def smooth(epsilon=0.005, **method):
+    return Problem(two_models(smooth_high, smooth_low, {"a": UNIFORM, "b": UNIFORM}, epsilon, **method), SMOOTH_MEAN)
+
+
+def skewed(epsilon=0.03, **method):
+    """A lognormal output, whose kurtosis is 34."""
+
+    def high(inputs, level):
+        return np.exp(0.8 * (1 - 0.2 * 0.4**level) * inputs["z"])
+
+    def low(inputs, level):
+        return np.exp(0.6 * (1 - 0.3 * 0.4**level) * (inputs["z"] + 0.2 * inputs["w"]))
+
+    campaign = two_models(high, low, {"z": NORMAL, "w": NORMAL}, epsilon, **method)
+    return Problem(campaign, math.exp((0.8 * (1 - 0.2 * 0.4**3)) ** 2 / 2))
+
+
+def useless(epsilon=0.02, **method):
+    """The low-fidelity model is independent of the high-fidelity one."""
+
+    def low(inputs, level):
+        return inputs["c"] + 0.5**level * inputs["c"] ** 2
+
+    inputs = {"a": UNIFORM, "b": UNIFORM, "c": NORMAL}
+    return Problem(two_models(smooth_high, low, inputs, epsilon, **method), SMOOTH_MEAN)
+
+
+PROBLEMS = {"smooth": smooth, "skewed": skewed, "useless": useless}

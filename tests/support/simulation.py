@@ -1,0 +1,65 @@
+"""The real controller and estimators, on runs that are computed when read instead of stored."""
+
+import math
+
+import numpy as np
+
+from mlmf_hpc.driver.controller import rounds
+from mlmf_hpc.driver.study import Study
+
+
+class ComputedRuns:
+    """Stands in for both the store and the pool. Models must be vectorised and declare their costs."""
+
+    def __init__(self, campaign, may_fail=False):
+        self.campaign, self.may_fail = campaign, may_fail
+        self.sampler = campaign.sampler()
+        self.width = len(campaign.outputs)
+        self.lengths = {}
+        self._drawn = {}
+
+    def draw(self, stream, start, stop):
+        if (stream, start, stop) not in self._drawn:
+            self._drawn = {(stream, start, stop): self.sampler.draw(stream, start, stop)}
+        return self._drawn[stream, start, stop]
+
+    def values(self, column, start, stop):
+        assert stop <= self.lengths[column], "read a run that was never ordered"
+        inputs = dict(zip(self.sampler.names, self.draw(column.stream, start, stop).T, strict=True))
+        return np.atleast_2d(self.campaign.model(column.model).python(inputs, column.level)).T
+
+    def has_failures(self, lengths):
+        return self.may_fail
+
+    def cost(self, column):
+        return self.campaign.declared_cost(column)
+
+    measured_cost = cost
+
+    def available(self, lengths):
+        return {column: min(length, self.lengths.get(column, 0)) for column, length in lengths.items()}
+
+    def fill(self, lengths, later=None):
+        self.lengths |= {column: max(n, self.lengths.get(column, 0)) for column, n in lengths.items()}
+        return True
+
+    def allocated(self):
+        return sum(n * self.cost(column) for column, n in self.lengths.items())
+
+
+def simulate(campaign, allowance=math.inf, may_fail=False):
+    """The study, and each of its rounds."""
+    runs = ComputedRuns(campaign, may_fail)
+    study = Study(campaign, runs)
+    return study, list(rounds(study, runs, study.pilot(), allowance))
+
+
+def coverage(campaign, truth, seeds, **options):
+    """The share of seeds whose 95% interval holds the truth, and the median cost."""
+    hits, costs = [], []
+    for seed in range(seeds):
+        study, history = simulate(campaign.replace(seed=seed), **options)
+        estimate = history[-1].estimate
+        hits.append(np.abs(estimate.mean - truth) <= estimate.half_width)
+        costs.append(study.runs.allocated())
+    return float(np.mean(hits)), float(np.median(costs))
