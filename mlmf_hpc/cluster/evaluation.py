@@ -23,6 +23,7 @@ from mlmf_hpc.models import kind_of
 from mlmf_hpc.models.protocol import Loaded, RunFailure
 
 RowNumbers = range | Array
+_REAL = (float, int, np.floating, np.integer)
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
 
@@ -113,7 +114,8 @@ class Evaluator:
                     kind = type(result)
                     found = pick(result) if kind is dict else result
                     numbers = (found,) if single else found
-                    if not ((single or kind is dict or kind is tuple or kind is list) and isfinite(sum(numbers))):
+                    total = sum(numbers) if single or kind is dict or kind is tuple or kind is list else None
+                    if not (isinstance(total, _REAL) and isfinite(total)):
                         raise ValueError
                     put(outputs, row * row_bytes, *numbers)
                 except (TypeError, ValueError, KeyError, struct.error):

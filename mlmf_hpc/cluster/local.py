@@ -7,8 +7,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import psutil
-from distributed import Client, LocalCluster
 from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
 
 from mlmf_hpc.cluster.batch import Context
 from mlmf_hpc.cluster.dask_workers import DaskWorkers

@@ -151,7 +151,7 @@ class Pool:
         return self._pace(column).each or math.inf, self._campaign.declared_cost(column) or 0.0
 
     def _has_time(self, seat: Seat, column: Column) -> bool:
-        return True
+        return time.monotonic() + self._pace(column).longest <= seat.deadline
 
     def _start(self, workers: Workers, seat: Seat, column: Column, gaps: list[range], seconds: float) -> None:
         pace, gap, now = self._pace(column), gaps[0], time.monotonic()

@@ -154,7 +154,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 _SLIPS = (
     ("[“”‘’]", 'use straight quotes (")'),
-    ("[\u00a0\u200b\u202f\ufeff]", "it holds an invisible or non-breaking space; retype its spaces"),
+    ("[\u00a0\u200b\u202f\ufeff]", "retype its spaces, one of which is invisible or non-breaking"),
     ("[−–]", "use a plain minus sign (-)"),
     (r"\\", "write paths with / or inside single quotes"),
     (r"=\s*-?\d+,\d", "write decimals with a point"),

@@ -64,7 +64,7 @@ def decide(study: Study, lengths: Lengths, spendable: float = math.inf) -> Round
     if study.target.samples:
         return Round(lengths, estimate, "converged", lengths, lengths)
     tolerance, excess = study.tolerance(estimate), study.excess(estimate)
-    floor = safeguards.least_lengths(study, lengths, estimate, tolerance)
+    floor = safeguards.least_lengths(study, lengths, tolerance)
     if excess is not None and excess <= 1:
         if floor == lengths:
             return Round(lengths, estimate, "converged", lengths, lengths)

@@ -1,8 +1,7 @@
 """When a small variance is not to be believed: which columns to lengthen, and what to tell the user."""
 
-from collections.abc import Iterable
-from mlmf_hpc.estimators.protocol import Column, Estimate
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -10,11 +9,9 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.driver.study import Study
 from mlmf_hpc.errors import some
 from mlmf_hpc.estimators.moments import Moments
-from mlmf_hpc.estimators.protocol import Lengths, Variable
+from mlmf_hpc.estimators.protocol import Column, Lengths, Variable
 
 HIGH_KURTOSIS = 100
-# A part with a share s of the target variance needs CAUTION * s * kurtosis samples.
-CAUTION = float(__import__("os").environ.get("CA",20))
 # An event with a chance of 1% shows in this many samples 95 times in 100.
 SAMPLES_WITHOUT_SPREAD = 300
 
@@ -23,18 +20,13 @@ def _levels(study: Study, lengths: Lengths) -> dict[Variable, Moments]:
     return {y: study.average.data.moments((y,), y.length(lengths)) for y in study.estimator.differences}
 
 
-def least_lengths(study: Study, lengths: Lengths, estimate: Estimate, tolerance: Array) -> Lengths:
+def least_lengths(study: Study, lengths: Lengths, tolerance: Array) -> Lengths:
     """The lengths, with those raised whose variances cannot be trusted yet."""
     least = dict(lengths)
 
     def require(columns: Iterable[Column], length: float) -> None:
         least.update({column: max(least[column], math.ceil(length)) for column in columns})
 
-    kurtosis = CAUTION * estimate.kurtosis
-    for share in estimate.shares:
-        needed = np.sqrt(kurtosis * np.minimum(share.length * share.variance / tolerance, kurtosis)).max()
-        if needed > share.length:
-            require(share.columns, 1.1 * needed)
     levels = _levels(study, lengths)
     for variable, moments in levels.items():
         # A level that barely touches an output's target is let off, or one of many outputs would always object.

@@ -1,7 +1,6 @@
 """A campaign's estimator and target, applied to its runs."""
 
 from dataclasses import replace
-from mlmf_hpc.estimators.moments import ratio
 from typing import Protocol
 
 import numpy as np
@@ -10,12 +9,13 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.estimators import ESTIMATORS
 from mlmf_hpc.estimators.averages import Average
-from mlmf_hpc.estimators.moments import Runs
+from mlmf_hpc.estimators.moments import Runs, ratio
 from mlmf_hpc.estimators.protocol import Column, Estimate, Lengths
 
 # With a budget and no epsilon, the aim is this fraction of the present variance: out of reach.
 UNREACHABLE = 1e-12
-ADAPTATION = float(__import__("os").environ.get("AD",1))
+# Set by simulation, so that lognormal outputs keep their 95% (tests/benchmarks/test_coverage.py).
+ADAPTATION = 3.0
 MAX_ADAPTATION = 3.0
 
 
@@ -68,7 +68,7 @@ class Study:
             wanted = shape * UNREACHABLE * (estimate.variance / np.maximum(shape, 1e-300)).max()
         else:
             wanted = epsilon**2 / 2
-        plain = ratio(sum(share.variance for share in estimate.shares), estimate.variance, otherwise=1)
+        plain = ratio(np.sum([share.variance for share in estimate.shares], axis=0), estimate.variance, otherwise=1)
         return np.maximum(wanted * plain, estimate.variance * 1e-30 + 1e-300)
 
     def core_seconds(self, lengths: Lengths, beyond: Lengths | None = None) -> float:
@@ -83,7 +83,7 @@ def _allowing_for_adaptation(estimate: Estimate) -> Estimate:
     A short column of a skewed variable has often seen no tail yet. Its mean and its variance are
     then both too low, and it is the low variance that keeps it short.
     """
-    plain = sum(share.variance for share in estimate.shares)
+    plain = np.sum([share.variance for share in estimate.shares], axis=0)
     kurtosis = estimate.kurtosis - 2
-    extra = sum(s.variance * np.minimum(ADAPTATION * kurtosis / s.length, MAX_ADAPTATION) for s in estimate.shares)
-    return replace(estimate, variance=estimate.variance * (1 + ratio(extra, plain)))
+    extras = [s.variance * np.minimum(ADAPTATION * kurtosis / s.length, MAX_ADAPTATION) for s in estimate.shares]
+    return replace(estimate, variance=estimate.variance * (1 + ratio(np.sum(extras, axis=0), plain)))

@@ -29,7 +29,7 @@ def _describe(value: Any, home: str, depth: int) -> str:
     if value is None or isinstance(value, int | float | complex | str | bytes | np.generic | PurePath):
         return repr(value)
     if isinstance(value, np.ndarray) and value.dtype != object:
-        return hashlib.sha256(value.tobytes()).hexdigest()
+        return hashlib.sha256(np.asarray(value).tobytes()).hexdigest()
     if depth == 0:
         return "..."
     if isinstance(value, tuple | list):

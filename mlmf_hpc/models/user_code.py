@@ -36,7 +36,8 @@ def sources(reference: str | Callable[..., Any], folder: Path, place: str) -> di
         package = module.partition(".")[0]
         root = _root_of(package, folder, place)
         files = _files_of(module, root)
-        if not files or files[-1].relative_to(root).parts[module.count(".") :] == ():
+        last = module.rpartition(".")[2]
+        if not files or last not in (files[-1].name.partition(".")[0], files[-1].parent.name):
             raise InputError(f"{place}: there is no module {module} in {root}; check its spelling")
         file = files[-1]
     if file.suffix == ".py":

@@ -19,6 +19,7 @@ from mlmf_hpc.report.tables import Block, Table
 log = logging.getLogger("mlmf_hpc")
 
 LOG_LINE_SECONDS = 30.0
+STARTING_SECONDS = 5.0
 
 
 def _render(block: Block) -> RenderableType:
@@ -53,7 +54,9 @@ class _LogLines:
         self._began = self._last = time.monotonic()
 
     def __call__(self, status: Status) -> None:
-        now, state = time.monotonic(), (status.rounds, status.waiting_for or None)
+        now = time.monotonic()
+        # Workers always take a moment to start, which is not worth a line.
+        state = status.rounds, (status.waiting_for or None) if now - self._began > STARTING_SECONDS else None
         if state == self._said and now - self._last < max(LOG_LINE_SECONDS, (now - self._began) / 20):
             return
         self._said, self._last = state, now

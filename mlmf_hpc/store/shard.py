@@ -91,7 +91,9 @@ def write(directory: Directory, column: Column, start: int, stop: int, stamp: in
                 core_seconds += float(rows["core_seconds"].sum())
                 row_bytes = sum(values.nbytes for values in rows.values()) // count
             shard = Shard(path.name, column, start, stop, stamp, failed, core_seconds, row_bytes)
-            file.attrs.update(column._asdict() | dict(zip(Shard._fields[2:], shard[2:], strict=True)))
+            # Text of fixed length, since HDF5 keeps other text in a heap that has no checksum.
+            names = {"stream": np.bytes_(column.stream.encode()), "model": np.bytes_(column.model.encode())}
+            file.attrs.update(column._asdict() | names | dict(zip(Shard._fields[2:], shard[2:], strict=True)))
         if guarded.error:
             raise guarded.error
     return shard
@@ -122,7 +124,7 @@ def _opened(path: Path) -> Iterator[h5py.File]:
 def describe(path: Path) -> Shard:
     with _opened(path) as file:
         found = file.attrs
-        column = Column(str(found["stream"]), str(found["model"]), int(found["level"]))
+        column = Column(found["stream"].decode(), found["model"].decode(), int(found["level"]))
         return Shard(path.name, column, *(found[field].item() for field in Shard._fields[2:]))
 
 

@@ -15,6 +15,7 @@ from distributed import Client, LocalCluster
 import mlmf_hpc
 from mlmf_hpc import ModelError
 from tests.support.projects import is_alive, wait_until
+from tests.support.strangers import refuses_strangers
 
 SLOW = "time.sleep(float(os.environ.get('NAP', 0)))"
 
@@ -148,6 +149,10 @@ def test_the_local_cluster_listens_on_loopback_only(project):
     wait_until((project.folder / "started").exists)
     listening = [c.laddr for c in psutil.Process(driver.pid).net_connections() if c.status == "LISTEN"]
     assert {address.ip for address in listening} == {"127.0.0.1"}
-    for address in listening:
-        with pytest.raises(OSError):  # noqa: PT011
-            Client(f"tcp://127.0.0.1:{address.port}", timeout=0.3)
+    assert all(refuses_strangers(address.port) for address in listening)
+
+
+def test_the_check_for_strangers_fails_on_a_cluster_without_a_key():
+    settings = {"n_workers": 0, "host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**settings, processes=False) as cluster:
+        assert not refuses_strangers(cluster.scheduler.port)

@@ -60,7 +60,9 @@ def test_a_change_that_would_mix_runs_is_refused_by_name(project, old, new, name
 def test_a_fixed_crash_is_accepted_on_request_and_recorded(project):
     clean = project.run(project.folder / "clean")
     project.models(high="assert x < 0.95, 'too steep'")
-    with pytest.raises(ModelError, match=r"high failed 3 times at level \d on sample \d+ .*\(x = 0.9\d+\): .*too steep"):
+    with pytest.raises(
+        ModelError, match=r"high failed 3 times at level \d on sample \d+ .*\(x = 0.9\d+\): .*too steep"
+    ):
         project.run()
     assert mlmf_hpc.load_result(project.directory).status == "failed"
     project.models()

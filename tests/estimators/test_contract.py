@@ -71,7 +71,14 @@ def test_a_useless_model_is_dropped_and_a_good_one_pays():
 
 @pytest.mark.parametrize(
     ("file", "levels", "least_gain"),
-    [("nonbreaking-wave-runs.csv", (4, 5, 6, 7, 8), 1.5), ("nonbreaking-wave-runs-fixed-inlet.csv", (4, 5, 6, 7), 0.999)],
+    [
+        ("nonbreaking-wave-runs.csv", (4, 5, 6, 7, 8), 1.5),
+        (
+            "nonbreaking-wave-runs-fixed-inlet.csv",
+            (4, 5, 6, 7),
+            0.99,
+        ),  # The cheap model barely helps here, and is followed a little in case it does.
+    ],
 )
 def test_allocations_on_real_pilot_runs_are_sound(reference, file, levels, least_gain):
     table = defaultdict(list)
@@ -87,7 +94,7 @@ def test_allocations_on_real_pilot_runs_are_sound(reference, file, levels, least
         estimator = ESTIMATORS[name](hierarchy)
         lengths = estimator.allocate(Data(TableRuns(values, costs)), estimator.pilot(60), tolerance)
         assert all(60 <= n < 1e7 for n in lengths.values())
-        totals[name] = sum(n * costs[column] for column, n in lengths.items())
+        totals[name] = sum((n - 60) * costs[column] for column, n in lengths.items())
 
     # The paper's variance, from plain least squares, is met by the MLMF lengths.
     variance = np.zeros(4)

@@ -38,7 +38,9 @@ def test_moments_are_the_same_to_the_bit_whatever_was_asked_before_and_old_runs_
 
 
 def test_regression_gives_the_papers_gamma_and_alpha():
-    y, f, c = np.random.default_rng(1).multivariate_normal([0] * 3, [[1, 0.5, 0.1], [0.5, 1, 0.8], [0.1, 0.8, 1]], 500).T
+    y, f, c = (
+        np.random.default_rng(1).multivariate_normal([0] * 3, [[1, 0.5, 0.1], [0.5, 1, 0.8], [0.1, 0.8, 1]], 500).T
+    )
     (_, yf, yc), (_, ff, fc), (_, _, cc) = np.cov([y, f, c])
     gamma = (yc * fc - cc * yf) / (ff * yc - yf * fc)
     z = gamma * f - c

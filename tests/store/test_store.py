@@ -59,12 +59,17 @@ def test_a_kill_at_any_step_of_compaction_loses_nothing(tmp_path, monkeypatch, s
     steps = iter(range(survivors))
 
     def dying(function):
-        return lambda *arguments, **keys: (next(steps), function(*arguments, **keys))
+        def call(*arguments, **keys):
+            if next(steps, None) is None:
+                raise SystemExit
+            return function(*arguments, **keys)
+
+        return call
 
     with monkeypatch.context() as patch:
         patch.setattr(os, "replace", dying(os.replace))
         patch.setattr(os, "unlink", dying(os.unlink))
-        with pytest.raises(StopIteration):
+        with pytest.raises(SystemExit):
             upkeep.compact(store, thoroughly=True)
     after = Store(store.directory)
     assert after.tally(COLUMN).completed == 40

@@ -1,0 +1,28 @@
+# Needs only Python 3.11 or newer and make. Everything is installed into .venv.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(abspath $(VENV))/bin
+
+.PHONY: demo test bench lint
+
+demo: $(VENV)/installed
+	rm -rf demo
+	$(BIN)/mlmf init wave demo
+	cd demo && $(BIN)/mlmf run campaign.toml
+
+test: $(VENV)/installed
+	$(BIN)/pytest -n auto --maxprocesses 4 -q
+
+bench: $(VENV)/installed
+	$(BIN)/pytest -m benchmark -q -s --timeout 3600 $(ONLY:%=-k %) tests/benchmarks
+
+lint: $(VENV)/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
