@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
-.PHONY: demo test bench lint
+.PHONY: demo test test-cluster bench lint
 
 demo: $(VENV)/installed
 	rm -rf demo
@@ -12,6 +12,10 @@ demo: $(VENV)/installed
 
 test: $(VENV)/installed
 	$(BIN)/pytest -n auto --maxprocesses 4 -q
+
+# Needs root, and the schedulers that tests/cluster/slurm.sh and sge.sh start.
+test-cluster: $(VENV)/installed
+	$(BIN)/pytest -m cluster -n 3 --dist loadgroup -q
 
 bench: $(VENV)/installed
 	$(BIN)/pytest -m benchmark -q -s --timeout 3600 $(ONLY:%=-k %) tests/benchmarks

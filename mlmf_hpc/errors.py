@@ -1,6 +1,7 @@
 """The errors that a user can meet, each with the exit code of the command."""
 
 import difflib
+import signal
 from collections.abc import Iterable
 
 
@@ -25,11 +26,18 @@ class ClusterError(MlmfError):
 
 
 class Interrupted(KeyboardInterrupt):
-    """A signal, or `mlmf cancel`, stopped the campaign."""
+    """A signal stopped the campaign."""
 
     def __init__(self, signal_number: int) -> None:
         super().__init__()
         self.exit_code = 128 + signal_number
+
+
+class Cancelled(Interrupted):
+    """`mlmf cancel` stopped the campaign."""
+
+    def __init__(self) -> None:
+        super().__init__(signal.SIGTERM)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

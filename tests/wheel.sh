@@ -10,5 +10,6 @@ cd "$work"
 "$python" -m venv env
 env/bin/pip install --quiet dist/*.whl
 env/bin/mlmf init wave
-env/bin/mlmf check wave/campaign.toml
+env/bin/mlmf check wave/campaign.toml --site slurm
+env/bin/mlmf submit wave/campaign.toml --site pbs --dir submitted --dry-run
 env/bin/mlmf run wave/campaign.toml

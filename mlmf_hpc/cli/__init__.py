@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from mlmf_hpc.cli import reading, running
+from mlmf_hpc.cli import queueing, reading, running
 from mlmf_hpc.errors import Interrupted, MlmfError
 from mlmf_hpc.version import __version__
 
@@ -19,7 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for commands in (running, reading):
+for commands in (running, queueing, reading):
     app.add_typer(commands.app)
 
 

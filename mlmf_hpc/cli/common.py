@@ -13,6 +13,18 @@ log = logging.getLogger("mlmf_hpc")
 CampaignFile = Annotated[Path, typer.Argument(metavar="FILE", help="A campaign file.", show_default=False)]
 CampaignDirectory = Annotated[Path, typer.Argument(metavar="DIR", help="A campaign directory.", show_default=False)]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document.")]
+Dir = Annotated[Path | None, typer.Option("--dir", metavar="DIR", help="The campaign directory. [default: NAME.mlmf]")]
+Site = Annotated[
+    str | None, typer.Option("--site", metavar="SITE", help="A site file, a profile, local (the default) or serial.")
+]
+Workers = Annotated[int | None, typer.Option(min=1, help="Cores to use locally, or the most jobs on a cluster.")]
+Epsilon = Annotated[float | None, typer.Option(help="Replaces target.epsilon.")]
+CoreHours = Annotated[float | None, typer.Option(help="Replaces target.max_core_hours.")]
+Accept = Annotated[bool, typer.Option("--accept-changed-code", help="Keep runs made before the models changed.")]
+
+
+def default_directory(name: str) -> Path:
+    return Path(name.replace("/", "_").lstrip(".-") + ".mlmf")
 
 
 def emit(document: Any, as_json: bool, blocks: Callable[[Any], Iterable[Any]]) -> None:

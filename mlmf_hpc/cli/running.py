@@ -6,7 +6,21 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from mlmf_hpc.cli.common import CampaignDirectory, CampaignFile, Json, emit
+from mlmf_hpc.cli.common import (
+    Accept,
+    CampaignDirectory,
+    CampaignFile,
+    CoreHours,
+    Dir,
+    Epsilon,
+    Json,
+    Site,
+    Workers,
+    default_directory,
+    emit,
+    log,
+)
+from mlmf_hpc.errors import Cancelled
 
 if TYPE_CHECKING:
     from mlmf_hpc.config.campaign import Campaign
@@ -14,13 +28,6 @@ if TYPE_CHECKING:
 app = typer.Typer()
 
 STOPPED_SHORT = 3
-
-Dir = Annotated[Path | None, typer.Option("--dir", metavar="DIR", help="The campaign directory. [default: NAME.mlmf]")]
-Site = Annotated[str | None, typer.Option("--site", metavar="SITE", help="local (the default) or serial.")]
-Workers = Annotated[int | None, typer.Option(min=1, help="Cores to use on the local site. [default: all]")]
-Epsilon = Annotated[float | None, typer.Option(help="Replaces target.epsilon.")]
-CoreHours = Annotated[float | None, typer.Option(help="Replaces target.max_core_hours.")]
-Accept = Annotated[bool, typer.Option("--accept-changed-code", help="Keep runs made before the models changed.")]
 
 
 @app.command()
@@ -41,13 +48,22 @@ def init(
 
 
 @app.command()
-def check(file: CampaignFile, site: Site = None, as_json: Json = False) -> None:
-    """Validate a campaign, and run each model once."""
+def check(
+    file: CampaignFile,
+    site: Site = None,
+    directory: Dir = None,
+    probe: Annotated[bool, typer.Option("--probe", help="Run the models in one job on the site.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Validate a campaign, run each model once, and show the job script."""
     from mlmf_hpc.config.campaign import Campaign
     from mlmf_hpc.driver.check import check
+    from mlmf_hpc.driver.sites import ChosenSite
     from mlmf_hpc.report import tables
 
-    emit(check(Campaign.load(file)), as_json, tables.of_check)
+    campaign = Campaign.load(file)
+    chosen = ChosenSite.of(site or "local", campaign)
+    emit(check(campaign, chosen, directory or default_directory(campaign.name), probe), as_json, tables.of_check)
 
 
 @app.command()
@@ -66,7 +82,7 @@ def run(
 
     campaign = Campaign.load(file).with_target(epsilon=epsilon, max_core_hours=max_core_hours)
     options = {"site": site or "local", "workers": workers, "accept_changed_code": accept_changed_code}
-    _drive(campaign, directory or default_directory(campaign), as_json, **options)
+    _drive(campaign, directory or default_directory(campaign.name), as_json, **options)
 
 
 @app.command()
@@ -88,16 +104,16 @@ def resume(
     _drive(campaign, directory, as_json, **options)
 
 
-def default_directory(campaign: "Campaign") -> Path:
-    return Path(campaign.name.replace("/", "_").lstrip(".-") + ".mlmf")
-
-
 def _drive(campaign: "Campaign", directory: Path, as_json: bool, **options: Any) -> None:
     from mlmf_hpc.driver import session
     from mlmf_hpc.report import tables, terminal
 
-    with terminal.progress_display() as progress:
-        result = session.run(campaign, directory, progress=progress, **options)
+    try:
+        with terminal.progress_display() as progress:
+            result = session.run(campaign, directory, progress=progress, **options)
+    except Cancelled as stop:
+        log.info("Cancelled. Stored runs are kept, and `mlmf resume` continues.")
+        raise typer.Exit(stop.exit_code) from None
     emit(result, as_json, tables.of_result)
     if result.status != "converged":
         raise typer.Exit(STOPPED_SHORT)

@@ -56,5 +56,5 @@ class Receipt(NamedTuple):
     shard: Shard | None = None
     failure: Failure | None = None  # the first run that failed on every attempt
     longest: float = 0.0  # seconds, of the slowest run
-    abandoned: float = 0.0  # seconds spent on a run that the end of the job cut short
+    abandoned: float = 0.0  # seconds spent on a run that was cut short through no fault of its own
     error: Exception | None = None  # a fault that no retry or skip would mend

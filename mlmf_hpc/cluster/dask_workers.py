@@ -29,6 +29,8 @@ class DaskWorkers:
         self._ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._next_roll_call = 0.0
         self._held_by_departed = 0.0
+        self._departed: set[str] = set()
+        self.reports: list[node.Report] = []
 
     def __enter__(self) -> Self:
         return self
@@ -59,7 +61,8 @@ class DaskWorkers:
             self._dismiss(self._seats[address])
         for address in self._joining.keys() - present.keys():
             self._joining.pop(address)[0].cancel()
-        for address in present.keys() - self._seats.keys() - self._joining.keys():
+        self._departed &= present.keys()
+        for address in present.keys() - self._seats.keys() - self._joining.keys() - self._departed:
             slots = max(1, min(present[address], demand.now) // self._setup.cores)
             future = self._submit(address, node.open_node, *self._setup, slots=slots)
             self._joining[address] = future, present[address]
@@ -81,10 +84,20 @@ class DaskWorkers:
                 self._ledger.warn(report.warning)
             now = time.monotonic()
             self._seats[address] = Seat(address, cores, now, now + report.seconds_left, report.job, idle_since=now)
+            self.reports.append(report)
+            self._joined(report)
+
+    def _joined(self, report: node.Report) -> None:
+        """For subclasses that keep track of jobs."""
+
+    def _left(self, seat: Seat) -> None:
+        """Likewise."""
 
     def _dismiss(self, seat: Seat) -> None:
         if self._seats.pop(seat.address, None):
             self._held_by_departed += (time.monotonic() - seat.joined) * seat.cores
+            self._departed.add(seat.address)
+            self._left(seat)
         for future, (_, place) in self._tasks.items():
             if place is seat:
                 self._ended.put(future)
@@ -103,8 +116,10 @@ class DaskWorkers:
         for future in ended:
             if future in self._tasks:
                 batch, seat = self._tasks.pop(future)
-                if future.status == "error" and not _is_lost(error := future.exception()):
-                    raise ClusterError(f"the worker at {seat.address} failed: {type(error).__name__}: {error}")
+                if future.status == "error":
+                    if not _is_lost(error := future.exception()):
+                        raise ClusterError(f"the worker at {seat.address} failed: {type(error).__name__}: {error}")
+                    self._dismiss(seat)
                 outcomes.append((batch, self._result(future)))
         return outcomes
 
@@ -112,9 +127,17 @@ class DaskWorkers:
         """None if the worker went before its result could be fetched."""
         if future.status == "finished":
             with suppress(Exception):
-                return future.result(timeout=10)
+                # dask would wait for the task to run again, on a worker that no longer exists.
+                return self._client.sync(self._fetch, future)
         future.cancel()
         return None
+
+    async def _fetch(self, future: Future) -> Any:
+        fetching = asyncio.ensure_future(self._client.gather(future, asynchronous=True))
+        while future.status == "finished" and not fetching.done():
+            await asyncio.wait([fetching], timeout=0.1)
+        fetching.cancel()
+        return fetching.result()
 
     def allocated(self) -> float:
         now = time.monotonic()

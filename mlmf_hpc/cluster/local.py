@@ -12,18 +12,17 @@ from distributed import Client, LocalCluster
 
 from mlmf_hpc.cluster.batch import Context
 from mlmf_hpc.cluster.dask_workers import DaskWorkers
-from mlmf_hpc.cluster.security import make_key, private_dask
+from mlmf_hpc.cluster.security import LOOPBACK, http_options, make_key, private_dask
+from mlmf_hpc.config.site import Site
 from mlmf_hpc.store.ledger import Ledger
-
-LOOPBACK = "127.0.0.1"
 
 
 @contextmanager
-def local_workers(context: Context, ledger: Ledger, cores: int | None) -> Iterator[DaskWorkers]:
+def local_workers(context: Context, ledger: Ledger, site: Site) -> Iterator[DaskWorkers]:
     widest = max(model.cores for model in context.campaign.models)
-    cores = cores or min(CPU_COUNT, psutil.cpu_count(logical=False) or CPU_COUNT)
+    cores = site.cores or min(CPU_COUNT, psutil.cpu_count(logical=False) or CPU_COUNT)
     with ExitStack() as stack:
-        stack.enter_context(private_dask())
+        stack.enter_context(private_dask(site.dashboard_port))
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="mlmf-"))
         # dask's worker is only threads that wait on supervisor processes, so it lives in this process.
         # No module is imported anew for it, so a script needs no __main__ guard.
@@ -34,7 +33,7 @@ def local_workers(context: Context, ledger: Ledger, cores: int | None) -> Iterat
             host=LOOPBACK,
             protocol="tls://",
             security=make_key(Path(folder)),
-            scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+            scheduler_kwargs=http_options(site.dashboard_port),
             memory_limit=0,
             silence_logs=logging.CRITICAL,
             local_directory=folder,
@@ -42,4 +41,4 @@ def local_workers(context: Context, ledger: Ledger, cores: int | None) -> Iterat
         stack.enter_context(cluster)
         client = Client(cluster, set_as_default=False)
         stack.callback(client.close)
-        yield stack.enter_context(DaskWorkers(client, context, ledger))
+        yield stack.enter_context(DaskWorkers(client, context, ledger, site.scratch))

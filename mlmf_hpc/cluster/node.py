@@ -18,6 +18,7 @@ from typing import NamedTuple
 import cloudpickle
 
 from mlmf_hpc.cluster.batch import Batch, Context, Receipt
+from mlmf_hpc.cluster.job_script import ThisJob
 from mlmf_hpc.errors import ClusterError, InputError
 from mlmf_hpc.version import __version__
 
@@ -58,7 +59,9 @@ class Setup(NamedTuple):
 
 class Report(NamedTuple):
     host: str
+    scratch: str
     job: str | None = None
+    age: float = 0.0  # of the job, in seconds
     seconds_left: float = math.inf
     warning: str | None = None
 
@@ -184,14 +187,21 @@ def open_node(token: str, *fields: object, slots: int) -> Report:
     scratch, warning = scratch_folder(setup.scratch)
     _nodes[token] = Node(setup, scratch)
     _nodes[token].warm(slots)
-    end = float(os.environ.get("MLMF_JOB_END", math.inf))
-    return Report(host, os.environ.get("MLMF_JOB"), end - time.time(), warning)
+    if job := ThisJob.find():
+        return Report(host, scratch, job.id, time.time() - job.start, job.seconds_left(), warning)
+    return Report(host, scratch, warning=warning)
 
 
 def run_batch(token: str, batch: bytes) -> Receipt | None:
     """None if the supervisor was lost."""
-    node = _nodes.get(token)
-    return node.run(pickle.loads(batch)) if node else None
+    if token not in _nodes:
+        raise EOFError("this worker is closing")
+    return _nodes[token].run(pickle.loads(batch))
+
+
+def close_all() -> None:
+    for token in list(_nodes):
+        close_node(token)
 
 
 def close_node(token: str) -> None:

@@ -23,8 +23,9 @@ class Pace:
     def each(self) -> float | None:
         return self.seconds / self.runs + OVERHEAD_SECONDS if self.runs else None
 
-    def learn(self, receipt: Receipt, cores: int) -> None:
-        self.longest = max(self.longest, receipt.longest, receipt.abandoned)
+    def learn(self, receipt: Receipt, cores: int, size: int) -> None:
+        # A vectorised call that was cut short says nothing of one run's time.
+        self.longest = max(self.longest, receipt.longest, receipt.abandoned if size == 1 else 0.0)
         if shard := receipt.shard:
             self.seconds = self.seconds / 2 + shard.core_seconds / cores
             self.runs = self.runs / 2 + shard.stop - shard.start

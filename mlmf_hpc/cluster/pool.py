@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 from mlmf_hpc.cluster.batch import Batch, Receipt, max_rows
 from mlmf_hpc.cluster.failures import FailureLog
+from mlmf_hpc.cluster.job_script import ThisJob
 from mlmf_hpc.cluster.pace import Pace, batch_seconds
+from mlmf_hpc.cluster.walltime import CAUTION, FRESH, OutOfTime, Walltimes
 from mlmf_hpc.cluster.workers import Demand, Seat, Workers
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.errors import ClusterError
@@ -28,7 +30,7 @@ Gaps = dict[Column, list[range]]
 class Running(NamedTuple):
     seat: Seat
     cores: int
-    ends: float  # as expected
+    began: float
 
 
 class Pool:
@@ -39,8 +41,14 @@ class Pool:
         ledger: Ledger,
         open_workers: Callable[[], Workers],
         allowance: float = math.inf,
+        own_job: ThisJob | None = None,
     ) -> None:
-        """`allowance` is the core-seconds that the workers may hold. They start only when first needed."""
+        """`allowance` is the core-seconds that the workers and the driver's own job may hold.
+
+        The workers start only when first needed.
+        """
+        self._ledger, self._own_job = ledger, own_job
+        self._walltimes = Walltimes(time.monotonic() + own_job.seconds_left(early=2) if own_job else math.inf)
         self._campaign, self._store, self._allowance = campaign, store, allowance
         self._open_workers = open_workers
         self.workers: Workers | None = None
@@ -60,7 +68,9 @@ class Pool:
                 self._redo[column] = set(failed)
 
     def allocated(self) -> float:
-        return self.workers.allocated() if self.workers else 0.0
+        return (self.workers.allocated() if self.workers else 0.0) + (
+            self._own_job.core_seconds() if self._own_job else 0.0
+        )
 
     def fill(self, lengths: Lengths, later: float = math.inf) -> bool:
         """Run what `lengths` lacks. False if the allowance ran out first.
@@ -78,6 +88,8 @@ class Pool:
             affordable = self._dispatch(self.workers, gaps, seats)
             if not self._running and (self._error or not affordable):
                 break
+            if not self._running and self._is_out_of_time(seats):
+                raise OutOfTime
             if not any(self._redo.values()):
                 upkeep.compact(self._store)
             for batch, receipt in self.workers.finished(WAIT_SECONDS):
@@ -86,6 +98,11 @@ class Pool:
         if self._error:
             raise self._error
         return not self._gaps(lengths, with_running=True)
+
+    def _is_out_of_time(self, seats: list[Seat]) -> bool:
+        """With nothing running, any seat is one that has too little time left."""
+        walltimes = self._walltimes
+        return time.monotonic() > walltimes.driver_deadline or any(map(walltimes.ends_with_driver, seats))
 
     def core_seconds_left(self, lengths: Lengths) -> float:
         return self._work_in(self._gaps(lengths, with_running=True))
@@ -128,7 +145,7 @@ class Pool:
 
     def _dispatch(self, workers: Workers, gaps: Gaps, seats: list[Seat]) -> bool:
         """Start what fits, longest runs first. False if the allowance held something back."""
-        spare = self._allowance - workers.allocated()
+        spare = self._allowance - self.allocated()
         affordable = spare > 0
         order = sorted(gaps, key=self._expected_order, reverse=True)
         seconds = batch_seconds(self._work_in(gaps), max(self.cores, 1))
@@ -137,31 +154,30 @@ class Pool:
             horizon = spare / (self.cores if self._running else seat.cores)
             too_long = 0
             for column in order:
-                if gaps[column] and not self._has_time(seat, column):
+                if gaps[column] and not self._walltimes.fits(seat, self._pace(column)):
                     too_long += 1
+                    self._error = self._error or self._walltimes.too_long(seat, column, self._pace(column).each or 0)
                 elif (self._pace(column).each or 0) > horizon:
                     affordable = False
                 else:
                     while gaps[column] and seat.busy + min(self._cores_of(column), seat.cores) <= seat.cores:
                         self._start(workers, seat, column, gaps[column], min(seconds, horizon))
-            seat.spent = bool(too_long) and not seat.busy
+            seat.spent = bool(too_long) and not seat.busy and not self._walltimes.ends_with_driver(seat)
         return affordable
 
     def _expected_order(self, column: Column) -> tuple[float, float]:
         return self._pace(column).each or math.inf, self._campaign.declared_cost(column) or 0.0
 
-    def _has_time(self, seat: Seat, column: Column) -> bool:
-        return time.monotonic() + self._pace(column).longest <= seat.deadline
-
     def _start(self, workers: Workers, seat: Seat, column: Column, gaps: list[range], seconds: float) -> None:
-        pace, gap, now = self._pace(column), gaps[0], time.monotonic()
-        size = min(len(gap), pace.batch_size(seconds), max_rows(self._campaign))
+        pace, gap, left = self._pace(column), gaps[0], self._walltimes.seconds_left(seat)
+        start_within = min(2 * seconds, max(left - CAUTION * pace.longest, 0.0))
+        size = min(len(gap), pace.batch_size(start_within / 2), max_rows(self._campaign))
         if self._losses[column, gap.start] > 1:
             size = 1
         gaps[:1] = [gap[size:]] if gap[size:] else []
         stamp, cores = self._store.new_stamp(), self._cores_of(column)
-        batch = Batch(column, gap.start, gap.start + size, stamp, cores, start_within=2 * seconds)
-        self._running[batch] = Running(seat, min(cores, seat.cores), now + size * (pace.each or 0))
+        batch = Batch(column, gap.start, gap.start + size, stamp, cores, start_within, end_within=left)
+        self._running[batch] = Running(seat, min(cores, seat.cores), time.monotonic())
         seat.busy += self._running[batch].cores
         workers.start(batch, seat)
 
@@ -172,14 +188,29 @@ class Pool:
         if receipt is None or not (receipt.shard or receipt.failure or receipt.error):
             self._count_loss(batch)
         if receipt is None:
+            self._salvage(batch, (time.monotonic() - running.began) * batch.cores)
             return
-        self._pace(batch.column).learn(receipt, batch.cores)
+        size = batch.stop - batch.start
+        self._pace(batch.column).learn(receipt, batch.cores, size)
+        if receipt.abandoned:
+            self._ledger.append("loss", core_seconds=receipt.abandoned * batch.cores)
+            if size == 1:
+                slack = 1 - 1.5 * FRESH
+                self._error = self._error or self._walltimes.too_long(
+                    running.seat, batch.column, receipt.abandoned, slack
+                )
         if shard := receipt.shard:
             self._store.add(shard)
             if batch.column in self._redo:
                 self._redo[batch.column].discard(shard.start)
         failure = receipt.failure and self._failures.note(batch.column, receipt.failure)
         self._error = self._error or receipt.error or failure
+
+    def _salvage(self, batch: Batch, core_seconds: float) -> None:
+        """The worker has gone, but it may have stored some of the batch first."""
+        self._store.scan()
+        stored = sum(shard.core_seconds for shard in self._store.shards.values() if shard.stamp == batch.stamp)
+        self._ledger.append("loss", core_seconds=max(core_seconds - stored, 0.0))
 
     def _count_loss(self, batch: Batch) -> None:
         column = batch.column

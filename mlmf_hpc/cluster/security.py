@@ -1,16 +1,23 @@
 """Settings that keep other users of a machine out of a dask cluster."""
 
 import datetime
+import importlib.util
 import os
+import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 import dask.config
+import psutil
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from distributed import Security
+
+from mlmf_hpc.errors import InputError, suggest
+
+LOOPBACK = "127.0.0.1"
 
 _SETTINGS = {
     # dask's HTTP server shows logs to anyone, even with TLS on and the dashboard off.
@@ -27,9 +34,33 @@ _SETTINGS = {
 
 
 @contextmanager
-def private_dask() -> Iterator[None]:
-    with dask.config.set(_SETTINGS):
+def private_dask(dashboard_port: int | None = None) -> Iterator[None]:
+    settings = dict(_SETTINGS)
+    if dashboard_port:
+        del settings["distributed.scheduler.http.routes"]
+    with dask.config.set(settings):
         yield
+
+
+def http_options(dashboard_port: int | None) -> dict[str, object]:
+    """For dask's scheduler, whose web server cannot be turned off."""
+    if dashboard_port and not importlib.util.find_spec("bokeh"):
+        raise InputError("the dashboard needs bokeh; run `pip install bokeh`, or take dashboard_port out of the site")
+    return {"dashboard": bool(dashboard_port), "dashboard_address": f"{LOOPBACK}:{dashboard_port or 0}"}
+
+
+def address_of(interface: str) -> str:
+    addresses = {
+        name: entry.address
+        for name, entries in psutil.net_if_addrs().items()
+        for entry in entries
+        if entry.family == socket.AF_INET
+    }
+    if interface not in addresses:
+        raise InputError(
+            f"{socket.gethostname()} has no network interface {interface}; {suggest(interface, addresses)}"
+        )
+    return addresses[interface]
 
 
 def make_key(folder: Path) -> Security:

@@ -77,7 +77,7 @@ class Supervisor:
             # The worker says nothing during a batch, so its pipe is readable only once it has gone.
             if self._ending or self._worker in ready or now > self._deadline:
                 self._end_child()
-                raise Abandoned(now - began if count == 1 and now > self._deadline else 0.0)
+                raise Abandoned(now - began if count else 0.0)
             # The pipe alone would not tell, since the model's own children inherit it.
             if pipe in ready or processes.has_exited(pid):
                 break
@@ -98,7 +98,7 @@ class Supervisor:
         if code in (-signal.SIGTERM, -signal.SIGKILL):
             time.sleep(GRACE_SECONDS)
         if self._ending:
-            raise Abandoned
+            raise Abandoned(fault.seconds if self._sheet.clock[0] else 0.0)
         error = f"its process crashed: it {processes.describe_exit(code)}{self._tail()}"
         if not self._sheet.clock[0]:
             raise ModelError(f"model {batch.column.model} cannot be loaded: {error}")

@@ -19,8 +19,8 @@ log = logging.getLogger("mlmf_hpc")
 
 def admit(
     campaign: Campaign, sources: Sources, store: Store, ledger: Ledger, site: Any, accept_changed_code: bool
-) -> set[str]:
-    """Record the campaign in the directory. Returns the models whose code has changed."""
+) -> None:
+    """Record the campaign in the directory."""
     directory = store.directory
     new, changes = Fingerprint.of(campaign, sources), {}
     if directory.manifest.exists():
@@ -43,12 +43,12 @@ def admit(
             "--accept-changed-code. Otherwise start afresh in another directory (--dir)."
         )
     if listed:
-        ledger.append("code_change", changes=listed, before=old.models, after=new.models)
+        models = [name for name in changes if changes[name]]
+        ledger.append("code_change", models=models, changes=listed, before=old.models, after=new.models)
         ledger.warn(f"changed code was accepted, so earlier runs came from other code ({'; '.join(listed[:10])})")
     manifest.record(directory, campaign, new, sources, site)
     if campaign.file:
         manifest.copy(campaign.folder / campaign.file.name, directory.campaign_file)
-    return {name for name, model_changes in changes.items() if model_changes}
 
 
 def as_left(path: Path) -> tuple[Campaign, Any]:

@@ -36,10 +36,18 @@ def starting_lengths(ledger: Ledger, campaign: Campaign, store: Store, pilot: Le
     return lengths
 
 
+def changed_models(ledger: Ledger) -> set[str]:
+    """Those whose changed code was accepted since a round last finished."""
+    changed: set[str] = set()
+    for event in ledger.all("code_change", "round"):
+        changed = changed | set(event["models"]) if event["event"] == "code_change" else set()
+    return changed
+
+
 def state(directory: Directory, ledger: Ledger) -> str:
-    last = ledger.last("start", "stop")
-    if last and last["event"] == "stop":
-        return last["status"]
+    last = ledger.last("start", "stop", "submit")
+    if last and last["event"] != "start":
+        return last.get("status", "submitted")
     return "running" if lock.holder(directory) else "interrupted"
 
 
@@ -47,6 +55,7 @@ def state(directory: Directory, ledger: Ledger) -> str:
 class CoreSeconds:
     models: float  # wall time in the models, times their cores
     allocated: float  # what the workers or jobs held, idle or not
+    lost: float  # in runs that were cut short when their workers ended
 
     @classmethod
     def of(cls, ledger: Ledger, store: Store) -> "CoreSeconds":
@@ -54,4 +63,4 @@ class CoreSeconds:
         models = store.core_seconds() + unstored
         by_driver = {event["driver"]: event["allocated"] for event in ledger.all("usage")}
         # A killed driver did not record its last moments, but they held at least the runs it stored.
-        return cls(models, max(sum(by_driver.values()), models))
+        return cls(models, max(sum(by_driver.values()), models), sum(e["core_seconds"] for e in ledger.all("loss")))

@@ -1,11 +1,14 @@
 """Opening a campaign directory to read it, which is safe while a driver runs."""
 
 import os
+import shutil
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
+from mlmf_hpc.cluster.schedulers import SCHEDULERS
+from mlmf_hpc.cluster.schedulers.protocol import Scheduler
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.driver import history
 from mlmf_hpc.driver.stored_runs import StoredRuns
@@ -41,6 +44,12 @@ class Records:
     @property
     def directory(self) -> Directory:
         return self.store.directory
+
+    def scheduler(self) -> Scheduler | None:
+        """That of the site last used, if it has one and this machine can ask it."""
+        site = Manifest.read(self.directory).site or {}
+        scheduler = SCHEDULERS.get(site.get("scheduler", ""))
+        return scheduler if scheduler and shutil.which(scheduler.cancel_command) else None
 
     def ordered(self) -> Lengths:
         return history.starting_lengths(self.ledger, self.campaign, self.store, self.study.pilot())

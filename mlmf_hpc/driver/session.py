@@ -11,16 +11,19 @@ from pathlib import Path
 from typing import Any
 
 from mlmf_hpc.cluster.batch import Context
+from mlmf_hpc.cluster.job_script import ThisJob, job_name
 from mlmf_hpc.cluster.pool import Pool
+from mlmf_hpc.cluster.walltime import OutOfTime
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.driver import history, sites
+from mlmf_hpc.config.site import Site, SiteName
+from mlmf_hpc.driver import history, jobs, sites
 from mlmf_hpc.driver.admission import admit
 from mlmf_hpc.driver.controller import Round, rounds
 from mlmf_hpc.driver.records import Records
 from mlmf_hpc.driver.result import Result
 from mlmf_hpc.driver.status import Status, status_of
 from mlmf_hpc.driver.summary import summarise
-from mlmf_hpc.errors import ClusterError, InputError, MlmfError
+from mlmf_hpc.errors import Cancelled, ClusterError, InputError, MlmfError
 from mlmf_hpc.estimators.protocol import Lengths
 from mlmf_hpc.models.sources import find_sources
 from mlmf_hpc.store import manifest, upkeep
@@ -41,7 +44,7 @@ def run(
     campaign: Campaign,
     directory: str | os.PathLike[str],
     *,
-    site: str = "local",
+    site: SiteName = "local",
     workers: int | None = None,
     client: Any = None,
     accept_changed_code: bool = False,
@@ -55,14 +58,16 @@ def run(
         raise InputError(f"run() takes a Campaign, such as Campaign.load(path), not {type(campaign).__name__}")
     place = Directory(Path(directory))
     sources = find_sources(campaign)
-    open_workers = sites.opener(site, workers, client)
+    chosen = sites.ChosenSite.of(site, campaign, workers)
     manifest.prepare(place)
     try:
         with Lock(place) as lock:
             records = Records(campaign, Store(place), Ledger(place))
-            changed = admit(campaign, sources, records.store, records.ledger, site, accept_changed_code)
+            admit(campaign, sources, records.store, records.ledger, chosen.keys, accept_changed_code)
             context = Context(campaign, Directory(place.root.absolute()), sources)
-            Session(records, lock, progress).run(context, open_workers, changed)
+            own_job = ThisJob.find()
+            jobs.settle(place, records.ledger, own_job.id if own_job else None)
+            Session(records, lock, progress, own_job).run(context, chosen.site, chosen.opener(client))
             return records.reading(summarise)
     except OSError as error:
         raise ClusterError(
@@ -72,7 +77,8 @@ def run(
 
 
 class Session:
-    def __init__(self, records: Records, lock: Lock, progress: Progress | None) -> None:
+    def __init__(self, records: Records, lock: Lock, progress: Progress | None, own_job: ThisJob | None) -> None:
+        self._own_job = own_job
         self._records, self._lock, self._progress = records, lock, progress
         self._ledger, self._store, self._campaign = records.ledger, records.store, records.campaign
         self._number = len(self._ledger.all("start")) + 1
@@ -82,36 +88,59 @@ class Session:
         self._spent_before = history.CoreSeconds.of(self._ledger, self._store).allocated
         self._allowance = 3600 * (self._campaign.target.max_core_hours or math.inf) - self._spent_before
 
-    def run(self, context: Context, open_workers: sites.Opener, changed_models: set[str]) -> None:
-        ledger = self._ledger
-        ledger.append("start", driver=self._number, version=__version__, host=socket.gethostname(), pid=os.getpid())
+    def run(self, context: Context, site: Site, open_workers: sites.Opener) -> None:
+        changed_models = history.changed_models(self._ledger)
+        self._record_start(site)
         try:
-            upkeep.verify(self._store, ledger)
-            with ExitStack() as stack:
-                self._pool = pool = Pool(
-                    self._campaign,
-                    self._store,
-                    ledger,
-                    lambda: stack.enter_context(open_workers(context, ledger)),
-                    self._allowance,
-                )
-                pool.on_tick = self._tick
-                skipping = self._campaign.method.on_failure == "skip"
-                pool.redo_failures(changed_models if skipping else {model.name for model in self._campaign.models})
-                try:
-                    last = self._rounds()
-                finally:
-                    with suppress(OSError):
-                        self._record_usage()
-            self._store.scan()
-            self._tidy()
+            upkeep.verify(self._store, self._ledger)
+            status, reason = self._work(context, open_workers, changed_models)
         except BaseException as error:
             self._lock.check()
             with suppress(OSError):
-                status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
-                ledger.append("stop", status=status, reason=str(error) if isinstance(error, MlmfError) else None)
+                stopped = "cancelled" if isinstance(error, Cancelled) else "interrupted"
+                status = stopped if isinstance(error, KeyboardInterrupt) else "failed"
+                self._ledger.append("stop", status=status, reason=str(error) if isinstance(error, MlmfError) else None)
             raise
-        ledger.append("stop", status=last.verdict, reason=self._reason(last))
+        self._ledger.append("stop", status=status, reason=reason)
+
+    def _record_start(self, site: Site) -> None:
+        name = job_name(self._store.directory)
+        queue = {"scheduler": site.scheduler, "job_name": name} if site.has_queue else {}
+        host = socket.gethostname()
+        self._ledger.append("start", driver=self._number, version=__version__, host=host, pid=os.getpid(), **queue)
+        if job := self._own_job:
+            self._ledger.append("job", id=job.id, role="driver", cores=job.cores, state="running", reason="")
+
+    def _work(self, context: Context, open_workers: sites.Opener, changed: set[str]) -> tuple[str | None, str | None]:
+        """Returns the status and the reason with which the driver stops."""
+        stack, stored = ExitStack(), self._store.core_seconds()
+        self._pool = pool = Pool(
+            self._campaign,
+            self._store,
+            self._ledger,
+            lambda: stack.enter_context(open_workers(context, self._ledger)),
+            self._allowance,
+            self._own_job,
+        )
+        pool.on_tick = self._tick
+        skipping = self._campaign.method.on_failure == "skip"
+        pool.redo_failures(changed if skipping else {model.name for model in self._campaign.models})
+        try:
+            with stack:
+                last = self._rounds()
+        except OutOfTime:
+            if pool.cores and self._store.core_seconds() == stored:
+                raise ClusterError(
+                    "the driver's job ended before any run could finish; raise the walltime, or driver.walltime, "
+                    "in the site file"
+                ) from None
+            return "paused", "the driver's job reached its walltime; its successor, or `mlmf resume`, continues"
+        finally:
+            with suppress(OSError):
+                self._record_usage()
+        self._store.scan()
+        self._tidy()
+        return last.verdict, self._reason(last)
 
     def _rounds(self) -> Round:
         for _ in range(MAX_DAMAGED_IN_A_SESSION):
@@ -151,12 +180,13 @@ class Session:
         self._tick()
 
     def _record_usage(self) -> None:
-        if self._pool.workers:
+        if self._pool.allocated():
             self._ledger.append("usage", driver=self._number, allocated=self._pool.allocated())
         self._usage_recorded = time.monotonic()
 
     def _tick(self) -> None:
         self._lock.check()
+        self._lock.check_for_stop()
         now = time.monotonic()
         # Often enough that a kill loses 2% of the account, and seldom enough for a week's ledger.
         if now - self._usage_recorded > max(2.0, (now - self._began) / 50):

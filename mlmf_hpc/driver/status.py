@@ -2,12 +2,16 @@
 
 import os
 from collections import Counter
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
+from mlmf_hpc.driver import jobs
 from mlmf_hpc.driver.history import CoreSeconds
+from mlmf_hpc.driver.jobs import JobStatus
 from mlmf_hpc.driver.records import Records
 from mlmf_hpc.driver.result import Document, RunCount, run_counts
 from mlmf_hpc.driver.summary import standing
+from mlmf_hpc.errors import ClusterError
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,7 @@ class Status(Document):
     variance_over_target: float | None
     runs: list[RunProgress]
     core_seconds: CoreSeconds
+    jobs: list[JobStatus]
     warnings: list[str]
     # Known only to a running driver.
     seconds_left: float | None = None
@@ -31,7 +36,16 @@ class Status(Document):
 
 
 def load_status(directory: str | os.PathLike[str]) -> Status:
-    return Records.open(directory).reading(status_of)
+    records = Records.open(directory)
+    status = records.reading(status_of)
+    # A live driver keeps the ledger up to date, and spares the scheduler the question.
+    if status.status != "running" and (scheduler := records.scheduler()):
+        with suppress(ClusterError):
+            status = replace(status, jobs=jobs.asked(scheduler, records.directory, records.ledger))
+            if status.status == "submitted" and not status.jobs:
+                advice = f"the driver's job ended before it began the campaign; see its log in {records.directory.jobs}"
+                return replace(status, status="failed", warnings=[advice, *status.warnings[1:]])
+    return status
 
 
 def status_of(records: Records) -> Status:
@@ -52,5 +66,6 @@ def status_of(records: Records) -> Status:
         variance_over_target=rounds[-1]["excess"] if rounds else None,
         runs=runs,
         core_seconds=CoreSeconds.of(records.ledger, records.store),
+        jobs=jobs.recorded(records.ledger) if status == "running" else [],
         warnings=warnings,
     )

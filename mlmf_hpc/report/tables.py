@@ -1,10 +1,12 @@
 """What each document shows, as plain cells that a terminal or a page can draw."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mlmf_hpc.driver.check import Check
 from mlmf_hpc.driver.history import CoreSeconds
+from mlmf_hpc.driver.jobs import JobStatus
 from mlmf_hpc.driver.result import Result
 from mlmf_hpc.driver.status import Status
 from mlmf_hpc.errors import some
@@ -30,7 +32,8 @@ Block = str | Table
 
 
 def core_time(spent: CoreSeconds) -> str:
-    return f"Core-time: {duration(spent.models)} in models, {duration(spent.allocated)} allocated"
+    lost = f", {duration(spent.lost)} lost to ended jobs" if spent.lost else ""
+    return f"Core-time: {duration(spent.models)} in models, {duration(spent.allocated)} allocated{lost}"
 
 
 def estimates(result: Result) -> Table:
@@ -75,7 +78,15 @@ def of_status(status: Status) -> list[Block]:
         for r in status.runs
     ]
     table = Table(["Model", "Level", "Done", "Ordered", "Failed", "Core-time"], rows).without_blank_columns()
-    return [heading, table, core_time(status.core_seconds)]
+    return [heading, table, _jobs(status.jobs), core_time(status.core_seconds)]
+
+
+def _jobs(jobs: Sequence[JobStatus]) -> Table:
+    alike = defaultdict(list)
+    for job in jobs:
+        alike[job.role, job.state, job.reason].append(job.id)
+    rows = [[some(names), *kind] for kind, names in alike.items()]
+    return Table(["Jobs", "Role", "State", "Reason"], rows, words=range(4)).without_blank_columns()
 
 
 def of_check(check: Check) -> list[Block]:
@@ -84,4 +95,10 @@ def of_check(check: Check) -> list[Block]:
 
     rows = [[trial.model, str(trial.level), duration(trial.seconds), listed(trial.outputs)] for trial in check.models]
     heading = f"{check.name}: the file is valid and each model ran, with {listed(check.inputs) or 'no inputs'}"
-    return [heading, Table(["Model", "Level", "Time", "Outputs"], rows, words=(0, 3))]
+    blocks: list[Block] = [heading, Table(["Model", "Level", "Time", "Outputs"], rows, words=(0, 3))]
+    if probe := check.probe:
+        blocks.append(
+            f"They ran in probe job {probe.job} on {probe.host}, which started in {duration(probe.start_up_seconds)}.\n"
+            f"It reached the driver, saw the directory, has the same mlmf-hpc, and used {probe.scratch} for scratch.\n"
+        )
+    return [*blocks, f"Each worker job runs this script:\n\n{check.job_script}"] if check.job_script else blocks

@@ -38,9 +38,12 @@ def show(blocks: Iterable[Block]) -> None:
     console = Console()
     if not console.is_terminal:
         console.width = 200
-    for block in blocks:
-        if not isinstance(block, Table) or block.rows:
-            console.print(_render(block), soft_wrap=isinstance(block, str))
+    for block in _filled(blocks):
+        console.print(_render(block), soft_wrap=isinstance(block, str))
+
+
+def _filled(blocks: Iterable[Block]) -> list[Block]:
+    return [block for block in blocks if not isinstance(block, Table) or block.rows]
 
 
 def _outlook(status: Status) -> str:
@@ -74,5 +77,5 @@ def progress_display() -> Iterator[Callable[[Status], None]]:
         return
     with Live(console=console, transient=True, auto_refresh=False, redirect_stdout=False) as live:
         yield lambda status: live.update(
-            Group(*map(_render, [*tables.of_status(status), _outlook(status)])), refresh=True
+            Group(*map(_render, _filled([*tables.of_status(status), _outlook(status)]))), refresh=True
         )

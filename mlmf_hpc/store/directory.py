@@ -57,6 +57,29 @@ class Directory:
     def failed(self) -> Path:
         return self.root / "failed"
 
+    @property
+    def jobs(self) -> Path:
+        return self.root / "jobs"
+
+    @property
+    def worker_script(self) -> Path:
+        return self.jobs / "worker.sh"
+
+    @property
+    def driver_script(self) -> Path:
+        return self.jobs / "driver.sh"
+
+    @property
+    def private(self) -> Path:
+        return self.jobs / "private"
+
+    @property
+    def driver_address(self) -> Path:
+        return self.private / "address"
+
+    def job_log(self, job: str) -> Path:
+        return self.jobs / f"{job}.log"
+
     def shard(self, column: Column, start: int, stop: int, stamp: int) -> Path:
         name = f"{slug(column.stream)}.{slug(column.model)}.{column.level}.{start}-{stop}.{stamp}.h5"
         return self.shards / name

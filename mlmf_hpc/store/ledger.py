@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import threading
 import time
 from collections.abc import Iterable
 from typing import Any
@@ -19,7 +20,7 @@ class Ledger:
     """One JSON object a line. A line that a kill or a full disk cut short is passed over."""
 
     def __init__(self, directory: Directory) -> None:
-        self._path = directory.ledger
+        self._path, self._writing = directory.ledger, threading.Lock()
         data = self._path.read_bytes() if self._path.exists() else b""
         self._torn = bool(data) and not data.endswith(b"\n")
         self.events: list[Event] = []
@@ -33,14 +34,15 @@ class Ledger:
 
     def append(self, kind: str, **fields: Any) -> None:
         event = {"event": kind, "time": round(time.time(), 3), **fields}
-        line = "\n" * self._torn + json.dumps(event) + "\n"
-        self._torn = True
-        with self._path.open("a", encoding="utf-8") as file:
-            file.write(line)
-            file.flush()
-            os.fsync(file.fileno())
-        self._torn = False
-        self.events.append(event)
+        with self._writing:
+            line = "\n" * self._torn + json.dumps(event) + "\n"
+            self._torn = True
+            with self._path.open("a", encoding="utf-8") as file:
+                file.write(line)
+                file.flush()
+                os.fsync(file.fileno())
+            self._torn = False
+            self.events.append(event)
 
     def warn(self, message: str) -> None:
         """Say it now, and in every later result."""

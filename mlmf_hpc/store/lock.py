@@ -17,7 +17,7 @@ from typing import Self
 
 import psutil
 
-from mlmf_hpc.errors import ClusterError, InputError
+from mlmf_hpc.errors import Cancelled, ClusterError, InputError
 from mlmf_hpc.store.directory import Directory
 
 log = logging.getLogger("mlmf_hpc")
@@ -103,12 +103,18 @@ def holder(directory: Directory, wait: bool = False) -> Holder | None:
     return None
 
 
+def ask_to_stop(directory: Directory) -> None:
+    """Leave word for the driver that holds the directory now, on whichever host it is."""
+    for number in _numbers(directory)[-1:]:
+        (directory.lock / f"{number}.stop").touch()
+
+
 class Lock:
     def __init__(self, directory: Directory) -> None:
         self._directory = directory
         self._released = threading.Event()
         self._heart = threading.Thread(target=self._beat, name="mlmf-lock", daemon=True)
-        self._lost = False
+        self._lost = self._asked_to_stop = False
 
     def __enter__(self) -> Self:
         self._directory.lock.mkdir(exist_ok=True)
@@ -122,7 +128,7 @@ class Lock:
         except FileExistsError:
             root = self._directory.root
             raise InputError(
-                f"{root} is in use by another driver ({other or 'just started'}); wait for it, or stop it first"
+                f"{root} is in use by another driver ({other or 'just started'}); wait, or use `mlmf cancel`"
             ) from None
         try:
             self._write(self._me())
@@ -131,6 +137,7 @@ class Lock:
             raise
         for number in earlier:
             (self._directory.lock / str(number)).unlink(missing_ok=True)
+            (self._directory.lock / f"{number}.stop").unlink(missing_ok=True)
         self._heart.start()
         return self
 
@@ -140,6 +147,10 @@ class Lock:
         # The file stays, so that its number is never handed out twice.
         with suppress(OSError):
             self._write({})
+
+    def check_for_stop(self) -> None:
+        if self._asked_to_stop:
+            raise Cancelled
 
     def check(self) -> None:
         if self._lost:
@@ -160,3 +171,4 @@ class Lock:
             with suppress(OSError):
                 self._lost = max(_numbers(self._directory), default=0) > self._number
                 self._write(self._me())
+                self._asked_to_stop = f"{self._number}.stop" in os.listdir(self._directory.lock)

@@ -70,7 +70,7 @@ class Manifest(BaseModel):
     folder: str  # where the campaign's relative paths start
     relative_folder: str  # the same, from the campaign directory
     file: str | None  # the campaign file's name in that folder
-    site: dict[str, Any] | str | None = None
+    site: dict[str, Any] | None = None
 
     @classmethod
     def read(cls, directory: Directory) -> "Manifest":
@@ -110,7 +110,9 @@ def prepare(directory: Directory) -> None:
     root = directory.root
     try:
         root.mkdir(parents=True, exist_ok=True)
-        others = [p for p in root.iterdir() if p != directory.lock and not p.name.endswith(TEMPORARY)]
+        others = [
+            p for p in root.iterdir() if p not in (directory.lock, directory.jobs) and not p.name.endswith(TEMPORARY)
+        ]
     except OSError as error:
         raise InputError(f"cannot make the campaign directory {root}: {error.strerror}; choose another") from None
     if directory.manifest in others:

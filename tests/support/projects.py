@@ -100,6 +100,31 @@ class Project:
         """Rewrite the models, each with a line of its own before it returns."""
         self.write("model.py", MODEL.format(high=high, low=low))
 
+    def site(self, scheduler, **keys):
+        keys = {"cores": 1, "memory": "500MB", "walltime": "00:10:00", "max_jobs": 2, "interface": "lo"} | keys
+        lines = (f"{key.replace('driver_', 'driver.')} = {json.dumps(value)}\n" for key, value in keys.items())
+        return self.write("site.toml", f'scheduler = "{scheduler}"\n' + "".join(lines))
+
+    def slow_down(self, seconds=0.2):
+        """Runs of the first model take this long, until `speed_up`."""
+        self.models(high=f"time.sleep({seconds} * Path('slow').exists())")
+        (self.folder / "slow").touch()
+
+    def speed_up(self):
+        (self.folder / "slow").unlink()
+
+    def stderr(self):
+        return (self.folder / "stderr").read_text()
+
+    def agrees_with_serial(self):
+        """Whether the directory has the estimate and the runs of an undisturbed campaign."""
+        found, wanted = mlmf_hpc.load_result(self.directory), self.run(self.folder / "serial.mlmf")
+        assert found.status == "converged"
+        assert [(run.model, run.level, run.count) for run in found.runs] == [
+            (run.model, run.level, run.count) for run in wanted.runs
+        ]
+        return all(abs(found.outputs[name].mean - wanted.outputs[name].mean) < 1e-12 for name in wanted.outputs)
+
     def edit(self, old, new, name="campaign.toml"):
         text = (self.folder / name).read_text()
         assert old in text

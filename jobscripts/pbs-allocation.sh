@@ -1,0 +1,66 @@
+#!/bin/bash
+# Runs a campaign's driver and its workers in one job, for sites where compute nodes cannot submit jobs
+# or reach each other's jobs.
+# `mlmf submit` fills in the settings. To do it by hand, edit them and pass this file to qsub.
+# walltime_seconds and cores must agree with the directives. The log is DIRECTORY/jobs/JOB_ID.log.
+
+# Settings
+#PBS -N mlmf-driver
+#PBS -l select=2:ncpus=4:mem=8gb
+#PBS -l place=scatter
+#PBS -l walltime=24:00:00
+#PBS -S /bin/bash
+#PBS -j oe
+#PBS -o /dev/null
+walltime_seconds=86400
+cores=8
+python=python3
+directory=campaign.mlmf
+arguments=(run campaign.toml --dir "$directory" --site site.toml)
+worker_options=(--cores 4)
+prologue() {
+    : # module load ...
+}
+# End of settings
+
+# A chain of successors ends here, whatever happens.
+max_links=100
+
+set -e
+cd "$PBS_O_WORKDIR"
+export MLMF_JOB="$PBS_JOBID" MLMF_JOB_START="$(date +%s)"
+export MLMF_JOB_SECONDS="$walltime_seconds" MLMF_JOB_CORES="$cores" MLMF_JOB_WORKERS=1
+mkdir -p "$directory/jobs"
+exec >>"$directory/jobs/$MLMF_JOB.log" 2>&1
+prologue
+set +e
+
+# The successor is queued now, so that it also takes over if this job is killed without warning.
+link="${MLMF_LINK:-1}"
+successor=
+if ((link < max_links)); then
+    successor="$(qsub -v "MLMF_LINK=$((link + 1))" -W "depend=afterany:$MLMF_JOB" <"$0")" ||
+        echo "No successor could be submitted. If this job runs out of time, submit it again."
+fi
+
+# pbsdsh hands on no environment, so each node runs a script that sets it up again.
+start="$(cd "$directory" && pwd)/jobs/$MLMF_JOB.worker.sh"
+{
+    declare -p MLMF_JOB MLMF_JOB_START MLMF_JOB_SECONDS MLMF_JOB_CORES python directory worker_options
+    declare -f prologue
+    printf 'cd %q\n' "$PWD"
+    echo 'prologue; exec "$python" -P -m mlmf_hpc worker "$directory" --wait 180 "${worker_options[@]}"'
+} >"$start"
+pbsdsh -- /bin/bash -l "$start" &
+
+trap : TERM
+"$python" -P -m mlmf_hpc "${arguments[@]}"
+code=$?
+
+# Only a driver that ran out of time, or was told to end by the scheduler, is succeeded.
+status=
+((code != 3 && code != 143)) || status="$("$python" -P -m mlmf_hpc status "$directory" --json)"
+if ! grep -Eq '^ "status": "(paused|interrupted)"' <<<"$status" && [[ -n $successor ]]; then
+    qdel "$successor"
+fi
+exit "$code"

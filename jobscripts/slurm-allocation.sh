@@ -1,0 +1,58 @@
+#!/bin/bash
+# Runs a campaign's driver and its workers in one job, for sites where compute nodes cannot submit jobs
+# or reach each other's jobs.
+# `mlmf submit` fills in the settings. To do it by hand, edit them and pass this file to sbatch.
+# walltime_seconds and cores must agree with the directives. The log is DIRECTORY/jobs/JOB_ID.log.
+
+# Settings
+#SBATCH --job-name=mlmf-driver
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=1
+#SBATCH --cpus-per-task=4
+#SBATCH --mem=8G
+#SBATCH --time=24:00:00
+#SBATCH --output=/dev/null
+walltime_seconds=86400
+cores=8
+python=python3
+directory=campaign.mlmf
+arguments=(run campaign.toml --dir "$directory" --site site.toml)
+worker_options=(--cores 4)
+prologue() {
+    : # module load ...
+}
+# End of settings
+
+# A chain of successors ends here, whatever happens.
+max_links=100
+
+set -e
+export MLMF_JOB="$SLURM_JOB_ID" MLMF_JOB_START="$(date +%s)"
+export MLMF_JOB_SECONDS="$walltime_seconds" MLMF_JOB_CORES="$cores" MLMF_JOB_WORKERS=1
+mkdir -p "$directory/jobs"
+exec >>"$directory/jobs/$MLMF_JOB.log" 2>&1
+prologue
+set +e
+
+# The successor is queued now, so that it also takes over if this job is killed without warning.
+link="${MLMF_LINK:-1}"
+successor=
+if ((link < max_links)); then
+    successor="$(MLMF_LINK=$((link + 1)) sbatch --parsable --dependency="afterany:$MLMF_JOB" "$0" | cut -d";" -f1 | grep .)" ||
+        echo "No successor could be submitted. If this job runs out of time, submit it again."
+fi
+
+srun --ntasks-per-node=1 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --no-kill --kill-on-bad-exit=0 --wait=0 \
+    "$python" -P -m mlmf_hpc worker "$directory" --wait 180 "${worker_options[@]}" &
+
+trap : TERM
+"$python" -P -m mlmf_hpc "${arguments[@]}"
+code=$?
+
+# Only a driver that ran out of time, or was told to end by the scheduler, is succeeded.
+status=
+((code != 3 && code != 143)) || status="$("$python" -P -m mlmf_hpc status "$directory" --json)"
+if ! grep -Eq '^ "status": "(paused|interrupted)"' <<<"$status" && [[ -n $successor ]]; then
+    scancel "$successor"
+fi
+exit "$code"

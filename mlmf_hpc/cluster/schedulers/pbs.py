@@ -1,0 +1,67 @@
+"""PBS Professional and OpenPBS."""
+
+import json
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from mlmf_hpc.cluster.schedulers.protocol import Queued, Request, Scheduler, Unavailable, Usage, user, words
+
+_OUTCOMES = {-29: "exceeded its walltime", 271: "deleted", None: "deleted before it ran"}
+
+
+class Pbs(Scheduler):
+    cluster = "PBSCluster"
+    job_variable = "PBS_JOBID"
+    submit_command = "qsub"
+    cancel_command = "qdel"
+    job_id = r"^(\d+(?:\.\S+)?)\s*$"
+    passing = "would exceed|Maximum number of jobs|cannot connect|Connection refused|timed out|Communication failure"
+
+    def options(self, request: Request) -> dict[str, Any]:
+        spread = ["-l place=scatter"] if request.nodes > 1 else []
+        return {
+            "account": request.account,
+            "resource_spec": f"select={request.nodes}:ncpus={request.cores}:mem={request.mebibytes}mb",
+            "job_extra_directives": [*spread, "-S /bin/bash", "-j oe", "-o /dev/null"],
+        }
+
+    def queue(self, name: str) -> dict[str, Queued]:
+        selected = self.ask("qselect", "-N", name, "-u", user()).split()
+        return {
+            job: Queued("running")
+            if fields["job_state"] in "REBSU"
+            else Queued("pending", fields.get("comment") or ("held" if fields["job_state"] == "H" else ""))
+            for job, fields in self._describe(selected).items()
+            if fields["job_state"] not in "FX"
+        }
+
+    def usage(self, jobs: Sequence[str]) -> dict[str, Usage]:
+        found = {}
+        for job, fields in self._describe(jobs, "-x").items():
+            clock = fields.get("resources_used", {}).get("walltime", "0")
+            seconds = sum(int(part) * 60**power for power, part in enumerate(reversed(clock.split(":"))))
+            code = fields.get("Exit_status")
+            # The accounts cover only a job's last attempt.
+            if fields.get("run_count", 1) <= 1:
+                found[job] = Usage(
+                    seconds * int(fields.get("Resource_List", {}).get("ncpus", 1)),
+                    _OUTCOMES.get(code, f"exit code {code}"),
+                    final=fields["job_state"] == "F",
+                    from_outside=code in (None, 271),
+                )
+        return found
+
+    def _describe(self, jobs: Sequence[str], *flags: str) -> dict[str, Any]:
+        if not jobs:
+            return {}
+        # The exit code says little: it is not 0 if one job has gone, and 0 if history is off.
+        done = self.run("qstat", *flags, "-f", "-F", "json", *jobs)
+        # Some versions do not escape the job's environment, which is of no interest here.
+        reply = re.sub(r'(?ms)^(\s*)"Variable_List":\s*\{.*?^\1\}', r'\1"Variable_List": {}', done.stdout)
+        try:
+            return dict(json.loads(reply, strict=False).get("Jobs", {}))
+        except ValueError:
+            if re.search("Unknown Job|has finished|job history", done.stderr):
+                return {}
+            raise Unavailable(f"qstat failed: {words(done)}") from None

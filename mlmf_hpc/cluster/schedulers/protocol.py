@@ -1,0 +1,152 @@
+"""What mlmf-hpc needs of a batch scheduler. dask-jobqueue writes the directives; the rest is asked directly."""
+
+import getpass
+import math
+import os
+import re
+import subprocess
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, ClassVar, Literal, NamedTuple
+
+from mlmf_hpc.config.site import Site
+from mlmf_hpc.errors import ClusterError
+
+COMMAND_SECONDS = 60
+
+
+class Unavailable(ClusterError):
+    """The scheduler does not answer, or takes no more jobs for now. Asking later may work."""
+
+
+class Request(NamedTuple):
+    name: str
+    cores: int  # on each node
+    mebibytes: int
+    seconds: float
+    queue: str | None
+    account: str | None
+    directives: tuple[str, ...]
+    skip_directives: tuple[str, ...]
+    nodes: int = 1
+
+    @classmethod
+    def for_workers(cls, site: Site, name: str) -> "Request":
+        given = site.queue, site.account, site.directives, site.skip_directives
+        return cls(name, site.cores or 1, site.memory or 1, site.walltime or 1, *given)
+
+    @property
+    def clock(self) -> str:
+        minutes, seconds = divmod(math.ceil(self.seconds), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+
+
+class Queued(NamedTuple):
+    state: Literal["pending", "running", "broken"]  # a broken job will never start
+    reason: str = ""
+
+
+class Usage(NamedTuple):
+    core_seconds: float
+    outcome: str
+    final: bool = True
+    from_outside: bool = False  # it was cancelled or pre-empted, or its node failed
+
+
+class Scheduler(ABC):
+    cluster: ClassVar[str]  # the class in dask_jobqueue
+    job_variable: ClassVar[str]  # holds the id inside a job
+    submit_command: ClassVar[str]
+    cancel_command: ClassVar[str]
+    job_id: ClassVar[str]  # finds the id in the reply to a submission
+    passing: ClassVar[str]  # finds a refusal that is worth waiting out
+
+    @abstractmethod
+    def options(self, request: Request) -> dict[str, Any]:
+        """dask-jobqueue's arguments for this scheduler. The job's output must go to /dev/null."""
+
+    @abstractmethod
+    def queue(self, name: str) -> dict[str, Queued]:
+        """The user's jobs of this name that have not ended."""
+
+    @abstractmethod
+    def usage(self, jobs: Sequence[str]) -> dict[str, Usage]:
+        """From the scheduler's accounts, for those jobs that it has any of."""
+
+    def advice(self, request: Request) -> list[str]:
+        return []
+
+    def cluster_class(self) -> Any:
+        import dask_jobqueue
+
+        return getattr(dask_jobqueue, self.cluster)
+
+    def job_options(self, request: Request) -> dict[str, Any]:
+        options: dict[str, Any] = {
+            "job_name": request.name,
+            "cores": request.cores,
+            "processes": 1,
+            "memory": f"{request.mebibytes}MiB",
+            "walltime": request.clock,
+            "queue": request.queue,
+            "job_directives_skip": request.skip_directives,
+            **self.options(request),
+        }
+        return options | {"job_extra_directives": [*options["job_extra_directives"], *request.directives]}
+
+    def header(self, request: Request) -> str:
+        return str(self.cluster_class().job_cls(name=request.name, **self.job_options(request)).job_header)
+
+    def submit(self, script: Path) -> str:
+        # On standard input, which all schedulers take, so that no path reaches their own parsers.
+        done = self.run(self.submit_command, script=script)
+        found = re.search(self.job_id, done.stdout, re.MULTILINE)
+        if done.returncode or not found:
+            kind = Unavailable if re.search(self.passing, words(done), re.IGNORECASE) else ClusterError
+            raise kind(f"{self.submit_command} refused the job: {words(done)}")
+        return found[1]
+
+    def cancel(self, jobs: Sequence[str]) -> None:
+        """A job that has just ended is no error. The queue shows whether it worked."""
+        if jobs:
+            self.run(self.cancel_command, *jobs)
+
+    def ask(self, *command: str) -> str:
+        done = self.run(*command)
+        if done.returncode:
+            raise Unavailable(f"{command[0]} failed: {words(done)}")
+        return done.stdout
+
+    def environment(self) -> dict[str, str]:
+        # A driver that is itself a job must not hand its own job's settings on.
+        return {name: value for name, value in os.environ.items() if not name.startswith("MLMF_JOB")}
+
+    def run(self, *command: str, script: Path | None = None) -> subprocess.CompletedProcess[str]:
+        try:
+            return subprocess.run(
+                command,
+                input=script.read_text("utf-8", "surrogateescape") if script else "",
+                cwd=script.parent if script else None,
+                env=self.environment(),
+                capture_output=True,
+                encoding="utf-8",
+                errors="surrogateescape",
+                timeout=COMMAND_SECONDS,
+                start_new_session=True,  # Ctrl-C must not cut a submission or a cancellation short.
+            )
+        except subprocess.TimeoutExpired:
+            raise Unavailable(f"{command[0]} gave no answer in {COMMAND_SECONDS} s") from None
+        except FileNotFoundError as error:
+            raise ClusterError(
+                f"{error.filename} was not found; run this on the cluster's login node, or use --site local"
+            ) from None
+
+
+def words(done: subprocess.CompletedProcess[str]) -> str:
+    text = " ".join(f"{done.stderr} {done.stdout}".split())[:1000]
+    return text.encode(errors="replace").decode() or f"exit code {done.returncode}"
+
+
+def user() -> str:
+    return getpass.getuser()

@@ -1,0 +1,61 @@
+"""Slurm."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from mlmf_hpc.cluster.schedulers.protocol import Queued, Request, Scheduler, Usage
+
+_LIVE = ("PENDING", "RUNNING", "COMPLETING", "SUSPENDED", "REQUEUED", "RESIZING", "CONFIGURING")
+_OUTSIDE = ("CANCELLED", "PREEMPTED", "NODE_FAIL", "BOOT_FAIL")
+_SITE_SETTINGS = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT")
+
+
+class Slurm(Scheduler):
+    cluster = "SLURMCluster"
+    job_variable = "SLURM_JOB_ID"
+    submit_command = "sbatch"
+    cancel_command = "scancel"
+    job_id = r"Submitted batch job (\d+)"
+    passing = (
+        "MaxSubmit|GrpSubmit|timed out|Unable to contact|temporarily un|Transport endpoint|Connection refused|"
+        "Zero Bytes|backup controller"
+    )
+
+    def options(self, request: Request) -> dict[str, Any]:
+        spread = [f"--nodes={request.nodes}", "--ntasks-per-node=1"] if request.nodes > 1 else []
+        return {
+            "account": request.account,
+            "job_mem": f"{request.mebibytes}M",
+            "job_directives_skip": [*request.skip_directives, *(["#SBATCH -n 1"] if spread else [])],
+            "job_extra_directives": [*spread, "--output=/dev/null"],
+        }
+
+    def environment(self) -> dict[str, str]:
+        # SQUEUE_* and the like would filter the replies, and a job's SLURM_* would leak into other jobs.
+        foreign = ("SLURM_", "SQUEUE_", "SACCT_", "SCANCEL_")
+        inherited = super().environment().items()
+        return {name: value for name, value in inherited if name in _SITE_SETTINGS or not name.startswith(foreign)}
+
+    def queue(self, name: str) -> dict[str, Queued]:
+        reply = self.ask("squeue", "--noheader", "--all", f"--user={os.getuid()}", f"--name={name}", "-o", "%A|%T|%r")
+        rows = (line.split("|", 2) for line in reply.splitlines() if line.count("|") >= 2)
+        return {
+            job: Queued("pending", "" if reason == "None" else reason)
+            if state.startswith(("PENDING", "REQUEUE", "CONFIGURING", "RESV_DEL_HOLD", "SPECIAL_EXIT"))
+            else Queued("running")
+            for job, state, reason in rows
+        }
+
+    def usage(self, jobs: Sequence[str]) -> dict[str, Usage]:
+        # --duplicates shows the earlier attempts of a job that was requeued.
+        fields = "--format=JobIDRaw,State,ElapsedRaw,AllocCPUS,ExitCode"
+        done = self.run("sacct", "-nPX", "--duplicates", f"--user={os.getuid()}", "--jobs=" + ",".join(jobs), fields)
+        found: dict[str, Usage] = {}
+        for row in (line.split("|") for line in done.stdout.splitlines() if line.count("|") == 4):
+            job, state, seconds, cores, code = row
+            before = found[job].core_seconds if job in found else 0.0
+            outcome = f"{state}, exit code {code.partition(':')[0]}" if state == "FAILED" else state
+            final, outside = not state.startswith(_LIVE), state.startswith(_OUTSIDE)
+            found[job] = Usage(before + int(seconds) * int(cores), outcome, final, outside)
+        return found
