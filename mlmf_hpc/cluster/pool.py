@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -57,7 +57,7 @@ class Pool:
         self._failures = FailureLog(campaign, store, ledger)
         self._paces: dict[tuple[str, int], Pace] = {}
         self._running: dict[Batch, Running] = {}
-        self._losses: Counter[tuple[Column, int]] = Counter()
+        self._losses: defaultdict[tuple[Column, int], set[object]] = defaultdict(set)
         self._redo: dict[Column, set[int]] = {}
         self._error: Exception | None = None
 
@@ -83,7 +83,7 @@ class Pool:
                     return False
                 self.workers = self._open_workers()
             gaps = {} if self._error else self._gaps(lengths)
-            seats = self.workers.seats(self._demand(gaps, later))
+            seats = self.workers.seats(self._demand(lengths, later))
             self.cores = sum(seat.cores for seat in seats)
             affordable = self._dispatch(self.workers, gaps, seats)
             if not self._running and (self._error or not affordable):
@@ -136,12 +136,13 @@ class Pool:
     def _work_in(self, gaps: Gaps) -> float:
         return sum(sum(map(len, gaps[c])) * (self._pace(c).each or 0) * self._cores_of(c) for c in gaps)
 
-    def _demand(self, gaps: Gaps, later: float) -> Demand:
-        cores = float(sum(running.cores for running in self._running.values()))
-        for column, ranges in gaps.items():
+    def _demand(self, lengths: Lengths, later: float) -> Demand:
+        worthwhile = 0.0
+        for column, ranges in ({} if self._error else self._gaps(lengths, with_running=True)).items():
             share = min(1.0, (self._pace(column).each or math.inf) / WORTHWHILE_SECONDS)
-            cores += share * sum(map(len, ranges)) * self._cores_of(column)
-        return Demand(math.ceil(cores), cores + later / WORTHWHILE_SECONDS)
+            worthwhile += share * sum(map(len, ranges)) * self._cores_of(column)
+        cores = max(worthwhile, sum(running.cores for running in self._running.values()))
+        return Demand(math.ceil(cores), cores + (0 if self._error else later / WORTHWHILE_SECONDS))
 
     def _dispatch(self, workers: Workers, gaps: Gaps, seats: list[Seat]) -> bool:
         """Start what fits, longest runs first. False if the allowance held something back."""
@@ -172,7 +173,7 @@ class Pool:
         pace, gap, left = self._pace(column), gaps[0], self._walltimes.seconds_left(seat)
         start_within = min(2 * seconds, max(left - CAUTION * pace.longest, 0.0))
         size = min(len(gap), pace.batch_size(start_within / 2), max_rows(self._campaign))
-        if self._losses[column, gap.start] > 1:
+        if len(self._losses.get((column, gap.start), ())) > 1:
             size = 1
         gaps[:1] = [gap[size:]] if gap[size:] else []
         stamp, cores = self._store.new_stamp(), self._cores_of(column)
@@ -186,7 +187,7 @@ class Pool:
         running.seat.busy -= running.cores
         running.seat.idle_since = time.monotonic()
         if receipt is None or not (receipt.shard or receipt.failure or receipt.error):
-            self._count_loss(batch)
+            self._count_loss(batch, running.seat)
         if receipt is None:
             self._salvage(batch, (time.monotonic() - running.began) * batch.cores)
             return
@@ -212,10 +213,11 @@ class Pool:
         stored = sum(shard.core_seconds for shard in self._store.shards.values() if shard.stamp == batch.stamp)
         self._ledger.append("loss", core_seconds=max(core_seconds - stored, 0.0))
 
-    def _count_loss(self, batch: Batch) -> None:
+    def _count_loss(self, batch: Batch, seat: Seat) -> None:
         column = batch.column
-        self._losses[column, batch.start] += 1
-        if self._losses[column, batch.start] >= MAX_LOSSES:
+        # A job that is ending may drop the same run several times.
+        self._losses[column, batch.start].add(seat.job or batch.stamp)
+        if len(self._losses[column, batch.start]) >= MAX_LOSSES:
             self._error = self._error or ClusterError(
                 f"{MAX_LOSSES} workers were lost while running {column.model} at level {column.level} on sample "
                 f"{batch.start}; if that run needs more memory than a worker has, give it more"

@@ -42,8 +42,8 @@ def rounds(study: Study, pool: Filler, lengths: Lengths, allowance: float = math
     while True:
         before, held = study.runs.available(lengths), pool.allocated()
         if not pool.fill(lengths, later):
-            lengths = study.runs.available(lengths)
-            yield Round(lengths, study.estimate(lengths), "budget", lengths, lengths)
+            reached = study.runs.available(lengths)
+            yield Round(reached, study.estimate(reached), "budget", lengths, lengths)
             return
         # Workers also start, idle and write, so only a part of what they hold turns into runs.
         done, took = study.core_seconds(lengths, before), pool.allocated() - held

@@ -127,3 +127,12 @@ def test_other_peoples_files_and_later_formats_are_left_alone(project):
     manifest.write_text(json.dumps(json.loads(manifest.read_text()) | {"format": 99}))
     with pytest.raises(InputError, match="upgrade mlmf-hpc"):
         project.run()
+
+
+def test_a_budget_that_ends_inside_the_pilot_can_be_resumed(project):
+    project.slow_down(0.1)
+    project.edit("epsilon = 0.02", "epsilon = 0.02\nmax_core_hours = 1e-4")
+    assert [project.run().status, project.run().status] == ["budget", "budget"]
+    project.speed_up()
+    project.edit("1e-4", "1")
+    assert project.run().status == "converged"
