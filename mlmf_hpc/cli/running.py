@@ -104,6 +104,21 @@ def resume(
     _drive(campaign, directory, as_json, **options)
 
 
+@app.command()
+def replay(
+    directory: CampaignDirectory,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[RUN]", help="MODEL-LEVEL-STREAM-SAMPLE. [default: the last that failed]")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Run one sample again in the foreground, and keep its folder."""
+    from mlmf_hpc.driver.replay import replay
+    from mlmf_hpc.report import tables
+
+    emit(replay(directory, name), as_json, tables.of_replay)
+
+
 def _drive(campaign: "Campaign", directory: Path, as_json: bool, **options: Any) -> None:
     from mlmf_hpc.driver import session
     from mlmf_hpc.report import tables, terminal

@@ -6,6 +6,7 @@ import mmap
 import os
 import shutil
 import struct
+import sys
 import traceback
 from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
@@ -21,6 +22,7 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.errors import ClusterError, MlmfError, ModelError, some, suggest
 from mlmf_hpc.models import kind_of
 from mlmf_hpc.models.protocol import Loaded, RunFailure
+from mlmf_hpc.store.run_files import keep_files
 
 RowNumbers = range | Array
 _REAL = (float, int, np.floating, np.integer)
@@ -53,12 +55,13 @@ class Fault(NamedTuple):
 
 
 class Evaluator:
-    def __init__(self, context: Context, sheet: Sheet, scratch: Path) -> None:
-        self._context, self._sheet = context, sheet
+    def __init__(self, context: Context, sheet: Sheet, workdir: Path, echo: bool = False) -> None:
+        """With `echo`, a program's output and a function's call stack are shown."""
+        self._context, self._sheet, self._echo = context, sheet, echo
         self._sampler = context.campaign.sampler()
         self._outputs = context.campaign.output_names
         self._models: dict[str, Loaded] = {}
-        self.workdir = scratch / "run"
+        self.workdir = workdir
 
     def load(self, name: str) -> Loaded:
         if name not in self._models:
@@ -84,6 +87,8 @@ class Evaluator:
         except (Exception, SystemExit) as error:
             if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise ClusterError(f"model {batch.column.model} ran out of disk space: {error}") from None
+            if self._echo and not isinstance(error, RunFailure):
+                print("".join(traceback.format_list(_users_frames(error))), end="", file=sys.stderr)
             return fault_in_progress(self._sheet, rows, explain(error))
         finally:
             clock[2] = 0
@@ -97,7 +102,7 @@ class Evaluator:
         layout = struct.Struct(f"{len(self._outputs)}d")
         put, row_bytes, isfinite = layout.pack_into, layout.size, math.isfinite
         single, pick = len(self._outputs) == 1, itemgetter(*self._outputs)
-        special = bool(model.extras)
+        special, keep = bool(model.extras), self._context.campaign.model(batch.column.model).keep
         for first in range(rows.start, rows.stop, 256):
             for row, values in enumerate(sheet.inputs[first : min(first + 256, rows.stop)].tolist(), first):
                 inputs = dict(zip(names, values))  # noqa: B905 (the check would cost a tenth of a cheap run)
@@ -122,21 +127,26 @@ class Evaluator:
                     sheet.outputs[row] = self._checked(result, 1 if model.vectorized else None)
                     if problem := self._not_finite(sheet.outputs[row]):
                         raise RunFailure(problem) from None
+                if keep and not self._echo:
+                    keep_files(self._context.directory, batch.column, batch.start + row, self.workdir, keep)
                 seconds[row] = ended - began or 1e-9
                 if ended > until:
                     return
 
     def _extras(self, model: Loaded, batch: Batch, row: int) -> dict[str, Any]:
-        def rng() -> np.random.Generator:
-            return self._sampler.rng(batch.column.stream, batch.start + row)
-
-        def workdir() -> Path:
-            shutil.rmtree(self.workdir, ignore_errors=True)
-            self.workdir.mkdir()
-            return self.workdir
-
-        makers: dict[str, Callable[[], Any]] = {"rng": rng, "workdir": workdir}
+        stream, index = batch.column.stream, batch.start + row
+        makers: dict[str, Callable[[], Any]] = {
+            "rng": lambda: self._sampler.rng(stream, index),
+            "seed": lambda: self._sampler.model_seed(stream, index),
+            "workdir": self._fresh_workdir,
+            "echo": lambda: self._echo,
+        }
         return {name: makers[name]() for name in model.extras}
+
+    def _fresh_workdir(self) -> Path:
+        shutil.rmtree(self.workdir, ignore_errors=True)
+        self.workdir.mkdir()
+        return self.workdir
 
     def _all_at_once(self, model: Loaded, batch: Batch, rows: RowNumbers) -> Fault | None:
         sheet = self._sheet
@@ -194,12 +204,15 @@ def _brief(value: Any) -> str:
     return f"an array of shape {value.shape}" if np.ndim(value) and hasattr(value, "shape") else repr(value)[:60]
 
 
+def _users_frames(error: BaseException) -> list[traceback.FrameSummary]:
+    return [f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith((_PACKAGE, "<frozen"))]
+
+
 def explain(error: BaseException) -> str:
     """The error, and the last place in the user's code that it passed."""
     if isinstance(error, RunFailure):
         return str(error)
-    frames = traceback.extract_tb(error.__traceback__)
-    theirs = [f for f in frames if not f.filename.startswith((_PACKAGE, "<frozen"))]
+    theirs = _users_frames(error)
     own = [f for f in theirs if Path(f.filename).parent == Path(theirs[0].filename).parent]
     place = f" (in {own[-1].filename}, line {own[-1].lineno})" if own else ""
     return f"{type(error).__name__}: {str(error)[:2000]}{place}"

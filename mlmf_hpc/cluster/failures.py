@@ -1,9 +1,12 @@
 """Recording runs that failed on every attempt, and deciding whether the campaign can go on."""
 
+import shlex
+
 from mlmf_hpc.cluster.batch import Failure
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.errors import ModelError, some
 from mlmf_hpc.estimators.protocol import Column
+from mlmf_hpc.store.directory import run_name
 from mlmf_hpc.store.ledger import Ledger
 from mlmf_hpc.store.runs import Store
 
@@ -35,10 +38,11 @@ class FailureLog:
 
     def _describe(self, column: Column, failure: Failure) -> str:
         root = self._store.directory.root
-        kept = f"Its folder is kept in {root / failure.folder}. " if failure.folder else ""
+        kept = f"  Its folder is kept in {root / failure.folder}\n" if failure.folder else ""
         return (
-            f"{describe(column, failure)}\n"
-            f"  {kept}After a fix: mlmf resume {root} (with --accept-changed-code if the fix is in the model)"
+            f"{describe(column, failure)}\n{kept}"
+            f"  To watch it again: mlmf replay {shlex.quote(str(root))} {run_name(column, failure.sample)}\n"
+            f"  After a fix: mlmf resume {shlex.quote(str(root))} (with --accept-changed-code if it is in the model)"
         )
 
 

@@ -20,16 +20,9 @@ import cloudpickle
 from mlmf_hpc.cluster.batch import Batch, Context, Receipt
 from mlmf_hpc.cluster.job_script import ThisJob
 from mlmf_hpc.errors import ClusterError, InputError
+from mlmf_hpc.models.launching import THREAD_LIMITS
 from mlmf_hpc.version import __version__
 
-THREAD_LIMITS = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "NUMBA_NUM_THREADS",
-    "NUMEXPR_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
 STOP_SECONDS = 10
 
 

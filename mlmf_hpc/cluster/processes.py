@@ -46,10 +46,3 @@ def end_descendants(child: int) -> int:
                 _, status = os.waitpid(process.pid, 0)
                 code = os.waitstatus_to_exitcode(status) if process.pid == child else code
     return code
-
-
-def describe_exit(code: int) -> str:
-    if code >= 0:
-        return f"exited with code {code}"
-    hint = ", perhaps for lack of memory" if code == -signal.SIGKILL else ""
-    return f"was killed by signal {-code} ({signal.strsignal(-code)}){hint}"

@@ -22,7 +22,7 @@ class SerialWorkers:
     def __init__(self, context: Context, scratch: Path) -> None:
         self._campaign = context.campaign
         self._sheet = Sheet(context.campaign)
-        evaluator = Evaluator(context, self._sheet, scratch)
+        evaluator = Evaluator(context, self._sheet, scratch / "run")
         self._work = Work(context, self._sheet, evaluator.workdir, evaluator)
         self._seat = Seat("serial", max(model.cores for model in context.campaign.models), time.monotonic())
         self._done: list[tuple[Batch, Receipt | None]] = []
@@ -32,7 +32,7 @@ class SerialWorkers:
 
     def start(self, batch: Batch, seat: Seat) -> None:
         timeout = self._campaign.model(batch.column.model).timeout
-        with chdir(self._campaign.folder), printing_to_stderr(), _time_limit(self._sheet, timeout):
+        with chdir(self._campaign.folder), printing_to_stderr(), time_limit(self._sheet, timeout):
             self._done.append((batch, self._work(batch)))
 
     def finished(self, timeout: float) -> list[tuple[Batch, Receipt | None]]:
@@ -67,7 +67,7 @@ def printing_to_stderr() -> Iterator[None]:
 
 
 @contextmanager
-def _time_limit(sheet: Sheet, timeout: float | None) -> Iterator[None]:
+def time_limit(sheet: Sheet, timeout: float | None) -> Iterator[None]:
     """An alarm interrupts Python code and system calls, but not compiled code."""
     if timeout is None or threading.current_thread() is not threading.main_thread():
         yield

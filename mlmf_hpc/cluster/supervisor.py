@@ -23,12 +23,10 @@ from mlmf_hpc.cluster.batch import Batch, Context
 from mlmf_hpc.cluster.evaluation import Evaluator, Fault, RowNumbers, Sheet, fault_in_progress
 from mlmf_hpc.cluster.work import Abandoned, Work
 from mlmf_hpc.errors import MlmfError, ModelError
+from mlmf_hpc.models.launching import GRACE_SECONDS, describe_exit
 from mlmf_hpc.models.user_code import fresh_imports
 
 POLL_SECONDS = 0.1
-# A scheduler signals a job's processes one after another. This long is left for the supervisor's
-# turn, so that the end of a job is not taken for a model's crash.
-GRACE_SECONDS = 1.0
 LOG_TAIL_BYTES = 600
 
 
@@ -36,7 +34,7 @@ class Supervisor:
     def __init__(self, worker: Connection, context: Context, scratch: Path) -> None:
         self._worker, self._context = worker, context
         self._sheet = Sheet(context.campaign)
-        self._evaluator = Evaluator(context, self._sheet, scratch)
+        self._evaluator = Evaluator(context, self._sheet, scratch / "run")
         self._work = Work(context, self._sheet, self._evaluator.workdir, self._evaluate)
         self._log = os.open(scratch / "output.log", os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
         self._child: tuple[int, Connection] | None = None
@@ -99,7 +97,7 @@ class Supervisor:
             time.sleep(GRACE_SECONDS)
         if self._ending:
             raise Abandoned(fault.seconds if self._sheet.clock[0] else 0.0)
-        error = f"its process crashed: it {processes.describe_exit(code)}{self._tail()}"
+        error = f"its process crashed: it {describe_exit(code)}{self._tail()}"
         if not self._sheet.clock[0]:
             raise ModelError(f"model {batch.column.model} cannot be loaded: {error}")
         return fault._replace(error=error)

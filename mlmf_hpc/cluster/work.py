@@ -13,7 +13,7 @@ from mlmf_hpc.cluster.batch import Batch, Context, Failure, Receipt
 from mlmf_hpc.cluster.evaluation import Fault, RowNumbers, Sheet
 from mlmf_hpc.errors import ClusterError, MlmfError, ModelError, some
 from mlmf_hpc.store import shard as shard_file
-from mlmf_hpc.store.failed_runs import keep_folder
+from mlmf_hpc.store.run_files import keep_folder
 
 Evaluate = Callable[[Batch, RowNumbers, float], Fault | None]
 

@@ -14,6 +14,7 @@ from mlmf_hpc.config.schema import (
     Integer,
     KeyProblem,
     Name,
+    Number,
     Positive,
     Section,
     explained,
@@ -41,6 +42,19 @@ def _one_or_by_output(kind: Any) -> PlainValidator:
 
 class Output(Section):
     name: Name
+    units: Name | None = None
+    x: Number | None = None
+    y: Number | None = None
+
+    @property
+    def place(self) -> tuple[float, ...] | None:
+        return tuple(value for value in (self.x, self.y) if value is not None) or None
+
+    @model_validator(mode="after")
+    def _x_before_y(self) -> Self:
+        if self.y is not None and self.x is None:
+            raise KeyProblem("x", "is missing; a place along a line has x, and one on a map has x and y")
+        return self
 
 
 def _output(value: Any) -> Any:
@@ -138,8 +152,11 @@ class Campaign(Section):
         no_repeats("models", (model.name for model in self.models))
         no_repeats("models[0].levels", self.levels_of(self.models[0]))
         for position, model in enumerate(self.models):
-            for key, values in model:
-                if key in ("levels", "cost") and values is not None and len(values) != len(self.levels):
+            for name in model.by_output().keys() - self.output_names:
+                key = f"models[{position}].outputs.{name}"
+                raise KeyProblem(key, f"is not an output; {suggest(name, self.output_names)}")
+            for key, values in model.by_level().items():
+                if len(values) != len(self.levels):
                     raise KeyProblem(
                         f"models[{position}].{key}",
                         f"needs one entry for each level: {len(self.levels)}, not {len(values)}",

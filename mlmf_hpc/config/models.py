@@ -1,11 +1,21 @@
 """The `[[models]]` tables. Each kind of model is named by the key that says what to run."""
 
-from collections.abc import Callable, Mapping
-from typing import Annotated, Any, ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Annotated, Any, ClassVar, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, SerializeAsAny, field_serializer
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    JsonValue,
+    PlainValidator,
+    SerializeAsAny,
+    field_serializer,
+    model_validator,
+)
 
-from mlmf_hpc.config.schema import Count, Duration, Integer, Line, Name, Positive, Section
+from mlmf_hpc.config.readers import Reader
+from mlmf_hpc.config.schema import Count, Duration, Integer, KeyProblem, Line, Name, Positive, Section
 
 IN_CODE = "<a function of the program that made this campaign>"
 
@@ -19,14 +29,29 @@ def _function(value: Any) -> Any:
     return value
 
 
+def _scalar(value: Any) -> Any:
+    if not isinstance(value, str | int | float) or value != value or "\0" in str(value):
+        raise ValueError(f"must be a number or text, not {value!r}")
+    return value
+
+
+def _pattern(value: str) -> str:
+    if value.startswith("/") or ".." in value.split("/") or not value.strip("./"):
+        raise ValueError(f'must be a name or a pattern inside the folder, such as "*.nc", not {value!r}')
+    return value
+
+
 Function = Annotated[str | Callable[..., Any], PlainValidator(_function)]
+Scalar = Annotated[Any, PlainValidator(_scalar)]
+Words = Annotated[tuple[Scalar, ...], Field(min_length=1)]
+Pattern = Annotated[Line, AfterValidator(_pattern)]
 
 
 class ModelSpec(Section):
     kind: ClassVar[str]
     # Keys that change how or where a run happens, but not what it gives.
     operational: ClassVar[frozenset[str]] = frozenset(
-        {"name", "levels", "cost", "timeout", "retries", "cores", "files"}
+        {"name", "levels", "cost", "timeout", "retries", "cores", "files", "keep", "launcher", "link", "program"}
     )
 
     name: Name
@@ -36,6 +61,19 @@ class ModelSpec(Section):
     retries: Annotated[Integer, Field(ge=0, le=100)] = 2
     cores: Count = 1
     files: tuple[Line, ...] = ()
+    keep: tuple[Pattern, ...] = ()
+
+    def by_level(self) -> dict[str, Sequence[Any]]:
+        """The keys that need one entry for each level."""
+        return {key: values for key, values in (("levels", self.levels), ("cost", self.cost)) if values is not None}
+
+    def by_output(self) -> Mapping[str, object]:
+        """The table of this model whose keys are names of outputs."""
+        return {}
+
+    @field_serializer("python", "prepare", "read", when_used="json", check_fields=False)
+    def _as_text(self, value: Any) -> str | None:
+        return IN_CODE if callable(value) else value
 
 
 class PythonSpec(ModelSpec):
@@ -44,12 +82,80 @@ class PythonSpec(ModelSpec):
     python: Function
     vectorized: bool = False
 
-    @field_serializer("python", when_used="json")
-    def _as_text(self, value: Any) -> str:
-        return value if isinstance(value, str) else IN_CODE
+
+class Rendered(ModelSpec):
+    """A model whose settings are templates."""
+
+    values: dict[Name, tuple[Scalar, ...]] = Field(default_factory=dict)
+
+    def by_level(self) -> dict[str, Sequence[Any]]:
+        return super().by_level() | {f"values.{name}": values for name, values in self.values.items()}
 
 
-SPECS: dict[str, type[ModelSpec]] = {spec.kind: spec for spec in (PythonSpec,)}
+class ProgramSpec(Rendered):
+    """A program that runs in a folder of its own."""
+
+    link: tuple[Pattern, ...] = ()
+    environment: dict[Annotated[str, Field(pattern=r"^[A-Za-z_]\w*$")], Scalar] = Field(default_factory=dict)
+    mpi: bool = False
+    launcher: Words | None = None
+    prepare: Function | None = None
+    read: Function | None = None
+    reader: Reader = Reader()
+    outputs: dict[str, Reader] = Field(default_factory=dict)
+
+    def by_output(self) -> Mapping[str, object]:
+        return self.outputs
+
+    @model_validator(mode="after")
+    def _one_way_to_read(self) -> Self:
+        if self.read and (self.outputs or self.reader != Reader()):
+            raise KeyProblem("read", "stands in place of reader and outputs; keep one or the other")
+        return self
+
+
+class CommandSpec(ProgramSpec):
+    kind = "command"
+
+    command: Words
+    template: Line | None = None
+
+
+class SolverSpec(ProgramSpec):
+    program: Line | None = None
+    keywords: dict[Annotated[str, Field(pattern=r"^\w+$")], Scalar] = Field(default_factory=dict)
+    refine: tuple[Annotated[Positive, Field(le=1000)], ...] | None = None
+    unchecked: tuple[Line, ...] = ()
+
+    def by_level(self) -> dict[str, Sequence[Any]]:
+        return super().by_level() | ({"refine": self.refine} if self.refine else {})
+
+
+class XBeachSpec(SolverSpec):
+    kind = "xbeach"
+
+    xbeach: Line
+
+
+class SfincsSpec(SolverSpec):
+    kind = "sfincs"
+
+    sfincs: Line
+
+
+class UmBridgeSpec(Rendered):
+    kind = "umbridge"
+    operational = ModelSpec.operational | {"umbridge"}
+
+    umbridge: Annotated[str, Field(pattern=r"^https?://\S+$")]
+    model: Line | None = None
+    inputs: tuple[Name, ...] | None = None
+    config: dict[str, JsonValue] | None = None
+
+
+SPECS: dict[str, type[ModelSpec]] = {
+    spec.kind: spec for spec in (PythonSpec, CommandSpec, XBeachSpec, SfincsSpec, UmBridgeSpec)
+}
 
 
 def _choose(data: Any) -> Any:

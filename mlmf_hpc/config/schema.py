@@ -99,6 +99,7 @@ _WORDING = {
     "too_short": "needs at least {min_length} entries",
     "too_long": "has {actual_length} entries; the limit is {max_length}",
     "string_too_long": "is longer than the limit of {max_length} characters",
+    "string_pattern_mismatch": "cannot be {input}; it must match {pattern}",
     "literal_error": "must be {expected}, not {input}",
     "finite_number": "must be a finite number, not {input}",
     "float": "must be a number such as 0.5, not {input}",

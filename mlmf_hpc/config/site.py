@@ -9,6 +9,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from mlmf_hpc.config.models import Words
 from mlmf_hpc.config.schema import Count, Duration, Integer, KeyProblem, Line, Section, explained, read_toml
 from mlmf_hpc.errors import InputError, suggest
 from mlmf_hpc.shipped import shipped
@@ -68,6 +69,7 @@ class Site(Section):
     interface: Word | None = None
     driver_interface: Word | None = None
     python: Line | None = None
+    launcher: Words | None = None
     prologue: tuple[str, ...] = ()
     directives: tuple[Line, ...] = ()
     skip_directives: tuple[Line, ...] = ()

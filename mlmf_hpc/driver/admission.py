@@ -33,8 +33,7 @@ def admit(
             )
         with_runs = {column.model for column in store.pieces}
         changes = {name: old.code_changes(new, name) for name in new.models if name in with_runs}
-        # A model that is left out for now keeps its runs, so it keeps its fingerprint.
-        new.models = old.models | new.models
+        new = new.remembering(old)
     listed = [change for model_changes in changes.values() for change in model_changes]
     if listed and not accept_changed_code:
         raise InputError(

@@ -117,7 +117,9 @@ def check(campaign: Campaign, chosen: ChosenSite, directory: Path, probe: bool =
     with tempfile.TemporaryDirectory(prefix="mlmf-check-", dir=beside) as folder:
         place = Directory(Path(folder))
         place.shards.mkdir()
-        with _runner(Context(once, place, sources), chosen if probe else None) as runner:
+        with _runner(
+            Context(chosen.adapt(once) if probe else once, place, sources), chosen if probe else None
+        ) as runner:
             for model in campaign.models:
                 column = campaign.hierarchy().column(model.name, 0)
                 receipt = runner.run(Batch(column, 0, 1, cores=model.cores))

@@ -64,7 +64,7 @@ def run(
         with Lock(place) as lock:
             records = Records(campaign, Store(place), Ledger(place))
             admit(campaign, sources, records.store, records.ledger, chosen.keys, accept_changed_code)
-            context = Context(campaign, Directory(place.root.absolute()), sources)
+            context = Context(chosen.adapt(campaign), Directory(place.root.absolute()), sources)
             own_job = ThisJob.find()
             jobs.settle(place, records.ledger, own_job.id if own_job else None)
             Session(records, lock, progress, own_job).run(context, chosen.site, chosen.opener(client))

@@ -12,6 +12,7 @@ from mlmf_hpc.cluster.schedulers import SCHEDULERS
 from mlmf_hpc.cluster.schedulers.protocol import Request
 from mlmf_hpc.cluster.workers import Workers
 from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.config.models import ProgramSpec
 from mlmf_hpc.config.site import ON_THIS_MACHINE, Site, SiteName, site_keys
 from mlmf_hpc.errors import InputError, suggest
 from mlmf_hpc.store.ledger import Ledger
@@ -41,6 +42,14 @@ class ChosenSite:
         if site.has_queue:
             _check_fit(site, campaign, source)
         return cls(site, keys)
+
+    def adapt(self, campaign: Campaign) -> Campaign:
+        """The campaign as this site's workers run it."""
+        if not self.site.launcher:
+            return campaign
+        launched = {"launcher": self.site.launcher}
+        models = [m.model_copy(update=launched) if isinstance(m, ProgramSpec) else m for m in campaign.models]
+        return campaign.replace(models=models)
 
     def opener(self, client: Any = None) -> Opener:
         # dask takes a second to import, so only the site in use is imported.

@@ -9,6 +9,10 @@ from mlmf_hpc.models.protocol import Kind
 # Imported on demand, so that a worker loads only what its models need.
 KINDS = {
     "python": "mlmf_hpc.models.python",
+    "command": "mlmf_hpc.models.command",
+    "xbeach": "mlmf_hpc.models.solvers.xbeach",
+    "sfincs": "mlmf_hpc.models.solvers.sfincs",
+    "umbridge": "mlmf_hpc.models.umbridge_client",
 }
 
 

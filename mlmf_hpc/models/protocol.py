@@ -17,7 +17,7 @@ class Loaded:
     """A model as a function `(inputs, level, **extras)`, whatever its kind."""
 
     function: Callable[..., Any]
-    extras: frozenset[str] = frozenset()  # which of rng, seed and workdir it takes
+    extras: frozenset[str] = frozenset()  # which of rng, seed, workdir and echo it takes
     vectorized: bool = False
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from mlmf_hpc.driver.check import Check
 from mlmf_hpc.driver.history import CoreSeconds
 from mlmf_hpc.driver.jobs import JobStatus
+from mlmf_hpc.driver.replay import Replay
 from mlmf_hpc.driver.result import Result
 from mlmf_hpc.driver.status import Status
 from mlmf_hpc.errors import some
@@ -102,3 +103,13 @@ def of_check(check: Check) -> list[Block]:
             f"It reached the driver, saw the directory, has the same mlmf-hpc, and used {probe.scratch} for scratch.\n"
         )
     return [*blocks, f"Each worker job runs this script:\n\n{check.job_script}"] if check.job_script else blocks
+
+
+def of_replay(replay: Replay) -> list[Block]:
+    rows = [
+        [kind, name, repr(value)]
+        for kind, values in (("input", replay.inputs), ("output", replay.outputs))
+        for name, value in values.items()
+    ]
+    folder = f", in {replay.folder}" if replay.folder else ""
+    return [f"{replay.run} ran in {duration(replay.seconds)}{folder}", Table(["", "Name", "Value"], rows, words=(0, 1))]

@@ -47,6 +47,10 @@ class Sampler:
             values[:, position] = self.marginals[name].ppf(values[:, position])
         return values
 
+    def model_seed(self, stream: str, index: int) -> int:
+        """Like `rng`, for programs. It is positive and fits Fortran's default integer."""
+        return key(self.seed, stream, f"seed/{index}") % (2**31 - 2) + 1
+
     def rng(self, stream: str, index: int) -> np.random.Generator:
         """A model's own randomness: the same for every model and level of one sample."""
         return np.random.Generator(np.random.Philox(key=key(self.seed, stream, "model"), counter=index << 128))

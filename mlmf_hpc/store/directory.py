@@ -87,6 +87,12 @@ class Directory:
     def failed_run(self, column: Column, index: int) -> Path:
         return self.failed / run_name(column, index)
 
+    def kept_run(self, column: Column, index: int) -> Path:
+        return self.root / "kept" / run_name(column, index)
+
+    def replayed_run(self, column: Column, index: int) -> Path:
+        return self.root / "replayed" / run_name(column, index)
+
 
 def run_name(column: Column, index: int) -> str:
     return f"{slug(column.model)}-{column.level}-{slug(column.stream)}-{index}"

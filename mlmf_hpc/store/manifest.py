@@ -10,6 +10,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.config.models import ModelSpec
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.models.sources import Sources
 from mlmf_hpc.store.directory import TEMPORARY, Directory, replacing
@@ -36,11 +37,19 @@ class Fingerprint(BaseModel):
             "method": {"sampler": campaign.method.sampler},
         }
         models = {
-            spec.name: {key: value for key, value in model.items() if key not in spec.operational}
+            spec.name: {key: value for key, value in model.items() if key not in _left_out(spec)}
+            | {"by_level": _by_level(campaign, spec)}
             | {"sources": {name: source.digest for name, source in sources[spec.name].items()}}
             for spec, model in zip(campaign.models, keys["models"], strict=True)
         }
         return cls(samples=samples, models=models)
+
+    def remembering(self, old: "Fingerprint") -> "Fingerprint":
+        """A model or a level that is left out for now keeps its runs, so it keeps its fingerprint."""
+        models = old.models | self.models
+        for name in old.models.keys() & self.models.keys():
+            models[name] = models[name] | {"by_level": old.models[name]["by_level"] | models[name]["by_level"]}
+        return Fingerprint(samples=self.samples, models=models)
 
     def sample_changes(self, new: "Fingerprint") -> list[str]:
         return list(_changes(self.samples, new.samples, ""))
@@ -48,9 +57,25 @@ class Fingerprint(BaseModel):
     def code_changes(self, new: "Fingerprint", model: str) -> list[str]:
         before, after = dict(self.models[model]), dict(new.models[model])
         old_files, new_files = before.pop("sources"), after.pop("sources")
+        # A level that only one of the two has is no change.
+        shared = before["by_level"].keys() & after["by_level"].keys()
+        for keys in (before, after):
+            keys["by_level"] = {level: keys["by_level"][level] for level in sorted(shared)}
         edited = [name for name in old_files | new_files if old_files.get(name) != new_files.get(name)]
         changes = [*_changes(before, after, ""), *(f"{name} has changed" for name in edited)]
         return [f"model {model}: {change}" for change in changes]
+
+
+def _left_out(spec: ModelSpec) -> set[str]:
+    return {*spec.operational, *(key.partition(".")[0] for key in spec.by_level())}
+
+
+def _by_level(campaign: Campaign, spec: ModelSpec) -> dict[str, Any]:
+    settings = {key: values for key, values in spec.by_level().items() if key not in spec.operational}
+    return {
+        str(level): {key: values[step] for key, values in settings.items()}
+        for step, level in enumerate(campaign.levels_of(spec))
+    }
 
 
 def _changes(before: Any, after: Any, place: str) -> Iterator[str]:

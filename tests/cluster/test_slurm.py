@@ -158,3 +158,29 @@ def test_a_probe_job_runs_the_models_with_their_thread_limits_or_says_what_is_wr
     failed = project.mlmf("check", "campaign.toml", "--site", "site.toml", "--probe", code=1)
     assert "/no/such/python: No such file" in failed.stderr
     assert not queue(project)
+
+
+def test_a_two_rank_mpi_program_is_a_model_and_is_charged_two_cores(project):
+    source = r"""
+    #include <mpi.h>
+    #include <stdio.h>
+    #include <unistd.h>
+    int main(int argc, char **argv) {
+        int rank, one = 1, ranks;
+        MPI_Init(&argc, &argv);
+        MPI_Comm_rank(MPI_COMM_WORLD, &rank);
+        MPI_Allreduce(&one, &ranks, 1, MPI_INT, MPI_SUM, MPI_COMM_WORLD);
+        sleep(2);
+        if (rank == 0) fprintf(fopen("outputs.json", "w"), "{\"ranks\": %d}", ranks);
+        return MPI_Finalize();
+    }
+    """
+    call("mpicc", project.write("ranks.c", source), "-o", project.folder / "ranks")
+    # The tests run as root, and keep Open MPI on loopback.
+    settings = {"OMPI_ALLOW_RUN_AS_ROOT": 1, "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": 1}
+    settings |= {"OMPI_MCA_btl": "self,vader", "OMPI_MCA_oob_tcp_if_include": "lo"}
+    model = {"name": "m", "command": [str(project.folder / "ranks")], "mpi": True, "cores": 2, "environment": settings}
+    campaign = mlmf_hpc.Campaign(outputs=["ranks"], target={"samples": 2}, models=[model])
+    result = mlmf_hpc.run(campaign, project.directory, site=project.site("slurm", cores=4, max_jobs=1))
+    assert result.outputs["ranks"].mean == 2
+    assert result.core_seconds.models > 2 * 2 * 2

@@ -140,6 +140,11 @@ class Project:
             self._started.append(subprocess.Popen(**self._call(arguments), stdout=out, stderr=err, **options))
         return self._started[-1]
 
+    def background(self, words):
+        """Any program, which ends with the test."""
+        self._started.append(subprocess.Popen(words, stdout=subprocess.PIPE))
+        return self._started[-1]
+
     def mlmf(self, *arguments, code=0, **options):
         done = subprocess.run(**self._call(arguments), capture_output=True, text=True, **options)
         assert done.returncode == code, done.stderr

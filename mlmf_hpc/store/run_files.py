@@ -1,6 +1,7 @@
-"""Keeping the folders of failed runs, within a cap."""
+"""Keeping the folders of failed runs, within a cap, and chosen files of good ones."""
 
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 
 from mlmf_hpc.estimators.protocol import Column
@@ -31,3 +32,10 @@ def keep_folder(directory: Directory, column: Column, index: int, folder: Path) 
     if left_out:
         (target / "too-large-to-keep.txt").write_text("".join(left_out))
     return str(target.relative_to(directory.root))
+
+
+def keep_files(directory: Directory, column: Column, index: int, folder: Path, patterns: Sequence[str]) -> None:
+    for path in {path for pattern in patterns for path in folder.glob(pattern) if path.is_file()}:
+        target = directory.kept_run(column, index) / path.relative_to(folder)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, target)

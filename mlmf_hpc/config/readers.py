@@ -1,0 +1,37 @@
+"""Where a program leaves each output, and how to get one number from it."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PlainValidator, TypeAdapter, model_validator
+
+from mlmf_hpc.config.schema import Integer, KeyProblem, Line, Number, Positive, Section
+
+
+def _text_or(kind: Any) -> PlainValidator:
+    return PlainValidator(lambda value: TypeAdapter(Line if isinstance(value, str) else kind).validate_python(value))
+
+
+Label = Annotated[str | int, _text_or(Annotated[Integer, Field(ge=1)])]
+
+
+class Reader(Section):
+    file: Line | None = None
+    format: Literal["json", "table", "netcdf"] | None = None
+    variable: Label | None = None
+    coordinates: Annotated[tuple[Label, ...], Field(min_length=1, max_length=2)] | None = None
+    at: Annotated[tuple[Number, ...], Field(min_length=1, max_length=2)] | None = None
+    index: dict[str, Integer] | None = None
+    over_time: Literal["last", "max", "min", "mean"] | None = None
+    dry: Annotated[float | str, _text_or(Number)] | None = None
+    range: tuple[Number, Number] | None = None
+    quantity: Literal["level", "max_level", "runup"] | None = None
+    wet_depth: Positive | None = None
+
+    @model_validator(mode="after")
+    def _range_rises(self) -> Self:
+        if self.range and self.range[0] >= self.range[1]:
+            raise KeyProblem("range", "must be [lowest, highest]")
+        return self
+
+    def over(self, defaults: "Reader") -> "Reader":
+        return defaults.model_copy(update={key: value for key, value in self if value is not None})

@@ -1,0 +1,116 @@
+"""Starting a program in a run's folder, and leaving none of its processes behind."""
+
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from mlmf_hpc.errors import InputError
+from mlmf_hpc.models.protocol import RunFailure
+
+THREAD_LIMITS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+STDOUT, STDERR = "stdout.txt", "stderr.txt"
+DEFAULT_LAUNCHER = ("mpiexec", "-n", "{{ cores }}")
+# A scheduler signals a job's processes one after another. This long is left for the others' turn,
+# so that the end of a job is not taken for a model's crash.
+GRACE_SECONDS = 1.0
+TAIL_BYTES = 500
+
+# Several runs share a node, so none may pin its ranks to the first cores.
+_UNPINNED = {
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "I_MPI_PIN": "0",
+}
+
+
+def environment(cores: int, launcher: str | None) -> dict[str, str]:
+    inherited = dict(os.environ)
+    if launcher and Path(launcher).name.startswith(("mpiexec", "mpirun")):
+        # It would otherwise see a job of one task, and refuse a second rank or send it to another node.
+        ours = {name: value for name, value in inherited.items() if not re.match("SLURM_|PBS_|LSB_|PE_|PMIX?_", name)}
+        inherited = _UNPINNED | ours
+    return inherited | dict.fromkeys(THREAD_LIMITS, "1" if launcher else str(cores))
+
+
+def locate(program: str, search_path: str | None, place: str) -> str:
+    if found := shutil.which(program, path=search_path):
+        return found
+    if "/" in program:
+        raise InputError(f"{place}: {program} is not executable; run chmod +x on it")
+    raise InputError(
+        f"{place}: {program} is not on the PATH; install it, load its module, or give its path. On a cluster, "
+        "load it in the site's prologue and try that with `mlmf check --probe`"
+    )
+
+
+def launch(words: Sequence[str], workdir: Path, variables: Mapping[str, str], echo: bool = False) -> int:
+    """Run to its end, with its output in the folder. With `echo` that is shown too."""
+    flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
+    out, err = (os.open(f"{workdir}/{name}", flags, 0o666) for name in (STDOUT, STDERR))
+    try:
+        process = subprocess.Popen(
+            words, cwd=workdir, env=variables, stdin=subprocess.DEVNULL, stdout=out, stderr=err, process_group=0
+        )
+    except OSError as error:
+        hint = "check its first line (#!) and its line ends" if Path(workdir, words[0]).exists() else "check its path"
+        raise RunFailure(f"{words[0]} cannot be started: {error.strerror}; {hint}") from None
+    finally:
+        os.close(out)
+        os.close(err)
+    try:
+        code = _follow(process, workdir) if echo else process.wait()
+    except BaseException:
+        with suppress(psutil.Error):
+            for descendant in psutil.Process(process.pid).children(recursive=True):
+                with suppress(psutil.Error):
+                    descendant.kill()
+        raise
+    finally:
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+    if code in (-signal.SIGTERM, -signal.SIGKILL, 128 + signal.SIGTERM):
+        time.sleep(GRACE_SECONDS)
+    return code
+
+
+def _follow(process: subprocess.Popen[bytes], workdir: Path) -> int:
+    with (workdir / STDOUT).open("rb") as out, (workdir / STDERR).open("rb") as err:
+        while True:
+            code = process.poll()
+            print((out.read() + err.read()).decode(errors="replace"), end="", file=sys.stderr, flush=True)
+            if code is not None:
+                return code
+            time.sleep(0.05)
+
+
+def describe_exit(code: int) -> str:
+    if code >= 0:
+        return f"exited with code {code}"
+    hint = ", perhaps for lack of memory" if code == -signal.SIGKILL else ""
+    return f"was killed by signal {-code} ({signal.strsignal(-code)}){hint}"
+
+
+def tail(path: Path, size: int = TAIL_BYTES) -> str:
+    with suppress(OSError), path.open("rb") as file:
+        file.seek(max(0, path.stat().st_size - size))
+        return file.read().decode(errors="replace").strip()
+    return ""

@@ -1,0 +1,107 @@
+"""From a variable of a file to one number: at a place, over time, and with dry cells allowed for."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.config.readers import Reader
+from mlmf_hpc.errors import some
+from mlmf_hpc.models.protocol import RunFailure
+from mlmf_hpc.models.readers import positions
+from mlmf_hpc.models.readers.fields import ROWS, Field, File
+
+# netCDF leaves 9.97e36 in values that were never written.
+NEVER_WRITTEN = 9e36
+
+
+def values_of(field: Field, index: Mapping[str, int], what: str) -> Array:
+    """The part of the field at these indices, with NaN in its dry cells."""
+    raw = np.asarray(field.values[tuple(index.get(dim, slice(None)) for dim in field.dims)], dtype=float)
+    dry = np.isin(raw, field.fills) | (np.isnan(raw) & bool(np.isnan(field.fills).any()))
+    if (np.abs(raw) == np.float32(9.969209968386869e36)).any():
+        raise RunFailure(f"part of {what} was never written")
+    if (bad := ~dry & ~(np.abs(raw) < NEVER_WRITTEN)).any():
+        raise RunFailure(f"{what} is {raw[bad].flat[0]}")
+    return np.where(dry, np.nan, raw * field.scale + field.offset)
+
+
+def locate(file: File, reader: Reader, output: str) -> dict[str, float]:
+    """The fractional index of the reader's place, along each dimension of the grid."""
+    if not reader.at or not reader.coordinates:
+        return {}
+    fields = [file.field(name) for name in reader.coordinates]
+    axes = [values_of(field, {}, f"a coordinate in {file.name}") for field in fields]
+    dims, found = fields[0].dims, list[float | None]()
+    if len(axes) == 2 and axes[0].ndim == axes[1].ndim == 1 and dims != fields[1].dims:
+        dims += fields[1].dims
+        found += [positions.along(axis[:, None], [at]) for axis, at in zip(axes, reader.at, strict=True)]
+    elif len(axes) == 2 and axes[0].ndim == 2 and dims == fields[1].dims:
+        found += positions.within(np.stack(axes, axis=-1), reader.at) or [None]
+    elif len(axes) == 2 and axes[0].ndim == 1:  # Stations, between which nothing is known.
+        distance = np.hypot(axes[0] - reader.at[0], axes[1] - reader.at[1])
+        found.append(float(distance.argmin()) if distance.min() <= 1e-6 * max(np.abs(axes).max(), 1) else None)
+    elif len(axes) == 1 and axes[0].size == max(axes[0].shape, default=0):
+        steps = np.diff(axes[0].ravel())
+        if not ((steps > 0).all() or (steps < 0).all()):
+            raise RunFailure(f"{reader.coordinates[0]} in {file.name} must rise or fall from each point to the next")
+        position = positions.along(axes[0].reshape(-1, 1), reader.at)
+        found += [position if size > 1 else 0.0 for size in axes[0].shape]
+    else:
+        raise RunFailure(f"the grid in {file.name} has dimensions ({some(dims)}), so {output} needs both x and y")
+    if None in found:
+        extent = " and ".join(f"{np.nanmin(axis):g} to {np.nanmax(axis):g}" for axis in axes)
+        raise RunFailure(f"{output} at {list(reader.at)} is not on the grid of {file.name}, which covers {extent}")
+    return {dim: float(position or 0) for dim, position in zip(dims, found, strict=True)}
+
+
+def select(file: File, reader: Reader, output: str) -> float:
+    variable = output if reader.variable is None else reader.variable
+    field, what = file.field(variable), f"{variable} in {file.name}"
+    if not field.dims and not field.fills and not reader.at:
+        return float(values_of(field, {}, what))
+    return reduce(file, field, what, reader, output)
+
+
+def reduce(file: File, field: Field, what: str, reader: Reader, output: str) -> float:
+    sizes, fixed = dict(zip(field.dims, field.values.shape, strict=True)), reader.index or {}
+    place = locate(file, reader, output)
+    for dim in (*fixed, *place):
+        if not -sizes.get(dim, 0) <= fixed.get(dim, 0) < sizes.get(dim, 0):
+            raise RunFailure(f"{what} has dimensions {sizes}, so it has no index {fixed.get(dim, 0)} along {dim}")
+    free = [dim for dim, size in sizes.items() if size != 1 and dim not in fixed and dim not in place]
+    is_time = all(reader.over_time or dim in (ROWS, "t") or "time" in dim.lower() for dim in free)
+    if len(free) > 1 or not is_time:
+        raise RunFailure(f"{what} varies along {some(free)}; say where {output} is, with at and coordinates or index")
+    if 0 in sizes.values():
+        raise RunFailure(f"{what} has no values")
+    over_time = reader.over_time or "last"
+    when = dict.fromkeys(free, -1) if over_time == "last" else {}
+    series, weights = [], []
+    for corner, weight in positions.corners(list(place.values())):
+        index = {**fixed, **when, **dict(zip(place, corner, strict=True))}
+        values = values_of(field, index, what).ravel()
+        if isinstance(reader.dry, str):
+            # A bed that moves has its own time, which need not be this variable's.
+            bed = values_of(file.field(reader.dry), index, f"{reader.dry} in {file.name}").ravel()
+            values = np.where(np.isnan(values), bed if bed.size == values.size else bed[-1], values)
+        series.append(values)
+        weights.append(weight)
+    return _over_time(_between_wet(np.array(series), np.array(weights)), over_time, reader, f"{output} ({what})")
+
+
+def _between_wet(series: Array, weights: Array) -> Array:
+    """A place is wet if most of its weight is. Its dry neighbours then say nothing of its level."""
+    wet = weights @ ~np.isnan(series)
+    return np.where(wet >= weights.sum() / 2, weights @ np.nan_to_num(series) / np.maximum(wet, 0.25), np.nan)
+
+
+def _over_time(values: Array, how: str, reader: Reader, what: str) -> float:
+    dry = np.isnan(values)
+    if how == "max" and not dry.all():
+        return float(values[~dry].max())
+    if dry.any():
+        if not isinstance(reader.dry, float):
+            raise RunFailure(f"{what} is the fill value. If the place is just dry, say what it should give with dry")
+        values = np.where(dry, reader.dry, values)
+    return float({"last": values[-1], "max": values.max(), "min": values.min(), "mean": values.mean()}[how])

@@ -1,0 +1,1 @@
+"""XBeach and SFINCS, run from a user's own deck."""

@@ -1,0 +1,75 @@
+"""The folder of files from which each run's own folder is made."""
+
+import os
+import shutil
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+from mlmf_hpc import text
+from mlmf_hpc.errors import InputError
+from mlmf_hpc.models.rendering import Names, Render, Templates, is_template
+
+MAX_FILES = 10_000
+MAX_TEMPLATE_BYTES = 16 * 2**20
+
+
+class TemplateFolder:
+    def __init__(self, folder: Path, link: Sequence[str], stale: Collection[str], templates: Templates) -> None:
+        """`stale` names what a run writes. Copies left by an earlier run would pass for results."""
+        if not folder.is_dir():
+            raise InputError(f"{templates.place}: there is no folder {folder}")
+        self._folder = folder
+        self._folders: list[str] = []
+        self.files: list[str] = []
+        for parent, folders, files in os.walk(folder, followlinks=True):
+            # A campaign directory may lie inside a deck.
+            folders[:] = sorted(f for f in folders if f not in (".git", "__pycache__") and not f.endswith(".mlmf"))
+            self._folders += [os.path.relpath(os.path.join(parent, name), folder) for name in folders]
+            names = (os.path.relpath(os.path.join(parent, name), folder) for name in sorted(files))
+            self.files += [name for name in names if name not in stale and name != ".DS_Store"]
+            if len(self.files) + len(self._folders) > MAX_FILES:
+                raise InputError(f"{folder} holds more than {MAX_FILES:,} files; give a folder with only the deck")
+        self._linked = {name for pattern in link for name in self._matching(pattern, templates.place)}
+        try:
+            found = {name: self._template(name, templates) for name in self.files if name not in self._linked}
+        except OSError as error:
+            raise InputError(f"{templates.place}: cannot read {error.filename}: {error.strerror}") from None
+        self._rendered = {name: render for name, render in found.items() if render}
+
+    def _matching(self, pattern: str, place: str) -> list[str]:
+        literal = self._folder / pattern
+        matches = [literal] if literal.exists() else list(self._folder.glob(pattern))
+        if not matches:
+            raise InputError(f"{place}.link: nothing in {self._folder} matches {pattern}")
+        return [name for name in self.files if any((self._folder / name).is_relative_to(path) for path in matches)]
+
+    def _template(self, name: str, templates: Templates) -> Render | None:
+        path = self._folder / name
+        if path.stat().st_size > MAX_TEMPLATE_BYTES:
+            return None
+        data = path.read_bytes()
+        # Other bytes pass through as they are. Solvers read neither UTF-16 nor a byte-order mark.
+        wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
+        source = text.decode(data) if wide else data.decode("utf-8-sig", "surrogateescape")
+        return templates.compile(source, str(path)) if is_template(source) and "\0" not in source else None
+
+    def fill(self, workdir: Path, names: Names) -> None:
+        for name in self._folders:
+            (workdir / name).mkdir()
+        for name in self.files:
+            original, target = self._folder / name, workdir / name
+            if name in self._linked:
+                target.symlink_to(original)
+                continue
+            if render := self._rendered.get(name):
+                target.write_bytes(render(names).encode("utf-8", "surrogateescape"))
+            else:
+                shutil.copyfile(original, target)
+            if os.access(original, os.X_OK):
+                target.chmod(0o755)
+
+
+def overwrite(path: Path, data: bytes) -> None:
+    """Replace a file of a run's folder, and never the original that it may be linked to."""
+    path.unlink(missing_ok=True)
+    path.write_bytes(data)

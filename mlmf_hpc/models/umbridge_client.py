@@ -1,0 +1,77 @@
+"""Models behind an UM-Bridge server."""
+
+import importlib.util
+from collections.abc import Callable, Mapping
+from itertools import accumulate, pairwise
+from pathlib import Path
+from typing import Any
+
+from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.config.models import UmBridgeSpec
+from mlmf_hpc.errors import InputError, ModelError, suggest
+from mlmf_hpc.models.protocol import Loaded, RunFailure
+from mlmf_hpc.models.rendering import Names, Templates, is_template
+
+
+def sources(campaign: Campaign, spec: UmBridgeSpec) -> dict[str, Path | str]:
+    """The server's code cannot be seen from here."""
+    place = campaign.place(spec)
+    if not importlib.util.find_spec("umbridge"):
+        raise InputError(f"{place} needs the package umbridge; run `pip install umbridge`")
+    if spec.inputs is None and len(campaign.inputs) > 1:
+        raise InputError(f"{place}.inputs is missing; list the inputs in the order that the server expects")
+    for name in set(spec.inputs or ()) - campaign.inputs.keys():
+        raise InputError(f"{place}.inputs: {name} is not an input; {suggest(name, campaign.inputs)}")
+    _compiled(spec.config, Templates(campaign, spec))
+    return {}
+
+
+def _compiled(value: Any, templates: Templates) -> Callable[[Names], Any]:
+    if isinstance(value, dict):
+        parts = {key: _compiled(item, templates) for key, item in value.items()}
+        return lambda names: {key: part(names) for key, part in parts.items()}
+    if isinstance(value, list):
+        items = [_compiled(item, templates) for item in value]
+        return lambda names: [item(names) for item in items]
+    if isinstance(value, str) and is_template(value):
+        render = templates.compile(value, f"{templates.place}.config")
+        return lambda names: _number_if_possible(render(names))
+    return lambda names: value
+
+
+def _number_if_possible(text: str) -> Any:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+def load(campaign: Campaign, spec: UmBridgeSpec) -> Loaded:
+    import umbridge
+
+    url, templates = spec.umbridge.rstrip("/"), Templates(campaign, spec)
+    try:
+        offered = umbridge.supported_models(url)
+    except Exception as error:
+        raise ModelError(
+            f"model {spec.name}: no UM-Bridge server answers at {url} ({type(error).__name__}); start it first"
+        ) from None
+    name = spec.model or (offered[0] if len(offered) == 1 else "")
+    if name not in offered:
+        raise InputError(f"{templates.place}.model must name one of the server's models; {suggest(name, offered)}")
+    model, order = umbridge.HTTPModel(url, name), spec.inputs or tuple(campaign.inputs)
+    configure = _compiled({"level": "{{ level }}"} if spec.config is None else spec.config, templates)
+    sizes: dict[int, list[int]] = {}
+
+    def evaluate(inputs: Mapping[str, float], level: int, seed: int) -> list[float]:
+        config, values = configure(templates.names(inputs, level, seed)), [inputs[key] for key in order]
+        if level not in sizes:
+            sizes[level] = model.get_input_sizes(config)
+        if sum(sizes[level]) != len(values):
+            raise RunFailure(f"the server takes {sum(sizes[level])} inputs, and the model's table lists {len(values)}")
+        vectors = [values[start:stop] for start, stop in pairwise([0, *accumulate(sizes[level])])]
+        return [value for vector in model(vectors, config) for value in vector]
+
+    return Loaded(evaluate, frozenset({"seed"}))
