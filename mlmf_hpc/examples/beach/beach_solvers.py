@@ -1,0 +1,271 @@
+"""Two solvers for a tide that floods a strip of coast 1240 m by 60 m, in SI units.
+
+Arrays are indexed by row (alongshore, y) and column (cross-shore, x). The sea's level is imposed at x = 0,
+the sides are walls, and water that reaches the landward edge falls off it. Both solvers are compiled on
+import, so that no run pays for compilation.
+
+Inside, a field is one flat array with a rim of ghost cells, so that every sweep is one long loop that
+compiles to vector instructions. Its indices are unsigned, which spares the check for negative ones.
+"""
+
+import math
+from functools import partial
+from typing import cast
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+GRAVITY = 9.81
+LENGTH = 1240.0
+WIDTH = 60.0
+MANNING = 0.02
+DRY = 1e-6
+RAMP = 3600.0  # the tide rises for this long, stands for as long, and falls for as long
+ONE = cast(int, np.uint64(1))  # numba makes a signed index of an unsigned one plus a plain 1
+
+compiled = partial(njit, cache=True, nogil=True, error_model="numpy", fastmath=True)
+
+
+@compiled("f8(f8, f8)")
+def sea_level(tide: float, time: float) -> float:
+    """The level imposed at x = 0."""
+    return tide * max(min(time / RAMP, 1.0, 3 - time / RAMP), 0.0)
+
+
+@compiled("f8(f8)")
+def _inverse_cube_root(x: float) -> float:
+    """x^(-1/3) to 4 digits. Unlike the library's power function, it compiles to vector instructions."""
+    # A float's bits are nearly linear in its logarithm, which gives a first guess for Newton's method.
+    bits = np.float32(x).view(np.int32)
+    root = float(np.int32(np.float32(1419900000) - np.float32(bits) * np.float32(1 / 3)).view(np.float32))
+    root *= (4 - x * root**3) * (1 / 3)
+    return root * (4 - x * root**3) * (1 / 3)
+
+
+@compiled("f8(f8, f8, f8)")
+def _slope(left: float, centre: float, right: float) -> float:
+    """The change across a cell, by the generalised minmod limiter."""
+    behind, ahead, central = 1.5 * (centre - left), 1.5 * (right - centre), (right - left) / 2
+    return max(min(behind, ahead, central), 0.0) + min(max(behind, ahead, central), 0.0)
+
+
+@compiled("void(f8[:, ::1], f8[:, ::1], u8, u8)")
+def _find_slopes(state: Array, slopes: Array, stride: int, row: int) -> None:
+    """The change of each field across each cell, towards the neighbour `stride` entries on."""
+    for field in range(4):
+        for i in range(row, np.uint64(state.shape[1]) - row):
+            slopes[field, i] = _slope(state[field, i - stride], state[field, i], state[field, i + stride])
+
+
+@compiled("void(f8[:, ::1], f8[:, ::1], f8[:, ::1], u8, u8, u8)")
+def _find_fluxes(state: Array, slopes: Array, fluxes: Array, normal: int, stride: int, row: int) -> None:
+    """HLL fluxes through the face before each cell; `normal` is the field of the velocity across that face.
+
+    They are of mass, of normal momentum out of the cell behind and into this one, and of tangential momentum.
+    """
+    h, level, u, v = state[0], state[1], state[normal], state[5 - normal]
+    dh, dlevel, du, dv = slopes[0], slopes[1], slopes[normal], slopes[5 - normal]
+    masses, leaving, entering, carried = fluxes[0], fluxes[1], fluxes[2], fluxes[3]
+    for i in range(row, np.uint64(h.size) - row + stride):
+        j = i - stride
+        h_left, level_left, u_left = h[j] + dh[j] / 2, level[j] + dlevel[j] / 2, u[j] + du[j] / 2
+        h_right, level_right, u_right = h[i] - dh[i] / 2, level[i] - dlevel[i] / 2, u[i] - du[i] / 2
+        sill = max(level_left - h_left, level_right - h_right)
+        left, right = max(level_left - sill, 0.0), max(level_right - sill, 0.0)
+        celerity = math.sqrt(GRAVITY * max(left, right))
+        slow, fast = min(min(u_left, u_right) - celerity, 0.0), max(max(u_left, u_right) + celerity, 1e-12)
+        q_left, q_right = left * u_left, right * u_right
+        f_left, f_right = q_left * u_left + GRAVITY / 2 * left**2, q_right * u_right + GRAVITY / 2 * right**2
+        scale = 1 / (fast - slow)
+        momentum = scale * (fast * f_left - slow * f_right + slow * fast * (q_right - q_left))
+        masses[i] = scale * (fast * q_left - slow * q_right + slow * fast * (right - left))
+        leaving[i] = momentum + GRAVITY / 2 * (h_left**2 - left**2)
+        entering[i] = momentum + GRAVITY / 2 * (h_right**2 - right**2)
+    for i in range(row, np.uint64(h.size) - row + stride):
+        j = i - stride
+        carried[i] = max(masses[i], 0.0) * (v[j] + dv[j] / 2) + min(masses[i], 0.0) * (v[i] - dv[i] / 2)
+
+
+@compiled("void(f8[:, ::1], f8[:, ::1], f8[:, ::1], f8, i8)")
+def _fill_ghosts(state: Array, along_x: Array, along_y: Array, sea: float, row: int) -> None:
+    size = state.shape[1]
+    for start in range(row, size - row, row):
+        end = start + row - 1
+        for field in range(4):
+            state[field, start], state[field, end] = state[field, start + 1], 0.0
+            along_x[field, start] = along_x[field, end] = 0.0
+        sea_bed = state[1, start] - state[0, start]
+        state[0, start], state[1, start] = max(sea - sea_bed, 0.0), max(sea, sea_bed)
+        state[1, end] = state[1, end - 1] - state[0, end - 1]
+    for field in range(4):
+        sign = -1.0 if field == 3 else 1.0
+        for ghost, inside in ((0, row), (size - row, size - 2 * row)):
+            for i in range(np.uint64(row)):
+                to, source = np.uint64(ghost) + i, np.uint64(inside) + i
+                state[field, to], along_y[field, to] = sign * state[field, source], -sign * along_y[field, source]
+
+
+@compiled("void(f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1], f8, f8, f8, u8)")
+def _half_step(
+    state: Array, along_x: Array, along_y: Array, resistance: Array, dt: float, dx: float, dy: float, row: int
+) -> None:
+    """Advance the state by dt/2 within each cell, and note the rate at which friction then slows it."""
+    h, level, u, v = state[0], state[1], state[2], state[3]
+    h_x, level_x, u_x, v_x = along_x[0], along_x[1], along_x[2], along_x[3]
+    h_y, level_y, u_y, v_y = along_y[0], along_y[1], along_y[2], along_y[3]
+    a, b = dt / (2 * dx), dt / (2 * dy)
+    for i in range(row, np.uint64(h.size) - row):
+        rise = -a * (u[i] * h_x[i] + h[i] * u_x[i]) - b * (v[i] * h_y[i] + h[i] * v_y[i])
+        rise = max(rise, max(abs(h_x[i]), abs(h_y[i])) / 2 - h[i])
+        h[i] += rise
+        level[i] += rise
+    for i in range(row, np.uint64(h.size) - row):
+        new_u = u[i] - a * (u[i] * u_x[i] + GRAVITY * level_x[i]) - b * v[i] * u_y[i]
+        new_v = v[i] - b * (v[i] * v_y[i] + GRAVITY * level_y[i]) - a * u[i] * v_x[i]
+        u[i], v[i] = new_u, new_v
+    for i in range(row, np.uint64(h.size) - row):
+        rate = GRAVITY * MANNING**2 * _inverse_cube_root(max(h[i], DRY)) ** 4 * math.sqrt(u[i] ** 2 + v[i] ** 2)
+        kept = 2 / (1 + math.sqrt(1 + 2 * dt * rate))  # backward Euler, solved exactly
+        u[i], v[i], resistance[i] = kept * u[i], kept * v[i], kept * rate
+
+
+@compiled("void(f8[:, ::1], f8[::1], f8[::1], f8[::1], f8, f8, f8, f8, u8)")
+def _advance(
+    water: Array,
+    bed: Array,
+    inside: Array,
+    deepest: Array,
+    tide: float,
+    duration: float,
+    dx: float,
+    dy: float,
+    row: int,
+) -> None:
+    """The time loop of `shallow_water`. The fields of `water` are the depth and the flows along x and y."""
+    depth, flow_x, flow_y = water[0], water[1], water[2]
+    # The fields of the state and of its slopes are depth, level, and the velocities along x and y.
+    work = np.zeros((5, 4, bed.size))
+    state, along_x, along_y, across_x, across_y = work[0], work[1], work[2], work[3], work[4]
+    h, level, u, v = state[0], state[1], state[2], state[3]
+    resistance = np.zeros(bed.size)
+    end = np.uint64(bed.size) - row
+
+    time = 0.0
+    while time < duration:
+        pace = 1e-12
+        for i in range(row, end):
+            h[i], level[i] = depth[i], depth[i] + bed[i]
+        for i in range(row, end):
+            inverse, celerity = 1 / max(depth[i], DRY), math.sqrt(GRAVITY * depth[i])
+            speed_x, speed_y = flow_x[i] * inverse, flow_y[i] * inverse
+            u[i], v[i] = speed_x, speed_y
+            pace = max(pace, (abs(speed_x) + celerity) / dx + (abs(speed_y) + celerity) / dy)
+        dt = min(0.9 / pace, duration - time)
+
+        _fill_ghosts(state, along_x, along_y, sea_level(tide, time), row)
+        _find_slopes(state, along_x, ONE, row)
+        _find_slopes(state, along_y, row, row)
+        _half_step(state, along_x, along_y, resistance, dt, dx, dy, row)
+        _fill_ghosts(state, along_x, along_y, sea_level(tide, time + dt / 2), row)
+        _find_fluxes(state, along_x, across_x, 2, ONE, row)
+        _find_fluxes(state, along_y, across_y, 3, row, row)
+
+        a, b = dt / dx, dt / dy
+        for i in range(row, end):
+            gain = a * (across_x[0, i] - across_x[0, i + ONE]) + b * (across_y[0, i] - across_y[0, i + row])
+            depth[i] = inside[i] * max(depth[i] + gain, 0.0)
+            deepest[i] = max(deepest[i], depth[i])
+        for flow, slopes, normal, tangent, ahead, aside, ratio, side_ratio in (
+            (flow_x, along_x, across_x, across_y, ONE, row, a, b),
+            (flow_y, along_y, across_y, across_x, row, ONE, b, a),
+        ):
+            for i in range(row, end):
+                bed_force = GRAVITY * h[i] * (slopes[0, i] - slopes[1, i])
+                push = ratio * (normal[2, i] - normal[1, i + ahead] + bed_force)
+                push += side_ratio * (tangent[3, i] - tangent[3, i + aside])
+                # This implicit (0, 2) Padé step for friction is second order, and damps fully in thin water.
+                z = dt * resistance[i]
+                pushed = (flow[i] + push * (1 + z / 2)) / (1 + z + z**2 / 2)
+                flow[i] = pushed if depth[i] > DRY else 0.0
+        time += dt
+
+
+def shallow_water(depth: Array, bed: Array, tide: float, duration: float) -> tuple[Array, Array]:
+    """The final and the greatest depth of each cell, from a start at rest.
+
+    MUSCL-Hancock with HLL fluxes, second order in space and time where the flow is smooth. Hydrostatic
+    reconstruction keeps still water still over any bed, and lets cells wet and dry.
+    """
+    rows, columns = bed.shape
+    water, deepest = np.zeros((3, rows + 2, columns + 2)), np.pad(depth, 1)
+    water[0] = deepest
+    inside = np.pad(np.ones_like(bed), 1).ravel()
+    spacing = LENGTH / columns, WIDTH / rows
+    flat_bed = np.pad(bed, 1, mode="edge").ravel()
+    _advance(water.reshape(3, -1), flat_bed, inside, deepest.ravel(), tide, duration, *spacing, columns + 2)
+    return water[0, 1:-1, 1:-1], deepest[1:-1, 1:-1]
+
+
+@compiled("void(f8[::1], f8[::1], f8[::1], f8[::1], f8, f8, u8, u8)")
+def _accelerate(
+    flow: Array, previous: Array, depth: Array, bed: Array, dt: float, spacing: float, stride: int, row: int
+) -> None:
+    """The new flow through the face before each cell, from the slope of the surface and friction."""
+    # The four faces of a cell together take no more than its water, so depths stay positive.
+    share = 0.4 if stride == 1 else 0.1
+    pull, drain, friction = GRAVITY * dt / spacing, share * spacing / dt, 4 * GRAVITY * dt * MANNING**2
+    for i in range(row + stride, np.uint64(bed.size) - row):
+        j = i - stride
+        left, right = depth[j] + bed[j], depth[i] + bed[i]
+        h = max(max(left, right) - max(bed[j], bed[i]), DRY)
+        # The scheme has no dissipation of its own but friction, which is weak in deep water.
+        pushed = 0.9 * previous[i] + 0.05 * (previous[j] + previous[i + stride]) + pull * h * (left - right)
+        q = 2 * pushed / (1 + math.sqrt(1 + friction * _inverse_cube_root(h) ** 7 * abs(pushed)))
+        flow[i] = max(min(q, drain * depth[j]), -drain * depth[i])
+
+
+@compiled("void(f8[::1], f8[::1], f8[::1], f8, f8, f8, f8, u8)")
+def _advance_inertial(
+    depth: Array, bed: Array, deepest: Array, tide: float, duration: float, dx: float, dy: float, row: int
+) -> None:
+    """The time loop of `local_inertial`."""
+    flows = np.zeros((4, bed.size))
+    flow_x, flow_y, previous_x, previous_y = flows[0], flows[1], flows[2], flows[3]
+    end = np.uint64(bed.size) - row
+    greatest_start = depth.max()
+
+    time = 0.0
+    while time < duration:
+        # The step follows the tide and not the solution, which saves a sweep.
+        reach = max(tide * min(time / RAMP, 1.0), 0.0) + greatest_start
+        dt = 0.85 / math.sqrt(GRAVITY * reach * (1 / dx**2 + 1 / dy**2))
+        for i in range(row, end, row):
+            last = i + row - ONE
+            depth[i], depth[last - ONE], depth[last] = max(sea_level(tide, time) - bed[i], 0.0), 0.0, 0.0
+            flow_x[i], flow_x[last] = flow_x[i + ONE], flow_x[last - ONE]
+        flow_x, previous_x, flow_y, previous_y = previous_x, flow_x, previous_y, flow_y
+        _accelerate(flow_x, previous_x, depth, bed, dt, dx, ONE, row)
+        _accelerate(flow_y, previous_y, depth, bed, dt, dy, row, row)
+        dt = min(dt, duration - time)
+        for i in range(row, end):
+            gain = dt / dx * (flow_x[i] - flow_x[i + ONE]) + dt / dy * (flow_y[i] - flow_y[i + row])
+            depth[i] = max(depth[i] + gain, 0.0)
+            deepest[i] = max(deepest[i], depth[i])
+        time += dt
+
+
+def local_inertial(depth: Array, bed: Array, tide: float, duration: float) -> tuple[Array, Array]:
+    """The final and the greatest depth of each cell, from a start at rest.
+
+    A staggered scheme with implicit friction and without the advection of momentum.
+    """
+    rows, columns = bed.shape
+    rim = (1, 1), (1, 2)  # the smoothing at the landward edge needs one more face
+    water, deepest = np.pad(depth, rim), np.pad(depth, rim)
+    spacing = LENGTH / columns, WIDTH / rows
+    flat_bed = np.pad(bed, rim, mode="edge").ravel()
+    _advance_inertial(water.ravel(), flat_bed, deepest.ravel(), tide, duration, *spacing, columns + 3)
+    return water[1:-1, 1:-2], deepest[1:-1, 1:-2]
