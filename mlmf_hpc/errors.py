@@ -33,11 +33,10 @@ class Interrupted(KeyboardInterrupt):
         self.exit_code = 128 + signal_number
 
 
-class Cancelled(Interrupted):
+class Cancelled(MlmfError):
     """`mlmf cancel` stopped the campaign."""
 
-    def __init__(self) -> None:
-        super().__init__(signal.SIGTERM)
+    exit_code = 128 + signal.SIGTERM
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

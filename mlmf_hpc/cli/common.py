@@ -2,11 +2,14 @@
 
 import json
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
+
+from mlmf_hpc.errors import InputError
 
 log = logging.getLogger("mlmf_hpc")
 
@@ -21,6 +24,8 @@ Workers = Annotated[int | None, typer.Option(min=1, help="Cores to use locally, 
 Epsilon = Annotated[float | None, typer.Option(help="Replaces target.epsilon.")]
 CoreHours = Annotated[float | None, typer.Option(help="Replaces target.max_core_hours.")]
 Accept = Annotated[bool, typer.Option("--accept-changed-code", help="Keep runs made before the models changed.")]
+Plots = Annotated[Path | None, typer.Option("--plots", metavar="FOLDER", help="Save each plot as a file there.")]
+PlotFormat = Annotated[Literal["pdf", "svg", "png"], typer.Option("--plot-format", help="Of the saved plots.")]
 
 
 def default_directory(name: str) -> Path:
@@ -37,3 +42,26 @@ def emit(document: Any, as_json: bool, blocks: Callable[[Any], Iterable[Any]]) -
         terminal.show(blocks(document))
     for warning in getattr(document, "warnings", ()):
         log.warning("%s", warning)
+
+
+def numbers(text: str | None, option: str) -> list[float]:
+    try:
+        return [float(word) for word in (text or "").split(",") if word.strip()]
+    except ValueError:
+        raise InputError(f"{option} takes numbers parted by commas, such as 0.5,0.95, not {text!r}") from None
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}; choose another place") from None
+
+
+def save_plots(plots: Iterable[Any], folder: Path | None, kind: str) -> None:
+    if folder:
+        with writing(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+            for plot in plots:
+                (folder / f"{plot.name}.{kind}").write_bytes(plot.render(kind))

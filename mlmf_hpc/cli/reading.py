@@ -1,10 +1,16 @@
 """Commands that read a campaign directory and run nothing."""
 
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
-from mlmf_hpc.cli.common import CampaignDirectory, Json, emit
+from mlmf_hpc.cli.common import CampaignDirectory, Json, PlotFormat, Plots, emit, log, numbers, save_plots, writing
 
 app = typer.Typer()
+
+Quantiles = Annotated[str | None, typer.Option("--quantiles", metavar="P,..", help="Probabilities, such as 0.5,0.95.")]
+Exceed = Annotated[str | None, typer.Option("--exceed", metavar="X,..", help="The chance of exceeding these values.")]
 
 
 @app.command()
@@ -17,9 +23,58 @@ def status(directory: CampaignDirectory, as_json: Json = False) -> None:
 
 
 @app.command()
-def result(directory: CampaignDirectory, as_json: Json = False) -> None:
+def result(
+    directory: CampaignDirectory,
+    quantiles: Quantiles = None,
+    exceed: Exceed = None,
+    cdf: Annotated[bool, typer.Option("--cdf", help="Add the quantiles at 0.01, 0.02, ... 0.99.")] = False,
+    as_json: Json = False,
+) -> None:
     """Show the statistics of the stored runs."""
     from mlmf_hpc.driver.summary import load_result
     from mlmf_hpc.report import tables
 
-    emit(load_result(directory), as_json, tables.of_result)
+    probabilities = numbers(quantiles, "--quantiles")
+    if cdf:
+        probabilities = sorted({*probabilities, *(percent / 100 for percent in range(1, 100))})
+    emit(load_result(directory, quantiles=probabilities, exceed=numbers(exceed, "--exceed")), as_json, tables.of_result)
+
+
+@app.command()
+def report(
+    directory: CampaignDirectory,
+    output: Annotated[Path | None, typer.Option("--output", "-o", help="[default: DIR/report.html]")] = None,
+    quantiles: Quantiles = None,
+    exceed: Exceed = None,
+    plots: Plots = None,
+    plot_format: PlotFormat = "pdf",
+) -> None:
+    """Write a campaign's report as one HTML file."""
+    from mlmf_hpc.driver.records import Records
+    from mlmf_hpc.driver.statistics import Request
+    from mlmf_hpc.report import page
+
+    request = Request(numbers(quantiles, "--quantiles"), numbers(exceed, "--exceed"))
+    records = Records.open(directory)
+    made, path = records.reading(lambda records: page.report(records, request)), output or records.directory.report
+    with writing(path):
+        path.write_text(made.html(), "utf-8", "replace")
+    save_plots(made.plots, plots, plot_format)
+    print(path)
+
+
+@app.command()
+def export(
+    directory: CampaignDirectory,
+    output: Annotated[Path, typer.Argument(metavar="OUT", help="A file ending in .nc, .h5 or .csv.")],
+) -> None:
+    """Write every run's inputs, outputs and cost to one file."""
+    from mlmf_hpc.driver.records import Records
+    from mlmf_hpc.report.export import export
+
+    records = Records.open(directory)
+    with writing(output):
+        count = records.reading(lambda records: export(records, output))
+    print(f"Wrote {count:,} runs to {output}")
+    for name in records.store.damaged:
+        log.warning("the damaged shard %s was left out", name)

@@ -18,9 +18,7 @@ from mlmf_hpc.cli.common import (
     Workers,
     default_directory,
     emit,
-    log,
 )
-from mlmf_hpc.errors import Cancelled
 
 if TYPE_CHECKING:
     from mlmf_hpc.config.campaign import Campaign
@@ -64,6 +62,32 @@ def check(
     campaign = Campaign.load(file)
     chosen = ChosenSite.of(site or "local", campaign)
     emit(check(campaign, chosen, directory or default_directory(campaign.name), probe), as_json, tables.of_check)
+
+
+@app.command()
+def plan(
+    file: CampaignFile,
+    directory: Dir = None,
+    site: Site = None,
+    workers: Workers = None,
+    epsilon: Epsilon = None,
+    max_core_hours: CoreHours = None,
+    accept_changed_code: Accept = False,
+    as_json: Json = False,
+) -> None:
+    """Run the pilot, keep it, and forecast each estimator's cost."""
+    from mlmf_hpc.config.campaign import Campaign
+    from mlmf_hpc.driver import forecast
+    from mlmf_hpc.driver.sites import ChosenSite
+    from mlmf_hpc.report import tables, terminal
+
+    campaign = Campaign.load(file).with_target(epsilon=epsilon, max_core_hours=max_core_hours)
+    chosen, place = ChosenSite.of(site or "local", campaign, workers), directory or default_directory(campaign.name)
+    with terminal.progress_display() as progress:
+        made = forecast.plan(campaign, place, chosen, accept_changed_code, progress)
+    emit(made, as_json, tables.of_plan)
+    if not made.forecasts:
+        raise typer.Exit(STOPPED_SHORT)
 
 
 @app.command()
@@ -123,12 +147,8 @@ def _drive(campaign: "Campaign", directory: Path, as_json: bool, **options: Any)
     from mlmf_hpc.driver import session
     from mlmf_hpc.report import tables, terminal
 
-    try:
-        with terminal.progress_display() as progress:
-            result = session.run(campaign, directory, progress=progress, **options)
-    except Cancelled as stop:
-        log.info("Cancelled. Stored runs are kept, and `mlmf resume` continues.")
-        raise typer.Exit(stop.exit_code) from None
+    with terminal.progress_display() as progress:
+        result = session.run(campaign, directory, progress=progress, **options)
     emit(result, as_json, tables.of_result)
     if result.status != "converged":
         raise typer.Exit(STOPPED_SHORT)

@@ -6,12 +6,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-import psutil
-from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
 
 from mlmf_hpc.cluster.batch import Context
 from mlmf_hpc.cluster.dask_workers import DaskWorkers
+from mlmf_hpc.cluster.processes import local_cores
 from mlmf_hpc.cluster.security import LOOPBACK, http_options, make_key, private_dask
 from mlmf_hpc.config.site import Site
 from mlmf_hpc.store.ledger import Ledger
@@ -20,7 +19,7 @@ from mlmf_hpc.store.ledger import Ledger
 @contextmanager
 def local_workers(context: Context, ledger: Ledger, site: Site) -> Iterator[DaskWorkers]:
     widest = max(model.cores for model in context.campaign.models)
-    cores = site.cores or min(CPU_COUNT, psutil.cpu_count(logical=False) or CPU_COUNT)
+    cores = site.cores or local_cores()
     with ExitStack() as stack:
         stack.enter_context(private_dask(site.dashboard_port))
         folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="mlmf-"))

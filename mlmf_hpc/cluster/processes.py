@@ -1,4 +1,4 @@
-"""Ending a model's processes, however it has spread them."""
+"""This machine's cores, and ending a model's processes however it has spread them."""
 
 import ctypes
 import os
@@ -46,3 +46,10 @@ def end_descendants(child: int) -> int:
                 _, status = os.waitpid(process.pid, 0)
                 code = os.waitstatus_to_exitcode(status) if process.pid == child else code
     return code
+
+
+def local_cores() -> int:
+    """Physical ones, within what this process is allowed."""
+    from dask.system import CPU_COUNT
+
+    return min(CPU_COUNT, psutil.cpu_count(logical=False) or CPU_COUNT)

@@ -64,6 +64,7 @@ def _output(value: Any) -> Any:
 class Target(Section):
     epsilon: Annotated[float | dict[str, float], _one_or_by_output(Positive)] | None = None
     relative: bool = False
+    exceed: Annotated[float | dict[str, float], _one_or_by_output(Number)] | None = None
     samples: Annotated[Integer, Field(ge=2)] | None = None
     max_core_hours: Positive | None = None
     max_runs: Count = 100_000_000
@@ -81,6 +82,7 @@ class Method(Section):
     estimator: str = "mlmf"
     sampler: Literal["random"] = "random"
     pilot: Annotated[Integer, Field(ge=2, le=10_000_000)] | None = None
+    adaptive_levels: bool = False
     on_failure: Literal["stop", "skip"] = "stop"
 
     @model_validator(mode="after")
@@ -164,7 +166,15 @@ class Campaign(Section):
         if self.target.samples is not None and self.method.estimator != "mc":
             raise KeyProblem("target.samples", 'needs estimator = "mc"; other estimators take epsilon')
         self._check_by_output("target.epsilon", self.target.epsilon)
+        self._check_by_output("target.exceed", self.target.exceed)
+        if self.method.adaptive_levels and (self.target.epsilon is None or self.method.estimator in ("mc", "mfmc")):
+            raise KeyProblem(
+                "method.adaptive_levels", "needs target.epsilon and an estimator with levels, such as mlmf"
+            )
         return self
+
+    def by_output(self, given: float | dict[str, float]) -> list[float]:
+        return [given[name] if isinstance(given, dict) else given for name in self.output_names]
 
     def _check_by_output(self, key: str, table: object) -> None:
         if isinstance(table, dict):

@@ -64,14 +64,17 @@ def decide(study: Study, lengths: Lengths, spendable: float = math.inf) -> Round
     if study.target.samples:
         return Round(lengths, estimate, "converged", lengths, lengths)
     tolerance, excess = study.tolerance(estimate), study.excess(estimate)
-    floor = safeguards.least_lengths(study, lengths, tolerance)
+    floor = safeguards.least_lengths(study, lengths, estimate, tolerance)
     if excess is not None and excess <= 1:
         if floor == lengths:
-            return Round(lengths, estimate, "converged", lengths, lengths)
+            if study.shape.depth == len(study.campaign.levels) or not study.too_biased(estimate).any():
+                return Round(lengths, estimate, "converged", lengths, lengths)
+            study.reshape(study.shape._replace(depth=study.shape.depth + 1))
+            deeper = study.pilot() | lengths
+            return Round(lengths, estimate, None, deeper, deeper)
         forecast = floor
     else:
-        optimum = _optimum(study, lengths, tolerance * AIM)
-        forecast = optimum | {column: n for column, n in floor.items() if n > optimum.get(column, 0)}
+        forecast = _optimum(study, lengths, tolerance * AIM, floor)
     if spendable < math.inf:
         if study.core_seconds(forecast, lengths) > spendable:
             forecast = _affordable(study, lengths, tolerance, spendable * BUDGET_STEP)
@@ -87,10 +90,10 @@ def decide(study: Study, lengths: Lengths, spendable: float = math.inf) -> Round
     return Round(lengths, estimate, None, following, forecast)
 
 
-def _optimum(study: Study, lengths: Lengths, tolerance: Array) -> Lengths:
+def _optimum(study: Study, lengths: Lengths, tolerance: Array, floor: Lengths) -> Lengths:
     # The plan and the estimate can judge a variance a little differently, but a round must add something.
     for tightenings in range(40):
-        optimum = study.estimator.allocate(study.average.data, lengths, tolerance * 0.9**tightenings)
+        optimum = study.estimator.allocate(study.average.data, lengths, tolerance * 0.9**tightenings, floor)
         if optimum != lengths:
             break
     return optimum
@@ -101,7 +104,7 @@ def _affordable(study: Study, lengths: Lengths, tolerance: Array, spendable: flo
     best, too_tight, affordable = lengths, 0.0, 70.0
     for _ in range(18 if spendable > 0 else 0):
         middle = (too_tight + affordable) / 2
-        candidate = study.estimator.allocate(study.average.data, lengths, tolerance * math.exp(middle))
+        candidate = study.estimator.allocate(study.average.data, lengths, tolerance * math.exp(middle), lengths)
         if study.core_seconds(candidate, lengths) <= spendable:
             best, affordable = candidate, middle
         else:

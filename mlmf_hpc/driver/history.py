@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import dataclass
 
 from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.driver.study import Shape
 from mlmf_hpc.estimators.protocol import Lengths
 from mlmf_hpc.store import lock
 from mlmf_hpc.store.directory import Directory
@@ -21,6 +22,14 @@ def planned(ledger: Ledger, campaign: Campaign) -> Lengths | None:
     """The lengths last decided on, unless the campaign has changed since."""
     plan = ledger.last("plan")
     return unpack(plan["lengths"]) if plan and plan["settings"] == settings(campaign) else None
+
+
+def shape(ledger: Ledger, campaign: Campaign, first: Shape) -> Shape:
+    plan = ledger.last("plan")
+    if plan and plan["settings"] == settings(campaign):
+        return Shape(**plan["shape"])
+    # Levels that were added for a looser target are needed for a tighter one too.
+    return first._replace(depth=max(first.depth, min(plan["shape"]["depth"], len(campaign.levels)))) if plan else first
 
 
 def starting_lengths(ledger: Ledger, campaign: Campaign, store: Store, pilot: Lengths) -> Lengths:

@@ -32,6 +32,7 @@ class Records:
 
     def __post_init__(self) -> None:
         self.study = Study(self.campaign, StoredRuns(self.campaign, self.store))
+        self.study.reshape(history.shape(self.ledger, self.campaign, self.study.shape))
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> "Records":

@@ -1,12 +1,14 @@
 """The answer of a campaign."""
 
 import dataclasses
+import html
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.driver.history import CoreSeconds
+from mlmf_hpc.formatting import Table, interval, short, to_error, with_error
 from mlmf_hpc.store.runs import Store, Tally
 
 
@@ -28,14 +30,54 @@ def _plain(value: Any) -> Any:
     return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
 
 
+Interval = tuple[float, float]
+
+
+@dataclass(frozen=True)
+class Value:
+    value: float
+    ci95: Interval
+
+
+@dataclass(frozen=True)
+class Quantile:
+    probability: float
+    value: float | None  # None if the samples cannot support it
+    ci95: Interval | None
+
+
+@dataclass(frozen=True)
+class Probability:
+    threshold: float
+    probability: float
+    standard_error: float
+    ci95: Interval
+    epsilon: float | None = None  # if it is the campaign's target
+
+
+@dataclass(frozen=True)
+class Rates:
+    """From each level to the next, the differences' mean and variance fall by 2^rate, and their cost rises so."""
+
+    mean: float | None
+    variance: float | None
+    cost: float | None
+
+
 @dataclass(frozen=True)
 class OutputResult:
-    """The first three are None until every level has two runs."""
+    """All are None until every level has two runs."""
 
     mean: float | None
     standard_error: float | None
-    ci95: tuple[float, float] | None
+    ci95: Interval | None
     epsilon: float | None  # in the output's units
+    standard_deviation: Value | None
+    bias: float | None
+    rates: Rates | None
+    units: str | None = None
+    quantiles: list[Quantile] | None = None
+    exceedance: list[Probability] | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +102,7 @@ class Result(Document):
     name: str
     status: str
     estimator: str
+    finest_level: int
     rounds: int
     outputs: dict[str, OutputResult]
     runs: list[RunCount]
@@ -67,6 +110,27 @@ class Result(Document):
     by_round: list[RoundRecord]
     conditional_on_success: bool
     warnings: list[str]
+
+    def _table(self) -> Table:
+        rows = [
+            [
+                name,
+                o.units or "",
+                to_error(o.mean, o.standard_error),
+                short(o.standard_error, 2),
+                interval(o.ci95),
+                short(o.bias, 2),
+                short(o.epsilon),
+                with_error(o.standard_deviation.value, o.standard_deviation.ci95) if o.standard_deviation else "",
+            ]
+            for name, o in self.outputs.items()
+        ]
+        headers = ["Output", "Units", "Mean", "Std. error", "95% interval", "Bias", "ε", "Std. deviation"]
+        return Table(headers, rows, words=(0, 1)).without_blank_columns()
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<p>Warning: {html.escape(warning)}</p>" for warning in self.warnings)
+        return f"<p><b>{html.escape(self.name)}</b>: {self.status}</p>{self._table().html()}{notes}"
 
 
 def run_counts(campaign: Campaign, store: Store) -> list[RunCount]:

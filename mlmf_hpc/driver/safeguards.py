@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Iterable
+from itertools import pairwise
 
 import numpy as np
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.driver.study import Study
+from mlmf_hpc.driver.study import UNSEEN_SHARE, Study, total
 from mlmf_hpc.errors import some
+from mlmf_hpc.estimators.levels import LEAST_CORRELATION, MOST_STANDARD_ERRORS, Level, bias
 from mlmf_hpc.estimators.moments import Moments
-from mlmf_hpc.estimators.protocol import Column, Lengths, Variable
+from mlmf_hpc.estimators.protocol import Column, Estimate, Lengths, Variable
 
 HIGH_KURTOSIS = 100
 # An event with a chance of 1% shows in this many samples 95 times in 100.
@@ -20,13 +22,18 @@ def _levels(study: Study, lengths: Lengths) -> dict[Variable, Moments]:
     return {y: study.average.data.moments((y,), y.length(lengths)) for y in study.estimator.differences}
 
 
-def least_lengths(study: Study, lengths: Lengths, tolerance: Array) -> Lengths:
+def least_lengths(study: Study, lengths: Lengths, estimate: Estimate, tolerance: Array) -> Lengths:
     """The lengths, with those raised whose variances cannot be trusted yet."""
     least = dict(lengths)
 
     def require(columns: Iterable[Column], length: float) -> None:
         least.update({column: max(least[column], math.ceil(length)) for column in columns})
 
+    room = UNSEEN_SHARE * study.wanted_variance(estimate)
+    crowded = total(estimate.unseen) > room
+    for share in estimate.unseen if study.target.epsilon else ():
+        over = (share.variance * len(estimate.unseen) / room)[crowded].max(initial=0)
+        require(share.columns, 1.1 * share.length * math.sqrt(over) if over > 1 else 0)
     levels = _levels(study, lengths)
     for variable, moments in levels.items():
         # A level that barely touches an output's target is let off, or one of many outputs would always object.
@@ -58,4 +65,27 @@ def warnings(study: Study, lengths: Lengths) -> list[str]:
             f"{some(names[constant])}: constant in all {count} samples. No spread does not prove convergence: "
             f"an event with a chance below {min(3 / count, 1):.2g} may have been missed"
         )
+    return found
+
+
+def level_warnings(study: Study, estimate: Estimate, levels: list[Level]) -> list[str]:
+    found, names = [], np.array(study.campaign.output_names)
+    if (biased := study.too_biased(estimate)).any():
+        worst = np.asarray(bias(estimate.level_means))[biased].max()
+        found.append(
+            f"{some(names[biased])}: the bias at level {levels[-1].level} is estimated at up to {worst:.2g}, above "
+            "epsilon/√2, and the interval leaves it out; add a finer level"
+        )
+    for below, level in pairwise(levels):
+        if (loose := level.coupling < LEAST_CORRELATION).any():
+            found.append(
+                f"{some(names[loose])}: levels {below.level} and {level.level} are not coupled (their correlation is "
+                f"{level.coupling.min():.2f}), so they save nothing. If the model draws random numbers, draw them "
+                "from its rng or seed; otherwise leave the coarser level out"
+            )
+        if (apart := level.mismatch > MOST_STANDARD_ERRORS).any():
+            found.append(
+                f"{some(names[apart])}: level {below.level} is not consistent with itself: its mean on two streams "
+                f"differs by {level.mismatch.max():.0f} standard errors. Does a run depend on the runs before it?"
+            )
     return found

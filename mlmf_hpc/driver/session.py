@@ -1,12 +1,13 @@
 """One driver's time with a campaign directory: from taking the lock to recording why it stopped."""
 
 import dataclasses
+import functools
 import math
 import os
 import socket
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from mlmf_hpc.cluster.batch import Context
 from mlmf_hpc.cluster.job_script import ThisJob, job_name
 from mlmf_hpc.cluster.pool import Pool
 from mlmf_hpc.cluster.walltime import OutOfTime
+from mlmf_hpc.cluster.workers import Workers
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.site import Site, SiteName
 from mlmf_hpc.driver import history, jobs, sites
@@ -37,7 +39,38 @@ from mlmf_hpc.version import __version__
 PROGRESS_SECONDS = 0.25
 MAX_DAMAGED_IN_A_SESSION = 20
 
+PLANNED = "only the pilot has been run; `mlmf run` or `mlmf resume` goes on to the target"
+
 Progress = Callable[[Status], None]
+Stop = tuple[str, str | None]  # a status, and the reason for it
+
+
+@contextmanager
+def driving(
+    campaign: Campaign,
+    directory: str | os.PathLike[str],
+    chosen: sites.ChosenSite,
+    client: Any = None,
+    accept_changed_code: bool = False,
+    progress: Progress | None = None,
+) -> Iterator["Session"]:
+    """Hold the directory for this campaign."""
+    place, sources = Directory(Path(directory)), find_sources(campaign)
+    manifest.prepare(place)
+    try:
+        with Lock(place) as lock:
+            records = Records(campaign, Store(place), Ledger(place))
+            admit(campaign, sources, records.store, records.ledger, chosen.keys, accept_changed_code)
+            own_job = ThisJob.find()
+            jobs.settle(place, records.ledger, own_job.id if own_job else None)
+            context = Context(chosen.adapt(campaign), Directory(place.root.absolute()), sources)
+            open_workers = functools.partial(chosen.opener(client), context, records.ledger)
+            yield Session(records, lock, chosen.site, open_workers, progress, own_job)
+    except OSError as error:
+        raise ClusterError(
+            f"cannot use {error.filename or place.root}: {error.strerror or error}. "
+            "Stored runs are safe; when that is mended, the same command continues."
+        ) from error
 
 
 def run(
@@ -56,30 +89,24 @@ def run(
     """
     if not isinstance(campaign, Campaign):
         raise InputError(f"run() takes a Campaign, such as Campaign.load(path), not {type(campaign).__name__}")
-    place = Directory(Path(directory))
-    sources = find_sources(campaign)
     chosen = sites.ChosenSite.of(site, campaign, workers)
-    manifest.prepare(place)
-    try:
-        with Lock(place) as lock:
-            records = Records(campaign, Store(place), Ledger(place))
-            admit(campaign, sources, records.store, records.ledger, chosen.keys, accept_changed_code)
-            context = Context(chosen.adapt(campaign), Directory(place.root.absolute()), sources)
-            own_job = ThisJob.find()
-            jobs.settle(place, records.ledger, own_job.id if own_job else None)
-            Session(records, lock, progress, own_job).run(context, chosen.site, chosen.opener(client))
-            return records.reading(summarise)
-    except OSError as error:
-        raise ClusterError(
-            f"cannot use {error.filename or place.root}: {error.strerror or error}. "
-            "Stored runs are safe; when that is mended, the same command continues."
-        ) from error
+    with driving(campaign, directory, chosen, client, accept_changed_code, progress) as session:
+        session.run()
+        return session.records.reading(summarise)
 
 
 class Session:
-    def __init__(self, records: Records, lock: Lock, progress: Progress | None, own_job: ThisJob | None) -> None:
-        self._own_job = own_job
-        self._records, self._lock, self._progress = records, lock, progress
+    def __init__(
+        self,
+        records: Records,
+        lock: Lock,
+        site: Site,
+        open_workers: Callable[[], AbstractContextManager[Workers]],
+        progress: Progress | None,
+        own_job: ThisJob | None,
+    ) -> None:
+        self.records, self._lock, self._progress = records, lock, progress
+        self._site, self._open_workers, self._own_job = site, open_workers, own_job
         self._ledger, self._store, self._campaign = records.ledger, records.store, records.campaign
         self._number = len(self._ledger.all("start")) + 1
         self._began = self._usage_recorded = time.monotonic()
@@ -88,17 +115,24 @@ class Session:
         self._spent_before = history.CoreSeconds.of(self._ledger, self._store).allocated
         self._allowance = 3600 * (self._campaign.target.max_core_hours or math.inf) - self._spent_before
 
-    def run(self, context: Context, site: Site, open_workers: sites.Opener) -> None:
-        changed_models = history.changed_models(self._ledger)
-        self._record_start(site)
+    def run(self) -> None:
+        """Until the target is met, or something stops it."""
+        self._drive(self._rounds)
+
+    def fill(self, lengths: Lengths) -> None:
+        """Only these runs."""
+        self._drive(lambda: ("planned", PLANNED) if self._pool.fill(lengths, 0.0) else ("budget", self._over_budget()))
+
+    def _drive(self, task: Callable[[], Stop]) -> None:
+        self._record_start(self._site)
         try:
             upkeep.verify(self._store, self._ledger)
-            status, reason = self._work(context, open_workers, changed_models)
+            status, reason = self._work(task)
         except BaseException as error:
             self._lock.check()
             with suppress(OSError):
-                stopped = "cancelled" if isinstance(error, Cancelled) else "interrupted"
-                status = stopped if isinstance(error, KeyboardInterrupt) else "failed"
+                stopped = "cancelled" if isinstance(error, Cancelled) else "failed"
+                status = "interrupted" if isinstance(error, KeyboardInterrupt) else stopped
                 self._ledger.append("stop", status=status, reason=str(error) if isinstance(error, MlmfError) else None)
             raise
         self._ledger.append("stop", status=status, reason=reason)
@@ -111,14 +145,14 @@ class Session:
         if job := self._own_job:
             self._ledger.append("job", id=job.id, role="driver", cores=job.cores, state="running", reason="")
 
-    def _work(self, context: Context, open_workers: sites.Opener, changed: set[str]) -> tuple[str | None, str | None]:
-        """Returns the status and the reason with which the driver stops."""
+    def _work(self, task: Callable[[], Stop]) -> Stop:
+        changed = history.changed_models(self._ledger)
         stack, stored = ExitStack(), self._store.core_seconds()
         self._pool = pool = Pool(
             self._campaign,
             self._store,
             self._ledger,
-            lambda: stack.enter_context(open_workers(context, self._ledger)),
+            lambda: stack.enter_context(self._open_workers()),
             self._allowance,
             self._own_job,
         )
@@ -127,7 +161,7 @@ class Session:
         pool.redo_failures(changed if skipping else {model.name for model in self._campaign.models})
         try:
             with stack:
-                last = self._rounds()
+                stop = task()
         except OutOfTime:
             if pool.cores and self._store.core_seconds() == stored:
                 raise ClusterError(
@@ -140,16 +174,16 @@ class Session:
                 self._record_usage()
         self._store.scan()
         self._tidy()
-        return last.verdict, self._reason(last)
+        return stop
 
-    def _rounds(self) -> Round:
+    def _rounds(self) -> Stop:
         for _ in range(MAX_DAMAGED_IN_A_SESSION):
             try:
-                lengths = self._records.ordered()
+                lengths = self.records.ordered()
                 self._record_plan(lengths)
-                for current in rounds(self._records.study, self._pool, lengths, self._allowance):
+                for current in rounds(self.records.study, self._pool, lengths, self._allowance):
                     self._record_round(current)
-                return current
+                return str(current.verdict), self._reason(current)
             except DamagedShard as damage:
                 self._store.damaged[damage.name] = damage
                 upkeep.set_aside(self._store, self._ledger)
@@ -165,13 +199,14 @@ class Session:
 
     def _record_plan(self, lengths: Lengths) -> None:
         if lengths != history.planned(self._ledger, self._campaign):
-            self._ledger.append("plan", settings=history.settings(self._campaign), lengths=pack(lengths))
+            shape = self.records.study.shape._asdict()
+            self._ledger.append("plan", settings=history.settings(self._campaign), shape=shape, lengths=pack(lengths))
 
     def _record_round(self, current: Round) -> None:
         self._lock.check()
         earlier = self._ledger.last("round")
         runs = sum(current.lengths.values())
-        excess = self._records.study.excess(current.estimate) if current.estimate else None
+        excess = self.records.study.excess(current.estimate) if current.estimate else None
         if not earlier or earlier["runs"] != runs or (current.verdict and earlier["excess"] != excess):
             self._ledger.append("round", runs=runs, excess=excess, core_seconds=self._store.core_seconds())
         self._record_plan(current.following)
@@ -196,7 +231,7 @@ class Session:
             self._progress(self._status())
 
     def _status(self) -> Status:
-        status, pool = status_of(self._records), self._pool
+        status, pool = status_of(self.records), self._pool
         allocated = max(self._spent_before + pool.allocated(), status.core_seconds.models)
         left = pool.core_seconds_left(self._forecast) / pool.cores if self._forecast and pool.cores else None
         return dataclasses.replace(
@@ -207,15 +242,18 @@ class Session:
             waiting_for=pool.workers.waiting_for() if pool.workers else None,
         )
 
+    def _over_budget(self) -> str:
+        return (
+            f"stopped short of the target at the limit of {self._campaign.target.max_core_hours:g} core-hours; "
+            "resume with a higher --max-core-hours to go on"
+        )
+
     def _reason(self, last: Round) -> str | None:
         target = self._campaign.target
         if last.verdict == "budget":
-            return (
-                f"stopped short of the target at the limit of {target.max_core_hours:g} core-hours; "
-                "resume with a higher --max-core-hours to go on"
-            )
+            return self._over_budget()
         if last.verdict == "refused":
-            hours = self._records.study.core_seconds(last.forecast) / 3600
+            hours = self.records.study.core_seconds(last.forecast) / 3600
             return (
                 f"the target is forecast to need {sum(last.forecast.values()):.2g} runs and {hours:.2g} core-hours, "
                 f"above the limit of {target.max_runs:.3g} runs; loosen epsilon, or raise target.max_runs"

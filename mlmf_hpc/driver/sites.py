@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from mlmf_hpc.cluster.batch import Context
+from mlmf_hpc.cluster.processes import local_cores
 from mlmf_hpc.cluster.schedulers import SCHEDULERS
 from mlmf_hpc.cluster.schedulers.protocol import Request
 from mlmf_hpc.cluster.workers import Workers
@@ -42,6 +43,16 @@ class ChosenSite:
         if site.has_queue:
             _check_fit(site, campaign, source)
         return cls(site, keys)
+
+    @property
+    def cores(self) -> int:
+        """The most that can work at once."""
+        site = self.site
+        return (
+            1
+            if site.scheduler == "serial"
+            else (site.cores or local_cores()) * (site.max_jobs if site.has_queue else 1)
+        )
 
     def adapt(self, campaign: Campaign) -> Campaign:
         """The campaign as this site's workers run it."""

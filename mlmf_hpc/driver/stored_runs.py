@@ -18,6 +18,9 @@ class StoredRuns:
     def values(self, column: Column, start: int, stop: int) -> Array:
         return self._store.read(column, start, stop, "outputs")
 
+    def weights(self, column: Column, start: int, stop: int) -> Array | None:
+        return None
+
     def has_failures(self, lengths: Lengths) -> bool:
         return any(self._store.failures(column, length) for column, length in lengths.items())
 

@@ -1,22 +1,28 @@
 """A campaign's estimator and target, applied to its runs."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.estimators import ESTIMATORS
+from mlmf_hpc.estimators import ESTIMATORS, levels
 from mlmf_hpc.estimators.averages import Average
+from mlmf_hpc.estimators.exceedance import Exceedance
 from mlmf_hpc.estimators.moments import Runs, ratio
-from mlmf_hpc.estimators.protocol import Column, Estimate, Lengths
+from mlmf_hpc.estimators.protocol import Column, Estimate, Lengths, Share
 
 # With a budget and no epsilon, the aim is this fraction of the present variance: out of reach.
 UNREACHABLE = 1e-12
 # Set by simulation, so that lognormal outputs keep their 95% (tests/benchmarks/test_coverage.py).
 ADAPTATION = 3.0
 MAX_ADAPTATION = 3.0
+# Three levels give two differences, and so a rate.
+FIRST_DEPTH = 3
+# The most of a target that is left to events that short columns have not shown.
+UNSEEN_SHARE = 0.25
 
 
 class CampaignRuns(Runs, Protocol):
@@ -27,29 +33,46 @@ class CampaignRuns(Runs, Protocol):
         """Core-seconds for one run, whatever the campaign declares."""
 
 
+class Shape(NamedTuple):
+    """What the controller may settle as it goes."""
+
+    estimator: str
+    depth: int  # the levels in use
+
+
 class Study:
     def __init__(self, campaign: Campaign, runs: CampaignRuns) -> None:
         self.campaign, self.runs, self.target = campaign, runs, campaign.target
-        self.estimator = ESTIMATORS[campaign.method.estimator](campaign.hierarchy())
-        self.average = Average(runs)
+        exceed = self.target.exceed
+        # Of the quantity that the target is about.
+        self.average = Average(runs) if exceed is None else Exceedance(runs, np.array(campaign.by_output(exceed)))
+        depth = min(FIRST_DEPTH, len(campaign.levels)) if campaign.method.adaptive_levels else len(campaign.levels)
+        self.reshape(Shape(campaign.method.estimator, depth))
+
+    def reshape(self, shape: Shape) -> None:
+        self.shape, self.hierarchy = shape, self.campaign.hierarchy().coarsest(shape.depth)
+        self.estimator = ESTIMATORS[shape.estimator](self.hierarchy)
 
     def pilot(self) -> Lengths:
         return self.estimator.pilot(self.target.samples or self.campaign.method.pilot)
 
-    def estimate(self, lengths: Lengths) -> Estimate | None:
-        """None until every level has two runs."""
+    def estimate(self, lengths: Lengths, of: Average | None = None) -> Estimate | None:
+        """Of the target's quantity, or another. None until every level has two runs."""
         if any(variable.length(lengths) < 2 for variable in self.estimator.differences):
             return None
-        estimate = self.average.estimate(self.estimator, lengths)
+        estimate = (of or self.average).estimate(self.estimator, lengths)
         return estimate if self.target.samples else _allowing_for_adaptation(estimate)
 
     def epsilon(self, mean: Array) -> Array | None:
         """In the outputs' own units."""
-        given = self.target.epsilon
-        if given is None:
+        if self.target.epsilon is None:
             return None
-        values = [given[name] for name in self.campaign.output_names] if isinstance(given, dict) else given
-        return np.asarray(values) * (np.abs(mean) if self.target.relative else np.ones_like(mean))
+        return np.array(self.campaign.by_output(self.target.epsilon)) * (np.abs(mean) if self.target.relative else 1)
+
+    def too_biased(self, estimate: Estimate) -> Array:
+        """The outputs whose bias exceeds epsilon over root 2."""
+        bias, epsilon = levels.bias(estimate.level_means), self.epsilon(estimate.mean)
+        return np.zeros(self.runs.width, bool) if bias is None or epsilon is None else bias > epsilon / np.sqrt(2)
 
     def excess(self, estimate: Estimate) -> float | None:
         """The worst output's variance over its target, epsilon squared over 2."""
@@ -58,8 +81,7 @@ class Study:
             return None
         return float((estimate.variance / np.maximum(epsilon**2 / 2, estimate.variance * 1e-30 + 1e-300)).max())
 
-    def tolerance(self, estimate: Estimate) -> Array:
-        """The variances to plan for, on the scale of `average.data`."""
+    def wanted_variance(self, estimate: Estimate) -> Array:
         # A mean that is still within its error of zero would make a relative target look endless.
         size = np.maximum(np.abs(estimate.mean), estimate.standard_error)
         epsilon = self.epsilon(size)
@@ -68,8 +90,14 @@ class Study:
             wanted = shape * UNREACHABLE * (estimate.variance / np.maximum(shape, 1e-300)).max()
         else:
             wanted = epsilon**2 / 2
-        plain = ratio(np.sum([share.variance for share in estimate.shares], axis=0), estimate.variance, otherwise=1)
-        return np.maximum(wanted * plain, estimate.variance * 1e-30 + 1e-300)
+        return np.maximum(wanted, estimate.variance * 1e-30 + 1e-300)
+
+    def tolerance(self, estimate: Estimate) -> Array:
+        """The variances to plan for, on the scale of `average.data`."""
+        wanted, unseen = self.wanted_variance(estimate), total(estimate.unseen)
+        seen = estimate.variance - unseen
+        plain = np.where(seen > 1e-9 * unseen, ratio(total(estimate.shares), seen, otherwise=1), 1)
+        return np.maximum((wanted - np.minimum(unseen, UNSEEN_SHARE * wanted)) * plain, 1e-300)
 
     def core_seconds(self, lengths: Lengths, beyond: Lengths | None = None) -> float:
         """As measured, of the runs in `lengths` that `beyond` lacks."""
@@ -83,7 +111,11 @@ def _allowing_for_adaptation(estimate: Estimate) -> Estimate:
     A short column of a skewed variable has often seen no tail yet. Its mean and its variance are
     then both too low, and it is the low variance that keeps it short.
     """
-    plain = np.sum([share.variance for share in estimate.shares], axis=0)
     kurtosis = estimate.kurtosis - 2
     extras = [s.variance * np.minimum(ADAPTATION * kurtosis / s.length, MAX_ADAPTATION) for s in estimate.shares]
-    return replace(estimate, variance=estimate.variance * (1 + ratio(np.sum(extras, axis=0), plain)))
+    seen = estimate.variance - total(estimate.unseen)
+    return replace(estimate, variance=estimate.variance + seen * ratio(np.sum(extras, axis=0), total(estimate.shares)))
+
+
+def total(shares: Sequence[Share]) -> Array:
+    return np.sum([share.variance for share in shares], axis=0)

@@ -1,40 +1,44 @@
 """From stored runs to a result."""
 
-import math
 import os
+from collections.abc import Iterable
 
-from mlmf_hpc.driver import history, safeguards
+from mlmf_hpc.driver import history
 from mlmf_hpc.driver.records import Records
 from mlmf_hpc.driver.result import OutputResult, Result, RoundRecord, RunCount, run_counts
+from mlmf_hpc.driver.statistics import Request, Statistics
 from mlmf_hpc.errors import some
-from mlmf_hpc.estimators.protocol import Estimate
 from mlmf_hpc.store.ledger import Ledger
 
 
-def load_result(directory: str | os.PathLike[str]) -> Result:
+def load_result(
+    directory: str | os.PathLike[str], *, quantiles: Iterable[float] = (), exceed: Iterable[float] = ()
+) -> Result:
     """The result of the runs stored in a campaign directory, finished or not. Runs nothing."""
-    return Records.open(directory).reading(summarise)
+    request = Request(*([float(value) for value in values] for values in (quantiles, exceed)))
+    return Records.open(directory).reading(lambda records: summarise(records, request))
 
 
-def summarise(records: Records) -> Result:
-    study, lengths = records.study, records.lengths()
-    estimate = study.estimate(lengths)
-    if estimate and not math.isfinite(estimate.variance.max()):
-        estimate = None
+def summarise(records: Records, request: Request | None = None) -> Result:
     status, warnings = standing(records)
+    study, lengths = records.study, records.lengths()
+    statistics = Statistics.of(study, lengths)
     runs = run_counts(records.campaign, records.store)
     conditional = study.runs.has_failures(lengths)
     if conditional:
         warnings.append(_skipped(runs, study.average.success))
-    if estimate:
-        warnings += safeguards.warnings(study, lengths)
+    outputs = dict.fromkeys(records.campaign.output_names, OutputResult(None, None, None, None, None, None, None))
+    if statistics:
+        outputs = statistics.outputs(request or Request())
+        warnings += dict.fromkeys(statistics.warnings)
     by_round = _by_round(records.ledger)
     return Result(
         name=records.campaign.name,
         status=status,
-        estimator=records.campaign.method.estimator,
+        estimator=study.shape.estimator,
+        finest_level=study.hierarchy.levels[-1],
         rounds=len(by_round),
-        outputs=_outputs(records, estimate),
+        outputs=outputs,
         runs=runs,
         core_seconds=history.CoreSeconds.of(records.ledger, records.store),
         by_round=by_round,
@@ -57,19 +61,6 @@ def standing(records: Records) -> tuple[str, list[str]]:
     if records.store.damaged:
         warnings.append(f"damaged shards were left out: {some(records.store.damaged)}")
     return status, warnings
-
-
-def _outputs(records: Records, estimate: Estimate | None) -> dict[str, OutputResult]:
-    names = records.campaign.output_names
-    if estimate is None:
-        return dict.fromkeys(names, OutputResult(None, None, None, None))
-    epsilon = records.study.epsilon(estimate.mean)
-    epsilons = [None] * len(names) if epsilon is None else epsilon.tolist()
-    rows = zip(estimate.mean.tolist(), estimate.standard_error.tolist(), estimate.half_width.tolist(), strict=True)
-    return {
-        name: OutputResult(mean, error, (mean - half, mean + half), target)
-        for name, (mean, error, half), target in zip(names, rows, epsilons, strict=True)
-    }
 
 
 def _skipped(runs: list[RunCount], success: float) -> str:

@@ -25,6 +25,9 @@ class Runs(Protocol):
     def values(self, column: Column, start: int, stop: int) -> Array:
         """One row for each run and one column for each output. A skipped run is a row of NaN."""
 
+    def weights(self, column: Column, start: int, stop: int) -> Array | None:
+        """Each run's likelihood ratio. None if the inputs were drawn from their own distributions."""
+
     def cost(self, column: Column) -> float:
         """Core-seconds for one run."""
 

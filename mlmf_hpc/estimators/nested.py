@@ -72,13 +72,14 @@ def terms_of(variables: Tier, weights: Array, length: int) -> list[Term]:
     ]
 
 
-def estimate_from(parts: Sequence[Step]) -> Estimate:
-    """The sum of the means of uncorrelated parts."""
+def estimate_from(chains: Sequence[Sequence[Step]]) -> Estimate:
+    """The sum of the means of uncorrelated parts, with one chain of them for each level."""
+    parts = [part for chain in chains for part in chain]
     spreads = [part.spread._replace(variance=part.spread.variance / part.moments.n) for part in parts]
     terms = [term for part in parts for term in terms_of(part.variables, part.weights, part.moments.n)]
     shares = [Share(columns_of(p.variables), p.moments.n, *spread) for p, spread in zip(parts, spreads, strict=True)]
-    mean = np.sum([(part.weights * part.moments.mean).sum(axis=1) for part in parts], axis=0)
-    return Estimate(mean, *combine(spreads), tuple(terms), tuple(shares))
+    means = np.array([sum((part.weights * part.moments.mean).sum(axis=1) for part in chain) for chain in chains])
+    return Estimate(means.sum(axis=0), *combine(spreads), tuple(terms), tuple(shares), means)
 
 
 @dataclass(frozen=True)
@@ -98,12 +99,11 @@ class Nested:
         return lengths
 
     def estimate(self, data: Data, lengths: Lengths) -> Estimate:
-        chain = [step for stream in self.streams for step in steps(data, _longer(stream, lengths), lengths)]
-        return estimate_from(chain)
+        return estimate_from([steps(data, _longer(stream, lengths), lengths) for stream in self.streams])
 
-    def allocate(self, data: Data, lengths: Lengths, tolerance: Array) -> Lengths:
+    def allocate(self, data: Data, lengths: Lengths, tolerance: Array, least: Lengths) -> Lengths:
         plans = [_best_plan(data, stream, lengths, tolerance) for stream in self.streams]
-        parts = {tier: part for plan in plans for tier, part in plan.items()}
+        parts = {tier: part._replace(length=length_of(tier, least)) for plan in plans for tier, part in plan.items()}
         counts = dict(zip(parts, cheapest(list(parts.values()), tolerance), strict=True))
         for stream, plan in zip(self.streams, plans, strict=True):
             spare = TRIAL_SHARE * sum(part.cost * counts[tier] for tier, part in plan.items())
@@ -111,7 +111,7 @@ class Nested:
                 trial = min(counts[stream.wanted,], TRIAL_SAMPLES, int(spare / data.cost(tier)))
                 counts.setdefault(tier, trial)
         wanted = {column: count for tier, count in counts.items() for column in columns_of(tier)}
-        return lengths | {column: max(count, lengths.get(column, 0)) for column, count in wanted.items()}
+        return least | {column: max(count, least.get(column, 0)) for column, count in wanted.items()}
 
 
 def _longer(stream: Stream, lengths: Lengths) -> list[Tier]:

@@ -49,6 +49,9 @@ class Hierarchy:
     def wanted(self) -> str:
         return next(iter(self.models))
 
+    def coarsest(self, depth: int) -> "Hierarchy":
+        return Hierarchy(self.levels[:depth], {name: levels[:depth] for name, levels in self.models.items()})
+
     def column(self, model: str, step: int) -> Column:
         # A stream is named for its level, so that adding a level leaves the others their runs.
         return Column(f"level{self.levels[step]}", model, self.models[model][step])
@@ -85,6 +88,8 @@ class Estimate:
     degrees_of_freedom: Array
     terms: tuple[Term, ...]
     shares: tuple[Share, ...]
+    level_means: Array  # of the estimator's `differences`, as (levels, outputs)
+    unseen: tuple[Share, ...] = ()  # variance allowed for events that short columns have not shown
 
     @property
     def kurtosis(self) -> Array:
@@ -114,5 +119,8 @@ class Estimator(Protocol):
     def estimate(self, data: "Data", lengths: Lengths) -> Estimate:
         """Use at most `lengths`. Each of `differences` has at least two samples."""
 
-    def allocate(self, data: "Data", lengths: Lengths, tolerance: Array) -> Lengths:
-        """The cheapest lengths, none shorter than now, that bring each variance within its tolerance."""
+    def allocate(self, data: "Data", lengths: Lengths, tolerance: Array, least: Lengths) -> Lengths:
+        """The cheapest lengths, none below `least`, that bring each variance within its tolerance.
+
+        Variances are judged on the runs in `lengths`.
+        """

@@ -2,32 +2,16 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 from mlmf_hpc.driver.check import Check
+from mlmf_hpc.driver.forecast import Plan
 from mlmf_hpc.driver.history import CoreSeconds
 from mlmf_hpc.driver.jobs import JobStatus
 from mlmf_hpc.driver.replay import Replay
 from mlmf_hpc.driver.result import Result
 from mlmf_hpc.driver.status import Status
 from mlmf_hpc.errors import some
-from mlmf_hpc.report.numbers import duration, interval, short, to_error
-
-
-@dataclass(frozen=True)
-class Table:
-    headers: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    words: Sequence[int] = (0,)  # the columns that hold words; the others hold numbers
-
-    def without_blank_columns(self) -> "Table":
-        kept = [i for i in range(len(self.headers)) if any(row[i] not in ("", "–") for row in self.rows)]
-        return Table(
-            [self.headers[i] for i in kept],
-            [[row[i] for i in kept] for row in self.rows],
-            [kept.index(i) for i in self.words if i in kept],
-        )
-
+from mlmf_hpc.formatting import Table, duration, short, with_error
 
 Block = str | Table
 
@@ -37,12 +21,35 @@ def core_time(spent: CoreSeconds) -> str:
     return f"Core-time: {duration(spent.models)} in models, {duration(spent.allocated)} allocated{lost}"
 
 
-def estimates(result: Result) -> Table:
+def quantiles(result: Result) -> Table:
     rows = [
-        [name, to_error(o.mean, o.standard_error), short(o.standard_error, 2), interval(o.ci95), short(o.epsilon)]
-        for name, o in result.outputs.items()
+        [name, f"{q.probability:.10g}", "not supported" if q.value is None else with_error(q.value, q.ci95)]
+        for name, output in result.outputs.items()
+        for q in output.quantiles or ()
     ]
-    return Table(["Output", "Mean", "Std. error", "95% interval", "ε"], rows).without_blank_columns()
+    return Table(["Output", "Probability", "Quantile (95% interval)"], rows)
+
+
+def exceedance(result: Result) -> Table:
+    rows = [
+        [name, f"{p.threshold:.10g}", with_error(p.probability, p.ci95), short(p.epsilon)]
+        for name, output in result.outputs.items()
+        for p in output.exceedance or ()
+    ]
+    return Table(["Output", "Above", "Probability (95% interval)", "ε"], rows).without_blank_columns()
+
+
+def rates(result: Result) -> str:
+    found = [output.rates for output in result.outputs.values() if output.rates]
+    spans = {
+        name: [getattr(r, name) for r in found if getattr(r, name) is not None] for name in ("mean", "variance", "cost")
+    }
+    said = [
+        f"{name} " + " to ".join(dict.fromkeys(f"{end:.1f}" for end in (min(values), max(values))))
+        for name, values in spans.items()
+        if values
+    ]
+    return "Rates from level to level, in powers of 2: " + ", ".join(said) if said else ""
 
 
 def runs(result: Result) -> Table:
@@ -60,10 +67,14 @@ def runs(result: Result) -> Table:
     return Table(["Model", "Level", "Runs", "Failed", "Core-time", "Each"], rows).without_blank_columns()
 
 
+def answers(result: Result) -> list[Table]:
+    return [table for table in (result._table(), quantiles(result), exceedance(result)) if table.rows]
+
+
 def of_result(result: Result) -> list[Block]:
     rounds = "1 round" if result.rounds == 1 else f"{result.rounds} rounds"
     heading = f"{result.name}: {result.status} ({result.estimator}, {rounds})"
-    return [heading, estimates(result), runs(result), core_time(result.core_seconds)]
+    return [heading, *answers(result), runs(result), rates(result), core_time(result.core_seconds)]
 
 
 def against_target(status: Status) -> str:
@@ -113,3 +124,19 @@ def of_replay(replay: Replay) -> list[Block]:
     ]
     folder = f", in {replay.folder}" if replay.folder else ""
     return [f"{replay.run} ran in {duration(replay.seconds)}{folder}", Table(["", "Name", "Value"], rows, words=(0, 1))]
+
+
+def of_plan(plan: Plan) -> list[Block]:
+    rows = [
+        [
+            short(f.epsilon) if f.epsilon else f"{f.factor:g} × target",
+            f.estimator,
+            f"{f.runs:,}",
+            f"{f.core_hours:.3g}",
+            duration(f.wall_seconds),
+        ]
+        for f in plan.forecasts
+    ]
+    table = Table(["ε", "Estimator", "Runs", "Core-hours", f"Time on {plan.cores} cores"], rows, words=(0, 1))
+    closing = "Forecasts include the pilot, and leave out queueing, start-up and idle cores."
+    return [f"{plan.name}: forecast from the stored runs", table, *plan.advice, closing, core_time(plan.core_seconds)]

@@ -12,9 +12,9 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from mlmf_hpc.driver.status import Status
+from mlmf_hpc.formatting import Table, duration
 from mlmf_hpc.report import tables
-from mlmf_hpc.report.numbers import duration
-from mlmf_hpc.report.tables import Block, Table
+from mlmf_hpc.report.tables import Block
 
 log = logging.getLogger("mlmf_hpc")
 
@@ -43,7 +43,7 @@ def show(blocks: Iterable[Block]) -> None:
 
 
 def _filled(blocks: Iterable[Block]) -> list[Block]:
-    return [block for block in blocks if not isinstance(block, Table) or block.rows]
+    return [block for block in blocks if (block.rows if isinstance(block, Table) else block)]
 
 
 def _outlook(status: Status) -> str:

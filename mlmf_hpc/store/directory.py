@@ -58,6 +58,10 @@ class Directory:
         return self.root / "failed"
 
     @property
+    def report(self) -> Path:
+        return self.root / "report.html"
+
+    @property
     def jobs(self) -> Path:
         return self.root / "jobs"
 

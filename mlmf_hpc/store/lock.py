@@ -150,7 +150,7 @@ class Lock:
 
     def check_for_stop(self) -> None:
         if self._asked_to_stop:
-            raise Cancelled
+            raise Cancelled("the campaign was cancelled. Stored runs are kept, and `mlmf resume` continues")
 
     def check(self) -> None:
         if self._lost:

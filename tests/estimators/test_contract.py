@@ -92,7 +92,9 @@ def test_allocations_on_real_pilot_runs_are_sound(reference, file, levels, least
     totals, tolerance = {}, np.full(4, 1e-3**2 / 2)
     for name in ("mc", "mlmc", "mlmf"):
         estimator = ESTIMATORS[name](hierarchy)
-        lengths = estimator.allocate(Data(TableRuns(values, costs)), estimator.pilot(60), tolerance)
+        lengths = estimator.allocate(
+            Data(TableRuns(values, costs)), estimator.pilot(60), tolerance, estimator.pilot(60)
+        )
         assert all(60 <= n < 1e7 for n in lengths.values())
         totals[name] = sum((n - 60) * costs[column] for column, n in lengths.items())
 

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import stats
 
 from mlmf_hpc import Campaign
 
@@ -51,6 +52,9 @@ def smooth(epsilon=0.005, **method):
     return Problem(two_models(smooth_high, smooth_low, {"a": UNIFORM, "b": UNIFORM}, epsilon, **method), SMOOTH_MEAN)
 
 
+SKEWED_DISTRIBUTION = stats.lognorm(0.8 * (1 - 0.2 * 0.4**3))
+
+
 def skewed(epsilon=0.03, **method):
     """A lognormal output, whose kurtosis is 34."""
 
@@ -61,7 +65,7 @@ def skewed(epsilon=0.03, **method):
         return np.exp(0.6 * (1 - 0.3 * 0.4**level) * (inputs["z"] + 0.2 * inputs["w"]))
 
     campaign = two_models(high, low, {"z": NORMAL, "w": NORMAL}, epsilon, **method)
-    return Problem(campaign, math.exp((0.8 * (1 - 0.2 * 0.4**3)) ** 2 / 2))
+    return Problem(campaign, SKEWED_DISTRIBUTION.mean())
 
 
 def useless(epsilon=0.02, **method):

@@ -4,8 +4,11 @@ import math
 
 import numpy as np
 
+from mlmf_hpc.driver import forecast
 from mlmf_hpc.driver.controller import rounds
+from mlmf_hpc.driver.statistics import Request, Statistics
 from mlmf_hpc.driver.study import Study
+from tests.support import problems
 
 
 class ComputedRuns:
@@ -27,6 +30,9 @@ class ComputedRuns:
         assert stop <= self.lengths[column], "read a run that was never ordered"
         inputs = dict(zip(self.sampler.names, self.draw(column.stream, start, stop).T, strict=True))
         return np.atleast_2d(self.campaign.model(column.model).python(inputs, column.level)).T
+
+    def weights(self, column, start, stop):
+        return None
 
     def has_failures(self, lengths):
         return self.may_fail
@@ -54,6 +60,11 @@ def simulate(campaign, allowance=math.inf, may_fail=False):
     return study, list(rounds(study, runs, study.pilot(), allowance))
 
 
+def statistics(campaign, **options):
+    study, history = simulate(campaign, **options)
+    return Statistics.of(study, history[-1].lengths)
+
+
 def coverage(campaign, truth, seeds, **options):
     """The share of seeds whose 95% interval holds the truth, and the median cost."""
     hits, costs = [], []
@@ -63,3 +74,24 @@ def coverage(campaign, truth, seeds, **options):
         hits.append(np.abs(estimate.mean - truth) <= estimate.half_width)
         costs.append(study.runs.allocated())
     return float(np.mean(hits)), float(np.median(costs))
+
+
+def shares_covered(seeds, epsilon=0.03, **method):
+    """Of three quantiles, two probabilities of exceedance and the standard deviation of the skewed problem."""
+    exact = problems.SKEWED_DISTRIBUTION
+    request, hits = Request([0.1, 0.5, 0.95], [1.0, 4.0]), []
+    truths = [*exact.ppf(request.quantiles), *exact.sf(request.exceed), exact.std()]
+    for seed in range(seeds):
+        y = statistics(problems.skewed(epsilon, **method).campaign.replace(seed=seed)).outputs(request)["y"]
+        entries = zip([*y.quantiles, *y.exceedance, y.standard_deviation], truths, strict=True)
+        hits.append([entry.ci95[0] <= truth <= entry.ci95[1] for entry, truth in entries])
+    return np.mean(hits, axis=0)
+
+
+def forecast_over_cost(campaign):
+    runs = ComputedRuns(campaign)
+    study = Study(campaign, runs)
+    study.reshape(study.shape._replace(estimator="mlmf"))
+    runs.fill(study.pilot())
+    [planned] = forecast.forecasts(Statistics.of(study, study.pilot()), [campaign.method.estimator], [1], 1)
+    return planned.core_hours * 3600 / simulate(campaign)[0].runs.allocated()

@@ -1,0 +1,171 @@
+"""Each output's statistics, from the stored runs."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.driver import safeguards
+from mlmf_hpc.driver.result import OutputResult, Probability, Quantile, Rates, Value
+from mlmf_hpc.driver.study import Study
+from mlmf_hpc.errors import InputError, some
+from mlmf_hpc.estimators import levels
+from mlmf_hpc.estimators.averages import Average
+from mlmf_hpc.estimators.exceedance import Exceedance
+from mlmf_hpc.estimators.protocol import Estimate, Lengths
+from mlmf_hpc.estimators.quantiles import CURVE, Quantiles, quantiles, tail_at
+
+MAX_REQUESTS = 2000
+
+
+@dataclass(frozen=True)
+class Request:
+    quantiles: Sequence[float] = ()
+    exceed: Sequence[float] = ()
+
+    def __post_init__(self) -> None:
+        if max(len(self.quantiles), len(self.exceed)) > MAX_REQUESTS:
+            raise InputError(f"ask for at most {MAX_REQUESTS} values of one kind at a time")
+        for p in self.quantiles:
+            if not 0 < p < 1:
+                raise InputError(f"a quantile's probability must lie between 0 and 1, as in 0.95, not {p:g}")
+        for threshold in self.exceed:
+            if not math.isfinite(threshold):
+                raise InputError(f"a threshold must be a finite number, not {threshold}")
+
+
+def known(value: float) -> float | None:
+    return float(value) if math.isfinite(value) else None
+
+
+class Statistics:
+    """Make one with `of`."""
+
+    def __init__(self, study: Study, lengths: Lengths, of_target: Estimate) -> None:
+        self.study, self.lengths, self.of_target = study, lengths, of_target
+        self.average = study.average if study.target.exceed is None else Average(study.runs)
+        self.of_mean = of_target if self.average is study.average else self._estimate(self.average)
+        self.names = np.array(study.campaign.output_names)
+        self.warnings = safeguards.warnings(study, lengths) + safeguards.level_warnings(study, of_target, self.levels)
+
+    @classmethod
+    def of(cls, study: Study, lengths: Lengths) -> "Statistics | None":
+        """None until every level has two runs. A level that the controller has only just added is left out."""
+        estimate = study.estimate(lengths)
+        if estimate is None and study.campaign.method.adaptive_levels and study.shape.depth > 1:
+            study.reshape(study.shape._replace(depth=study.shape.depth - 1))
+            estimate = study.estimate(lengths)
+        return cls(study, lengths, estimate) if estimate and math.isfinite(estimate.variance.max()) else None
+
+    def _estimate(self, average: Average) -> Estimate:
+        estimate = self.study.estimate(self.lengths, average)
+        assert estimate is not None
+        return estimate
+
+    @cached_property
+    def levels(self) -> list[levels.Level]:
+        return levels.describe(self.average.data, self.study.estimator.differences, self.lengths)
+
+    @cached_property
+    def deviations(self) -> list[Value | None]:
+        mean = self.of_mean.mean
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = self._estimate(Average(self.study.runs, lambda values: (values - mean) ** 2))
+            # Squares about an estimated mean fall short by that estimate's variance.
+            variance, half = squares.mean + self.of_mean.variance, squares.half_width
+            rows = np.sqrt(np.maximum([variance, variance - half, variance + half], 0)).T.tolist()
+        return [Value(value, (low, high)) if math.isfinite(high) else None for value, low, high in rows]
+
+    def quantiles(self, tails: Array, outputs: Sequence[int] | None = None) -> Quantiles:
+        return quantiles(self.study.runs, self.of_mean.terms, tails, outputs)
+
+    def levels_at(
+        self, tails: Array, labels: Sequence[str]
+    ) -> list[list[tuple[float | None, tuple[float, float] | None]]]:
+        """Each output's value and interval at each probability of exceedance, with any warnings noted."""
+        found = self.quantiles(tails)
+        for flagged, problem in (
+            (np.isnan(found.value), "is beyond what the samples can support, so it is not given; run more samples"),
+            (found.borrowed, "lies beyond every run of the first model, so it rests on a cheaper model's tail"),
+        ):
+            if flagged.any():
+                which = some(np.array(labels)[flagged.any(axis=1)])
+                self.warnings.append(f"{some(self.names[flagged.any(axis=0)])}: {which} {problem}")
+        return [
+            [(None, None) if math.isnan(v) else (v, (v - half, v + half)) for v, half in zip(*row, strict=True)]
+            for row in zip(found.value.T.tolist(), found.half_width.T.tolist(), strict=True)
+        ]
+
+    def _quantile_lists(self, probabilities: Sequence[float]) -> list[list[Quantile]]:
+        found = self.levels_at(1 - np.array(probabilities), [f"the quantile at {p:.10g}" for p in probabilities])
+        return [[Quantile(p, *entry) for p, entry in zip(probabilities, row, strict=True)] for row in found]
+
+    def _probabilities(self, thresholds: Iterable[float], estimate: Estimate) -> list[Probability]:
+        none = estimate.mean <= 0
+        half = estimate.half_width
+        # With no event in n samples the bound is 3 / n, where a symmetric interval would stop at 2 / n.
+        ends = estimate.mean - half, estimate.mean + half * np.where(none, 1.55, 1)
+        rows = np.clip([estimate.mean, estimate.standard_error, *ends], 0, 1).T.tolist()
+        return [
+            Probability(t, p, error, (low, high)) for t, (p, error, low, high) in zip(thresholds, rows, strict=True)
+        ]
+
+    def _exceedance_lists(self, thresholds: Sequence[float]) -> list[list[Probability]]:
+        study, found = self.study, []
+        if study.target.exceed is not None:
+            targets = self._probabilities(study.campaign.by_output(study.target.exceed), self.of_target)
+            found.append([replace(p, epsilon=e) for p, e in zip(targets, self._epsilons(), strict=True)])
+        for threshold in thresholds:
+            estimate = self._estimate(Exceedance(study.runs, np.array(threshold)))
+            counted = self._probabilities([threshold] * len(self.names), estimate)
+            found.append([self._sharpened(entry, output) for output, entry in enumerate(counted)])
+        if (none := np.array([[entry.probability == 0 for entry in row] for row in found]).any(axis=0)).any():
+            self.warnings.append(f"{some(self.names[none])}: too few samples exceed a threshold; use its upper bound")
+        return [list(row) for row in zip(*found, strict=True)]
+
+    @cached_property
+    def _curves(self) -> Quantiles:
+        return self.quantiles(CURVE)
+
+    def _sharpened(self, counted: Probability, output: int) -> Probability:
+        """Short columns seldom show two indicators that differ, but they do show how far apart the values are."""
+        if len(self.of_mean.terms) > 1:
+            read = tail_at(self._curves.value[:, output], self._curves.half_width[:, output], counted.threshold)
+            if read and read[2] - read[1] < (counted.ci95[1] - counted.ci95[0]) / 2:
+                return Probability(counted.threshold, read[0], (read[2] - read[1]) / 4, (read[1], read[2]))
+        return counted
+
+    def _epsilons(self) -> list[float | None]:
+        epsilon = self.study.epsilon(self.of_target.mean)
+        return [None] * len(self.names) if epsilon is None else epsilon.tolist()
+
+    def _rates(self) -> list[Rates]:
+        mean = levels.decay(self.of_mean.level_means)
+        variance = levels.decay(np.array([level.variance for level in self.levels]))
+        [cost] = -levels.decay(np.array([[level.cost] for level in self.levels]))
+        return [Rates(known(a), known(b), known(cost)) for a, b in zip(mean, variance, strict=True)]
+
+    def outputs(self, request: Request) -> dict[str, OutputResult]:
+        estimate, nothing = self.of_mean, [None] * len(self.names)
+        bias = levels.bias(estimate.level_means)
+        columns = zip(
+            estimate.mean.tolist(),
+            estimate.standard_error.tolist(),
+            zip(
+                (estimate.mean - estimate.half_width).tolist(),
+                (estimate.mean + estimate.half_width).tolist(),
+                strict=True,
+            ),
+            self._epsilons() if self.study.target.exceed is None else nothing,
+            self.deviations,
+            nothing if bias is None else bias.tolist(),
+            self._rates(),
+            (output.units for output in self.study.campaign.outputs),
+            self._quantile_lists(request.quantiles) if len(request.quantiles) else nothing,
+            self._exceedance_lists(request.exceed) or nothing,
+            strict=True,
+        )
+        return {name: OutputResult(*row) for name, row in zip(self.study.campaign.output_names, columns, strict=True)}

@@ -1,0 +1,132 @@
+"""A campaign as one HTML file that needs nothing else."""
+
+import base64
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import jinja2
+from markupsafe import Markup
+
+from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.driver.records import Records
+from mlmf_hpc.driver.result import Result
+from mlmf_hpc.driver.statistics import Request, Statistics
+from mlmf_hpc.driver.summary import summarise
+from mlmf_hpc.errors import some
+from mlmf_hpc.estimators.protocol import Column
+from mlmf_hpc.formatting import Table
+from mlmf_hpc.report import method_plots, plots, tables
+from mlmf_hpc.report.drawing import Plot, styled
+from mlmf_hpc.store.directory import run_name
+from mlmf_hpc.store.manifest import Manifest
+from mlmf_hpc.version import __version__
+
+MAX_FAILURES = 20
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    blocks: list[str | Table | Plot]
+
+
+@dataclass(frozen=True)
+class Report:
+    result: Result
+    sections: list[Section]
+
+    @property
+    def plots(self) -> list[Plot]:
+        return [block for section in self.sections for block in section.blocks if isinstance(block, Plot)]
+
+    def html(self) -> str:
+        environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+        environment.filters["table"] = lambda table: Markup(table.html())
+        environment.filters["image"] = lambda plot: base64.b64encode(plot.render("svg")).decode()
+        template = environment.from_string(Path(__file__).with_name("page.html").read_text("utf-8"))
+        return template.render(result=self.result, sections=self.sections)
+
+
+def report(records: Records, request: Request) -> Report:
+    result = summarise(records, request)
+    statistics = Statistics.of(records.study, records.lengths())
+    answers: list[str | Table | Plot] = ["There are too few runs for an estimate yet."]
+    method: list[str | Table | Plot] = [
+        tables.runs(result),
+        tables.rates(result),
+        tables.core_time(result.core_seconds),
+    ]
+    with styled():
+        if statistics:
+            answers = [
+                *tables.answers(result),
+                f"Intervals cover sampling error at level {result.finest_level}. They leave out that level's bias, "
+                "and any error in the model or its inputs.",
+                plots.distributions(statistics),
+                *plots.places(records.campaign.outputs, result),
+            ]
+            method += [method_plots.by_level(statistics), *method_plots.correlations(statistics)]
+            method += [method_plots.effort(result), method_plots.costs(statistics, result)]
+    sections = {
+        "Estimates": answers,
+        "Method and cost": method,
+        "Failures": _failures(records),
+        "Provenance": _provenance(records),
+    }
+    return Report(result, [Section(title, blocks) for title, blocks in sections.items()])
+
+
+def _failures(records: Records) -> list[str | Table | Plot]:
+    events = records.ledger.all("failure")
+    rows = [
+        [
+            run_name(Column(event["stream"], event["model"], event["level"]), event["sample"]),
+            some((f"{name} = {value:.6g}" for name, value in event["inputs"].items()), 8),
+            event["error"][:400],
+            "skipped" if event["skipped"] else "stopped the campaign",
+        ]
+        for event in events[-MAX_FAILURES:]
+    ]
+    if not rows:
+        return ["No run failed."]
+    return [f"The last {len(rows)} recorded:", Table(["Run", "Inputs", "Error", "Outcome"], rows, words=range(4))]
+
+
+def _settings(keys: dict[str, object]) -> str:
+    return ", ".join(f"{key} = {value}" for key, value in keys.items())[:600]
+
+
+def _inputs(campaign: Campaign) -> Table:
+    rows = [
+        [name, _settings(spec.model_dump(mode="json", exclude_defaults=True))] for name, spec in campaign.inputs.items()
+    ]
+    return Table(["Input", "Distribution"], rows, words=(0, 1))
+
+
+def _provenance(records: Records) -> list[str | Table | Plot]:
+    campaign, manifest, starts = records.campaign, Manifest.read(records.directory), records.ledger.all("start")
+
+    def date(seconds: float) -> str:
+        return time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime(seconds))
+
+    facts = {
+        "Seed": str(campaign.seed),
+        "Levels": ", ".join(map(str, campaign.levels)),
+        "Target": _settings(campaign.target.model_dump(exclude_defaults=True)),
+        "Method": _settings(campaign.method.model_dump(exclude_none=True)),
+        "Run": f"{date(starts[0]['time'])} to {date(records.ledger.events[-1]['time'])}" if starts else "not yet",
+        "On": some(dict.fromkeys(f"{e['host']} ({e.get('scheduler', 'local')})" for e in starts)),
+        "With mlmf-hpc": some(dict.fromkeys(event["version"] for event in starts)),
+        "Report": f"{date(time.time())}, by mlmf-hpc {__version__}",
+    }
+    models = [
+        [model.name, model.kind, some((f"{name} ({digest[:12]})" for name, digest in files.items()), 10)]
+        for model in campaign.models
+        for files in [manifest.fingerprint.models[model.name]["sources"]]
+    ]
+    return [
+        Table(["Setting", "Value"], [list(fact) for fact in facts.items()], words=(0, 1)),
+        _inputs(campaign),
+        Table(["Model", "Kind", "Files (start of SHA-256)"], models, words=range(3)),
+    ]
