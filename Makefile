@@ -3,6 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 
+# Tests run side by side, on small matrices.
+export OPENBLAS_NUM_THREADS = 1
+
 .PHONY: demo test test-cluster bench lint
 
 demo: $(VENV)/installed

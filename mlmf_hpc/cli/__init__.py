@@ -1,6 +1,7 @@
 """The `mlmf` command. Commands parse, call and print; each imports what it needs when it runs."""
 
 import logging
+import os
 import signal
 import sys
 from typing import Annotated
@@ -45,6 +46,8 @@ class _Stderr(logging.Handler):
 
 
 def main() -> None:
+    # The driver's matrices are small, and a thread for each core of a login node only slows them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     log = logging.getLogger("mlmf_hpc")
     log.addHandler(_Stderr())
     log.setLevel(logging.INFO)
