@@ -23,6 +23,8 @@ WAIT_SECONDS = 0.1
 # A core is worth asking for if it would get this much work.
 WORTHWHILE_SECONDS = 3.0
 MAX_LOSSES = 10
+# Cores work ahead once a batch has kept the round waiting this long.
+PATIENCE_SECONDS = 0.15
 
 Gaps = dict[Column, list[range]]
 
@@ -31,6 +33,7 @@ class Running(NamedTuple):
     seat: Seat
     cores: int
     began: float
+    ahead: bool  # the round in progress does not need it
 
 
 class Pool:
@@ -59,6 +62,7 @@ class Pool:
         self._running: dict[Batch, Running] = {}
         self._losses: defaultdict[tuple[Column, int], set[object]] = defaultdict(set)
         self._redo: dict[Column, set[int]] = {}
+        self._failed_ahead: set[Column] = set()
         self._error: Exception | None = None
 
     def redo_failures(self, models: set[str]) -> None:
@@ -72,10 +76,11 @@ class Pool:
             self._own_job.core_seconds() if self._own_job else 0.0
         )
 
-    def fill(self, lengths: Lengths, later: float = math.inf) -> bool:
+    def fill(self, lengths: Lengths, later: float = math.inf, ahead: Lengths | None = None) -> bool:
         """Run what `lengths` lacks. False if the allowance ran out first.
 
-        `later` is the core-seconds that the following rounds are expected to need.
+        `later` is the core-seconds that the following rounds are expected to need. Cores that would
+        otherwise idle work towards `ahead`, and may still be doing so when this returns.
         """
         while self._gaps(lengths, with_running=True) or (self._error and self._running):
             if self.workers is None:
@@ -86,6 +91,8 @@ class Pool:
             seats = self.workers.seats(self._demand(lengths, later))
             self.cores = sum(seat.cores for seat in seats)
             affordable = self._dispatch(self.workers, gaps, seats)
+            if ahead and affordable and not self._error and not any(gaps.values()):
+                self._run_ahead(self.workers, ahead, seats)
             if not self._running and (self._error or not affordable):
                 break
             if not self._running and self._is_out_of_time(seats):
@@ -141,7 +148,7 @@ class Pool:
         for column, ranges in ({} if self._error else self._gaps(lengths, with_running=True)).items():
             share = min(1.0, (self._pace(column).each or math.inf) / WORTHWHILE_SECONDS)
             worthwhile += share * sum(map(len, ranges)) * self._cores_of(column)
-        cores = max(worthwhile, sum(running.cores for running in self._running.values()))
+        cores = max(worthwhile, sum(running.cores for running in self._running.values() if not running.ahead))
         return Demand(math.ceil(cores), cores + (0 if self._error else later / WORTHWHILE_SECONDS))
 
     def _dispatch(self, workers: Workers, gaps: Gaps, seats: list[Seat]) -> bool:
@@ -166,10 +173,24 @@ class Pool:
             seat.spent = bool(too_long) and not seat.busy and not self._walltimes.ends_with_driver(seat)
         return affordable
 
+    def _run_ahead(self, workers: Workers, ahead: Lengths, seats: list[Seat]) -> None:
+        now = time.monotonic()
+        if not any(now - running.began > PATIENCE_SECONDS for running in self._running.values() if not running.ahead):
+            return
+        gaps = self._gaps({column: n for column, n in ahead.items() if column not in self._failed_ahead})
+        for seat in seats:
+            for column in sorted(gaps, key=self._expected_order, reverse=True):
+                pace = self._pace(column)
+                fits = CAUTION * pace.longest < self._walltimes.seconds_left(seat) and pace.each
+                while fits and gaps[column] and seat.busy + self._cores_of(column) <= seat.cores:
+                    self._start(workers, seat, column, gaps[column], batch_seconds(0, self.cores), ahead=True)
+
     def _expected_order(self, column: Column) -> tuple[float, float]:
         return self._pace(column).each or math.inf, self._campaign.declared_cost(column) or 0.0
 
-    def _start(self, workers: Workers, seat: Seat, column: Column, gaps: list[range], seconds: float) -> None:
+    def _start(
+        self, workers: Workers, seat: Seat, column: Column, gaps: list[range], seconds: float, ahead: bool = False
+    ) -> None:
         pace, gap, left = self._pace(column), gaps[0], self._walltimes.seconds_left(seat)
         start_within = min(2 * seconds, max(left - CAUTION * pace.longest, 0.0))
         size = min(len(gap), pace.batch_size(start_within / 2), max_rows(self._campaign))
@@ -178,7 +199,7 @@ class Pool:
         gaps[:1] = [gap[size:]] if gap[size:] else []
         stamp, cores = self._store.new_stamp(), self._cores_of(column)
         batch = Batch(column, gap.start, gap.start + size, stamp, cores, start_within, end_within=left)
-        self._running[batch] = Running(seat, min(cores, seat.cores), time.monotonic())
+        self._running[batch] = Running(seat, min(cores, seat.cores), time.monotonic(), ahead)
         seat.busy += self._running[batch].cores
         workers.start(batch, seat)
 
@@ -204,6 +225,10 @@ class Pool:
             self._store.add(shard)
             if batch.column in self._redo:
                 self._redo[batch.column].discard(shard.start)
+        if receipt.failure and running.ahead and self._campaign.method.on_failure == "stop":
+            # It stops the campaign only if a round comes to need it.
+            self._failed_ahead.add(batch.column)
+            return
         failure = receipt.failure and self._failures.note(batch.column, receipt.failure)
         self._error = self._error or receipt.error or failure
 

@@ -23,7 +23,7 @@ from mlmf_hpc.config.schema import (
     read_toml,
 )
 from mlmf_hpc.errors import some, suggest
-from mlmf_hpc.estimators import ESTIMATORS
+from mlmf_hpc.estimators import AUTO, ESTIMATORS
 from mlmf_hpc.estimators.protocol import Column, Hierarchy
 from mlmf_hpc.sampling.streams import Sampler
 
@@ -80,14 +80,14 @@ class Target(Section):
 
 class Method(Section):
     estimator: str = "mlmf"
-    sampler: Literal["random"] = "random"
+    sampler: Literal["random", "sobol"] = "random"
     pilot: Annotated[Integer, Field(ge=2, le=10_000_000)] | None = None
     adaptive_levels: bool = False
     on_failure: Literal["stop", "skip"] = "stop"
 
     @model_validator(mode="after")
     def _known_estimator(self) -> Self:
-        one_of(self.estimator, "estimator", ESTIMATORS)
+        one_of(self.estimator, "estimator", dict.fromkeys([*ESTIMATORS, AUTO]))
         return self
 
 
@@ -213,4 +213,6 @@ class Campaign(Section):
         return Hierarchy(self.levels, {model.name: self.levels_of(model) for model in self.models})
 
     def sampler(self) -> Sampler:
-        return Sampler(self.seed, {name: spec.build() for name, spec in self.inputs.items()})
+        return Sampler(
+            self.seed, {name: spec.build() for name, spec in self.inputs.items()}, self.method.sampler == "sobol"
+        )

@@ -9,6 +9,7 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.driver import safeguards
 from mlmf_hpc.driver.study import Study
 from mlmf_hpc.errors import ModelError
+from mlmf_hpc.estimators import AUTO, ESTIMATORS
 from mlmf_hpc.estimators.protocol import Estimate, Lengths
 
 # One noisy variance must not be able to order a year of core-time.
@@ -18,12 +19,16 @@ AIM = 0.98
 # A round spends this share of what is left of a budget, and the last few per cent are left alone.
 BUDGET_STEP = 0.7
 BUDGET_LEFT = 0.02
+CLEAR_LEAD = 1.1
+# The next round is nearly sure to want this share of the forecast. The last may be topped up by a little.
+SURE = 0.7
+TOP_UP = 1.02
 
 Verdict = Literal["converged", "budget", "refused"]
 
 
 class Filler(Protocol):
-    def fill(self, lengths: Lengths, later: float) -> bool: ...
+    def fill(self, lengths: Lengths, later: float, ahead: Lengths) -> bool: ...
 
     def allocated(self) -> float: ...
 
@@ -39,9 +44,10 @@ class Round:
 
 def rounds(study: Study, pool: Filler, lengths: Lengths, allowance: float = math.inf) -> Iterator[Round]:
     later = 0.0 if study.target.samples else math.inf
+    ahead: Lengths = {}
     while True:
         before, held = study.runs.available(lengths), pool.allocated()
-        if not pool.fill(lengths, later):
+        if not pool.fill(lengths, later, ahead):
             reached = study.runs.available(lengths)
             yield Round(reached, study.estimate(reached), "budget", lengths, lengths)
             return
@@ -54,11 +60,15 @@ def rounds(study: Study, pool: Filler, lengths: Lengths, allowance: float = math
         if current.verdict:
             return
         lengths, later = current.following, study.core_seconds(current.forecast, current.following)
+        ahead = {c: int(min(max(SURE * current.forecast[c], TOP_UP * n), GROWTH * n)) for c, n in lengths.items()}
 
 
 def decide(study: Study, lengths: Lengths, spendable: float = math.inf) -> Round:
     """Judge a finished round. `spendable` is the model time that the budget can still buy."""
     estimate = study.estimate(lengths)
+    if estimate and study.shape.estimator == AUTO:
+        _choose_estimator(study, lengths, study.tolerance(estimate))
+        estimate = study.estimate(lengths)
     if estimate is None or not math.isfinite(estimate.variance.max()):
         raise ModelError("the variance cannot be computed: the outputs are too large, or every run failed")
     if study.target.samples:
@@ -87,7 +97,22 @@ def decide(study: Study, lengths: Lengths, spendable: float = math.inf) -> Round
     elif sum(forecast.values()) > study.target.max_runs:
         return Round(lengths, estimate, "refused", lengths, forecast)
     following = {column: min(n, GROWTH * max(lengths.get(column, 0), 4)) for column, n in forecast.items()}
-    return Round(lengths, estimate, None, following, forecast)
+    return Round(lengths, estimate, None, study.admissible(following), forecast)
+
+
+def _choose_estimator(study: Study, lengths: Lengths, tolerance: Array) -> None:
+    """Among those that can build on this pilot. Monte Carlo and MFMC can only if there is one level."""
+    data, costs = study.average.data, {}
+    for name, make in ESTIMATORS.items():
+        estimator = make(study.hierarchy)
+        if estimator.differences == study.estimator.differences:
+            needed = estimator.allocate(data, lengths, tolerance, lengths)
+            costs[name] = sum(length * study.runs.cost(column) for column, length in needed.items())
+    best = min(costs, key=lambda name: costs[name] * (1 if name == "mlmf" else CLEAR_LEAD))
+    others = ", ".join(f"{name} {cost / costs[best]:.3g}" for name, cost in costs.items() if name != best)
+    close = "; a smaller lead than 10% is within the pilot's noise" if costs[best] > min(costs.values()) else ""
+    reason = f"auto chose {best}. Forecast costs, as multiples of its own: {others}{close}"
+    study.reshape(study.shape._replace(estimator=best, reason=reason))
 
 
 def _optimum(study: Study, lengths: Lengths, tolerance: Array, floor: Lengths) -> Lengths:

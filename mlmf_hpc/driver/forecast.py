@@ -20,6 +20,8 @@ from mlmf_hpc.driver.study import Study
 from mlmf_hpc.driver.summary import standing
 from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.estimators import ESTIMATORS
+from mlmf_hpc.estimators.allocation import worth
+from mlmf_hpc.estimators.moments import FOLDS, ratio
 from mlmf_hpc.estimators.protocol import Lengths
 
 FACTORS = (4.0, 2.0, 1.0, 0.5, 0.25)
@@ -49,17 +51,26 @@ def lengths_needed(statistics: Statistics, name: str, variance: Array) -> Length
     """For a campaign begun afresh. None if the stored runs say nothing of this estimator."""
     study = statistics.study
     estimator = ESTIMATORS[name](study.hierarchy)
-    pilot = estimator.pilot(study.campaign.method.pilot)
+    pilot = study.admissible(estimator.pilot(study.campaign.method.pilot))
     if name == "mc":
         # Its own column is a few runs at the finest level, while all the levels together know the spread well.
         chance = np.clip(statistics.of_target.mean, 0, 1)
         spread = [value.value**2 if value else 0 for value in statistics.deviations]
         needed = ((spread if study.target.exceed is None else chance * (1 - chance)) / variance).max()
-        return {column: max(length, math.ceil(min(needed, 1e18))) for column, length in pilot.items()}
-    known = study.runs.available({column: max(n, statistics.lengths.get(column, 0)) for column, n in pilot.items()})
-    if min(known.values()) < 2:
+        if study.runs.sobol:  # The gain of Sobol points is taken from the coarsest level.
+            coarsest = study.estimator.differences[0]
+            count = coarsest.length(statistics.lengths)
+            plain, drawn = (of((coarsest,), count) for of in (study.average.data.moments, study.average.data.draws))
+            gain = ratio(drawn.variance / drawn.n * worth(count, True), plain.variance).max()
+            needed = min(needed * gain, math.sqrt(needed * gain * FOLDS))
+        return study.admissible({column: max(n, math.ceil(min(needed, 1e18))) for column, n in pilot.items()})
+    used = {column: n for column, n in statistics.lengths.items() if estimator.uses(column)}
+    known = study.runs.available(used | {column: max(n, used.get(column, 0)) for column, n in pilot.items()})
+    if min(known[column] for column in pilot) < 2:
         return None
-    return estimator.allocate(study.average.data, known, variance * study.average.success**2, pilot)
+    # With the allowance that the controller makes for short columns and heavy tails.
+    share = study.tolerance(statistics.of_target) / study.wanted_variance(statistics.of_target)
+    return estimator.allocate(study.average.data, known, variance * share, pilot)
 
 
 def target_variance(statistics: Statistics) -> Array:
@@ -120,7 +131,7 @@ def _plan(records: Records, statistics: Statistics | None, cores: int) -> Plan:
     spent = history.CoreSeconds.of(records.ledger, records.store)
     if statistics is None:
         return Plan(records.campaign.name, cores, [], [], spent, warnings)
-    names = [name for name in ESTIMATORS if len(records.campaign.models) > 1 or name in ("mc", "mlmc")]
+    names = [name for name in ESTIMATORS if len(records.campaign.models) > 1 or name != "mlmf"]
     warnings = (warnings[1:] if status == "planned" else warnings) + statistics.warnings
     return Plan(
         records.campaign.name, cores, forecasts(statistics, names, FACTORS, cores), _advice(statistics), spent, warnings

@@ -4,7 +4,8 @@ import hashlib
 from dataclasses import dataclass
 
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.driver.study import Shape
+from mlmf_hpc.driver.study import Shape, Study
+from mlmf_hpc.estimators import AUTO
 from mlmf_hpc.estimators.protocol import Lengths
 from mlmf_hpc.store import lock
 from mlmf_hpc.store.directory import Directory
@@ -28,21 +29,25 @@ def shape(ledger: Ledger, campaign: Campaign, first: Shape) -> Shape:
     plan = ledger.last("plan")
     if plan and plan["settings"] == settings(campaign):
         return Shape(**plan["shape"])
-    # Levels that were added for a looser target are needed for a tighter one too.
-    return first._replace(depth=max(first.depth, min(plan["shape"]["depth"], len(campaign.levels)))) if plan else first
+    if not plan:
+        return first
+    # What was settled for a looser target holds for a tighter one, which so reuses every run.
+    last = Shape(**plan["shape"])
+    depth = max(first.depth, min(last.depth, len(campaign.levels)))
+    return (last if first.estimator == AUTO and last.reason else first)._replace(depth=depth)
 
 
-def starting_lengths(ledger: Ledger, campaign: Campaign, store: Store, pilot: Lengths) -> Lengths:
+def starting_lengths(ledger: Ledger, study: Study, store: Store) -> Lengths:
     """An interrupted round is finished as it was decided, so that the answer does not depend on the
     interruption. After a change, its orders are dropped and every run that it stored is used."""
-    if lengths := planned(ledger, campaign):
+    if lengths := planned(ledger, study.campaign):
         return lengths
-    lengths = dict(pilot)
-    for plan in [] if campaign.target.samples else ledger.all("plan"):
+    lengths = study.pilot()
+    for plan in [] if study.target.samples else ledger.all("plan"):
         for column, length in store.available(unpack(plan["lengths"])).items():
-            if column in lengths:
-                lengths[column] = max(lengths[column], length)
-    return lengths
+            if study.estimator.uses(column):
+                lengths[column] = max(lengths.get(column, 0), length)
+    return lengths if study.target.samples else study.admissible(lengths)
 
 
 def changed_models(ledger: Ledger) -> set[str]:

@@ -53,7 +53,7 @@ class Records:
         return scheduler if scheduler and shutil.which(scheduler.cancel_command) else None
 
     def ordered(self) -> Lengths:
-        return history.starting_lengths(self.ledger, self.campaign, self.store, self.study.pilot())
+        return history.starting_lengths(self.ledger, self.study, self.store)
 
     def lengths(self) -> Lengths:
         """The runs that estimates use."""

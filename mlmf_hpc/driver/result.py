@@ -110,6 +110,7 @@ class Result(Document):
     by_round: list[RoundRecord]
     conditional_on_success: bool
     warnings: list[str]
+    estimator_reason: str | None = None
 
     def _table(self) -> Table:
         rows = [

@@ -42,7 +42,7 @@ def least_lengths(study: Study, lengths: Lengths, estimate: Estimate, tolerance:
         require(variable.columns, 10 * high.max(initial=0))
     if _without_spread(levels).any():
         require(study.estimator.differences[0].columns, SAMPLES_WITHOUT_SPREAD)
-    return least
+    return least if least == lengths else study.admissible(least)
 
 
 def _without_spread(levels: dict[Variable, Moments]) -> Array:

@@ -198,8 +198,8 @@ class Session:
             self._store.scan()
 
     def _record_plan(self, lengths: Lengths) -> None:
-        if lengths != history.planned(self._ledger, self._campaign):
-            shape = self.records.study.shape._asdict()
+        shape, last = self.records.study.shape._asdict(), self._ledger.last("plan") or {}
+        if lengths != history.planned(self._ledger, self._campaign) or shape != last["shape"]:
             self._ledger.append("plan", settings=history.settings(self._campaign), shape=shape, lengths=pack(lengths))
 
     def _record_round(self, current: Round) -> None:

@@ -15,6 +15,7 @@ from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.estimators import levels
 from mlmf_hpc.estimators.averages import Average
 from mlmf_hpc.estimators.exceedance import Exceedance
+from mlmf_hpc.estimators.moments import ratio
 from mlmf_hpc.estimators.protocol import Estimate, Lengths
 from mlmf_hpc.estimators.quantiles import CURVE, Quantiles, quantiles, tail_at
 
@@ -76,7 +77,10 @@ class Statistics:
             squares = self._estimate(Average(self.study.runs, lambda values: (values - mean) ** 2))
             # Squares about an estimated mean fall short by that estimate's variance.
             variance, half = squares.mean + self.of_mean.variance, squares.half_width
-            rows = np.sqrt(np.maximum([variance, variance - half, variance + half], 0)).T.tolist()
+            # A low estimate comes with a low error, so the interval is that of a ratio and reaches further up.
+            share = np.minimum(ratio(half, variance), 0.9)
+            ends = variance - half * (1 - share / 2), variance + half / (1 - share)
+            rows = np.sqrt(np.maximum([variance, *ends], 0)).T.tolist()
         return [Value(value, (low, high)) if math.isfinite(high) else None for value, low, high in rows]
 
     def quantiles(self, tails: Array, outputs: Sequence[int] | None = None) -> Quantiles:

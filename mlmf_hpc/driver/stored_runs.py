@@ -12,7 +12,7 @@ LEAST_COST = 1e-9
 class StoredRuns:
     def __init__(self, campaign: Campaign, store: Store) -> None:
         self._campaign, self._store = campaign, store
-        self.width = len(campaign.outputs)
+        self.width, self.sobol = len(campaign.outputs), campaign.method.sampler == "sobol"
         self._measured: dict[Column, tuple[int, float]] = {}
 
     def values(self, column: Column, start: int, stop: int) -> Array:

@@ -8,7 +8,8 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.estimators import ESTIMATORS, levels
+from mlmf_hpc.estimators import AUTO, ESTIMATORS, levels
+from mlmf_hpc.estimators.allocation import balanced
 from mlmf_hpc.estimators.averages import Average
 from mlmf_hpc.estimators.exceedance import Exceedance
 from mlmf_hpc.estimators.moments import Runs, ratio
@@ -38,6 +39,7 @@ class Shape(NamedTuple):
 
     estimator: str
     depth: int  # the levels in use
+    reason: str | None = None  # why `auto` chose the estimator
 
 
 class Study:
@@ -51,10 +53,15 @@ class Study:
 
     def reshape(self, shape: Shape) -> None:
         self.shape, self.hierarchy = shape, self.campaign.hierarchy().coarsest(shape.depth)
-        self.estimator = ESTIMATORS[shape.estimator](self.hierarchy)
+        self.estimator = ESTIMATORS["mlmf" if shape.estimator == AUTO else shape.estimator](self.hierarchy)
 
     def pilot(self) -> Lengths:
-        return self.estimator.pilot(self.target.samples or self.campaign.method.pilot)
+        lengths = self.estimator.pilot(self.target.samples or self.campaign.method.pilot)
+        return lengths if self.target.samples else self.admissible(lengths)
+
+    def admissible(self, lengths: Lengths) -> Lengths:
+        """Rounded up to lengths that suit the sampler."""
+        return {column: balanced(n) for column, n in lengths.items()} if self.runs.sobol else lengths
 
     def estimate(self, lengths: Lengths, of: Average | None = None) -> Estimate | None:
         """Of the target's quantity, or another. None until every level has two runs."""
@@ -112,7 +119,7 @@ def _allowing_for_adaptation(estimate: Estimate) -> Estimate:
     then both too low, and it is the low variance that keeps it short.
     """
     kurtosis = estimate.kurtosis - 2
-    extras = [s.variance * np.minimum(ADAPTATION * kurtosis / s.length, MAX_ADAPTATION) for s in estimate.shares]
+    extras = [s.variance * np.minimum(ADAPTATION * kurtosis / s.draws, MAX_ADAPTATION) for s in estimate.shares]
     seen = estimate.variance - total(estimate.unseen)
     return replace(estimate, variance=estimate.variance + seen * ratio(np.sum(extras, axis=0), total(estimate.shares)))
 

@@ -44,6 +44,7 @@ def summarise(records: Records, request: Request | None = None) -> Result:
         by_round=by_round,
         conditional_on_success=conditional,
         warnings=warnings,
+        estimator_reason=study.shape.reason,
     )
 
 

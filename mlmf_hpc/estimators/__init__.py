@@ -3,10 +3,15 @@
 from collections.abc import Callable
 
 from mlmf_hpc.estimators import nested
+from mlmf_hpc.estimators.blue import Blue
 from mlmf_hpc.estimators.protocol import Estimator, Hierarchy
 
 ESTIMATORS: dict[str, Callable[[Hierarchy], Estimator]] = {
     "mc": nested.monte_carlo,
     "mlmc": nested.multilevel,
     "mlmf": nested.multilevel_multifidelity,
+    "mfmc": nested.multifidelity,
+    "mlblue": Blue,
 }
+# Begins as mlmf, and chooses after the pilot.
+AUTO = "auto"

@@ -9,13 +9,14 @@ import numpy as np
 from scipy import sparse
 
 from mlmf_hpc.arrays import Array
+from mlmf_hpc.estimators.moments import FOLDS
 
 # Far beyond any limit on runs, and still an exact integer.
 MAX_COUNT = 1e15
 
 
 class Part(NamedTuple):
-    """One count n to choose. It adds `variance` / n to each output's variance, at `cost` * n."""
+    """One count n to choose. It adds `variance` / `worth(n)` to each output's variance, at `cost` * n."""
 
     variance: Array
     cost: float
@@ -39,6 +40,35 @@ def cheapest(parts: Sequence[Part], tolerance: Array) -> list[int]:
     counts[counts < least * (1 + 1e-4)] = least[counts < least * (1 + 1e-4)]
     counts[counts > least] *= max(1.0, (load / counts).sum(axis=1).max())
     return [math.ceil(min(count, MAX_COUNT)) for count in _nest(parts, counts)]
+
+
+def worth(length: Array | int, sobol: bool) -> Array:
+    """How many independent samples a column is taken to be worth.
+
+    The variance of Sobol points falls between 1 / n and 1 / n^3. Assuming too fast a fall costs only a round.
+    """
+    return np.asarray(length) * (np.maximum(np.asarray(length) / FOLDS, 1) if sobol else 1.0)
+
+
+def balanced(length: int) -> int:
+    """The least length at which every scrambling has the same power of two, or at most one point."""
+    return length if length <= FOLDS else FOLDS << (-(-length // FOLDS) - 1).bit_length()
+
+
+def doubled(parts: Sequence[Part], tolerance: Array) -> list[int]:
+    """For Sobol points: double whichever part removes the most excess variance for its cost, until none is left."""
+    load = np.array([part.variance for part in parts]).T / tolerance[:, None]
+    costs = np.array([part.cost for part in parts])
+
+    def excess(counts: Array) -> float:
+        return float(np.maximum(load @ (1 / worth(counts, True)) - 1, 0).sum())
+
+    counts = _nest(parts, np.array([balanced(max(part.length, 1)) for part in parts], dtype=float))
+    while (left := excess(counts)) > 0 and counts.max() < MAX_COUNT:
+        longer = [min(2 * n, FOLDS) if n < FOLDS else 2 * n for n in counts]
+        options = [_nest(parts, np.where(np.arange(len(parts)) == j, longer, counts)) for j in range(len(parts))]
+        counts = max(options, key=lambda option: (left - excess(option)) / (costs @ (option - counts)))
+    return [int(count) for count in counts]
 
 
 def _nest(parts: Sequence[Part], counts: Array) -> Array:

@@ -44,8 +44,8 @@ class Exceedance(Average):
             chance = weight / length
             if len(columns) > 1 and columns[0] != column:
                 chance = np.minimum(chance, self._chance_to_differ(columns, min(length, _PAIRS), ranked))
-            unseen.append(Share(tuple(columns), length, weight * chance / length, np.full(len(weight), 1e3)))
-        spreads = [Spread(estimate.variance, estimate.degrees_of_freedom), *(Spread(*share[2:]) for share in unseen)]
+            unseen.append(Share(tuple(columns), length, length, weight * chance / length, np.full(len(weight), 1e3)))
+        spreads = [Spread(estimate.variance, estimate.degrees_of_freedom), *(Spread(*share[3:]) for share in unseen)]
         variance, freedom = combine(spreads)
         return replace(estimate, variance=variance, degrees_of_freedom=freedom, unseen=tuple(unseen))
 

@@ -9,9 +9,11 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.estimators.protocol import Column, Lengths, Variable
+from mlmf_hpc.sampling.sobol import SCRAMBLINGS
 
 # Sample i belongs to fold i % FOLDS. Sums by fold allow cross-validation without the samples.
-FOLDS = 32
+FOLDS = SCRAMBLINGS
+_CACHE_BYTES = 2**27
 _VALUES_PER_BLOCK = 2**16
 
 
@@ -21,6 +23,10 @@ class Runs(Protocol):
     @property
     def width(self) -> int:
         """The number of outputs."""
+
+    @property
+    def sobol(self) -> bool:
+        """Whether the samples of a fold depend on each other."""
 
     def values(self, column: Column, start: int, stop: int) -> Array:
         """One row for each run and one column for each output. A skipped run is a row of NaN."""
@@ -64,6 +70,9 @@ class Moments:
         return Moments(
             self.origin, self.products + other.products, self.cubes + other.cubes, self.fourths + other.fourths
         )
+
+    def of_fold_means(self) -> "Moments":
+        return Moments.of(self.products[:, :, :-1, -1] / self.counts[:, None, None] + self.origin, self.mean)
 
     @cached_property
     def total(self) -> Array:
@@ -110,6 +119,16 @@ def ratio(top: Array, bottom: Array, otherwise: float = 0.0) -> Array:
     return np.divide(top, bottom, out=out, where=bottom > 0)
 
 
+class _Cache(dict[tuple[Variable, ...], Moments]):
+    """Forgets what was stored longest ago, once it is large."""
+
+    def __setitem__(self, key: tuple[Variable, ...], moments: Moments) -> None:
+        self.pop(key, None)
+        super().__setitem__(key, moments)
+        while len(self) > 1 and sum(kept.products.nbytes for kept in self.values()) > _CACHE_BYTES:
+            del self[next(iter(self))]
+
+
 class Data:
     """Moments of a function of the outputs, over the first n samples of some variables.
 
@@ -122,8 +141,23 @@ class Data:
         self._transform = transform
         self.width = runs.width if transform is None else transform(np.zeros((1, runs.width))).shape[1]
         self._block = FOLDS * max(4, _VALUES_PER_BLOCK // FOLDS // self.width)
-        self._whole_blocks: dict[tuple[Variable, ...], Moments] = {}
-        self._latest: dict[tuple[Variable, ...], Moments] = {}
+        self._whole_blocks, self._latest = _Cache(), _Cache()
+        self._narrowed: tuple[list[int], Data] | None = None
+
+    def narrowed(self, hardness: Array, most: int) -> tuple["Data", list[int]]:
+        """Only the hardest outputs, for choices that would be slow to weigh for all."""
+        if self.width <= most:
+            return self, list(range(self.width))
+        chosen = sorted(np.argsort(-hardness, kind="stable")[:most].tolist())
+        if self._narrowed is None or self._narrowed[0] != chosen:
+            transform = self._transform or (lambda values: values)
+            self._narrowed = chosen, Data(self.runs, lambda values: transform(values)[:, chosen])
+        return self._narrowed[1], chosen
+
+    def draws(self, variables: tuple[Variable, ...], n: int) -> Moments:
+        """Of independent draws whose mean is that of the first n samples. For Sobol points, one for each fold."""
+        moments = self.moments(variables, n)
+        return moments.of_fold_means() if self.runs.sobol and n > FOLDS else moments
 
     def cost(self, variables: tuple[Variable, ...]) -> float:
         """Of one more sample of these variables."""

@@ -1,4 +1,4 @@
-"""Estimators made of nested columns: Monte Carlo, MLMC and MLMF.
+"""Estimators made of nested columns: Monte Carlo, MLMC, MLMF and MFMC.
 
 On each stream there is one wanted variable Y and some controls, whose columns are longer. Y is
 regressed on all the controls; the fitted part is regressed on those that are longer still; and so
@@ -6,7 +6,6 @@ on. The residuals are uncorrelated, so the estimate is the sum of their means, e
 samples as its shortest column has, and its variance is the sum of their variances over those counts.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -15,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.estimators.allocation import Part, cheapest
-from mlmf_hpc.estimators.moments import Data, Moments, columns_of, ratio
-from mlmf_hpc.estimators.protocol import Estimate, Hierarchy, Lengths, Share, Term, Variable
+from mlmf_hpc.estimators.allocation import Part, balanced, cheapest, doubled, worth
+from mlmf_hpc.estimators.moments import FOLDS, Data, Moments, columns_of, ratio
+from mlmf_hpc.estimators.protocol import Column, Estimate, Hierarchy, Lengths, Share, Term, Variable
 from mlmf_hpc.estimators.regression import Spread, combine, regress
 
 # Variables whose columns grow together.
@@ -29,6 +28,8 @@ LEAST_PILOT = 10
 # it, as long as that adds no more than this share to the stream's cost.
 TRIAL_SAMPLES = 100
 TRIAL_SHARE = 0.05
+# Where there are many choices, only this many of the hardest outputs weigh them.
+DECIDING_OUTPUTS = 8
 
 
 class Stream(NamedTuple):
@@ -41,7 +42,8 @@ class Step(NamedTuple):
 
     variables: Tier
     weights: Array
-    moments: Moments
+    length: int
+    moments: Moments  # of its independent draws
     spread: Spread
 
 
@@ -56,10 +58,11 @@ def steps(data: Data, tiers: Sequence[Tier], lengths: Lengths) -> list[Step]:
     target[:, 0] = 1
     for position, tier in enumerate(tiers):
         variables = sum(tiers[position:], ())
-        moments = data.moments(variables, length_of(variables, lengths))
+        length = length_of(variables, lengths)
+        moments = data.draws(variables, length)
         fit = regress(moments, target, len(tier))
         target[:, len(tier) :] -= fit.slopes
-        chain.append(Step(variables, target, moments, fit.residual))
+        chain.append(Step(variables, target, length, moments, fit.residual))
         target = fit.slopes
     return chain
 
@@ -76,8 +79,10 @@ def estimate_from(chains: Sequence[Sequence[Step]]) -> Estimate:
     """The sum of the means of uncorrelated parts, with one chain of them for each level."""
     parts = [part for chain in chains for part in chain]
     spreads = [part.spread._replace(variance=part.spread.variance / part.moments.n) for part in parts]
-    terms = [term for part in parts for term in terms_of(part.variables, part.weights, part.moments.n)]
-    shares = [Share(columns_of(p.variables), p.moments.n, *spread) for p, spread in zip(parts, spreads, strict=True)]
+    terms = [term for part in parts for term in terms_of(part.variables, part.weights, part.length)]
+    shares = [
+        Share(columns_of(p.variables), p.length, p.moments.n, *spread) for p, spread in zip(parts, spreads, strict=True)
+    ]
     means = np.array([sum((part.weights * part.moments.mean).sum(axis=1) for part in chain) for chain in chains])
     return Estimate(means.sum(axis=0), *combine(spreads), tuple(terms), tuple(shares), means)
 
@@ -85,6 +90,7 @@ def estimate_from(chains: Sequence[Sequence[Step]]) -> Estimate:
 @dataclass(frozen=True)
 class Nested:
     streams: tuple[Stream, ...]
+    first_step: int = 0
 
     @property
     def differences(self) -> tuple[Variable, ...]:
@@ -92,11 +98,14 @@ class Nested:
 
     def pilot(self, size: int | None = None) -> Lengths:
         lengths: Lengths = {}
-        for step, stream in enumerate(self.streams):
+        for step, stream in enumerate(self.streams, self.first_step):
             variables = sum(stream.controls, (stream.wanted,))
             tapered = max(COARSEST_PILOT >> step, LEAST_PILOT, 2 * len(variables) + 4)
             lengths |= dict.fromkeys(columns_of(variables), size or tapered)
         return lengths
+
+    def uses(self, column: Column) -> bool:
+        return column in self.pilot()
 
     def estimate(self, data: Data, lengths: Lengths) -> Estimate:
         return estimate_from([steps(data, _longer(stream, lengths), lengths) for stream in self.streams])
@@ -104,12 +113,14 @@ class Nested:
     def allocate(self, data: Data, lengths: Lengths, tolerance: Array, least: Lengths) -> Lengths:
         plans = [_best_plan(data, stream, lengths, tolerance) for stream in self.streams]
         parts = {tier: part._replace(length=length_of(tier, least)) for plan in plans for tier, part in plan.items()}
-        counts = dict(zip(parts, cheapest(list(parts.values()), tolerance), strict=True))
+        counts = dict(
+            zip(parts, (doubled if data.runs.sobol else cheapest)(list(parts.values()), tolerance), strict=True)
+        )
         for stream, plan in zip(self.streams, plans, strict=True):
             spare = TRIAL_SHARE * sum(part.cost * counts[tier] for tier, part in plan.items())
             for tier in stream.controls:
                 trial = min(counts[stream.wanted,], TRIAL_SAMPLES, int(spare / data.cost(tier)))
-                counts.setdefault(tier, trial)
+                counts.setdefault(tier, balanced(trial + 1) // 2 if data.runs.sobol and trial > FOLDS else trial)
         wanted = {column: count for tier, count in counts.items() for column in columns_of(tier)}
         return least | {column: max(count, least.get(column, 0)) for column, count in wanted.items()}
 
@@ -128,8 +139,9 @@ def _plan(data: Data, tiers: Sequence[Tier], lengths: Lengths) -> dict[Tier, Par
     chain = steps(data, tiers, lengths)
     # A control that was dropped early is short, but the wanted variable's own variance is known better.
     now = data.moments(tiers[0], length_of(tiers[0], lengths)).variance[:, 0]
-    then = chain[0].moments.variance[:, 0]
-    variances = [step.spread.variance * ratio(now, then) for step in chain]
+    then = data.moments(chain[0].variables, chain[0].length).variance[:, 0]
+    sobol = data.runs.sobol
+    variances = [s.spread.variance / s.moments.n * worth(s.length, sobol) * ratio(now, then) for s in chain]
     variances[0] = np.where(then > 0, variances[0], now)
     return {
         tier: Part(variance, data.cost(tier), length_of(tier, lengths), nested=position > 0)
@@ -137,26 +149,34 @@ def _plan(data: Data, tiers: Sequence[Tier], lengths: Lengths) -> dict[Tier, Par
     }
 
 
-def _effort(plan: dict[Tier, Part], tolerance: Array) -> float:
-    """The root of the least cost at which this stream alone could serve its hardest output."""
+def _effort(plan: dict[Tier, Part], tolerance: Array, rate: int) -> float:
+    """The least cost at which this stream alone could serve its hardest output, if variances fall as n^-rate."""
     loads = np.array([part.variance for part in plan.values()]) / tolerance
     costs = np.array([part.cost for part in plan.values()])[:, None]
-    counts = np.maximum.accumulate(np.sqrt(loads / costs), axis=0)
-    return math.sqrt((ratio(loads, counts).sum(axis=0) * (costs * counts).sum(axis=0)).max())
+    counts = np.maximum.accumulate((loads / costs) ** (1 / (rate + 1)), axis=0)
+    return float((ratio(loads, counts**rate).sum(axis=0) ** (1 / rate) * (costs * counts).sum(axis=0)).max())
 
 
 def _best_plan(data: Data, stream: Stream, lengths: Lengths, tolerance: Array) -> dict[Tier, Part]:
     """Add controls one at a time, the most useful first, while they pay."""
     candidates = [tier for tier in stream.controls if length_of(tier, lengths) >= 2]
-    best = _plan(data, [(stream.wanted,)], lengths)
+    few, outputs = data, list(range(data.width))
+    if len(candidates) > 2:
+        variance = data.moments((stream.wanted,), stream.wanted.length(lengths)).variance[:, 0]
+        few, outputs = data.narrowed(variance / tolerance, DECIDING_OUTPUTS)
+
+    def effort(plan: dict[Tier, Part]) -> float:
+        return _effort(plan, tolerance[outputs], 2 if data.runs.sobol else 1)
+
+    best = _plan(few, [(stream.wanted,)], lengths)
     while unused := [tier for tier in candidates if tier not in best]:
         wanted, *chosen = best
         options = [[wanted, *sorted([*chosen, tier], key=data.cost, reverse=True)] for tier in unused]
-        plan = min((_plan(data, tiers, lengths) for tiers in options), key=lambda p: _effort(p, tolerance))
-        if _effort(plan, tolerance) >= _effort(best, tolerance):
+        plan = min((_plan(few, tiers, lengths) for tiers in options), key=effort)
+        if effort(plan) >= effort(best):
             break
         best = plan
-    return best
+    return best if few is data else _plan(data, list(best), lengths)
 
 
 def monte_carlo(hierarchy: Hierarchy) -> Nested:
@@ -180,3 +200,12 @@ def multilevel_multifidelity(hierarchy: Hierarchy) -> Nested:
             for step in range(len(hierarchy.levels))
         )
     )
+
+
+def multifidelity(hierarchy: Hierarchy) -> Nested:
+    """Every other model and level is a control, on the finest level's stream."""
+    wanted = hierarchy.column(hierarchy.wanted, -1)
+    columns = dict.fromkeys(wanted._replace(model=m, level=n) for m, levels in hierarchy.models.items() for n in levels)
+    controls = tuple((Variable(column),) for column in columns if column != wanted)
+    # Its one stream is that of the finest level, and as dear.
+    return Nested((Stream(Variable(wanted), controls),), first_step=len(hierarchy.levels) - 1)

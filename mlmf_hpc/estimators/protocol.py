@@ -75,6 +75,7 @@ class Share(NamedTuple):
 
     columns: tuple[Column, ...]
     length: int
+    draws: int  # the independent ones among its samples
     variance: Array
     degrees_of_freedom: Array
 
@@ -94,7 +95,7 @@ class Estimate:
     @property
     def kurtosis(self) -> Array:
         """The largest that any part shows. A short part cannot show its own."""
-        return np.max([1 + 2 * share.length / share.degrees_of_freedom for share in self.shares], axis=0)
+        return np.max([1 + 2 * share.draws / share.degrees_of_freedom for share in self.shares], axis=0)
 
     @property
     def standard_error(self) -> Array:
@@ -115,6 +116,9 @@ class Estimator(Protocol):
 
     def pilot(self, size: int | None = None) -> Lengths:
         """The first lengths: `size` for every column, or the estimator's own choice."""
+
+    def uses(self, column: Column) -> bool:
+        """Whether it can make use of runs of this column."""
 
     def estimate(self, data: "Data", lengths: Lengths) -> Estimate:
         """Use at most `lengths`. Each of `differences` has at least two samples."""

@@ -40,6 +40,16 @@ def _pooled(squares: Array, counts: Array, most: int) -> Spread:
     return Spread(variance, np.clip(freedom, 1, max(most, 1)))
 
 
+def held_out(moments: Moments, weights: Array, most: int) -> Spread:
+    """Of a weighted sum, where `weights` is (folds, outputs, k) and each fold's were fitted without it."""
+    others = moments.total[:, :, -1] - moments.products[..., -1]
+    trained_on = others[..., -1]
+    centre = np.einsum("fok,fok->fo", weights, others[..., :-1]) / trained_on
+    affine = np.concatenate([weights, -centre[..., None]], axis=-1)
+    squares = np.einsum("foi,foij,foj->fo", affine, moments.products, affine) / (1 + 1 / trained_on)
+    return _pooled(squares, moments.counts, most)
+
+
 def regress(moments: Moments, target: Array, first: int) -> Fit:
     """Regress the weighted sum `target` on the variables from position `first` on.
 
@@ -62,11 +72,7 @@ def regress(moments: Moments, target: Array, first: int) -> Fit:
     others = moments.total - moments.products
     weights = np.broadcast_to(target, (len(others), *target.shape)).copy()
     weights[..., first:] -= slopes_from(others)
-    trained_on = others[..., -1, -1]
-    centre = np.einsum("fok,fok->fo", weights, others[..., :-1, -1]) / trained_on
-    affine = np.concatenate([weights, -centre[..., None]], axis=-1)
-    squares = np.einsum("foi,foij,foj->fo", affine, moments.products, affine) / (1 + 1 / trained_on)
-    residual = _pooled(squares, moments.counts, moments.n - regressors - 1)
+    residual = held_out(moments, weights, moments.n - regressors - 1)
     helps = residual.variance < alone.variance
     return Fit(slopes_from(moments.total) * helps[:, None], Spread(*np.where(helps, residual, alone)))
 

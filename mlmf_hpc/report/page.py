@@ -53,6 +53,7 @@ def report(records: Records, request: Request) -> Report:
     statistics = Statistics.of(records.study, records.lengths())
     answers: list[str | Table | Plot] = ["There are too few runs for an estimate yet."]
     method: list[str | Table | Plot] = [
+        result.estimator_reason or "",
         tables.runs(result),
         tables.rates(result),
         tables.core_time(result.core_seconds),

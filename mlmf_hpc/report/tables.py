@@ -74,7 +74,14 @@ def answers(result: Result) -> list[Table]:
 def of_result(result: Result) -> list[Block]:
     rounds = "1 round" if result.rounds == 1 else f"{result.rounds} rounds"
     heading = f"{result.name}: {result.status} ({result.estimator}, {rounds})"
-    return [heading, *answers(result), runs(result), rates(result), core_time(result.core_seconds)]
+    return [
+        heading,
+        result.estimator_reason or "",
+        *answers(result),
+        runs(result),
+        rates(result),
+        core_time(result.core_seconds),
+    ]
 
 
 def against_target(status: Status) -> str:

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from mlmf_hpc.arrays import Array
+from mlmf_hpc.sampling.sobol import sobol_uniforms
 
 
 def key(seed: int, stream: str, purpose: str) -> int:
@@ -34,15 +35,21 @@ class Sampler:
 
     seed: int
     marginals: Mapping[str, Marginal]
+    sobol: bool = False
 
     @property
     def names(self) -> tuple[str, ...]:
         # Sorted, so that the order of the tables in a campaign file decides nothing.
         return tuple(sorted(self.marginals))
 
+    def uniforms(self, stream: str, start: int, stop: int, dimensions: int) -> Array:
+        if self.sobol:
+            return sobol_uniforms(key(self.seed, stream, "scramble"), start, stop, dimensions)
+        return random_uniforms(self.seed, stream, start, stop, dimensions)
+
     def draw(self, stream: str, start: int, stop: int) -> Array:
         """One row for each sample and one column for each of `names`."""
-        values = random_uniforms(self.seed, stream, start, stop, len(self.marginals))
+        values = self.uniforms(stream, start, stop, len(self.marginals))
         for position, name in enumerate(self.names):
             values[:, position] = self.marginals[name].ppf(values[:, position])
         return values

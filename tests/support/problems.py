@@ -1,5 +1,6 @@
 """Synthetic problems whose means at the finest level have closed forms."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -79,3 +80,19 @@ def useless(epsilon=0.02, **method):
 
 
 PROBLEMS = {"smooth": smooth, "skewed": skewed, "useless": useless}
+
+
+def polynomial(epsilon=0.001, factor=1.0, **method):
+    """The ensemble x^5, x^4, ... x, each a tenth as dear as the last."""
+    models = [
+        {"name": f"f{k}", "python": functools.partial(_power, 5 - k, factor), "vectorized": True, "cost": [10.0**-k]}
+        for k in range(5)
+    ]
+    target = {"epsilon": epsilon * factor}
+    return Problem(
+        Campaign(outputs=["y"], target=target, method=method, inputs={"x": UNIFORM}, models=models), factor / 6
+    )
+
+
+def _power(power, factor, inputs, level):
+    return factor * inputs["x"] ** power

@@ -17,14 +17,15 @@ class ComputedRuns:
     def __init__(self, campaign, may_fail=False):
         self.campaign, self.may_fail = campaign, may_fail
         self.sampler = campaign.sampler()
-        self.width = len(campaign.outputs)
+        self.width, self.sobol = len(campaign.outputs), campaign.method.sampler == "sobol"
         self.lengths = {}
         self._drawn = {}
 
     def draw(self, stream, start, stop):
-        if (stream, start, stop) not in self._drawn:
-            self._drawn = {(stream, start, stop): self.sampler.draw(stream, start, stop)}
-        return self._drawn[stream, start, stop]
+        known = self._drawn.get(stream, np.empty((0, len(self.sampler.names))))
+        if len(known) < stop:
+            self._drawn[stream] = known = np.concatenate([known, self.sampler.draw(stream, len(known), stop)])
+        return known[start:stop]
 
     def values(self, column, start, stop):
         assert stop <= self.lengths[column], "read a run that was never ordered"
@@ -45,7 +46,7 @@ class ComputedRuns:
     def available(self, lengths):
         return {column: min(length, self.lengths.get(column, 0)) for column, length in lengths.items()}
 
-    def fill(self, lengths, later=None):
+    def fill(self, lengths, later=None, ahead=None):
         self.lengths |= {column: max(n, self.lengths.get(column, 0)) for column, n in lengths.items()}
         return True
 

@@ -4,7 +4,7 @@ class TableRuns:
     def __init__(self, values, costs=None):
         self._values, self._costs = values, costs
         self.width = next(iter(values.values())).shape[1]
-        self.rows_read = 0
+        self.rows_read, self.sobol = 0, False
 
     def values(self, column, start, stop):
         self.rows_read += stop - start

@@ -1,0 +1,111 @@
+"""The linear algebra of MLBLUE: the weights of given groups, and how many samples each should have."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.estimators.allocation import MAX_COUNT, worth
+from mlmf_hpc.estimators.moments import FOLDS
+
+# On the scale of correlations. It makes models that are nearly or wholly the same harmless.
+RIDGE = 1e-10
+ITERATIONS = 150
+# A new group must earn this share of the cost.
+LEAST_SHARE = 0.005
+
+
+def _scales(matrix: Array) -> Array:
+    diagonal = np.einsum("...ii->...i", matrix)
+    return 1 / np.sqrt(np.maximum(diagonal, 1e-24 * diagonal.max(axis=-1, keepdims=True) + 1e-150))
+
+
+def precision(covariance: Array) -> Array:
+    scales = _scales(covariance)
+    outer = scales[..., :, None] * scales[..., None, :]
+    return np.linalg.inv(covariance * outer + RIDGE * np.eye(scales.shape[-1])) * outer
+
+
+def _solve(information: Array, wanted: int) -> Array:
+    scales = 1 / np.sqrt(np.abs(np.einsum("...ii->...i", information)) + 1e-300)
+    scaled = information * scales[..., :, None] * scales[..., None, :] + 1e-15 * np.eye(scales.shape[-1])
+    right = np.zeros_like(scales)
+    right[..., wanted] = scales[..., wanted]
+    return np.linalg.solve(scaled, right[..., None])[..., 0] * scales
+
+
+class Groups:
+    """Each group is a list of positions among `size` unknown means."""
+
+    def __init__(self, positions: Sequence[list[int]], size: int) -> None:
+        self._positions, self._size = positions, size
+
+    def _embedded(self, matrix: Array, positions: list[int]) -> Array:
+        full = np.zeros((*matrix.shape[:-2], self._size, self._size))
+        full[..., np.array(positions)[:, None], positions] = matrix
+        return full
+
+    def weights(self, precisions: Sequence[Array], wanted: int) -> list[Array]:
+        """Of each group's means, given the inverses of their covariances."""
+        information = np.zeros((*precisions[0].shape[:-2], self._size, self._size))
+        for matrix, positions in zip(precisions, self._positions, strict=True):
+            information[..., np.array(positions)[:, None], positions] += matrix
+        solution = _solve(information, wanted)
+        weights = [(p @ solution[..., i, None])[..., 0] for p, i in zip(precisions, self._positions, strict=True)]
+        # Rounding may cost a little variance, but never a bias: each mean's weights must add up exactly.
+        totals, sizes = np.zeros((2, *solution.shape))
+        for own, positions in zip(weights, self._positions, strict=True):
+            totals[..., positions] += own
+            sizes[..., positions] += np.abs(own) + 1e-300
+        missing = (np.eye(self._size)[wanted] - totals) / np.maximum(sizes, 1e-300)
+        return [own + missing[..., i] * (np.abs(own) + 1e-300) for own, i in zip(weights, self._positions, strict=True)]
+
+    def optimise(
+        self,
+        precisions: Sequence[Array],
+        wanted: int,
+        costs: Array,
+        tolerance: Array,
+        floor: Array,
+        start: Array,
+        sobol: bool,
+    ) -> Array:
+        """The cheapest counts. A group has at least its `floor`; if that is 0, it has none or at least its `start`.
+
+        The problem is convex. It is solved by alternating between the best weights for the counts and the best
+        counts for the weights, which needs no solver and is the same in any units.
+        """
+        stacked = np.array([self._embedded(p, i) for p, i in zip(precisions, self._positions, strict=True)])
+        counts = _iterate(stacked, wanted, costs, tolerance, floor, np.maximum(floor, costs.max() / costs), sobol)
+        share = counts * costs / (counts @ costs)
+        kept = (floor > 0) | ((counts > start / 2) & (share > LEAST_SHARE)) | (counts > 10 * start)
+        least = np.where(floor > 0, floor, start)[kept]
+        counts[kept] = _iterate(
+            stacked[kept], wanted, costs[kept], tolerance, least, np.maximum(counts[kept], least), sobol
+        )
+        return counts * kept
+
+
+def _iterate(
+    stacked: Array, wanted: int, costs: Array, tolerance: Array, floor: Array, counts: Array, sobol: bool
+) -> Array:
+    multipliers, rate = np.ones(len(tolerance)), 2 if sobol else 1
+    for _ in range(ITERATIONS):
+        values = worth(counts, sobol)
+        solution = _solve(np.tensordot(values, stacked, 1), wanted)
+        # Each group's share of each output's variance, over its tolerance.
+        loads = (
+            np.maximum(((stacked * solution[:, None, :]).sum(-1) * solution).sum(-1), 0) * values[:, None] / tolerance
+        )
+        excess = loads.sum(axis=0)
+        if not excess.max() > 0:
+            return floor.copy()
+        multipliers = np.maximum(multipliers * excess / (multipliers * excess).max(), 1e-9)
+        shape = (loads @ multipliers * counts**rate / costs) ** (1 / (rate + 1)) + 1e-200
+        # The scale at which the worst output just meets its tolerance, with the weights as they are.
+        scale = float((counts * costs).sum() / (shape * costs).sum())
+        for _ in range(3):
+            trial = np.maximum(floor, scale * shape)
+            scale *= float(np.clip(((values / worth(trial, sobol)) @ loads).max(), 1e-6, 1e6)) ** (1 / rate)
+        counts = np.clip(scale * shape, np.maximum(floor, 1e-9), MAX_COUNT * FOLDS)
+    return counts
