@@ -84,7 +84,7 @@ def decide(study: Study, lengths: Lengths, spendable: float = math.inf) -> Round
             return Round(lengths, estimate, None, deeper, deeper)
         forecast = floor
     else:
-        forecast = _optimum(study, lengths, tolerance * AIM, floor)
+        forecast = _optimum(study, lengths, estimate, floor)
     if spendable < math.inf:
         if study.core_seconds(forecast, lengths) > spendable:
             forecast = _affordable(study, lengths, tolerance, spendable * BUDGET_STEP)
@@ -115,19 +115,22 @@ def _choose_estimator(study: Study, lengths: Lengths, tolerance: Array) -> None:
     study.reshape(study.shape._replace(estimator=best, reason=reason))
 
 
-def _optimum(study: Study, lengths: Lengths, tolerance: Array, floor: Lengths) -> Lengths:
-    # The plan and the estimate can judge a variance a little differently, but a round must add something.
-    for tightenings in range(40):
-        optimum = study.estimator.allocate(study.average.data, lengths, tolerance * 0.9**tightenings, floor)
-        if optimum != lengths:
-            break
-    return optimum
+def _optimum(study: Study, lengths: Lengths, estimate: Estimate, floor: Lengths) -> Lengths:
+    tolerance, excess = study.tolerance(estimate), study.excess(estimate) or 1.0
+    optimum = study.estimator.allocate(study.average.data, lengths, tolerance * AIM, floor)
+    if max(n / max(lengths.get(column, 0), 1) for column, n in optimum.items()) >= math.sqrt(excess):
+        return optimum
+    # The plan trusts a variance that the estimate's cross-validation does not, so that part must grow.
+    worst = (estimate.variance / study.wanted_variance(estimate)).argmax()
+    share = max(estimate.shares, key=lambda share: share.variance[worst])
+    longer = math.ceil(share.length * min(excess / AIM, 2))
+    return study.admissible(optimum | {column: max(optimum[column], longer) for column in share.columns})
 
 
 def _affordable(study: Study, lengths: Lengths, tolerance: Array, spendable: float) -> Lengths:
     """The optimum for the tightest multiple of the tolerance that `spendable` pays for."""
     best, too_tight, affordable = lengths, 0.0, 70.0
-    for _ in range(18 if spendable > 0 else 0):
+    for _ in range(14 if spendable > 0 else 0):
         middle = (too_tight + affordable) / 2
         candidate = study.estimator.allocate(study.average.data, lengths, tolerance * math.exp(middle), lengths)
         if study.core_seconds(candidate, lengths) <= spendable:

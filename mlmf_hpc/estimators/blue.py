@@ -132,8 +132,7 @@ class Blue:
         units = [entry.of_mean(entry.moments.total) * worth(entry.group.length, data.runs.sobol) for entry in known]
         found = []
         for group in groups:
-            own = [i for i, entry in enumerate(known) if entry.group == group]
-            source = own[0] if own else next(i for i, e in enumerate(known) if set(group.pairs) <= set(e.group.pairs))
+            source = next(i for i, entry in enumerate(known) if set(group.pairs) <= set(entry.group.pairs))
             inside = [known[source].group.pairs.index(pair) for pair in group.pairs]
             found.append(units[source][:, inside][:, :, inside])
         return found

@@ -6,11 +6,13 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.estimators.allocation import MAX_COUNT, worth
-from mlmf_hpc.estimators.moments import FOLDS
 
 # On the scale of correlations. It makes models that are nearly or wholly the same harmless.
 RIDGE = 1e-10
-ITERATIONS = 150
+MAX_ITERATIONS = 150
+# Iterations end when the cost moves by less than this, and each goes this many times as far as it need.
+SETTLED = 2e-4
+OVERSHOOT = 1.7
 # A new group must earn this share of the cost.
 LEAST_SHARE = 0.005
 
@@ -90,9 +92,10 @@ def _iterate(
     stacked: Array, wanted: int, costs: Array, tolerance: Array, floor: Array, counts: Array, sobol: bool
 ) -> Array:
     multipliers, rate = np.ones(len(tolerance)), 2 if sobol else 1
-    for _ in range(ITERATIONS):
+    flat, calm = stacked.reshape(len(stacked), -1), 0
+    for _ in range(MAX_ITERATIONS):
         values = worth(counts, sobol)
-        solution = _solve(np.tensordot(values, stacked, 1), wanted)
+        solution = _solve((values @ flat).reshape(stacked.shape[1:]), wanted)
         # Each group's share of each output's variance, over its tolerance.
         loads = (
             np.maximum(((stacked * solution[:, None, :]).sum(-1) * solution).sum(-1), 0) * values[:, None] / tolerance
@@ -104,8 +107,13 @@ def _iterate(
         shape = (loads @ multipliers * counts**rate / costs) ** (1 / (rate + 1)) + 1e-200
         # The scale at which the worst output just meets its tolerance, with the weights as they are.
         scale = float((counts * costs).sum() / (shape * costs).sum())
-        for _ in range(3):
+        for _ in range(2):
             trial = np.maximum(floor, scale * shape)
-            scale *= float(np.clip(((values / worth(trial, sobol)) @ loads).max(), 1e-6, 1e6)) ** (1 / rate)
-        counts = np.clip(scale * shape, np.maximum(floor, 1e-9), MAX_COUNT * FOLDS)
+            scale *= min(max(float(((values / worth(trial, sobol)) @ loads).max()), 1e-6), 1e6) ** (1 / rate)
+        step = np.maximum(scale * shape, floor) / counts
+        change = step @ (counts * costs) / (counts @ costs)
+        counts = np.minimum(np.maximum(counts * change * (step / change) ** OVERSHOOT, floor + 1e-9), MAX_COUNT)
+        calm = calm + 1 if abs(change - 1) < SETTLED else 0
+        if calm == 2:
+            break
     return counts

@@ -1,6 +1,6 @@
 """Sample moments that grow with their columns, without reading old runs again."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -14,6 +14,7 @@ from mlmf_hpc.sampling.sobol import SCRAMBLINGS
 # Sample i belongs to fold i % FOLDS. Sums by fold allow cross-validation without the samples.
 FOLDS = SCRAMBLINGS
 _CACHE_BYTES = 2**27
+_MOST_REMEMBERED = 1000
 _VALUES_PER_BLOCK = 2**16
 
 
@@ -142,7 +143,15 @@ class Data:
         self.width = runs.width if transform is None else transform(np.zeros((1, runs.width))).shape[1]
         self._block = FOLDS * max(4, _VALUES_PER_BLOCK // FOLDS // self.width)
         self._whole_blocks, self._latest = _Cache(), _Cache()
+        self._remembered: dict[Hashable, list[Array]] = {}
         self._narrowed: tuple[list[int], Data] | None = None
+
+    def remembered(self, key: Hashable, compute: Callable[[], list[Array]]) -> list[Array]:
+        if len(self._remembered) > _MOST_REMEMBERED:
+            self._remembered.clear()
+        if key not in self._remembered:
+            self._remembered[key] = compute()
+        return self._remembered[key]
 
     def narrowed(self, hardness: Array, most: int) -> tuple["Data", list[int]]:
         """Only the hardest outputs, for choices that would be slow to weigh for all."""

@@ -135,7 +135,7 @@ def _longer(stream: Stream, lengths: Lengths) -> list[Tier]:
     return [(stream.wanted,), *(sum(equal, ()) for _, equal in groupby(useful, key=length))]
 
 
-def _plan(data: Data, tiers: Sequence[Tier], lengths: Lengths) -> dict[Tier, Part]:
+def _variances(data: Data, tiers: Sequence[Tier], lengths: Lengths) -> list[Array]:
     chain = steps(data, tiers, lengths)
     # A control that was dropped early is short, but the wanted variable's own variance is known better.
     now = data.moments(tiers[0], length_of(tiers[0], lengths)).variance[:, 0]
@@ -143,6 +143,13 @@ def _plan(data: Data, tiers: Sequence[Tier], lengths: Lengths) -> dict[Tier, Par
     sobol = data.runs.sobol
     variances = [s.spread.variance / s.moments.n * worth(s.length, sobol) * ratio(now, then) for s in chain]
     variances[0] = np.where(then > 0, variances[0], now)
+    return variances
+
+
+def _plan(data: Data, tiers: Sequence[Tier], lengths: Lengths) -> dict[Tier, Part]:
+    # Budgets and forecasts ask about the same runs at many tolerances.
+    key = tuple((tier, length_of(tier, lengths)) for tier in tiers)
+    variances = data.remembered(key, lambda: _variances(data, tiers, lengths))
     return {
         tier: Part(variance, data.cost(tier), length_of(tier, lengths), nested=position > 0)
         for position, (tier, variance) in enumerate(zip(tiers, variances, strict=True))

@@ -2,14 +2,25 @@
 
 import pytest
 
+from mlmf_hpc.estimators import ESTIMATORS
 from tests.support import problems
 from tests.support.simulation import coverage
 
 pytestmark = pytest.mark.benchmark
 
 
-@pytest.mark.parametrize("problem", problems.PROBLEMS)
-def test_interval_covers_exact_mean_in_93_to_97_of_100_seeds(problem):
-    share, cost = coverage(*problems.PROBLEMS[problem](), seeds=1000)
-    print(f"\n{problem}: coverage {share:.1%}, median cost {cost:.0f}")
+def check(label, problem):
+    share, cost = coverage(*problem, seeds=1000)
+    print(f"\n{label}: coverage {share:.1%}, median cost {cost:.0f}")
     assert 0.93 <= share <= 0.97
+
+
+@pytest.mark.parametrize("problem", ["skewed", "useless"])
+def test_mlmf_covers_the_exact_mean_of_a_hard_problem_in_93_to_97_of_100_seeds(problem):
+    check(problem, problems.PROBLEMS[problem]())
+
+
+@pytest.mark.parametrize(("sampler", "epsilon"), [("random", 0.01), ("sobol", 0.002)])
+@pytest.mark.parametrize("estimator", [*ESTIMATORS, "auto"])
+def test_every_method_covers_the_exact_mean_in_93_to_97_of_100_seeds(estimator, sampler, epsilon):
+    check(f"{estimator}, {sampler}", problems.smooth(epsilon, estimator=estimator, sampler=sampler))

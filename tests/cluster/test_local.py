@@ -156,3 +156,14 @@ def test_the_check_for_strangers_fails_on_a_cluster_without_a_key():
     settings = {"n_workers": 0, "host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**settings, processes=False) as cluster:
         assert not refuses_strangers(cluster.scheduler.port)
+
+
+def test_idle_cores_work_ahead_without_changing_the_estimate(project):
+    # One run in thirty holds up its round.
+    project.models(high="time.sleep(0.4 * (x < 1 / 30) * Path('slow').exists())")
+    (project.folder / "slow").touch()
+    stored = []
+    result = project.run(site="local", workers=2, progress=lambda status: stored.extend(status.runs))
+    project.speed_up()
+    assert any(run.count > run.ordered for run in stored)
+    assert result.outputs["y"].mean == project.run(project.folder / "serial").outputs["y"].mean

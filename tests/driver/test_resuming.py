@@ -136,3 +136,21 @@ def test_a_budget_that_ends_inside_the_pilot_can_be_resumed(project):
     project.speed_up()
     project.edit("1e-4", "1")
     assert project.run().status == "converged"
+
+
+@pytest.mark.parametrize(
+    "method", ['estimator = "mfmc"', 'estimator = "mlblue"', 'estimator = "auto"\nsampler = "sobol"']
+)
+def test_every_method_resumes_to_the_same_answer_and_reuses_its_runs(project, method):
+    project.edit("[inputs.x]", f"[method]\n{method}\n[inputs.x]")
+    project.models(low="assert len([*Path().glob('study.mlmf/shards/*')]) < 14 or not Path('stop').exists()")
+    (project.folder / "stop").touch()
+    project.edit("0.02", "0.01" if "sobol" not in method else "0.001")
+    with pytest.raises(ModelError):
+        project.run()
+    (project.folder / "stop").unlink()
+    before = project.run()
+    assert project.agrees_with_serial()
+    project.edit("epsilon = 0.0", "epsilon = 0.")
+    looser = project.run()
+    assert (looser.runs, looser.outputs["y"].mean) == (before.runs, before.outputs["y"].mean)

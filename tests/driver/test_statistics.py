@@ -19,7 +19,7 @@ EXACT = problems.SKEWED_DISTRIBUTION
 
 
 def test_intervals_hold_the_truth():
-    assert shares_covered(20).mean() >= 0.88
+    assert np.mean(shares_covered(20)) >= 0.88
 
 
 @given(st.lists(st.floats(-1e6, 1e6), min_size=20, max_size=60), st.floats(0.2, 0.8))

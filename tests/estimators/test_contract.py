@@ -13,7 +13,16 @@ from tests.support import problems
 from tests.support.simulation import coverage, simulate
 from tests.support.tables import TableRuns
 
-each_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
+each_estimator = pytest.mark.parametrize("estimator", [*ESTIMATORS, "auto"])
+
+
+@each_estimator
+def test_with_sobol_points_it_meets_a_tight_target_at_balanced_lengths(estimator):
+    campaign, mean = problems.smooth(0.001, estimator=estimator, sampler="sobol")
+    last = simulate(campaign)[1][-1]
+    assert abs(last.estimate.mean[0] - mean) < 4 * last.estimate.standard_error[0] <= 4 * 0.001 / 2**0.5
+    assert all(n <= 32 or n.bit_count() == 1 for n in last.lengths.values())
+    assert max(last.lengths.values()) < 1e5
 
 
 @each_estimator

@@ -86,7 +86,7 @@ def shares_covered(seeds, epsilon=0.03, **method):
         y = statistics(problems.skewed(epsilon, **method).campaign.replace(seed=seed)).outputs(request)["y"]
         entries = zip([*y.quantiles, *y.exceedance, y.standard_deviation], truths, strict=True)
         hits.append([entry.ci95[0] <= truth <= entry.ci95[1] for entry, truth in entries])
-    return np.mean(hits, axis=0)
+    return np.mean(hits, axis=0).tolist()
 
 
 def forecast_over_cost(campaign):
