@@ -1,0 +1,77 @@
+"""`mlmf data`, and the reading options of every command that takes a measured record."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mlmf_hpc.cli.common import Json, emit
+from mlmf_hpc.observations.options import DateOrder, Decimal, Duplicates, ReadOptions
+
+app = typer.Typer()
+
+RecordFile = Annotated[Path, typer.Argument(metavar="FILE", help="A measured record.", show_default=False)]
+
+# By field of ReadOptions: the type, the word for its value, and the help.
+_OPTIONS: dict[str, tuple[Any, str | None, str]] = {
+    "encoding": (str, "NAME", "Such as utf-8 or cp1251."),
+    "sheet": (str, "NAME", "The sheet of a workbook."),
+    "separator": (str, "MARK", "One character, or comma, semicolon, tab, bar, space or none."),
+    "decimal": (Decimal, None, "The decimal mark; the other then groups thousands."),
+    "header_line": (int, "N", "The line of the names; 0 if there is none."),
+    "first_line": (int, "N", "The first line of values."),
+    "last_line": (int, "N", "The last line to read."),
+    "names": (list[str], "A,..", "Names for all columns."),
+    "ignore": (list[str], "A,..", "Columns to leave out."),
+    "time": (list[str], "A,..", "The columns of the date and time, or none."),
+    "time_format": (str, "FORMAT", "A strptime pattern, unix, excel, or such as 'hours since 1900-01-01'."),
+    "date_order": (DateOrder, None, "The order in dates like 01/02/2024."),
+    "missing": (list[str], "CODE,..", "More words or numbers that mark a missing value."),
+    "not_missing": (list[str], "CODE,..", "Numbers that are real though they look like codes, or all."),
+    "where": (list[str], "COLUMN=VALUE", "Read only these rows. May be repeated."),
+    "duplicates": (Duplicates, None, "Which of the rows with one time to keep; keep keeps all."),
+}
+
+
+def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's keyword-only `reading` by an option for each field. Put it below `@app.command()`."""
+
+    @functools.wraps(command)
+    def wrapper(*args: Any, **given: Any) -> None:
+        fields = {name: _field(name, given.pop(f"reading_{name}", None)) for name in _OPTIONS}
+        command(*args, **given, reading=ReadOptions(**fields))
+
+    signature = inspect.signature(command, eval_str=True)
+    parameters = [*(p for p in signature.parameters.values() if p.name != "reading"), *map(_parameter, _OPTIONS)]
+    wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return wrapper
+
+
+def _parameter(name: str) -> inspect.Parameter:
+    kind, metavar, text = _OPTIONS[name]
+    least = int(name != "header_line") if kind is int else None
+    option = typer.Option("--" + name.replace("_", "-"), metavar=metavar, help=text, min=least)
+    annotation: Any = Annotated[kind | None, option]
+    return inspect.Parameter(f"reading_{name}", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+
+
+def _field(name: str, value: Any) -> Any:
+    if _OPTIONS[name][0] != list[str]:
+        return value
+    if name == "where":
+        return tuple(value or ())
+    return tuple(word.strip() for text in value or () for word in text.split(",") if word.strip())
+
+
+@app.command()
+@with_read_options
+def data(file: RecordFile, as_json: Json = False, *, reading: ReadOptions) -> None:
+    """Show what a measured record holds, as it was read."""
+    from mlmf_hpc.observations.reader import read_record
+    from mlmf_hpc.report import record_tables
+
+    emit(read_record(file, reading), as_json, record_tables.of_record)

@@ -1,0 +1,1 @@
+"""Reading measured records, and picking storms from them."""

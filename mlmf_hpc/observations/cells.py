@@ -1,0 +1,96 @@
+"""What one cell or one line looks like."""
+
+import csv
+import re
+from typing import Literal
+
+Kind = Literal["missing", "number", "date", "clock", "text"]
+
+SPACES = " "
+NO_SEPARATOR = "\x1f"
+COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?]|NV\b)+|%+|//|!|\*(?!\*)\s)')
+MISSING = re.compile(
+    r"|[-–—.?*/_]+|mm?|n[./]?[adv]\.?|[+-]?nan|nat|<na>|null|none|nil|missing|no ?data|[+-]?inf(inity)?"
+    r"|#n/a|#nv|#[a-z/0]+[!?]|\\n",
+    re.IGNORECASE,
+)
+NUMBER = re.compile(
+    r"[-+−–]?(?:\d{1,3}(?:[.,'’\s]\d{3})+(?:[.,]\d*)?|\d+(?:[.,]\d*)?|[.,]\d+)(?:[eEdD][-+−]?\d+)?", re.A
+)
+TIME_OF_DAY = (
+    r"(?P<hour>\d\d?)(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d)(?:[.,]\d+)?)?)?\s*(?P<half>[ap]\.?m\.?)?"
+    r"\s*(?P<zone>z|utc|gmt)?\s*(?:(?P<sign>[-+])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?"
+)
+_THEN_TIME = rf"(?:(?:[t_:-]|,?\s+){TIME_OF_DAY})?"
+_NAME = r"[^\W\d_]{3,9}"
+CLOCK = re.compile(TIME_OF_DAY, re.IGNORECASE)
+DATES = tuple(
+    re.compile(pattern, re.IGNORECASE)
+    for pattern in (
+        rf"(?P<year>\d{{4}})[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?){_THEN_TIME}",
+        r"(?P<year>\d{4})[-/](?P<month>\d\d?)",
+        r"(?P<month>\d\d?)[-/](?P<year>\d{4})",
+        rf"(?P<a>\d\d?)[-/.](?P<b>\d\d?)[-/.](?P<c>\d{{4}}|\d\d){_THEN_TIME}",
+        rf"(?P<day>\d\d?)\.?[-/ ]?(?P<name>{_NAME})\.?[-/ ]?(?P<year>\d{{4}}|\d\d){_THEN_TIME}",
+        rf"(?P<year>\d{{4}})[-/ ](?P<name>{_NAME})[-/ ](?P<day>\d\d?){_THEN_TIME}",
+        rf"(?P<name>{_NAME})\.?[-/ ](?P<day>\d\d?),?[-/ ](?P<year>\d{{4}}){_THEN_TIME}",
+        rf"(?P<year>\d{{4}})(?P<month>\d\d)(?P<day>\d\d)(?:[t _-]?{TIME_OF_DAY})?",
+    )
+)
+LONGEST_VALUE = 48
+
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[°%].*|\w{1,4}(/\w{1,3}|[ .]?s\^?-1)[23²³]?|[-=_+ ]+|1|\d+[sdn]|[aif]\d+(\.\d+)?"
+    r"|[ymdhs]+([-/.: t]+[ymdhs]+)+z?|[cdkm]?m[23²³]?([ +_].*)?|met(er|re)s?|ft|feet|in|s|secs?|seconds?|min|h|hr|yr|mo"
+    r"|dy|mn|deg(rees?)?[ _]?\w*|rad|[hk]?pa|[dm]?bar|mb|kts?|kn|knots|nmi|mph|hz|psu|utc|gmt|ts|rn|avg|smp|units?"
+    r"|float\d*|int\d*|double|string|datetime\d*",
+    re.IGNORECASE,
+)
+
+
+def clean(cell: str) -> str:
+    """Without padding, or the marks by which a spreadsheet keeps a cell as text."""
+    cell = cell.strip().strip("\u200b\ufeff").replace("\xa0", " ").replace("\u202f", " ")
+    if cell.startswith('="') and cell.endswith('"'):
+        return cell[2:-1]
+    return cell.strip("'") if cell.startswith("'") else cell
+
+
+def kind(cell: str) -> Kind:
+    if len(cell) > LONGEST_VALUE * 8:
+        return "text"
+    if MISSING.fullmatch(cell):
+        return "missing"
+    if NUMBER.fullmatch(cell):
+        return "number"
+    if any(pattern.fullmatch(cell) for pattern in DATES):
+        return "date"
+    return "clock" if ":" in cell and CLOCK.fullmatch(cell) else "text"
+
+
+def is_value(cell: str) -> bool:
+    return kind(cell) not in ("missing", "text")
+
+
+def are_units(cells: list[str]) -> bool:
+    """Whether a row gives units or formats, or is a ruled line."""
+    filled = [cell for cell in cells if cell]
+    known = sum(bool(_UNIT.fullmatch(cell)) and not re.match(r"\w.*[(\[]", cell) for cell in filled)
+    return 2 * known >= len(filled) and not any(is_value(cell) and cell != "1" for cell in filled)
+
+
+def split(line: str, separator: str) -> list[str]:
+    if '"' in line:
+        line = line.replace("\t", " ").strip() if separator == SPACES else line
+        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    else:
+        cells = re.split(r"[ \t]+", line.strip(" \t")) if separator == SPACES else line.split(separator)
+    return [clean(cell) for cell in cells]
+
+
+def trimmed(cells: list[str]) -> list[str]:
+    """Without the empty cells that trailing separators leave."""
+    end = len(cells)
+    while end and not cells[end - 1]:
+        end -= 1
+    return cells[:end]

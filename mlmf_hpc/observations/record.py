@@ -1,0 +1,70 @@
+"""A measured record, and how it was read."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.errors import InputError, suggest
+
+
+def match_name(name: str, known: Iterable[str]) -> str | None:
+    """The one known name that is meant: as written, or but for case and spaces, or but for a unit in brackets."""
+    names = list(known)
+    if name in names:
+        return name
+    for noise in r"\s", r"\s|[(\[].*":
+        wanted = re.sub(r"\s", "", name).casefold()
+        alike = [other for other in names if re.sub(noise, "", other).casefold() == wanted]
+        if len(alike) == 1:
+            return alike[0]
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """`times` is datetime64[s], oldest first. Each column is float64, aligned with it, with NaN where missing."""
+
+    path: Path
+    times: Array | None
+    columns: dict[str, Array]
+    warnings: list[str] = field(default_factory=list)
+    units: dict[str, str] = field(default_factory=dict)
+    text_columns: list[str] = field(default_factory=list)
+    read_as: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def rows(self) -> int:
+        return len(next(iter(self.columns.values()), ()))
+
+    def column(self, name: str) -> Array:
+        found = match_name(name, [*self.columns, *self.text_columns])
+        if found in self.columns:
+            return self.columns[found]
+        if found:
+            raise InputError(
+                f"{self.path}: column {found} holds text, not numbers; if a word marks its gaps, give it with --missing"
+            )
+        raise InputError(f"{self.path}: no column of numbers is named {name}; {suggest(name, self.columns)}")
+
+    def to_dict(self) -> dict[str, Any]:
+        span = {} if self.times is None else {"start": str(self.times[0]), "end": str(self.times[-1])}
+        return {
+            "rows": self.rows,
+            **span,
+            "columns": {name: _summary(values, self.units.get(name)) for name, values in self.columns.items()},
+            "text_columns": self.text_columns,
+            "read_as": self.read_as,
+            "warnings": self.warnings,
+        }
+
+
+def _summary(values: Array, unit: str | None) -> dict[str, Any]:
+    valid = values[~np.isnan(values)]
+    ends = (float(valid.min()), float(valid.max()), float((valid / len(valid)).sum())) if len(valid) else (None,) * 3
+    counts = {"valid": len(valid), "missing": len(values) - len(valid)}
+    return {**counts, **dict(zip(("min", "max", "mean"), ends, strict=True)), "unit": unit}

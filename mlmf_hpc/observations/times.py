@@ -1,0 +1,127 @@
+"""The time of each row."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.errors import InputError
+from mlmf_hpc.observations.cells import CLOCK, DATES
+from mlmf_hpc.observations.grid import Column, Grid
+from mlmf_hpc.observations.options import ReadOptions
+from mlmf_hpc.observations.stamps import ABSENT, CURE, Parts, assemble, month_number, read_parts
+from mlmf_hpc.observations.time_columns import PARTS, Roles
+
+_ORIGINS = {"unix": "seconds since 1970-01-01", "excel": "days since 1899-12-30"}
+_SECONDS = {"milliseconds": 1e-3, "seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
+_ORDERS = {"dmy": "cba", "mdy": "cab", "ymd": "abc"}  # Which written part is the year, the month and the day.
+_HINTS = {"dmy": r"dd?\W?mm?\W?(yy|jj)", "mdy": r"mm?\W?dd?\W?yy", "ymd": r"yy\W?mm?\W?dd?"}
+
+
+def read_times(grid: Grid, roles: Roles, options: ReadOptions) -> Array:
+    if "year" in roles and len(roles) == 1 and any("." in word for word in roles["year"].words):
+        years = _numbers(roles["year"]).clip(0, 1e4)
+        start, end = (assemble({"year": np.nan_to_num(years, nan=ABSENT).astype(int) + n}) for n in (0, 1))
+        return _checked(grid, list(roles.values()), start + (end - start) * (years % 1))
+    parts = read_parts(grid, roles["date"], DATES) if "date" in roles else {}
+    if "clock" in roles or "hour" in roles:
+        if any((parts[name] > 0).any() for name in PARTS[3:] if name in parts):
+            # The date has its own time of day, so the other column is something else.
+            for role in "clock", *PARTS[3:]:
+                roles.pop(role, None)
+        elif "clock" in roles:
+            parts |= read_parts(grid, roles["clock"], [CLOCK], _padded(roles["clock"].words))
+    parts |= {role: _whole(grid, column, role) for role, column in roles.items() if role not in ("date", "clock")}
+    if "a" in parts:
+        parts = _ordered(grid, roles["date"], parts, options)
+    times = assemble(parts)
+    if "day_of_year" in parts:
+        days = parts["day_of_year"]
+        times = np.where((days >= 1) & (days <= 366), times + (days - 1) * 86400, np.datetime64("NaT"))
+    times = _checked(grid, list(roles.values()), times)
+    if (parts["year"] < 100).any():
+        first, last = (str(time)[:4] for time in (times.min(), times.max()))
+        grid.warnings.append(f"years of two digits are read as {first} to {last}")
+    if "zoned" in parts:
+        if (parts["zoned"] == ABSENT).any():
+            raise grid.error(int(parts["zoned"].argmin()), "this time has no zone, though others have; mend it")
+        if parts["offset"].any():
+            grid.warnings.append("times are converted to UTC by their offsets")
+    return times
+
+
+def read_formatted(grid: Grid, columns: list[Column], written: str) -> Array:
+    """Times by --time-format, from the cells of the columns joined by spaces."""
+    if counted := re.fullmatch(r"(\w+) since (.+)", _ORIGINS.get(written, written)):
+        try:
+            origin, unit = np.datetime64(counted[2].replace(" ", "T"), "s"), _SECONDS[counted[1]]
+        except (ValueError, KeyError):
+            raise InputError(f"--time-format {written!r} should be like 'hours since 1900-01-01'") from None
+        seconds = np.round(_numbers(columns[0]) * unit)
+        return _checked(grid, columns, origin + np.where(np.abs(seconds) < 1e11, seconds, np.nan).astype("m8[s]"))
+    if not re.search("%[Yy]", written):
+        raise InputError(f"--time-format takes unix, excel, 'days since DATE' or a pattern with %Y, not {written!r}")
+    texts = [" ".join(cells) for cells in zip(*(column.words[column.codes] for column in columns), strict=True)]
+    try:
+        times = pd.to_datetime(texts, format=written, errors="coerce", utc=True)
+    except (ValueError, re.error) as error:
+        raise InputError(f"--time-format {written!r} is not a strptime pattern: {error}") from None
+    return _checked(grid, columns, times.tz_localize(None).to_numpy().astype("datetime64[s]"))
+
+
+def _checked(grid: Grid, columns: list[Column], times: Array) -> Array:
+    if np.isnat(times).any():
+        row = int(np.isnat(times).argmax())
+        written = " ".join(column.words[column.codes[row]] for column in columns)
+        raise grid.error(row, f"{written[:60]!r} is not a valid time; {CURE}")
+    return times
+
+
+def _numbers(column: Column) -> Array:
+    return pd.to_numeric([word.replace(",", ".") for word in column.words], errors="coerce").astype(float)[column.codes]
+
+
+def _whole(grid: Grid, column: Column, role: str) -> Array:
+    values = []
+    for position, word in enumerate(column.words):
+        if digits := re.fullmatch(r"(\d{1,4})([.,]0*)?", word):
+            values.append(int(digits[1]))
+        elif role == "month" and month_number(word):
+            values.append(month_number(word))
+        else:
+            raise grid.cell_error(column, position, f"is not a whole {role}; mend it, or give --time (or --time none)")
+    return np.array(values)[column.codes]
+
+
+def _padded(words: Array) -> Array:
+    """A spreadsheet saves the time 0030 as 30."""
+    longest = max(map(len, words))
+    if longest <= 2 and all(word.isdecimal() and int(word) <= 24 for word in words):
+        return words
+    return np.array(
+        [word.zfill(4 if longest <= 4 else 6) if word.isdecimal() else word for word in words], dtype=object
+    )
+
+
+def _ordered(grid: Grid, column: Column, parts: Parts, options: ReadOptions) -> Parts:
+    """Settle dates like 01/02/2024: by the option, by a format in the header, or because one order alone is valid."""
+    unsettled = parts["a"] != ABSENT
+
+    def reading(order: str) -> Parts:
+        pairs = zip(PARTS, _ORDERS[order], strict=False)
+        return parts | {name: np.where(unsettled, parts[source], parts.get(name, ABSENT)) for name, source in pairs}
+
+    hinted = [order for order, hint in _HINTS.items() if re.search(hint, f"{column.name} {column.unit}".lower())]
+    possible = list(_ORDERS) if parts["c"].max() < 100 else ["dmy", "mdy"]
+    orders = [options.date_order] if options.date_order else hinted[:1] or possible
+    times = {order: assemble(reading(order)) for order in orders}
+    faults = {order: int(np.isnat(times[order]).sum()) for order in orders}
+    best = min(orders, key=faults.__getitem__)
+    rivals = [order for order in orders if not faults[order] and (times[order] != times[best]).any()]
+    if rivals:
+        row = int((times[rivals[0]] != times[best]).argmax())
+        choices = " or ".join(f"--date-order {order} ({str(times[order][row])[:10]})" for order in (best, *rivals))
+        raise grid.cell_error(column, column.codes[row], f"can be read in more than one order; give {choices}")
+    grid.read_as["date_order"] = best
+    return reading(best)

@@ -1,0 +1,66 @@
+"""A sheet of an xlsx workbook, as text parted by tabs."""
+
+import datetime
+import io
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from mlmf_hpc.errors import InputError, some, suggest
+
+MOST_UNPACKED = 256 * 2**20
+MOST_CELLS = 5_000_000
+
+
+def read_sheet(path: Path, data: bytes, wanted: str | None) -> tuple[str, str]:
+    """The sheet's name and its text, in which line n is row n."""
+    import openpyxl
+
+    try:
+        if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MOST_UNPACKED:
+            raise InputError(f"{path}: unpacks to more than the limit of {MOST_UNPACKED // 2**20} MiB; save it as CSV")
+        with warnings.catch_warnings(action="ignore"):
+            sheet = _choose(path, openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True), wanted)
+            lines, cells = [], 0
+            for row in sheet.iter_rows(values_only=True):
+                if (cells := cells + max(len(row), 1)) > MOST_CELLS:
+                    raise InputError(f"{path}: more than the limit of {MOST_CELLS:,} cells; save it as CSV")
+                lines.append(list(map(_text, row)))
+    except InputError:
+        raise
+    except Exception as error:  # A damaged workbook fails in zipfile, in the XML parser or anywhere in openpyxl.
+        raise InputError(f"{path}: not a readable xlsx workbook ({error}); unpack it, or save it as CSV") from None
+    width = max(map(len, lines), default=0)
+    return sheet.title, "\n".join("\t".join(line + [""] * (width - len(line))) for line in lines)
+
+
+def _choose(path: Path, book: Any, wanted: str | None) -> Any:
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    for sheet in sheets.values():
+        sheet.reset_dimensions()  # Some programs state a wrong size, which would cut the rows short.
+    if wanted is not None:
+        if wanted not in sheets:
+            raise InputError(f"{path}: --sheet names no sheet {wanted}; {suggest(wanted, sheets)}")
+        return sheets[wanted]
+    tables = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible" and _has_numbers(sheet)]
+    if len(tables) > 1:
+        raise InputError(f"{path}: the sheets {some(tables, 10)} all hold numbers; choose one with --sheet")
+    return sheets[(tables or list(sheets))[0]]
+
+
+def _has_numbers(sheet: Any) -> bool:
+    rows = sheet.iter_rows(max_row=200, values_only=True)
+    return sum(any(isinstance(cell, int | float) for cell in row) for row in rows) > 1
+
+
+def _text(cell: Any) -> str:
+    if cell is None:
+        return ""
+    if isinstance(cell, datetime.datetime):
+        # A spreadsheet holds a time as a fraction of a day, which may fall just short of the second.
+        return (cell + datetime.timedelta(seconds=0.5)).isoformat(timespec="seconds")
+    if isinstance(cell, datetime.timedelta):
+        seconds = round(cell.total_seconds())
+        return f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+    return " ".join(str(cell).replace('"', "'").split())
