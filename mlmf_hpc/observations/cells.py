@@ -40,7 +40,7 @@ DATES = tuple(
 LONGEST_VALUE = 48
 
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[°%].*|\w{1,4}(/\w{1,3}|[ .]?s\^?-1)[23²³]?|[-=_+ ]+|1|\d+[sdn]|[aif]\d+(\.\d+)?"
+    r"[(\[].*[)\]]|.*[°%].*|\w{1,4}(/\w{1,3}|[ .]?s\^?-1)[23²³]?|[-=_+ ]+|\d+[sdn]|[aif]\d+(\.\d+)?"
     r"|[ymdhs]+([-/.: t]+[ymdhs]+)+z?|[cdkm]?m[23²³]?([ +_].*)?|met(er|re)s?|ft|feet|in|s|secs?|seconds?|min|h|hr|yr|mo"
     r"|dy|mn|deg(rees?)?[ _]?\w*|rad|[hk]?pa|[dm]?bar|mb|kts?|kn|knots|nmi|mph|hz|psu|utc|gmt|ts|rn|avg|smp|units?"
     r"|float\d*|int\d*|double|string|datetime\d*",
@@ -75,16 +75,19 @@ def is_value(cell: str) -> bool:
 def are_units(cells: list[str]) -> bool:
     """Whether a row gives units or formats, or is a ruled line."""
     filled = [cell for cell in cells if cell]
-    known = sum(bool(_UNIT.fullmatch(cell)) and not re.match(r"\w.*[(\[]", cell) for cell in filled)
+    if any(cell.lower() in ("date", "time", "datetime", "year") for cell in filled):
+        return False
+    known = sum(bool(_UNIT.fullmatch(cell)) and not re.match(r"\w.*[(\[]|[A-Z]$", cell) for cell in filled)
     return 2 * known >= len(filled) and not any(is_value(cell) and cell != "1" for cell in filled)
 
 
 def split(line: str, separator: str) -> list[str]:
+    if separator == SPACES:
+        line = " ".join(line.split())
     if '"' in line:
-        line = line.replace("\t", " ").strip() if separator == SPACES else line
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     else:
-        cells = re.split(r"[ \t]+", line.strip(" \t")) if separator == SPACES else line.split(separator)
+        cells = line.split(separator)
     return [clean(cell) for cell in cells]
 
 

@@ -2,7 +2,7 @@
 
 import io
 import re
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +22,7 @@ LONGEST_LINE = 20_000
 HEAD_LINES = 1000
 FOOTER_LINES = 20
 
+_QUOTED = re.compile(r'"[^"]*"')
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
 
 
@@ -51,6 +52,8 @@ def read_delimited(path: Path, text: str, options: ReadOptions) -> Grid:
     ]
     if not layout.header_line and not options.names:
         warnings.append("found no header, so the columns are named by position; --names names them")
+    elif options.header_line is None and not options.names and any(map(is_value, layout.names)):
+        warnings.append(f"line {layout.header_line} is taken as the header, though it holds values; see --header-line")
     read_as = {"separator": NAMES.get(separator, separator), "header_line": layout.header_line or None}
     return Grid(path, columns, np.array(numbers), {**read_as, "first_line": numbers[0]}, warnings)
 
@@ -65,7 +68,7 @@ def _lines(path: Path, text: str) -> list[str]:
     if '"' in text:
         # A quoted cell may hold line ends. Its row is joined, and blank lines keep the numbering.
         odd = [i for i, line in enumerate(lines) if line.count('"') % 2 and not COMMENT.match(line)]
-        for opening, closing in zip(odd, odd[1:], strict=False):
+        for opening, closing in pairwise(odd):
             closes = re.match(r'(?:[^"]|"")*" *(?:$|[,;\t|])', lines[closing])
             if closing - opening < 5 and closes and _OPEN_QUOTE.search(lines[opening]):
                 lines[opening : closing + 1] = [" ".join(lines[opening : closing + 1]), *[""] * (closing - opening)]
@@ -97,7 +100,8 @@ def _row_numbers(lines: list[str], layout: Layout, separator: str, warnings: lis
     def is_remark(number: int) -> bool:
         cells = split(lines[number - 1], separator)
         if layout.key >= len(cells) or cells[layout.key] == "":
-            return not any(map(is_value, cells)) and any(kind(cell) == "text" for cell in cells)
+            labelled = layout.key > 0 and len(cells) >= len(layout.names)
+            return not labelled and not any(map(is_value, cells)) and any(kind(cell) == "text" for cell in cells)
         return kind(cells[layout.key]) == "text" and not re.match(r"[-+<>]?\d", cells[layout.key])
 
     footer: list[int] = []
@@ -112,9 +116,8 @@ def _row_numbers(lines: list[str], layout: Layout, separator: str, warnings: lis
 def _even_out(path: Path, rows: list[str], numbers: list[int], width: int, separator: str, warnings: list[str]) -> None:
     """Refuse rows whose cells cannot be matched to the names."""
     if separator == SPACES:
-        counts = [len(row.split()) if '"' not in row else len(split(row, separator)) for row in rows]
-    else:
-        counts = [(re.sub(r'"[^"]*"', "", row) if '"' in row else row).count(separator) + 1 for row in rows]
+        rows[:] = [" ".join(row.split()) for row in rows]
+    counts = [(_QUOTED.sub("", row) if '"' in row else row).count(separator) + 1 for row in rows]
     short = []
     for i in np.flatnonzero(np.array(counts) != width).tolist():
         extra = counts[i] - width
@@ -141,7 +144,7 @@ def _parse(path: Path, rows: list[str], width: int, separator: str) -> pd.DataFr
     try:
         frame = pd.read_csv(
             io.BytesIO("\n".join(rows).encode("utf-8", "replace")),
-            sep=r"\s+" if separator == SPACES else separator,
+            sep=separator,
             header=None,
             names=range(width),
             index_col=False,

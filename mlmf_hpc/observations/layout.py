@@ -28,23 +28,32 @@ def find_layout(path: Path, head: dict[int, str], separator: str, options: ReadO
     after = options.first_line or (options.header_line or 0) + 1
     plain = {number: cells for number, cells in rows.items() if number >= after and not COMMENT.match(head[number])}
     body = [cells for cells in plain.values() if any(map(is_value, cells))]
-    body = body[len(body) // 3 :][-100:]
+    widths = Counter(len(trimmed(cells)) for cells in body)
+    body = body[len(body) // 2 :][-100:]  # Metadata may hold numbers too, but it comes first.
     if not body:
         raise InputError(f"{path}: found no rows of numbers; if it has some, give --separator and --first-line")
-    width = Counter(len(trimmed(cells)) for cells in reversed(body)).most_common(1)[0][0]
+    late = Counter(len(trimmed(cells)) for cells in reversed(body))
+    width = max(late, key=lambda count: (late[count], widths[count]))
     filled = [sum(is_value(cell) for cells in body for cell in cells[i : i + 1]) for i in range(width)]
-    key = next((i for i, count in enumerate(filled) if 2 * count > max(filled)), 0)
-    first = options.first_line or _first_line(plain, key, width)
+    key = next((i for i, count in enumerate(filled) if 2 * count >= max(filled)), 0)
+    first = options.first_line or _first_line(
+        plain, key, width, any(kind(cell) == "date" for cell in body[0][key : key + 1])
+    )
     above = {number: cells for number, cells in rows.items() if number < first}
     if separator == SPACES:
         above = {number: _spaced_names(head[number], cells, body[-1]) for number, cells in above.items()}
     header = options.header_line
     if header is None:
-        header = _header_line(above, {number for number in above if COMMENT.match(head[number])}, width)
-        if not header and above and not options.names and not COMMENT.match(head[max(above)]):
+        fitting = {number: cells for number, cells in above.items() if separator != SPACES or len(cells) == width}
+        header = _header_line(fitting, {number for number in above if COMMENT.match(head[number])}, width)
+        if header and are_units(above[header]) and len(trimmed(above.get(header - 1, []))) > width:
+            stray = header - 1  # The names do not fit, and their units would pass for them.
+        else:
+            stray = max(above) if above and not header and not COMMENT.match(head[max(above)]) else 0
+        if stray and not options.names:
             raise InputError(
-                f"{path}, line {max(above)}: {len(trimmed(above[max(above)]))} names stand above rows of {width} cells; "
-                "give --separator, --names, or --header-line 0 if the file has no header"
+                f"{path}, line {stray}: {len(trimmed(above[stray]))} names above rows of {width} cells; "
+                "give --separator, --names, or --header-line (0 if there is no header)"
             )
     elif header and header not in above:
         raise InputError(f"{path}, line {header}: no header there, above the rows; check --header-line")
@@ -67,25 +76,28 @@ def _holds_data(cells: list[str]) -> bool:
     return any(map(is_value, cells)) and not are_units(cells)
 
 
-def _first_line(rows: Rows, key: int, width: int) -> int:
+def _first_line(rows: Rows, key: int, width: int, dated: bool) -> int:
     def is_row(cells: list[str]) -> bool:
         lead = kind(cells[key]) if key < len(cells) else "text"
         if lead == "missing":
-            return _holds_data(cells) or all(
-                kind(cell) == "missing" and cell.lower() not in ("m", "mm", "-") for cell in cells
-            )
+            return _holds_data(cells) or all(map(_is_gap, cells))
         return lead != "text"
 
     numbers = list(rows)
-    whole = (i for i, n in enumerate(numbers) if len(rows[n]) >= width and is_row(rows[n]) and _holds_value(rows[n]))
-    start = next(whole, 0)
+    whole = (
+        i
+        for i, cells in enumerate(rows.values())
+        if len(cells) >= width and is_row(cells) and any(map(is_value, cells))
+    )
+    start = next((i for i in whole if not dated or kind(rows[numbers[i]][key]) == "date"), 0)
     while start and is_row(rows[numbers[start - 1]]):
         start -= 1
     return numbers[start]
 
 
-def _holds_value(cells: list[str]) -> bool:
-    return any(map(is_value, cells))
+def _is_gap(cell: str) -> bool:
+    """Right below a header, m is a unit and dashes are a ruled line."""
+    return kind(cell) == "missing" and not re.fullmatch(r"mm?|[-_]+", cell)
 
 
 def _header_line(above: Rows, comments: set[int], width: int) -> int:
@@ -109,7 +121,7 @@ def _header_line(above: Rows, comments: set[int], width: int) -> int:
 def _spaced_names(line: str, words: list[str], row: list[str]) -> list[str]:
     """Names for a table parted by spaces, where a name may hold a space and one name may cover a date and a time."""
     bracketed = re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|\S+", _uncommented(line))
-    choices = words, bracketed, re.split(r"\s{2,}|\t", _uncommented(line).strip())
+    choices = bracketed if re.search(r"\w\s+[(\[]", line) else words, re.split(r"\s{2,}|\t", _uncommented(line).strip())
     kinds = [kind(cell) for cell in row]
     for names in choices:
         if len(names) == len(row):

@@ -21,7 +21,7 @@ def find_separator(path: Path, head: list[str], options: ReadOptions) -> str:
         return declared[1]
     plain = [line for line in head if not COMMENT.match(line)]
     rows = [line for line in plain if _has_values(line)]
-    rows = rows[len(rows) // 3 :][-60:]
+    rows = rows[len(rows) // 2 :][-60:]
 
     def parts(separator: str) -> bool:
         split_rows = (split(line, separator) for line in rows)

@@ -19,8 +19,8 @@ Parts = dict[str, Array]
 ABSENT = -1
 
 _MONTHS = (
-    "jan ene|feb fév fev|mar mär mrt maa mrz|apr avr abr|may mai mei|jun juin|jul juil|aug aoû aou ago|sep set|oct okt out"
-    "|nov|dec dez déc dic"
+    "jan ene|feb fév fev|mar mär mrt maa mrz|apr avr abr|may mai mei|jun juin|jul juil|aug aoû aou ago"
+    "|sep set|oct okt out|nov|dec dez déc dic"
 )
 _DIGITS = ("year", "month", "day", "a", "b", "c", "hour", "minute", "second", "zone_hour", "zone_minute")
 _ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
