@@ -50,6 +50,7 @@ def read_delimited(path: Path, text: str, options: ReadOptions) -> Grid:
     columns = [
         Column.of(name, frame[i].to_numpy(), units[i].strip("()[]")) for i, name in enumerate(_unique(layout.names))
     ]
+    columns = [column for column, name in zip(columns, layout.names, strict=True) if name or any(column.words)]
     if not layout.header_line and not options.names:
         warnings.append("found no header, so the columns are named by position; --names names them")
     elif options.header_line is None and not options.names and any(map(is_value, layout.names)):

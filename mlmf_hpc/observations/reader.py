@@ -31,6 +31,8 @@ _NOT_TEXT = {
 
 def read_record(path: Path, options: ReadOptions = _GUESS_ALL) -> Record:
     grid = _read_grid(Path(path), options)
+    if not grid.columns:
+        raise InputError(f"{path}: its rows are empty; check --separator and --first-line")
     for condition in options.where:
         series.select(grid, condition)
     ignored = [grid.find(name, "--ignore") for name in options.ignore]

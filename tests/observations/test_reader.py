@@ -109,6 +109,10 @@ def test_thousands_marks(read, cells):
     assert read(column_of(*cells)).column("hs").tolist() == [1234.5, -2000]
 
 
+def test_columns_with_neither_name_nor_values_are_left_out(read):
+    assert list(read(",,hs,tp\n,,1.5,\n,,2.5,\n").columns) == ["hs", "tp"]
+
+
 def test_one_column_with_decimal_commas_is_not_two(read):
     assert read("sea level\n1,5\n2\n2,25\n").column("sea level").tolist() == [1.5, 2, 2.25]
 
