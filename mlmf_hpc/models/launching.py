@@ -1,10 +1,10 @@
 """Starting a program in a run's folder, and leaving none of its processes behind."""
 
+import errno
 import os
 import re
 import shutil
 import signal
-import subprocess
 import sys
 import time
 from collections.abc import Mapping, Sequence
@@ -31,6 +31,11 @@ DEFAULT_LAUNCHER = ("mpiexec", "-n", "{{ cores }}")
 GRACE_SECONDS = 1.0
 TAIL_BYTES = 500
 
+_STREAMS = [
+    (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
+    (os.POSIX_SPAWN_OPEN, 1, STDOUT, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666),
+    (os.POSIX_SPAWN_OPEN, 2, STDERR, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666),
+]
 # Several runs share a node, so none may pin its ranks to the first cores.
 _UNPINNED = {
     "OMPI_MCA_hwloc_base_binding_policy": "none",
@@ -63,43 +68,50 @@ def locate(program: str, search_path: str | None, place: str) -> str:
 
 def launch(words: Sequence[str], workdir: Path, variables: Mapping[str, str], echo: bool = False) -> int:
     """Run to its end, with its output in the folder. With `echo` that is shown too."""
-    flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC
-    out, err = (os.open(f"{workdir}/{name}", flags, 0o666) for name in (STDOUT, STDERR))
+    pid, ended = _spawn(words, workdir, variables), False
     try:
-        process = subprocess.Popen(
-            words, cwd=workdir, env=variables, stdin=subprocess.DEVNULL, stdout=out, stderr=err, process_group=0
-        )
-    except OSError as error:
-        hint = "check its first line (#!) and its line ends" if Path(workdir, words[0]).exists() else "check its path"
-        raise RunFailure(f"{words[0]} cannot be started: {error.strerror}; {hint}") from None
+        if echo:
+            _follow(pid, workdir)
+        status, ended = os.waitpid(pid, 0)[1], True
     finally:
-        os.close(out)
-        os.close(err)
-    try:
-        code = _follow(process, workdir) if echo else process.wait()
-    except BaseException:
         with suppress(psutil.Error):
-            for descendant in psutil.Process(process.pid).children(recursive=True):
+            for descendant in () if ended else psutil.Process(pid).children(recursive=True):
                 with suppress(psutil.Error):
                     descendant.kill()
-        raise
-    finally:
         with suppress(ProcessLookupError, PermissionError):
-            os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
+            os.killpg(pid, signal.SIGKILL)
+        if not ended:
+            with suppress(ChildProcessError):
+                os.waitpid(pid, 0)
+    code = os.waitstatus_to_exitcode(status)
     if code in (-signal.SIGTERM, -signal.SIGKILL, 128 + signal.SIGTERM):
         time.sleep(GRACE_SECONDS)
     return code
 
 
-def _follow(process: subprocess.Popen[bytes], workdir: Path) -> int:
+def _spawn(words: Sequence[str], workdir: Path, variables: Mapping[str, str]) -> int:
+    """`subprocess` would double the cost of a cheap run. Each model has a process to itself, so it can chdir."""
+    before = os.getcwd()
+    os.chdir(workdir)
+    try:
+        restored = signal.SIGPIPE, signal.SIGXFSZ  # Python ignores these.
+        return os.posix_spawn(words[0], list(words), variables, file_actions=_STREAMS, setpgroup=0, setsigdef=restored)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        hint = "check its first line (#!) and its line ends" if os.path.exists(words[0]) else "check its path"
+        raise RunFailure(f"{words[0]} cannot be started: {error.strerror}; {hint}") from None
+    finally:
+        os.chdir(before)
+
+
+def _follow(pid: int, workdir: Path) -> None:
     with (workdir / STDOUT).open("rb") as out, (workdir / STDERR).open("rb") as err:
-        while True:
-            code = process.poll()
-            print((out.read() + err.read()).decode(errors="replace"), end="", file=sys.stderr, flush=True)
-            if code is not None:
-                return code
+        ended = False
+        while not ended:
             time.sleep(0.05)
+            ended = psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+            print((out.read() + err.read()).decode(errors="replace"), end="", file=sys.stderr, flush=True)
 
 
 def describe_exit(code: int) -> str:

@@ -14,7 +14,7 @@ from mlmf_hpc.errors import InputError
 from mlmf_hpc.models import launching, readers, user_code
 from mlmf_hpc.models.protocol import Loaded, RunFailure
 from mlmf_hpc.models.rendering import Names, Templates, is_template
-from mlmf_hpc.models.template_folder import TemplateFolder, overwrite
+from mlmf_hpc.models.template_folder import TemplateFolder
 
 INPUTS = "inputs.json"
 
@@ -114,27 +114,34 @@ class Program:
         names = self.templates.names(inputs, level, seed)
         if self._folder:
             self._folder.fill(workdir, names)
-        overwrite(workdir / INPUTS, json.dumps({"level": level, "seed": seed, "inputs": inputs}).encode())
+        with open(f"{workdir}/{INPUTS}", "xb", buffering=0) as file:
+            file.write(json.dumps({"level": level, "seed": seed, "inputs": inputs}).encode())
         self.adjust(workdir, names)
         if "prepare" in self._hooks:
             self._hooks["prepare"](inputs, level, workdir)
         program, *arguments = (word(names) for word in self._words)
         launcher = [*map(self._program, self._launcher[:1]), *(word(names) for word in self._before)]
         variables = self._environment | {key: value(names) for key, value in self._variables.items()}
-        self.judge(workdir, launching.launch([*launcher, self._program(program), *arguments], workdir, variables, echo))
-        return self._hooks["read"](inputs, level, workdir) if "read" in self._hooks else self.read(workdir)
+        code = launching.launch([*launcher, self._program(program), *arguments], workdir, variables, echo)
+        return self.outcome(workdir, code, inputs, level)
+
+    def outcome(self, workdir: Path, code: int, inputs: Mapping[str, float], level: int) -> Any:
+        with readers.Folder(workdir) as folder:
+            self.judge(folder, code)
+            if "read" in self._hooks:
+                return self._hooks["read"](inputs, level, workdir)
+            return {name: self.read(folder, reader, name) for name, reader in self.readers.items()}
 
     def adjust(self, workdir: Path, names: Names) -> None:
         """Change the run's folder, after the template was copied."""
 
-    def judge(self, workdir: Path, code: int) -> None:
+    def judge(self, folder: readers.Folder, code: int) -> None:
         """Raise RunFailure unless the run went well."""
         if code:
-            said = launching.tail(workdir / launching.STDERR) or launching.tail(workdir / launching.STDOUT)
+            said = launching.tail(folder.path / launching.STDERR) or launching.tail(folder.path / launching.STDOUT)
             raise RunFailure(
                 f"it {launching.describe_exit(code)}" + (f"; its last output was:\n{said}" if said else "")
             )
 
-    def read(self, workdir: Path) -> dict[str, float]:
-        with readers.Folder(workdir) as folder:
-            return {name: folder.read(reader, name) for name, reader in self.readers.items()}
+    def read(self, folder: readers.Folder, reader: Reader, name: str) -> float:
+        return folder.read(reader, name)

@@ -24,8 +24,7 @@ def solver(kind, deck, **keys):
 def outcome(reference, kind, case, **keys):
     folder = reference / "solvers" / kind / case
     model = solver(kind, folder, **keys)
-    model.judge(folder, int((folder / "exit_code").read_text()))
-    return list(model.read(folder).values())
+    return list(model.outcome(folder, int((folder / "exit_code").read_text()), {}, 0).values())
 
 
 @pytest.mark.parametrize(

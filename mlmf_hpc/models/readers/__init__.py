@@ -1,6 +1,8 @@
 """Reading outputs from the files that a program wrote. To add a format, write a `File` and list it here."""
 
+import functools
 import importlib
+import os
 from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
@@ -21,6 +23,7 @@ def _format(reader: Reader) -> str:
     return reader.format or _SUFFIXES.get(str(reader.file).rpartition(".")[2].lower(), "table")
 
 
+@functools.cache
 def _opener(kind: str) -> type[File]:
     return importlib.import_module(f"{__name__}.{FORMATS[kind]}").OPEN
 
@@ -42,10 +45,12 @@ class Folder(ExitStack):
     def open(self, name: str, kind: str) -> File:
         if (name, kind) not in self._files:
             path = self.path / name
-            if not path.is_file():
-                present = some(sorted(entry.name for entry in self.path.iterdir()), 12)
-                raise RunFailure(f"it wrote no {name}; its folder holds {present}")
-            if not path.stat().st_size:
+            try:
+                size = os.stat(path).st_size
+            except OSError:
+                present = some(sorted(os.listdir(self.path)), 12)
+                raise RunFailure(f"it wrote no {name}; its folder holds {present}") from None
+            if not size:
                 raise RunFailure(f"{name} is empty")
             self._files[name, kind] = file = _opener(kind)(path)
             self.callback(file.close)

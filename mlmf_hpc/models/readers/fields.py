@@ -1,5 +1,6 @@
 """What every format of output file provides."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from pathlib import Path
@@ -36,8 +37,7 @@ class File(ABC):
 
 
 def read_text(path: Path) -> bytes:
-    with path.open("rb") as file:
-        if file.seek(0, 2) > MAX_TEXT_BYTES:
+    with open(path, "rb", buffering=0) as file:
+        if os.fstat(file.fileno()).st_size > MAX_TEXT_BYTES:
             raise RunFailure(f"{path.name} is larger than the limit of {MAX_TEXT_BYTES // 2**20} MiB for text")
-        file.seek(0)
-        return file.read()
+        return file.readall()

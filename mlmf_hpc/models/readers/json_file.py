@@ -26,7 +26,7 @@ class JsonFile(File):
             found = found[key]
         if not all(isinstance(item, int | float) for item in (found if isinstance(found, list) else [found])):
             raise RunFailure(f"{variable} in {self.name} is {json.dumps(found)[:60]}, and not a number")
-        return Field((ROWS,) if isinstance(found, list) else (), np.array(found, dtype=float))
+        return Field((ROWS,), np.array(found, dtype=float)) if isinstance(found, list) else Field((), float(found))
 
 
 OPEN = JsonFile

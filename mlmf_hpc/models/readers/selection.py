@@ -1,5 +1,6 @@
 """From a variable of a file to one number: at a place, over time, and with dry cells allowed for."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -58,9 +59,11 @@ def locate(file: File, reader: Reader, output: str) -> dict[str, float]:
 def select(file: File, reader: Reader, output: str) -> float:
     variable = output if reader.variable is None else reader.variable
     field, what = file.field(variable), f"{variable} in {file.name}"
-    if not field.dims and not field.fills and not reader.at:
-        return float(values_of(field, {}, what))
-    return reduce(file, field, what, reader, output)
+    if isinstance(field.values, float) and math.isfinite(field.values) and not reader.at:
+        return field.values
+    return reduce(
+        file, field._replace(values=np.array(field.values)) if not field.dims else field, what, reader, output
+    )
 
 
 def reduce(file: File, field: Field, what: str, reader: Reader, output: str) -> float:

@@ -111,7 +111,7 @@ class Sfincs(Solver):
 
     def was_ignored(self, key: str, deck: Keywords, used: dict[str, Any], workdir: Path) -> bool:
         given = number(deck.word(key))
-        if given is None or key in _RECORDED_IN_OTHER_UNITS or isinstance(used[key], str) or np.ndim(used[key]):
+        if given is None or key in _RECORDED_IN_OTHER_UNITS or not isinstance(used[key], np.number):
             return False
         return not math.isclose(given, used[key], rel_tol=1e-5, abs_tol=1e-30)
 
@@ -120,7 +120,7 @@ class Sfincs(Solver):
         return not (key.islower() and key.endswith("file")) and super().is_unknown(key, others, workdir)
 
     def hidden_failure(self, output: NetCdf, deck: Keywords) -> str | None:
-        if "status" in output.root and (status := float(np.ravel(output.root["status"])[-1])):
+        if "status" in output and (status := float(np.ravel(output.field("status").values[...])[-1])):
             return f"its status is {status:g}, so the run did not end well"
         if (boundary := deck.file("bzsfile")) and boundary.exists():
             words = text.decode(boundary.read_bytes()).strip().rpartition("\n")[2].split()

@@ -95,15 +95,15 @@ class Solver(Program):
     def output(self, folder: readers.Folder) -> NetCdf:
         return cast(NetCdf, folder.open(self.default_file, "netcdf"))
 
-    def judge(self, workdir: Path, code: int) -> None:
+    def judge(self, folder: readers.Folder, code: int) -> None:
+        workdir = folder.path
         deck, problems = self.deck(workdir), [f"it {launching.describe_exit(code)}"] if code else []
-        with readers.Folder(workdir) as folder:
-            try:
-                output = self.output(folder)
-                problem = self._early_end(output, deck, code) or (None if code else self._unseen(output, deck, workdir))
-                problems += [problem] if problem else []
-            except RunFailure as failure:
-                problems += [] if code else [str(failure)]
+        try:
+            output = self.output(folder)
+            problem = self._early_end(output, deck, code) or (None if code else self._unseen(output, deck, workdir))
+            problems += [problem] if problem else []
+        except RunFailure as failure:
+            problems += [] if code else [str(failure)]
         if problems:
             said = self.last_words(workdir)
             raise RunFailure("; ".join(problems) + (f". It said: {said}" if said else ""))
@@ -117,9 +117,14 @@ class Solver(Program):
         return f"output ends at {end:.0f} s of {wanted:.0f} s{hint}"
 
     def _unseen(self, output: NetCdf, deck: Keywords, workdir: Path) -> str | None:
-        if self.settings not in output.root:
+        if self.settings not in output:
             return self.hidden_failure(output, deck)  # Older versions do not record their settings.
-        used = {deck.spelling(key): value for key, value in output.root[self.settings].attrs.items()}
+        recorded = output.attributes(self.settings)
+        # Only the deck's own are read, of some hundreds.
+        used: dict[str, Any] = {
+            deck.spelling(k): np.asarray(recorded[k]).squeeze()[()] if deck.spelling(k) in deck.values else None
+            for k in recorded
+        }
         for key in deck.values.keys() - self._unchecked:
             with suppress(TypeError):
                 if math.isnan(used.get(key)):  # type: ignore[arg-type]
@@ -136,15 +141,11 @@ class Solver(Program):
         """Decks often carry harmless old keywords, so one of their own counts only if it looks misspelt."""
         return key in self.set_here or _near(key, others)
 
-    def read(self, workdir: Path) -> dict[str, float]:
-        with readers.Folder(workdir) as folder:
-            return {name: self._read(folder, reader, name) for name, reader in self.readers.items()}
-
-    def _read(self, folder: readers.Folder, reader: Reader, name: str) -> float:
+    def read(self, folder: readers.Folder, reader: Reader, name: str) -> float:
         if reader.variable != self.maximum or not reader.quantity:
             return folder.read(reader, name)
         output = self.output(folder)
-        if self.maximum not in output.root or "zb" not in output.root:
+        if self.maximum not in output or "zb" not in output:
             raise RunFailure(f"{name} needs {self.maximum} and zb in {output.name}; {self.maximum_needs}")
         field, bed_field = output.field(self.maximum), output.field("zb")
         levels = np.fmax.reduce(selection.values_of(field, {}, self.maximum), axis=0)

@@ -88,7 +88,11 @@ class XBeach(Solver):
 
     def hidden_failure(self, output: NetCdf, deck: Keywords) -> str | None:
         # In the field itself XBeach writes NaN as the fill value, as if the cell were dry.
-        blown = [name for name in ("point_zs", "zs_mean") if name in output.root and np.isnan(output.root[name]).any()]
+        blown = [
+            name
+            for name in ("point_zs", "zs_mean")
+            if name in output and np.isnan(output.field(name).values[...]).any()
+        ]
         return f"{blown[0]} holds NaN, so the run blew up" if blown else None
 
 
