@@ -8,6 +8,7 @@ from mlmf_hpc.version import __version__
 
 if TYPE_CHECKING:
     from mlmf_hpc.config.campaign import Campaign
+    from mlmf_hpc.driver.joint import JointModel
     from mlmf_hpc.driver.result import Result
     from mlmf_hpc.driver.session import run
     from mlmf_hpc.driver.summary import load_result
@@ -16,6 +17,7 @@ __all__ = [
     "Campaign",
     "ClusterError",
     "InputError",
+    "JointModel",
     "MlmfError",
     "ModelError",
     "Result",
@@ -27,6 +29,7 @@ __all__ = [
 # Imported on first use, so that `mlmf --help` and the workers do not wait for what they do not need.
 _HOMES = {
     "Campaign": "config.campaign",
+    "JointModel": "driver.joint",
     "Result": "driver.result",
     "load_result": "driver.summary",
     "run": "driver.session",

@@ -39,8 +39,15 @@ def short(value: float | None, digits: int = 3) -> str:
     return "–" if value is None else f"{value:.{digits}g}"
 
 
-def with_error(value: float | None, ends: tuple[float, float] | None) -> str:
-    return "–" if ends is None else f"{to_error(value, (ends[1] - ends[0]) / 4)} ({interval(ends)})"
+def with_error(value: float | None, ends: tuple[float | None, float | None] | None) -> str:
+    if ends is None:
+        return short(value, 5)
+    low, high = ends
+    if low is None or high is None:
+        first, last = ("unbounded" if end is None else short(end, 5) for end in ends)
+        return f"{short(value, 5)} ({first} to {last})"
+    error = min((high - low) / 4, abs((value or high) - low) or math.inf)
+    return f"{to_error(value, error)} ({to_error(low, error)} to {to_error(high, error)})"
 
 
 @dataclass(frozen=True)

@@ -1,3 +1,4 @@
+import importlib.util
 import os
 import subprocess
 from pathlib import Path
@@ -5,6 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+import mlmf_hpc.examples
 from tests.support.projects import Project
 
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
@@ -46,3 +48,26 @@ def testbed(monkeypatch):
                 monkeypatch.setenv(key, value)
 
     return use
+
+
+EXAMPLES = Path(mlmf_hpc.examples.__file__).parent
+
+
+@pytest.fixture(scope="session")
+def load_example():
+    """`load_example("wave")` is that example's model.py; a second argument names another of its modules."""
+
+    def load(example, module="model"):
+        folder = EXAMPLES / example
+        with pytest.MonkeyPatch.context() as patch:
+            patch.syspath_prepend(folder)
+            if module != "model":
+                # numba's cache records the module's name, so it must be the one that model.py imports.
+                return importlib.import_module(module)
+            # Every example has a model.py, so none may take that name in sys.modules.
+            spec = importlib.util.spec_from_file_location(f"{example}_model", folder / "model.py")
+            model = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(model)
+            return model
+
+    return load

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from mlmf_hpc.cli import queueing, reading, running
+from mlmf_hpc.cli import data, events, fitting, queueing, reading, running
 from mlmf_hpc.errors import Interrupted, MlmfError
 from mlmf_hpc.version import __version__
 
@@ -20,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for commands in (running, queueing, reading):
+for commands in (running, queueing, reading, data, events, fitting):
     app.add_typer(commands.app)
 
 

@@ -24,6 +24,7 @@ Workers = Annotated[int | None, typer.Option(min=1, help="Cores to use locally, 
 Epsilon = Annotated[float | None, typer.Option(help="Replaces target.epsilon.")]
 CoreHours = Annotated[float | None, typer.Option(help="Replaces target.max_core_hours.")]
 Accept = Annotated[bool, typer.Option("--accept-changed-code", help="Keep runs made before the models changed.")]
+Periods = Annotated[str | None, typer.Option("--return-periods", metavar="T,..", help="In years, such as 10,100.")]
 Plots = Annotated[Path | None, typer.Option("--plots", metavar="FOLDER", help="Save each plot as a file there.")]
 PlotFormat = Annotated[Literal["pdf", "svg", "png"], typer.Option("--plot-format", help="Of the saved plots.")]
 
@@ -60,8 +61,11 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def save_plots(plots: Iterable[Any], folder: Path | None, kind: str) -> None:
+    """Pass a generator, and nothing is drawn unless it is wanted."""
     if folder:
-        with writing(folder):
+        from mlmf_hpc.report.drawing import styled
+
+        with writing(folder), styled():
             folder.mkdir(parents=True, exist_ok=True)
             for plot in plots:
                 (folder / f"{plot.name}.{kind}").write_bytes(plot.render(kind))

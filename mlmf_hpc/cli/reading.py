@@ -5,7 +5,18 @@ from typing import Annotated
 
 import typer
 
-from mlmf_hpc.cli.common import CampaignDirectory, Json, PlotFormat, Plots, emit, log, numbers, save_plots, writing
+from mlmf_hpc.cli.common import (
+    CampaignDirectory,
+    Json,
+    Periods,
+    PlotFormat,
+    Plots,
+    emit,
+    log,
+    numbers,
+    save_plots,
+    writing,
+)
 
 app = typer.Typer()
 
@@ -27,6 +38,7 @@ def result(
     directory: CampaignDirectory,
     quantiles: Quantiles = None,
     exceed: Exceed = None,
+    periods: Periods = None,
     cdf: Annotated[bool, typer.Option("--cdf", help="Add the quantiles at 0.01, 0.02, ... 0.99.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -37,7 +49,8 @@ def result(
     probabilities = numbers(quantiles, "--quantiles")
     if cdf:
         probabilities = sorted({*probabilities, *(percent / 100 for percent in range(1, 100))})
-    emit(load_result(directory, quantiles=probabilities, exceed=numbers(exceed, "--exceed")), as_json, tables.of_result)
+    asked = {"exceed": numbers(exceed, "--exceed"), "return_periods": numbers(periods, "--return-periods")}
+    emit(load_result(directory, quantiles=probabilities, **asked), as_json, tables.of_result)
 
 
 @app.command()
@@ -46,6 +59,7 @@ def report(
     output: Annotated[Path | None, typer.Option("--output", "-o", help="[default: DIR/report.html]")] = None,
     quantiles: Quantiles = None,
     exceed: Exceed = None,
+    periods: Periods = None,
     plots: Plots = None,
     plot_format: PlotFormat = "pdf",
 ) -> None:
@@ -54,7 +68,9 @@ def report(
     from mlmf_hpc.driver.statistics import Request
     from mlmf_hpc.report import page
 
-    request = Request(numbers(quantiles, "--quantiles"), numbers(exceed, "--exceed"))
+    request = Request(
+        numbers(quantiles, "--quantiles"), numbers(exceed, "--exceed"), numbers(periods, "--return-periods")
+    )
     records = Records.open(directory)
     made, path = records.reading(lambda records: page.report(records, request)), output or records.directory.report
     with writing(path):

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, PrivateAttr, TypeAdapter, model_validator
 
-from mlmf_hpc.config.distributions import AnyDistribution
+from mlmf_hpc.config.inputs import InputSet, with_included
 from mlmf_hpc.config.models import AnyModel, ModelSpec
 from mlmf_hpc.config.schema import (
     Count,
@@ -27,7 +27,6 @@ from mlmf_hpc.estimators import AUTO, ESTIMATORS
 from mlmf_hpc.estimators.protocol import Column, Hierarchy
 from mlmf_hpc.sampling.streams import Sampler
 
-MAX_INPUTS = 10_000
 MAX_OUTPUTS = 20_000
 MAX_LEVELS = 32
 MAX_MODELS = 32
@@ -91,7 +90,7 @@ class Method(Section):
         return self
 
 
-class Campaign(Section):
+class Campaign(InputSet):
     """One study. The arguments are the keys of a campaign file, with dictionaries for its tables."""
 
     name: Name = "campaign"
@@ -102,7 +101,6 @@ class Campaign(Section):
     ]
     target: Target
     method: Method = Method()
-    inputs: Annotated[dict[Name, AnyDistribution], Field(max_length=MAX_INPUTS)] = Field(default_factory=dict)
     models: Annotated[tuple[AnyModel, ...], Field(min_length=1, max_length=MAX_MODELS)]
 
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
@@ -110,7 +108,7 @@ class Campaign(Section):
 
     def __init__(self, /, **keys: Any) -> None:
         with explained("campaign"):
-            super().__init__(**keys)
+            super().__init__(**with_included(keys, Path(), "campaign"))
 
     # pydantic would otherwise route `model_validate` through `__init__`, whose errors name no file.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
@@ -124,7 +122,7 @@ class Campaign(Section):
     @classmethod
     def _from_keys(cls, keys: Mapping[str, Any], folder: Path, file: Path | None) -> Self:
         with explained(file or "campaign"):
-            campaign = cls.model_validate(keys)
+            campaign = cls.model_validate(with_included(keys, folder, file or "campaign"))
         campaign._folder, campaign._file = folder, file
         return campaign
 
@@ -213,6 +211,4 @@ class Campaign(Section):
         return Hierarchy(self.levels, {model.name: self.levels_of(model) for model in self.models})
 
     def sampler(self) -> Sampler:
-        return Sampler(
-            self.seed, {name: spec.build() for name, spec in self.inputs.items()}, self.method.sampler == "sobol"
-        )
+        return Sampler(self.seed, self.joint(), self.method.sampler == "sobol")

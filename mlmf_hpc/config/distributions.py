@@ -6,27 +6,44 @@ from itertools import pairwise
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
+from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 from scipy import stats
 
-from mlmf_hpc.config.schema import KeyProblem, Number, Positive, Section, one_of
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.config.schema import KeyProblem, Name, Number, Positive, Section, one_of
 from mlmf_hpc.errors import suggest
+from mlmf_hpc.extremes.margins import EmpiricalWithTail, Rescaled, wave_period
 from mlmf_hpc.sampling.distributions import Truncated
+from mlmf_hpc.sampling.streams import Conditional
 
 Probability = Annotated[Number, Field(ge=0, le=1)]
+
+
+class Known(Section):
+    """A value, and the better-known probability that one event exceeds it."""
+
+    probability: Annotated[Number, Field(gt=0, lt=1)]
+    value: Number
 
 
 class Distribution(Section):
     distribution: str
     lower: Number | None = None
     upper: Number | None = None
+    rescale: tuple[Known, ...] = ()
 
     def untruncated(self) -> Any:
         """The frozen SciPy distribution."""
         raise NotImplementedError
 
     def build(self) -> Truncated:
-        return Truncated(self.untruncated(), self.lower, self.upper)
+        base = self.untruncated()
+        if self.rescale:
+            try:
+                base = Rescaled(base, *np.array([(known.probability, known.value) for known in self.rescale]).T)
+            except ValueError as error:
+                raise KeyProblem("rescale", str(error)) from None
+        return Truncated(base, self.lower, self.upper)
 
     @model_validator(mode="after")
     def _can_be_sampled(self) -> Self:
@@ -155,6 +172,37 @@ class Histogram(Distribution):
         return stats.rv_histogram((np.array(self.weights), np.array(self.edges)), density=False)
 
 
+class Empirical(Distribution):
+    values: Annotated[tuple[Number, ...], Field(min_length=2)]
+    tail_probability: Annotated[Number, Field(gt=0, lt=1)]
+    scale: Positive
+    shape: Number
+
+    def untruncated(self) -> Any:
+        if any(left > right for left, right in pairwise(self.values)):
+            raise KeyProblem("values", "must not fall from any to the next")
+        return EmpiricalWithTail(np.array(self.values), self.tail_probability, self.scale, self.shape)
+
+
+class WavePeriod(Section):
+    """Its steepness is normal, with a mean that is linear in the wave height up to `highest`."""
+
+    distribution: str
+    height: Name
+    intercept: Number
+    slope: Number = 0.0
+    std: Positive
+    highest: Positive | None = None
+
+    def build(self) -> Conditional:
+        return Conditional(self.height, self._ppf)
+
+    def _ppf(self, u: Array, height: Array) -> Array:
+        return wave_period(
+            u, height, self.intercept + self.slope * np.minimum(height, self.highest or np.inf), self.std
+        )
+
+
 class Scipy(Distribution):
     name: str
     parameters: dict[str, Number] = Field(default_factory=dict)
@@ -171,7 +219,7 @@ class Scipy(Distribution):
         return family(**self.parameters)
 
 
-DISTRIBUTIONS: dict[str, type[Distribution]] = {
+DISTRIBUTIONS: dict[str, type[Distribution | WavePeriod]] = {
     "normal": Normal,
     "lognormal": Lognormal,
     "uniform": Uniform,
@@ -184,6 +232,8 @@ DISTRIBUTIONS: dict[str, type[Distribution]] = {
     "gpd": Gpd,
     "bernoulli": Bernoulli,
     "histogram": Histogram,
+    "empirical": Empirical,
+    "wave_period": WavePeriod,
     "scipy": Scipy,
 }
 
@@ -197,12 +247,18 @@ def _from_frozen(frozen: Any) -> dict[str, Any]:
 def _choose(data: Any) -> Any:
     if isinstance(getattr(data, "dist", None), stats.rv_continuous | stats.rv_discrete):
         data = _from_frozen(data)
-    if not isinstance(data, Mapping):
+    if isinstance(data, Distribution | WavePeriod):
         return data
+    if not isinstance(data, Mapping):
+        raise ValueError(f'must be a table with distribution = "...", not {data!r}')
     if "distribution" not in data:
         raise KeyProblem("distribution", f"is missing; choose from {', '.join(DISTRIBUTIONS)}")
     name = str(data["distribution"]).lower()
     return one_of(name, "distribution", DISTRIBUTIONS).model_validate({**data, "distribution": name})
 
 
-AnyDistribution = Annotated[SerializeAsAny[Distribution], BeforeValidator(_choose)]
+def _dump(value: Section) -> dict[str, Any]:
+    return value.model_dump(mode="json", exclude_defaults=True)
+
+
+AnyDistribution = Annotated[Distribution | WavePeriod, PlainValidator(_choose), PlainSerializer(_dump)]

@@ -40,7 +40,7 @@ def _one_line(value: str) -> str:
     return value
 
 
-def _seconds(value: Any) -> Any:
+def seconds_in(value: Any) -> Any:
     if not isinstance(value, str):
         return _not_a_boolean(value)
     if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", value.strip()):
@@ -57,7 +57,7 @@ Integer = Annotated[int, BeforeValidator(_not_a_boolean)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_a_boolean)]
 Line = Annotated[str, AfterValidator(_one_line)]
 Name = Annotated[str, Field(max_length=200), AfterValidator(_one_line)]
-Duration = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(_seconds)]
+Duration = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(seconds_in)]
 
 
 class Section(BaseModel):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import html
+import math
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
@@ -27,6 +28,8 @@ def _plain(value: Any) -> Any:
         return {name: _plain(item) for name, item in fields.items() if item is not None or name not in optional}
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
     return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
 
 
@@ -56,6 +59,14 @@ class Probability:
 
 
 @dataclass(frozen=True)
+class ReturnLevel:
+    period: float  # in years
+    value: float | None  # None if the samples cannot support it
+    ci95: tuple[float | None, float | None] | None  # an end that the data do not bound is None
+    standard_error: float | None = None
+
+
+@dataclass(frozen=True)
 class Rates:
     """From each level to the next, the differences' mean and variance fall by 2^rate, and their cost rises so."""
 
@@ -78,6 +89,7 @@ class OutputResult:
     units: str | None = None
     quantiles: list[Quantile] | None = None
     exceedance: list[Probability] | None = None
+    return_levels: list[ReturnLevel] | None = None
 
 
 @dataclass(frozen=True)

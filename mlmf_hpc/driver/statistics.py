@@ -9,7 +9,7 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.driver import safeguards
-from mlmf_hpc.driver.result import OutputResult, Probability, Quantile, Rates, Value
+from mlmf_hpc.driver.result import OutputResult, Probability, Quantile, Rates, ReturnLevel, Value
 from mlmf_hpc.driver.study import Study
 from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.estimators import levels
@@ -26,9 +26,10 @@ MAX_REQUESTS = 2000
 class Request:
     quantiles: Sequence[float] = ()
     exceed: Sequence[float] = ()
+    return_periods: Sequence[float] = ()
 
     def __post_init__(self) -> None:
-        if max(len(self.quantiles), len(self.exceed)) > MAX_REQUESTS:
+        if max(len(self.quantiles), len(self.exceed), len(self.return_periods)) > MAX_REQUESTS:
             raise InputError(f"ask for at most {MAX_REQUESTS} values of one kind at a time")
         for p in self.quantiles:
             if not 0 < p < 1:
@@ -36,6 +37,15 @@ class Request:
         for threshold in self.exceed:
             if not math.isfinite(threshold):
                 raise InputError(f"a threshold must be a finite number, not {threshold}")
+
+
+def tails_of(periods: Sequence[float], events_per_year: float) -> Array:
+    """The chance that one event exceeds each T-year level."""
+    for period in periods:
+        if not 1 < period * events_per_year < math.inf:
+            shortest = f"{1 / events_per_year:.3g}"
+            raise InputError(f"a return period must be longer than the {shortest} years between events, not {period:g}")
+    return 1 / (np.array(periods, dtype=float) * events_per_year)
 
 
 def known(value: float) -> float | None:
@@ -107,6 +117,16 @@ class Statistics:
         found = self.levels_at(1 - np.array(probabilities), [f"the quantile at {p:.10g}" for p in probabilities])
         return [[Quantile(p, *entry) for p, entry in zip(probabilities, row, strict=True)] for row in found]
 
+    def _return_level_lists(self, periods: Sequence[float]) -> list[list[ReturnLevel]]:
+        campaign = self.study.campaign
+        found = self.levels_at(tails_of(periods, campaign.events_per_year), [f"the {t:g}-year level" for t in periods])
+        if campaign.fitted_to:
+            self.warnings.append(
+                f"the inputs were fitted to {campaign.fitted_to}, and the intervals leave out that fit's error, which "
+                "is large for periods longer than the record"
+            )
+        return [[ReturnLevel(t, *entry) for t, entry in zip(periods, row, strict=True)] for row in found]
+
     def _probabilities(self, thresholds: Iterable[float], estimate: Estimate) -> list[Probability]:
         none = estimate.mean <= 0
         half = estimate.half_width
@@ -170,6 +190,7 @@ class Statistics:
             (output.units for output in self.study.campaign.outputs),
             self._quantile_lists(request.quantiles) if len(request.quantiles) else nothing,
             self._exceedance_lists(request.exceed) or nothing,
+            self._return_level_lists(request.return_periods) if len(request.return_periods) else nothing,
             strict=True,
         )
         return {name: OutputResult(*row) for name, row in zip(self.study.campaign.output_names, columns, strict=True)}

@@ -12,10 +12,14 @@ from mlmf_hpc.store.ledger import Ledger
 
 
 def load_result(
-    directory: str | os.PathLike[str], *, quantiles: Iterable[float] = (), exceed: Iterable[float] = ()
+    directory: str | os.PathLike[str],
+    *,
+    quantiles: Iterable[float] = (),
+    exceed: Iterable[float] = (),
+    return_periods: Iterable[float] = (),
 ) -> Result:
     """The result of the runs stored in a campaign directory, finished or not. Runs nothing."""
-    request = Request(*([float(value) for value in values] for values in (quantiles, exceed)))
+    request = Request(*([float(value) for value in values] for values in (quantiles, exceed, return_periods)))
     return Records.open(directory).reading(lambda records: summarise(records, request))
 
 

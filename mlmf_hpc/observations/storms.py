@@ -56,12 +56,12 @@ def block_maxima(times: Array, values: Array, block: Literal["year", "month"], l
 
 
 def storm_peaks(times: Array, values: Array, threshold: float, gap_seconds: float) -> Peaks:
-    """The peak of each storm. Values strictly above the threshold and less than the gap apart are one storm."""
+    """The peak of each storm. Values strictly above the threshold and at most the gap apart are one storm."""
     if not gap_seconds >= 0:
         raise InputError(f"the gap between storms must be 0 or more, not {gap_seconds} s")
     seconds, valid = _valid(times, values)
     seconds, valid = seconds[valid > threshold], valid[valid > threshold]
-    rows = _largest(np.cumsum(np.diff(seconds, prepend=seconds[:1]) >= gap_seconds), valid)
+    rows = _largest(np.cumsum(np.diff(seconds, prepend=seconds[:1]) > gap_seconds), valid)
     return Peaks(_as_times(seconds[rows]), valid[rows])
 
 

@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import BinaryIO
 
@@ -43,6 +43,17 @@ def _headers(records: Records, clean: bool) -> list[str]:
 def as_text(cell: str) -> str:
     """A spreadsheet would run a cell that begins like a formula."""
     return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def write_columns(blocks: Iterable[Mapping[str, Array]], path: Path) -> None:
+    """Any table of numbers or times, as CSV."""
+    with replacing(path) as raw:
+        file = io.TextIOWrapper(raw, "utf-8", newline="")
+        writer = csv.writer(file)
+        for position, block in enumerate(blocks):
+            writer.writerows([map(as_text, block)] if not position else [])
+            writer.writerows(zip(*(column.tolist() for column in block.values()), strict=True))
+        file.detach()
 
 
 def _write_csv(records: Records, raw: BinaryIO) -> None:

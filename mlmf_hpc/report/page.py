@@ -1,6 +1,7 @@
 """A campaign as one HTML file that needs nothing else."""
 
 import base64
+import textwrap
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -95,13 +96,15 @@ def _failures(records: Records) -> list[str | Table | Plot]:
 
 
 def _settings(keys: dict[str, object]) -> str:
-    return ", ".join(f"{key} = {value}" for key, value in keys.items())[:600]
+    return ", ".join(f"{key} = {textwrap.shorten(str(value), 80)}" for key, value in keys.items())
 
 
 def _inputs(campaign: Campaign) -> Table:
     rows = [
         [name, _settings(spec.model_dump(mode="json", exclude_defaults=True))] for name, spec in campaign.inputs.items()
     ]
+    for group in campaign.dependence:
+        rows.append([some(group.inputs), _settings(group.model_dump(exclude={"inputs"}, exclude_none=True))])
     return Table(["Input", "Distribution"], rows, words=(0, 1))
 
 

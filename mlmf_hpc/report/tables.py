@@ -39,6 +39,15 @@ def exceedance(result: Result) -> Table:
     return Table(["Output", "Above", "Probability (95% interval)", "ε"], rows).without_blank_columns()
 
 
+def return_levels(result: Result) -> Table:
+    rows = [
+        [name, f"{level.period:,.10g}", "not supported" if level.value is None else with_error(level.value, level.ci95)]
+        for name, output in result.outputs.items()
+        for level in output.return_levels or ()
+    ]
+    return Table(["Output", "Years", "Return level (95% interval)"], rows)
+
+
 def rates(result: Result) -> str:
     found = [output.rates for output in result.outputs.values() if output.rates]
     spans = {
@@ -68,7 +77,9 @@ def runs(result: Result) -> Table:
 
 
 def answers(result: Result) -> list[Table]:
-    return [table for table in (result._table(), quantiles(result), exceedance(result)) if table.rows]
+    return [
+        table for table in (result._table(), quantiles(result), exceedance(result), return_levels(result)) if table.rows
+    ]
 
 
 def of_result(result: Result) -> list[Block]:

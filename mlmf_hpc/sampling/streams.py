@@ -1,9 +1,9 @@
 """Streams of uniform numbers that do not depend on how they are cut into batches."""
 
 import hashlib
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -29,18 +29,53 @@ class Marginal(Protocol):
     def ppf(self, u: Array) -> Array: ...
 
 
-@dataclass(frozen=True)
-class Sampler:
-    """Every input sample of a campaign."""
+class Dependence(Protocol):
+    def transform(self, uniforms: Array) -> Array:
+        """From independent columns to dependent ones. The first stays as it is."""
 
-    seed: int
-    marginals: Mapping[str, Marginal]
-    sobol: bool = False
+
+class Conditional(NamedTuple):
+    """An input whose distribution depends on the value of another."""
+
+    given: str
+    ppf: Callable[[Array, Array], Array]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A joint distribution, as a transform of independent uniform numbers."""
+
+    marginals: Mapping[str, Marginal | Conditional]
+    dependence: Mapping[tuple[str, ...], Dependence] = field(default_factory=dict)
 
     @property
     def names(self) -> tuple[str, ...]:
         # Sorted, so that the order of the tables in a campaign file decides nothing.
         return tuple(sorted(self.marginals))
+
+    def transform(self, values: Array) -> Array:
+        """In place. One row for each sample and one column for each of `names`."""
+        columns = {name: position for position, name in enumerate(self.names)}
+        for names, dependence in self.dependence.items():
+            positions = [columns[name] for name in names]
+            values[:, positions] = dependence.transform(values[:, positions])
+        for name, marginal in sorted(self.marginals.items(), key=lambda item: isinstance(item[1], Conditional)):
+            given = [values[:, columns[marginal.given]]] if isinstance(marginal, Conditional) else []
+            values[:, columns[name]] = marginal.ppf(values[:, columns[name]], *given)
+        return values
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Every input sample of a campaign."""
+
+    seed: int
+    inputs: Inputs
+    sobol: bool = False
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.inputs.names
 
     def uniforms(self, stream: str, start: int, stop: int, dimensions: int) -> Array:
         if self.sobol:
@@ -49,10 +84,7 @@ class Sampler:
 
     def draw(self, stream: str, start: int, stop: int) -> Array:
         """One row for each sample and one column for each of `names`."""
-        values = self.uniforms(stream, start, stop, len(self.marginals))
-        for position, name in enumerate(self.names):
-            values[:, position] = self.marginals[name].ppf(values[:, position])
-        return values
+        return self.inputs.transform(self.uniforms(stream, start, stop, len(self.names)))
 
     def model_seed(self, stream: str, index: int) -> int:
         """Like `rng`, for programs. It is positive and fits Fortran's default integer."""

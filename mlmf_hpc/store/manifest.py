@@ -33,6 +33,7 @@ class Fingerprint(BaseModel):
         samples = {
             "seed": campaign.seed,
             "inputs": keys.get("inputs", {}),
+            "dependence": keys.get("dependence", []),
             "outputs": list(campaign.output_names),
             "method": {"sampler": campaign.method.sampler},
         }

@@ -28,8 +28,8 @@ def test_annual_maxima_are_kept_whatever_their_dates():
     assert (maxima.values.tolist(), maxima.dropped) == ([0, 1, 2, 3], ["2004"])
 
 
-def test_exceedances_less_than_the_gap_apart_are_one_storm():
-    peaks = storm_peaks(hours(range(9)), np.array([2, np.nan, 4, 1, 1, 3, 3, 0, 0]), 1, 3 * 3600)
+def test_exceedances_at_most_the_gap_apart_are_one_storm():
+    peaks = storm_peaks(hours(range(9)), np.array([2, np.nan, 4, 1, 1, 3, 3, 0, 0]), 1, 2 * 3600)
     assert (peaks.values.tolist(), peaks.times.tolist()) == ([4, 3], hours([2, 5]).tolist())
     assert len(storm_peaks(hours(range(3)), np.zeros(3), 1, 3600).times) == 0
 

@@ -1,0 +1,1 @@
+"""Distributions of extremes and their dependence, and fitting them to data."""

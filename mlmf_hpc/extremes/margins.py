@@ -1,0 +1,78 @@
+"""Distributions for fitted margins, with as much of SciPy's interface as inputs need."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.extremes.univariate import expanded, reduced
+
+GRAVITY = 9.81
+# A wave steeper than the second breaks.
+STEEPNESS_RANGE = 0.001, 1 / 7
+
+
+class Margin:
+    """Subclasses give `sf` and `isf`."""
+
+    sf: Any
+    isf: Any
+
+    def cdf(self, x: Array) -> Array:
+        return 1 - self.sf(x)
+
+    def ppf(self, u: Array) -> Array:
+        return self.isf(1 - u)
+
+    def support(self) -> tuple[float, float]:
+        with np.errstate(all="ignore"):
+            return float(self.isf(np.array(1.0))), float(
+                np.nan_to_num(self.isf(np.array(0.0)), nan=np.inf, posinf=np.inf)
+            )
+
+
+class EmpiricalWithTail(Margin):
+    """Equally likely steps between `values`, and a GPD above the last."""
+
+    def __init__(self, values: Array, tail_probability: float, scale: float, shape: float) -> None:
+        self._values, self._share, self._scale, self._shape = values, tail_probability, scale, shape
+        self._tails = np.linspace(1, tail_probability, len(values))
+
+    def sf(self, x: Array) -> Array:
+        tail = self._share * np.exp(-reduced(np.maximum(x - self._values[-1], 0) / self._scale, self._shape))
+        return np.where(x >= self._values[-1], tail, np.interp(x, self._values, self._tails))
+
+    def isf(self, q: Array) -> Array:
+        tail = self._values[-1] + self._scale * expanded(np.log(self._share / q), self._shape)
+        return np.where(q < self._share, tail, np.interp(q, self._tails[::-1], self._values[::-1]))
+
+
+class Rescaled(Margin):
+    """A distribution whose tail is moved to pass through known values. From ten times as often, it stays."""
+
+    def __init__(self, base: Any, tails: Array, values: Array) -> None:
+        order = np.argsort(-tails)
+        self._base, self._old = base, base.isf(np.array([min(10 * tails.max(), (1 + tails.max()) / 2), *tails[order]]))
+        self._new = np.array([self._old[0], *values[order]])
+        if (np.diff(self._new) <= 0).any() or (np.diff(self._old) <= 0).any():
+            raise ValueError(f"needs values that rise as they get rarer, from above {self._new[0]:.4g}")
+
+    def sf(self, x: Array) -> Array:
+        return self._base.sf(x + np.interp(x, self._new, self._old - self._new))
+
+    def isf(self, q: Array) -> Array:
+        x = self._base.isf(q)
+        return x + np.interp(x, self._old, self._new - self._old)
+
+
+def steepness(height: Array, period: Array) -> Array:
+    return 2 * np.pi * height / (GRAVITY * period**2)
+
+
+def wave_period(u: Array, height: Array, mean: Array, std: float) -> Array:
+    """The period's quantile, if the steepness is normal within what waves can have."""
+    mean = np.clip(mean, *STEEPNESS_RANGE)
+    low, high = (special.ndtr((bound - mean) / std) for bound in STEEPNESS_RANGE)
+    drawn = np.clip(mean + std * special.ndtri(high - u * (high - low)), *STEEPNESS_RANGE)
+    return np.sqrt(2 * np.pi * np.maximum(height, 0) / (GRAVITY * drawn))

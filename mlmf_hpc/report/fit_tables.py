@@ -1,0 +1,64 @@
+"""What fits show."""
+
+from mlmf_hpc.driver.events import Storms
+from mlmf_hpc.driver.fits import DependenceFit, JointAnswers, JointFit, TailFit
+from mlmf_hpc.formatting import Table, short, with_error
+from mlmf_hpc.report.tables import Block
+
+
+def parameters(values: dict[str, float], errors: dict[str, float | None]) -> Table:
+    rows = [[name, short(value, 6), short(errors[name])] for name, value in values.items()]
+    return Table(["Parameter", "Value", "Std. error"], rows)
+
+
+def of_storms(storms: Storms) -> list[Block]:
+    rate = f"{short(storms.events_per_year)} a year, or {short(storms.mean_days_between)} days apart on average"
+    return [f"{storms.count:,} events: {storms.description}", rate if storms.events_per_year else ""]
+
+
+def of_tail(fit: TailFit) -> list[Block]:
+    above = "" if fit.threshold is None else f" above {fit.threshold:g}"
+    heading = f"{fit.distribution.upper()} of {fit.count:,} values{above} ({fit.events}); nllh {fit.nllh:.4f}"
+    levels = [[f"{level.period:,.10g}", with_error(level.value, level.ci95)] for level in fit.return_levels]
+    values = {name: getattr(fit, name) for name in fit.standard_errors}
+    return [
+        heading,
+        parameters(values, fit.standard_errors),
+        Table(["Years", "Return level (95% interval)"], levels, words=()),
+    ]
+
+
+def of_dependence(fit: DependenceFit) -> list[Block]:
+    return [
+        f"{fit.family} copula of {fit.count:,} pairs ({fit.events})",
+        parameters(fit.parameters, fit.standard_errors),
+        f"Deviance {fit.deviance:.3f}, AIC {fit.aic:.3f}, Kendall's tau {fit.kendall_tau:.3f}",
+    ]
+
+
+def of_joint(fit: JointFit) -> list[Block]:
+    blocks: list[Block] = []
+    for name, (heading, *rest) in [
+        *((name, of_tail(margin)) for name, margin in fit.margins.items()),
+        *((name, of_dependence(pair)) for name, pair in fit.dependence.items()),
+    ]:
+        blocks += [f"{name}: {heading}", *rest]
+    return [
+        *blocks,
+        f'Wrote {fit.file}, with {fit.events_per_year:.4g} events a year. In a campaign: inputs_from = "{fit.file}"',
+    ]
+
+
+def of_joint_answers(answers: JointAnswers) -> list[Block]:
+    blocks: list[Block] = []
+    for curve in answers.curves:
+        rows = [[short(value, 4) for value in pair] for pair in zip(*curve["values"].values(), strict=True)]
+        blocks += [
+            f"Exceeded together once in {curve['period']:g} years:",
+            Table(list(curve["values"]), rows[::3], words=()),
+        ]
+    if answers.at:
+        for word, period in ("and", answers.and_period), ("or", answers.or_period):
+            event = f" {word} ".join(f"{name} > {value:g}" for name, value in answers.at.items())
+            blocks.append(f"{event}: once in {short(period, 4)} years")
+    return [*blocks, f"Wrote {answers.simulation}" if answers.simulation else ""]
