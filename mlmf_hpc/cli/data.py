@@ -3,17 +3,15 @@
 import functools
 import inspect
 from collections.abc import Callable
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from mlmf_hpc.cli.common import Json, emit
+from mlmf_hpc.cli.selecting import RecordFile
 from mlmf_hpc.observations.options import DateOrder, Decimal, Duplicates, ReadOptions
 
 app = typer.Typer()
-
-RecordFile = Annotated[Path, typer.Argument(metavar="FILE", help="A measured record.", show_default=False)]
 
 # By field of ReadOptions: the type, the word for its value, and the help.
 _OPTIONS: dict[str, tuple[Any, str | None, str]] = {
