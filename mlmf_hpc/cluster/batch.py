@@ -15,7 +15,7 @@ _VALUES_PER_BATCH = 2**19
 
 
 def max_rows(campaign: Campaign) -> int:
-    return max(1, _VALUES_PER_BATCH // (len(campaign.inputs) + len(campaign.outputs) + 2))
+    return max(1, _VALUES_PER_BATCH // (len(campaign.input_names) + len(campaign.outputs) + 2))
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ class Sheet:
 
     def __init__(self, campaign: Campaign) -> None:
         rows = max_rows(campaign)
-        self.inputs = _shared(rows, len(campaign.inputs))
+        self.inputs = _shared(rows, len(campaign.input_names))
         self.outputs = _shared(rows, len(campaign.outputs))
         self.seconds = _shared(rows)  # above 0 once the row has its outputs
         self.clock = _shared(3)  # of the call in progress: its start, its first row, its number of rows

@@ -33,7 +33,7 @@ class Work:
 
     def __call__(self, batch: Batch) -> Receipt:
         count = batch.stop - batch.start
-        self._sheet.inputs[:count] = self._sampler.draw(batch.column.stream, batch.start, batch.stop)
+        self._sheet.inputs[:count], self._weights = self._sampler.weighted(batch.column.stream, batch.start, batch.stop)
         self._sheet.seconds[:count] = 0
         self._wasted = np.zeros(count)
         self._skipped = np.zeros(count, dtype=bool)
@@ -111,5 +111,7 @@ class Work:
             "status": np.where(skipped, shard_file.SKIPPED, shard_file.GOOD).astype(np.uint8),
             "core_seconds": (seconds[:count] + self._wasted[:count]) * batch.cores,
         }
+        if self._sampler.inputs.weighted:
+            rows["weights"] = self._weights[:count]
         stop = batch.start + count
         return shard_file.write(self._context.directory, batch.column, batch.start, stop, batch.stamp, [rows])

@@ -7,7 +7,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, PrivateAttr, TypeAdapter, model_validator
 
-from mlmf_hpc.config.inputs import InputSet, with_included
+from mlmf_hpc.config.events import Year
+from mlmf_hpc.config.inputs import with_included
 from mlmf_hpc.config.models import AnyModel, ModelSpec
 from mlmf_hpc.config.schema import (
     Count,
@@ -44,6 +45,7 @@ class Output(Section):
     units: Name | None = None
     x: Number | None = None
     y: Number | None = None
+    fn_curve: bool = False
 
     @property
     def place(self) -> tuple[float, ...] | None:
@@ -90,7 +92,7 @@ class Method(Section):
         return self
 
 
-class Campaign(InputSet):
+class Campaign(Year):
     """One study. The arguments are the keys of a campaign file, with dictionaries for its tables."""
 
     name: Name = "campaign"

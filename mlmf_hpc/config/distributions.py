@@ -10,11 +10,13 @@ from pydantic import Field, PlainSerializer, PlainValidator, model_validator
 from scipy import stats
 
 from mlmf_hpc.arrays import Array
+from mlmf_hpc.config.proposals import PROPOSALS
 from mlmf_hpc.config.schema import KeyProblem, Name, Number, Positive, Section, one_of
 from mlmf_hpc.errors import suggest
-from mlmf_hpc.extremes.margins import EmpiricalWithTail, Rescaled, wave_period
-from mlmf_hpc.sampling.distributions import Truncated
-from mlmf_hpc.sampling.streams import Conditional
+from mlmf_hpc.extremes.margins import ConditionalWeibullMargin, EmpiricalWithTail, Rescaled, wave_period
+from mlmf_hpc.sampling.distributions import Maximum, Truncated
+from mlmf_hpc.sampling.joint import Conditional
+from mlmf_hpc.sampling.proposals import Proposal, Replacement
 
 Probability = Annotated[Number, Field(ge=0, le=1)]
 
@@ -26,11 +28,26 @@ class Known(Section):
     value: Number
 
 
+def _dump(value: Section | None) -> dict[str, Any] | None:
+    return value.model_dump(mode="json", exclude_defaults=True) if value else None
+
+
+def _proposal(data: Any) -> Any:
+    if data is None:
+        return None
+    chosen = _choose(data, PROPOSALS | {name: k for name, k in DISTRIBUTIONS.items() if issubclass(k, Distribution)})
+    if getattr(chosen, "proposal", None):
+        raise KeyProblem("proposal", "is one too many: a proposal cannot have its own")
+    return chosen
+
+
 class Distribution(Section):
     distribution: str
     lower: Number | None = None
     upper: Number | None = None
     rescale: tuple[Known, ...] = ()
+    maximum_of: Annotated[Number, Field(ge=1, le=1e9)] = 1.0
+    proposal: Annotated[Any, PlainValidator(_proposal), PlainSerializer(_dump)] = None
 
     def untruncated(self) -> Any:
         """The frozen SciPy distribution."""
@@ -43,7 +60,17 @@ class Distribution(Section):
                 base = Rescaled(base, *np.array([(known.probability, known.value) for known in self.rescale]).T)
             except ValueError as error:
                 raise KeyProblem("rescale", str(error)) from None
-        return Truncated(base, self.lower, self.upper)
+        one = Truncated(base, self.lower, self.upper)
+        return one if self.maximum_of == 1 else Truncated(Maximum(one, self.maximum_of))
+
+    def proposal_for(self, own: Truncated) -> Proposal:
+        return Replacement(own, self.build())
+
+    def build_proposal(self) -> Proposal | None:
+        try:
+            return self.proposal.proposal_for(self.build()) if self.proposal else None
+        except ValueError as error:
+            raise KeyProblem(f"proposal.{getattr(error, 'key', '')}".rstrip("."), str(error)) from None
 
     @model_validator(mode="after")
     def _can_be_sampled(self) -> Self:
@@ -56,6 +83,7 @@ class Distribution(Section):
             finite = False
         if not finite:
             raise ValueError("gives values too large for a number; check its parameters")
+        self.build_proposal()
         return self
 
 
@@ -127,6 +155,17 @@ class Gamma(Distribution):
 class Weibull(Gamma):
     def untruncated(self) -> Any:
         return stats.weibull_min(self.shape, self.location, self.scale)
+
+
+class ConditionalWeibull(Distribution):
+    """A Weibull distribution that starts at 0, given that `location` is exceeded."""
+
+    location: Annotated[Number, Field(ge=0)]
+    scale: Positive
+    shape: Positive
+
+    def untruncated(self) -> Any:
+        return ConditionalWeibullMargin(self.location, self.scale, self.shape)
 
 
 class Gumbel(Distribution):
@@ -227,6 +266,7 @@ DISTRIBUTIONS: dict[str, type[Distribution | WavePeriod]] = {
     "beta": Beta,
     "gamma": Gamma,
     "weibull": Weibull,
+    "conditional_weibull": ConditionalWeibull,
     "gumbel": Gumbel,
     "gev": Gev,
     "gpd": Gpd,
@@ -244,21 +284,19 @@ def _from_frozen(frozen: Any) -> dict[str, Any]:
     return {"distribution": "scipy", "name": frozen.dist.name, "parameters": parameters}
 
 
-def _choose(data: Any) -> Any:
+def _choose(data: Any, kinds: Mapping[str, type[Section]]) -> Any:
     if isinstance(getattr(data, "dist", None), stats.rv_continuous | stats.rv_discrete):
         data = _from_frozen(data)
-    if isinstance(data, Distribution | WavePeriod):
+    if isinstance(data, tuple(kinds.values())):
         return data
     if not isinstance(data, Mapping):
         raise ValueError(f'must be a table with distribution = "...", not {data!r}')
     if "distribution" not in data:
-        raise KeyProblem("distribution", f"is missing; choose from {', '.join(DISTRIBUTIONS)}")
+        raise KeyProblem("distribution", f"is missing; choose from {', '.join(kinds)}")
     name = str(data["distribution"]).lower()
-    return one_of(name, "distribution", DISTRIBUTIONS).model_validate({**data, "distribution": name})
+    return one_of(name, "distribution", kinds).model_validate({**data, "distribution": name})
 
 
-def _dump(value: Section) -> dict[str, Any]:
-    return value.model_dump(mode="json", exclude_defaults=True)
-
-
-AnyDistribution = Annotated[Distribution | WavePeriod, PlainValidator(_choose), PlainSerializer(_dump)]
+AnyDistribution = Annotated[
+    Distribution | WavePeriod, PlainValidator(lambda data: _choose(data, DISTRIBUTIONS)), PlainSerializer(_dump)
+]

@@ -8,11 +8,12 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, PlainValidator, TypeAdapter, model_validator
 
-from mlmf_hpc.config.distributions import AnyDistribution, WavePeriod
+from mlmf_hpc.config.distributions import AnyDistribution, Distribution, WavePeriod
 from mlmf_hpc.config.schema import KeyProblem, Name, Number, Positive, Section, explained, no_repeats, one_of, read_toml
 from mlmf_hpc.errors import InputError, some, suggest
 from mlmf_hpc.extremes.copulas import FAMILIES, Copula, MultivariateNormal
-from mlmf_hpc.sampling.streams import Inputs
+from mlmf_hpc.sampling.joint import Inputs
+from mlmf_hpc.sampling.proposals import Tail
 
 MAX_INPUTS = 10_000
 MAX_DEPENDENT = 100
@@ -60,14 +61,11 @@ class Dependence(Section):
         return self
 
 
-class InputSet(Section):
+class InputTables(Section):
     inputs: Annotated[dict[Name, AnyDistribution], Field(max_length=MAX_INPUTS)] = Field(default_factory=dict)
     dependence: tuple[Dependence, ...] = ()
-    events_per_year: Positive = 1.0
-    fitted_to: Name | None = None  # the record, if these inputs are a fit
 
-    @model_validator(mode="after")
-    def _names_are_inputs(self) -> Self:
+    def check_names(self) -> None:
         plain = [name for name, spec in self.inputs.items() if not isinstance(spec, WavePeriod)]
         named = [(f"dependence[{i}].inputs", name) for i, group in enumerate(self.dependence) for name in group.inputs]
         no_repeats("dependence", (name for _, name in named))
@@ -77,11 +75,34 @@ class InputSet(Section):
         for key, name in named:
             if name not in plain:
                 raise KeyProblem(key, f"cannot name {name}; {suggest(name, plain)}")
-        return self
+        for position, group in enumerate(self.dependence):
+            proposed = [name for name in group.inputs if getattr(self.inputs[name], "proposal", None)]
+            if len(proposed) > 1 and isinstance(group.correlation, tuple):
+                raise KeyProblem(
+                    f"dependence[{position}]",
+                    f"has a matrix, which allows one proposal, and {some(proposed)} have one each; keep one, and "
+                    "the other inputs will follow it",
+                )
 
-    def joint(self) -> Inputs:
-        marginals = {name: spec.build() for name, spec in self.inputs.items()}
-        return Inputs(marginals, {group.inputs: group.build() for group in self.dependence})
+    def own_joint(self, proposing: bool = True) -> Inputs:
+        marginals, dependence = {name: spec.build() for name, spec in self.inputs.items()}, {}
+        plain = {name: spec for name, spec in self.inputs.items() if proposing and isinstance(spec, Distribution)}
+        proposals = {name: proposal for name, spec in plain.items() if (proposal := spec.build_proposal())}
+        for group in self.dependence:
+            ranks = [2 if name not in proposals else isinstance(proposals[name], Tail) for name in group.inputs]
+            order = np.argsort(ranks, kind="stable").tolist()
+            dependence[tuple(group.inputs[i] for i in order)] = group.build().reordered(order)
+        return Inputs(marginals, dependence, proposals)
+
+
+class InputSet(InputTables):
+    events_per_year: Positive = 1.0
+    fitted_to: Name | None = None  # the record, if these inputs are a fit
+
+    @model_validator(mode="after")
+    def _names_are_inputs(self) -> Self:
+        self.check_names()
+        return self
 
 
 def with_included(keys: Mapping[str, Any], folder: Path, source: object) -> dict[str, Any]:

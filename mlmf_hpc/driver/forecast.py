@@ -57,9 +57,12 @@ def lengths_needed(statistics: Statistics, name: str, variance: Array) -> Length
         chance = np.clip(statistics.of_target.mean, 0, 1)
         spread = [value.value**2 if value else 0 for value in statistics.deviations]
         needed = ((spread if study.target.exceed is None else chance * (1 - chance)) / variance).max()
-        if study.runs.sobol:  # The gain of Sobol points is taken from the coarsest level.
-            coarsest = study.estimator.differences[0]
-            count = coarsest.length(statistics.lengths)
+        # What weights and Sobol points do to the variance is taken from the coarsest level.
+        coarsest = study.estimator.differences[0]
+        count = coarsest.length(statistics.lengths)
+        if statistics.weighting:
+            needed = (study.average.data.moments((coarsest,), count).variance[:, 0] / variance).max()
+        if study.runs.sobol:
             plain, drawn = (of((coarsest,), count) for of in (study.average.data.moments, study.average.data.draws))
             gain = ratio(drawn.variance / drawn.n * worth(count, True), plain.variance).max()
             needed = min(needed * gain, math.sqrt(needed * gain * FOLDS))

@@ -46,7 +46,7 @@ class JointModel:
     def __init__(self, keys: Mapping[str, Any], source: object = "the joint model", parts: Parts | None = None) -> None:
         with explained(source):
             self._spec = InputSet.model_validate(keys)
-        self._joint, self._parts = self._spec.joint(), parts
+        self._joint, self._parts = self._spec.own_joint(proposing=False), parts
         self.events_per_year = self._spec.events_per_year
         self.names = tuple(self._spec.inputs)
         self.warnings = parts.warnings if parts else []
@@ -115,7 +115,7 @@ class JointModel:
             if set(group) >= set(names):
                 if isinstance(dependence, Copula):
                     return dependence, {name: plain[name] for name in group}
-                copula = Gaussian(dependence.correlation[group.index(names[0]), group.index(names[1])])  # type: ignore[attr-defined]
+                copula = Gaussian(dependence.correlation[group.index(names[0]), group.index(names[1])])
         return copula, {name: plain[name] for name in names}
 
     def return_periods(self, values: Mapping[str, float]) -> JointPeriods:
@@ -142,9 +142,8 @@ class JointModel:
         uniforms = inside(special.ndtr(scores))
 
         def levels(model: JointModel) -> Array:
-            return Ranked(
-                np.asarray(response(model._named(model._joint.transform(uniforms.copy())))), weights
-            ).quantile(tails)
+            values, _ = model._joint.transform(uniforms.copy())
+            return Ranked(np.asarray(response(model._named(values))), weights).quantile(tails)
 
         others, own = [], self.to_dict()
         for keys in self._parts.keys(replicates, np.random.default_rng(0)) if self._parts and replicates else ():

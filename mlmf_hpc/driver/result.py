@@ -56,6 +56,16 @@ class Probability:
     standard_error: float
     ci95: Interval
     epsilon: float | None = None  # if it is the campaign's target
+    per_year: Value | None = None  # unless a year has one event
+
+
+@dataclass(frozen=True)
+class Frequency:
+    """How often in a year an output is `threshold` or more."""
+
+    threshold: float
+    frequency: float
+    ci95: Interval
 
 
 @dataclass(frozen=True)
@@ -90,6 +100,7 @@ class OutputResult:
     quantiles: list[Quantile] | None = None
     exceedance: list[Probability] | None = None
     return_levels: list[ReturnLevel] | None = None
+    fn_curve: list[Frequency] | None = None
 
 
 @dataclass(frozen=True)
@@ -123,6 +134,8 @@ class Result(Document):
     conditional_on_success: bool
     warnings: list[str]
     estimator_reason: str | None = None
+    effective_sample_size: float | None = None
+    probability_left_out: float | None = None
 
     def _table(self) -> Table:
         rows = [

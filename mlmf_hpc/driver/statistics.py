@@ -9,17 +9,21 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.driver import safeguards
-from mlmf_hpc.driver.result import OutputResult, Probability, Quantile, Rates, ReturnLevel, Value
+from mlmf_hpc.driver.result import Frequency, OutputResult, Probability, Quantile, Rates, ReturnLevel, Value
 from mlmf_hpc.driver.study import Study
+from mlmf_hpc.driver.weighting import DOUBTFUL, UNSUPPORTED, Weighting
 from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.estimators import levels
 from mlmf_hpc.estimators.averages import Average
 from mlmf_hpc.estimators.exceedance import Exceedance
-from mlmf_hpc.estimators.moments import ratio
+from mlmf_hpc.estimators.moments import Picked, ratio
 from mlmf_hpc.estimators.protocol import Estimate, Lengths
 from mlmf_hpc.estimators.quantiles import CURVE, Quantiles, quantiles, tail_at
 
 MAX_REQUESTS = 2000
+# With more probability left out than this, a standard deviation means nothing.
+MOST_LEFT_OUT = 0.01
+TOO_LOW = "depends on inputs that the proposals leave out, so it is biased low; widen them"
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,8 @@ class Statistics:
         self.of_mean = of_target if self.average is study.average else self._estimate(self.average)
         self.names = np.array(study.campaign.output_names)
         self.warnings = safeguards.warnings(study, lengths) + safeguards.level_warnings(study, of_target, self.levels)
+        self.weighting = Weighting(study, lengths) if study.campaign.joint().weighted else None
+        self.warnings += self.weighting.warnings() if self.weighting else []
 
     @classmethod
     def of(cls, study: Study, lengths: Lengths) -> "Statistics | None":
@@ -83,6 +89,8 @@ class Statistics:
     @cached_property
     def deviations(self) -> list[Value | None]:
         mean = self.of_mean.mean
+        if self.study.runs.left_out > MOST_LEFT_OUT:
+            return [None] * len(mean)
         with np.errstate(over="ignore", invalid="ignore"):
             squares = self._estimate(Average(self.study.runs, lambda values: (values - mean) ** 2))
             # Squares about an estimated mean fall short by that estimate's variance.
@@ -96,18 +104,32 @@ class Statistics:
     def quantiles(self, tails: Array, outputs: Sequence[int] | None = None) -> Quantiles:
         return quantiles(self.study.runs, self.of_mean.terms, tails, outputs)
 
+    def doubts(self, thresholds: Array, chances: Array, outputs: Sequence[int] | None = None) -> tuple[Array, Array]:
+        """Which chances of exceedance depend on what the proposals leave out: in part, and mostly."""
+        if self.weighting is None:
+            return np.zeros(thresholds.shape, bool), np.zeros(thresholds.shape, bool)
+        likely, certain = self.weighting.beyond_cuts(thresholds, range(len(self.names)) if outputs is None else outputs)
+        return likely > DOUBTFUL * chances, certain > UNSUPPORTED * chances
+
+    def _warn(self, flagged: Array, labels: Sequence[str], problem: str, outputs: Sequence[int] | None = None) -> None:
+        if flagged.any():
+            names, which = self.names if outputs is None else self.names[outputs], np.array(labels)[flagged.any(axis=1)]
+            self.warnings.append(f"{some(names[flagged.any(axis=0)])}: {some(which)} {problem}")
+
     def levels_at(
         self, tails: Array, labels: Sequence[str]
     ) -> list[list[tuple[float | None, tuple[float, float] | None]]]:
         """Each output's value and interval at each probability of exceedance, with any warnings noted."""
         found = self.quantiles(tails)
+        doubtful, unsupported = self.doubts(found.value, tails[:, None])
         for flagged, problem in (
             (np.isnan(found.value), "is beyond what the samples can support, so it is not given; run more samples"),
+            (unsupported, "lies where the proposals draw nothing, so it is not given; widen them"),
+            (doubtful & ~unsupported, TOO_LOW),
             (found.borrowed, "lies beyond every run of the first model, so it rests on a cheaper model's tail"),
         ):
-            if flagged.any():
-                which = some(np.array(labels)[flagged.any(axis=1)])
-                self.warnings.append(f"{some(self.names[flagged.any(axis=0)])}: {which} {problem}")
+            self._warn(flagged, labels, problem)
+        found.value[unsupported] = np.nan
         return [
             [(None, None) if math.isnan(v) else (v, (v - half, v + half)) for v, half in zip(*row, strict=True)]
             for row in zip(found.value.T.tolist(), found.half_width.T.tolist(), strict=True)
@@ -119,7 +141,7 @@ class Statistics:
 
     def _return_level_lists(self, periods: Sequence[float]) -> list[list[ReturnLevel]]:
         campaign = self.study.campaign
-        found = self.levels_at(tails_of(periods, campaign.events_per_year), [f"the {t:g}-year level" for t in periods])
+        found = self.levels_at(tails_of(periods, campaign.rate), [f"the {t:g}-year level" for t in periods])
         if campaign.fitted_to:
             self.warnings.append(
                 f"the inputs were fitted to {campaign.fitted_to}, and the intervals leave out that fit's error, which "
@@ -148,7 +170,34 @@ class Statistics:
             found.append([self._sharpened(entry, output) for output, entry in enumerate(counted)])
         if (none := np.array([[entry.probability == 0 for entry in row] for row in found]).any(axis=0)).any():
             self.warnings.append(f"{some(self.names[none])}: too few samples exceed a threshold; use its upper bound")
-        return [list(row) for row in zip(*found, strict=True)]
+        if found:
+            asked, chances = np.array([[(p.threshold, p.probability) for p in row] for row in found]).transpose(2, 0, 1)
+            labels = ["the target's probability"] * (len(found) - len(thresholds))
+            labels += [f"the chance of exceeding {threshold:g}" for threshold in thresholds]
+            self._warn(self.doubts(asked, chances)[0], labels, TOO_LOW)
+        return [[self._with_frequency(entry) for entry in row] for row in zip(*found, strict=True)]
+
+    def _with_frequency(self, entry: Probability) -> Probability:
+        rate, (low, high) = self.study.campaign.rate, entry.ci95
+        return (
+            entry if rate == 1 else replace(entry, per_year=Value(rate * entry.probability, (rate * low, rate * high)))
+        )
+
+    def _fn_curve(self, output: int) -> list[Frequency]:
+        """At 1, 2, 5, 10 and so on, as far as the samples support it."""
+        top = np.nan_to_num(self.quantiles(CURVE, [output]).value).max()
+        steps = np.outer(10.0 ** np.arange(16), [1, 2, 5]).ravel()
+        steps = steps[steps <= max(top, 1)]
+        just_below = np.nextafter(steps, 0)
+        estimate = self._estimate(Exceedance(Picked(self.study.runs, [output] * len(steps)), just_below))
+        # Each column is sorted, since a sum with negative weights need not fall.
+        rows = -np.sort(
+            [(-p.probability, -p.ci95[0], -p.ci95[1]) for p in self._probabilities(steps, estimate)], axis=0
+        )
+        doubtful, _ = self.doubts(just_below[:, None], rows[:, :1], [output])
+        self._warn(doubtful, [f"the FN curve at {step:g}" for step in steps], TOO_LOW, [output])
+        rows *= self.study.campaign.rate
+        return [Frequency(n, f, (low, high)) for n, (f, low, high) in zip(steps.tolist(), rows.tolist(), strict=True)]
 
     @cached_property
     def _curves(self) -> Quantiles:
@@ -191,6 +240,7 @@ class Statistics:
             self._quantile_lists(request.quantiles) if len(request.quantiles) else nothing,
             self._exceedance_lists(request.exceed) or nothing,
             self._return_level_lists(request.return_periods) if len(request.return_periods) else nothing,
+            (self._fn_curve(i) if output.fn_curve else None for i, output in enumerate(self.study.campaign.outputs)),
             strict=True,
         )
         return {name: OutputResult(*row) for name, row in zip(self.study.campaign.output_names, columns, strict=True)}

@@ -13,13 +13,15 @@ class StoredRuns:
     def __init__(self, campaign: Campaign, store: Store) -> None:
         self._campaign, self._store = campaign, store
         self.width, self.sobol = len(campaign.outputs), campaign.method.sampler == "sobol"
+        self._inputs = campaign.joint()
+        self.left_out = self._inputs.left_out
         self._measured: dict[Column, tuple[int, float]] = {}
 
     def values(self, column: Column, start: int, stop: int) -> Array:
         return self._store.read(column, start, stop, "outputs")
 
     def weights(self, column: Column, start: int, stop: int) -> Array | None:
-        return None
+        return self._store.read(column, start, stop, "weights") if self._inputs.weighted else None
 
     def has_failures(self, lengths: Lengths) -> bool:
         return any(self._store.failures(column, length) for column, length in lengths.items())

@@ -35,7 +35,7 @@ def summarise(records: Records, request: Request | None = None) -> Result:
     if statistics:
         outputs = statistics.outputs(request or Request())
         warnings += dict.fromkeys(statistics.warnings)
-    by_round = _by_round(records.ledger)
+    by_round, weighting = _by_round(records.ledger), statistics.weighting if statistics else None
     return Result(
         name=records.campaign.name,
         status=status,
@@ -49,6 +49,8 @@ def summarise(records: Records, request: Request | None = None) -> Result:
         conditional_on_success=conditional,
         warnings=warnings,
         estimator_reason=study.shape.reason,
+        effective_sample_size=weighting.effective_size if weighting else None,
+        probability_left_out=weighting.left_out if weighting else None,
     )
 
 

@@ -1,4 +1,4 @@
-"""The mean of any function of the outputs, allowing for runs that failed and were skipped."""
+"""The mean of any function of the outputs, allowing for weights and for runs that failed and were skipped."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,44 +7,61 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.estimators.moments import Data, Runs, ratio
-from mlmf_hpc.estimators.protocol import Estimate, Estimator, Lengths
+from mlmf_hpc.estimators.protocol import Column, Estimate, Estimator, Lengths
+
+# Rough values are taken from this many of the first samples.
+_FIRST = 1024
+
+Function = Callable[[Array], Array]
 
 
 class Average:
     """Estimates E[g(outputs)], given that the wanted model succeeds at its finest level."""
 
-    def __init__(self, runs: Runs, function: Callable[[Array], Array] | None = None) -> None:
+    def __init__(self, runs: Runs, function: Function | None = None) -> None:
         self._runs = runs
         self._function = function
-        self._complete = Data(runs, function)
-        self._successes = Data(runs, lambda values: 1.0 - np.isnan(values[:, :1]))
-        self.data = self._complete
+        self._failures = Data(runs, lambda values: 1.0 * np.isnan(values[:, :1]))
+        self.data = self._complete = Data(runs, function)
+        self._centred_on: tuple[Column, int] | None = None
         self.success = 1.0
+
+    def _centred(self, function: Function | None, column: Column, count: int) -> Data:
+        weights = self._runs.weights(column, 0, count)
+        # Weights that are far from their known mean are too wild to say where the centre lies.
+        if weights is None or abs(weights.mean() - (covered := 1 - self._runs.left_out)) >= covered / 2:
+            return Data(self._runs, function)
+        values = self._runs.values(column, 0, count)
+        values = function(values) if function else values
+        return Data(self._runs, function, values[0] + np.average(values - values[0], axis=0, weights=weights**2))
 
     def estimate(self, estimator: Estimator, lengths: Lengths) -> Estimate:
         """Also sets `data`, whose variances are those of this estimate times `success` squared."""
+        column = estimator.differences[0].plus
+        first = column, min(lengths[column], _FIRST)
         if not self._runs.has_failures(lengths):
+            if self._centred_on != first and self._runs.weights(column, 0, 1) is not None:
+                self._complete, self._centred_on = self._centred(self._function, *first), first
             self.data, self.success = self._complete, 1.0
             return estimator.estimate(self.data, lengths)
         # Models and levels fail on different samples, so dropping those samples would leave each
         # term with its own condition and the sum with none. With failures replaced by a constant c,
         # the sum estimates p mu + (1 - p) c, where p is the chance of success. That is solved for mu;
         # and at c = mu its variance over p squared is the variance of that solution.
-        self.success = max(float(estimator.estimate(self._successes, lengths).mean[0]), 0.0)
-        centre = self._rough_mean(estimator, lengths)
+        self.success = max(1 - float(estimator.estimate(self._failures, lengths).mean[0]), 0.0)
+        centre = self._rough_mean(*first)
         for _ in range(2):
-            self.data = Data(self._runs, self._filled_with(centre))
+            self.data = self._centred(self._filled_with(centre), *first)
             filled = estimator.estimate(self.data, lengths)
             centre = centre + ratio(filled.mean - centre, np.array(self.success))
         return replace(filled, mean=centre, variance=ratio(filled.variance, np.array(self.success**2), np.inf))
 
-    def _rough_mean(self, estimator: Estimator, lengths: Lengths) -> Array:
-        column = estimator.differences[0].plus
-        values = self._runs.values(column, 0, min(lengths[column], 1000))
+    def _rough_mean(self, column: Column, count: int) -> Array:
+        values = self._runs.values(column, 0, count)
         good = ~np.isnan(values[:, 0])
         return self._filled_with(np.zeros(1))(values).sum(axis=0) / max(good.sum(), 1)
 
-    def _filled_with(self, constant: Array) -> Callable[[Array], Array]:
+    def _filled_with(self, constant: Array) -> Function:
         def filled(values: Array) -> Array:
             mapped = values if self._function is None else self._function(values)
             return np.where(np.isnan(values[:, :1]), constant, mapped)

@@ -29,6 +29,10 @@ class Runs(Protocol):
     def sobol(self) -> bool:
         """Whether the samples of a fold depend on each other."""
 
+    @property
+    def left_out(self) -> float:
+        """The probability of the inputs that are never drawn. Every function counts as 0 there."""
+
     def values(self, column: Column, start: int, stop: int) -> Array:
         """One row for each run and one column for each output. A skipped run is a row of NaN."""
 
@@ -135,12 +139,18 @@ class Data:
 
     Sums are taken over fixed blocks of samples, in order, so the result is the same to the last bit
     however the runs were batched and whichever lengths were asked for before.
+
+    Weights multiply a value's distance from `centre`. Any centre gives the same mean, and a good one keeps the
+    weights' own spread out of the variance.
     """
 
-    def __init__(self, runs: Runs, transform: Callable[[Array], Array] | None = None) -> None:
+    def __init__(
+        self, runs: Runs, transform: Callable[[Array], Array] | None = None, centre: Array | None = None
+    ) -> None:
         self.runs = runs
         self._transform = transform
         self.width = runs.width if transform is None else transform(np.zeros((1, runs.width))).shape[1]
+        self._centre = np.zeros(self.width) if centre is None else centre
         self._block = FOLDS * max(4, _VALUES_PER_BLOCK // FOLDS // self.width)
         self._whole_blocks, self._latest = _Cache(), _Cache()
         self._remembered: dict[Hashable, list[Array]] = {}
@@ -160,7 +170,7 @@ class Data:
         chosen = sorted(np.argsort(-hardness, kind="stable")[:most].tolist())
         if self._narrowed is None or self._narrowed[0] != chosen:
             transform = self._transform or (lambda values: values)
-            self._narrowed = chosen, Data(self.runs, lambda values: transform(values)[:, chosen])
+            self._narrowed = chosen, Data(self.runs, lambda values: transform(values)[:, chosen], self._centre[chosen])
         return self._narrowed[1], chosen
 
     def draws(self, variables: tuple[Variable, ...], n: int) -> Moments:
@@ -193,8 +203,23 @@ class Data:
         values = {column: self.runs.values(column, start, stop) for column in columns_of(variables)}
         if self._transform is not None:
             values = {column: self._transform(rows) for column, rows in values.items()}
+        if (weights := self.runs.weights(variables[0].plus, start, stop)) is not None:
+            rest = self._centre * (1 - self.runs.left_out)
+            values = {column: weights[:, None] * (rows - self._centre) + rest for column, rows in values.items()}
         return np.stack([values[plus] - values[minus] if minus else values[plus] for plus, minus in variables], -1)
 
 
 def columns_of(variables: tuple[Variable, ...]) -> tuple[Column, ...]:
     return tuple(dict.fromkeys(column for variable in variables for column in variable.columns))
+
+
+class Picked:
+    """The same runs, with some of their outputs. An output may be picked more than once."""
+
+    def __init__(self, runs: Runs, outputs: list[int]) -> None:
+        self._runs, self._outputs = runs, outputs
+        self.width, self.sobol, self.left_out = len(outputs), runs.sobol, runs.left_out
+        self.weights, self.cost, self.has_failures = runs.weights, runs.cost, runs.has_failures
+
+    def values(self, column: Column, start: int, stop: int) -> Array:
+        return self._runs.values(column, start, stop)[:, self._outputs]

@@ -1,7 +1,8 @@
 """Copulas of two variables, each by its density, its conditional distribution and that one's inverse."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -45,6 +46,10 @@ class Copula(ABC):
         """From independent columns to dependent ones. The first stays as it is."""
         u, w = uniforms.T
         return np.column_stack([u, inside(self.inverse(w, u))])
+
+    def reordered(self, order: Sequence[int]) -> "Copula":
+        """The same dependence, with the variables in this order."""
+        return self
 
     def both_exceed(self, u: Array | float, v: Array | float) -> Array:
         """1 - u - v + C(u, v), by an integral that keeps its digits in the tail."""
@@ -244,6 +249,10 @@ class Mixture(Copula):
         second = np.log(self.share / self.std_x / self.std_y) + _normal_log_density(*standard, self.second_correlation)
         return np.logaddexp(first, second) - margins
 
+    def reordered(self, order: Sequence[int]) -> "Copula":
+        swapped = replace(self, mean_x=self.mean_y, mean_y=self.mean_x, std_x=self.std_y, std_y=self.std_x)
+        return swapped if order[0] else self
+
     def _given(self, u: Array) -> tuple[Array, ...]:
         x = _mixed_quantile(u, self.share, 0, 1, self.mean_x, self.std_x)
         z = (x - self.mean_x) / self.std_x
@@ -266,6 +275,9 @@ class MultivariateNormal:
         _require(np.array_equal(correlation, correlation.T) and (np.diag(correlation) == 1).all(), _SQUARE)
         _require(np.linalg.eigvalsh(correlation)[0] > 0, "its correlations are not consistent with each other")
         self.correlation, self._root = correlation, np.linalg.cholesky(correlation)
+
+    def reordered(self, order: Sequence[int]) -> "MultivariateNormal":
+        return MultivariateNormal(self.correlation[np.ix_(order, order)])
 
     def transform(self, uniforms: Array) -> Array:
         # Not by a matrix product, whose rounding could depend on the size of the batch.

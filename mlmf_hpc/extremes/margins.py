@@ -14,7 +14,7 @@ STEEPNESS_RANGE = 0.001, 1 / 7
 
 
 class Margin:
-    """Subclasses give `sf` and `isf`."""
+    """Subclasses give `sf`, `isf` and `logpdf`."""
 
     sf: Any
     isf: Any
@@ -32,6 +32,27 @@ class Margin:
             )
 
 
+class ConditionalWeibullMargin(Margin):
+    """In closed form, since the chance of exceeding `location` can be too small for a number."""
+
+    def __init__(self, location: float, scale: float, shape: float) -> None:
+        self._location, self._scale, self._shape = location, scale, shape
+        self._start = (location / scale) ** shape
+
+    def support(self) -> tuple[float, float]:
+        return self._location, np.inf
+
+    def sf(self, x: Array) -> Array:
+        return np.exp(self._start - (np.maximum(x, self._location) / self._scale) ** self._shape)
+
+    def isf(self, q: Array) -> Array:
+        return self._scale * (self._start - np.log(q)) ** (1 / self._shape)
+
+    def logpdf(self, x: Array) -> Array:
+        z = x / self._scale
+        return np.log(self._shape / self._scale) + special.xlogy(self._shape - 1, z) + self._start - z**self._shape
+
+
 class EmpiricalWithTail(Margin):
     """Equally likely steps between `values`, and a GPD above the last."""
 
@@ -46,6 +67,14 @@ class EmpiricalWithTail(Margin):
     def isf(self, q: Array) -> Array:
         tail = self._values[-1] + self._scale * expanded(np.log(self._share / q), self._shape)
         return np.where(q < self._share, tail, np.interp(q, self._tails[::-1], self._values[::-1]))
+
+    def logpdf(self, x: Array) -> Array:
+        y = reduced(np.maximum(x - self._values[-1], 0) / self._scale, self._shape)
+        step = np.clip(np.searchsorted(self._values, x, side="right") - 1, 0, len(self._values) - 2)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            body = np.log((self._tails[0] - self._tails[1]) / np.diff(self._values)[step])
+            tail = np.where(np.isfinite(y), np.log(self._share / self._scale) - (1 + self._shape) * y, -np.inf)
+        return np.where(x >= self._values[-1], tail, body)
 
 
 class Rescaled(Margin):
@@ -64,6 +93,10 @@ class Rescaled(Margin):
     def isf(self, q: Array) -> Array:
         x = self._base.isf(q)
         return x + np.interp(x, self._old, self._new - self._old)
+
+    def logpdf(self, x: Array) -> Array:
+        stretch = np.array([1, *np.diff(self._old) / np.diff(self._new), 1])[np.searchsorted(self._new, x)]
+        return self._base.logpdf(x + np.interp(x, self._new, self._old - self._new)) + np.log(stretch)
 
 
 def steepness(height: Array, period: Array) -> Array:

@@ -35,14 +35,14 @@ class Templates:
 
     def __init__(self, campaign: Campaign, spec: Rendered, more: Iterable[str] = ()) -> None:
         self.place = campaign.place(spec)
-        for name in {"level", "seed", *spec.values} & campaign.inputs.keys():
+        for name in {"level", "seed", *spec.values} & {*campaign.input_names}:
             raise InputError(f"{self.place}: in its templates {name} would mean two things; rename the input")
         fixed = {"cores": spec.cores, "folder": str(campaign.folder)}
         self._by_level = {
             level: fixed | {name: values[step] for name, values in spec.values.items()} | {"level": level}
             for step, level in enumerate(campaign.levels_of(spec))
         }
-        self._known = [*campaign.inputs, *spec.values, "level", "seed", "inputs", *fixed, *more]
+        self._known = [*campaign.input_names, *spec.values, "level", "seed", "inputs", *fixed, *more]
 
     def names(self, inputs: Mapping[str, float], level: int, seed: int) -> Names:
         return {"inputs": inputs, **self._by_level[level], **inputs, "seed": seed}

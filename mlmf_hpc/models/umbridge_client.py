@@ -18,10 +18,10 @@ def sources(campaign: Campaign, spec: UmBridgeSpec) -> dict[str, Path | str]:
     place = campaign.place(spec)
     if not importlib.util.find_spec("umbridge"):
         raise InputError(f"{place} needs the package umbridge; run `pip install umbridge`")
-    if spec.inputs is None and len(campaign.inputs) > 1:
+    if spec.inputs is None and len(campaign.input_names) > 1:
         raise InputError(f"{place}.inputs is missing; list the inputs in the order that the server expects")
-    for name in set(spec.inputs or ()) - campaign.inputs.keys():
-        raise InputError(f"{place}.inputs: {name} is not an input; {suggest(name, campaign.inputs)}")
+    for name in set(spec.inputs or ()) - {*campaign.input_names}:
+        raise InputError(f"{place}.inputs: {name} is not an input; {suggest(name, campaign.input_names)}")
     _compiled(spec.config, Templates(campaign, spec))
     return {}
 
@@ -61,7 +61,7 @@ def load(campaign: Campaign, spec: UmBridgeSpec) -> Loaded:
     name = spec.model or (offered[0] if len(offered) == 1 else "")
     if name not in offered:
         raise InputError(f"{templates.place}.model must name one of the server's models; {suggest(name, offered)}")
-    model, order = umbridge.HTTPModel(url, name), spec.inputs or tuple(campaign.inputs)
+    model, order = umbridge.HTTPModel(url, name), spec.inputs or campaign.input_names
     configure = _compiled({"level": "{{ level }}"} if spec.config is None else spec.config, templates)
     sizes: dict[int, list[int]] = {}
 

@@ -41,6 +41,12 @@ class Plot:
     def render(self, kind: str) -> bytes:
         buffer = io.BytesIO()
         with styled():
+            for ax in self.figure.axes:
+                # matplotlib cannot draw a logarithmic axis that has nothing on it.
+                if ax.get_xscale() == "log" and min(ax.get_xlim()) <= 0:
+                    ax.set_xlim(1, 10)
+                if ax.get_yscale() == "log" and min(ax.get_ylim()) <= 0:
+                    ax.set_ylim(1, 10)
             self.figure.savefig(buffer, format=kind, dpi=200)
         return buffer.getvalue()
 

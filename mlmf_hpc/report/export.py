@@ -25,12 +25,14 @@ def _blocks(records: Records) -> Iterator[list[Array]]:
             count = len(rows["index"])
             model, stream = (np.full(count, name, dtype=object) for name in (column.model, column.stream))
             fixed = [model, np.full(count, column.level), stream, rows["index"], rows["status"], rows["core_seconds"]]
+            fixed += [rows["weights"]] if "weights" in rows else []
             yield [*fixed, *rows["inputs"].T, *rows["outputs"].T]
 
 
 def _headers(records: Records, clean: bool) -> list[str]:
     """A name that is taken gets its kind in front."""
-    campaign, headers = records.campaign, dict.fromkeys(("run", *FIXED))
+    campaign = records.campaign
+    headers = dict.fromkeys(["run", *FIXED, *["weight"] * campaign.joint().weighted])
     for kind, names in ("input", campaign.sampler().names), ("output", campaign.output_names):
         for name in names:
             name = re.sub(r"^(?=\W)|/", "_", name.strip()) if clean else name
@@ -77,7 +79,9 @@ def _write_netcdf(records: Records, raw: BinaryIO) -> None:
         for dataset in datasets:
             dataset.dims[0].attach_scale(run)
         for dataset, output in zip(datasets[-len(campaign.outputs) :], campaign.outputs, strict=True):
-            dataset.attrs.update({"long_name": output.name} | output.model_dump(exclude={"name"}, exclude_none=True))
+            dataset.attrs.update(
+                {"long_name": output.name} | output.model_dump(include={"units", "x", "y"}, exclude_none=True)
+            )
         start = 0
         for columns in _blocks(records):
             for dataset, values in zip(datasets, columns, strict=True):

@@ -12,12 +12,12 @@ from markupsafe import Markup
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.driver.records import Records
 from mlmf_hpc.driver.result import Result
-from mlmf_hpc.driver.statistics import Request, Statistics
+from mlmf_hpc.driver.statistics import MOST_LEFT_OUT, Request, Statistics
 from mlmf_hpc.driver.summary import summarise
 from mlmf_hpc.errors import some
 from mlmf_hpc.estimators.protocol import Column
 from mlmf_hpc.formatting import Table
-from mlmf_hpc.report import method_plots, plots, tables
+from mlmf_hpc.report import method_plots, plots, rare_plots, tables
 from mlmf_hpc.report.drawing import Plot, styled
 from mlmf_hpc.store.directory import run_name
 from mlmf_hpc.store.manifest import Manifest
@@ -59,13 +59,16 @@ def report(records: Records, request: Request) -> Report:
         tables.rates(result),
         tables.core_time(result.core_seconds),
     ]
+    yearly = request.return_periods or records.campaign.rate != 1
     with styled():
         if statistics:
             answers = [
                 *tables.answers(result),
                 f"Intervals cover sampling error at level {result.finest_level}. They leave out that level's bias, "
                 "and any error in the model or its inputs.",
-                plots.distributions(statistics),
+                *([] if statistics.study.runs.left_out > MOST_LEFT_OUT else [plots.distributions(statistics)]),
+                *([rare_plots.return_levels(statistics)] if yearly or statistics.weighting else []),
+                *rare_plots.fn_curves(result),
                 *plots.places(records.campaign.outputs, result),
             ]
             method += [method_plots.by_level(statistics), *method_plots.correlations(statistics)]
@@ -100,11 +103,20 @@ def _settings(keys: dict[str, object]) -> str:
 
 
 def _inputs(campaign: Campaign) -> Table:
-    rows = [
-        [name, _settings(spec.model_dump(mode="json", exclude_defaults=True))] for name, spec in campaign.inputs.items()
-    ]
-    for group in campaign.dependence:
-        rows.append([some(group.inputs), _settings(group.model_dump(exclude={"inputs"}, exclude_none=True))])
+    rows = []
+    for event in (None, *campaign.events):
+        tables, prefix = (event, f"{event.name}: ") if event else (campaign, "")
+        rows += (
+            [[event.name, _settings(event.model_dump(include={"per_year", "share"}, exclude_none=True))]]
+            if event
+            else []
+        )
+        for name, spec in tables.inputs.items():
+            rows.append([prefix + name, _settings(spec.model_dump(mode="json", exclude_defaults=True))])
+        for group in tables.dependence:
+            rows.append(
+                [prefix + some(group.inputs), _settings(group.model_dump(exclude={"inputs"}, exclude_none=True))]
+            )
     return Table(["Input", "Distribution"], rows, words=(0, 1))
 
 
@@ -117,6 +129,7 @@ def _provenance(records: Records) -> list[str | Table | Plot]:
     facts = {
         "Seed": str(campaign.seed),
         "Levels": ", ".join(map(str, campaign.levels)),
+        "Events in a year": f"{campaign.rate:g}",
         "Target": _settings(campaign.target.model_dump(exclude_defaults=True)),
         "Method": _settings(campaign.method.model_dump(exclude_none=True)),
         "Run": f"{date(starts[0]['time'])} to {date(records.ledger.events[-1]['time'])}" if starts else "not yet",

@@ -5,12 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mlmf_hpc.config.campaign import Output
-from mlmf_hpc.driver.result import Result
+from mlmf_hpc.driver.result import OutputResult, Result
 from mlmf_hpc.driver.statistics import Statistics
 from mlmf_hpc.report.drawing import Plot, label, panels
 
 MAX_PANELS = 9
 MAX_NAMED = 20
+MAX_PERIODS = 4
 
 
 def chosen_outputs(count: int, most: int = MAX_PANELS) -> list[int]:
@@ -21,12 +22,18 @@ def selection_note(count: int, most: int = MAX_PANELS) -> str:
     return f" Shown for {most} of the {count:,} outputs, evenly chosen." if count > most else ""
 
 
+def trusted(statistics: Statistics, tails: np.ndarray, chosen: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Each output's quantiles and their half-widths, without those that the proposals bias."""
+    found = statistics.quantiles(tails, chosen)
+    doubtful, _ = statistics.doubts(found.value, tails[:, None], chosen)
+    return np.where(doubtful, np.nan, found.value).T, found.half_width.T
+
+
 def distributions(statistics: Statistics) -> Plot:
     outputs, probabilities = statistics.study.campaign.outputs, np.linspace(0.005, 0.995, 199)
     chosen = chosen_outputs(len(outputs))
-    found = statistics.quantiles(1 - probabilities, chosen)
     figure, axes = panels(len(chosen))
-    for ax, position, value, half in zip(axes, chosen, found.value.T, found.half_width.T, strict=True):
+    for ax, position, value, half in zip(axes, chosen, *trusted(statistics, 1 - probabilities, chosen), strict=True):
         ax.fill_betweenx(probabilities, value - half, value + half, alpha=0.25, linewidth=0)
         ax.plot(value, probabilities)
         ax.set(xlabel=label(outputs[position].name, outputs[position].units), ylabel="Probability", ylim=(0, 1))
@@ -43,32 +50,54 @@ def places(outputs: Sequence[Output], result: Result) -> Iterator[Plot]:
     for number, group in enumerate([group for group in groups.values() if len(group) > 1][:MAX_PANELS], 1):
         group = sorted(group, key=lambda output: output.x or 0)
         found = [result.outputs[output.name] for output in group]
-        mean, interval = np.array([o.mean for o in found], float), np.array([o.ci95 for o in found], float)
-        deviation = np.array([o.standard_deviation.value if o.standard_deviation else np.nan for o in found])
-        on_map = len({output.y for output in group}) > 1
-        draw = _map if on_map else _line
-        yield draw(f"places-{number}", group, mean, (interval[:, 1] - interval[:, 0]) / 2, deviation)
+        if len({output.y for output in group}) > 1:
+            yield _map(f"places-{number}", group, found)
+        else:
+            yield _line(f"places-{number}", group, found)
 
 
-def _line(name: str, group: list[Output], mean: np.ndarray, half: np.ndarray, deviation: np.ndarray) -> Plot:
+def _deviations(found: list[OutputResult]) -> np.ndarray:
+    return np.array([o.standard_deviation.value if o.standard_deviation else np.nan for o in found])
+
+
+def _return_levels(found: list[OutputResult]) -> dict[str, np.ndarray]:
+    """For the few longest periods: the values and their intervals' ends."""
+    by_period = sorted(zip(*(o.return_levels or () for o in found), strict=True), key=lambda row: row[0].period)
+    return {
+        f"{row[0].period:,.10g}-year level": np.array([(r.value, *(r.ci95 or (None, None))) for r in row], float).T
+        for row in by_period[-MAX_PERIODS:]
+    }
+
+
+def _line(name: str, group: list[Output], found: list[OutputResult]) -> Plot:
     figure, [ax] = panels(1)
-    x = np.array([output.x for output in group])
-    ax.fill_between(x, mean - deviation, mean + deviation, alpha=0.15, linewidth=0, label="± 1 standard deviation")
-    ax.fill_between(x, mean - half, mean + half, color="C0", alpha=0.5, linewidth=0, label="95% interval of the mean")
-    ax.plot(x, mean, marker="o" if len(x) <= MAX_NAMED else "", label="Mean")
+    x, marker = np.array([output.x for output in group]), "o" if len(group) <= MAX_NAMED else ""
+    curves = _return_levels(found) or {"Mean": np.array([(o.mean, *(o.ci95 or ())) for o in found], float).T}
+    for colour, (title, (value, low, high)) in enumerate(curves.items()):
+        ax.fill_between(x, low, high, color=f"C{colour}", alpha=0.4, linewidth=0)
+        ax.plot(x, value, color=f"C{colour}", marker=marker, label=title)
+    if "Mean" in curves and np.isfinite(deviation := _deviations(found)).any():
+        ax.fill_between(
+            x, value - deviation, value + deviation, alpha=0.15, linewidth=0, label="± 1 standard deviation"
+        )
     ax.set(xlabel="x", ylabel=label("Output", group[0].units))
     ax.legend()
-    return Plot(name, "Along the line", "Each output's mean and spread, at its place.", figure)
+    return Plot(name, "Along the line", "Each output at its place, with 95% bands.", figure)
 
 
-def _map(name: str, group: list[Output], mean: np.ndarray, half: np.ndarray, deviation: np.ndarray) -> Plot:
-    figure, axes = panels(2, height=3.4)
+def _map(name: str, group: list[Output], found: list[OutputResult]) -> Plot:
+    fields = {title: rows[0] for title, rows in _return_levels(found).items()}
+    fields = fields or {"Mean": np.array([o.mean for o in found], float), "Standard deviation": _deviations(found)}
+    fields = {
+        title: values for title, values in fields.items() if title == "Mean" or np.isfinite(values).any()
+    } or fields
+    figure, axes = panels(len(fields), across=2, height=3.4)
     x, y = np.array([output.place for output in group]).T
-    for ax, values, title in zip(axes, (mean, deviation), ("Mean", "Standard deviation"), strict=True):
+    for ax, (title, values) in zip(axes, fields.items(), strict=True):
         dots = ax.scatter(x, y, c=values, s=np.clip(8000 / len(x), 8, 90))
         figure.colorbar(dots, label=label(title, group[0].units))
         ax.set(xlabel="x", ylabel="y")
         ax.margins(0.15)
         for output, place in zip(group if len(group) <= MAX_NAMED else (), zip(x, y, strict=True), strict=False):
             ax.annotate(label(output.name), place, (0, 7), textcoords="offset points", ha="center", fontsize=7)
-    return Plot(name, "On the map", "Each output's mean and spread, at its place.", figure)
+    return Plot(name, "On the map", "Each output at its place.", figure)

@@ -32,19 +32,45 @@ def quantiles(result: Result) -> Table:
 
 def exceedance(result: Result) -> Table:
     rows = [
-        [name, f"{p.threshold:.10g}", with_error(p.probability, p.ci95), short(p.epsilon)]
+        [
+            name,
+            f"{p.threshold:.10g}",
+            with_error(p.probability, p.ci95),
+            with_error(p.per_year.value, p.per_year.ci95) if p.per_year else "",
+            short(p.epsilon),
+        ]
         for name, output in result.outputs.items()
         for p in output.exceedance or ()
     ]
-    return Table(["Output", "Above", "Probability (95% interval)", "ε"], rows).without_blank_columns()
+    return Table(["Output", "Above", "Probability (95% interval)", "Times a year", "ε"], rows).without_blank_columns()
+
+
+def fn_curves(result: Result) -> Table:
+    rows = [
+        [name, f"{point.threshold:,.0f}", with_error(point.frequency, point.ci95)]
+        for name, output in result.outputs.items()
+        for point in output.fn_curve or ()
+    ]
+    return Table(["Output", "At least", "Times a year (95% interval)"], rows)
+
+
+def weights(result: Result) -> str:
+    size, left_out = result.effective_sample_size, result.probability_left_out
+    return "" if size is None else f"Weights: effective sample size {size:,.0f}, probability left out {short(left_out)}"
 
 
 def return_levels(result: Result) -> Table:
-    rows = [
-        [name, f"{level.period:,.10g}", "not supported" if level.value is None else with_error(level.value, level.ci95)]
-        for name, output in result.outputs.items()
-        for level in output.return_levels or ()
-    ]
+    """With a column for each period, if there are few."""
+    found = {name: output.return_levels for name, output in result.outputs.items() if output.return_levels}
+    cells = {
+        name: ["not supported" if level.value is None else with_error(level.value, level.ci95) for level in levels]
+        for name, levels in found.items()
+    }
+    periods = [f"{level.period:,.10g}" for level in next(iter(found.values()), [])]
+    if len(found) > 1 and len(periods) <= 4:
+        headers = ["Output", *(f"{period}-year level (95% interval)" for period in periods)]
+        return Table(headers, [[name, *row] for name, row in cells.items()])
+    rows = [[name, *pair] for name, row in cells.items() for pair in zip(periods, row, strict=True)]
     return Table(["Output", "Years", "Return level (95% interval)"], rows)
 
 
@@ -76,10 +102,9 @@ def runs(result: Result) -> Table:
     return Table(["Model", "Level", "Runs", "Failed", "Core-time", "Each"], rows).without_blank_columns()
 
 
-def answers(result: Result) -> list[Table]:
-    return [
-        table for table in (result._table(), quantiles(result), exceedance(result), return_levels(result)) if table.rows
-    ]
+def answers(result: Result) -> list[Block]:
+    found = result._table(), quantiles(result), exceedance(result), return_levels(result), fn_curves(result)
+    return [*(table for table in found if table.rows), weights(result)]
 
 
 def of_result(result: Result) -> list[Block]:

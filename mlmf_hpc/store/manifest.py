@@ -34,6 +34,7 @@ class Fingerprint(BaseModel):
             "seed": campaign.seed,
             "inputs": keys.get("inputs", {}),
             "dependence": keys.get("dependence", []),
+            "events": {str(position): event for position, event in enumerate(keys.get("events", []))},
             "outputs": list(campaign.output_names),
             "method": {"sampler": campaign.method.sampler},
         }

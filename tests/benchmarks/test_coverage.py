@@ -24,3 +24,7 @@ def test_mlmf_covers_the_exact_mean_of_a_hard_problem_in_93_to_97_of_100_seeds(p
 @pytest.mark.parametrize("estimator", [*ESTIMATORS, "auto"])
 def test_every_method_covers_the_exact_mean_in_93_to_97_of_100_seeds(estimator, sampler, epsilon):
     check(f"{estimator}, {sampler}", problems.smooth(epsilon, estimator=estimator, sampler=sampler))
+
+
+def test_mlmf_with_proposals_gets_one_in_a_hundred_thousand_to_ten_per_cent():
+    check("rare", problems.rare(0.1))

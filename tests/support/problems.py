@@ -96,3 +96,21 @@ def polynomial(epsilon=0.001, factor=1.0, **method):
 
 def _power(power, factor, inputs, level):
     return factor * inputs["x"] ** power
+
+
+RARE = 1e-5
+RARE_THRESHOLD = stats.norm.isf(RARE) * math.hypot(1, 0.3 + 0.1 * 0.4**3)
+
+
+def rare(epsilon=0.1, **method):
+    """A normal output that exceeds its threshold with a chance of 1e-5. Its `mean` is that chance."""
+
+    def high(inputs, level):
+        return inputs["z"] + (0.3 + 0.1 * 0.4**level) * inputs["w"]
+
+    def low(inputs, level):
+        return 1.01 * inputs["z"] + (0.25 + 0.1 * 0.4**level) * inputs["w"]
+
+    inputs = {"z": NORMAL | {"proposal": NORMAL | {"mean": 4.1}}, "w": NORMAL | {"proposal": NORMAL | {"mean": 1.2}}}
+    target = {"exceed": RARE_THRESHOLD, "epsilon": epsilon, "relative": True}
+    return Problem(two_models(high, low, inputs, epsilon, **method).replace(target=target), RARE)

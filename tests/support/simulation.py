@@ -18,14 +18,18 @@ class ComputedRuns:
         self.campaign, self.may_fail = campaign, may_fail
         self.sampler = campaign.sampler()
         self.width, self.sobol = len(campaign.outputs), campaign.method.sampler == "sobol"
-        self.lengths = {}
+        self.lengths, self.left_out = {}, self.sampler.inputs.left_out
         self._drawn = {}
 
-    def draw(self, stream, start, stop):
-        known = self._drawn.get(stream, np.empty((0, len(self.sampler.names))))
+    def _weighted(self, stream, stop):
+        known = self._drawn.get(stream, np.empty((0, len(self.sampler.names) + 1)))
         if len(known) < stop:
-            self._drawn[stream] = known = np.concatenate([known, self.sampler.draw(stream, len(known), stop)])
-        return known[start:stop]
+            new = np.column_stack(self.sampler.weighted(stream, len(known), stop))
+            self._drawn[stream] = known = np.concatenate([known, new])
+        return known
+
+    def draw(self, stream, start, stop):
+        return self._weighted(stream, stop)[start:stop, :-1]
 
     def values(self, column, start, stop):
         assert stop <= self.lengths[column], "read a run that was never ordered"
@@ -33,7 +37,7 @@ class ComputedRuns:
         return np.atleast_2d(self.campaign.model(column.model).python(inputs, column.level)).T
 
     def weights(self, column, start, stop):
-        return None
+        return self._weighted(column.stream, stop)[start:stop, -1] if self.sampler.inputs.weighted else None
 
     def has_failures(self, lengths):
         return self.may_fail

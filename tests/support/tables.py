@@ -10,6 +10,8 @@ class TableRuns:
         self.rows_read += stop - start
         return self._values[column][start:stop]
 
+    left_out = 0.0
+
     def weights(self, column, start, stop):
         return None
 

@@ -1,0 +1,65 @@
+"""A year that is made of several types of event, each with its own inputs."""
+
+from collections.abc import Sequence
+from typing import Annotated
+
+from pydantic import Field
+
+from mlmf_hpc.config.inputs import InputSet, InputTables
+from mlmf_hpc.config.schema import KeyProblem, Name, Positive, no_repeats
+from mlmf_hpc.errors import some
+from mlmf_hpc.sampling.joint import EVENT, EventTypes, Inputs
+
+MAX_EVENT_TYPES = 100
+
+
+class Event(InputTables):
+    name: Name
+    per_year: Positive = 1.0
+    share: Positive | None = None
+
+
+class Year(InputSet):
+    events: Annotated[tuple[Event, ...], Field(max_length=MAX_EVENT_TYPES)] = ()
+
+    def _tables(self) -> Sequence[InputTables]:
+        """Each type's, with the shared ones that it does not replace."""
+        return [
+            InputTables.model_construct(inputs=self.inputs | e.inputs, dependence=e.dependence or self.dependence)
+            for e in self.events
+        ]
+
+    def check_names(self) -> None:
+        if not self.events:
+            return super().check_names()
+        no_repeats("events", (event.name for event in self.events))
+        if self.events_per_year != 1:
+            raise KeyProblem("events_per_year", "cannot stand beside events; give each type its per_year")
+        if len({event.share is None for event in self.events}) > 1:
+            raise KeyProblem("events", "needs a share for every type, or for none")
+        every = {name for tables in self._tables() for name in tables.inputs}
+        if EVENT in every:
+            raise KeyProblem(f"inputs.{EVENT}", "is the name under which models get an event's type; rename it")
+        for position, tables in enumerate(self._tables()):
+            if missing := sorted(every - tables.inputs.keys()):
+                raise KeyProblem(f"events[{position}].inputs", f"lacks {some(missing)}; every type has the same inputs")
+            try:
+                tables.check_names()
+            except KeyProblem as problem:
+                raise KeyProblem(f"events[{position}].{problem.key}", str(problem)) from None
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """Of all that a model gets."""
+        return (*self._tables()[0].inputs, EVENT) if self.events else tuple(self.inputs)
+
+    @property
+    def rate(self) -> float:
+        """Events of any type in a year."""
+        return sum(event.per_year for event in self.events) or self.events_per_year
+
+    def joint(self) -> Inputs | EventTypes:
+        if not self.events:
+            return self.own_joint()
+        rates, shares = [e.per_year for e in self.events], [e.share or e.per_year for e in self.events]
+        return EventTypes([tables.own_joint() for tables in self._tables()], rates, shares)

@@ -1,0 +1,29 @@
+"""The proposals that are made from an input's own distribution. Any distribution can be a proposal too."""
+
+from mlmf_hpc.config.schema import KeyProblem, Number, Section
+from mlmf_hpc.sampling import proposals
+from mlmf_hpc.sampling.distributions import Truncated
+
+
+class Tail(Section):
+    distribution: str
+    lower: Number | None = None
+    upper: Number | None = None
+
+    def proposal_for(self, own: Truncated) -> proposals.Proposal:
+        if self.lower is None and self.upper is None:
+            raise ValueError("needs lower, the value at which the tail begins")
+        return proposals.Tail(own, self.lower, self.upper)
+
+
+class Split(Tail):
+    middle: Number
+    upper: Number
+
+    def proposal_for(self, own: Truncated) -> proposals.Proposal:
+        if not (self.lower is None or self.lower < self.middle) or not self.middle < self.upper:
+            raise KeyProblem("middle", f"must lie between lower and upper, not at {self.middle:g}")
+        return proposals.Split(own, self.lower, self.middle, self.upper)
+
+
+PROPOSALS: dict[str, type[Tail]] = {"tail": Tail, "split": Split}

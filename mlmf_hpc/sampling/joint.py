@@ -1,0 +1,123 @@
+"""The joint distribution of all inputs, as a transform of independent uniform numbers."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.extremes.copulas import Copula, MultivariateNormal, inside
+from mlmf_hpc.sampling.proposals import Drawn, Proposal, draw_given
+
+# The input that tells a model which type of event a sample is.
+EVENT = "event"
+
+
+class Marginal(Protocol):
+    def ppf(self, u: Array) -> Array: ...
+
+
+class Conditional(NamedTuple):
+    """An input whose distribution depends on the value of another."""
+
+    given: str
+    ppf: Callable[[Array, Array], Array]
+
+
+class Cut(NamedTuple):
+    """An end of a proposal's range, with the probability beyond it."""
+
+    name: str
+    upper: bool
+    probability: float
+    event: int | None = None
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """In a dependent group, only the first input has a proposal; or both of a pair."""
+
+    marginals: Mapping[str, Marginal | Conditional]
+    dependence: Mapping[tuple[str, ...], Copula | MultivariateNormal] = field(default_factory=dict)
+    proposals: Mapping[str, Proposal] = field(default_factory=dict)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        # Sorted, so that the order of the tables in a campaign file decides nothing.
+        return tuple(sorted(self.marginals))
+
+    @property
+    def weighted(self) -> bool:
+        return bool(self.proposals)
+
+    @property
+    def cuts(self) -> list[Cut]:
+        ends = [(name, *end) for name, p in self.proposals.items() for end in ((False, p.below), (True, p.above))]
+        return [Cut(*end) for end in ends if end[2] > 0]
+
+    @cached_property
+    def _proposed_pairs(self) -> dict[tuple[str, ...], Copula]:
+        return {g: d for g, d in self.dependence.items() if g[1] in self.proposals and isinstance(d, Copula)}
+
+    @cached_property
+    def left_out(self) -> float:
+        """The probability of what the proposals never draw."""
+        missed = {name: proposal.below + proposal.above for name, proposal in self.proposals.items()}
+        for (first, second), copula in self._proposed_pairs.items():
+            u, v = (np.array([p.below, 1 - p.above]) for p in (self.proposals[first], self.proposals[second]))
+            covered = np.array([1, -1]) @ copula.both_exceed(u[:, None], v) @ np.array([1, -1])
+            # The bounds keep the integral's error from hiding or inventing a small probability.
+            own = missed[first], missed.pop(second)
+            missed[first] = float(np.clip(1 - covered, max(own), sum(own)))
+        return -math.expm1(sum(math.log1p(-min(share, 1 - 2**-53)) for share in missed.values())) + 0.0
+
+    def transform(self, values: Array) -> tuple[Array, Array]:
+        """In place, with one row for each sample and one column for each of `names`. Also gives the weights."""
+        columns, weights = {name: position for position, name in enumerate(self.names)}, np.ones(len(values))
+        drawn: dict[str, Drawn] = {}
+        for (first, second), copula in self._proposed_pairs.items():
+            drawn[first] = self.proposals[first].draw(values[:, columns[first]])
+            place = inside(drawn[first].uniforms)
+            drawn[second] = draw_given(self.proposals[second], values[:, columns[second]], copula, place)
+        for name in sorted(self.proposals):
+            own = drawn[name] = drawn.get(name) or self.proposals[name].draw(values[:, columns[name]])
+            values[:, columns[name]] = inside(own.uniforms)
+            weights *= own.weights
+        for names, dependence in self.dependence.items():
+            if names not in self._proposed_pairs:
+                positions = [columns[name] for name in names]
+                values[:, positions] = dependence.transform(values[:, positions])
+        for name, marginal in sorted(self.marginals.items(), key=lambda item: isinstance(item[1], Conditional)):
+            given = [values[:, columns[marginal.given]]] if isinstance(marginal, Conditional) else []
+            column = values[:, columns[name]]
+            column[:] = drawn[name].values if name in drawn else marginal.ppf(column, *given)
+        return values, weights
+
+
+class EventTypes:
+    """Each sample is an event of one type. The types occur at `rates`, and are drawn in `shares`."""
+
+    def __init__(self, types: Sequence[Inputs], rates: Sequence[float], shares: Sequence[float]) -> None:
+        self._types, self._chances, self._shares = types, np.divide(rates, sum(rates)), np.divide(shares, sum(shares))
+        self.names = tuple(sorted([*types[0].names, EVENT]))
+        self.weighted = any(inputs.weighted for inputs in types) or list(rates) != list(shares)
+        self.left_out = float(self._chances @ [inputs.left_out for inputs in types])
+        self.cuts = [
+            cut._replace(probability=cut.probability * self._chances[event], event=event)
+            for event, inputs in enumerate(types)
+            for cut in inputs.cuts
+        ]
+
+    def transform(self, values: Array) -> tuple[Array, Array]:
+        position = self.names.index(EVENT)
+        others = np.delete(values, position, axis=1)
+        events = np.searchsorted(self._shares.cumsum()[:-1], values[:, position])
+        weights = (self._chances / self._shares)[events]
+        for event in np.unique(events):
+            rows = events == event
+            others[rows], own = self._types[event].transform(others[rows])
+            weights[rows] *= own
+        return np.insert(others, position, events, axis=1), weights

@@ -1,0 +1,80 @@
+import csv
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from mlmf_hpc import Campaign
+from mlmf_hpc.driver.statistics import Request
+from tests.support import problems
+from tests.support.problems import NORMAL
+from tests.support.simulation import coverage, statistics
+
+
+def of(function, proposal, outputs=("y",), samples=4000, **keys):
+    inputs = {"x": NORMAL | {"proposal": proposal}, "w": NORMAL}
+    model = {"name": "m", "python": lambda inputs, level: function(**inputs), "vectorized": True, "cost": [1]}
+    return statistics(Campaign(outputs=outputs, target={"samples": samples}, inputs=inputs, models=[model], **keys))
+
+
+def near(entry, truth):
+    return abs(entry.value - truth) < entry.ci95[1] - entry.ci95[0]
+
+
+def test_mlmf_with_proposals_covers_a_chance_of_one_in_a_hundred_thousand():
+    assert coverage(*problems.rare(), seeds=30)[0] >= 0.85
+
+
+def test_a_large_constant_in_an_output_adds_nothing_to_its_error():
+    y, shifted = of(lambda x, w: [x, x + 1e4], NORMAL | {"std": 2}, ["y", "shifted"]).outputs(Request()).values()
+    assert (shifted.mean - 1e4, shifted.standard_error) == pytest.approx((y.mean, y.standard_error), rel=1e-6)
+    assert near(y.standard_deviation, 1)
+
+
+def test_an_output_that_needs_what_is_left_out_is_named_and_one_that_does_not_is_right():
+    found = of(lambda x, w: [x, w], {"distribution": "tail", "lower": 1}, ["aimed", "other"], 40000)
+    levels = found.outputs(Request(return_periods=[2, 1000]))["aimed"].return_levels
+    assert levels[0].value is None
+    assert near(levels[1], stats.norm.isf(1e-3))
+    assert [w.partition(" depends")[0] for w in found.warnings if "biased low" in w] == ["other: the 1000-year level"]
+    assert any("leave out a probability of 0.841" in warning for warning in found.warnings)
+
+
+def test_a_level_beyond_the_end_of_a_proposal_is_refused():
+    found = of(lambda x, w: x + 0.05 * w, {"distribution": "uniform", "lower": 0, "upper": 4})
+    inside, *outside = found.outputs(Request(return_periods=[1000, 1e5, 1e7]))["y"].return_levels
+    assert near(inside, stats.norm.isf(1e-3) * np.hypot(1, 0.05))
+    assert [level.value for level in outside] == [None, None]
+
+
+def test_wild_weights_are_warned_of():
+    assert any("Trust only the tail" in warning for warning in of(lambda x, w: x, NORMAL | {"mean": 5}).warnings)
+
+
+def test_an_fn_curve_counts_the_years_with_n_or_more():
+    proposal, outputs = NORMAL | {"mean": 2, "std": 2}, [{"name": "y", "fn_curve": True}]
+    curve = (
+        of(lambda x, w: np.floor(np.exp(2 * x)), proposal, outputs, events_per_year=3).outputs(Request())["y"].fn_curve
+    )
+    assert [point.threshold for point in curve[:5]] == [1, 2, 5, 10, 20]
+    for point in curve:
+        assert abs(point.frequency - 3 * stats.norm.sf(np.log(point.threshold) / 2)) < point.ci95[1] - point.ci95[0]
+
+
+def test_weights_are_stored_exported_and_reported(project):
+    project.edit("upper = 1", 'upper = 1\nproposal = { distribution = "split", middle = 0.9, upper = 1 }')
+    project.edit('"z"]', '{ name = "z", fn_curve = true }]\nevents_per_year = 2')
+    project.run()
+    result = project.json("result", project.directory, "--exceed", 0.98)
+    [chance] = result["outputs"]["z"]["exceedance"]
+    assert chance["per_year"]["value"] == pytest.approx(2 * (1 - 0.98**0.5), abs=8 * chance["standard_error"])
+    assert (result["effective_sample_size"] > 10, result["probability_left_out"]) == (True, 0)
+    project.mlmf("export", project.directory, "runs.csv")
+    with (project.folder / "runs.csv").open() as file:
+        assert all(
+            float(r["weight"]) == pytest.approx(1.8 if float(r["x"]) < 0.9 else 0.2) for r in csv.DictReader(file)
+        )
+    project.mlmf("report", project.directory)
+    assert {"Return levels", "FN curves"} < set(
+        (project.directory / "report.html").read_text().replace(">", "<").split("<")
+    )
