@@ -19,6 +19,7 @@ from mlmf_hpc.cli.common import (
     default_directory,
     emit,
 )
+from mlmf_hpc.errors import InputError
 
 if TYPE_CHECKING:
     from mlmf_hpc.config.campaign import Campaign
@@ -126,6 +127,33 @@ def resume(
     campaign = campaign.with_target(epsilon=epsilon, max_core_hours=max_core_hours)
     options = {"site": site or last_site, "workers": workers, "accept_changed_code": accept_changed_code}
     _drive(campaign, directory, as_json, **options)
+
+
+@app.command()
+def sensitivity(
+    file: CampaignFile,
+    samples: Annotated[int | None, typer.Option(min=4, help="Base samples; best a power of two.")] = None,
+    tolerance: Annotated[float | None, typer.Option(help="Or run until every 95% interval is within ± this.")] = None,
+    model: Annotated[str | None, typer.Option(metavar="NAME", help="[default: the first]")] = None,
+    level: Annotated[int | None, typer.Option(help="[default: the finest]")] = None,
+    directory: Annotated[
+        Path | None, typer.Option("--dir", metavar="DIR", help="[default: NAME-sensitivity.mlmf]")
+    ] = None,
+    site: Site = None,
+    workers: Workers = None,
+    max_core_hours: CoreHours = None,
+    accept_changed_code: Accept = False,
+    as_json: Json = False,
+) -> None:
+    """Find which inputs matter: Sobol indices, as a campaign."""
+    from mlmf_hpc.config.campaign import Campaign
+
+    if (samples is None) == (tolerance is None):
+        raise InputError("give either --samples, such as 1024, or --tolerance, such as 0.05")
+    asked = {"samples": samples, "tolerance": tolerance, "model": model, "level": level}
+    campaign = Campaign._for_sensitivity(file, asked).with_target(max_core_hours=max_core_hours)
+    options = {"site": site or "local", "workers": workers, "accept_changed_code": accept_changed_code}
+    _drive(campaign, directory or default_directory(f"{campaign.name}-sensitivity"), as_json, **options)
 
 
 @app.command()

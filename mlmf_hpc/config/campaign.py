@@ -5,39 +5,34 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, PrivateAttr, TypeAdapter, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
 from mlmf_hpc.config.events import Year
 from mlmf_hpc.config.inputs import with_included
 from mlmf_hpc.config.models import AnyModel, ModelSpec
 from mlmf_hpc.config.schema import (
-    Count,
     Integer,
     KeyProblem,
     Name,
     Number,
-    Positive,
     Section,
     explained,
     no_repeats,
     one_of,
     read_toml,
 )
+from mlmf_hpc.config.target import SensitivityTarget, Target
 from mlmf_hpc.errors import some, suggest
 from mlmf_hpc.estimators import AUTO, ESTIMATORS
 from mlmf_hpc.estimators.protocol import Column, Hierarchy
+from mlmf_hpc.sampling.saltelli import SaltelliSampler
 from mlmf_hpc.sampling.streams import Sampler
 
 MAX_OUTPUTS = 20_000
 MAX_LEVELS = 32
 MAX_MODELS = 32
-
-
-def _one_or_by_output(kind: Any) -> PlainValidator:
-    def validate(value: Any) -> Any:
-        return TypeAdapter(dict[str, kind] if isinstance(value, Mapping) else kind).validate_python(value)
-
-    return PlainValidator(validate)
+MAX_GROUPS = 500
+MAX_INDICES = 50_000
 
 
 class Output(Section):
@@ -60,23 +55,6 @@ class Output(Section):
 
 def _output(value: Any) -> Any:
     return {"name": value} if isinstance(value, str) else value
-
-
-class Target(Section):
-    epsilon: Annotated[float | dict[str, float], _one_or_by_output(Positive)] | None = None
-    relative: bool = False
-    exceed: Annotated[float | dict[str, float], _one_or_by_output(Number)] | None = None
-    samples: Annotated[Integer, Field(ge=2)] | None = None
-    max_core_hours: Positive | None = None
-    max_runs: Count = 100_000_000
-
-    @model_validator(mode="after")
-    def _has_an_end(self) -> Self:
-        if self.epsilon is not None and self.samples is not None:
-            raise KeyProblem("samples", "stands in place of epsilon; keep one of the two")
-        if self.epsilon is None and self.samples is None and self.max_core_hours is None:
-            raise ValueError("needs epsilon, samples or max_core_hours, to say when to stop")
-        return self
 
 
 class Method(Section):
@@ -128,6 +106,16 @@ class Campaign(Year):
         campaign._folder, campaign._file = folder, file
         return campaign
 
+    @classmethod
+    def _for_sensitivity(cls, file: Path, asked: Mapping[str, Any]) -> Self:
+        """A campaign file with its target replaced. Its limits stay."""
+        keys = read_toml(file)
+        target, method = (own if isinstance(own := keys.get(key), Mapping) else {} for key in ("target", "method"))
+        limits = {key: target[key] for key in ("max_core_hours", "max_runs") if key in target}
+        keys["target"] = limits | {"sensitivity": asked}
+        keys["method"] = {key: value for key, value in method.items() if key != "adaptive_levels"}
+        return cls._from_keys(keys, file.absolute().parent, file)
+
     def replace(self, **keys: Any) -> Self:
         """A copy with some top-level keys changed, checked like a file."""
         return self._from_keys({**dict(self), **keys}, self._folder, self._file)
@@ -171,7 +159,31 @@ class Campaign(Year):
             raise KeyProblem(
                 "method.adaptive_levels", "needs target.epsilon and an estimator with levels, such as mlmf"
             )
+        if self.target.sensitivity:
+            self._check_sensitivity(self.target.sensitivity)
         return self
+
+    def _check_sensitivity(self, asked: SensitivityTarget) -> None:
+        models, groups = {model.name: model for model in self.models}, self.groups()
+        levels = self.levels_of(one_of(asked.model or self.models[0].name, "target.sensitivity.model", models))
+        if asked.level is not None and asked.level not in levels:
+            raise KeyProblem(
+                "target.sensitivity.level", f"cannot be {asked.level}; choose from {some(map(str, levels), 32)}"
+            )
+        if sum(map(len, groups.values())) != len(self.input_names):
+            raise KeyProblem("inputs", "has a name with + that is also a dependent group's; rename it")
+        if not 1 <= len(groups) <= min(MAX_GROUPS, MAX_INDICES / len(self.outputs)):
+            raise KeyProblem(
+                "target.sensitivity",
+                f"takes 1 to {MAX_GROUPS} independent inputs, and up to {MAX_INDICES:,} inputs times outputs; "
+                f"there are {len(groups)} inputs and {len(self.outputs)} outputs",
+            )
+        if self.method.on_failure == "skip":
+            raise KeyProblem(
+                "method.on_failure",
+                'cannot be "skip" for Sobol indices, since inputs are not independent given success; '
+                "mend the failures, or narrow the inputs",
+            )
 
     def by_output(self, given: float | dict[str, float]) -> list[float]:
         return [given[name] if isinstance(given, dict) else given for name in self.output_names]
@@ -213,4 +225,6 @@ class Campaign(Year):
         return Hierarchy(self.levels, {model.name: self.levels_of(model) for model in self.models})
 
     def sampler(self) -> Sampler:
+        if self.target.sensitivity:
+            return SaltelliSampler(self.seed, self.joint(proposing=False), groups=tuple(self.groups().values()))
         return Sampler(self.seed, self.joint(), self.method.sampler == "sobol")

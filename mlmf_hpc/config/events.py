@@ -1,10 +1,13 @@
 """A year that is made of several types of event, each with its own inputs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import chain
 from typing import Annotated
 
 from pydantic import Field
+from scipy.cluster.hierarchy import DisjointSet
 
+from mlmf_hpc.config.distributions import WavePeriod
 from mlmf_hpc.config.inputs import InputSet, InputTables
 from mlmf_hpc.config.schema import KeyProblem, Name, Positive, no_repeats
 from mlmf_hpc.errors import some
@@ -58,8 +61,24 @@ class Year(InputSet):
         """Events of any type in a year."""
         return sum(event.per_year for event in self.events) or self.events_per_year
 
-    def joint(self) -> Inputs | EventTypes:
+    def joint(self, proposing: bool = True) -> Inputs | EventTypes:
         if not self.events:
-            return self.own_joint()
-        rates, shares = [e.per_year for e in self.events], [e.share or e.per_year for e in self.events]
-        return EventTypes([tables.own_joint() for tables in self._tables()], rates, shares)
+            return self.own_joint(proposing)
+        rates = [event.per_year for event in self.events]
+        shares = [event.share or event.per_year for event in self.events] if proposing else rates
+        return EventTypes([tables.own_joint(proposing) for tables in self._tables()], rates, shares)
+
+    def groups(self) -> dict[str, tuple[str, ...]]:
+        """The inputs in independent groups, each named for its members."""
+        joined: list[Iterable[str]] = []
+        for tables in self, *self.events:
+            own: list[Iterable[str]] = [group.inputs for group in tables.dependence]
+            own += [(name, spec.height) for name, spec in tables.inputs.items() if isinstance(spec, WavePeriod)]
+            joined += own if tables is self else [[EVENT, *tables.inputs, *chain(*own)]]
+        if any(event.dependence for event in self.events):  # Those types lack the shared dependence.
+            joined += [(EVENT, *group.inputs) for group in self.dependence]
+        sets = DisjointSet(self.input_names)
+        for first, *others in joined:
+            for other in others:
+                sets.merge(first, other)
+        return {"+".join(names): names for names in sorted(tuple(sorted(names)) for names in sets.subsets())}

@@ -7,6 +7,7 @@ from typing import Literal, Protocol
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.driver import safeguards
+from mlmf_hpc.driver.sensitivity import Sensitivity
 from mlmf_hpc.driver.study import Study
 from mlmf_hpc.errors import ModelError
 from mlmf_hpc.estimators import AUTO, ESTIMATORS
@@ -71,6 +72,8 @@ def decide(study: Study, lengths: Lengths, spendable: float = math.inf) -> Round
         estimate = study.estimate(lengths)
     if estimate is None or not math.isfinite(estimate.variance.max()):
         raise ModelError("the variance cannot be computed: the outputs are too large, or every run failed")
+    if isinstance(study, Sensitivity):
+        return _decide_sensitivity(study, lengths, estimate, spendable)
     if study.target.samples:
         return Round(lengths, estimate, "converged", lengths, lengths)
     tolerance, excess = study.tolerance(estimate), study.excess(estimate)
@@ -98,6 +101,18 @@ def decide(study: Study, lengths: Lengths, spendable: float = math.inf) -> Round
         return Round(lengths, estimate, "refused", lengths, forecast)
     following = {column: min(n, GROWTH * max(lengths.get(column, 0), 4)) for column, n in forecast.items()}
     return Round(lengths, estimate, None, study.admissible(following), forecast)
+
+
+def _decide_sensitivity(study: Sensitivity, lengths: Lengths, estimate: Estimate, spendable: float) -> Round:
+    """An index needs a sample's runs on every stream, so all columns grow together."""
+    count, needed = min(lengths.values()), study.samples_needed(estimate)
+    if needed is None or needed <= count:
+        return Round(lengths, estimate, "refused" if needed is None else "converged", lengths, lengths)
+    if sum((forecast := study.of(needed)).values()) > study.target.max_runs and spendable == math.inf:
+        return Round(lengths, estimate, "refused", lengths, forecast)
+    power_of_two = 2 ** (GROWTH * count).bit_length() // 2
+    following = int(min(needed, power_of_two, count + spendable / study.core_seconds(study.of(1))))
+    return Round(lengths, estimate, None if following > count else "budget", study.of(following), forecast)
 
 
 def _choose_estimator(study: Study, lengths: Lengths, tolerance: Array) -> None:

@@ -55,7 +55,7 @@ def lengths_needed(statistics: Statistics, name: str, variance: Array) -> Length
     if name == "mc":
         # Its own column is a few runs at the finest level, while all the levels together know the spread well.
         chance = np.clip(statistics.of_target.mean, 0, 1)
-        spread = [value.value**2 if value else 0 for value in statistics.deviations]
+        spread = [(value.value or 0) ** 2 if value else 0 for value in statistics.deviations]
         needed = ((spread if study.target.exceed is None else chance * (1 - chance)) / variance).max()
         # What weights and Sobol points do to the variance is taken from the coarsest level.
         coarsest = study.estimator.differences[0]

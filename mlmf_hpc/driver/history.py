@@ -45,7 +45,7 @@ def starting_lengths(ledger: Ledger, study: Study, store: Store) -> Lengths:
     lengths = study.pilot()
     for plan in [] if study.target.samples else ledger.all("plan"):
         for column, length in store.available(unpack(plan["lengths"])).items():
-            if study.estimator.uses(column):
+            if study.uses(column):
                 lengths[column] = max(lengths.get(column, 0), length)
     return lengths if study.target.samples else study.admissible(lengths)
 

@@ -11,8 +11,8 @@ from mlmf_hpc.cluster.schedulers import SCHEDULERS
 from mlmf_hpc.cluster.schedulers.protocol import Scheduler
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.driver import history
+from mlmf_hpc.driver.sensitivity import study_of
 from mlmf_hpc.driver.stored_runs import StoredRuns
-from mlmf_hpc.driver.study import Study
 from mlmf_hpc.estimators.protocol import Lengths
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.ledger import Ledger
@@ -31,7 +31,7 @@ class Records:
     ledger: Ledger
 
     def __post_init__(self) -> None:
-        self.study = Study(self.campaign, StoredRuns(self.campaign, self.store))
+        self.study = study_of(self.campaign, StoredRuns(self.campaign, self.store))
         self.study.reshape(history.shape(self.ledger, self.campaign, self.study.shape))
 
     @classmethod

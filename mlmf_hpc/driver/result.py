@@ -38,8 +38,15 @@ Interval = tuple[float, float]
 
 @dataclass(frozen=True)
 class Value:
-    value: float
-    ci95: Interval
+    value: float | None
+    ci95: Interval | None
+
+
+@dataclass(frozen=True)
+class SobolIndices:
+    samples: int
+    first_order: dict[str, Value]
+    total: dict[str, Value]
 
 
 @dataclass(frozen=True)
@@ -101,6 +108,9 @@ class OutputResult:
     exceedance: list[Probability] | None = None
     return_levels: list[ReturnLevel] | None = None
     fn_curve: list[Frequency] | None = None
+    first_order: dict[str, Value] | None = None
+    total: dict[str, Value] | None = None
+    convergence: list[SobolIndices] | None = None
 
 
 @dataclass(frozen=True)

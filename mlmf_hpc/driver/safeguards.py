@@ -22,6 +22,11 @@ def _levels(study: Study, lengths: Lengths) -> dict[Variable, Moments]:
     return {y: study.average.data.moments((y,), y.length(lengths)) for y in study.estimator.differences}
 
 
+def _kurtosis(study: Study, variable: Variable, moments: Moments) -> Array:
+    """Two levels' indicators seldom differ. That makes their kurtosis high, and `Exceedance` allows for it."""
+    return moments.kurtosis[:, 0] * (study.target.exceed is None or variable.minus is None)
+
+
 def least_lengths(study: Study, lengths: Lengths, estimate: Estimate, tolerance: Array) -> Lengths:
     """The lengths, with those raised whose variances cannot be trusted yet."""
     least = dict(lengths)
@@ -38,7 +43,8 @@ def least_lengths(study: Study, lengths: Lengths, estimate: Estimate, tolerance:
     for variable, moments in levels.items():
         # A level that barely touches an output's target is let off, or one of many outputs would always object.
         matters = moments.variance[:, 0] / moments.n > 0.001 * tolerance
-        high = moments.kurtosis[matters & (moments.kurtosis[:, 0] > HIGH_KURTOSIS), 0]
+        kurtosis = _kurtosis(study, variable, moments)
+        high = kurtosis[matters & (kurtosis > HIGH_KURTOSIS)]
         require(variable.columns, 10 * high.max(initial=0))
     if _without_spread(levels).any():
         require(study.estimator.differences[0].columns, SAMPLES_WITHOUT_SPREAD)
@@ -53,7 +59,7 @@ def warnings(study: Study, lengths: Lengths) -> list[str]:
     found, names = [], np.array(study.campaign.output_names)
     levels = _levels(study, lengths)
     for variable, moments in levels.items():
-        kurtosis = moments.kurtosis[:, 0]
+        kurtosis = _kurtosis(study, variable, moments)
         if (high := kurtosis > HIGH_KURTOSIS).any():
             found.append(
                 f"{some(names[high])}: the kurtosis at level {variable.plus.level} is up to {kurtosis.max():.0f}, so "

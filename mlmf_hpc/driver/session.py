@@ -249,13 +249,6 @@ class Session:
         )
 
     def _reason(self, last: Round) -> str | None:
-        target = self._campaign.target
         if last.verdict == "budget":
             return self._over_budget()
-        if last.verdict == "refused":
-            hours = self.records.study.core_seconds(last.forecast) / 3600
-            return (
-                f"the target is forecast to need {sum(last.forecast.values()):.2g} runs and {hours:.2g} core-hours, "
-                f"above the limit of {target.max_runs:.3g} runs; loosen epsilon, or raise target.max_runs"
-            )
-        return None
+        return self.records.study.refusal(last.estimate, last.forecast) if last.verdict == "refused" else None

@@ -12,8 +12,8 @@ LEAST_COST = 1e-9
 class StoredRuns:
     def __init__(self, campaign: Campaign, store: Store) -> None:
         self._campaign, self._store = campaign, store
-        self.width, self.sobol = len(campaign.outputs), campaign.method.sampler == "sobol"
-        self._inputs = campaign.joint()
+        sampler = campaign.sampler()
+        self.width, self.sobol, self._inputs = len(campaign.outputs), sampler.sobol, sampler.inputs
         self.left_out = self._inputs.left_out
         self._measured: dict[Column, tuple[int, float]] = {}
 

@@ -55,6 +55,9 @@ class Study:
         self.shape, self.hierarchy = shape, self.campaign.hierarchy().coarsest(shape.depth)
         self.estimator = ESTIMATORS["mlmf" if shape.estimator == AUTO else shape.estimator](self.hierarchy)
 
+    def uses(self, column: Column) -> bool:
+        return self.estimator.uses(column)
+
     def pilot(self) -> Lengths:
         lengths = self.estimator.pilot(self.target.samples or self.campaign.method.pilot)
         return lengths if self.target.samples else self.admissible(lengths)
@@ -68,7 +71,8 @@ class Study:
         if any(variable.length(lengths) < 2 for variable in self.estimator.differences):
             return None
         estimate = (of or self.average).estimate(self.estimator, lengths)
-        return estimate if self.target.samples else _allowing_for_adaptation(estimate)
+        # An indicator's short parts have their own allowance, for the events that they have not seen.
+        return estimate if self.target.samples or estimate.unseen else _allowing_for_adaptation(estimate)
 
     def epsilon(self, mean: Array) -> Array | None:
         """In the outputs' own units."""
@@ -106,6 +110,13 @@ class Study:
         plain = np.where(seen > 1e-9 * unseen, ratio(total(estimate.shares), seen, otherwise=1), 1)
         return np.maximum((wanted - np.minimum(unseen, UNSEEN_SHARE * wanted)) * plain, 1e-300)
 
+    def refusal(self, estimate: Estimate | None, forecast: Lengths) -> str:
+        hours = self.core_seconds(forecast) / 3600
+        return (
+            f"the target is forecast to need {sum(forecast.values()):.2g} runs and {hours:.2g} core-hours, "
+            f"above the limit of {self.target.max_runs:.3g} runs; loosen epsilon, or raise target.max_runs"
+        )
+
     def core_seconds(self, lengths: Lengths, beyond: Lengths | None = None) -> float:
         """As measured, of the runs in `lengths` that `beyond` lacks."""
         have = beyond or {}
@@ -120,8 +131,7 @@ def _allowing_for_adaptation(estimate: Estimate) -> Estimate:
     """
     kurtosis = estimate.kurtosis - 2
     extras = [s.variance * np.minimum(ADAPTATION * kurtosis / s.draws, MAX_ADAPTATION) for s in estimate.shares]
-    seen = estimate.variance - total(estimate.unseen)
-    return replace(estimate, variance=estimate.variance + seen * ratio(np.sum(extras, axis=0), total(estimate.shares)))
+    return replace(estimate, variance=estimate.variance * (1 + ratio(np.sum(extras, axis=0), total(estimate.shares))))
 
 
 def total(shares: Sequence[Share]) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from mlmf_hpc.driver import history
 from mlmf_hpc.driver.records import Records
 from mlmf_hpc.driver.result import OutputResult, Result, RoundRecord, RunCount, run_counts
+from mlmf_hpc.driver.sensitivity import Sensitivity
 from mlmf_hpc.driver.statistics import Request, Statistics
 from mlmf_hpc.errors import some
 from mlmf_hpc.store.ledger import Ledger
@@ -35,6 +36,9 @@ def summarise(records: Records, request: Request | None = None) -> Result:
     if statistics:
         outputs = statistics.outputs(request or Request())
         warnings += dict.fromkeys(statistics.warnings)
+        if isinstance(study, Sensitivity):
+            outputs = study.with_indices(outputs, statistics.of_target)
+            warnings += study.warnings(statistics.of_target)
     by_round, weighting = _by_round(records.ledger), statistics.weighting if statistics else None
     return Result(
         name=records.campaign.name,

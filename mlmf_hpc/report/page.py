@@ -17,7 +17,7 @@ from mlmf_hpc.driver.summary import summarise
 from mlmf_hpc.errors import some
 from mlmf_hpc.estimators.protocol import Column
 from mlmf_hpc.formatting import Table
-from mlmf_hpc.report import method_plots, plots, rare_plots, tables
+from mlmf_hpc.report import method_plots, plots, rare_plots, sensitivity_plots, tables
 from mlmf_hpc.report.drawing import Plot, styled
 from mlmf_hpc.store.directory import run_name
 from mlmf_hpc.store.manifest import Manifest
@@ -66,13 +66,17 @@ def report(records: Records, request: Request) -> Report:
                 *tables.answers(result),
                 f"Intervals cover sampling error at level {result.finest_level}. They leave out that level's bias, "
                 "and any error in the model or its inputs.",
+                *sensitivity_plots.sobol_indices(result),
                 *([] if statistics.study.runs.left_out > MOST_LEFT_OUT else [plots.distributions(statistics)]),
                 *([rare_plots.return_levels(statistics)] if yearly or statistics.weighting else []),
                 *rare_plots.fn_curves(result),
                 *plots.places(records.campaign.outputs, result),
             ]
-            method += [method_plots.by_level(statistics), *method_plots.correlations(statistics)]
-            method += [method_plots.effort(result), method_plots.costs(statistics, result)]
+            if len(statistics.levels) > 1:
+                method += [method_plots.by_level(statistics)]
+            method += [*method_plots.correlations(statistics), method_plots.effort(result)]
+            if not records.campaign.target.sensitivity:
+                method += [method_plots.costs(statistics, result)]
     sections = {
         "Estimates": answers,
         "Method and cost": method,

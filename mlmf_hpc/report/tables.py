@@ -54,6 +54,16 @@ def fn_curves(result: Result) -> Table:
     return Table(["Output", "At least", "Times a year (95% interval)"], rows)
 
 
+def sobol_indices(result: Result) -> Table:
+    rows = [
+        [name, group, *(with_error(index.value, index.ci95) for index in (output.first_order[group], total))]
+        for name, output in result.outputs.items()
+        if output.first_order and output.total
+        for group, total in sorted(output.total.items(), key=lambda item: -(item[1].value or 0))
+    ]
+    return Table(["Output", "Input", "First order (95% interval)", "Total (95% interval)"], rows, words=(0, 1))
+
+
 def weights(result: Result) -> str:
     size, left_out = result.effective_sample_size, result.probability_left_out
     return "" if size is None else f"Weights: effective sample size {size:,.0f}, probability left out {short(left_out)}"
@@ -103,7 +113,14 @@ def runs(result: Result) -> Table:
 
 
 def answers(result: Result) -> list[Block]:
-    found = result._table(), quantiles(result), exceedance(result), return_levels(result), fn_curves(result)
+    found = (
+        result._table(),
+        sobol_indices(result),
+        quantiles(result),
+        exceedance(result),
+        return_levels(result),
+        fn_curves(result),
+    )
     return [*(table for table in found if table.rows), weights(result)]
 
 

@@ -34,15 +34,15 @@ def _scramble(points: Array, keys: Array) -> Array:
     return ((digits << np.uint64(52 - _BITS) | rest) + 0.5) * 2.0**-52
 
 
-def sobol_uniforms(key: int, start: int, stop: int, dimensions: int) -> Array:
+def sobol_uniforms(key: int, start: int, stop: int, dimensions: int, scramblings: int = SCRAMBLINGS) -> Array:
     if not dimensions:
         return np.empty((stop - start, 0))
-    first, last = start // SCRAMBLINGS, -(-stop // SCRAMBLINGS)
+    first, last = start // scramblings, -(-stop // scramblings)
     engine = qmc.Sobol(dimensions, scramble=False, bits=_BITS)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # The controller sees to powers of two.
         points = ((engine.fast_forward(first) if first else engine).random(last - first) * 2**_BITS).astype(np.uint64)
-    keys = np.random.Philox(key=key).random_raw((SCRAMBLINGS, dimensions))
+    keys = np.random.Philox(key=key).random_raw((scramblings, dimensions))
     step = max(1, _VALUES_AT_ONCE // keys.size)
     blocks = [_scramble(points[i : i + step, None], keys) for i in range(0, len(points), step)]
-    return np.concatenate(blocks).reshape(-1, dimensions)[start - first * SCRAMBLINGS :][: stop - start]
+    return np.concatenate(blocks).reshape(-1, dimensions)[start - first * scramblings :][: stop - start]

@@ -36,7 +36,7 @@ class Fingerprint(BaseModel):
             "dependence": keys.get("dependence", []),
             "events": {str(position): event for position, event in enumerate(keys.get("events", []))},
             "outputs": list(campaign.output_names),
-            "method": {"sampler": campaign.method.sampler},
+            "method": {"sampler": "saltelli" if campaign.target.sensitivity else campaign.method.sampler},
         }
         models = {
             spec.name: {key: value for key, value in model.items() if key not in _left_out(spec)}

@@ -114,3 +114,19 @@ def rare(epsilon=0.1, **method):
     inputs = {"z": NORMAL | {"proposal": NORMAL | {"mean": 4.1}}, "w": NORMAL | {"proposal": NORMAL | {"mean": 1.2}}}
     target = {"exceed": RARE_THRESHOLD, "epsilon": epsilon, "relative": True}
     return Problem(two_models(high, low, inputs, epsilon, **method).replace(target=target), RARE)
+
+
+def ishigami(**asked):
+    def model(inputs, level):
+        return np.sin(inputs["x1"]) * (1 + 0.1 * inputs["x3"] ** 4) + 7 * np.sin(inputs["x2"]) ** 2
+
+    return Campaign(
+        outputs=["y"],
+        target={"sensitivity": asked},
+        inputs=dict.fromkeys(["x1", "x2", "x3"], UNIFORM | {"lower": -math.pi, "upper": math.pi}),
+        models=[{"name": "m", "python": model, "vectorized": True, "cost": [1]}],
+    )
+
+
+_V1, _V2, _V13 = (1 + 0.1 * math.pi**4 / 5) ** 2 / 2, 49 / 8, 0.01 * math.pi**8 * (1 / 18 - 1 / 50)
+ISHIGAMI_INDICES = np.array([[_V1, _V2, 0], [_V1 + _V13, _V2, _V13]]) / (_V1 + _V2 + _V13)

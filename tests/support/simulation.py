@@ -6,6 +6,7 @@ import numpy as np
 
 from mlmf_hpc.driver import forecast
 from mlmf_hpc.driver.controller import rounds
+from mlmf_hpc.driver.sensitivity import study_of
 from mlmf_hpc.driver.statistics import Request, Statistics
 from mlmf_hpc.driver.study import Study
 from tests.support import problems
@@ -17,7 +18,7 @@ class ComputedRuns:
     def __init__(self, campaign, may_fail=False):
         self.campaign, self.may_fail = campaign, may_fail
         self.sampler = campaign.sampler()
-        self.width, self.sobol = len(campaign.outputs), campaign.method.sampler == "sobol"
+        self.width, self.sobol = len(campaign.outputs), self.sampler.sobol
         self.lengths, self.left_out = {}, self.sampler.inputs.left_out
         self._drawn = {}
 
@@ -61,7 +62,7 @@ class ComputedRuns:
 def simulate(campaign, allowance=math.inf, may_fail=False):
     """The study, and each of its rounds."""
     runs = ComputedRuns(campaign, may_fail)
-    study = Study(campaign, runs)
+    study = study_of(campaign, runs)
     return study, list(rounds(study, runs, study.pilot(), allowance))
 
 
@@ -100,3 +101,8 @@ def forecast_over_cost(campaign):
     runs.fill(study.pilot())
     [planned] = forecast.forecasts(Statistics.of(study, study.pilot()), [campaign.method.estimator], [1], 1)
     return planned.core_hours * 3600 / simulate(campaign)[0].runs.allocated()
+
+
+def sobol_indices(campaign):
+    study, history = simulate(campaign)
+    return study.analysis(history[-1].estimate).curve[-1]

@@ -1,0 +1,128 @@
+"""A campaign whose target is Sobol indices."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.driver.result import OutputResult, SobolIndices, Value
+from mlmf_hpc.driver.study import CampaignRuns, Shape, Study
+from mlmf_hpc.errors import some
+from mlmf_hpc.estimators.averages import Average
+from mlmf_hpc.estimators.nested import Nested, Stream
+from mlmf_hpc.estimators.protocol import Column, Estimate, Hierarchy, Lengths, Variable
+from mlmf_hpc.estimators.sobol_indices import Analysis, Indices, analyse
+from mlmf_hpc.sampling.saltelli import streams
+
+PILOT = 64
+# A tolerance is not taken as met on fewer samples, if an output seems constant.
+LEAST_IF_CONSTANT = 256
+# A variance is unsettled while the kurtosis is above this, and leaves it a standard error of over 10%.
+HEAVY_KURTOSIS = 20
+# A tolerance stops waiting for an unsettled output here.
+PATIENCE = 2**14
+
+
+class Sensitivity(Study):
+    """Its mean and its distribution are those of Monte Carlo on stream A."""
+
+    def __init__(self, campaign: Campaign, runs: CampaignRuns) -> None:
+        assert campaign.target.sensitivity
+        self.asked, self.groups = campaign.target.sensitivity, campaign.groups()
+        model = campaign.model(self.asked.model) if self.asked.model else campaign.models[0]
+        level = campaign.levels_of(model)[-1] if self.asked.level is None else self.asked.level
+        self.columns = [Column(stream, model.name, level) for stream in streams(len(self.groups))]
+        self._analysis: Analysis | None = None
+        super().__init__(campaign, runs)
+
+    def reshape(self, shape: Shape) -> None:
+        _, model, level = self.columns[0]
+        self.shape, self.hierarchy = Shape("saltelli", 1), Hierarchy((level,), {model: (level,)})
+        self.estimator = Nested((Stream(Variable(self.columns[0])),))
+
+    def uses(self, column: Column) -> bool:
+        return column in self.columns
+
+    def pilot(self) -> Lengths:
+        return self.of(PILOT)
+
+    def of(self, count: int) -> Lengths:
+        return dict.fromkeys(self.columns, min(count, self.asked.samples or count))
+
+    def admissible(self, lengths: Lengths) -> Lengths:
+        return self.of(max(lengths.values()))
+
+    def estimate(self, lengths: Lengths, of: Average | None = None) -> Estimate | None:
+        count = min(lengths.values())
+        return super().estimate(self.of(count), of) if count >= 4 else None
+
+    def analysis(self, estimate: Estimate) -> Analysis:
+        count = estimate.terms[0].length
+        if self._analysis is None or self._analysis.curve[-1].samples != count:
+            self._analysis = analyse(self.runs, self.columns, count)
+        return self._analysis
+
+    def unsettled(self, estimate: Estimate) -> Array:
+        curve, kurtosis = self.analysis(estimate)
+        return kurtosis > max(HEAVY_KURTOSIS, 2 * curve[-1].samples / 100)
+
+    def _over_tolerance(self, estimate: Estimate) -> Array:
+        indices = self.analysis(estimate).curve[-1]
+        return np.where(np.isnan(indices.value), 0, indices.half_width).max(axis=(0, 1)) / (self.asked.tolerance or 1)
+
+    def excess(self, estimate: Estimate) -> float | None:
+        return float(self._over_tolerance(estimate).max() ** 2) if self.asked.tolerance else None
+
+    def samples_needed(self, estimate: Estimate) -> int | None:
+        """None if only outputs that will not settle are left."""
+        if self.asked.samples:
+            return self.asked.samples
+        (curve, kurtosis), unsettled = self.analysis(estimate), self.unsettled(estimate)
+        count, over = curve[-1].samples, self._over_tolerance(estimate)[~unsettled].max(initial=0)
+        if over > 1:
+            return 2 ** math.ceil(math.log2(count * over))  # Sobol points' errors fall at best as 1 / n.
+        if unsettled.any():
+            return 2 ** count.bit_length() if count < PATIENCE else None
+        return max(count, LEAST_IF_CONSTANT) if (kurtosis == 0).any() else count
+
+    def refusal(self, estimate: Estimate | None, forecast: Lengths) -> str:
+        if estimate and self.samples_needed(estimate) is None:
+            return "the tolerance was given up, since some indices do not settle; give --samples to go on"
+        return super().refusal(estimate, forecast).replace("loosen epsilon", "ask for less")
+
+    def with_indices(self, outputs: dict[str, OutputResult], estimate: Estimate) -> dict[str, OutputResult]:
+        found = {}
+        for position, (name, output) in enumerate(outputs.items()):
+            curve = [self._of_output(indices, position) for indices in self.analysis(estimate).curve]
+            found[name] = replace(output, first_order=curve[-1].first_order, total=curve[-1].total, convergence=curve)
+        return found
+
+    def _of_output(self, indices: Indices, output: int) -> SobolIndices:
+        first_order, total = (
+            {
+                name: Value(None, None) if math.isnan(value) else Value(value, (value - half, value + half))
+                for name, value, half in zip(self.groups, *rows, strict=True)
+            }
+            for rows in zip(indices.value[..., output].tolist(), indices.half_width[..., output].tolist(), strict=True)
+        )
+        return SobolIndices(indices.samples, first_order, total)
+
+    def warnings(self, estimate: Estimate) -> list[str]:
+        (curve, kurtosis), names, found = self.analysis(estimate), np.array(self.campaign.output_names), []
+        count, unsettled = curve[-1].samples, self.unsettled(estimate)
+        if (constant := np.isnan(curve[-1].value[0, 0]) & ~unsettled).any():
+            found.append(f"{some(names[constant])}: constant, so there is no variance to share out, and no index")
+        if unsettled.any():
+            found.append(
+                f"{some(names[unsettled])}: so heavy-tailed (a kurtosis of up to {kurtosis.max():.3g}) that the "
+                "indices have not settled, and their intervals cannot be trusted. Try the output's logarithm"
+            )
+        if count & (count - 1):
+            found.append(f"Sobol points are most accurate in powers of two, such as {2 ** count.bit_length()} samples")
+        return found
+
+
+def study_of(campaign: Campaign, runs: CampaignRuns) -> Study:
+    return Sensitivity(campaign, runs) if campaign.target.sensitivity else Study(campaign, runs)
