@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 
 import typer
 
+from mlmf_hpc.cli import paired
 from mlmf_hpc.cli.common import Json, Periods, PlotFormat, Plots, emit, numbers, save_plots, writing
 from mlmf_hpc.cli.data import with_read_options
 from mlmf_hpc.cli.selecting import (
@@ -25,6 +26,7 @@ from mlmf_hpc.errors import InputError
 from mlmf_hpc.observations.options import ReadOptions
 
 app = typer.Typer(name="fit", help="Fit extremes and their dependence to a measured record.", no_args_is_help=True)
+app.add_typer(paired.app)
 
 
 def _plots(margins: dict[str, tuple[Any, ...]], pairs: dict[tuple[str, ...], Any]) -> Iterator[Any]:

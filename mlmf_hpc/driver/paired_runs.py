@@ -1,0 +1,63 @@
+"""A campaign's runs of two models on the same samples, as events."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mlmf_hpc.driver.events import Events
+from mlmf_hpc.driver.records import Records
+from mlmf_hpc.errors import InputError, suggest
+from mlmf_hpc.extremes.univariate import LEAST_VALUES
+
+MOST_RUNS = 1_000_000
+_RUNS_AT_ONCE = 4096  # a run may have thousands of outputs
+MORE_PAIRS = 'set pilot = 100 or more under [method], with an estimator such as "mlmf", and run the campaign again'
+
+
+def paired_runs(directory: Path, models: Sequence[str] | None, output: str | None) -> Events:
+    """Of the finest level. Left out, `models` are the first two, and `output` is the only one."""
+    return Records.open(directory).reading(lambda records: _read(records, directory, models, output))
+
+
+def _read(records: Records, directory: Path, models: Sequence[str] | None, output: str | None) -> Events:
+    campaign, hierarchy = records.campaign, records.study.hierarchy
+    known, outputs = list(hierarchy.models), campaign.output_names
+    if len(known) < 2:
+        raise InputError(f"{directory} has one model, so it has no pairs; add a cheaper one under [[models]]")
+    for name in (models := models or known[:2]):
+        if name not in known:
+            raise InputError(f"--columns: {directory} has no model {name}; {suggest(name, known)}")
+    if models[0] != known[0]:
+        raise InputError(f"--columns must begin with {known[0]}, the model whose answer {directory} is for")
+    if output is None and len(outputs) > 1:
+        raise InputError(f"{directory} has several outputs, so it needs --of; {suggest('', outputs)}")
+    if (output := output or outputs[0]) not in outputs:
+        raise InputError(f"--of: {directory} has no output {output}; {suggest(output, outputs)}")
+
+    columns, used = [hierarchy.column(name, -1) for name in models], records.lengths()
+    # Runs made ahead of need differ from site to site, so they count only where the estimator orders none.
+    lengths = [used.get(column, records.store.length(column)) for column in columns]
+    if min(lengths) and records.study.runs.weights(columns[0], 0, 1) is not None:
+        raise InputError(
+            f"{directory} uses importance sampling, so its runs are not plain block maxima; "
+            "use `mlmf result --exceed`, or run a campaign whose inputs have no proposal"
+        )
+    if min(lengths) < LEAST_VALUES:
+        raise InputError(
+            f"too little data: {directory} has {min(lengths)} paired runs of {' and '.join(models)} at its finest "
+            f"level, and a fit needs at least {LEAST_VALUES}; {MORE_PAIRS}"
+        )
+    warnings = [f"only the first {MOST_RUNS:,} runs of a model were used"] * (max(lengths) > MOST_RUNS)
+    table = np.full((2, min(max(lengths), MOST_RUNS)), np.nan)
+    for row, column, length in zip(table, columns, np.minimum(lengths, MOST_RUNS).tolist(), strict=True):
+        for start in range(0, length, _RUNS_AT_ONCE):
+            stop = min(start + _RUNS_AT_ONCE, length)
+            row[start:stop] = records.study.runs.values(column, start, stop)[:, outputs.index(output)]
+        if failed := records.store.failures(column, length):
+            row[failed] = np.nan
+            warnings.append(f"{len(failed)} failed runs of {column.model} were left out; they may be the most extreme")
+    if campaign.method.sampler == "sobol":
+        warnings.append("Sobol points are not independent, which standard errors and intervals here assume")
+    description = f"{output} at level {hierarchy.levels[-1]}; each run is a block"
+    return Events(dict(zip(models, table, strict=True)), None, None, description, warnings)

@@ -1,0 +1,77 @@
+"""A ship rolls in a random sea: x'' + 2 δ x' + r(x) = Z(t), with r piecewise linear. Angles are in degrees."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+NATURAL_FREQUENCY = 0.6  # rad/s
+DAMPING = 0.15 * NATURAL_FREQUENCY
+KNUCKLE = 30.0
+PEAK_FREQUENCY = 0.6  # of the sea, rad/s
+SEA = 1.7  # the standard deviation of the excitation Z, in degrees/s²
+WARM_UP, BLOCK = 124.0, 900.0  # seconds
+
+FREQUENCY_STEP = 2 * math.pi / (WARM_UP + BLOCK)
+FREQUENCIES = FREQUENCY_STEP * np.arange(1, 512)
+_SPECTRUM = FREQUENCIES**-5 * np.exp(-1.25 * (PEAK_FREQUENCY / FREQUENCIES) ** 4)  # Bretschneider's shape
+_AMPLITUDES = np.sqrt(_SPECTRUM / _SPECTRUM.sum())
+
+
+def excitation(rng: np.random.Generator, steps: int) -> Array:
+    """A Gaussian sea of variance 1, at every half step. The same generator gives the same sea at any step."""
+    cosines, sines = _AMPLITUDES * rng.standard_normal((2, len(FREQUENCIES)))
+    sea = steps * np.fft.irfft(np.append(0, cosines - 1j * sines), 2 * steps)
+    return np.append(sea, sea[0])
+
+
+@njit("f8(f8, f8)", cache=True)
+def restoring(angle: float, softening: float) -> float:
+    """It rises to the knuckle and then falls, to vanish at KNUCKLE (1 + 1 / softening)."""
+    size = min(abs(angle), KNUCKLE) - softening * max(abs(angle) - KNUCKLE, 0.0)
+    return NATURAL_FREQUENCY**2 * (size if angle >= 0 else -size)
+
+
+@njit("f8[::1](f8[::1], f8, f8)", cache=True)
+def roll(force: Array, step: float, softening: float) -> Array:
+    """The angle after each step from rest, by the classical Runge-Kutta method. `force` is at every half step.
+
+    Past the angle at which the restoring force vanishes the ship has capsized, and the record stays at that angle.
+    """
+    angles = np.empty(len(force) // 2)
+    x = v = 0.0
+    for i in range(len(angles)):
+        a1 = force[2 * i] - 2 * DAMPING * v - restoring(x, softening)
+        v2 = v + step / 2 * a1
+        a2 = force[2 * i + 1] - 2 * DAMPING * v2 - restoring(x + step / 2 * v, softening)
+        v3 = v + step / 2 * a2
+        a3 = force[2 * i + 1] - 2 * DAMPING * v3 - restoring(x + step / 2 * v2, softening)
+        v4 = v + step * a3
+        a4 = force[2 * i + 2] - 2 * DAMPING * v4 - restoring(x + step * v3, softening)
+        x += step / 6 * (v + 2 * v2 + 2 * v3 + v4)
+        v += step / 6 * (a1 + 2 * a2 + 2 * a3 + a4)
+        if softening * (abs(x) - KNUCKLE) >= KNUCKLE:
+            angles[i:] = math.copysign(KNUCKLE * (1 + 1 / softening), x)
+            break
+        angles[i] = x
+    return angles
+
+
+def largest_roll(rng: np.random.Generator, steps: int, softening: float, sea: float) -> float:
+    step = (WARM_UP + BLOCK) / steps
+    angles = roll(sea * excitation(rng, steps), step, softening)
+    return float(np.abs(angles[round(WARM_UP / step) :]).max())
+
+
+def high(inputs: Mapping[str, float], level: int, rng: np.random.Generator) -> float:
+    """It capsizes at 60 degrees."""
+    return largest_roll(rng, 8192, softening=1.0, sea=SEA)
+
+
+def low(inputs: Mapping[str, float], level: int, rng: np.random.Generator) -> float:
+    """A stiffer ship under a weaker force, with longer steps."""
+    return largest_roll(rng, 2048, softening=0.3, sea=0.95 * SEA)
