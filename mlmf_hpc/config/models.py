@@ -1,5 +1,6 @@
 """The `[[models]]` tables. Each kind of model is named by the key that says what to run."""
 
+import importlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, Self
 
@@ -7,7 +8,6 @@ from pydantic import (
     AfterValidator,
     BeforeValidator,
     Field,
-    JsonValue,
     PlainValidator,
     SerializeAsAny,
     field_serializer,
@@ -17,6 +17,14 @@ from pydantic import (
 from mlmf_hpc.config.readers import Reader
 from mlmf_hpc.config.schema import Count, Duration, Integer, KeyProblem, Line, Name, Positive, Section
 
+# Each kind's module is imported on demand, so that a worker loads only what its models need.
+KINDS = {
+    "python": "python",
+    "command": "command",
+    "xbeach": "solvers.xbeach",
+    "sfincs": "solvers.sfincs",
+    "umbridge": "umbridge_client",
+}
 IN_CODE = "<a function of the program that made this campaign>"
 
 
@@ -76,13 +84,6 @@ class ModelSpec(Section):
         return IN_CODE if callable(value) else value
 
 
-class PythonSpec(ModelSpec):
-    kind = "python"
-
-    python: Function
-    vectorized: bool = False
-
-
 class Rendered(ModelSpec):
     """A model whose settings are templates."""
 
@@ -114,13 +115,6 @@ class ProgramSpec(Rendered):
         return self
 
 
-class CommandSpec(ProgramSpec):
-    kind = "command"
-
-    command: Words
-    template: Line | None = None
-
-
 class SolverSpec(ProgramSpec):
     program: Line | None = None
     keywords: dict[Annotated[str, Field(pattern=r"^\w+$")], Scalar] = Field(default_factory=dict)
@@ -131,40 +125,17 @@ class SolverSpec(ProgramSpec):
         return super().by_level() | ({"refine": self.refine} if self.refine else {})
 
 
-class XBeachSpec(SolverSpec):
-    kind = "xbeach"
-
-    xbeach: Line
-
-
-class SfincsSpec(SolverSpec):
-    kind = "sfincs"
-
-    sfincs: Line
-
-
-class UmBridgeSpec(Rendered):
-    kind = "umbridge"
-    operational = ModelSpec.operational | {"umbridge"}
-
-    umbridge: Annotated[str, Field(pattern=r"^https?://\S+$")]
-    model: Line | None = None
-    inputs: tuple[Name, ...] | None = None
-    config: dict[str, JsonValue] | None = None
-
-
-SPECS: dict[str, type[ModelSpec]] = {
-    spec.kind: spec for spec in (PythonSpec, CommandSpec, XBeachSpec, SfincsSpec, UmBridgeSpec)
-}
+def module_of(kind: str) -> Any:
+    return importlib.import_module(f"mlmf_hpc.models.{KINDS[kind]}")
 
 
 def _choose(data: Any) -> Any:
     if not isinstance(data, Mapping):
         return data
-    kinds = [kind for kind in SPECS if kind in data]
+    kinds = [kind for kind in KINDS if kind in data]
     if len(kinds) != 1:
-        raise ValueError(f"needs exactly one of these keys, to say what to run: {', '.join(SPECS)}")
-    return SPECS[kinds[0]].model_validate(data)
+        raise ValueError(f"needs exactly one of these keys, to say what to run: {', '.join(KINDS)}")
+    return module_of(kinds[0]).Spec.model_validate(data)
 
 
 AnyModel = Annotated[SerializeAsAny[ModelSpec], BeforeValidator(_choose)]

@@ -105,6 +105,17 @@ class JointModel:
         blocks = list(self._blocks(years, seed))
         return {name: np.concatenate([block[name] for block in blocks]) for name in self.names}
 
+    def quantiles(self, name: str, probabilities: Sequence[float] | Array) -> Array:
+        """The values of one input that an event stays at or below with these probabilities."""
+        if name not in self.names:
+            raise InputError(f"there is no input {name}; {suggest(name, self.names)}")
+        margin, wanted = self._joint.marginals[name], np.asarray(probabilities, dtype=float)
+        if not isinstance(margin, Truncated):
+            raise InputError(f"{name} follows a wave height, and has no margin of its own; use simulate")
+        if (wrong := wanted[~((wanted > 0) & (wanted < 1))]).size:
+            raise InputError(f"a quantile's probability must be above 0 and below 1, not {wrong[0]:g}")
+        return margin.ppf(wanted)
+
     def _pair(self, names: Sequence[str] | None) -> tuple[Copula, dict[str, Truncated]]:
         plain = {name: m for name, m in self._joint.marginals.items() if isinstance(m, Truncated)}
         names = list(plain)[:2] if names is None else list(names)

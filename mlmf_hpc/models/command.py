@@ -3,14 +3,22 @@
 from pathlib import Path
 
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.config.models import CommandSpec
+from mlmf_hpc.config.models import ProgramSpec, Words
+from mlmf_hpc.config.schema import Line
 from mlmf_hpc.models.program import Program
 from mlmf_hpc.models.protocol import Loaded
 
 
-def sources(campaign: Campaign, spec: CommandSpec) -> dict[str, Path | str]:
+class Spec(ProgramSpec):
+    kind = "command"
+
+    command: Words
+    template: Line | None = None
+
+
+def sources(campaign: Campaign, spec: Spec) -> dict[str, Path | str]:
     return Program(campaign, spec, spec.command, spec.template).sources()
 
 
-def load(campaign: Campaign, spec: CommandSpec) -> Loaded:
+def load(campaign: Campaign, spec: Spec) -> Loaded:
     return Program(campaign, spec, spec.command, spec.template).load()

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.config.models import ModelSpec
 
 
 class RunFailure(Exception):
@@ -23,6 +24,8 @@ class Loaded:
 
 class Kind(Protocol):
     """A module that runs one kind of model."""
+
+    Spec: type[ModelSpec]  # the keys of its table
 
     def sources(self, campaign: Campaign, spec: Any) -> dict[str, Path | str]:
         """The files, or the text, that decide the model's results, by name.

@@ -4,18 +4,25 @@ import inspect
 from pathlib import Path
 
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.config.models import PythonSpec
+from mlmf_hpc.config.models import Function, ModelSpec
 from mlmf_hpc.models import user_code
 from mlmf_hpc.models.protocol import Loaded, RunFailure
 
 EXTRAS = frozenset({"rng", "workdir"})
 
 
-def sources(campaign: Campaign, spec: PythonSpec) -> dict[str, Path | str]:
+class Spec(ModelSpec):
+    kind = "python"
+
+    python: Function
+    vectorized: bool = False
+
+
+def sources(campaign: Campaign, spec: Spec) -> dict[str, Path | str]:
     return user_code.sources(spec.python, campaign.folder, f"{campaign.place(spec)}.python")
 
 
-def load(campaign: Campaign, spec: PythonSpec) -> Loaded:
+def load(campaign: Campaign, spec: Spec) -> Loaded:
     function = user_code.load(spec.python, campaign.folder)
     try:
         signature = inspect.signature(function)

@@ -4,16 +4,29 @@ import importlib.util
 from collections.abc import Callable, Mapping
 from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import Field, JsonValue
 
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.config.models import UmBridgeSpec
+from mlmf_hpc.config.models import ModelSpec, Rendered
+from mlmf_hpc.config.schema import Line, Name
 from mlmf_hpc.errors import InputError, ModelError, suggest
 from mlmf_hpc.models.protocol import Loaded, RunFailure
 from mlmf_hpc.models.rendering import Names, Templates, is_template
 
 
-def sources(campaign: Campaign, spec: UmBridgeSpec) -> dict[str, Path | str]:
+class Spec(Rendered):
+    kind = "umbridge"
+    operational = ModelSpec.operational | {"umbridge"}
+
+    umbridge: Annotated[str, Field(pattern=r"^https?://\S+$")]
+    model: Line | None = None
+    inputs: tuple[Name, ...] | None = None
+    config: dict[str, JsonValue] | None = None
+
+
+def sources(campaign: Campaign, spec: Spec) -> dict[str, Path | str]:
     """The server's code cannot be seen from here."""
     place = campaign.place(spec)
     if not importlib.util.find_spec("umbridge"):
@@ -48,7 +61,7 @@ def _number_if_possible(text: str) -> Any:
     return text
 
 
-def load(campaign: Campaign, spec: UmBridgeSpec) -> Loaded:
+def load(campaign: Campaign, spec: Spec) -> Loaded:
     import umbridge
 
     url, templates = spec.umbridge.rstrip("/"), Templates(campaign, spec)

@@ -34,6 +34,20 @@ def test_a_fit_keeps_the_steepness_and_the_rescaled_levels_through_its_file(fitt
     assert np.median(model.simulate(30)["water_level"]) == pytest.approx(3, abs=0.03)
 
 
+def test_quantiles_are_those_of_the_margin_and_follow_its_rescaling(truth, fitted):
+    chances = [1e-6, 0.5, 1 - 1e-9]
+    assert truth.quantiles("height", chances) == pytest.approx(stats.weibull_min(1.4, scale=1.3).ppf(chances))
+    assert fitted.quantiles("water_level", [1 - 1 / 70600]) == pytest.approx([5.5])
+    for name, chance, message in [
+        ("heigth", 0.5, "did you mean height"),
+        ("period", 0.5, "no margin of its own"),
+        ("height", 1, "below 1, not 1"),
+        ("height", np.nan, "not nan"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            truth.quantiles(name, [0.5, chance])
+
+
 def test_curves_and_return_periods_agree_with_a_long_simulation(truth):
     sea = truth.simulate(2000)
     curve = truth.exceedance_curve(1, points=5)

@@ -12,7 +12,8 @@ import numpy as np
 from mlmf_hpc import text
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.config.models import SfincsSpec
+from mlmf_hpc.config.models import SolverSpec
+from mlmf_hpc.config.schema import Line
 from mlmf_hpc.models import launching
 from mlmf_hpc.models.protocol import Loaded, RunFailure
 from mlmf_hpc.models.readers.netcdf import NetCdf
@@ -40,6 +41,12 @@ _BY_CELL = (
 )
 _TIED_TO_THE_GRID = ("sbgfile", "qtrfile", "inifile", "rstfile", "z0lfile")
 _RECORDED_IN_OTHER_UNITS = ("rotation", "qinf")
+
+
+class Spec(SolverSpec):
+    kind = "sfincs"
+
+    sfincs: Line
 
 
 class Sfincs(Solver):
@@ -166,9 +173,9 @@ def _geometry(deck: Keywords, old: grids.Shape, new: grids.Shape) -> dict[str, o
     }
 
 
-def sources(campaign: Campaign, spec: SfincsSpec) -> dict[str, Path | str]:
+def sources(campaign: Campaign, spec: Spec) -> dict[str, Path | str]:
     return Sfincs(campaign, spec).sources()
 
 
-def load(campaign: Campaign, spec: SfincsSpec) -> Loaded:
+def load(campaign: Campaign, spec: Spec) -> Loaded:
     return Sfincs(campaign, spec).load()

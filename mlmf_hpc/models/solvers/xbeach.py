@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.config.models import XBeachSpec
+from mlmf_hpc.config.models import SolverSpec
+from mlmf_hpc.config.schema import Line
 from mlmf_hpc.models import launching
 from mlmf_hpc.models.protocol import Loaded
 from mlmf_hpc.models.readers.netcdf import NetCdf
@@ -30,6 +31,12 @@ _SMOOTH = (
     "gw0file",
 )
 _CLASSES = ("veggiemapfile",)
+
+
+class Spec(SolverSpec):
+    kind = "xbeach"
+
+    xbeach: Line
 
 
 class XBeach(Solver):
@@ -96,9 +103,9 @@ class XBeach(Solver):
         return f"{blown[0]} holds NaN, so the run blew up" if blown else None
 
 
-def sources(campaign: Campaign, spec: XBeachSpec) -> dict[str, Path | str]:
+def sources(campaign: Campaign, spec: Spec) -> dict[str, Path | str]:
     return XBeach(campaign, spec).sources()
 
 
-def load(campaign: Campaign, spec: XBeachSpec) -> Loaded:
+def load(campaign: Campaign, spec: Spec) -> Loaded:
     return XBeach(campaign, spec).load()
