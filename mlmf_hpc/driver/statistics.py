@@ -24,6 +24,7 @@ MAX_REQUESTS = 2000
 # With more probability left out than this, a standard deviation means nothing.
 MOST_LEFT_OUT = 0.01
 TOO_LOW = "depends on inputs that the proposals leave out, so it is biased low; widen them"
+THIN = "rests on a few heavy weights, so its interval may be too narrow; run more samples, or aim the proposals better"
 
 
 @dataclass(frozen=True)
@@ -130,9 +131,11 @@ class Statistics:
         ):
             self._warn(flagged, labels, problem)
         found.value[unsupported] = np.nan
+        if self.weighting:
+            self._warn(self.weighting.thin(found.value), labels, THIN)
         return [
-            [(None, None) if math.isnan(v) else (v, (v - half, v + half)) for v, half in zip(*row, strict=True)]
-            for row in zip(found.value.T.tolist(), found.half_width.T.tolist(), strict=True)
+            [(None, None) if math.isnan(value) else (value, (low, high)) for value, low, high in rows]
+            for rows in np.array([found.value, *found.ends]).T.tolist()
         ]
 
     def _quantile_lists(self, probabilities: Sequence[float]) -> list[list[Quantile]]:
@@ -175,6 +178,8 @@ class Statistics:
             labels = ["the target's probability"] * (len(found) - len(thresholds))
             labels += [f"the chance of exceeding {threshold:g}" for threshold in thresholds]
             self._warn(self.doubts(asked, chances)[0], labels, TOO_LOW)
+            if self.weighting:
+                self._warn(self.weighting.thin(asked), labels, THIN)
         return [[self._with_frequency(entry) for entry in row] for row in zip(*found, strict=True)]
 
     def _with_frequency(self, entry: Probability) -> Probability:
@@ -190,10 +195,8 @@ class Statistics:
         steps = steps[steps <= max(top, 1)]
         just_below = np.nextafter(steps, 0)
         estimate = self._estimate(Exceedance(Picked(self.study.runs, [output] * len(steps)), just_below))
-        # Each column is sorted, since a sum with negative weights need not fall.
-        rows = -np.sort(
-            [(-p.probability, -p.ci95[0], -p.ci95[1]) for p in self._probabilities(steps, estimate)], axis=0
-        )
+        rows = np.array([(p.probability, *p.ci95) for p in self._probabilities(steps, estimate)])
+        rows = rows[np.argsort(-rows[:, 0], kind="stable")]  # A sum with negative weights need not fall.
         doubtful, _ = self.doubts(just_below[:, None], rows[:, :1], [output])
         self._warn(doubtful, [f"the FN curve at {step:g}" for step in steps], TOO_LOW, [output])
         rows *= self.study.campaign.rate
@@ -221,9 +224,18 @@ class Statistics:
         [cost] = -levels.decay(np.array([[level.cost] for level in self.levels]))
         return [Rates(known(a), known(b), known(cost)) for a, b in zip(mean, variance, strict=True)]
 
+    def _bias(self) -> Array | None:
+        bias = levels.bias(self.of_mean.level_means)
+        if self.weighting is None or not self.weighting.left_out:
+            return bias
+        missing = self.weighting.missing_from_means()
+        problem = "lacks what the proposals leave out, which is more than its error; see its bias"
+        self._warn((missing > self.of_mean.standard_error)[None], ["the mean"], problem)
+        return missing + (0 if bias is None else bias)
+
     def outputs(self, request: Request) -> dict[str, OutputResult]:
         estimate, nothing = self.of_mean, [None] * len(self.names)
-        bias = levels.bias(estimate.level_means)
+        bias = self._bias()
         columns = zip(
             estimate.mean.tolist(),
             estimate.standard_error.tolist(),

@@ -1,6 +1,7 @@
 """What the weights say of a campaign's proposals, and which answers depend on the inputs that they leave out."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from mlmf_hpc.estimators.protocol import Lengths
 from mlmf_hpc.sampling.joint import EVENT
 
 LEAST_EFFECTIVE = 30
-# What lies beyond a cut is judged by this share of the samples: those nearest to it.
-NEAREST = 0.1
+LEAST_EFFECTIVE_BEYOND = 10
+# What lies beyond a cut is judged by the samples nearest to it: the least of these shares that would hold a few
+# exceedances, if they were spread evenly.
+NEAREST, FEW = (0.1, 0.35, 0.7), 5
 # A probability is doubtful if this share of it may lie beyond the cuts, and unsupported at the second.
 DOUBTFUL, UNSUPPORTED = 0.1, 0.5
 _VALUES = 2**22
@@ -50,28 +53,64 @@ class Weighting:
             )
         return found
 
+    @cached_property
+    def _first(self) -> tuple[Array, Array, list[Array]]:
+        """The first samples' values and weights; and for each cut, its samples from the nearest on."""
+        count = min(self.count, max(_VALUES // (self._runs.width + len(self._sampler.names)), 2000))
+        inputs = dict(zip(self._sampler.names, self._sampler.draw(self._column.stream, 0, count).T, strict=True))
+        values, orders = self._runs.values(self._column, 0, count), []
+        for cut in self._cuts:
+            rows = np.flatnonzero(~np.isnan(values[:, 0]) & (cut.event is None or inputs[EVENT] == cut.event))
+            orders.append(rows[np.argsort(inputs[cut.name][rows] * (-1 if cut.upper else 1), kind="stable")])
+        return values, self._weights(0, count), orders
+
+    def missing_from_means(self) -> Array:
+        """What the inputs that are never drawn would add, if outputs stayed as they are near the cuts."""
+        values, weights, orders = self._first
+        missing, marginal = np.zeros(self._runs.width), sum(cut.probability for cut in self._cuts)
+        for cut, rows in zip(self._cuts, orders, strict=True):
+            near = _nearest(rows, NEAREST[0])
+            missing += (
+                self.left_out * cut.probability / marginal * ratio(weights[near] @ values[near], weights[near].sum())
+            )
+        return np.abs(missing)
+
+    def thin(self, thresholds: Array) -> Array:
+        """Where a few heavy weights carry the chance of exceeding a threshold, though many samples do."""
+        values, weights, _ = self._first
+        count, total, squares = np.stack(
+            [_above(own, levels, weights, weights**2) for own, levels in zip(values.T, thresholds.T, strict=True)], -1
+        )
+        return (count > 3 * LEAST_EFFECTIVE_BEYOND) & (total**2 < LEAST_EFFECTIVE_BEYOND * squares)
+
     def beyond_cuts(self, thresholds: Array, outputs: Sequence[int]) -> tuple[Array, Array]:
         """The chance of exceeding each threshold on inputs that are never drawn: likely, and nearly certain.
 
         All three are (thresholds, outputs).
         """
         likely, certain = np.zeros(thresholds.shape), np.zeros(thresholds.shape)
-        if not self._cuts:
-            return likely, certain
-        count = min(self.count, max(_VALUES // (self._runs.width + len(self._sampler.names)), 2000))
-        inputs = dict(zip(self._sampler.names, self._sampler.draw(self._column.stream, 0, count).T, strict=True))
-        values, weights = self._runs.values(self._column, 0, count)[:, outputs], self._weights(0, count)
-        for cut in self._cuts:
-            rows = np.flatnonzero(~np.isnan(values[:, 0]) & (cut.event is None or inputs[EVENT] == cut.event))
-            rows = rows[np.argsort(inputs[cut.name][rows] * (-1 if cut.upper else 1), kind="stable")]
-            near = rows[: max(round(NEAREST * len(rows)), 5)]
-            for position, (own, levels) in enumerate(zip(values.T, thresholds.T, strict=True)):
-                exceeding = own[near] > levels[:, None]
-                share = ratio(exceeding @ weights[near], weights[near].sum())
-                everywhere = len(rows) - np.searchsorted(np.sort(own[rows]), levels, side="right")
+        values, weights, orders = self._first
+        for cut, rows in zip(self._cuts, orders, strict=True):
+            windows = [_nearest(rows, share) for share in NEAREST]
+            for position, (own, levels) in enumerate(zip(values[:, outputs].T, thresholds.T, strict=True)):
+                [everywhere] = _above(own[rows], levels)
+                near = [_above(own[window], levels, weights[window]) for window in windows]
+                shares = [ratio(found[1], weights[window].sum()) for found, window in zip(near, windows, strict=True)]
+                share = np.select([everywhere * size >= FEW for size in NEAREST[:-1]], shares[:-1], shares[-1])
                 # Exceedances that crowd against a cut go on beyond it.
-                crowded = (exceeding.sum(axis=1) >= np.maximum(0.7 * everywhere, 3)) & (len(rows) > 3 * len(near))
+                crowded = (near[0][0] >= np.maximum(0.7 * everywhere, 3)) & (len(rows) > 3 * len(windows[0]))
                 share = np.where(crowded, 1, share)
                 likely[:, position] += cut.probability * share
                 certain[:, position] += cut.probability * (share > 0.9)
         return likely, certain
+
+
+def _nearest(rows: Array, share: float) -> Array:
+    return rows[: max(round(share * len(rows)), FEW)]
+
+
+def _above(values: Array, thresholds: Array, *amounts: Array) -> Array:
+    """How many values exceed each threshold, and the sum of each of `amounts` over those."""
+    order = np.argsort(-values)
+    counts = np.searchsorted(-values[order], -np.nan_to_num(thresholds, nan=np.inf), side="left")
+    return np.array([counts, *(np.append(0, amount[order].cumsum())[counts] for amount in amounts)])

@@ -37,7 +37,9 @@ class Exceedance(Average):
         count = min(lengths[column], max(_VALUES // self._runs.width, _PAIRS))
         reference, weights = self._runs.values(column, 0, count), self._runs.weights(column, 0, count)
         ranked = [Ranked(values, weights) for values in reference.T]
-        nearest = np.argsort(np.abs(reference - self._thresholds), axis=0, kind="stable")[:_NEAREST]
+        # The many samples in which nothing happens may be near in value, but are no near misses.
+        nothing = reference == np.fmin.reduce(reference, axis=0)
+        nearest = np.lexsort((np.abs(reference - self._thresholds), nothing | np.isnan(reference)), axis=0)[:_NEAREST]
         weight = np.ones(self._runs.width) if weights is None else weights[nearest].mean(axis=0)
         unseen = []
         for (_, length), columns in parts.items():

@@ -20,6 +20,7 @@ REPLICATES = 200
 LEAST_BEYOND = 3
 _GRID = np.arange(1, 1000) / 1000
 _MAX_KNOTS = 1500
+_SHARED = 10
 _VALUES_AT_ONCE = 2**24
 
 
@@ -29,6 +30,12 @@ class Quantiles(NamedTuple):
     value: Array
     half_width: Array
     borrowed: Array  # the wanted model has no run this far out, so a cheaper one stands in
+    floor: Array  # a lowest value that many runs share, such as a dry bed's; else -inf
+
+    @property
+    def ends(self) -> tuple[Array, Array]:
+        """Of the 95% intervals."""
+        return np.maximum(self.value - self.half_width, self.floor), self.value + self.half_width
 
 
 class Ranked:
@@ -93,7 +100,7 @@ def quantiles(runs: Runs, terms: Sequence[Term], tails: Array, outputs: Sequence
                 if weight[output] and len(ranked.values):
                     parts[column.stream, length].append((weight[output], ranked))
                     own += [ranked] if column.model == terms[0].column.model else []
-            found.append(_of_one_output(parts, own, counts, tails))
+            found.append(_of_one_output(parts, own, counts, tails, weights[terms[0].column] is not None))
     return Quantiles(*(np.array(part).T for part in zip(*found, strict=True)))
 
 
@@ -103,8 +110,12 @@ def _read(runs: Runs, column: Column, length: int, outputs: list[int]) -> Array:
 
 
 def _of_one_output(
-    parts: dict[tuple[str, int], list[tuple[float, Ranked]]], own: list[Ranked], counts: dict[str, Array], tails: Array
-) -> tuple[Array, Array, Array]:
+    parts: dict[tuple[str, int], list[tuple[float, Ranked]]],
+    own: list[Ranked],
+    counts: dict[str, Array],
+    tails: Array,
+    weighted: bool,
+) -> tuple[Array, Array, Array, Array]:
     def total(part: list[tuple[float, Ranked]], at: Array) -> Array:
         return np.sum([weight * ranked.quantile(at) for weight, ranked in part], axis=0)
 
@@ -115,18 +126,24 @@ def _of_one_output(
     value = np.clip(total(every, tails), rising[cell], rising[cell + 1])
     order = np.argsort(-tails)
     value[order] = np.maximum.accumulate(value[order])
-    replicates, guess = np.zeros((REPLICATES, len(tails))), np.zeros(len(tails))
+    # Samples that have missed the heavy weights beyond a level show too little error. Those just below it help.
+    judged = np.concatenate([tails, np.where(tails < 0.25, 2 * tails, tails)]) if weighted else tails
+    replicates, guess = np.zeros((REPLICATES, len(judged))), np.zeros(len(tails))
     for (stream, _), part in parts.items():
-        replicates += np.sum([weight * ranked.replicates(tails, counts[stream]) for weight, ranked in part], axis=0)
+        replicates += np.sum([weight * ranked.replicates(judged, counts[stream]) for weight, ranked in part], axis=0)
         # Beyond a short column's last samples, its term is taken to go on as it did from the median.
         seen = part[0][1].at_least
         inner = np.clip(np.where(tails < 0.5, seen[min(1, len(seen) - 1)], 2 / len(seen)), 1e-300, 0.3)
         reach = special.ndtri(np.minimum(tails, 1 - tails)) / special.ndtri(inner)
         guess += (np.abs(total(part, tails) - total(part, np.array([0.5]))) * np.maximum(reach - 1, 0)) ** 2
-    spread = special.stdtrit(FOLDS - 1, 0.975) ** 2 * replicates.var(axis=0) * (FOLDS + 1) / (FOLDS - 1)
+    variance = replicates.var(axis=0).reshape(-1, len(tails)).max(axis=0)
+    spread = special.stdtrit(FOLDS - 1, 0.975) ** 2 * variance * (FOLDS + 1) / (FOLDS - 1)
     supported = np.max([ranked.beyond(tails) for _, ranked in every], axis=0) >= LEAST_BEYOND
     borrowed = supported & (np.max([ranked.beyond(tails) for ranked in own], axis=0) < 1)
-    return np.where(supported, value, np.nan), np.sqrt(spread + guess), borrowed
+    lowest = min((ranked.values[-1] for ranked in own), default=-np.inf)
+    floor = lowest if sum((ranked.values[-_SHARED:] == lowest).sum() for ranked in own) >= _SHARED else -np.inf
+    value = np.where(supported, np.maximum(value, floor), np.nan)
+    return value, np.sqrt(spread + guess), borrowed, np.full(len(tails), floor)
 
 
 # Tails from 1 - 1e-8 down to 1e-8, for reading probabilities off the quantiles.

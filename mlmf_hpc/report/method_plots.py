@@ -94,7 +94,11 @@ def effort(result: Result) -> Plot:
 
 
 def costs(statistics: Statistics, result: Result) -> Plot:
-    names = list(dict.fromkeys(["mc", "mlmc", *(["mlmf"] if len(statistics.study.campaign.models) > 1 else [])]))
+    names = [
+        "mc",
+        *["mlmc"] * (len(statistics.study.campaign.levels) > 1),
+        *["mlmf"] * (len(statistics.study.campaign.models) > 1),
+    ]
     found = forecast.forecasts(statistics, names, np.geomspace(0.1, 10, 9).tolist(), 1)
     epsilon = statistics.study.target.epsilon
     scale = epsilon if isinstance(epsilon, float) else 1.0

@@ -3,7 +3,7 @@
 import base64
 import textwrap
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import jinja2
@@ -24,6 +24,7 @@ from mlmf_hpc.store.manifest import Manifest
 from mlmf_hpc.version import __version__
 
 MAX_FAILURES = 20
+USUAL_PERIODS = (100.0, 10_000.0)
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ class Report:
 
 
 def report(records: Records, request: Request) -> Report:
+    if records.campaign.events and not request.return_periods:
+        request = replace(request, return_periods=[t for t in USUAL_PERIODS if t * records.campaign.rate > 1])
     result = summarise(records, request)
     statistics = Statistics.of(records.study, records.lengths())
     answers: list[str | Table | Plot] = ["There are too few runs for an estimate yet."]

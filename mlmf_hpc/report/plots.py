@@ -22,19 +22,21 @@ def selection_note(count: int, most: int = MAX_PANELS) -> str:
     return f" Shown for {most} of the {count:,} outputs, evenly chosen." if count > most else ""
 
 
-def trusted(statistics: Statistics, tails: np.ndarray, chosen: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """Each output's quantiles and their half-widths, without those that the proposals bias."""
+def trusted(statistics: Statistics, tails: np.ndarray, chosen: list[int]) -> np.ndarray:
+    """For each output: its quantiles and their intervals' ends, without those that the proposals bias."""
     found = statistics.quantiles(tails, chosen)
     doubtful, _ = statistics.doubts(found.value, tails[:, None], chosen)
-    return np.where(doubtful, np.nan, found.value).T, found.half_width.T
+    return np.where(doubtful, np.nan, [found.value, *found.ends]).transpose(2, 0, 1)
 
 
 def distributions(statistics: Statistics) -> Plot:
     outputs, probabilities = statistics.study.campaign.outputs, np.linspace(0.005, 0.995, 199)
     chosen = chosen_outputs(len(outputs))
     figure, axes = panels(len(chosen))
-    for ax, position, value, half in zip(axes, chosen, *trusted(statistics, 1 - probabilities, chosen), strict=True):
-        ax.fill_betweenx(probabilities, value - half, value + half, alpha=0.25, linewidth=0)
+    for ax, position, (value, low, high) in zip(
+        axes, chosen, trusted(statistics, 1 - probabilities, chosen), strict=True
+    ):
+        ax.fill_betweenx(probabilities, low, high, alpha=0.25, linewidth=0)
         ax.plot(value, probabilities)
         ax.set(xlabel=label(outputs[position].name, outputs[position].units), ylabel="Probability", ylim=(0, 1))
     caption = "The probability of not exceeding each value, with 95% bands, as far as the samples support it."

@@ -18,9 +18,11 @@ def return_levels(statistics: Statistics) -> Plot:
     tails = tails[tails * campaign.rate >= min(1e-7, campaign.rate * 1e-3)]
     chosen, periods = chosen_outputs(len(campaign.outputs)), 1 / (tails * campaign.rate)
     figure, axes = panels(len(chosen))
-    for ax, position, value, half in zip(axes, chosen, *trusted(statistics, tails, chosen), strict=True):
-        ax.fill_between(periods, value - half, value + half, alpha=0.25, linewidth=0)
-        ax.plot(periods, value)
+    for ax, position, (value, low, high) in zip(axes, chosen, trusted(statistics, tails, chosen), strict=True):
+        # Only the longest unbroken stretch, since the ends of a curve can flicker in and out of trust.
+        shown = max(np.ma.clump_unmasked(np.ma.masked_invalid(value)), key=lambda s: s.stop - s.start, default=slice(0))
+        ax.fill_between(periods[shown], low[shown], high[shown], alpha=0.25, linewidth=0)
+        ax.plot(periods[shown], value[shown])
         output = campaign.outputs[position]
         ax.set(xlabel="Return period (years)", ylabel=label(output.name, output.units), xscale="log")
     caption = "The level that is exceeded once in each period, with 95% bands, where the samples support it."

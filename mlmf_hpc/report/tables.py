@@ -73,7 +73,9 @@ def return_levels(result: Result) -> Table:
     """With a column for each period, if there are few."""
     found = {name: output.return_levels for name, output in result.outputs.items() if output.return_levels}
     cells = {
-        name: ["not supported" if level.value is None else with_error(level.value, level.ci95) for level in levels]
+        name + (f" ({units})" if (units := result.outputs[name].units) else ""): [
+            "not supported" if level.value is None else with_error(level.value, level.ci95) for level in levels
+        ]
         for name, levels in found.items()
     }
     periods = [f"{level.period:,.10g}" for level in next(iter(found.values()), [])]

@@ -28,7 +28,7 @@ class Conditional(NamedTuple):
 
 
 class Cut(NamedTuple):
-    """An end of a proposal's range, with the probability beyond it."""
+    """An end of a proposal's range, with the probability beyond it and within the other proposals' ranges."""
 
     name: str
     upper: bool
@@ -55,8 +55,12 @@ class Inputs:
 
     @property
     def cuts(self) -> list[Cut]:
-        ends = [(name, *end) for name, p in self.proposals.items() for end in ((False, p.below), (True, p.above))]
-        return [Cut(*end) for end in ends if end[2] > 0]
+        return [
+            Cut(name, upper, beyond * min((1 - self.left_out) / max(1 - own.below - own.above, 2**-53), 1))
+            for name, own in self.proposals.items()
+            for upper, beyond in ((False, own.below), (True, own.above))
+            if beyond > 0
+        ]
 
     @cached_property
     def _proposed_pairs(self) -> dict[tuple[str, ...], Copula]:

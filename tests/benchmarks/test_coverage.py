@@ -9,8 +9,8 @@ from tests.support.simulation import coverage
 pytestmark = pytest.mark.benchmark
 
 
-def check(label, problem):
-    share, cost = coverage(*problem, seeds=1000)
+def check(label, problem, seeds=1000):
+    share, cost = coverage(*problem, seeds=seeds)
     print(f"\n{label}: coverage {share:.1%}, median cost {cost:.0f}")
     assert 0.93 <= share <= 0.97
 
@@ -27,4 +27,4 @@ def test_every_method_covers_the_exact_mean_in_93_to_97_of_100_seeds(estimator, 
 
 
 def test_mlmf_with_proposals_gets_one_in_a_hundred_thousand_to_ten_per_cent():
-    check("rare", problems.rare(0.1))
+    check("rare", problems.rare(0.1), seeds=3000)

@@ -106,10 +106,10 @@ def coverage(water):
             found = statistics(campaign.replace(seed=seed))
             outputs = found.outputs(Request(return_periods=PERIODS)).values()
             intervals.append([[level.ci95 or (np.nan, np.nan) for level in own.return_levels] for own in outputs])
-            warned += any("-year level" in warning for warning in found.warnings)
+            warned += any("heavy weights" in warning for warning in found.warnings)
         low, high = np.moveaxis(intervals, -1, 0)
         covered, too_low = np.mean((low <= exact) & (exact <= high), axis=0), np.mean(high < exact, axis=0)
-        print(f"\nStrategy {name}: coverage at {PERIODS} years; {warned} seeds warned of a level")
+        print(f"\nStrategy {name}: coverage at {PERIODS} years; {warned} seeds warned of heavy weights")
         for place, shares, below in zip(delta.places, covered, too_low[:, -1], strict=True):
             print(f"| {place} | {' | '.join(f'{share:.1%}' for share in shares)} | the last too low in {below:.1%}")
         return dict(zip(delta.places, covered, strict=True))

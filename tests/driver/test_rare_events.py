@@ -78,3 +78,30 @@ def test_weights_are_stored_exported_and_reported(project):
     assert {"Return levels", "FN curves"} < set(
         (project.directory / "report.html").read_text().replace(">", "<").split("<")
     )
+
+
+def test_a_mean_that_needs_what_is_left_out_shows_it_as_bias():
+    found = of(lambda x, w: [5 + 0.1 * w, np.maximum(x - 2, 0)], {"distribution": "tail", "lower": 1}, ["flat", "tail"])
+    flat, tail = found.outputs(Request()).values()
+    assert (flat.mean + flat.bias, tail.bias) == (pytest.approx(5, rel=0.01), 0)
+    assert [w.partition(" lacks")[0] for w in found.warnings if "see its bias" in w] == ["flat: the mean"]
+
+
+def test_a_cut_that_does_not_matter_is_not_blamed_for_another_inputs_rarity():
+    inputs = {
+        name: NORMAL | {"proposal": {"distribution": "tail", "lower": lower}} for name, lower in [("x", 3), ("w", -2)]
+    }
+    found = statistics(of(lambda x, w: x, NORMAL).study.campaign.replace(inputs=inputs))
+    found.outputs(Request(return_periods=[1e4]))
+    assert not [warning for warning in found.warnings if "biased low" in warning]
+
+
+def test_a_level_that_a_few_heavy_weights_carry_is_warned_of():
+    found = of(lambda x, w: np.maximum(x, w + 0.3), NORMAL | {"mean": 3, "std": 1.5})
+    found.outputs(Request(exceed=[3]))
+    assert any("few heavy weights" in warning for warning in found.warnings)
+
+
+def test_an_interval_does_not_go_below_a_dry_bed():
+    found = of(lambda x, w: np.maximum(x - 2.3, 0), NORMAL | {"std": 2}).outputs(Request(return_periods=[80, 95]))
+    assert [level.ci95[0] for level in found["y"].return_levels] == [0, 0]

@@ -77,7 +77,7 @@ def test_sixth_strategy_finds_the_levels_from_1000_years_with_no_warning_of_bias
     for level, exact in zip(levels, delta.exact(10_000), strict=True):
         width = level.ci95[1] - level.ci95[0]
         assert abs(level.value - exact) < width < 1
-    assert not [warning for warning in warnings if "10000-year" in warning]
+    assert not [warning for warning in warnings if "10000-year level depends" in warning]
 
 
 @pytest.mark.parametrize("strategy", [2, 3])
@@ -86,7 +86,9 @@ def test_leaving_out_ordinary_discharges_lowers_the_tidal_levels_and_is_warned_o
     bias = np.mean(seeds, axis=0) - delta.exact(10_000)
     assert bias[delta.km == 0].max() < -0.3
     assert np.abs(bias[delta.km == 168]).max() < 0.1
-    [warning] = [warning for warning in ten_thousand_year_levels(delta, strategy)[1] if "10000-year" in warning]
+    [warning] = [
+        warning for warning in ten_thousand_year_levels(delta, strategy)[1] if "10000-year level depends" in warning
+    ]
     assert "N000" in warning
 
 
@@ -119,7 +121,7 @@ def test_fn_curve_with_retention_lies_below_the_one_without_at_large_numbers(loa
     retained, unretained = (output.fn_curve for output in outputs.values())
     large = [pair for pair in zip(retained, unretained, strict=False) if pair[0].threshold >= 2000]
     assert large
-    assert all(below.threshold == above.threshold and below.ci95[1] < above.frequency / 2 for below, above in large)
+    assert all(below.threshold == above.threshold and below.ci95[1] < above.ci95[0] for below, above in large)
     # Retention cannot prevent the first breach.
     assert retained[0].frequency == pytest.approx(unretained[0].frequency, rel=0.05)
 
