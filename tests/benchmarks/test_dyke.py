@@ -1,11 +1,13 @@
 """The dyke study at the size of Lutringer et al."""
 
 import resource
+import subprocess
+import sys
 import time
 
 import pytest
 
-from mlmf_hpc import examples
+from mlmf_hpc import examples, load_result
 from tests.support.projects import Project
 
 pytestmark = pytest.mark.benchmark
@@ -34,3 +36,12 @@ def test_the_indices_of_16384_base_samples_take_under_three_minutes_of_two_cores
     first, total = (logarithm[kind].values() for kind in ("first_order", "total"))
     assert sum(index["value"] for index in first) < 1 < sum(index["value"] for index in total)
     assert max(index["ci95"][1] - index["ci95"][0] for index in [*first, *total]) < 0.04
+
+
+def test_the_study_script_describes_the_runs_of_the_campaign(tmp_path):
+    examples.copy("dyke", tmp_path)
+    printed = subprocess.check_output([sys.executable, tmp_path / "dyke_study.py"], text=True)
+    print("\n" + printed)
+    rows = {line[:15].strip(): line[15:] for line in printed.splitlines()}
+    found = load_result(tmp_path / "dyke.mlmf", quantiles=[0.5]).outputs["return_period"]
+    assert [float(rows["Mean"]), float(rows["Median"])] == pytest.approx([found.mean, found.quantiles[0].value], 0.01)

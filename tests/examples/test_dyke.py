@@ -1,4 +1,3 @@
-import sys
 import tomllib
 
 import numpy as np
@@ -208,10 +207,9 @@ def test_the_campaign_runs_and_notices_a_changed_climate(tmp_path):
         run(campaign, tmp_path / "dyke.mlmf", site="serial")
 
 
-def test_the_study_finds_the_peak_and_the_parameters_of_a_known_gev(model, load_example, monkeypatch):
-    monkeypatch.setitem(sys.modules, "model", model)
+def test_the_study_finds_the_peak_and_the_parameters_of_a_known_gev(load_example):
     study, truth = load_example("dyke", "dyke_study"), stats.genextreme(-0.5, 3, 2)
     years = truth.ppf((np.arange(4000) + 0.5) / 4000)
     assert study.peak(years) == pytest.approx(3 + 2 * (1.5**-0.5 - 1) / 0.5, abs=0.01)
-    assert study.fitted_gev(years).startswith("location 3, scale 2, shape 0.5;")
-    assert study.fitted_gev(np.append(years[:99], model.LONGEST)).startswith("not fitted, since 1.00%")
+    assert study.fitted_gev(years, 1e6).startswith("location 3, scale 2, shape 0.5;")
+    assert study.fitted_gev(np.append(years[:99], 1e6), 1e6).startswith("not fitted, since 1.00%")

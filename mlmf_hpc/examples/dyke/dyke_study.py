@@ -3,11 +3,11 @@
 import subprocess
 import sys
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
 from dyke_flow import Array, peterka_velocity
-from model import LONGEST, return_period
 
 import mlmf_hpc
 
@@ -33,10 +33,13 @@ REFERENCE = {
 def sampled_periods() -> Array:
     """Of the campaign, which is run unless it has been."""
     campaign = mlmf_hpc.Campaign.load(HERE / "campaign.toml")
-    directory, table = HERE / f"{campaign.name}.mlmf", HERE / "runs.csv"
+    directory = HERE / f"{campaign.name}.mlmf"
     mlmf_hpc.run(campaign, directory)
-    subprocess.run([sys.executable, "-m", "mlmf_hpc", "export", directory, table], check=True)
-    return pd.read_csv(table)["return_period"].to_numpy()
+    with TemporaryDirectory() as folder:
+        table = Path(folder) / "runs.csv"
+        export = [sys.executable, "-m", "mlmf_hpc", "export", str(directory), str(table)]
+        subprocess.run(export, check=True, stdout=subprocess.DEVNULL)
+        return pd.read_csv(table)["return_period"].to_numpy()
 
 
 def peak(values: Array) -> float:
@@ -46,9 +49,9 @@ def peak(values: Array) -> float:
     return float(ordered[start + count // 2])
 
 
-def fitted_gev(years: Array) -> str:
-    if years.max() >= LONGEST:
-        return f"not fitted, since {np.mean(years >= LONGEST):.2%} of the periods are cut off at {LONGEST:,.0f} years"
+def fitted_gev(years: Array, longest: float) -> str:
+    if years.max() >= longest:
+        return f"not fitted, since {np.mean(years >= longest):.2%} of the periods are cut off at {longest:,.0f} years"
     fit = mlmf_hpc.JointModel.fit({"years": years}, 1, margins="gev")
     gev = fit.to_dict()["inputs"]["years"]
     median, high = fit.quantiles("years", [0.5, 0.95])
@@ -57,6 +60,9 @@ def fitted_gev(years: Array) -> str:
 
 
 def main() -> None:
+    # The import reads joint.toml, and a mistake in that file should give a message.
+    from model import LONGEST, return_period
+
     years = sampled_periods()
     [reference] = return_period({name: np.array([value]) for name, value in REFERENCE.items()})
     print("Return period of erosion, in years")
@@ -68,7 +74,7 @@ def main() -> None:
         "95% quantile": np.quantile(years, 0.95),
     }.items():
         print(f"{label:15} {value:.3g}")
-    print(f"{'GEV':15} {fitted_gev(years)}")
+    print(f"{'GEV':15} {fitted_gev(years, LONGEST)}")
 
 
 if __name__ == "__main__":
