@@ -13,6 +13,7 @@ from mlmf_hpc.extremes.multifidelity import Comparison
 from mlmf_hpc.extremes.series_mean import series_means
 from mlmf_hpc.observations.record import Record
 
+STRONG_DEPENDENCE = 0.8
 LEAST_STEPS = 30
 FEW_DEGREES_OF_FREEDOM = 5
 
@@ -69,14 +70,15 @@ def _chance(comparison: Comparison, threshold: float) -> HelpedChance:
     )
 
 
-def _why_no_help(fit: BivariateFit, levels: str) -> str:
-    (expensive, cheap), (pairs, _, extra) = fit.columns, fit.counts
-    if extra < pairs and fit.is_dependent:
-        return (
-            f"{cheap} does not help at {levels}: it has only {extra:,} values beyond the {pairs:,} pairs, which "
-            f"is too few for a tail dependence of {fit.tail_dependence:.2f}. Use the baseline, or add more of them"
-        )
-    return f"{cheap} does not help at {levels}: its dependence with {expensive} is too weak. Use the baseline"
+def _why_no_help(fit: BivariateFit) -> str:
+    expensive, (pairs, unpaired, extra) = next(iter(fit.columns)), fit.counts
+    if fit.is_dependent and extra < unpaired:
+        return f"it has fewer values than {expensive}. Name the expensive column first"
+    if fit.is_dependent and extra < pairs:
+        return f"it has only {extra:,} values beyond the {pairs:,} pairs. Use the baseline, or add more of them"
+    if fit.is_dependent and fit.tail_dependence > STRONG_DEPENDENCE:
+        return f"GEV fits to these {pairs:,} pairs are too unsteady. Use the baseline, or add more pairs"
+    return f"its dependence with {expensive} is too weak. Use the baseline"
 
 
 def paired_maxima(
@@ -86,7 +88,7 @@ def paired_maxima(
     if comparison:
         chances = [_chance(comparison, threshold) for threshold in thresholds]
         if unhelped := [f"{chance.threshold:g}" for chance in chances if not chance.helps]:
-            warnings.append(_why_no_help(fit, some(unhelped)))
+            warnings.append(f"{list(fit.columns)[1]} does not help at {some(unhelped)}: {_why_no_help(fit)}")
         warnings += comparison.cautions(thresholds)
     margins = {
         name: Margin(len(fit.separate[side].values), **fit.margin(side), standard_errors=fit.margin_errors(side))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from typer.testing import CliRunner
 
-from mlmf_hpc import InputError, examples
+from mlmf_hpc import InputError
 from mlmf_hpc.cli import app, paired
 from mlmf_hpc.driver.paired_runs import paired_runs
 from mlmf_hpc.extremes.dependence import MODELS
@@ -33,10 +33,17 @@ def test_a_table_gives_the_same_narrower_interval_each_time(project):
     assert json.loads(fit(*words)) == found
 
 
-def test_with_no_dependence_the_command_says_that_it_does_not_help(project):
-    done = project.mlmf("fit", "bivariate", table(project, 1), "--columns", "high,low", "--exceed", "6.5")
-    assert done.stdout.split()[-1] == "no"
-    assert "low does not help at 6.5: its dependence with high is too weak" in done.stderr
+@pytest.mark.parametrize(
+    ("dep", "columns", "message"),
+    [
+        (1, "high,low", "low does not help at 6.5: its dependence with high is too weak"),
+        (0.1, "low,high", "Name the expensive column first"),
+    ],
+)
+def test_the_command_says_when_and_why_it_does_not_help(project, caplog, dep, columns, message):
+    printed = fit("bivariate", table(project, dep, count=400), "--columns", columns, "--exceed", "6.5")
+    assert printed.split()[-1] == "no"
+    assert message in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -86,14 +93,15 @@ def test_a_campaign_without_plain_pairs_is_refused(project, old, new, message):
         fit("bivariate", project.directory, "--of", "y")
 
 
-def test_the_roll_example_gives_pairs_that_help(project):
-    project.file.unlink()
-    (project.folder / "model.py").unlink()
-    examples.copy("roll", project.folder)
-    project.mlmf("run", "campaign.toml", "--site", "serial", "--epsilon", "0.3")
-    found = json.loads(fit("bivariate", project.folder / "roll.mlmf", "--exceed", "50", "--json"))
-    assert found["margins"]["low"]["count"] > 5 * found["pairs"] >= 500
-    assert found["exceedance"][0]["helps"]
+def test_failed_runs_count_as_missing_and_are_warned_of(project):
+    project.models(high="assert x > 0.1")
+    project.edit("[target]", '[method]\npilot = 60\non_failure = "skip"\n[target]')
+    project.edit("cost = [1, 4]", "cost = [1, 4]\nretries = 0")
+    project.run()
+    events = paired_runs(project.directory, None, "z")
+    high, low = (values[:60] for values in events.columns.values())
+    assert np.isnan(high).tolist() == (low <= 0.1).tolist()
+    assert "failed runs of high were left out" in events.warnings[0]
 
 
 @pytest.mark.parametrize(("noise", "helps"), [(0.2, True), (-2, False)])
