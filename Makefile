@@ -6,7 +6,7 @@ BIN := $(abspath $(VENV))/bin
 # Tests run side by side, on small matrices.
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test test-cluster bench lint
+.PHONY: demo test test-cluster test-wheel bench lint
 
 demo: $(VENV)/installed
 	rm -rf demo
@@ -19,6 +19,10 @@ test: $(VENV)/installed
 # Needs root, and the schedulers that tests/cluster/slurm.sh and sge.sh start.
 test-cluster: $(VENV)/installed
 	$(BIN)/pytest -m cluster -n 3 --dist loadgroup -q
+
+# Needs that Slurm too.
+test-wheel: $(VENV)/installed
+	bash tests/wheel.sh $(BIN)/python
 
 bench: $(VENV)/installed
 	$(BIN)/pytest -m benchmark -q -s --timeout 3600 $(ONLY:%=-k %) tests/benchmarks

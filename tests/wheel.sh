@@ -1,15 +1,12 @@
 #!/usr/bin/env bash
-# Build the wheel, install it in a new environment, and run an example from outside the checkout.
+# Build the wheel, install it in a new environment, and run the docs and the examples with it.
 set -euo pipefail
 python=$(cd "$(dirname "$1")" && pwd)/$(basename "$1")
+cd "$(dirname "$0")/.."
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 
-"$python" -m build --outdir "$work/dist" "$(dirname "$0")/.." >"$work/build.log"
-cd "$work"
-"$python" -m venv env
-env/bin/pip install --quiet dist/*.whl
-env/bin/mlmf init wave
-env/bin/mlmf check wave/campaign.toml --site slurm
-env/bin/mlmf submit wave/campaign.toml --site pbs --dir submitted --dry-run
-env/bin/mlmf run wave/campaign.toml
+"$python" -m build --outdir "$work/dist" . >"$work/build.log"
+"$python" -m venv "$work/env"
+"$work/env/bin/pip" install --quiet "$work"/dist/*.whl
+MLMF_INSTALLED=$work/env "$python" -m pytest -m installed -q --durations 10 tests/docs

@@ -51,15 +51,16 @@ class Level:
 def describe(data: Data, differences: Sequence[Variable], lengths: Lengths) -> list[Level]:
     levels, below = [], None
     for variable in differences:
-        pair = data.moments((variable, Variable(variable.plus)), variable.length(lengths))
-        (of_difference, of_fine), both = pair.variance.T, pair.covariance[:, 0, 1]
+        # At the coarsest level the two are one, whose moments are known already.
+        pair = data.moments(tuple(dict.fromkeys((variable, Variable(variable.plus)))), variable.length(lengths))
+        of_difference, of_fine, both = pair.variance[:, 0], pair.variance[:, -1], pair.covariance[:, 0, -1]
         coupling, mismatch = np.ones(data.width), np.zeros(data.width)
         if below is not None:
             of_coarse = np.maximum(of_fine + of_difference - 2 * both, 0)
             coupling = ratio(of_fine - both, np.sqrt(of_fine * of_coarse) * (of_coarse > 1e-12 * of_fine), otherwise=1)
-            gap = np.abs(pair.mean[:, 1] - pair.mean[:, 0] - below.mean[:, 1])
-            error = np.sqrt(np.maximum(of_coarse, below.variance[:, 1]) * (1 / pair.n + 1 / below.n))
-            mismatch = ratio(gap, error + 1e-9 * np.abs(below.mean[:, 1]))
+            gap = np.abs(pair.mean[:, 1] - pair.mean[:, 0] - below.mean[:, -1])
+            error = np.sqrt(np.maximum(of_coarse, below.variance[:, -1]) * (1 / pair.n + 1 / below.n))
+            mismatch = ratio(gap, error + 1e-9 * np.abs(below.mean[:, -1]))
         cost = data.cost((variable,))
         levels.append(Level(variable.plus.level, pair.n, cost, of_difference, pair.kurtosis[:, 0], coupling, mismatch))
         below = pair

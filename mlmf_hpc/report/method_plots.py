@@ -69,18 +69,19 @@ def correlations(statistics: Statistics) -> Iterator[Plot]:
 
 
 def effort(result: Result) -> Plot:
-    figure, (counts, rounds, held) = panels(3)
-    for model in dict.fromkeys(run.model for run in result.runs):
-        runs = [run for run in result.runs if run.model == model]
-        counts.plot([run.level for run in runs], [run.count for run in runs], "o-", label=label(model))
-    counts.set(xlabel="Level", yscale="log", title="Runs", xticks=sorted({run.level for run in result.runs}))
-    counts.legend()
     judged = [record for record in result.by_round if record.variance_over_target]
-    rounds.plot([record.round for record in judged], [record.variance_over_target or 0 for record in judged], "o-")
-    rounds.axhline(1, color="grey", linestyle=":")
-    rounds.set(xlabel="Round", yscale="log", title="Variance over its target")
-    rounds.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    rounds.set_visible(bool(judged))
+    figure, [*axes, held] = panels(1 + (len(result.runs) > 1) + bool(judged), height=2.7 if judged else 1.5)
+    if len(result.runs) > 1:
+        for model in dict.fromkeys(run.model for run in result.runs):
+            runs = [run for run in result.runs if run.model == model]
+            axes[0].plot([run.level for run in runs], [run.count for run in runs], "o-", label=label(model))
+        axes[0].set(xlabel="Level", yscale="log", title="Runs", xticks=sorted({run.level for run in result.runs}))
+        axes[0].legend()
+    if judged:
+        axes[-1].plot([r.round for r in judged], [r.variance_over_target or 0 for r in judged], "o-")
+        axes[-1].axhline(1, color="grey", linestyle=":")
+        axes[-1].set(xlabel="Round", yscale="log", title="Variance over its target")
+        axes[-1].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     spent = result.core_seconds
     unit, size = ("core-hours", 3600) if spent.allocated > 7200 else ("core-seconds", 1)
     parts = {
@@ -90,7 +91,9 @@ def effort(result: Result) -> Plot:
     }
     held.barh(list(parts), np.array(list(parts.values())) / size)
     held.set(xlabel=unit, title="Use of the allocation")
-    return Plot("effort", "Runs, rounds and core-time", "The variance is that of the worst output.", figure)
+    return Plot(
+        "effort", "Runs, rounds and core-time", "The variance is that of the worst output." * bool(judged), figure
+    )
 
 
 def costs(statistics: Statistics, result: Result) -> Plot:

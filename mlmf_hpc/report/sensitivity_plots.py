@@ -23,6 +23,7 @@ def sobol_indices(result: Result) -> list[Plot]:
     note, chosen = selection_note(len(curves), MAX_PANELS), chosen_outputs(len(curves), MAX_PANELS)
     bars = min(len(curves[0][1][-1].total), MAX_BARS)
     (ranking, left), (convergence, right) = panels(len(chosen), 2, 1.3 + 0.22 * bars), panels(len(chosen), 2)
+    colours: dict[str, int] = {}
     for bar_ax, line_ax, (name, curve) in zip(left, right, (curves[position] for position in chosen), strict=True):
         last = curve[-1]
         groups = sorted(last.total, key=lambda group: -(last.total[group].value or 0))[:bars]
@@ -32,14 +33,15 @@ def sobol_indices(result: Result) -> list[Plot]:
         bar_ax.set_yticks(range(bars), map(label, groups))
         bar_ax.set(title=label(name), xlabel="Share of the variance", ylim=(bars - 0.4, -0.6))
         samples = [point.samples for point in curve]
-        for colour, group in enumerate(groups[:MAX_LINES]):
+        for group in groups[:MAX_LINES]:
+            colour = colours.setdefault(group, len(colours))
             value, low, high = _columns([point.total[group] for point in curve])
             line_ax.fill_between(samples, low, high, color=f"C{colour}", alpha=0.15, linewidth=0)
             line_ax.plot(samples, value, "o-", color=f"C{colour}", label=label(group))
             line_ax.plot(samples, _columns([point.first_order[group] for point in curve])[0], ":", color=f"C{colour}")
         top = min(2 * (last.total[groups[0]].value or 0) + 0.05, 1.3)
         line_ax.set(title=label(name), xlabel="Base samples", ylabel="Index", xscale="log", ylim=(-0.03, top))
-        line_ax.legend(ncols=2)
+        line_ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
     left[0].legend(loc="lower right")
     meaning = (
         "The first-order index is the share of the variance that an input explains alone. The total adds its "

@@ -8,7 +8,7 @@ from mlmf_hpc.driver.forecast import Plan
 from mlmf_hpc.driver.history import CoreSeconds
 from mlmf_hpc.driver.jobs import JobStatus
 from mlmf_hpc.driver.replay import Replay
-from mlmf_hpc.driver.result import Result
+from mlmf_hpc.driver.result import Result, Value
 from mlmf_hpc.driver.status import Status
 from mlmf_hpc.errors import some
 from mlmf_hpc.formatting import Table, duration, short, with_error
@@ -55,8 +55,11 @@ def fn_curves(result: Result) -> Table:
 
 
 def sobol_indices(result: Result) -> Table:
+    def cell(index: Value) -> str:
+        return f"{index.value:z.3f} ({index.ci95[0]:z.3f} to {index.ci95[1]:z.3f})" if index.ci95 else "–"
+
     rows = [
-        [name, group, *(with_error(index.value, index.ci95) for index in (output.first_order[group], total))]
+        [name, group, cell(output.first_order[group]), cell(total)]
         for name, output in result.outputs.items()
         if output.first_order and output.total
         for group, total in sorted(output.total.items(), key=lambda item: -(item[1].value or 0))

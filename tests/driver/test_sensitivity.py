@@ -4,7 +4,7 @@ import pytest
 from mlmf_hpc import Campaign, InputError, run
 from tests.support import problems
 from tests.support.problems import NORMAL, UNIFORM
-from tests.support.simulation import simulate, sobol_indices
+from tests.support.simulation import simulate, sobol_indices, statistics
 
 
 def campaign_of(function, inputs, outputs=("y",), asked=None, **keys):
@@ -101,3 +101,8 @@ def test_more_samples_reuse_every_run_and_the_directory_works_like_any(project):
     assert project.json("resume", "study-sensitivity.mlmf")["outputs"] == result["outputs"]
     project.mlmf("report", "study-sensitivity.mlmf")
     assert "Convergence of the indices" in (project.folder / "study-sensitivity.mlmf/report.html").read_text()
+
+
+def test_the_base_samples_give_a_median_as_well_as_plain_sampling_would():
+    found = statistics(campaign_of(lambda x, level: x["a"], {"a": UNIFORM, "b": UNIFORM})).quantiles(np.array([0.5]))
+    assert abs(found.value - 0.5) < found.half_width < 1.5 * 1.96 * 0.5 / np.sqrt(4096)

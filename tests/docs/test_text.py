@@ -1,0 +1,59 @@
+"""What can be checked in the docs without running a campaign."""
+
+import re
+import tomllib
+
+import pytest
+import typer
+
+import mlmf_hpc
+from mlmf_hpc import Campaign, examples
+from mlmf_hpc.cli import app
+from mlmf_hpc.config.site import Site, site_keys
+from tests.support.pages import PAGES, ROOT, blocks
+from tests.support.problems import NORMAL
+
+TEXT = "\n".join(page.read_text("utf-8") for page in PAGES)
+# What a fragment of a campaign file leaves out.
+REST = {
+    "outputs": ["y"],
+    "target": {"epsilon": 1},
+    "inputs": {"height": NORMAL, "surge": NORMAL},
+    "models": [{"name": "m", "python": "m.py:f"}],
+}
+
+
+def test_the_readme_lists_every_page():
+    assert sorted(PAGES[1:]) == sorted(ROOT.glob("docs/*.md"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+
+
+@pytest.mark.parametrize("text", [b.text for page in PAGES for b in blocks(page) if b.language == "toml"], ids=len)
+def test_every_file_shown_is_valid(text):
+    keys = tomllib.loads(text)
+    if keys.keys() & {"scheduler", "extends"}:
+        assert Site.of(site_keys(keys), "the docs").has_queue
+    else:
+        keys.pop("inputs_from", None)  # Its page is run, in test_installed.py.
+        assert Campaign(**REST | keys).outputs
+
+
+def options_of(command):
+    own = [] if command.hidden else [max(p.opts, key=len) for p in command.params if p.opts[0].startswith("-")]
+    return own + [option for inner in getattr(command, "commands", {}).values() for option in options_of(inner)]
+
+
+def test_every_option_public_name_and_example_is_documented():
+    names = [*options_of(typer.main.get_command(app)), *mlmf_hpc.__all__]
+    assert {
+        name for name in [*names, *(f"mlmf init {name}" for name in examples.descriptions())] if name not in TEXT
+    } == set()
