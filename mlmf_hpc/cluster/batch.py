@@ -11,7 +11,7 @@ from mlmf_hpc.models.sources import Sources
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.shard import Shard
 
-_VALUES_PER_BATCH = 2**19
+_VALUES_PER_BATCH = 2**21
 
 
 def max_rows(campaign: Campaign) -> int:

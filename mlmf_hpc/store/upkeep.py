@@ -11,6 +11,8 @@ from mlmf_hpc.store.runs import Piece, Store
 from mlmf_hpc.store.shard import DamagedShard
 
 MAX_SHARD_BYTES = 2**28
+# A shard of this size is not worth copying, unless its column would need more than this many of them.
+AMPLE_BYTES, MOST_AMPLE = 2**23, 500
 # While a campaign runs, neighbouring shards are merged once there are this many.
 MERGE_AT = 12
 # A dead driver's workers may still be writing files younger than this.
@@ -65,8 +67,8 @@ def _size(pieces: list[Piece]) -> int:
 
 def _neighbours(pieces: list[Piece]) -> list[list[Piece]]:
     groups: list[list[Piece]] = []
-    size = 0
-    for piece in pieces:
+    size, ample = 0, max(AMPLE_BYTES, _size(pieces) / MOST_AMPLE)
+    for piece in (piece for piece in pieces if _size([piece]) < ample):
         size += _size([piece])
         if not groups or groups[-1][-1].stop != piece.start or size > MAX_SHARD_BYTES:
             groups.append([])
