@@ -2,8 +2,10 @@
 
 import errno
 import io
+import os
+import re
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -110,14 +112,23 @@ def _create(file: h5py.File, name: str, like: Array, count: int) -> h5py.Dataset
 @contextmanager
 def _opened(path: Path) -> Iterator[h5py.File]:
     try:
-        with h5py.File(path, "r", locking=False) as file:
-            yield file
+        with ExitStack() as stack:
+            try:
+                file = h5py.File(path, "r", locking=False)
+            except OSError as error:
+                if "flag values don't match" not in str(error):
+                    raise
+                # The user has it open in this process, with locking. HDF5 cannot recognise it as a Python file.
+                file = h5py.File(stack.enter_context(path.open("rb")), "r")
+            yield stack.enter_context(file)
     except (OSError, KeyError, ValueError, RuntimeError, TypeError, MemoryError) as error:
-        number = getattr(error, "errno", None)
+        # h5py reports some failed reads as KeyError or RuntimeError, with the number only in the text.
+        in_text = re.search(r", errno = (\d+), error message", str(error))
+        number = getattr(error, "errno", None) or (int(in_text[1]) if in_text else None)
         if number == errno.ESTALE:  # How NFS reports a file that was deleted while open.
             raise FileNotFoundError(errno.ENOENT, "deleted while being read", str(path)) from None
-        if number not in (None, errno.EINVAL, errno.EOVERFLOW):  # The system's fault, not the file's.
-            raise
+        if number and number not in (errno.EINVAL, errno.EOVERFLOW):  # The system's fault, not the file's.
+            raise OSError(number, os.strerror(number), str(path)) from None
         raise DamagedShard(path.name, error) from None
 
 

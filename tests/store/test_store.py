@@ -1,8 +1,10 @@
+import errno
 import json
 import os
 import threading
 import time
 
+import h5py
 import numpy as np
 import pytest
 from hypothesis import given
@@ -153,3 +155,30 @@ class TestLock:
             wait_until(lambda: first._lost)
             with pytest.raises(ClusterError, match="took over"):
                 first.check()
+
+
+@pytest.mark.parametrize("locking", [None, True, False, "best-effort"])
+def test_a_shard_that_the_user_has_open_is_not_damaged(tmp_path, locking):
+    store = new_store(tmp_path)
+    put(store, 0, 3)
+    with h5py.File(next(store.directory.shards.iterdir()), locking=locking):
+        view = Store(store.directory)
+        assert not view.damaged
+        assert view.read(COLUMN, 0, 3, "outputs").ravel().tolist() == [0, 1, 2]
+
+
+def test_a_read_that_the_file_system_fails_sets_no_shard_aside(tmp_path, monkeypatch):
+    class Failing(h5py.File):
+        def __init__(self, *arguments, **options):
+            super().__init__(*arguments, **options)
+            folder = os.open(tmp_path, os.O_RDONLY)
+            os.dup2(folder, self.id.get_vfd_handle())
+            os.close(folder)
+
+    store = new_store(tmp_path)
+    put(store, 0, 3)
+    with monkeypatch.context() as patch:
+        patch.setattr(h5py, "File", Failing)
+        with pytest.raises(OSError, match=os.strerror(errno.EISDIR)):
+            upkeep.verify(store, Ledger(store.directory))
+    assert Store(store.directory).length(COLUMN) == 3
