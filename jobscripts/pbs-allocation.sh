@@ -9,6 +9,7 @@
 #PBS -l select=2:ncpus=4:mem=8gb
 #PBS -l place=scatter
 #PBS -l walltime=24:00:00
+#PBS -r n
 #PBS -S /bin/bash
 #PBS -j oe
 #PBS -o /dev/null
@@ -36,19 +37,22 @@ prologue
 set +e
 
 # The successor is queued now, so that it also takes over if this job is killed without warning.
-link="${MLMF_LINK:-1}"
+# Its number goes in its script, since sites and directives differ in what environment they hand on.
+link=1
 successor=
 if ((link < max_links)); then
-    successor="$(qsub -v "MLMF_LINK=$((link + 1))" -W "depend=afterany:$MLMF_JOB" <"$0")" ||
+    next="$(sed "s/^link=$link\$/link=$((link + 1))/" "$0")"
+    successor="$(qsub -W "depend=afterany:$MLMF_JOB" <<<"$next")" ||
         echo "No successor could be submitted. If this job runs out of time, submit it again."
 fi
 
-# pbsdsh hands on no environment, so each node runs a script that sets it up again.
+# pbsdsh hands on neither the environment nor the log, so each node runs a script that sets them up again.
 start="$(cd "$directory" && pwd)/jobs/$MLMF_JOB.worker.sh"
 {
     declare -p MLMF_JOB MLMF_JOB_START MLMF_JOB_SECONDS MLMF_JOB_CORES python directory worker_options
     declare -f prologue
     printf 'cd %q\n' "$PWD"
+    echo 'exec >>"$directory/jobs/$MLMF_JOB.log" 2>&1'
     echo 'prologue; exec "$python" -P -m mlmf_hpc worker "$directory" --wait 180 "${worker_options[@]}"'
 } >"$start"
 pbsdsh -- /bin/bash -l "$start" &

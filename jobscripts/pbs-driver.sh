@@ -7,6 +7,7 @@
 #PBS -N mlmf-driver
 #PBS -l select=1:ncpus=1:mem=2gb
 #PBS -l walltime=24:00:00
+#PBS -r n
 #PBS -S /bin/bash
 #PBS -j oe
 #PBS -o /dev/null
@@ -33,10 +34,12 @@ prologue
 set +e
 
 # The successor is queued now, so that it also takes over if this job is killed without warning.
-link="${MLMF_LINK:-1}"
+# Its number goes in its script, since sites and directives differ in what environment they hand on.
+link=1
 successor=
 if ((link < max_links)); then
-    successor="$(qsub -v "MLMF_LINK=$((link + 1))" -W "depend=afterany:$MLMF_JOB" <"$0")" ||
+    next="$(sed "s/^link=$link\$/link=$((link + 1))/" "$0")"
+    successor="$(qsub -W "depend=afterany:$MLMF_JOB" <<<"$next")" ||
         echo "No successor could be submitted. If this job runs out of time, submit it again."
 fi
 

@@ -11,6 +11,7 @@
 #SBATCH --cpus-per-task=4
 #SBATCH --mem=8G
 #SBATCH --time=24:00:00
+#SBATCH --no-requeue
 #SBATCH --output=/dev/null
 walltime_seconds=86400
 cores=8
@@ -31,14 +32,18 @@ export MLMF_JOB="$SLURM_JOB_ID" MLMF_JOB_START="$(date +%s)"
 export MLMF_JOB_SECONDS="$walltime_seconds" MLMF_JOB_CORES="$cores" MLMF_JOB_WORKERS=1
 mkdir -p "$directory/jobs"
 exec >>"$directory/jobs/$MLMF_JOB.log" 2>&1
+# Under --export=NONE, srun would start the workers without these variables or the prologue's.
+export SLURM_EXPORT_ENV=ALL
 prologue
 set +e
 
 # The successor is queued now, so that it also takes over if this job is killed without warning.
-link="${MLMF_LINK:-1}"
+# Its number goes in its script, since sites and directives differ in what environment they hand on.
+link=1
 successor=
 if ((link < max_links)); then
-    successor="$(MLMF_LINK=$((link + 1)) sbatch --parsable --dependency="afterany:$MLMF_JOB" "$0" | cut -d";" -f1 | grep .)" ||
+    next="$(sed "s/^link=$link\$/link=$((link + 1))/" "$0")"
+    successor="$(sbatch --parsable --dependency="afterany:$MLMF_JOB" <<<"$next" | cut -d";" -f1 | grep .)" ||
         echo "No successor could be submitted. If this job runs out of time, submit it again."
 fi
 

@@ -8,6 +8,7 @@
 #SBATCH --ntasks=1
 #SBATCH --mem=2G
 #SBATCH --time=24:00:00
+#SBATCH --no-requeue
 #SBATCH --output=/dev/null
 walltime_seconds=86400
 cores=1
@@ -31,10 +32,12 @@ prologue
 set +e
 
 # The successor is queued now, so that it also takes over if this job is killed without warning.
-link="${MLMF_LINK:-1}"
+# Its number goes in its script, since sites and directives differ in what environment they hand on.
+link=1
 successor=
 if ((link < max_links)); then
-    successor="$(MLMF_LINK=$((link + 1)) sbatch --parsable --dependency="afterany:$MLMF_JOB" "$0" | cut -d";" -f1 | grep .)" ||
+    next="$(sed "s/^link=$link\$/link=$((link + 1))/" "$0")"
+    successor="$(sbatch --parsable --dependency="afterany:$MLMF_JOB" <<<"$next" | cut -d";" -f1 | grep .)" ||
         echo "No successor could be submitted. If this job runs out of time, submit it again."
 fi
 

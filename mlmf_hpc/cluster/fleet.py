@@ -173,7 +173,11 @@ class Fleet:
             self._record(self.jobs.setdefault(name, Job(name, self._request.cores)))
         ended = [job for job in self._unended() if job.id not in queue]
         unsettled = [job for job in list(self.jobs.values()) if job.usage and not job.usage.final]
-        accounts = self._scheduler.usage([job.id for job in ended + unsettled]) if ended or unsettled else {}
+        accounts: dict[str, Usage] = {}
+        # Slurm's accounts have a server of their own. While that hangs, ended jobs must still be replaced.
+        with suppress(Unavailable):
+            if ended or unsettled:
+                accounts = self._scheduler.usage([job.id for job in ended + unsettled])
         for job in ended + unsettled:
             job.usage = accounts.get(job.id)
             self._end(job)

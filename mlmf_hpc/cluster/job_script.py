@@ -50,6 +50,7 @@ def worker_script(site: Site, directory: Directory) -> str:
         "set -e",
         f'exec >>{quoted(directory.jobs.absolute())}/"$MLMF_JOB.log" 2>&1',
         """trap 'echo "This line of the job script failed with exit code $?: $BASH_COMMAND"' ERR""",
+        *scheduler.preamble,
         *site.prologue,
         f"exec {python(site)} -P -m mlmf_hpc worker {quoted(directory.root.absolute())} {worker_options(site)}",
     ]

@@ -122,12 +122,13 @@ def queue_workers(context: Context, ledger: Ledger, site: Site) -> Iterator[Dask
         stack.enter_context(private_dask(site.dashboard_port))
         stack.enter_context(_private_folder(directory))
         # It provides dask's scheduler but submits nothing, as it would not notice a job's refusal or its end.
-        cluster = scheduler.cluster_class()(
-            security=make_key(directory.private),
-            scheduler_options=options,
-            silence_logs=logging.CRITICAL,
-            **scheduler.job_options(request),
-        )
+        with scheduler.cluster_class() as cluster_class:
+            cluster = cluster_class(
+                security=make_key(directory.private),
+                scheduler_options=options,
+                silence_logs=logging.CRITICAL,
+                **scheduler.job_options(request),
+            )
         stack.enter_context(cluster)
         client = Client(cluster, set_as_default=False)
         stack.callback(client.close)

@@ -30,6 +30,9 @@ _SETTINGS = {
     "distributed.admin.low-level-log-length": 100,
     "distributed.admin.system-monitor.log-length": 10,
     "distributed.admin.tick.limit": "1h",
+    # A user's own settings would close the scheduler while jobs queue, or a worker in the middle of a run.
+    "distributed.scheduler.idle-timeout": None,
+    "distributed.worker.lifetime.duration": None,
 }
 
 

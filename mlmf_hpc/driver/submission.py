@@ -42,7 +42,8 @@ def driver_script(site: Site, directory: Directory, nodes: int | None) -> str:
             f"submit needs a site whose scheduler is slurm or pbs, not {site.scheduler}; "
             "elsewhere use `mlmf run`, under tmux or nohup"
         )
-    request = Request.for_workers(site, job_name(directory, driver=True))
+    # Its successor takes over. A second attempt would queue another, and start a second chain.
+    request = Request.for_workers(site, job_name(directory, driver=True))._replace(requeue=False)
     if nodes:
         request = request._replace(nodes=nodes)
     else:

@@ -77,7 +77,7 @@ class Server:
             given = {"PBS_JOBID": f"{number}.localhost", "LSB_JOBID": number, "PBS_O_WORKDIR": job["workdir"]}
             given |= {"PATH": f"{self.state / 'bin'}:/usr/bin:/bin", "STANDIN_NODES": str(job["nodes"])}
             script = self.state / number / "script"
-            process = subprocess.Popen(["bash", script], env=given | job["variables"], cwd="/", start_new_session=True)
+            process = subprocess.Popen(["bash", script], env=given, cwd="/", start_new_session=True)
             job |= {"state": "R", "start": time.time()}
             self.save(number, job)
             while process.poll() is None and not deleted() and time.time() < job["start"] + job["seconds"]:
@@ -98,11 +98,7 @@ class Server:
         hours, minutes, seconds = map(int, re.search(r"walltime=(\d+):(\d+):(\d+)", script).groups())
         nodes, cores = map(int, re.search(r"select=(\d+):ncpus=(\d+)", script).groups())
         job = {"name": re.search(r"#PBS -N (\S+)", script)[1], "seconds": 3600 * hours + 60 * minutes + seconds}
-        job |= {
-            "nodes": nodes,
-            "cores": nodes * cores,
-            "variables": dict(re.findall(r"(\w+)=(\w*)", options.get("-v", ""))),
-        }
+        job |= {"nodes": nodes, "cores": nodes * cores}
         job["after"] = options.get("-W", "").rpartition(":")[2].partition(".")[0]
         print(f"{self.accept(script, job)}.localhost")
 
@@ -142,8 +138,9 @@ class Server:
     bkill = qdel
 
     def pbsdsh(self, _dashes, *command):
-        bare = {"PATH": "/usr/bin:/bin"}
-        for process in [subprocess.Popen(command, env=bare) for _ in range(int(os.environ["STANDIN_NODES"]))]:
+        # A task writes to the job's own output, which is /dev/null, and not to that of pbsdsh.
+        bare = {"env": {"PATH": "/usr/bin:/bin"}, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        for process in [subprocess.Popen(command, **bare) for _ in range(int(os.environ["STANDIN_NODES"]))]:
             process.wait()
 
     def bsub(self):
@@ -151,7 +148,7 @@ class Server:
         if re.search(r"(?m)^#BSUB -q (?!workq$)", script):
             sys.exit("nope: No such queue. Job not submitted.")
         hours, minutes = map(int, re.search(r"-W (\d+):(\d+)\n", script).groups())
-        job = {"name": re.search(r"-J (\S+)", script)[1], "seconds": 3600 * hours + 60 * minutes, "variables": {}}
+        job = {"name": re.search(r"-J (\S+)", script)[1], "seconds": 3600 * hours + 60 * minutes}
         job |= {"nodes": 1, "cores": int(re.search(r"-n (\d+)", script)[1])}
         print(f"Job <{self.accept(script, job)}> is submitted to queue <workq>.")
 

@@ -1,11 +1,14 @@
 """The driver's handling of jobs, through the real PBSCluster and the stand-in for PBS."""
 
 import json
+import subprocess
 
+import dask.config
 import pytest
 
 import mlmf_hpc
 from mlmf_hpc import ClusterError
+from mlmf_hpc.shipped import shipped
 from tests.support.projects import wait_until
 
 slow = pytest.mark.cluster
@@ -100,6 +103,8 @@ def test_a_submitted_driver_hands_over_until_the_campaign_ends(project, server, 
     project.speed_up()
     wait_until(lambda: not server.live())
     assert [event["status"] for event in project.events("stop")] == ["paused", "converged"]
+    logs = "".join(path.read_text() for path in project.directory.glob("jobs/*.log"))
+    assert "worker on" in logs
     assert project.agrees_with_serial()
 
 
@@ -111,3 +116,25 @@ def test_a_driver_job_whose_model_fails_leaves_no_successor(project, server):
     wait_until(lambda: not server.live())
     assert len(project.events("start")) == 1
     assert "bad deck" in json.dumps(project.json("status", "study.mlmf")["warnings"])
+
+
+@pytest.mark.parametrize("name", ["slurm-driver", "slurm-allocation", "pbs-driver", "pbs-allocation"])
+def test_a_chain_ends_at_its_last_link_though_no_environment_is_handed_on(project, name):
+    for command in ("sbatch", "qsub"):
+        project.write(f"bin/{command}", "#!/bin/sh\ncat >next.sh; echo 1\n")
+    for command in ("scancel", "qdel", "srun", "pbsdsh", "python3"):
+        project.write(f"bin/{command}", "#!/bin/sh\n")
+    script = (shipped("jobscripts") / f"{name}.sh").read_text().replace("max_links=100", "max_links=3")
+    given = {"PATH": f"{project.folder}/bin:/usr/bin:/bin", "PBS_O_WORKDIR": project.folder}
+    following, links = project.write("next.sh", script), 0
+    while following.exists() and links < 5:
+        subprocess.run(["bash", following.rename(project.folder / "job.sh")], cwd=project.folder, env=given, check=True)
+        links += 1
+    assert links == 3
+
+
+@slow
+def test_the_users_dask_settings_do_not_end_a_driver_whose_jobs_wait(project, server):
+    few_runs(project, 2)
+    with dask.config.set({"distributed.scheduler.idle-timeout": "100ms"}):
+        assert project.run(site=project.site("pbs", max_jobs=1)).status == "converged"

@@ -3,17 +3,24 @@
 import subprocess
 import time
 
+import dask.config
 import pytest
 
 from mlmf_hpc import ClusterError
+from mlmf_hpc.cluster.fleet import Fleet
 from mlmf_hpc.cluster.job_script import job_name
 from mlmf_hpc.cluster.schedulers import SCHEDULERS
 from mlmf_hpc.cluster.schedulers.pbs import Pbs
-from mlmf_hpc.cluster.schedulers.protocol import Queued, Usage
+from mlmf_hpc.cluster.schedulers.protocol import Queued, Request, Unavailable, Usage
+from mlmf_hpc.cluster.schedulers.slurm import Slurm
 from mlmf_hpc.store.directory import Directory
+from mlmf_hpc.store.ledger import Ledger
 from tests.cluster.standin import recorded
+from tests.support.projects import wait_until
 
 real = pytest.mark.cluster
+
+REQUEST = Request("sample", 4, 500, 600, None, None, (), ())
 
 
 @pytest.fixture(params=["pbs", *(pytest.param(name, marks=real) for name in ("lsf", "slurm", "sge"))])
@@ -79,9 +86,100 @@ def test_recorded_pbs_queues_are_read(monkeypatch, reply, queue):
     assert Pbs().queue("sample") == queue
 
 
-def answer_with(monkeypatch, **replies):
+@pytest.mark.parametrize(
+    ("reply", "change"),
+    [
+        ("qstat-json-no-jobs", {"exit_code": 255, "stderr": "qstat: cannot connect to server pbs (errno=15010)\n"}),
+        ("qstat-json-mixed", {"stderr": "qstat: End of File 8.localhost\nqstat: Unknown Job Id 9.localhost\n"}),
+        ("qstat-json-mixed", {"stdout": '{"Jobs": {"7.localhost": {"project": 00'}),
+    ],
+)
+def test_jobs_that_qstat_could_not_describe_have_not_ended(monkeypatch, reply, change):
+    answer_with(monkeypatch, change, qstat=reply, qselect="qselect-by-name")
+    with pytest.raises(Unavailable):
+        Pbs().queue("sample")
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("slurm", "Controller is in standby mode, try a different controller"),
+        ("slurm", "Rate limit exceeded, please retry later"),
+        ("slurm", "Unexpected message received"),
+        ("slurm", "System submissions disabled"),
+        ("pbs", "Request not allowed: Server shutting down"),
+        ("pbs", "Server connection table full"),
+    ],
+)
+def test_a_busy_or_restarting_server_is_waited_for(monkeypatch, tmp_path, name, text):
+    monkeypatch.setattr(type(SCHEDULERS[name]), "run", lambda *_, **__: subprocess.CompletedProcess("", 1, "", text))
+    with pytest.raises(Unavailable):
+        SCHEDULERS[name].submit(tmp_path / "job.sh")
+
+
+def test_a_slurm_job_that_is_expedited_after_a_requeue_is_pending(monkeypatch):
+    monkeypatch.setattr(Slurm, "ask", lambda *_: "7|EXPEDITING|None\n")
+    assert Slurm().queue("sample") == {"7": Queued("pending")}
+
+
+def test_slurm_accounts_come_from_the_cluster_that_ran_the_jobs(monkeypatch):
+    def run(self, *command):
+        return subprocess.CompletedProcess(command, 0, "7|COMPLETED|10|4|0:0\n" * ("--clusters=other" in command), "")
+
+    monkeypatch.setattr(Slurm, "run", run)
+    monkeypatch.setenv("SLURM_CLUSTERS", "other")
+    assert Slurm().usage(["7"]) == {"7": Usage(40, "COMPLETED")}
+
+
+def test_an_ended_job_is_replaced_while_the_accounts_give_no_answer(tmp_path):
+    class Hanging(Slurm):
+        def submit(self, script):
+            return str(len(fleet.jobs))
+
+        def queue(self, name):
+            return {job.id: Queued("pending") for job in fleet.live() if job.id != "0"}
+
+        def cancel(self, jobs):
+            pass
+
+        def usage(self, jobs):
+            raise Unavailable("sacct gave no answer")
+
+    fleet = Fleet(Hanging(), REQUEST, Directory(tmp_path), Ledger(Directory(tmp_path)))
+    fleet.wanted = 1
+    with fleet:
+        wait_until(lambda: [job.id for job in fleet.live()] == ["1"], seconds=10)
+
+
+@pytest.mark.parametrize("name", SCHEDULERS)
+def test_the_users_dask_settings_change_no_directive(name):
+    plain = SCHEDULERS[name].header(REQUEST)
+    with dask.config.set({f"jobqueue.{name}.{key}": 1 for key in ("queue", "account", "job-cpu", "ncpus")}):
+        assert SCHEDULERS[name].header(REQUEST) == plain
+
+
+@pytest.mark.parametrize("name", SCHEDULERS)
+def test_any_generated_directive_can_be_skipped_but_not_the_users_own(name):
+    request = REQUEST._replace(skip_directives=("/dev/null",), directives=("-e /dev/null",))
+    lines = SCHEDULERS[name].header(request).splitlines()
+    assert [line.partition(" ")[2] for line in lines if "/dev/null" in line] == ["-e /dev/null"]
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "cure"),
+    [
+        ("slurm", {"directives": ("--clusters=other",)}, "SLURM_CLUSTERS"),
+        ("pbs", {"queue": "main@other"}, "PBS_DEFAULT=other"),
+    ],
+)
+def test_jobs_that_would_go_out_of_sight_get_a_warning(name, change, cure):
+    assert SCHEDULERS[name].advice(REQUEST._replace(directives=("--cluster-constraint=a",))) == []
+    assert cure in SCHEDULERS[name].advice(REQUEST._replace(**change))[0]
+
+
+def answer_with(monkeypatch, change=None, **replies):
     def run(self, command, *arguments):
-        reply = recorded(replies[command])
+        reply = recorded(replies[command]) | (change if change and command == "qstat" else {})
         return subprocess.CompletedProcess(command, reply["exit_code"], reply["stdout"], reply["stderr"])
 
     monkeypatch.setattr(Pbs, "run", run)

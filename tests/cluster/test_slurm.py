@@ -1,5 +1,6 @@
 """Campaigns on a real Slurm, through everything that can happen to their jobs."""
 
+import os
 import signal
 import stat
 import subprocess
@@ -184,3 +185,25 @@ def test_a_two_rank_mpi_program_is_a_model_and_is_charged_two_cores(project):
     result = mlmf_hpc.run(campaign, project.directory, site=project.site("slurm", cores=4, max_jobs=1))
     assert result.outputs["ranks"].mean == 2
     assert result.core_seconds.models > 2 * 2 * 2
+
+
+def test_sbatch_variables_supply_only_what_the_site_file_leaves_out(project):
+    project.environment = {
+        "SBATCH_JOB_NAME": "other", "SBATCH_TIMELIMIT": "1", "SBATCH_MEM_PER_NODE": "100", "SBATCH_PARTITION": "closed",
+    }  # fmt: skip
+    project.site("slurm")
+    job = project.json("submit", "campaign.toml", "--site", "site.toml")["job"]
+    assert call("squeue", "-h", "-j", job, "-o", "%.5j %l %m %P").split() == ["mlmf-", "10:00", "2G", "closed"]
+    # A second attempt would queue a second successor.
+    assert "Requeue=0" in call("scontrol", "show", "job", job)
+
+
+@pytest.mark.parametrize("shape", [[], ["--nodes", 1]])
+def test_job_steps_get_the_prologues_variables_where_jobs_export_nothing(project, shape):
+    project.edit("epsilon = 0.02", "samples = 2")
+    project.models(high="assert os.system('srun --overlap printenv DECK') == 0")
+    prologue = ["export DECK=1", f"export SLURM_CONF={os.environ['SLURM_CONF']}"]
+    project.site("slurm", max_jobs=1, directives=["--export=NONE"], prologue=prologue)
+    project.mlmf("submit", "campaign.toml", "--site", "site.toml", *shape)
+    wait_until(lambda: not queue(project))
+    assert [event["status"] for event in project.events("stop")] == ["converged"]

@@ -1,6 +1,7 @@
 """PBS Professional and OpenPBS."""
 
 import json
+import os
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 from mlmf_hpc.cluster.schedulers.protocol import Queued, Request, Scheduler, Unavailable, Usage, user, words
 
 _OUTCOMES = {-29: "exceeded its walltime", 271: "deleted", None: "deleted before it ran"}
+_GONE = "Unknown Job|has finished|job history"
 
 
 class Pbs(Scheduler):
@@ -16,15 +18,32 @@ class Pbs(Scheduler):
     submit_command = "qsub"
     cancel_command = "qdel"
     job_id = r"^(\d+(?:\.\S+)?)\s*$"
-    passing = "would exceed|Maximum number of jobs|cannot connect|Connection refused|timed out|Communication failure"
+    passing = (
+        "would exceed|Maximum number of jobs|cannot connect|Connection refused|timed out|Communication failure|"
+        "Server shutting down|connection table full|No free connections"
+    )
 
     def options(self, request: Request) -> dict[str, Any]:
         spread = ["-l place=scatter"] if request.nodes > 1 else []
         return {
             "account": request.account,
             "resource_spec": f"select={request.nodes}:ncpus={request.cores}:mem={request.mebibytes}mb",
-            "job_extra_directives": [*spread, "-S /bin/bash", "-j oe", "-o /dev/null"],
+            "job_extra_directives": [
+                *spread,
+                *([] if request.requeue else ["-r n"]),
+                "-S /bin/bash",
+                "-j oe",
+                "-o /dev/null",
+            ],
         }
+
+    def advice(self, request: Request) -> list[str]:
+        server = (request.queue or "").partition("@")[2]
+        if server and server != os.environ.get("PBS_DEFAULT"):
+            return [
+                f"jobs are looked for only on the default server; if that is not {server}, export PBS_DEFAULT={server}"
+            ]
+        return []
 
     def queue(self, name: str) -> dict[str, Queued]:
         selected = self.ask("qselect", "-N", name, "-u", user()).split()
@@ -55,13 +74,17 @@ class Pbs(Scheduler):
     def _describe(self, jobs: Sequence[str], *flags: str) -> dict[str, Any]:
         if not jobs:
             return {}
-        # The exit code says little: it is not 0 if one job has gone, and 0 if history is off.
         done = self.run("qstat", *flags, "-f", "-F", "json", *jobs)
+        # qstat connects anew for each job, and prints valid JSON without those that it could not ask about.
+        # The exit code alone says little: it is not 0 if one job has gone, and 0 if history is off.
+        complaints = [line for line in done.stderr.splitlines() if line.strip()]
+        if done.returncode and not (complaints and all(re.search(_GONE, line) for line in complaints)):
+            raise Unavailable(f"qstat failed: {words(done)}")
         # Some versions do not escape the job's environment, which is of no interest here.
         reply = re.sub(r'(?ms)^(\s*)"Variable_List":\s*\{.*?^\1\}', r'\1"Variable_List": {}', done.stdout)
         try:
             return dict(json.loads(reply, strict=False).get("Jobs", {}))
         except ValueError:
-            if re.search("Unknown Job|has finished|job history", done.stderr):
+            if not reply.strip() and re.search(_GONE, done.stderr):
                 return {}
             raise Unavailable(f"qstat failed: {words(done)}") from None

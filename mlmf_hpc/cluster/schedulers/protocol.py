@@ -6,7 +6,8 @@ import os
 import re
 import subprocess
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -30,6 +31,7 @@ class Request(NamedTuple):
     directives: tuple[str, ...]
     skip_directives: tuple[str, ...]
     nodes: int = 1
+    requeue: bool = True  # the scheduler may start it again after pre-emption or a node's failure
 
     @classmethod
     def for_workers(cls, site: Site, name: str) -> "Request":
@@ -61,6 +63,7 @@ class Scheduler(ABC):
     cancel_command: ClassVar[str]
     job_id: ClassVar[str]  # finds the id in the reply to a submission
     passing: ClassVar[str]  # finds a refusal that is worth waiting out
+    preamble: ClassVar[tuple[str, ...]] = ()  # shell lines for a worker job, before the site's
 
     @abstractmethod
     def options(self, request: Request) -> dict[str, Any]:
@@ -77,10 +80,14 @@ class Scheduler(ABC):
     def advice(self, request: Request) -> list[str]:
         return []
 
-    def cluster_class(self) -> Any:
+    @contextmanager
+    def cluster_class(self) -> Iterator[Any]:
+        """Without the user's jobqueue.yaml, which would supply a queue, an interface or a number of cores."""
+        import dask.config
         import dask_jobqueue
 
-        return getattr(dask_jobqueue, self.cluster)
+        with dask.config.set(jobqueue=dask.config.merge(*dask.config.defaults)["jobqueue"]):
+            yield getattr(dask_jobqueue, self.cluster)
 
     def job_options(self, request: Request) -> dict[str, Any]:
         options: dict[str, Any] = {
@@ -93,10 +100,13 @@ class Scheduler(ABC):
             "job_directives_skip": request.skip_directives,
             **self.options(request),
         }
-        return options | {"job_extra_directives": [*options["job_extra_directives"], *request.directives]}
+        # dask-jobqueue skips only the directives that it writes itself.
+        ours = [line for line in options["job_extra_directives"] if not any(s in line for s in request.skip_directives)]
+        return options | {"job_extra_directives": [*ours, *request.directives]}
 
     def header(self, request: Request) -> str:
-        return str(self.cluster_class().job_cls(name=request.name, **self.job_options(request)).job_header)
+        with self.cluster_class() as cluster:
+            return str(cluster.job_cls(name=request.name, **self.job_options(request)).job_header)
 
     def submit(self, script: Path) -> str:
         # On standard input, which all schedulers take, so that no path reaches their own parsers.
@@ -118,17 +128,18 @@ class Scheduler(ABC):
             raise Unavailable(f"{command[0]} failed: {words(done)}")
         return done.stdout
 
-    def environment(self) -> dict[str, str]:
+    def environment(self, script: str) -> dict[str, str]:
         # A driver that is itself a job must not hand its own job's settings on.
         return {name: value for name, value in os.environ.items() if not name.startswith("MLMF_JOB")}
 
     def run(self, *command: str, script: Path | None = None) -> subprocess.CompletedProcess[str]:
         try:
+            text = script.read_text("utf-8", "surrogateescape") if script else ""
             return subprocess.run(
                 command,
-                input=script.read_text("utf-8", "surrogateescape") if script else "",
+                input=text,
                 cwd=script.parent if script else None,
-                env=self.environment(),
+                env=self.environment(text),
                 capture_output=True,
                 encoding="utf-8",
                 errors="surrogateescape",

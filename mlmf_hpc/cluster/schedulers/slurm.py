@@ -1,6 +1,7 @@
 """Slurm."""
 
 import os
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,22 @@ from mlmf_hpc.cluster.schedulers.protocol import Queued, Request, Scheduler, Usa
 _LIVE = ("PENDING", "RUNNING", "COMPLETING", "SUSPENDED", "REQUEUED", "RESIZING", "CONFIGURING")
 _OUTSIDE = ("CANCELLED", "PREEMPTED", "NODE_FAIL", "BOOT_FAIL")
 _SITE_SETTINGS = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT")
+# sbatch puts these variables above a script's directives. Each is given with the options that it would override.
+_OVERRIDING = {
+    "SBATCH_JOB_NAME": "-J|--job-name",
+    "SBATCH_TIMELIMIT": "-t|--time",
+    "SBATCH_PARTITION": "-p|--partition",
+    "SBATCH_ACCOUNT": "-A|--account",
+    "SBATCH_QOS": "-q|--qos",
+    "SBATCH_CONSTRAINT": "-C|--constraint",
+    "SBATCH_RESERVATION": "--reservation",
+    "SBATCH_GRES": "--gres",
+    "SBATCH_MEM_PER_NODE": "--mem|--mem-per-cpu",
+    "SBATCH_MEM_PER_CPU": "--mem|--mem-per-cpu",
+    "SBATCH_EXPORT": "--export",
+    "SBATCH_OUTPUT": "-o|--output",
+    "SBATCH_REQUEUE": "--no-requeue",
+}
 
 
 class Slurm(Scheduler):
@@ -19,8 +36,11 @@ class Slurm(Scheduler):
     job_id = r"Submitted batch job (\d+)"
     passing = (
         "MaxSubmit|GrpSubmit|timed out|Unable to contact|temporarily un|Transport endpoint|Connection refused|"
-        "Zero Bytes|backup controller"
+        "Zero Bytes|standby mode|backup controller|Communication connection|Unexpected (message|missing socket)|"
+        "Rate limit exceeded|submissions disabled"
     )
+    # Under --export=NONE, srun would start a model without its variables or the prologue's.
+    preamble = ("export SLURM_EXPORT_ENV=ALL",)
 
     def options(self, request: Request) -> dict[str, Any]:
         spread = [f"--nodes={request.nodes}", "--ntasks-per-node=1"] if request.nodes > 1 else []
@@ -28,21 +48,32 @@ class Slurm(Scheduler):
             "account": request.account,
             "job_mem": f"{request.mebibytes}M",
             "job_directives_skip": [*request.skip_directives, *(["#SBATCH -n 1"] if spread else [])],
-            "job_extra_directives": [*spread, "--output=/dev/null"],
+            "job_extra_directives": [*spread, *([] if request.requeue else ["--no-requeue"]), "--output=/dev/null"],
         }
 
-    def environment(self) -> dict[str, str]:
+    def advice(self, request: Request) -> list[str]:
+        elsewhere = any(re.match(r"-M|--clusters?\b(?!-)", line) for line in request.directives)
+        if elsewhere and "SLURM_CLUSTERS" not in os.environ:
+            return ["jobs on another cluster can be watched and cancelled only if SLURM_CLUSTERS names it; export that"]
+        return []
+
+    def environment(self, script: str) -> dict[str, str]:
         # SQUEUE_* and the like would filter the replies, and a job's SLURM_* would leak into other jobs.
         foreign = ("SLURM_", "SQUEUE_", "SACCT_", "SCANCEL_")
-        inherited = super().environment().items()
-        return {name: value for name, value in inherited if name in _SITE_SETTINGS or not name.startswith(foreign)}
+        inherited = super().environment(script)
+        for name, options in _OVERRIDING.items():
+            if re.search(rf"(?m)^#SBATCH(.*)[ \t]({options})(=|\s)", script):
+                inherited.pop(name, None)
+        return {
+            name: text for name, text in inherited.items() if name in _SITE_SETTINGS or not name.startswith(foreign)
+        }
 
     def queue(self, name: str) -> dict[str, Queued]:
         reply = self.ask("squeue", "--noheader", "--all", f"--user={os.getuid()}", f"--name={name}", "-o", "%A|%T|%r")
         rows = (line.split("|", 2) for line in reply.splitlines() if line.count("|") >= 2)
         return {
             job: Queued("pending", "" if reason == "None" else reason)
-            if state.startswith(("PENDING", "REQUEUE", "CONFIGURING", "RESV_DEL_HOLD", "SPECIAL_EXIT"))
+            if state.startswith(("PENDING", "REQUEUE", "EXPEDITING", "CONFIGURING", "RESV_DEL_HOLD", "SPECIAL_EXIT"))
             else Queued("running")
             for job, state, reason in rows
         }
@@ -50,7 +81,10 @@ class Slurm(Scheduler):
     def usage(self, jobs: Sequence[str]) -> dict[str, Usage]:
         # --duplicates shows the earlier attempts of a job that was requeued.
         fields = "--format=JobIDRaw,State,ElapsedRaw,AllocCPUS,ExitCode"
-        done = self.run("sacct", "-nPX", "--duplicates", f"--user={os.getuid()}", "--jobs=" + ",".join(jobs), fields)
+        which = [f"--user={os.getuid()}", "--jobs=" + ",".join(jobs)]
+        if cluster := os.environ.get("SLURM_CLUSTERS"):  # sacct alone does not read it.
+            which.append(f"--clusters={cluster}")
+        done = self.run("sacct", "-nPX", "--duplicates", *which, fields)
         found: dict[str, Usage] = {}
         for row in (line.split("|") for line in done.stdout.splitlines() if line.count("|") == 4):
             job, state, seconds, cores, code = row
