@@ -12,7 +12,7 @@ from tests.support.simulation import statistics
 pytestmark = pytest.mark.benchmark
 
 SEEDS, COVERAGE_SEEDS = range(100), range(400)
-BEHIND_THE_BARRIER, INLAND = ("N000", "S000", "M042"), ("N063", "S084", "M168")
+AT_THE_BARRIER, ELSEWHERE = ("N000",), ("S000", "M042", "N063", "S084", "M168")
 PERIODS = [100, 1000, 10_000]
 # The sixth strategy, with more of its storms on ordinary discharges and on a barrier that fails.
 ADAPTED = (STRATEGIES[6][0], split(500, 4_000, 14_000), *STRATEGIES[6][2:4], bernoulli(0.3))
@@ -96,7 +96,7 @@ def test_adapted_strategy_beats_crude_sampling_at_every_place(comparison):
 @pytest.fixture(scope="module")
 def coverage(water):
     """For a strategy: how often the product's intervals hold the integrated levels, by place and period."""
-    delta = IntactDelta(water, [water.PLACES.index(name) for name in (*BEHIND_THE_BARRIER, *INLAND)])
+    delta = IntactDelta(water, [water.PLACES.index(name) for name in (*AT_THE_BARRIER, *ELSEWHERE)])
     exact = np.array([delta.exact(period) for period in PERIODS]).T
 
     @cache
@@ -120,14 +120,14 @@ def coverage(water):
 @pytest.mark.parametrize(
     ("name", "places"),
     [
-        pytest.param(6, INLAND, id="sixth-inland"),
+        pytest.param(6, ELSEWHERE, id="sixth-elsewhere"),
         pytest.param(
             6,
-            BEHIND_THE_BARRIER,
+            AT_THE_BARRIER,
             id="sixth-barrier",
             marks=pytest.mark.xfail(reason="few samples have a failed barrier", raises=AssertionError),
         ),
-        pytest.param("adapted", (*BEHIND_THE_BARRIER, *INLAND), id="adapted"),
+        pytest.param("adapted", (*AT_THE_BARRIER, *ELSEWHERE), id="adapted"),
     ],
 )
 def test_intervals_hold_the_integrated_levels_in_at_least_90_of_100_seeds(coverage, name, places):

@@ -4,14 +4,13 @@ import re
 import tomllib
 
 import pytest
-import typer
 
 import mlmf_hpc
 from mlmf_hpc import Campaign, examples
-from mlmf_hpc.cli import app
 from mlmf_hpc.config.site import Site, site_keys
 from tests.support.pages import PAGES, ROOT, blocks
 from tests.support.problems import NORMAL
+from tests.support.surface import options
 
 TEXT = "\n".join(page.read_text("utf-8") for page in PAGES)
 # What a fragment of a campaign file leaves out.
@@ -47,13 +46,7 @@ def test_every_file_shown_is_valid(text):
         assert Campaign(**REST | keys).outputs
 
 
-def options_of(command):
-    own = [] if command.hidden else [max(p.opts, key=len) for p in command.params if p.opts[0].startswith("-")]
-    return own + [option for inner in getattr(command, "commands", {}).values() for option in options_of(inner)]
-
-
 def test_every_option_public_name_and_example_is_documented():
-    names = [*options_of(typer.main.get_command(app)), *mlmf_hpc.__all__]
-    assert {
-        name for name in [*names, *(f"mlmf init {name}" for name in examples.descriptions())] if name not in TEXT
-    } == set()
+    names = [*(line.split()[-1] for line in options()), *mlmf_hpc.__all__]
+    names += [f"mlmf init {name}" for name in examples.descriptions()]
+    assert {name for name in names if name not in TEXT} == set()
