@@ -65,7 +65,7 @@ class Year(InputSet):
         if not self.events:
             return self.own_joint(proposing)
         rates = [event.per_year for event in self.events]
-        shares = [event.share or event.per_year for event in self.events] if proposing else rates
+        shares = [event.share or 1.0 for event in self.events] if proposing else rates
         return EventTypes([tables.own_joint(proposing) for tables in self._tables()], rates, shares)
 
     def groups(self) -> dict[str, tuple[str, ...]]:

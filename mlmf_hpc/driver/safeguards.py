@@ -16,6 +16,7 @@ from mlmf_hpc.estimators.protocol import Column, Estimate, Lengths, Variable
 HIGH_KURTOSIS = 100
 # An event with a chance of 1% shows in this many samples 95 times in 100.
 SAMPLES_WITHOUT_SPREAD = 300
+SAMPLES_OF_EACH_TYPE = 30
 
 
 def _levels(study: Study, lengths: Lengths) -> dict[Variable, Moments]:
@@ -46,6 +47,8 @@ def least_lengths(study: Study, lengths: Lengths, estimate: Estimate, tolerance:
         kurtosis = _kurtosis(study, variable, moments)
         high = kurtosis[matters & (kurtosis > HIGH_KURTOSIS)]
         require(variable.columns, 10 * high.max(initial=0))
+    if shares := [event.share or 1.0 for event in study.campaign.events]:
+        require(study.estimator.differences[0].columns, SAMPLES_OF_EACH_TYPE * sum(shares) / min(shares))
     if _without_spread(levels).any():
         require(study.estimator.differences[0].columns, SAMPLES_WITHOUT_SPREAD)
     return least if least == lengths else study.admissible(least)

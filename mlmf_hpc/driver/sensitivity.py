@@ -23,6 +23,8 @@ LEAST_IF_CONSTANT = 256
 HEAVY_KURTOSIS = 20
 # A tolerance stops waiting for an unsettled output here.
 PATIENCE = 2**14
+# A group of inputs is not tried until it differs between A and B in this many samples.
+LEAST_CHANGES = 10
 
 
 class Sensitivity(Study):
@@ -68,6 +70,19 @@ class Sensitivity(Study):
         curve, kurtosis = self.analysis(estimate)
         return kurtosis > max(HEAVY_KURTOSIS, 2 * curve[-1].samples / 100)
 
+    def untried(self, estimate: Estimate) -> list[str]:
+        """The groups, such as a rare breach, that can vary and have hardly done so."""
+        sampler, count = self.campaign.sampler(), min(estimate.terms[0].length, PATIENCE)
+        extremes, _ = sampler.inputs.transform(np.outer([1e-12, 1 - 1e-12], np.ones(len(sampler.names))))
+        a, b = (sampler.draw(column.stream, 0, count) for column in self.columns[:2])
+        members = {name: [sampler.names.index(member) for member in group] for name, group in self.groups.items()}
+        return [
+            name
+            for name, own in members.items()
+            if np.ptp(extremes[:, own], axis=0).any()
+            and (a != b)[:, own].any(axis=1).sum() < min(LEAST_CHANGES, count / 4)
+        ]
+
     def _over_tolerance(self, estimate: Estimate) -> Array:
         indices = self.analysis(estimate).curve[-1]
         return np.where(np.isnan(indices.value), 0, indices.half_width).max(axis=(0, 1)) / (self.asked.tolerance or 1)
@@ -83,7 +98,7 @@ class Sensitivity(Study):
         count, over = curve[-1].samples, self._over_tolerance(estimate)[~unsettled].max(initial=0)
         if over > 1:
             return 2 ** math.ceil(math.log2(count * over))  # Sobol points' errors fall at best as 1 / n.
-        if unsettled.any():
+        if unsettled.any() or self.untried(estimate):
             return 2 ** count.bit_length() if count < PATIENCE else None
         return max(count, LEAST_IF_CONSTANT) if (kurtosis == 0).any() else count
 
@@ -93,16 +108,18 @@ class Sensitivity(Study):
         return super().refusal(estimate, forecast).replace("loosen epsilon", "ask for less")
 
     def with_indices(self, outputs: dict[str, OutputResult], estimate: Estimate) -> dict[str, OutputResult]:
-        found = {}
+        found, untried = {}, self.untried(estimate)
         for position, (name, output) in enumerate(outputs.items()):
-            curve = [self._of_output(indices, position) for indices in self.analysis(estimate).curve]
+            curve = [self._of_output(indices, position, untried) for indices in self.analysis(estimate).curve]
             found[name] = replace(output, first_order=curve[-1].first_order, total=curve[-1].total, convergence=curve)
         return found
 
-    def _of_output(self, indices: Indices, output: int) -> SobolIndices:
+    def _of_output(self, indices: Indices, output: int, untried: list[str]) -> SobolIndices:
         first_order, total = (
             {
-                name: Value(None, None) if math.isnan(value) else Value(value, (value - half, value + half))
+                name: Value(None, None)
+                if math.isnan(value) or name in untried
+                else Value(value, (value - half, value + half))
                 for name, value, half in zip(self.groups, *rows, strict=True)
             }
             for rows in zip(indices.value[..., output].tolist(), indices.half_width[..., output].tolist(), strict=True)
@@ -118,6 +135,11 @@ class Sensitivity(Study):
             found.append(
                 f"{some(names[unsettled])}: so heavy-tailed (a kurtosis of up to {kurtosis.max():.3g}) that the "
                 "indices have not settled, and their intervals cannot be trusted. Try the output's logarithm"
+            )
+        if untried := self.untried(estimate):
+            found.append(
+                f"{some(untried)}: hardly varied in {count:,} samples, so there is no index. If its rare values "
+                "matter, the other indices are too high; run more samples"
             )
         if count & (count - 1):
             found.append(f"Sobol points are most accurate in powers of two, such as {2 ** count.bit_length()} samples")

@@ -11,7 +11,7 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.driver import safeguards
 from mlmf_hpc.driver.result import Frequency, OutputResult, Probability, Quantile, Rates, ReturnLevel, Value
 from mlmf_hpc.driver.study import Study
-from mlmf_hpc.driver.weighting import DOUBTFUL, UNSUPPORTED, Weighting
+from mlmf_hpc.driver.weighting import Doubts, Weighting
 from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.estimators import levels
 from mlmf_hpc.estimators.averages import Average
@@ -23,7 +23,7 @@ from mlmf_hpc.estimators.quantiles import CURVE, Quantiles, quantiles, tail_at
 MAX_REQUESTS = 2000
 # With more probability left out than this, a standard deviation means nothing.
 MOST_LEFT_OUT = 0.01
-TOO_LOW = "depends on inputs that the proposals leave out, so it is biased low; widen them"
+BIASED = "depends on inputs that the proposals leave out, so it is biased; widen them"
 THIN = "rests on a few heavy weights, so its interval may be too narrow; run more samples, or aim the proposals better"
 
 
@@ -89,11 +89,12 @@ class Statistics:
 
     @cached_property
     def deviations(self) -> list[Value | None]:
-        mean = self.of_mean.mean
         if self.study.runs.left_out > MOST_LEFT_OUT:
-            return [None] * len(mean)
+            return [None] * len(self.names)
+        covered = 1 - self.study.runs.left_out
+        mean = self.of_mean.mean / covered
         with np.errstate(over="ignore", invalid="ignore"):
-            squares = self._estimate(Average(self.study.runs, lambda values: (values - mean) ** 2))
+            squares = self._estimate(Average(self.study.runs, lambda values: (values - mean) ** 2 / covered))
             # Squares about an estimated mean fall short by that estimate's variance.
             variance, half = squares.mean + self.of_mean.variance, squares.half_width
             # A low estimate comes with a low error, so the interval is that of a ratio and reaches further up.
@@ -105,12 +106,22 @@ class Statistics:
     def quantiles(self, tails: Array, outputs: Sequence[int] | None = None) -> Quantiles:
         return quantiles(self.study.runs, self.of_mean.terms, tails, outputs)
 
-    def doubts(self, thresholds: Array, chances: Array, outputs: Sequence[int] | None = None) -> tuple[Array, Array]:
-        """Which chances of exceedance depend on what the proposals leave out: in part, and mostly."""
-        if self.weighting is None:
-            return np.zeros(thresholds.shape, bool), np.zeros(thresholds.shape, bool)
-        likely, certain = self.weighting.beyond_cuts(thresholds, range(len(self.names)) if outputs is None else outputs)
-        return likely > DOUBTFUL * chances, certain > UNSUPPORTED * chances
+    def _doubts(self, chances: Array, outputs: Sequence[int], sign: float = 1.0) -> Doubts:
+        chances = np.broadcast_to(chances, (len(chances), len(outputs)))
+        return self.weighting.doubts(chances, outputs, sign) if self.weighting else Doubts.none(chances)
+
+    def judged_quantiles(self, tails: Array, outputs: Sequence[int]) -> tuple[Quantiles, Doubts]:
+        """Weights are added up from the nearer end, so that proposals can aim at either tail."""
+        found, doubts = self.quantiles(tails, outputs), self._doubts(tails[:, None], outputs)
+        if self.weighting and (low := tails > 0.5).any():
+            terms = [term._replace(weight=term.weight[list(outputs)]) for term in self.of_mean.terms]
+            mirrored = quantiles(Picked(self.study.runs, list(outputs), -1), terms, 1 - tails[low])
+            above = np.fmin.reduce(np.where(doubts.doubtful, np.nan, found.value)[~low], axis=0, initial=np.inf)
+            found.value[low] = np.clip(-mirrored.value, found.floor[low], above)
+            found.half_width[low], found.borrowed[low] = mirrored.half_width, mirrored.borrowed
+            for whole, part in zip(doubts, self._doubts(1 - tails[low, None], outputs, -1), strict=True):
+                whole[low] = part
+        return found, doubts
 
     def _warn(self, flagged: Array, labels: Sequence[str], problem: str, outputs: Sequence[int] | None = None) -> None:
         if flagged.any():
@@ -121,18 +132,20 @@ class Statistics:
         self, tails: Array, labels: Sequence[str]
     ) -> list[list[tuple[float | None, tuple[float, float] | None]]]:
         """Each output's value and interval at each probability of exceedance, with any warnings noted."""
-        found = self.quantiles(tails)
-        doubtful, unsupported = self.doubts(found.value, tails[:, None])
+        found, doubts = self.judged_quantiles(tails, range(len(self.names)))
+        given = ~np.isnan(found.value) & ~doubts.unsupported
         for flagged, problem in (
-            (np.isnan(found.value), "is beyond what the samples can support, so it is not given; run more samples"),
-            (unsupported, "lies where the proposals draw nothing, so it is not given; widen them"),
-            (doubtful & ~unsupported, TOO_LOW),
-            (found.borrowed, "lies beyond every run of the first model, so it rests on a cheaper model's tail"),
+            (
+                ~given & ~doubts.unsupported,
+                "is beyond what the samples can support, so it is not given; run more samples",
+            ),
+            (doubts.unsupported, "lies where the proposals draw nothing, so it is not given; widen them"),
+            (given & doubts.doubtful, BIASED),
+            (given & doubts.thin, THIN),
+            (given & found.borrowed, "lies beyond every run of the first model, so it rests on a cheaper model's tail"),
         ):
             self._warn(flagged, labels, problem)
-        found.value[unsupported] = np.nan
-        if self.weighting:
-            self._warn(self.weighting.thin(found.value), labels, THIN)
+        found.value[~given] = np.nan
         return [
             [(None, None) if math.isnan(value) else (value, (low, high)) for value, low, high in rows]
             for rows in np.array([found.value, *found.ends]).T.tolist()
@@ -173,32 +186,36 @@ class Statistics:
             found.append([self._sharpened(entry, output) for output, entry in enumerate(counted)])
         if (none := np.array([[entry.probability == 0 for entry in row] for row in found]).any(axis=0)).any():
             self.warnings.append(f"{some(self.names[none])}: too few samples exceed a threshold; use its upper bound")
-        if found:
-            asked, chances = np.array([[(p.threshold, p.probability) for p in row] for row in found]).transpose(2, 0, 1)
-            labels = ["the target's probability"] * (len(found) - len(thresholds))
-            labels += [f"the chance of exceeding {threshold:g}" for threshold in thresholds]
-            self._warn(self.doubts(asked, chances)[0], labels, TOO_LOW)
-            if self.weighting:
-                self._warn(self.weighting.thin(asked), labels, THIN)
-        return [[self._with_frequency(entry) for entry in row] for row in zip(*found, strict=True)]
+        if not found:
+            return []
+        doubts = self._doubts(np.array([[p.probability for p in row] for row in found]), range(len(self.names)))
+        labels = ["the target's probability"] * (len(found) - len(thresholds))
+        labels += [f"the chance of exceeding {threshold:g}" for threshold in thresholds]
+        self._warn(doubts.doubtful, labels, BIASED)
+        self._warn(doubts.thin, labels, THIN)
+        return [
+            [self._completed(entry, more) for entry, more in zip(row, missing, strict=True)]
+            for row, missing in zip(
+                zip(*found, strict=True), (doubts.missing * doubts.doubtful).T.tolist(), strict=True
+            )
+        ]
 
-    def _with_frequency(self, entry: Probability) -> Probability:
-        rate, (low, high) = self.study.campaign.rate, entry.ci95
-        return (
-            entry if rate == 1 else replace(entry, per_year=Value(rate * entry.probability, (rate * low, rate * high)))
-        )
+    def _completed(self, entry: Probability, missing: float) -> Probability:
+        rate, low, high = self.study.campaign.rate, entry.ci95[0], min(entry.ci95[1] + missing, 1)
+        per_year = None if rate == 1 else Value(rate * entry.probability, (rate * low, rate * high))
+        return replace(entry, ci95=(low, high), per_year=per_year)
 
     def _fn_curve(self, output: int) -> list[Frequency]:
         """At 1, 2, 5, 10 and so on, as far as the samples support it."""
         top = np.nan_to_num(self.quantiles(CURVE, [output]).value).max()
         steps = np.outer(10.0 ** np.arange(16), [1, 2, 5]).ravel()
         steps = steps[steps <= max(top, 1)]
-        just_below = np.nextafter(steps, 0)
-        estimate = self._estimate(Exceedance(Picked(self.study.runs, [output] * len(steps)), just_below))
+        estimate = self._estimate(Exceedance(Picked(self.study.runs, [output] * len(steps)), np.nextafter(steps, 0)))
         rows = np.array([(p.probability, *p.ci95) for p in self._probabilities(steps, estimate)])
         rows = rows[np.argsort(-rows[:, 0], kind="stable")]  # A sum with negative weights need not fall.
-        doubtful, _ = self.doubts(just_below[:, None], rows[:, :1], [output])
-        self._warn(doubtful, [f"the FN curve at {step:g}" for step in steps], TOO_LOW, [output])
+        doubts = self._doubts(rows[:, :1], [output])
+        rows[:, 2:] += doubts.missing * doubts.doubtful
+        self._warn(doubts.doubtful, [f"the FN curve at {step:g}" for step in steps], BIASED, [output])
         rows *= self.study.campaign.rate
         return [Frequency(n, f, (low, high)) for n, (f, low, high) in zip(steps.tolist(), rows.tolist(), strict=True)]
 

@@ -71,8 +71,10 @@ class Study:
         if any(variable.length(lengths) < 2 for variable in self.estimator.differences):
             return None
         estimate = (of or self.average).estimate(self.estimator, lengths)
-        # An indicator's short parts have their own allowance, for the events that they have not seen.
-        return estimate if self.target.samples or estimate.unseen else _allowing_for_adaptation(estimate)
+        # A target that is a probability lengthens its short parts for the events that they have not seen.
+        return (
+            estimate if self.target.samples or (estimate.unseen and of is None) else _allowing_for_adaptation(estimate)
+        )
 
     def epsilon(self, mean: Array) -> Array | None:
         """In the outputs' own units."""
@@ -129,9 +131,13 @@ def _allowing_for_adaptation(estimate: Estimate) -> Estimate:
     A short column of a skewed variable has often seen no tail yet. Its mean and its variance are
     then both too low, and it is the low variance that keeps it short.
     """
-    kurtosis = estimate.kurtosis - 2
-    extras = [s.variance * np.minimum(ADAPTATION * kurtosis / s.draws, MAX_ADAPTATION) for s in estimate.shares]
-    return replace(estimate, variance=estimate.variance * (1 + ratio(np.sum(extras, axis=0), total(estimate.shares))))
+    # A short part cannot show its own kurtosis. Means of many Sobol points can, and are nearer to normal.
+    largest, extras = np.max([share.kurtosis for share in estimate.shares], axis=0), []
+    for share in estimate.shares:
+        kurtosis = share.kurtosis if share.length > 2 * share.draws else largest
+        extras.append(share.variance * np.minimum(ADAPTATION * (kurtosis - 2) / share.draws, MAX_ADAPTATION))
+    seen = estimate.variance - total(estimate.unseen)
+    return replace(estimate, variance=estimate.variance + seen * ratio(np.sum(extras, axis=0), total(estimate.shares)))
 
 
 def total(shares: Sequence[Share]) -> Array:

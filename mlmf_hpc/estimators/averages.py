@@ -48,10 +48,12 @@ class Average:
         # term with its own condition and the sum with none. With failures replaced by a constant c,
         # the sum estimates p mu + (1 - p) c, where p is the chance of success. That is solved for mu;
         # and at c = mu its variance over p squared is the variance of that solution.
-        self.success = max(1 - float(estimator.estimate(self._failures, lengths).mean[0]), 0.0)
-        centre = self._rough_mean(*first)
+        # Inputs that are never drawn are taken to fail as often as the rest.
+        covered = max(1 - self._runs.left_out, 2**-53)
+        self.success = max(1 - float(estimator.estimate(self._failures, lengths).mean[0]) / covered, 0.0)
+        centre = self._rough_mean(*first) * covered
         for _ in range(2):
-            self.data = self._centred(self._filled_with(centre), *first)
+            self.data = self._centred(self._filled_with(centre / covered), *first)
             filled = estimator.estimate(self.data, lengths)
             centre = centre + ratio(filled.mean - centre, np.array(self.success))
         return replace(filled, mean=centre, variance=ratio(filled.variance, np.array(self.success**2), np.inf))

@@ -214,12 +214,12 @@ def columns_of(variables: tuple[Variable, ...]) -> tuple[Column, ...]:
 
 
 class Picked:
-    """The same runs, with some of their outputs. An output may be picked more than once."""
+    """The same runs, with some of their outputs, times `sign`. An output may be picked more than once."""
 
-    def __init__(self, runs: Runs, outputs: list[int]) -> None:
-        self._runs, self._outputs = runs, outputs
+    def __init__(self, runs: Runs, outputs: list[int], sign: float = 1.0) -> None:
+        self._runs, self._outputs, self._sign = runs, outputs, sign
         self.width, self.sobol, self.left_out = len(outputs), runs.sobol, runs.left_out
         self.weights, self.cost, self.has_failures = runs.weights, runs.cost, runs.has_failures
 
     def values(self, column: Column, start: int, stop: int) -> Array:
-        return self._runs.values(column, start, stop)[:, self._outputs]
+        return self._sign * self._runs.values(column, start, stop)[:, self._outputs]

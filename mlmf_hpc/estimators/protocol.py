@@ -79,6 +79,10 @@ class Share(NamedTuple):
     variance: Array
     degrees_of_freedom: Array
 
+    @property
+    def kurtosis(self) -> Array:
+        return 1 + 2 * self.draws / self.degrees_of_freedom
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -91,11 +95,6 @@ class Estimate:
     shares: tuple[Share, ...]
     level_means: Array  # of the estimator's `differences`, as (levels, outputs)
     unseen: tuple[Share, ...] = ()  # variance allowed for events that short columns have not shown
-
-    @property
-    def kurtosis(self) -> Array:
-        """The largest that any part shows. A short part cannot show its own."""
-        return np.max([1 + 2 * share.draws / share.degrees_of_freedom for share in self.shares], axis=0)
 
     @property
     def standard_error(self) -> Array:

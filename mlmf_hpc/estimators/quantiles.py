@@ -41,14 +41,16 @@ class Quantiles(NamedTuple):
 class Ranked:
     """One output of one column, from its largest value down. Skipped runs are left out."""
 
-    def __init__(self, values: Array, weights: Array | None) -> None:
+    def __init__(self, values: Array, weights: Array | None, left_out: float = 0.0) -> None:
         failed = np.isnan(values)
         order = np.argsort(-values, kind="stable")[: len(values) - failed.sum()]
         self.values, self._folds = values[order], order % FOLDS
         weights = np.ones(len(values)) if weights is None else weights
         self._weights = weights[order]
         # Weights average 1 by their nature, which is surer than their sum, and matters in the tail.
-        self._totals = np.bincount(np.arange(len(values)) % FOLDS, 1 - weights * failed, FOLDS)
+        self._totals = np.bincount(
+            np.arange(len(values)) % FOLDS, 1 - weights * failed / max(1 - left_out, 2**-53), FOLDS
+        )
         self.at_least = np.cumsum(self._weights) / self._totals.sum()
 
     def rank(self, tails: Array) -> Array:
@@ -96,7 +98,8 @@ def quantiles(runs: Runs, terms: Sequence[Term], tails: Array, outputs: Sequence
             own = []
             for column, length, weight in terms:
                 ratios = weights[column]
-                ranked = Ranked(values[column][:length, position], None if ratios is None else ratios[:length])
+                own_weights = None if ratios is None else ratios[:length]
+                ranked = Ranked(values[column][:length, position], own_weights, runs.left_out)
                 if weight[output] and len(ranked.values):
                     parts[column.stream, length].append((weight[output], ranked))
                     own += [ranked] if column.model == terms[0].column.model else []

@@ -24,9 +24,8 @@ def selection_note(count: int, most: int = MAX_PANELS) -> str:
 
 def trusted(statistics: Statistics, tails: np.ndarray, chosen: list[int]) -> np.ndarray:
     """For each output: its quantiles and their intervals' ends, without those that the proposals bias."""
-    found = statistics.quantiles(tails, chosen)
-    doubtful, _ = statistics.doubts(found.value, tails[:, None], chosen)
-    return np.where(doubtful, np.nan, [found.value, *found.ends]).transpose(2, 0, 1)
+    found, doubts = statistics.judged_quantiles(tails, chosen)
+    return np.where(doubts.doubtful, np.nan, [found.value, *found.ends]).transpose(2, 0, 1)
 
 
 def distributions(statistics: Statistics) -> Plot:

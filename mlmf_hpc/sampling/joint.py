@@ -105,12 +105,12 @@ class EventTypes:
     """Each sample is an event of one type. The types occur at `rates`, and are drawn in `shares`."""
 
     def __init__(self, types: Sequence[Inputs], rates: Sequence[float], shares: Sequence[float]) -> None:
-        self._types, self._chances, self._shares = types, np.divide(rates, sum(rates)), np.divide(shares, sum(shares))
+        self._types, self.chances, self.shares = types, np.divide(rates, sum(rates)), np.divide(shares, sum(shares))
         self.names = tuple(sorted([*types[0].names, EVENT]))
-        self.weighted = any(inputs.weighted for inputs in types) or list(rates) != list(shares)
-        self.left_out = float(self._chances @ [inputs.left_out for inputs in types])
+        self.weighted = any(inputs.weighted for inputs in types) or not np.array_equal(self.chances, self.shares)
+        self.left_out = float(self.chances @ [inputs.left_out for inputs in types])
         self.cuts = [
-            cut._replace(probability=cut.probability * self._chances[event], event=event)
+            cut._replace(probability=cut.probability * self.chances[event], event=event)
             for event, inputs in enumerate(types)
             for cut in inputs.cuts
         ]
@@ -118,8 +118,8 @@ class EventTypes:
     def transform(self, values: Array) -> tuple[Array, Array]:
         position = self.names.index(EVENT)
         others = np.delete(values, position, axis=1)
-        events = np.searchsorted(self._shares.cumsum()[:-1], values[:, position])
-        weights = (self._chances / self._shares)[events]
+        events = np.searchsorted(self.shares.cumsum()[:-1], values[:, position])
+        weights = (self.chances / self.shares)[events]
         for event in np.unique(events):
             rows = events == event
             others[rows], own = self._types[event].transform(others[rows])

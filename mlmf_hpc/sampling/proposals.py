@@ -50,6 +50,8 @@ class Replacement:
         self._own, self._other = own, other.within(own.lower, own.upper)
         self.below, self.above = covered.below, covered.above
         values = covered.part.ppf(_TRIED)
+        if own.discrete and ((self._other.ppf(_TRIED) - values[0]) % 1).any():
+            raise ValueError("draws values that lie between the input's own; check its loc")
         if not own.discrete and np.abs(covered.part.cdf(values) - _TRIED)[np.abs(_TRIED - 0.5) < 0.499].max() > 1e-3:
             raise ValueError('covers values that the input repeats, which have no density; use "tail" or "split"')
         inner = values if own.discrete else values[(values > self._other.lower) & (values < self._other.upper)]

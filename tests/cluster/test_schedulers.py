@@ -6,7 +6,7 @@ import time
 import dask.config
 import pytest
 
-from mlmf_hpc import ClusterError
+from mlmf_hpc import ClusterError, load_result
 from mlmf_hpc.cluster.fleet import Fleet
 from mlmf_hpc.cluster.job_script import job_name
 from mlmf_hpc.cluster.schedulers import SCHEDULERS
@@ -35,13 +35,14 @@ def test_a_campaign_gives_the_laptops_estimate_and_leaves_nothing_behind(project
     project.models(high="assert any(Path(os.environ['FAST']).iterdir())")
     project.site(scheduler, scratch="$FAST", prologue=[f"export FAST='{scratch}'"])
     result = project.run(site=project.folder / "site.toml")
-    assert (result.status, result.warnings) == ("converged", [])
+    assert result.status == "converged"
     assert result.core_seconds.allocated > 1
     assert SCHEDULERS[scheduler].queue(job_name(Directory(project.directory))) == {}
     assert not [*scratch.iterdir(), *project.folder.rglob("*.pem")]
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("FAST", str(project.folder))
         assert project.agrees_with_serial()
+    assert result.warnings == load_result(project.folder / "serial.mlmf").warnings
 
 
 def test_a_wrong_queue_ends_at_once_with_the_schedulers_words(project, scheduler):

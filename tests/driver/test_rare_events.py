@@ -36,7 +36,7 @@ def test_an_output_that_needs_what_is_left_out_is_named_and_one_that_does_not_is
     levels = found.outputs(Request(return_periods=[2, 1000]))["aimed"].return_levels
     assert levels[0].value is None
     assert near(levels[1], stats.norm.isf(1e-3))
-    assert [w.partition(" depends")[0] for w in found.warnings if "biased low" in w] == ["other: the 1000-year level"]
+    assert [w.partition(" depends")[0] for w in found.warnings if "is biased" in w] == ["other: the 1000-year level"]
     assert any("leave out a probability of 0.841" in warning for warning in found.warnings)
 
 
@@ -93,7 +93,7 @@ def test_a_cut_that_does_not_matter_is_not_blamed_for_another_inputs_rarity():
     }
     found = statistics(of(lambda x, w: x, NORMAL).study.campaign.replace(inputs=inputs))
     found.outputs(Request(return_periods=[1e4]))
-    assert not [warning for warning in found.warnings if "biased low" in warning]
+    assert not [warning for warning in found.warnings if "is biased" in warning]
 
 
 def test_a_level_that_a_few_heavy_weights_carry_is_warned_of():
@@ -105,3 +105,54 @@ def test_a_level_that_a_few_heavy_weights_carry_is_warned_of():
 def test_an_interval_does_not_go_below_a_dry_bed():
     found = of(lambda x, w: np.maximum(x - 2.3, 0), NORMAL | {"std": 2}).outputs(Request(return_periods=[80, 95]))
     assert [level.ci95[0] for level in found["y"].return_levels] == [0, 0]
+
+
+def test_a_rare_type_of_event_is_drawn_or_else_warned_of():
+    def level(**share):
+        storm = {"name": "storm", "per_year": 3} | dict.fromkeys(share, 1000)
+        tsunami = {"name": "tsunami", "per_year": 0.001, "inputs": {"x": NORMAL | {"mean": 10}}, **share}
+        found = of(lambda x, w, event: x, NORMAL | {"mean": 2, "std": 2}, events=[storm, tsunami])
+        return found.outputs(Request(return_periods=[1e4]))["y"].return_levels[0], " ".join(found.warnings)
+
+    assert near(level()[0], 10 + stats.norm.isf(0.1))
+    assert "too few samples are events of the type tsunami" in level(share=0.3)[1]
+
+
+@pytest.mark.parametrize("estimator", ["mc", "mlmc", "mlmf"])
+def test_the_end_of_a_proposal_is_noticed_though_coarse_levels_lie_lower(estimator):
+    def model(inputs, level):
+        return inputs["x"] - 0.3 * (3 - level) + 0.02 * inputs["w"]
+
+    inputs = {"x": NORMAL | {"proposal": {"distribution": "uniform", "lower": -5, "upper": 4}}, "w": NORMAL}
+    found = statistics(problems.two_models(model, model, inputs, 0.03, estimator=estimator))
+    y = found.outputs(Request(return_periods=[1e5], exceed=[3.9, 4.2]))["y"]
+    assert y.return_levels[0].value is None
+    assert all(stats.norm.sf(chance.threshold) < chance.ci95[1] < 1e-3 for chance in y.exceedance)
+
+
+def test_skipped_runs_do_not_lower_a_tail():
+    campaign = of(lambda x, w: x, {"distribution": "tail", "lower": 2}, samples=20000).study.campaign
+    failing = campaign.models[0].model_copy(update={"python": lambda x, level: np.where(x["w"] > 0.5, np.nan, x["x"])})
+    y = statistics(campaign.replace(models=[failing]), may_fail=True).outputs(
+        Request(exceed=[3], return_periods=[1e3])
+    )["y"]
+    assert y.exceedance[0].probability == pytest.approx(stats.norm.sf(3), abs=4 * y.exceedance[0].standard_error)
+    assert near(y.return_levels[0], stats.norm.isf(1e-3))
+
+
+def test_a_little_left_out_changes_a_standard_deviation_little():
+    y = of(lambda x, w: x + 120, {"distribution": "uniform", "lower": -2.5, "upper": 6}).outputs(Request())["y"]
+    assert near(y.standard_deviation, stats.truncnorm.std(-2.5, 6))
+
+
+@pytest.mark.parametrize("proposal", [NORMAL | {"std": 2}, {"distribution": "tail", "upper": -2}])
+def test_proposals_serve_a_lower_tail_too(proposal):
+    [low] = of(lambda x, w: x, proposal).outputs(Request([1e-3]))["y"].quantiles
+    assert near(low, stats.norm.ppf(1e-3))
+    assert low.ci95[1] - low.ci95[0] < 0.3
+
+
+def test_a_low_quantile_that_needs_what_is_left_out_is_warned_of():
+    found = of(lambda x, w: w, {"distribution": "tail", "lower": -1}, samples=20000)
+    found.outputs(Request([0.1]))
+    assert any("quantile at 0.1 depends" in warning for warning in found.warnings)

@@ -106,3 +106,14 @@ def test_more_samples_reuse_every_run_and_the_directory_works_like_any(project):
 def test_the_base_samples_give_a_median_as_well_as_plain_sampling_would():
     found = statistics(campaign_of(lambda x, level: x["a"], {"a": UNIFORM, "b": UNIFORM})).quantiles(np.array([0.5]))
     assert abs(found.value - 0.5) < found.half_width < 1.5 * 1.96 * 0.5 / np.sqrt(4096)
+
+
+def test_an_input_that_hardly_varied_gets_no_index_and_holds_a_tolerance_open(tmp_path):
+    def campaign(**asked):
+        inputs = {"a": NORMAL, "rare": {"distribution": "bernoulli", "probability": 0.001}}
+        inputs["never"] = {"distribution": "bernoulli", "probability": 0}
+        return campaign_of(lambda x, level: x["a"] + 50 * x["rare"], inputs, asked=asked)
+
+    total = run(campaign(samples=256), tmp_path, site="serial").outputs["y"].total
+    assert (total["rare"].value, total["never"].value) == (None, 0)
+    assert sobol_indices(campaign(tolerance=0.3)).value[1, 2, 0] == pytest.approx(2.4975 / 3.4975, abs=0.3)

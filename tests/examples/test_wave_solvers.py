@@ -55,7 +55,7 @@ def quadrature(campaign):
 
 def test_exact_solution_has_the_reference_means(model, campaign):
     nodes, weights = quadrature(campaign)
-    assert list(model.exact(0.03)) == campaign["outputs"]
+    assert list(model.exact(0.03)) == [output["name"] for output in campaign["outputs"]]
     assert weights @ table(model.exact(nodes)) == pytest.approx(EXACT_MEANS, abs=2e-6)
 
 

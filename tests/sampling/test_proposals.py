@@ -178,6 +178,7 @@ def test_a_weighted_sample_does_not_depend_on_its_batch(start, first, second):
         ),
         ({"inputs": {"x": EMPIRICAL | {"values": [0, 1, 1, 3], "proposal": uniform(0, 9)}}}, "repeats"),
         ({"inputs": {"x": NORMAL | {"proposal": NORMAL | {"proposal": NORMAL}}}}, "one too many"),
+        ({"inputs": {"x": POISSON | {"proposal": POISSON | {"parameters": {"mu": 2, "loc": 0.5}}}}}, "lie between"),
         ({"events": STORMS, "inputs": {"event": NORMAL}}, "rename it"),
         ({"events": STORMS, "events_per_year": 3}, "give each type its per_year"),
         ({"events": [*STORMS, {"name": "calm", "share": 1}]}, r"events\[2\].inputs lacks x"),
