@@ -17,6 +17,12 @@ _VALUES = 2**18
 _NEAREST = 10
 
 
+def _weight_near(thresholds: Array, values: Array, weights: Array) -> Array:
+    # The many samples in which nothing happens may be near in value, but are no near misses.
+    nothing = (values == np.fmin.reduce(values, axis=0)) | np.isnan(values)
+    return weights[np.lexsort((np.abs(values - thresholds), nothing), axis=0)[:_NEAREST]].mean(axis=0)
+
+
 class Exceedance(Average):
     """Two levels' indicators seldom differ, so a short column often shows no variance at all.
 
@@ -37,10 +43,11 @@ class Exceedance(Average):
         count = min(lengths[column], max(_VALUES // self._runs.width, _PAIRS))
         reference, weights = self._runs.values(column, 0, count), self._runs.weights(column, 0, count)
         ranked = [Ranked(values, weights) for values in reference.T]
-        # The many samples in which nothing happens may be near in value, but are no near misses.
-        nothing = reference == np.fmin.reduce(reference, axis=0)
-        nearest = np.lexsort((np.abs(reference - self._thresholds), nothing | np.isnan(reference)), axis=0)[:_NEAREST]
-        weight = np.ones(self._runs.width) if weights is None else weights[nearest].mean(axis=0)
+        weight = np.ones(self._runs.width)
+        if weights is not None:
+            # A coarse level may lie lower, and so reach the threshold only on samples that weigh much less.
+            alike = [own.quantile(p) if len(own.values) else 0 for own, p in zip(ranked, estimate.mean, strict=True)]
+            weight = np.maximum(*(_weight_near(at, reference, weights) for at in (self._thresholds, np.array(alike))))
         unseen = []
         for (_, length), columns in parts.items():
             chance = weight / length

@@ -156,3 +156,13 @@ def test_a_low_quantile_that_needs_what_is_left_out_is_warned_of():
     found = of(lambda x, w: w, {"distribution": "tail", "lower": -1}, samples=20000)
     found.outputs(Request([0.1]))
     assert any("quantile at 0.1 depends" in warning for warning in found.warnings)
+
+
+def test_short_weighted_columns_allow_for_the_exceedances_that_a_lower_coarse_level_hides():
+    def model(inputs, level):
+        return inputs["x"] + (3 - level) * (0.1 * inputs["w"] - 0.3)
+
+    inputs = {"x": NORMAL | {"proposal": {"distribution": "split", "middle": 1.5, "upper": 6}}, "w": NORMAL}
+    campaign = problems.two_models(model, model, inputs, 0.05, estimator="mlmc", sampler="sobol")
+    found = [statistics(campaign.replace(seed=seed)).outputs(Request(exceed=[3.5]))["y"] for seed in range(20)]
+    assert sum(y.exceedance[0].ci95[0] < stats.norm.sf(3.5) < y.exceedance[0].ci95[1] for y in found) >= 18
