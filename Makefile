@@ -8,10 +8,11 @@ export OPENBLAS_NUM_THREADS = 1
 
 .PHONY: demo test test-cluster test-wheel bench lint
 
-demo: $(VENV)/installed
+demo: $(VENV)/usable
 	rm -rf demo
 	$(BIN)/mlmf init wave demo
 	cd demo && $(BIN)/mlmf run campaign.toml
+	$(BIN)/mlmf report demo/wave.mlmf
 
 test: $(VENV)/installed
 	$(BIN)/pytest -n auto --maxprocesses 4 -q
@@ -32,6 +33,11 @@ lint: $(VENV)/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+$(VENV)/usable: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -15,6 +15,10 @@ def duration(seconds: float | None) -> str:
     return f"{seconds / 3600:,.1f} h"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def to_error(value: float | None, error: float | None) -> str:
     """The value, down to the second digit of its error."""
     if value is None:

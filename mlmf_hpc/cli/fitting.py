@@ -65,6 +65,10 @@ def gev(
     chosen = events.rows(record, [column]) if block == "none" else events.maxima(record, column, block)
     # The maxima of successive years come at any time in them, so their spacing says little.
     rate = per_year or (1.0 if block == "none" and (chosen.per_year or 1) < 3 else chosen.per_year)
+    if not per_year and not chosen.per_year:
+        chosen.warnings.append(
+            "the record has no times, so each row counts as a year's maximum; if not, give --per-year"
+        )
     fit = fit_gev(chosen.columns[column])
     document = fits.tail_fit(fit, chosen, rate, numbers(periods, "--return-periods"))
     save_plots(_plots({column: (fit, fit.values, rate)}, {}), plots, plot_format)

@@ -27,7 +27,8 @@ class FailureLog:
         if not self._skip or self._recorded <= MAX_RECORDED_SKIPS:
             self._ledger.append("failure", **column._asdict(), **failure._asdict(), skipped=self._skip)
         if not self._skip:
-            return ModelError(self._describe(column, failure))
+            skipping = '\n  To go on past such runs: on_failure = "skip" under [method], and `mlmf run` again'
+            return ModelError(self._describe(column, failure) + skipping)
         tally = self._store.tally(column)
         if tally.failed > tally.completed and tally.failed >= (LEAST_FAILURES_TO_JUDGE if tally.completed else 10):
             return ModelError(

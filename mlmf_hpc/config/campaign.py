@@ -135,6 +135,16 @@ class Campaign(Year):
                 return {**data, "method": {"estimator": "mc", **data.get("method", {})}}
         return data
 
+    @model_validator(mode="before")
+    @classmethod
+    def _top_level_keys_come_first(cls, data: Any) -> Any:
+        """In TOML, a key below a table's heading belongs to that table."""
+        for table in ("target", "method") if isinstance(data, Mapping) else ():
+            for key in data[table] if isinstance(data.get(table), Mapping) else ():
+                if key in cls.model_fields or key == "inputs_from":
+                    raise KeyProblem(f"{table}.{key}", "is a top-level key; move it above the first [table]")
+        return data
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         no_repeats("levels", self.levels)

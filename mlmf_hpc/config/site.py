@@ -114,7 +114,10 @@ def site_keys(site: SiteName, folder: Path = Path(), depth: int = 0) -> dict[str
     else:
         path = profiles().get(str(site), folder / site)
         if not path.exists():
-            near = suggest(str(site), [*ON_THIS_MACHINE, *profiles(), *(file.name for file in folder.glob("*.toml"))])
+            near = suggest(
+                Path(site).stem if Path(site).stem in profiles() else str(site),
+                [*ON_THIS_MACHINE, *profiles(), *(file.name for file in folder.glob("*.toml"))],
+            )
             raise InputError(f"there is no site file or profile {site}; {near}")
         keys, folder = read_toml(path), path.parent
     if "extends" not in keys:

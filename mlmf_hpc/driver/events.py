@@ -67,7 +67,7 @@ def step_seconds(record: Record, name: str) -> float:
 def rows(record: Record, names: Sequence[str]) -> Events:
     columns = {name: record.column(name) for name in names}
     known = ~np.isnan(list(columns.values())).all(axis=0)
-    per_year, warnings = None, list(record.warnings)
+    per_year, warnings = None, record.warnings_for(names)
     if record.times is not None and (step := step_seconds(record, names[0])) < np.inf:
         per_year = 365.25 * DAY / step
         if step < DAY / 4:
@@ -81,7 +81,11 @@ def maxima(record: Record, name: str, block: Literal["year", "month"]) -> Events
     warnings = [f"{block}s with too little data were left out: {', '.join(found.dropped)}"] * bool(found.dropped)
     per_year = 1 if block == "year" else 12
     return Events(
-        {name: found.values}, found.times, per_year, f"the maximum of each {block}", record.warnings + warnings
+        {name: found.values},
+        found.times,
+        per_year,
+        f"the maximum of each {block}",
+        record.warnings_for([name]) + warnings,
     )
 
 
@@ -99,5 +103,5 @@ def peaks(
     description = (
         f"storm peaks of {names[0]} above {threshold:g}, more than {gap / 3600:g} h apart, in {years:.2f} years of data"
     )
-    warnings = record.warnings + (second.warnings if second else [])
+    warnings = record.warnings_for(names) + (second.warnings_for(names) if second else [])
     return Events(columns, found.times, len(found.values) / years if years else None, description, warnings)

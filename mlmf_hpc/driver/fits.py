@@ -83,7 +83,7 @@ def dependence_fit(fit: CopulaFit, events: Events) -> DependenceFit:
     deviance, parameters = 2 * fit.maximum.value, fit.parameters
     return DependenceFit(
         fit.family,
-        events.description,
+        events.description + (f"; fitted above the {fit.threshold:g} quantiles" if fit.threshold else ""),
         len(fit.u),
         next(iter(parameters.values())),
         parameters,

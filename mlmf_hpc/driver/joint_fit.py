@@ -19,6 +19,7 @@ Keys = dict[str, Any]
 BODY_STEPS = 60
 # Steepness is regressed on the higher waves only, since those are the ones that matter.
 STEEPNESS_ABOVE = 0.5
+MOST_TAU_APART = 0.15
 
 
 @dataclass
@@ -110,4 +111,11 @@ def fit_parts(columns: Mapping[str, Array], period: str | None, margins: str, de
     for first, second in combinations(names, 2) if dependence != "independent" else ():
         parts.pairs[first, second] = fit = fit_copula(columns[first], columns[second], family, threshold)
         parts.warnings += fit.cautions()
+        if threshold:
+            own, seen = 2 / np.pi * np.arcsin(fit.parameters["correlation"]), stats.kendalltau(fit.u, fit.v).statistic
+            if abs(own - seen) > MOST_TAU_APART:
+                parts.warnings.append(
+                    f"{first} and {second}: bvn follows the tail, so ordinary events get a Kendall's tau of {own:.2f} "
+                    f"where the record has {seen:.2f}. For answers that are not extremes, try the dependence mixture"
+                )
     return parts

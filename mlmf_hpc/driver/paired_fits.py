@@ -132,7 +132,7 @@ class PairedMean(Document):
 def paired_mean(record: Record, names: Sequence[str]) -> PairedMean:
     expensive, cheap = map(record.column, names)
     has_expensive, has_cheap = ~np.isnan([expensive, cheap])
-    paired, warnings = np.flatnonzero(has_expensive & has_cheap), list(record.warnings)
+    paired, warnings = np.flatnonzero(has_expensive & has_cheap), record.warnings_for(names)
     if len(paired) < LEAST_STEPS:
         raise InputError(
             f"too little data: {record.path} has {len(paired)} rows with both {' and '.join(names)}, "

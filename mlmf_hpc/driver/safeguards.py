@@ -85,7 +85,17 @@ def level_warnings(study: Study, estimate: Estimate, levels: list[Level]) -> lis
             f"{some(names[biased])}: the bias at level {levels[-1].level} is estimated at up to {worst:.2g}, above "
             "epsilon/√2, and the interval leaves it out; add a finer level"
         )
+    first, last = (study.runs.measured_cost(study.estimator.differences[end].plus) for end in (0, -1))
+    if first > max(3 * last, 0.01):
+        found.append(
+            f"level {levels[-1].level} costs far less than level {levels[0].level}; list levels from coarse to fine"
+        )
     for below, level in pairwise(levels):
+        if levels[0].variance.any() and not level.variance.any() and not level.mean.any():
+            found.append(
+                f"levels {below.level} and {level.level} give the same numbers, so the bias is not known. "
+                "Does the model use its level?"
+            )
         if (loose := level.coupling < LEAST_CORRELATION).any():
             found.append(
                 f"{some(names[loose])}: levels {below.level} and {level.level} are not coupled (their correlation is "

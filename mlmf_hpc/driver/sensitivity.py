@@ -141,6 +141,8 @@ class Sensitivity(Study):
                 f"{some(untried)}: hardly varied in {count:,} samples, so there is no index. If its rare values "
                 "matter, the other indices are too high; run more samples"
             )
+        if (stored := min(self.runs.available(dict.fromkeys(self.columns, 2**30)).values())) >= 2 * count:
+            found.append(f"{stored:,} base samples are stored and only {count:,} are used; ask for more at no cost")
         if count & (count - 1):
             found.append(f"Sobol points are most accurate in powers of two, such as {2 ** count.bit_length()} samples")
         return found

@@ -39,7 +39,8 @@ class ChosenSite:
         if workers is not None:
             if workers < 1:
                 raise InputError(f"workers must be at least 1, not {workers}")
-            site = site.model_copy(update={"max_jobs" if site.has_queue else "cores": workers})
+            keys = keys | {"max_jobs" if site.has_queue else "cores": workers}
+            site = Site.of(keys, source)
         if site.has_queue:
             _check_fit(site, campaign, source)
         return cls(site, keys)

@@ -163,6 +163,10 @@ class Statistics:
                 f"the inputs were fitted to {campaign.fitted_to}, and the intervals leave out that fit's error, which "
                 "is large for periods longer than the record"
             )
+            if campaign.rate == 1:
+                self.warnings.append(
+                    "return periods count one event a year; if the record has more, set events_per_year"
+                )
         return [[ReturnLevel(t, *entry) for t, entry in zip(periods, row, strict=True)] for row in found]
 
     def _probabilities(self, thresholds: Iterable[float], estimate: Estimate) -> list[Probability]:

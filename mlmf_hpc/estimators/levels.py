@@ -42,6 +42,7 @@ class Level:
     level: int
     samples: int
     cost: float
+    mean: Array
     variance: Array
     kurtosis: Array
     coupling: Array  # the correlation with the level below; 1 at the coarsest
@@ -61,8 +62,10 @@ def describe(data: Data, differences: Sequence[Variable], lengths: Lengths) -> l
             gap = np.abs(pair.mean[:, 1] - pair.mean[:, 0] - below.mean[:, -1])
             error = np.sqrt(np.maximum(of_coarse, below.variance[:, -1]) * (1 / pair.n + 1 / below.n))
             mismatch = ratio(gap, error + 1e-9 * np.abs(below.mean[:, -1]))
-        cost = data.cost((variable,))
-        levels.append(Level(variable.plus.level, pair.n, cost, of_difference, pair.kurtosis[:, 0], coupling, mismatch))
+        cost, mean = data.cost((variable,)), pair.mean[:, 0]
+        levels.append(
+            Level(variable.plus.level, pair.n, cost, mean, of_difference, pair.kurtosis[:, 0], coupling, mismatch)
+        )
         below = pair
     return levels
 

@@ -65,6 +65,8 @@ class Program:
         return {key: hook for key, hook in (("prepare", self.spec.prepare), ("read", self.spec.read)) if hook}
 
     def sources(self) -> dict[str, Path | str]:
+        if not self.spec.prepare:
+            self.templates.warn_of_unused()
         folder, found = self.campaign.folder, dict[str, Path | str]()
         for name in self._folder.files if self._folder else ():
             name = os.path.normpath(f"{self._template}/{name}")

@@ -1,5 +1,6 @@
 """Jinja2 templates, filled with one run's inputs and level."""
 
+import logging
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -9,8 +10,11 @@ from jinja2 import meta
 
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import Rendered
-from mlmf_hpc.errors import InputError, suggest
+from mlmf_hpc.errors import InputError, some, suggest
 from mlmf_hpc.models.protocol import RunFailure
+from mlmf_hpc.sampling.joint import EVENT
+
+log = logging.getLogger("mlmf_hpc")
 
 Names = dict[str, Any]
 Render = Callable[[Names], str]
@@ -43,6 +47,15 @@ class Templates:
             for step, level in enumerate(campaign.levels_of(spec))
         }
         self._known = [*campaign.input_names, *spec.values, "level", "seed", "inputs", *fixed, *more]
+        self._inputs, self._values, self._used = campaign.input_names, spec.values, set[str]()
+
+    def warn_of_unused(self) -> None:
+        """A placeholder that was left out gives runs that look right."""
+        if unused := [name for name in self._values if name not in self._used]:
+            log.warning("%s.values: no template uses %s, so it changes nothing", self.place, some(unused))
+        unused = [name for name in self._inputs if name not in self._used and name != EVENT]
+        if unused and self._used & {*self._inputs} and "inputs" not in self._used:
+            log.warning("%s: no template uses %s; is a {{ placeholder }} missing?", self.place, some(unused))
 
     def names(self, inputs: Mapping[str, float], level: int, seed: int) -> Names:
         return {"inputs": inputs, **self._by_level[level], **inputs, "seed": seed}
@@ -60,7 +73,8 @@ class Templates:
         )
         environment.globals.update(_FUNCTIONS)
         try:
-            for name in sorted(meta.find_undeclared_variables(environment.parse(source)) - {*self._known}):
+            self._used |= meta.find_undeclared_variables(environment.parse(source))
+            for name in sorted(self._used - {*self._known}):
                 raise InputError(f"{where}: the name {name} is unknown; {suggest(name, self._known)}")
             template = environment.from_string(source)
         except jinja2.TemplateSyntaxError as error:

@@ -51,6 +51,12 @@ class Record:
             )
         raise InputError(f"{self.path}: no column of numbers is named {name}; {suggest(name, self.columns)}")
 
+    def warnings_for(self, names: Iterable[str]) -> list[str]:
+        """Without those about other columns."""
+        known = [*self.columns, *self.text_columns]
+        others = tuple(f"{name}: " for name in {*known} - {match_name(name, known) for name in names})
+        return [warning for warning in self.warnings if not warning.startswith(others)]
+
     def to_dict(self) -> dict[str, Any]:
         span = {} if self.times is None else {"start": str(self.times[0]), "end": str(self.times[-1])}
         return {

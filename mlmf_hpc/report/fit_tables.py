@@ -32,7 +32,7 @@ def of_dependence(fit: DependenceFit) -> list[Block]:
     return [
         f"{fit.family} copula of {fit.count:,} pairs ({fit.events})",
         parameters(fit.parameters, fit.standard_errors),
-        f"Deviance {fit.deviance:.3f}, AIC {fit.aic:.3f}, Kendall's tau {fit.kendall_tau:.3f}",
+        f"Deviance {fit.deviance:.3f}, AIC {fit.aic:.3f}; the data's Kendall's tau is {fit.kendall_tau:.3f}",
     ]
 
 
@@ -45,7 +45,7 @@ def of_joint(fit: JointFit) -> list[Block]:
         blocks += [f"{name}: {heading}", *rest]
     return [
         *blocks,
-        f'Wrote {fit.file}, with {fit.events_per_year:.4g} events a year. In a campaign: inputs_from = "{fit.file}"',
+        f'Wrote {fit.file}, with events_per_year = {fit.events_per_year:.4g}. To use it: inputs_from = "{fit.file}"',
     ]
 
 

@@ -1,6 +1,7 @@
 """The plots of how a campaign got its answers, and what that cost."""
 
 from collections.abc import Iterator
+from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -64,17 +65,21 @@ def correlations(statistics: Statistics) -> Iterator[Plot]:
         ax.set(xlabel="Level", xticks=hierarchy.levels, ylabel="Size of the correlation", title=label(model))
         ax.ticklabel_format(useOffset=False)
     axes[0].legend()
-    caption = "Between each cheaper model's differences and the first model's. The nearer to 1, the more it saves."
+    caption = (
+        "Between each cheaper model's differences and the first model's, with outputs coloured as above. The modified "
+        "one weighs the cheaper model's two levels for the best match. The nearer to 1, the more it saves."
+    )
     yield Plot("correlations", "Correlation by level", caption, figure)
 
 
 def effort(result: Result) -> Plot:
     judged = [record for record in result.by_round if record.variance_over_target]
+    judged = judged if len(judged) > 1 else []
     figure, [*axes, held] = panels(1 + (len(result.runs) > 1) + bool(judged), height=2.7 if judged else 1.5)
     if len(result.runs) > 1:
-        for model in dict.fromkeys(run.model for run in result.runs):
+        for model, style in zip(dict.fromkeys(run.model for run in result.runs), cycle(["o-", "x--", "+:"])):
             runs = [run for run in result.runs if run.model == model]
-            axes[0].plot([run.level for run in runs], [run.count for run in runs], "o-", label=label(model))
+            axes[0].plot([run.level for run in runs], [run.count for run in runs], style, label=label(model))
         axes[0].set(xlabel="Level", yscale="log", title="Runs", xticks=sorted({run.level for run in result.runs}))
         axes[0].legend()
     if judged:

@@ -83,7 +83,7 @@ def _line(name: str, group: list[Output], found: list[OutputResult]) -> Plot:
         )
     ax.set(xlabel="x", ylabel=label("Output", group[0].units))
     ax.legend()
-    return Plot(name, "Along the line", "Each output at its place, with 95% bands.", figure)
+    return Plot(name, "Along the line", "Each output at its place. The dark bands are 95% intervals.", figure)
 
 
 def _map(name: str, group: list[Output], found: list[OutputResult]) -> Plot:
@@ -99,6 +99,7 @@ def _map(name: str, group: list[Output], found: list[OutputResult]) -> Plot:
         figure.colorbar(dots, label=label(title, group[0].units))
         ax.set(xlabel="x", ylabel="y")
         ax.margins(0.15)
-        for output, place in zip(group if len(group) <= MAX_NAMED else (), zip(x, y, strict=True), strict=False):
-            ax.annotate(label(output.name), place, (0, 7), textcoords="offset points", ha="center", fontsize=7)
+        for position, output in enumerate(group if len(group) <= MAX_NAMED else ()):
+            place, offset = (x[position], y[position]), (0, -13 if position % 2 else 7)
+            ax.annotate(label(output.name), place, offset, textcoords="offset points", ha="center", fontsize=7)
     return Plot(name, "On the map", "Each output at its place.", figure)

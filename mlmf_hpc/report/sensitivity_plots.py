@@ -41,6 +41,8 @@ def sobol_indices(result: Result) -> list[Plot]:
             line_ax.plot(samples, _columns([point.first_order[group] for point in curve])[0], ":", color=f"C{colour}")
         top = min(2 * (last.total[groups[0]].value or 0) + 0.05, 1.3)
         line_ax.set(title=label(name), xlabel="Base samples", ylabel="Index", xscale="log", ylim=(-0.03, top))
+        line_ax.minorticks_off()
+        line_ax.set_xticks(ticks := samples[:: -(1 + len(samples) // 6)], [f"{count:,}" for count in ticks])
         line_ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
     left[0].legend(loc="lower right")
     meaning = (

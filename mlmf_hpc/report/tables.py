@@ -11,7 +11,7 @@ from mlmf_hpc.driver.replay import Replay
 from mlmf_hpc.driver.result import Result, Value
 from mlmf_hpc.driver.status import Status
 from mlmf_hpc.errors import some
-from mlmf_hpc.formatting import Table, duration, short, with_error
+from mlmf_hpc.formatting import Table, counted, duration, short, with_error
 
 Block = str | Table
 
@@ -99,7 +99,11 @@ def rates(result: Result) -> str:
         for name, values in spans.items()
         if values
     ]
-    return "Rates from level to level, in powers of 2: " + ", ".join(said) if said else ""
+    return (
+        "From level to level, differences shrink and costs grow by 2 to these powers: " + ", ".join(said)
+        if said
+        else ""
+    )
 
 
 def runs(result: Result) -> Table:
@@ -118,6 +122,8 @@ def runs(result: Result) -> Table:
 
 
 def answers(result: Result) -> list[Block]:
+    if all(output.mean is None for output in result.outputs.values()):
+        return []
     found = (
         result._table(),
         sobol_indices(result),
@@ -130,7 +136,7 @@ def answers(result: Result) -> list[Block]:
 
 
 def of_result(result: Result) -> list[Block]:
-    rounds = "1 round" if result.rounds == 1 else f"{result.rounds} rounds"
+    rounds = counted(result.rounds, "round")
     heading = f"{result.name}: {result.status} ({result.estimator}, {rounds})"
     return [
         heading,
@@ -202,6 +208,8 @@ def of_plan(plan: Plan) -> list[Block]:
         ]
         for f in plan.forecasts
     ]
-    table = Table(["ε", "Estimator", "Runs", "Core-hours", f"Time on {plan.cores} cores"], rows, words=(0, 1))
+    table = Table(
+        ["ε", "Estimator", "Runs", "Core-hours", f"Time on {counted(plan.cores, 'core')}"], rows, words=(0, 1)
+    )
     closing = "Forecasts include the pilot, and leave out queueing, start-up and idle cores."
     return [f"{plan.name}: forecast from the stored runs", table, *plan.advice, closing, core_time(plan.core_seconds)]

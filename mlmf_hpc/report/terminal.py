@@ -12,7 +12,7 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from mlmf_hpc.driver.status import Status
-from mlmf_hpc.formatting import Table, duration
+from mlmf_hpc.formatting import Table, counted, duration
 from mlmf_hpc.report import tables
 from mlmf_hpc.report.tables import Block
 
@@ -47,8 +47,8 @@ def _filled(blocks: Iterable[Block]) -> list[Block]:
 
 
 def _outlook(status: Status) -> str:
-    left = "" if status.seconds_left is None else f"about {duration(max(round(status.seconds_left), 1))} left"
-    return ", ".join(filter(None, [f"{status.cores} cores" if status.cores else "", left, status.waiting_for]))
+    left = "" if not status.seconds_left else f"about {duration(max(round(status.seconds_left), 1))} left"
+    return ", ".join(filter(None, [counted(status.cores, "core") if status.cores else "", left, status.waiting_for]))
 
 
 class _LogLines:
@@ -65,7 +65,7 @@ class _LogLines:
         self._said, self._last = state, now
         runs = ", ".join(f"{run.model}@{run.level} {run.count}/{run.ordered}" for run in status.runs)
         spent = f"core-time {duration(status.core_seconds.models)}"
-        parts = [f"after round {status.rounds}" if status.rounds else "pilot round", tables.against_target(status)]
+        parts = [f"after round {status.rounds}" if status.rounds else "first round", tables.against_target(status)]
         log.info("%s", "; ".join(filter(None, [*parts, f"runs {runs}", spent, _outlook(status)])))
 
 

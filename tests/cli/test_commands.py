@@ -1,5 +1,6 @@
 import os
 import pty
+import re
 import subprocess
 import sys
 from contextlib import suppress
@@ -72,3 +73,9 @@ def test_a_terminal_gets_a_live_table_in_which_names_stay_text(project):
 def test_help_imports_nothing_heavy():
     code = "import sys, mlmf_hpc.cli; print(*{'numpy', 'dask', 'pydantic', 'rich'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+def test_resume_remembers_the_number_of_workers(project):
+    project.mlmf("run", "campaign.toml", "--workers", 1, "--epsilon", 0.2)
+    said = project.mlmf("resume", "study.mlmf", "--epsilon", 0.02).stderr
+    assert set(re.findall(r"(\d+) cores?\b", said)) == {"1"}

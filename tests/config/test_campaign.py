@@ -108,3 +108,9 @@ def test_a_huge_file_is_refused(project):
     project.file.write_bytes(b"#" * 5_000_000)
     with pytest.raises(InputError, match="limit of 4 MiB"):
         Campaign.load(project.file)
+
+
+def test_a_top_level_key_below_a_heading_is_sent_up(project):
+    project.edit("epsilon = 0.02", "epsilon = 0.02\nevents_per_year = 3")
+    with pytest.raises(InputError, match=r"target\.events_per_year is a top-level key; move it"):
+        Campaign.load(project.file)

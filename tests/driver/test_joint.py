@@ -139,3 +139,16 @@ def test_hourly_records_give_the_reference_fits_of_their_maxima_and_storms(proje
         [67, 1.558742, -0.301795, 76.51965], abs=1e-3
     )
     assert found["events_per_year"] == pytest.approx(67 / (42293 / 8766), rel=0.01)
+
+
+def test_fits_say_what_they_assume_and_nothing_of_other_columns(project):
+    rng = np.random.default_rng(0)
+    wave, surge = rng.gumbel(size=(2, 2000))
+    surge = np.where(wave > 2.5, wave + 0.3 * surge, surge)  # Dependent only in the tail.
+    project.write(
+        "storms.csv",
+        "wave,surge,other\n" + "".join(f"{a},{b},{'NA' if a < 0 else 1}\n" for a, b in zip(wave, surge, strict=True)),
+    )
+    [warning] = project.json("fit", "gev", "storms.csv", "--column", "wave")["warnings"]
+    assert "each row counts as a year" in warning
+    assert "bvn follows the tail" in project.mlmf("fit", "joint", "storms.csv", "--columns", "wave,surge").stderr

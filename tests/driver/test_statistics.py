@@ -101,3 +101,12 @@ def test_levels_that_are_not_coupled_are_caught():
 def test_the_forecast_is_near_the_cost_that_follows(estimator):
     campaign = problems.smooth(0.01, estimator=estimator).campaign
     assert 1 / 1.5 < np.median([forecast_over_cost(campaign.replace(seed=seed)) for seed in range(7)]) < 1.5
+
+
+def test_levels_that_run_from_fine_to_coarse_are_warned_of():
+    found = statistics(
+        problems.smooth(0.1).campaign.replace(
+            models=[{"name": "m", "python": problems.smooth_high, "vectorized": True, "cost": [64, 16, 4, 1]}]
+        )
+    )
+    assert any("list levels from coarse to fine" in warning for warning in found.warnings)

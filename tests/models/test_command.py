@@ -176,3 +176,13 @@ def test_an_umbridge_server_is_a_model(project):
     process.wait()
     with pytest.raises(ModelError, match="no UM-Bridge server answers"):
         mlmf_hpc.run(campaign, project.folder / "again.mlmf", site="serial")
+
+
+def test_a_forgotten_placeholder_is_warned_of(project):
+    project.mlmf("init", "command")
+    assert "warning" not in project.mlmf("check", "command/campaign.toml").stderr
+    for name, number in ("steps", "24"), ("drainage", "0.3"):
+        project.edit("{{ " + name + " }}", number, "command/deck/polder.inp")
+    said = project.mlmf("run", "command/campaign.toml", "--site", "serial", "--epsilon", 0.2).stderr
+    for words in "no template uses steps", "no template uses drainage", "levels 0 and 1 give the same numbers":
+        assert words in said
