@@ -12,14 +12,15 @@ from mlmf_hpc.estimators import AUTO, ESTIMATORS, levels
 from mlmf_hpc.estimators.allocation import balanced
 from mlmf_hpc.estimators.averages import Average
 from mlmf_hpc.estimators.exceedance import Exceedance
-from mlmf_hpc.estimators.moments import Runs, ratio
-from mlmf_hpc.estimators.protocol import Column, Estimate, Lengths, Share
+from mlmf_hpc.estimators.moments import Data, Runs, ratio
+from mlmf_hpc.estimators.protocol import Column, Estimate, Lengths, Share, Variable
 
 # With a budget and no epsilon, the aim is this fraction of the present variance: out of reach.
 UNREACHABLE = 1e-12
 # Set by simulation, so that lognormal outputs keep their 95% (tests/benchmarks/test_coverage.py).
 ADAPTATION = 3.0
 MAX_ADAPTATION = 3.0
+LIGHT_KURTOSIS, HEAVY_SOBOL_KURTOSIS = 4.0, 24.0
 # Three levels give two differences, and so a rate.
 FIRST_DEPTH = 3
 # The most of a target that is left to events that short columns have not shown.
@@ -72,9 +73,9 @@ class Study:
             return None
         estimate = (of or self.average).estimate(self.estimator, lengths)
         # A target that is a probability lengthens its short parts for the events that they have not seen.
-        return (
-            estimate if self.target.samples or (estimate.unseen and of is None) else _allowing_for_adaptation(estimate)
-        )
+        if self.target.samples or (estimate.unseen and of is None):
+            return estimate
+        return _allowing_for_adaptation(estimate, (of or self.average).data)
 
     def epsilon(self, mean: Array) -> Array | None:
         """In the outputs' own units."""
@@ -125,17 +126,32 @@ class Study:
         return sum(max(n - have.get(column, 0), 0) * self.runs.measured_cost(column) for column, n in lengths.items())
 
 
-def _allowing_for_adaptation(estimate: Estimate) -> Estimate:
+def _kurtoses(estimate: Estimate, data: Data) -> list[Array]:
+    """To assume for each part. A short part cannot show its own, so it gets the largest that any shows."""
+    largest = np.max([share.kurtosis for share in estimate.shares], axis=0)
+    if not data.runs.sobol:
+        return [largest] * len(estimate.shares)
+    # A mean of many Sobol points is near to normal if the output's tails are light. Otherwise its error is that
+    # of its few outermost points, which stays skewed however many there are.
+    column, length, _ = max(estimate.terms, key=lambda term: term.length)
+    of_runs = data.moments((Variable(column),), length).kurtosis[:, 0]
+    heavy = np.maximum(largest, HEAVY_SOBOL_KURTOSIS)
+    return [
+        np.where(of_runs > LIGHT_KURTOSIS, heavy, share.kurtosis) if share.length > 2 * share.draws else largest
+        for share in estimate.shares
+    ]
+
+
+def _allowing_for_adaptation(estimate: Estimate, data: Data) -> Estimate:
     """Raise the variance of short parts, since their own samples decided their lengths.
 
     A short column of a skewed variable has often seen no tail yet. Its mean and its variance are
     then both too low, and it is the low variance that keeps it short.
     """
-    # A short part cannot show its own kurtosis. Means of many Sobol points can, and are nearer to normal.
-    largest, extras = np.max([share.kurtosis for share in estimate.shares], axis=0), []
-    for share in estimate.shares:
-        kurtosis = share.kurtosis if share.length > 2 * share.draws else largest
-        extras.append(share.variance * np.minimum(ADAPTATION * (kurtosis - 2) / share.draws, MAX_ADAPTATION))
+    extras = [
+        share.variance * np.minimum(ADAPTATION * (kurtosis - 2) / share.draws, MAX_ADAPTATION)
+        for share, kurtosis in zip(estimate.shares, _kurtoses(estimate, data), strict=True)
+    ]
     seen = estimate.variance - total(estimate.unseen)
     return replace(estimate, variance=estimate.variance + seen * ratio(np.sum(extras, axis=0), total(estimate.shares)))
 

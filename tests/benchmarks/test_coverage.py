@@ -26,5 +26,13 @@ def test_every_method_covers_the_exact_mean_in_93_to_97_of_100_seeds(estimator, 
     check(f"{estimator}, {sampler}", problems.smooth(epsilon, estimator=estimator, sampler=sampler))
 
 
+@pytest.mark.parametrize(
+    ("estimator", "epsilon"),
+    [("mlmf", 0.005), ("mfmc", 0.03), pytest.param("mfmc", 0.005, marks=pytest.mark.xfail(reason="a little too wide"))],
+)
+def test_sobol_points_cover_the_mean_of_a_skewed_output_in_93_to_97_of_100_seeds(estimator, epsilon):
+    check(f"skewed, {estimator}, sobol, {epsilon}", problems.skewed(epsilon, estimator=estimator, sampler="sobol"))
+
+
 def test_mlmf_with_proposals_gets_one_in_a_hundred_thousand_to_ten_per_cent():
     check("rare", problems.rare(0.1), seeds=3000)
