@@ -69,7 +69,8 @@ def test_the_estimate_survives_every_way_to_lose_a_job(project):
     def fail_node(job):
         call("scontrol", "update", "node=n4", "state=down", "reason=test")
         wait_until(lambda: job not in queue(project, "RUNNING"))
-        call("scontrol", "update", "node=n4", "state=resume")
+        # Slurm refuses this if the node has already registered again. Either way, a job must then work on it.
+        subprocess.run(["scontrol", "update", "node=n4", "state=resume"], check=False)
 
     after(lambda job: call("scancel", job))
     after(lambda job: call("scontrol", "update", "job", job, "EndTime=now+1"))
