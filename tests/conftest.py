@@ -1,6 +1,7 @@
 import importlib.util
 import os
 import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -64,9 +65,9 @@ def load_example():
             if module != "model":
                 # numba's cache records the module's name, so it must be the one that model.py imports.
                 return importlib.import_module(module)
-            # Every example has a model.py, so none may take that name in sys.modules.
+            # Every example has a model.py, so none may take that name in sys.modules. numba's cache needs it there.
             spec = importlib.util.spec_from_file_location(f"{example}_model", folder / "model.py")
-            model = importlib.util.module_from_spec(spec)
+            model = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
             spec.loader.exec_module(model)
             return model
 
