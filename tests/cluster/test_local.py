@@ -158,12 +158,33 @@ def test_the_check_for_strangers_fails_on_a_cluster_without_a_key():
         assert not refuses_strangers(cluster.scheduler.port)
 
 
+HOLD_UP = """\
+def hold_up():
+    try:
+        os.rename("hold", "held")
+    except OSError:
+        return
+    deadline = time.monotonic() + 60
+    while Path("held").exists() and time.monotonic() < deadline:
+        time.sleep(0.05)
+
+"""
+
+
 def test_idle_cores_work_ahead_without_changing_the_estimate(project):
-    # One run in thirty holds up its round.
-    project.models(high="time.sleep(0.4 * (x < 1 / 30) * Path('slow').exists())")
-    (project.folder / "slow").touch()
+    # One run of the second round holds it up, until the other core is seen to have gone ahead.
+    project.models(high="hold_up()")
+    project.edit("def high", HOLD_UP + "def high", "model.py")
     stored = []
-    result = project.run(site="local", workers=2, progress=lambda status: stored.extend(status.runs))
-    project.speed_up()
+
+    def progress(status):
+        if status.rounds and not stored:
+            (project.folder / "hold").touch()
+        stored.extend(status.runs if status.rounds else ())
+        if any(run.count > run.ordered for run in stored):
+            (project.folder / "held").unlink(missing_ok=True)
+
+    result = project.run(site="local", workers=2, progress=progress)
+    (project.folder / "hold").unlink(missing_ok=True)
     assert any(run.count > run.ordered for run in stored)
     assert result.outputs["y"].mean == project.run(project.folder / "serial").outputs["y"].mean
