@@ -37,6 +37,7 @@ def test_a_users_own_client_gives_the_same_estimate_and_stays_open(project):
         assert client.submit(abs, -1).result() == 1
 
 
+@pytest.mark.cluster
 def test_sigkill_at_arbitrary_moments_changes_nothing_and_leaves_no_worker(project):
     project.models(SLOW, SLOW)
     project.edit("0.02", "0.01")
@@ -98,6 +99,7 @@ def test_a_lost_supervisor_is_no_failure_of_the_model(project):
     assert (project.folder / "once").exists()
 
 
+@pytest.mark.cluster
 def test_a_full_disk_is_a_plain_error_and_the_same_command_continues(project):
     project.edit("0.02", "0.002")
     expected = project.run(project.folder / "clean")
@@ -111,6 +113,7 @@ def test_a_full_disk_is_a_plain_error_and_the_same_command_continues(project):
     assert project.run().outputs == expected.outputs
 
 
+@pytest.mark.cluster
 def test_the_budget_counts_what_is_allocated_across_resumes(project):
     project.models("time.sleep(0.01)", "time.sleep(0.001)")
     project.edit("epsilon = 0.02", "epsilon = 1e-4\nmax_core_hours = 0.002")
@@ -143,6 +146,7 @@ def test_a_script_needs_no_main_guard_and_its_model_may_use_multiprocessing(proj
     assert "run that program again" in project.mlmf("resume", "d", code=2).stderr
 
 
+@pytest.mark.cluster
 def test_the_local_cluster_listens_on_loopback_only(project):
     project.models(high="Path('started').touch(); time.sleep(600)")
     driver = project.start("run", "campaign.toml")
@@ -171,6 +175,7 @@ def hold_up():
 """
 
 
+@pytest.mark.cluster
 def test_idle_cores_work_ahead_without_changing_the_estimate(project):
     # One run of the second round holds it up, until the other core is seen to have gone ahead.
     project.models(high="hold_up()")

@@ -18,6 +18,7 @@ def few_runs(project, samples):
     project.edit("epsilon = 0.02", f"samples = {samples}")
 
 
+@pytest.mark.cluster
 def test_an_outage_a_cap_and_a_long_queue_are_waited_out_and_shown(project, server):
     project.site("pbs", max_jobs=3, scratch="$NOWHERE")
     for name, text in {"down": "", "cap": "1", "closed": "", "no-history": ""}.items():
