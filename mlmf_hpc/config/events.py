@@ -61,11 +61,16 @@ class Year(InputSet):
         """Events of any type in a year."""
         return sum(event.per_year for event in self.events) or self.events_per_year
 
+    @property
+    def shares(self) -> list[float]:
+        """Of the samples, for each type of event, in proportion."""
+        return [event.share or 1.0 for event in self.events]
+
     def joint(self, proposing: bool = True) -> Inputs | EventTypes:
         if not self.events:
             return self.own_joint(proposing)
         rates = [event.per_year for event in self.events]
-        shares = [event.share or 1.0 for event in self.events] if proposing else rates
+        shares = self.shares if proposing else rates
         return EventTypes([tables.own_joint(proposing) for tables in self._tables()], rates, shares)
 
     def groups(self) -> dict[str, tuple[str, ...]]:

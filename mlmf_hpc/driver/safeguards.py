@@ -47,7 +47,7 @@ def least_lengths(study: Study, lengths: Lengths, estimate: Estimate, tolerance:
         kurtosis = _kurtosis(study, variable, moments)
         high = kurtosis[matters & (kurtosis > HIGH_KURTOSIS)]
         require(variable.columns, 10 * high.max(initial=0))
-    if shares := [event.share or 1.0 for event in study.campaign.events]:
+    if shares := study.campaign.shares:
         require(study.estimator.differences[0].columns, SAMPLES_OF_EACH_TYPE * sum(shares) / min(shares))
     if _without_spread(levels).any():
         require(study.estimator.differences[0].columns, SAMPLES_WITHOUT_SPREAD)

@@ -75,12 +75,13 @@ class Sensitivity(Study):
         sampler, count = self.campaign.sampler(), min(estimate.terms[0].length, PATIENCE)
         extremes, _ = sampler.inputs.transform(np.outer([1e-12, 1 - 1e-12], np.ones(len(sampler.names))))
         a, b = (sampler.draw(column.stream, 0, count) for column in self.columns[:2])
+        changed = a != b
         members = {name: [sampler.names.index(member) for member in group] for name, group in self.groups.items()}
         return [
             name
             for name, own in members.items()
             if np.ptp(extremes[:, own], axis=0).any()
-            and (a != b)[:, own].any(axis=1).sum() < min(LEAST_CHANGES, count / 4)
+            and changed[:, own].any(axis=1).sum() < min(LEAST_CHANGES, count / 4)
         ]
 
     def _over_tolerance(self, estimate: Estimate) -> Array:

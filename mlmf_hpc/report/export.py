@@ -31,9 +31,9 @@ def _blocks(records: Records) -> Iterator[list[Array]]:
 
 def _headers(records: Records, clean: bool) -> list[str]:
     """A name that is taken gets its kind in front."""
-    campaign = records.campaign
-    headers = dict.fromkeys(["run", *FIXED, *["weight"] * campaign.sampler().inputs.weighted])
-    for kind, names in ("input", campaign.sampler().names), ("output", campaign.output_names):
+    campaign, sampler = records.campaign, records.campaign.sampler()
+    headers = dict.fromkeys(["run", *FIXED, *["weight"] * sampler.inputs.weighted])
+    for kind, names in ("input", sampler.names), ("output", campaign.output_names):
         for name in names:
             name = re.sub(r"^(?=\W)|/", "_", name.strip()) if clean else name
             while name in headers:
