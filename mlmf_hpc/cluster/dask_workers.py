@@ -1,14 +1,17 @@
 """Workers behind a dask client. Each batch is one task, placed on the worker that the pool chose."""
 
 import asyncio
+import logging
 import pickle
 import queue
 import secrets
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from typing import Any, Self
 
 from distributed import Client, Future
+from distributed.deploy import Cluster
 
 from mlmf_hpc.cluster import node
 from mlmf_hpc.cluster.batch import Batch, Context, Receipt
@@ -16,7 +19,25 @@ from mlmf_hpc.cluster.workers import Demand, Seat
 from mlmf_hpc.errors import ClusterError, MlmfError
 from mlmf_hpc.store.ledger import Ledger
 
+log = logging.getLogger("mlmf_hpc")
+
 ROLL_CALL_SECONDS = 0.25
+
+
+@contextmanager
+def own_client(cluster: Cluster) -> Iterator[Client]:
+    """A client of a cluster that the driver started. Both close on leaving."""
+    with cluster, closing(Client(cluster, set_as_default=False)) as client:
+        cluster.sync(_quieten_loop)
+        yield client
+
+
+async def _quieten_loop() -> None:
+    # dask stops its event loop with timed waits still pending, and asyncio would print one that expires just
+    # then on the user's terminal. Faults that matter reach the driver through its tasks and its roll call.
+    asyncio.get_running_loop().set_exception_handler(
+        lambda _, event: log.debug("dask: %s", event["message"], exc_info=event.get("exception"))
+    )
 
 
 class DaskWorkers:

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from distributed import Client, LocalCluster
+from distributed import LocalCluster
 
 from mlmf_hpc.cluster.batch import Context
-from mlmf_hpc.cluster.dask_workers import DaskWorkers
+from mlmf_hpc.cluster.dask_workers import DaskWorkers, own_client
 from mlmf_hpc.cluster.processes import local_cores
 from mlmf_hpc.cluster.security import LOOPBACK, http_options, make_key, private_dask
 from mlmf_hpc.config.site import Site
@@ -37,7 +37,5 @@ def local_workers(context: Context, ledger: Ledger, site: Site) -> Iterator[Dask
             silence_logs=logging.CRITICAL,
             local_directory=folder,
         )
-        stack.enter_context(cluster)
-        client = Client(cluster, set_as_default=False)
-        stack.callback(client.close)
+        client = stack.enter_context(own_client(cluster))
         yield stack.enter_context(DaskWorkers(client, context, ledger, site.scratch))

@@ -11,7 +11,7 @@ from distributed import Client
 
 from mlmf_hpc.cluster import node
 from mlmf_hpc.cluster.batch import Context
-from mlmf_hpc.cluster.dask_workers import DaskWorkers
+from mlmf_hpc.cluster.dask_workers import DaskWorkers, own_client
 from mlmf_hpc.cluster.fleet import Fleet, Job
 from mlmf_hpc.cluster.job_script import ThisJob, job_name, worker_script
 from mlmf_hpc.cluster.schedulers import SCHEDULERS
@@ -129,9 +129,7 @@ def queue_workers(context: Context, ledger: Ledger, site: Site) -> Iterator[Dask
                 silence_logs=logging.CRITICAL,
                 **scheduler.job_options(request),
             )
-        stack.enter_context(cluster)
-        client = Client(cluster, set_as_default=False)
-        stack.callback(client.close)
+        client = stack.enter_context(own_client(cluster))
         with replacing(directory.driver_address) as file:
             file.write(cluster.scheduler_address.encode())
         own = ThisJob.find()

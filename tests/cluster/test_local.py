@@ -1,16 +1,21 @@
 """Real worker processes on this machine."""
 
+import gc
 import json
+import logging
 import random
 import resource
 import signal
 import subprocess
 import sys
+import threading
 import time
+from datetime import timedelta
 
 import psutil
 import pytest
-from distributed import Client, LocalCluster
+import tornado.locks
+from distributed import Client, LocalCluster, Scheduler
 
 import mlmf_hpc
 from mlmf_hpc import ModelError
@@ -144,6 +149,24 @@ def test_a_script_needs_no_main_guard_and_its_model_may_use_multiprocessing(proj
     assert means(json.loads(done.stdout)) == {"y": 2}
     assert done.stderr == b""
     assert "run that program again" in project.mlmf("resume", "d", code=2).stderr
+
+
+def test_a_wait_that_dask_abandons_is_not_shown_to_the_user(project, caplog):
+    expired = threading.Event()
+
+    def abandon():
+        tornado.locks.Event().wait(timedelta(milliseconds=1)).add_done_callback(lambda _: expired.set())
+
+    def progress(status):
+        for scheduler in Scheduler._instances:
+            if scheduler.status.name == "running" and not expired.is_set():
+                scheduler.loop.add_callback(abandon)
+                assert expired.wait(60)
+
+    with caplog.at_level(logging.DEBUG, "mlmf_hpc"):
+        project.run(site="local", progress=progress)
+        gc.collect()
+    assert {(r.name, r.levelname) for r in caplog.records if "never retrieved" in r.message} == {("mlmf_hpc", "DEBUG")}
 
 
 @pytest.mark.cluster
