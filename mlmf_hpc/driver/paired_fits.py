@@ -10,7 +10,7 @@ from mlmf_hpc.driver.result import Document, Interval
 from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.extremes.bivariate import BivariateFit
 from mlmf_hpc.extremes.multifidelity import Comparison
-from mlmf_hpc.extremes.series_mean import series_means
+from mlmf_hpc.extremes.series_mean import Mean, series_means
 from mlmf_hpc.observations.record import Record
 
 STRONG_DEPENDENCE = 0.8
@@ -110,13 +110,6 @@ def paired_maxima(
 
 
 @dataclass(frozen=True)
-class Mean:
-    mean: float
-    standard_error: float
-    ci95: Interval
-
-
-@dataclass(frozen=True)
 class PairedMean(Document):
     pairs: int
     count: int  # of cheap values
@@ -156,4 +149,7 @@ def paired_mean(record: Record, names: Sequence[str]) -> PairedMean:
             f"{names[0]} itself. Use the baseline, or calibrate the cheap model"
         )
     variances = {"expensive": found.expensive.value, "difference": found.difference.value}
-    return PairedMean(len(paired), count, *found.multifidelity, Mean(*found.baseline), variances, helps, warnings)
+    best = found.multifidelity
+    return PairedMean(
+        len(paired), count, best.mean, best.standard_error, best.ci95, found.baseline, variances, helps, warnings
+    )

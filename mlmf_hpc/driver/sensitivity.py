@@ -30,6 +30,8 @@ LEAST_CHANGES = 10
 class Sensitivity(Study):
     """Its mean and its distribution are those of Monte Carlo on stream A."""
 
+    easing = "ask for less"
+
     def __init__(self, campaign: Campaign, runs: CampaignRuns) -> None:
         assert campaign.target.sensitivity
         self.asked, self.groups = campaign.target.sensitivity, campaign.groups()
@@ -72,7 +74,7 @@ class Sensitivity(Study):
 
     def untried(self, estimate: Estimate) -> list[str]:
         """The groups, such as a rare breach, that can vary and have hardly done so."""
-        sampler, count = self.campaign.sampler(), min(estimate.terms[0].length, PATIENCE)
+        sampler, count = self.runs.sampler, min(estimate.terms[0].length, PATIENCE)
         extremes, _ = sampler.inputs.transform(np.outer([1e-12, 1 - 1e-12], np.ones(len(sampler.names))))
         a, b = (sampler.draw(column.stream, 0, count) for column in self.columns[:2])
         changed = a != b
@@ -106,7 +108,7 @@ class Sensitivity(Study):
     def refusal(self, estimate: Estimate | None, forecast: Lengths) -> str:
         if estimate and self.samples_needed(estimate) is None:
             return "the tolerance was given up, since some indices do not settle; give --samples to go on"
-        return super().refusal(estimate, forecast).replace("loosen epsilon", "ask for less")
+        return super().refusal(estimate, forecast)
 
     def with_indices(self, outputs: dict[str, OutputResult], estimate: Estimate) -> dict[str, OutputResult]:
         found, untried = {}, self.untried(estimate)

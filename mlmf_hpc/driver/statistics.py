@@ -66,7 +66,7 @@ class Statistics:
         self.of_mean = of_target if self.average is study.average else self._estimate(self.average)
         self.names = np.array(study.campaign.output_names)
         self.warnings = safeguards.warnings(study, lengths) + safeguards.level_warnings(study, of_target, self.levels)
-        self.weighting = Weighting(study, lengths) if study.campaign.sampler().inputs.weighted else None
+        self.weighting = Weighting(study, lengths) if study.runs.sampler.inputs.weighted else None
         self.warnings += self.weighting.warnings() if self.weighting else []
 
     @classmethod

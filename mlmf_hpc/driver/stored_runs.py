@@ -12,16 +12,15 @@ LEAST_COST = 1e-9
 class StoredRuns:
     def __init__(self, campaign: Campaign, store: Store) -> None:
         self._campaign, self._store = campaign, store
-        sampler = campaign.sampler()
-        self.width, self.sobol, self._inputs = len(campaign.outputs), sampler.sobol, sampler.inputs
-        self.left_out = self._inputs.left_out
+        self.sampler = campaign.sampler()
+        self.width, self.sobol, self.left_out = len(campaign.outputs), self.sampler.sobol, self.sampler.inputs.left_out
         self._measured: dict[Column, tuple[int, float]] = {}
 
     def values(self, column: Column, start: int, stop: int) -> Array:
         return self._store.read(column, start, stop, "outputs")
 
     def weights(self, column: Column, start: int, stop: int) -> Array | None:
-        return self._store.read(column, start, stop, "weights") if self._inputs.weighted else None
+        return self._store.read(column, start, stop, "weights") if self.sampler.inputs.weighted else None
 
     def has_failures(self, lengths: Lengths) -> bool:
         return any(self._store.failures(column, length) for column, length in lengths.items())

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from mlmf_hpc.estimators.averages import Average
 from mlmf_hpc.estimators.exceedance import Exceedance
 from mlmf_hpc.estimators.moments import Data, Runs, ratio
 from mlmf_hpc.estimators.protocol import Column, Estimate, Lengths, Share, Variable
+from mlmf_hpc.sampling.streams import Sampler
 
 # With a budget and no epsilon, the aim is this fraction of the present variance: out of reach.
 UNREACHABLE = 1e-12
@@ -28,6 +29,8 @@ UNSEEN_SHARE = 0.25
 
 
 class CampaignRuns(Runs, Protocol):
+    sampler: Sampler
+
     def available(self, lengths: Lengths) -> Lengths:
         """These lengths, cut to the unbroken runs that exist."""
 
@@ -44,6 +47,8 @@ class Shape(NamedTuple):
 
 
 class Study:
+    easing: ClassVar[str] = "loosen epsilon"  # how a user asks for fewer runs
+
     def __init__(self, campaign: Campaign, runs: CampaignRuns) -> None:
         self.campaign, self.runs, self.target = campaign, runs, campaign.target
         exceed = self.target.exceed
@@ -117,7 +122,7 @@ class Study:
         hours = self.core_seconds(forecast) / 3600
         return (
             f"the target is forecast to need {sum(forecast.values()):.2g} runs and {hours:.2g} core-hours, "
-            f"above the limit of {self.target.max_runs:.3g} runs; loosen epsilon, or raise target.max_runs"
+            f"above the limit of {self.target.max_runs:.3g} runs; {self.easing}, or raise target.max_runs"
         )
 
     def core_seconds(self, lengths: Lengths, beyond: Lengths | None = None) -> float:

@@ -47,7 +47,7 @@ class Weighting:
     """Judged on the wanted model's longest column, and on a cheaper model's if that is longer."""
 
     def __init__(self, study: Study, lengths: Lengths) -> None:
-        self._runs, self._sampler, self._lengths = study.runs, study.campaign.sampler(), lengths
+        self._runs, self._sampler, self._lengths = study.runs, study.runs.sampler, lengths
         self._events, self._cuts = study.campaign.events, self._sampler.inputs.cuts
         self._column = max((variable.plus for variable in study.estimator.differences), key=lambda c: lengths[c])
         self.count, self.left_out = lengths[self._column], study.runs.left_out

@@ -1,6 +1,7 @@
 """The mean of a stationary series, alone and with the help of a longer, cheaper one."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +49,8 @@ def long_run_variance(values: Array) -> Variance:
     return Variance(float(batch * value * count / (count - order - 1)), float(2 * count / (2 + doubt)))
 
 
-class Mean(NamedTuple):
+@dataclass(frozen=True)
+class Mean:
     mean: float
     standard_error: float
     ci95: tuple[float, float]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mlmf_hpc.extremes.series_mean import long_run_variance, series_means
+from mlmf_hpc.extremes.series_mean import Mean, long_run_variance, series_means
 from tests.support.maxima import autoregression
 
 
@@ -27,4 +27,4 @@ def test_the_mean_has_the_variance_of_the_closed_form_and_its_interval_holds_the
 
 
 def test_constant_series_have_no_error():
-    assert series_means(np.full(50, 3.0), np.ones(50), np.ones(9)).multifidelity == (3, 0, (3, 3))
+    assert series_means(np.full(50, 3.0), np.ones(50), np.ones(9)).multifidelity == Mean(3, 0, (3, 3))
