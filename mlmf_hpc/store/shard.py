@@ -19,6 +19,7 @@ from mlmf_hpc.store.directory import Directory, replacing
 GOOD, SKIPPED = 0, 1
 CHUNK_BYTES = 2**18
 READ_BYTES = 2**22
+_NO_MEMORY = "memory allocation failed|(can't|unable to) allocate"  # in HDF5's words
 
 # The datasets of a shard, each with one row for each run.
 Rows = dict[str, Array]
@@ -122,6 +123,9 @@ def _opened(path: Path) -> Iterator[h5py.File]:
                 file = h5py.File(stack.enter_context(path.open("rb")), "r")
             yield stack.enter_context(file)
     except (OSError, KeyError, ValueError, RuntimeError, TypeError, MemoryError) as error:
+        # Sizes have checksums, so a damaged one never gets as far as asking for memory.
+        if isinstance(error, MemoryError) or re.search(_NO_MEMORY, str(error), re.IGNORECASE):
+            raise OSError(errno.ENOMEM, os.strerror(errno.ENOMEM), str(path)) from None
         # h5py reports some failed reads as KeyError or RuntimeError, with the number only in the text.
         in_text = re.search(r", errno = (\d+), error message", str(error))
         number = getattr(error, "errno", None) or (int(in_text[1]) if in_text else None)

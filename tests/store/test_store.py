@@ -3,6 +3,7 @@ import json
 import os
 import threading
 import time
+from unittest.mock import Mock
 
 import h5py
 import numpy as np
@@ -180,5 +181,18 @@ def test_a_read_that_the_file_system_fails_sets_no_shard_aside(tmp_path, monkeyp
     with monkeypatch.context() as patch:
         patch.setattr(h5py, "File", Failing)
         with pytest.raises(OSError, match=os.strerror(errno.EISDIR)):
+            upkeep.verify(store, Ledger(store.directory))
+    assert Store(store.directory).length(COLUMN) == 3
+
+
+@pytest.mark.parametrize(
+    "error", [MemoryError(), OSError("Can't synchronously read data (memory allocation failed for raw data chunk)")]
+)
+def test_a_lack_of_memory_sets_no_shard_aside(tmp_path, monkeypatch, error):
+    store = new_store(tmp_path)
+    put(store, 0, 3)
+    with monkeypatch.context() as patch:
+        patch.setattr(h5py.Dataset, "__getitem__", Mock(side_effect=error))
+        with pytest.raises(OSError, match=os.strerror(errno.ENOMEM)):
             upkeep.verify(store, Ledger(store.directory))
     assert Store(store.directory).length(COLUMN) == 3
