@@ -37,8 +37,14 @@ def submit(
     directory = file if file.is_dir() else directory or default_directory(campaign.name)
     chosen = ChosenSite.of(site or last_site, campaign)
     done = submission.submit(campaign, directory, chosen, nodes, accept_changed_code, dry_run)
-    follow = f"Submitted the driver as job {done.job}. Follow it with: mlmf status {shlex.quote(str(directory))}"
-    emit(done, as_json, lambda _: [follow if done.job else f"Wrote {done.script}. Edit it, and submit it by hand."])
+    place = shlex.quote(str(directory))
+    if done.job:
+        said = f"Submitted the driver as job {done.job}. Follow it with: mlmf status {place}"
+    elif dry_run:
+        said = f"Wrote {done.script}. Edit it, and submit it by hand."
+    else:
+        said = f"The campaign has met its target, so nothing was submitted. See it with: mlmf result {place}"
+    emit(done, as_json, lambda _: [said])
 
 
 @app.command()

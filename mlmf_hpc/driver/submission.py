@@ -11,11 +11,12 @@ from mlmf_hpc.cluster.schedulers import SCHEDULERS
 from mlmf_hpc.cluster.schedulers.protocol import Request
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.site import Site
-from mlmf_hpc.driver import jobs
+from mlmf_hpc.driver import history, jobs
 from mlmf_hpc.driver.admission import admit
 from mlmf_hpc.driver.records import Records
 from mlmf_hpc.driver.result import Document
 from mlmf_hpc.driver.sites import ChosenSite
+from mlmf_hpc.driver.summary import summarise
 from mlmf_hpc.errors import ClusterError, InputError
 from mlmf_hpc.models.sources import find_sources
 from mlmf_hpc.shipped import shipped
@@ -32,6 +33,7 @@ class Submission(Document):
     directory: str
     script: str
     job: str | None = None
+    converged: bool = False  # so nothing was submitted
 
 
 def driver_script(site: Site, directory: Directory, nodes: int | None) -> str:
@@ -82,15 +84,21 @@ def submit(
         raise InputError(f"{path} already has a driver in the queue (job {min(queued)}); `mlmf cancel` removes it")
     manifest.prepare(directory)
     with lock.Lock(directory):
-        ledger = Ledger(directory)
-        admit(campaign, sources, Store(directory), ledger, chosen.keys, accept_changed_code)
+        records = Records(campaign, Store(directory), Ledger(directory))
+        admit(campaign, sources, records.store, records.ledger, chosen.keys, accept_changed_code)
         directory.jobs.mkdir(exist_ok=True)
         directory.driver_script.write_text(script, "utf-8", "surrogateescape")
-        if not dry_run:
-            ledger.append("submit")
-    return Submission(
-        str(path), str(directory.driver_script), None if dry_run else scheduler.submit(directory.driver_script)
-    )
+        converged = _has_nothing_to_run(records)
+        if dry_run or converged:
+            return Submission(str(path), str(directory.driver_script), converged=converged)
+        records.ledger.append("submit")
+    return Submission(str(path), str(directory.driver_script), scheduler.submit(directory.driver_script))
+
+
+def _has_nothing_to_run(records: Records) -> bool:
+    if history.state(records.directory, records.ledger) != "converged" or history.changed_models(records.ledger):
+        return False
+    return records.reading(summarise).status == "converged"
 
 
 def cancel(path: Path) -> list[str]:

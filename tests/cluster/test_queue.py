@@ -110,6 +110,24 @@ def test_a_submitted_driver_hands_over_until_the_campaign_ends(project, server, 
 
 
 @slow
+@pytest.mark.parametrize("change", ["tighter target", "lost shard"])
+def test_a_converged_campaign_is_submitted_only_once_there_is_more_to_run(project, server, change):
+    project.run()
+    project.run(project.folder / "serial.mlmf")
+    project.site("pbs", max_jobs=1)
+    submit = "submit", "campaign.toml", "--site", "site.toml"
+    assert "nothing was submitted" in project.mlmf(*submit).stdout
+    assert not server.live()
+    if change == "lost shard":
+        project.shards()[0].unlink()
+    else:
+        project.edit("0.02", "0.015")
+    assert project.json(*submit)["job"]
+    wait_until(lambda: not server.live())
+    assert project.agrees_with_serial()
+
+
+@slow
 def test_a_driver_job_whose_model_fails_leaves_no_successor(project, server):
     project.models(high="raise ValueError('bad deck')")
     project.site("pbs", max_jobs=1)
