@@ -46,9 +46,13 @@ trap : TERM
 code=$?
 
 # Only a driver that ran out of time, or was told to end by the scheduler, is succeeded.
-status=
-((code != 3 && code != 143)) || status="$("$python" -P -m mlmf_hpc status "$directory" --json)"
-if ! grep -Eq '^ "status": "(paused|interrupted)"' <<<"$status" && [[ -n $successor ]]; then
+# The walltime may cut this question short, so no answer keeps the successor.
+ended=1
+if ((code == 3 || code == 143)); then
+    status="$("$python" -P -m mlmf_hpc status "$directory" --json)"
+    grep -Eq '^ "status": "(converged|budget|refused|failed|cancelled)"' <<<"$status" || ended=
+fi
+if [[ -n $ended && -n $successor ]]; then
     scancel "$successor"
 fi
 exit "$code"
