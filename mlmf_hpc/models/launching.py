@@ -52,7 +52,15 @@ def environment(cores: int, launcher: str | None) -> dict[str, str]:
         # It would otherwise see a job of one task, and refuse a second rank or send it to another node.
         ours = {name: value for name, value in inherited.items() if not re.match("SLURM_|PBS_|LSB_|PE_|PMIX?_", name)}
         inherited = _UNPINNED | ours
+    elif launcher:
+        inherited.pop("SLURM_NTASKS_PER_NODE", None)  # That counts the workers.
     return inherited | dict.fromkeys(THREAD_LIMITS, "1" if launcher else str(cores))
+
+
+def placement(launcher: str) -> list[str]:
+    """Options that keep a run's ranks where its cores and its folder are, in a job of several nodes."""
+    node = os.environ.get("SLURMD_NODENAME")
+    return ["--nodes=1", f"--nodelist={node}"] if node and Path(launcher).name == "srun" else []
 
 
 def locate(program: str, search_path: str | None, place: str) -> str:

@@ -122,7 +122,9 @@ class Program:
         if "prepare" in self._hooks:
             self._hooks["prepare"](inputs, level, workdir)
         program, *arguments = (word(names) for word in self._words)
-        launcher = [*map(self._program, self._launcher[:1]), *(word(names) for word in self._before)]
+        launcher = [word(names) for word in self._before]
+        if self._launcher:
+            launcher = [self._program(self._launcher[0]), *launching.placement(self._launcher[0]), *launcher]
         variables = self._environment | {key: value(names) for key, value in self._variables.items()}
         code = launching.launch([*launcher, self._program(program), *arguments], workdir, variables, echo)
         return self.outcome(workdir, code, inputs, level)

@@ -121,12 +121,12 @@ def test_a_full_disk_is_a_plain_error_and_the_same_command_continues(project):
 @pytest.mark.cluster
 def test_the_budget_counts_what_is_allocated_across_resumes(project):
     project.models("time.sleep(0.01)", "time.sleep(0.001)")
-    project.edit("epsilon = 0.02", "epsilon = 1e-4\nmax_core_hours = 0.002")
+    project.edit("epsilon = 0.02", "epsilon = 1e-4\nmax_core_hours = 0.005")
     first = project.json("run", "campaign.toml", "--workers", 2, code=3)
     assert first["status"] == "budget"
-    assert 0.8 * 7.2 < first["core_seconds"]["allocated"] < 1.1 * 7.2
+    assert 0.8 * 18 < first["core_seconds"]["allocated"] < 1.1 * 18
     assert first["outputs"]["y"]["standard_error"] < 0.05
-    assert project.run().core_seconds.allocated < 1.1 * 7.2
+    assert project.run().core_seconds.allocated < 1.1 * 18
 
 
 def test_a_script_needs_no_main_guard_and_its_model_may_use_multiprocessing(project):

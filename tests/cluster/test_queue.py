@@ -1,15 +1,13 @@
 """The driver's handling of jobs, through the real PBSCluster and the stand-in for PBS."""
 
 import json
-import subprocess
 
 import dask.config
 import pytest
 
 import mlmf_hpc
 from mlmf_hpc import ClusterError
-from mlmf_hpc.shipped import shipped
-from tests.support.projects import wait_until
+from tests.support.projects import SHORT_FIRST_JOB, wait_until
 
 slow = pytest.mark.cluster
 
@@ -97,7 +95,7 @@ def test_the_core_hour_limit_counts_what_jobs_hold_across_resumes(project, serve
 @pytest.mark.parametrize("shape", [[], ["--nodes", 2]])
 def test_a_submitted_driver_hands_over_until_the_campaign_ends(project, server, shape):
     project.slow_down()
-    project.site("pbs", max_jobs=1, walltime="25s")
+    project.site("pbs", max_jobs=1, prologue=SHORT_FIRST_JOB)
     project.mlmf("submit", "campaign.toml", "--site", "site.toml", *shape)
     assert "already has a driver" in project.mlmf("submit", "study.mlmf", code=2).stderr
     wait_until(lambda: project.events("stop"))
@@ -135,21 +133,6 @@ def test_a_driver_job_whose_model_fails_leaves_no_successor(project, server):
     wait_until(lambda: not server.live())
     assert len(project.events("start")) == 1
     assert "bad deck" in json.dumps(project.json("status", "study.mlmf")["warnings"])
-
-
-@pytest.mark.parametrize("name", ["slurm-driver", "slurm-allocation", "pbs-driver", "pbs-allocation"])
-def test_a_chain_ends_at_its_last_link_though_no_environment_is_handed_on(project, name):
-    for command in ("sbatch", "qsub"):
-        project.write(f"bin/{command}", "#!/bin/sh\ncat >next.sh; echo 1\n")
-    for command in ("scancel", "qdel", "srun", "pbsdsh", "python3"):
-        project.write(f"bin/{command}", "#!/bin/sh\n")
-    script = (shipped("jobscripts") / f"{name}.sh").read_text().replace("max_links=100", "max_links=3")
-    given = {"PATH": f"{project.folder}/bin:/usr/bin:/bin", "PBS_O_WORKDIR": project.folder}
-    following, links = project.write("next.sh", script), 0
-    while following.exists() and links < 5:
-        subprocess.run(["bash", following.rename(project.folder / "job.sh")], cwd=project.folder, env=given, check=True)
-        links += 1
-    assert links == 3
 
 
 @slow

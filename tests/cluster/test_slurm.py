@@ -11,7 +11,7 @@ import pytest
 
 import mlmf_hpc
 from mlmf_hpc.shipped import shipped
-from tests.support.projects import wait_until
+from tests.support.projects import SHORT_FIRST_JOB, wait_until
 from tests.support.strangers import refuses_strangers
 
 # They share the nodes, so they run one after another.
@@ -108,8 +108,7 @@ def test_pending_jobs_show_their_reason_and_are_cleared_after_a_kill(project):
 
 def test_a_driver_job_hands_over_to_its_successor(project):
     project.slow_down()
-    # Slurm counts whole minutes, but the driver keeps to the seconds that it was given.
-    project.site("slurm", max_jobs=1, driver_walltime="25s")
+    project.site("slurm", max_jobs=1, prologue=SHORT_FIRST_JOB)
     project.mlmf("submit", "campaign.toml", "--site", "site.toml")
     wait_until(lambda: project.events("stop"))
     project.speed_up()
@@ -208,3 +207,42 @@ def test_job_steps_get_the_prologues_variables_where_jobs_export_nothing(project
     project.mlmf("submit", "campaign.toml", "--site", "site.toml", *shape)
     wait_until(lambda: not queue(project))
     assert [event["status"] for event in project.events("stop")] == ["converged"]
+
+
+@pytest.mark.parametrize("shape", [[], ["--nodes", 2]])
+def test_srun_keeps_a_runs_ranks_on_its_own_node(project, shape):
+    project.write(
+        "ranks.sh",
+        """\
+        #!/bin/sh
+        echo "$(cat node) $SLURMD_NODENAME" >>"$1"
+        echo '{"y": 1}' >outputs.json
+    """,
+    )
+    project.write(
+        "campaign.toml",
+        """
+        outputs = ["y"]
+        target.samples = 6
+        [[models]]
+        name = "m"
+        command = ["./ranks.sh", "{{ folder }}/places"]
+        prepare = "hook.py:note_node"
+        mpi = true
+        cores = 2
+    """,
+    )
+    project.write(
+        "hook.py",
+        """
+        import os
+        def note_node(inputs, level, workdir):
+            (workdir / "node").write_text(os.environ["SLURMD_NODENAME"])
+    """,
+    )
+    project.site("slurm", cores=2, max_jobs=1, launcher=["srun", "--overlap", "-c1", "-n", "{{ cores }}"])
+    project.mlmf("submit", "campaign.toml", "--site", "site.toml", *shape)
+    wait_until(lambda: not queue(project))
+    places = [line.split() for line in (project.folder / "places").read_text().splitlines()]
+    assert len(places) == 12
+    assert [worker for worker, _ in places] == [rank for _, rank in places]

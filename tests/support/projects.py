@@ -55,6 +55,10 @@ def low(inputs, level):
 """
 
 
+# A prologue. The first driver gets 25 s, and its successor the site's walltime, in which even a busy machine finishes.
+SHORT_FIRST_JOB = ["if mkdir first-job 2>/dev/null; then export MLMF_JOB_SECONDS=25; fi"]
+
+
 def wait_until(condition, seconds=60):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
