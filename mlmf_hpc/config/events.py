@@ -8,15 +8,17 @@ from pydantic import Field
 from scipy.cluster.hierarchy import DisjointSet
 
 from mlmf_hpc.config.distributions import WavePeriod
-from mlmf_hpc.config.inputs import InputSet, InputTables
-from mlmf_hpc.config.schema import KeyProblem, Name, Positive, no_repeats
+from mlmf_hpc.config.inputs import Dependence, Distributions, InputSet, InputTables
+from mlmf_hpc.config.schema import KeyProblem, Name, Positive, Section, no_repeats
 from mlmf_hpc.errors import some
 from mlmf_hpc.sampling.joint import EVENT, EventTypes, Inputs
 
 MAX_EVENT_TYPES = 100
 
 
-class Event(InputTables):
+class Event(Section):
+    inputs: Distributions = Field(default_factory=dict)
+    dependence: tuple[Dependence, ...] | None = None  # none given is the campaign's, and an empty list is none
     name: Name
     per_year: Positive = 1.0
     share: Positive | None = None
@@ -28,7 +30,9 @@ class Year(InputSet):
     def _tables(self) -> Sequence[InputTables]:
         """Each type's, with the shared ones that it does not replace."""
         return [
-            InputTables.model_construct(inputs=self.inputs | e.inputs, dependence=e.dependence or self.dependence)
+            InputTables.model_construct(
+                inputs=self.inputs | e.inputs, dependence=self.dependence if e.dependence is None else e.dependence
+            )
             for e in self.events
         ]
 
@@ -76,11 +80,12 @@ class Year(InputSet):
     def groups(self) -> dict[str, tuple[str, ...]]:
         """The inputs in independent groups, each named for its members."""
         joined: list[Iterable[str]] = []
-        for tables in self, *self.events:
-            own: list[Iterable[str]] = [group.inputs for group in tables.dependence]
+        every: list[Year | Event] = [self, *self.events]
+        for tables in every:
+            own: list[Iterable[str]] = [group.inputs for group in tables.dependence or ()]
             own += [(name, spec.height) for name, spec in tables.inputs.items() if isinstance(spec, WavePeriod)]
             joined += own if tables is self else [[EVENT, *tables.inputs, *chain(*own)]]
-        if any(event.dependence for event in self.events):  # Those types lack the shared dependence.
+        if any(event.dependence is not None for event in self.events):  # Those types lack the shared dependence.
             joined += [(EVENT, *group.inputs) for group in self.dependence]
         sets = DisjointSet(self.input_names)
         for first, *others in joined:

@@ -61,8 +61,11 @@ class Dependence(Section):
         return self
 
 
+Distributions = Annotated[dict[Name, AnyDistribution], Field(max_length=MAX_INPUTS)]
+
+
 class InputTables(Section):
-    inputs: Annotated[dict[Name, AnyDistribution], Field(max_length=MAX_INPUTS)] = Field(default_factory=dict)
+    inputs: Distributions = Field(default_factory=dict)
     dependence: tuple[Dependence, ...] = ()
 
     def check_names(self) -> None:

@@ -120,7 +120,7 @@ def _inputs(campaign: Campaign) -> Table:
         )
         for name, spec in tables.inputs.items():
             rows.append([prefix + name, _settings(spec.model_dump(mode="json", exclude_defaults=True))])
-        for group in tables.dependence:
+        for group in tables.dependence or ():
             rows.append(
                 [prefix + some(group.inputs), _settings(group.model_dump(exclude={"inputs"}, exclude_none=True))]
             )

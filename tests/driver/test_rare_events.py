@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import mlmf_hpc
 from mlmf_hpc import Campaign
 from mlmf_hpc.driver.statistics import Request
 from tests.support import problems
@@ -166,3 +167,19 @@ def test_short_weighted_columns_allow_for_the_exceedances_that_a_lower_coarse_le
     campaign = problems.two_models(model, model, inputs, 0.05, estimator="mlmc", sampler="sobol")
     found = [statistics(campaign.replace(seed=seed)).outputs(Request(exceed=[3.5]))["y"] for seed in range(20)]
     assert sum(y.exceedance[0].ci95[0] < stats.norm.sf(3.5) < y.exceedance[0].ci95[1] for y in found) >= 18
+
+
+@pytest.mark.parametrize(("own", "exact"), [({}, 1 / 3), ({"dependence": []}, 1 / 4)])
+def test_a_type_of_event_keeps_the_shared_dependence_unless_it_lists_its_own(project, own, exact):
+    model = {"name": "m", "python": lambda inputs, level: np.minimum(inputs["x"], inputs["w"]), "vectorized": True}
+    campaign = Campaign(
+        outputs=["y"],
+        target={"samples": 20_000},
+        inputs={"x": NORMAL, "w": NORMAL},
+        dependence=[{"inputs": ["x", "w"], "family": "gaussian", "correlation": 0.5}],
+        events=[{"name": "storm", **own}],
+        models=[model],
+    )
+    mlmf_hpc.run(campaign, project.directory, site="serial")
+    [found] = mlmf_hpc.load_result(project.directory, exceed=[0]).outputs["y"].exceedance
+    assert found.probability == pytest.approx(exact, abs=0.015)
