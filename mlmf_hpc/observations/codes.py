@@ -9,9 +9,12 @@ from mlmf_hpc.errors import InputError
 from mlmf_hpc.observations.grid import Column
 from mlmf_hpc.observations.options import ReadOptions
 
-_NINES = [float("9" * whole + "." + "9" * decimals) for whole in range(2, 13) for decimals in range(5)]
-_SUSPECTS = [*_NINES, *(-code for code in _NINES), -9, -9.9, -9.99, -9.999, -8888, -7777, 32767, -32767, -32768, 65535]
+_NINES = [float("9" * whole + "." + "9" * decimals) for whole in range(1, 13) for decimals in range(whole == 1, 5)]
+_OTHERS = [-9, -777, -888, -7777, 8888, -8888, 6999, -6999, 7999, -7999, 32767, -32767, -32768, 65535]
+_SUSPECTS = [*_NINES, *(-code for code in _NINES), *_OTHERS]
 _FILL_VALUES = 1e20
+# A column needs this many distinct values to show that another is far from them all.
+_ENOUGH = 20
 
 
 def applied(name: str, code: str, count: int) -> str:
@@ -35,10 +38,22 @@ def blank_codes(column: Column, values: Array, options: ReadOptions, warnings: l
             values[at] = np.nan
             warnings.append(applied(column.name, word, count))
         elif _is_doubtful(code, count, others, counts):
-            warnings.append(
-                f"{column.name}: {word} is kept as a value in {count:,} of the rows; if it marks gaps, "
-                f"give --missing={word}"
-            )
+            warnings.append(_kept(column, at))
+    if guess:
+        warnings += [_kept(column, values == far) for far in _far_ends(np.unique(others)) if far not in kept]
+
+
+def _kept(column: Column, at: Array) -> str:
+    word, count = column.words[at][0], int(column.counts[at].sum())
+    return f"{column.name}: {word} is kept as a value in {count:,} of the rows; if it marks gaps, give --missing={word}"
+
+
+def _far_ends(distinct: Array) -> list[float]:
+    """The lowest and the highest, if they lie further from the rest than its whole range. Agencies invent codes."""
+    if len(distinct) < _ENOUGH:
+        return []
+    lowest, low, high, highest = distinct[[0, 1, -2, -1]].tolist()
+    return [end for end, gap in ((lowest, low - lowest), (highest, highest - high)) if gap > high - low]
 
 
 def _is_code(code: float, count: int, others: Array, counts: Array) -> bool:

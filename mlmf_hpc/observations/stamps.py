@@ -57,12 +57,15 @@ def read_parts(grid: Grid, column: Column, patterns: Sequence[re.Pattern[str]], 
     return {name: values[column.codes] for name, values in parts.items()}
 
 
+def of_24(hour: Array, afternoon: Array | bool) -> Array:
+    return np.where((hour > 12) | (hour == ABSENT), hour, hour % 12 + 12 * afternoon)
+
+
 def _read_letters(found: dict[str, str], parts: Parts, members: Array) -> None:
     if found.get("name"):
         parts["month"][members] = month_number(found["name"])
     if found.get("half"):
-        hour = parts["hour"][members]
-        parts["hour"][members] = np.where(hour > 12, hour, hour % 12 + 12 * (found["half"][0] in "pP"))
+        parts["hour"][members] = of_24(parts["hour"][members], found["half"][0] in "pP")
     if found.get("zone") or found.get("sign"):
         minutes = 60 * parts["zone_hour"][members].clip(0) + parts["zone_minute"][members].clip(0)
         parts["offset"][members] = -minutes if found["sign"] == "-" else minutes

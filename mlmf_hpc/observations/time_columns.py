@@ -7,7 +7,7 @@ from mlmf_hpc.observations.grid import Column, Grid
 from mlmf_hpc.observations.options import ReadOptions
 
 PARTS = ("year", "month", "day", "hour", "minute", "second")
-Roles = dict[str, Column]  # by part, or "date", "clock" or "day_of_year"
+Roles = dict[str, Column]  # by part, or "date", "clock", "half" (AM or PM) or "day_of_year"
 
 _NAMES = {
     "year": "year|years|yr|yy|yyyy|jaar|jahr|année|annee|año|ano|anno|år|aar",
@@ -25,8 +25,17 @@ _COMPACT = re.compile(r"(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d([0-5]\d
 def find_roles(grid: Grid, columns: list[Column], options: ReadOptions) -> Roles:
     if options.time == ("none",):
         return {}
-    if options.time:
-        return _given(grid, [grid.find(name, "--time") for name in options.time])
+    halves = [column for column in columns if _is_half(column)][:1]
+    given = [column for name in options.time if (column := grid.find(name, "--time")) not in halves]
+    roles = _given(grid, given) if given else _guessed(grid, columns)
+    return roles | {"half": halves[0]} if roles and halves else roles
+
+
+def _is_half(column: Column) -> bool:
+    return column.kind == "text" and all(re.fullmatch(r"[ap]\.?m\.?", word, re.IGNORECASE) for word in column.sample)
+
+
+def _guessed(grid: Grid, columns: list[Column]) -> Roles:
     dates = [column for column in columns if _is_date(column, first=column is columns[0])]
     roles = {"date": dates[0]} if dates else _named(columns, PARTS[:3])
     if len(dates) > 1:
@@ -72,13 +81,28 @@ def _named(columns: list[Column], parts: tuple[str, ...]) -> Roles:
 def _time_of_day(columns: list[Column]) -> Roles:
     for column in columns:
         named = re.fullmatch(r"(time|tijd|zeit|uhrzeit|hh?r?mm?n?)\b.*", column.name, re.IGNORECASE)
-        if column.kind == "clock" or (named and column.kind == "number" and _is_hhmm(column)):
+        if column.kind == "clock" or (
+            named and column.kind == "number" and (_is_hhmm(column) or is_decimal_hours(column))
+        ):
             return {"clock": column}
     return _named(columns, PARTS[3:])
 
 
 def _is_hhmm(column: Column) -> bool:
     return all(re.fullmatch(r"\d{1,6}|\d\d?\.[0-5]\d", word) for word in column.sample)
+
+
+def is_decimal_hours(column: Column) -> bool:
+    """Whether 13.50 is half past one. As minutes, 0, 25 and 50 alone would make an odd clock."""
+    found = [re.fullmatch(r"([01]?\d|2[0-4])(?:[.,](\d+))?", word) for word in column.sample]
+    matches = [match for match in found if match]
+    fractions = {match[2] for match in matches if match[2]}
+    if len(matches) < len(found) or all(int(match[1]) == 0 for match in matches):  # Those may be parts of a day.
+        return False
+    return any(not re.fullmatch(r"[0-5]\d", part) for part in fractions) or fractions in (
+        {"00", "50"},
+        {"00", "25", "50"},
+    )
 
 
 def _given(grid: Grid, columns: list[Column]) -> Roles:

@@ -10,8 +10,8 @@ from mlmf_hpc.errors import InputError
 from mlmf_hpc.observations.cells import CLOCK, DATES
 from mlmf_hpc.observations.grid import Column, Grid
 from mlmf_hpc.observations.options import ReadOptions
-from mlmf_hpc.observations.stamps import ABSENT, CURE, Parts, assemble, month_number, read_parts
-from mlmf_hpc.observations.time_columns import PARTS, Roles
+from mlmf_hpc.observations.stamps import ABSENT, CURE, Parts, assemble, month_number, of_24, read_parts
+from mlmf_hpc.observations.time_columns import PARTS, Roles, is_decimal_hours
 
 _ORIGINS = {"unix": "seconds since 1970-01-01", "excel": "days since 1899-12-30"}
 _SECONDS = {"milliseconds": 1e-3, "seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
@@ -31,8 +31,12 @@ def read_times(grid: Grid, roles: Roles, options: ReadOptions) -> Array:
             for role in "clock", *PARTS[3:]:
                 roles.pop(role, None)
         elif "clock" in roles:
-            parts |= read_parts(grid, roles["clock"], [CLOCK], _padded(roles["clock"].words))
-    parts |= {role: _whole(grid, column, role) for role, column in roles.items() if role not in ("date", "clock")}
+            parts |= read_parts(grid, roles["clock"], [CLOCK], _clock_words(grid, roles["clock"]))
+    parts |= {role: _whole(grid, c, role) for role, c in roles.items() if role not in ("date", "clock", "half")}
+    if "half" in roles and "hour" in parts:
+        parts["hour"] = of_24(parts["hour"], _is_afternoon(grid, roles["half"]))
+    else:
+        roles.pop("half", None)
     if "a" in parts:
         parts = _ordered(grid, roles["date"], parts, options)
     times = assemble(parts)
@@ -94,8 +98,21 @@ def _whole(grid: Grid, column: Column, role: str) -> Array:
     return np.array(values)[column.codes]
 
 
-def _padded(words: Array) -> Array:
-    """A spreadsheet saves the time 0030 as 30."""
+def _is_afternoon(grid: Grid, column: Column) -> Array:
+    letters = np.array([word[:1].lower() for word in column.words])
+    if (unknown := ~np.isin(letters, ["a", "p"])).any():
+        raise grid.cell_error(column, int(unknown.argmax()), "is neither AM nor PM; mend it")
+    return (letters == "p")[column.codes]
+
+
+def _clock_words(grid: Grid, column: Column) -> Array:
+    words = column.words
+    if is_decimal_hours(column):
+        grid.warnings.append(f"the times in {column.name} are read as decimal hours; if not so, give --time-format")
+        hours = pd.to_numeric([word.replace(",", ".") for word in words], errors="coerce")
+        minutes = np.nan_to_num(np.round(60 * hours), nan=-1, posinf=-1, neginf=-1).clip(-1, 10**4).astype(int)
+        return np.array([f"{m // 60}:{m % 60:02}" for m in minutes], dtype=object)
+    # A spreadsheet saves the time 0030 as 30.
     longest = max(map(len, words))
     if longest <= 2 and all(word.isdecimal() and int(word) <= 24 for word in words):
         return words

@@ -45,6 +45,11 @@ def column_of(*cells):
         "time,hs\n13 Jan 2020,1.5\n13-JAN-2020 18:30,2.25\n13-JAN-2020 18:30,2.25\n",
         "52.1,4.3\ntime,hs\n2020-01-13,1.5\n2020-01-13 18:30,2.25\n",
         "time\xa0hs\n2020-01-13T00:00\xa01.5\n2020-01-13T18:30 2.25\n",
+        "date,time,AM/PM,hs\n2020-01-13,12:00,AM,1.5\n2020-01-13,06:30,PM,2.25\n",
+        "date time hs\n2020/01/13 12:00 a.m. 1.5\n2020/01/13 6:30 p.m. 2.25\n",
+        "date,time (h),hs\n2020-01-13,0.00,1.5\n2020-01-13,18.50,2.25\n",
+        "date;time;hs\n2020-01-13;0;1,5\n2020-01-13;18,5;2,25\n",
+        "date,time,hs\n2020-01-13,0.00,1.5\n2020-01-13,18.30,2.25\n",
         "time,hs\n202001130000,15e-1\n202001131830,+2.25\n",
     ],
 )
@@ -90,7 +95,9 @@ def test_times_in_a_given_format(read, cells, options):
     assert read("t,hs\n" + cells, **options).times.astype(str).tolist() == TIMES
 
 
-@pytest.mark.parametrize("code", ["99.00", "999", "-99.9", "-9999", "MM", "NA", "#N/A", "9.96921e36", ""])
+@pytest.mark.parametrize(
+    "code", ["9.999", "-777", "-7999", "99.00", "999", "-99.9", "-9999", "MM", "NA", "#N/A", "9.96921e36", ""]
+)
 def test_a_missing_code_is_applied_and_reported(read, code):
     record = read(column_of(code, 1.5, code, 2.5))
     np.testing.assert_equal(record.column("hs"), [NAN, 1.5, NAN, 2.5])
@@ -102,6 +109,30 @@ def test_a_code_among_the_real_values_is_kept(read):
     assert read(column_of(1, 2, 99), not_missing=("99",)).column("hs")[2] == 99
     near = read(column_of(1004.5, 1005.5, "999.0"))
     assert (near.column("hs")[2], "--missing=999.0" in near.warnings[0]) == (999, True)
+
+
+def test_an_unknown_code_far_from_the_rest_is_kept_with_a_warning(read):
+    ordinary = np.linspace(1, 2, 30).round(2)
+    assert read(column_of(*ordinary)).warnings == []
+    [warning] = read(column_of(-555, *ordinary)).warnings
+    assert "--missing=-555" in warning
+
+
+def test_values_with_a_flag_can_be_left_out(read):
+    text = column_of(1.5, "1.7M", "-99.0N", "1.9M", 2.5, 3.5, 4.5)
+    with pytest.raises(InputError, match=r"line 3.*--missing M"):
+        read(text)
+    record = read(text, missing=("M", "N"))
+    np.testing.assert_equal(record.column("hs"), [1.5, NAN, NAN, NAN, 2.5, 3.5, 4.5])
+    assert "hs: a value flagged M read as missing in 2 rows" in record.warnings
+
+
+@pytest.mark.parametrize("separator", ["\t", ";", " "])
+def test_hundreds_beside_a_point_and_three_digits_are_asked_about(read, separator):
+    text = "n hs\n1 950\n2 1.025\n".replace(" ", separator)
+    with pytest.raises(InputError, match="--decimal"):
+        read(text)
+    assert read(text, decimal="comma").column("hs").tolist() == [950, 1025]
 
 
 @pytest.mark.parametrize("cells", [("1.234,5", "-2.000"), ("1,234.5", "−2,000"), ("1 234,5", "-2 000")])
