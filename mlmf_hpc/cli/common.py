@@ -53,8 +53,11 @@ def numbers(text: str | None, option: str) -> list[float]:
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[None]:
+def writing(path: Path, *sources: Path | None) -> Iterator[None]:
+    """`sources` are the files that the command read."""
     try:
+        if path.exists() and any(source and path.samefile(source) for source in sources):
+            raise InputError(f"{path} is this command's input, and would be lost; give --output another name")
         yield
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}; choose another place") from None

@@ -43,7 +43,7 @@ def storms(
     else:
         chosen = select(file, reading, names_in(columns), peaks, gap, window, second)
     if output and chosen.times is not None:
-        with writing(output):
+        with writing(output, file, second):
             export.write_columns([{"time": chosen.times, **chosen.columns}], output)
     emit(events.Storms.of(chosen), as_json, fit_tables.of_storms)
 
@@ -77,7 +77,7 @@ def joint(
     values = dict(zip(names, point, strict=False))
     both, either = model.return_periods(values) if values else (None, None)
     if output and years is not None:
-        with writing(output):
+        with writing(output, file):
             export.write_columns(model._blocks(years, seed), output)
     answers = JointAnswers(curves, values or None, both, either, str(output) if output else None)
     save_plots(map(fit_plots.of_curves, [answers] if curves else []), plots, plot_format)

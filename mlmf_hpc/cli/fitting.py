@@ -1,6 +1,7 @@
 """`mlmf fit`: distributions and dependence, from a measured record."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -22,7 +23,7 @@ from mlmf_hpc.cli.selecting import (
     seconds,
     select,
 )
-from mlmf_hpc.errors import InputError
+from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.observations.options import ReadOptions
 
 app = typer.Typer(name="fit", help="Fit extremes and their dependence to a measured record.", no_args_is_help=True)
@@ -64,14 +65,13 @@ def gev(
     block = block or ("year" if events.step_seconds(record, column) < 100 * events.DAY else "none")
     chosen = events.rows(record, [column]) if block == "none" else events.maxima(record, column, block)
     # The maxima of successive years come at any time in them, so their spacing says little.
-    rate = per_year or (1.0 if block == "none" and (chosen.per_year or 1) < 3 else chosen.per_year)
-    if not per_year and not chosen.per_year:
-        chosen.warnings.append(
-            "the record has no times, so each row counts as a year's maximum; if not, give --per-year"
-        )
+    if block == "none" and (chosen.per_year or 1) < 3:
+        untimed = ["the record has no times, so each row counts as a year's maximum"] * (not chosen.per_year)
+        chosen = replace(chosen, per_year=per_year or 1.0, rate_doubts=untimed)
+    chosen = chosen.at_rate(per_year)
     fit = fit_gev(chosen.columns[column])
-    document = fits.tail_fit(fit, chosen, rate, numbers(periods, "--return-periods"))
-    save_plots(_plots({column: (fit, fit.values, rate)}, {}), plots, plot_format)
+    document = fits.tail_fit(fit, chosen, chosen.per_year, numbers(periods, "--return-periods"))
+    save_plots(_plots({column: (fit, fit.values, chosen.per_year)}, {}), plots, plot_format)
     emit(document, as_json, fit_tables.of_tail)
 
 
@@ -101,8 +101,9 @@ def gpd(
         chosen = events.peaks(record, [column], threshold, apart, 0, None)
     else:
         chosen = events.rows(record, [column])
-    fit, rate = fit_gpd(chosen.columns[column], threshold), per_year or chosen.per_year
-    rate = rate and rate * len(fit.values) / chosen.count
+    chosen = chosen.at_rate(per_year)
+    fit = fit_gpd(chosen.columns[column], threshold)
+    rate = chosen.per_year and chosen.per_year * len(fit.values) / chosen.count
     document = fits.tail_fit(fit, chosen, rate, numbers(periods, "--return-periods"))
     save_plots(_plots({column: (fit, chosen.columns[column], rate)}, {}), plots, plot_format)
     emit(document, as_json, fit_tables.of_tail)
@@ -177,21 +178,28 @@ def joint(
     from mlmf_hpc.report import fit_tables
 
     names = list(dict.fromkeys([*names_in(columns), *filter(None, [period])]))
-    chosen = select(file, reading, names, peaks, gap, window, second).complete()
-    if not (rate := per_year or chosen.per_year):
+    chosen = select(file, reading, names, peaks, gap, window, second).complete().at_rate(per_year)
+    if not chosen.per_year:
         chosen.warnings.append("the record has no times, so each row counts as a year; if not so, give --per-year")
+    if peaks is not None and (others := [name for name in names[1:] if name != period]):
+        chosen.warnings.append(
+            f"{some(others)}: fitted only in storms of {names[0]} above {peaks:g}. High values at other times are "
+            "left out, so return levels here and in a campaign can be below the site's own"
+        )
+    if rescaled := _rescalings(rescale or []):
+        chosen.warnings.append(f"{some(rescaled)}: rescaled in {output}; the levels and plots shown are from before")
     model = JointModel.fit(
         chosen.columns,
-        rate or 1.0,
+        chosen.per_year or 1.0,
         period=period,
         margins=margins,
         dependence=dependence,
         tail=tail,
-        rescale=_rescalings(rescale or []),
+        rescale=rescaled,
         source=file.name,
     )
     assert model._parts
-    with writing(output):
+    with writing(output, file, second):
         model.save(output)
     document = fits.joint_fit(model, model._parts, chosen, str(output))
     tails = {

@@ -20,7 +20,9 @@ Peaks = Annotated[
 Gap = Annotated[str, typer.Option("--gap", help="Exceedances at most this far apart are one storm.")]
 Window = Annotated[str, typer.Option("--window", help="Other columns give their maximum within this of a peak.")]
 Second = Annotated[Path | None, typer.Option("--second", metavar="FILE", help="A record with the other columns.")]
-PerYear = Annotated[float | None, typer.Option("--per-year", min=1e-9, help="Events in a year, if there are no times.")]
+PerYear = Annotated[
+    float | None, typer.Option("--per-year", min=1e-9, help="Events in a year: rows, or storms of a series.")
+]
 
 
 def seconds(text: str, option: str) -> float:
@@ -52,4 +54,9 @@ def select(
             raise InputError("--second pairs another record with storm peaks, so it needs --peaks")
         return events.rows(record, names)
     times = seconds(gap, "--gap"), seconds(window, "--window")
-    return events.peaks(record, names, peaks, *times, read_record(second) if second else None)
+    try:
+        other = read_record(second) if second else None
+    except InputError as error:
+        note = ". Options apply only to the first file, so mend this one instead" if "--" in str(error) else ""
+        raise InputError(f"{error}{note}") from None
+    return events.peaks(record, names, peaks, *times, other)

@@ -3,6 +3,7 @@
 Times are datetime64, and values are NaN where missing.
 """
 
+import calendar
 from dataclasses import dataclass
 from typing import Literal
 
@@ -13,9 +14,13 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError
 
 YEAR_SECONDS = 365.25 * 86400
+LEAST_COVERAGE = 0.8
 NEIGHBOURS = 11
 # A step this much longer than the usual one still is no gap: months differ in length, and clocks jitter.
 SLACK = 1.5
+# Between uneven values that are less than a day apart, this many usual steps are a gap.
+UNEVEN_SLACK = 10
+DAY_SECONDS = 86400
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +36,9 @@ class Peaks:
     values: Array
 
 
-def block_maxima(times: Array, values: Array, block: Literal["year", "month"], least_coverage: float = 0.8) -> Maxima:
+def block_maxima(
+    times: Array, values: Array, block: Literal["year", "month"], least_coverage: float = LEAST_COVERAGE
+) -> Maxima:
     """The largest value of each calendar block. `dropped` names, as 1996 or 1996-02, those covered too little."""
     if not 0 <= least_coverage <= 1:
         raise InputError(f"the least coverage of a block must be between 0 and 1, not {least_coverage}")
@@ -41,12 +48,8 @@ def block_maxima(times: Array, values: Array, block: Literal["year", "month"], l
     blocks = _as_times(seconds).astype("datetime64[Y]" if block == "year" else "datetime64[M]")
     every = np.arange(blocks[0], blocks[-1] + 2)
     edges = _as_seconds(every)
-    spans = _spans(seconds)
-    # The time covered up to each edge, so that a value's span is shared among the blocks that it crosses.
-    last = (np.searchsorted(seconds, edges, "right") - 1).clip(0)
-    covered = (np.cumsum(spans) - spans)[last] + np.clip(edges - seconds[last], 0, spans[last])
     which = (blocks - blocks[0]).astype(np.int64)
-    coverage = np.diff(covered) / np.diff(edges)
+    coverage = np.diff(_covered(seconds, edges)) / np.diff(edges)
     if len(which) > 1 and np.median(np.diff(seconds)) > 0.75 * np.diff(edges).min():
         coverage[:] = 1  # About one value to a block: these are maxima already, whatever day they fell on.
     enough = (coverage >= least_coverage - 1e-9) & (np.bincount(which) > 0)
@@ -81,16 +84,68 @@ def observed_years(times: Array, values: Array) -> float:
     return float(_spans(_valid(times, values)[0]).sum() / YEAR_SECONDS)
 
 
+def window_coverage(peak_times: Array, other_times: Array, other_values: Array, window_seconds: float) -> Array:
+    """The share of the window round each peak that the other record covers."""
+    seconds, peaks = _valid(other_times, other_values)[0], _as_seconds(peak_times)
+    if not len(seconds) or not window_seconds:
+        return np.ones(len(peaks))
+    before, after = (_covered(seconds, peaks + side * window_seconds) for side in (-1, 1))
+    return (after - before) / (2 * window_seconds)
+
+
+def thin_months(times: Array, values: Array) -> list[str]:
+    """The months of the year that have well under half the data of the fullest."""
+    seconds = _valid(times, values)[0]
+    if len(seconds) < 2:
+        return []
+    first, last = _as_times(seconds[[0, -1]]).astype("datetime64[M]")
+    every = np.arange(first, last + 2)
+    edges = _as_seconds(every)
+    years = np.bincount(every[:-1].astype(np.int64) % 12, np.diff(_covered(seconds, edges)) / np.diff(edges), 12)
+    return [calendar.month_abbr[month + 1] for month in range(12) if years[month] < 0.45 * years.max()]
+
+
+def is_event_list(times: Array, values: Array) -> bool:
+    """Whether the values are events at uneven times, between which a gap cannot be told from a calm spell."""
+    return _is_event_list(*_steps(np.unique(_valid(times, values)[0])))
+
+
+def _steps(seconds: Array) -> tuple[Array, Array]:
+    """Between distinct times, each with the usual step near it."""
+    steps = np.diff(seconds)
+    near = pd.Series(steps).rolling(NEIGHBOURS, center=True, min_periods=1)
+    return steps, near.quantile(0.5, interpolation="lower").to_numpy()
+
+
+def _is_uneven(steps: Array, usual: Array) -> bool:
+    """A sampled series repeats its step. Gaps make some longer, but few are much shorter."""
+    if len(steps) < 3:
+        return False
+    return bool(np.mean(abs(steps - usual) <= usual / 10) < 0.5 and np.mean(steps < 0.9 * usual) > 0.15)
+
+
+def _is_event_list(steps: Array, usual: Array) -> bool:
+    return bool(_is_uneven(steps, usual) and np.median(steps) > DAY_SECONDS)
+
+
 def _spans(seconds: Array) -> Array:
     """The time that each value stands for: up to the next, or one sampling interval where a gap follows."""
     spans = np.zeros(len(seconds))
     distinct = np.flatnonzero(np.diff(seconds, append=np.inf) > 0)
     if len(distinct) > 1:
-        steps = np.diff(seconds[distinct])
-        near = pd.Series(steps).rolling(NEIGHBOURS, center=True, min_periods=1)
-        usual = near.quantile(0.5, interpolation="lower").to_numpy()
-        spans[distinct] = np.append(np.where(steps <= SLACK * usual, steps, usual), usual[-1])
+        steps, usual = _steps(seconds[distinct])
+        if _is_event_list(steps, usual):
+            spans[distinct] = np.append(steps, steps.mean())
+        else:
+            longest = UNEVEN_SLACK * np.maximum(usual, np.median(steps)) if _is_uneven(steps, usual) else SLACK * usual
+            spans[distinct] = np.append(np.where(steps <= longest, steps, usual), usual[-1])
     return spans
+
+
+def _covered(seconds: Array, ends: Array) -> Array:
+    """The time covered up to each end. A value's span counts on both sides of one that it crosses."""
+    spans, last = _spans(seconds), (np.searchsorted(seconds, ends, "right") - 1).clip(0)
+    return (np.cumsum(spans) - spans)[last] + np.clip(ends - seconds[last], 0, spans[last])
 
 
 def _largest(groups: Array, values: Array) -> Array:

@@ -18,7 +18,8 @@ def of_storms(storms: Storms) -> list[Block]:
 
 def of_tail(fit: TailFit) -> list[Block]:
     above = "" if fit.threshold is None else f" above {fit.threshold:g}"
-    heading = f"{fit.distribution.upper()} of {fit.count:,} values{above} ({fit.events}); nllh {fit.nllh:.4f}"
+    rate = f", {short(fit.events_per_year)} a year" if fit.events_per_year else ""
+    heading = f"{fit.distribution.upper()} of {fit.count:,} values{above}{rate} ({fit.events}); nllh {fit.nllh:.4f}"
     levels = [[f"{level.period:,.10g}", with_error(level.value, level.ci95)] for level in fit.return_levels]
     values = {name: getattr(fit, name) for name in fit.standard_errors}
     return [

@@ -43,3 +43,19 @@ def test_observed_time_leaves_out_gaps_and_follows_the_sampling_interval():
     times = hours([*range(0, 3000, 3), *range(3000, 4000), *range(9000, 9500)])
     assert observed_years(times, np.ones(len(times))) * 8766 == pytest.approx(4500, abs=3)
     assert observed_years(times, np.full(len(times), np.nan)) == 0
+
+
+@pytest.mark.parametrize("count", [20, 200])
+@pytest.mark.parametrize("season", [1, 0.4])
+def test_a_list_of_storms_stands_for_the_time_from_its_first_to_its_last(count, season):
+    rng, years = np.random.default_rng(0), count // 5
+    for _ in range(100):
+        times = hours(np.sort(8766 * (rng.integers(years, size=count) + season * rng.random(count))).astype(int))
+        assert observed_years(times, np.ones(count)) == pytest.approx(np.ptp(times).astype(int) / 8766 / 3600, rel=0.06)
+
+
+@pytest.mark.parametrize("kept", [1, 0.7, 0.3])
+def test_a_long_gap_is_left_out_though_other_values_are_missing_at_random(kept):
+    steps = np.r_[0:20_000, 60_000:80_000]
+    times = hours(steps[np.random.default_rng(0).random(len(steps)) < kept])
+    assert len(times) - 1 <= observed_years(times, np.ones(len(times))) * 8766 <= 40_001
