@@ -28,6 +28,17 @@ def read(path, **keys):
         ("o.csv", "t;y\ns;m\n0;1,5\n1;2,5\n", {}, 2.5),
         ("o.dat", "x y\n10 1\n6 2\n0 4\n", {"coordinates": ["x"], "at": [3]}, 3),
         ("o.dat", "1 2\n3 4\n", {"variable": 2, "index": {"rows": 0}}, 2),
+        ("o.csv", "time,1000,2500\n0,0.1,0.2\n60,1.5,0.7\n", {"variable": 2, "over_time": "max"}, 1.5),
+        ("o.csv", "time,1000,2500\n0,0.1,0.2\n60,1.5,0.7\n", {"variable": "2500"}, 0.7),
+        ("o.csv", ",0,1\n0,0.1,0.2\n1,0.5,0.7\n", {"variable": 3, "over_time": "max"}, 0.7),
+        ("o.tek", "BL01\n3 2\n0 0.1\n60 1.5\n120 0.4\n", {"variable": 2, "over_time": "max"}, 1.5),
+        ("o.txt", "time\ty\n0\t0,25\n60\t1,75\n", {}, 1.75),
+        ("o.txt", "0 0,25\n60 1,75\n", {"variable": 2}, 1.75),
+        ("o.txt", "0, 25\n60, 75\n", {"variable": 2}, 75),
+        ("o.csv", "t,y\n0,25\n1,75\n", {}, 75),
+        ("o.txt", "time\twater level\n0\t0.25\n", {"variable": "water level"}, 0.25),
+        ("o.csv", "station,time,y\nA,2020-01-01 00:00,1\nA,2020-01-01T01:00:00Z,2\n", {"over_time": "min"}, 1),
+        ("o.txt", "date time y\n2020/01/01 00:00 1\n2020/01/01 01:00 2\n", {"over_time": "min"}, 1),
     ],
 )
 def test_text_is_read_as_programs_write_it(tmp_path, name, content, keys, value):
@@ -47,6 +58,9 @@ def test_text_is_read_as_programs_write_it(tmp_path, name, content, keys, value)
         ("o.txt", "t y\n0 1\n1 *****\n", {}, "line 3: '.....' is not a number"),
         ("o.txt", "t y\n0 1\n1\n", {}, "cut short"),
         ("o.txt", "x y\n0 1\n1 2\n", {"coordinates": ["x"], "at": [2]}, "covers 0 to 1"),
+        ("o.txt", "x y\n0 1\n", {"coordinates": ["x"], "at": [5000]}, "covers 0 to 0"),
+        ("o.txt", "0,25\n1,75\n", {"variable": 1}, "one number or two"),
+        ("o.txt", "t y\n0 1\nNormal end of run, ok\n", {}, "line 3.*only comments may follow"),
         ("o.txt", "", {}, "is empty"),
         ("o.nc", "CDF\x01 and no more", {}, "cannot be read"),
     ],
@@ -104,3 +118,27 @@ def test_plain_hdf5_is_read_with_groups_and_packing(tmp_path):
         file["out/z"] = np.array([[0, 10, 30], [20, 30, 50]], dtype="i2")
         file["out/z"].attrs["scale_factor"] = 0.1
     assert read(tmp_path / "o.h5", variable="out/z", coordinates=["out/a", "out/b"], at=[1, 2]) == pytest.approx(3)
+
+
+def test_equal_unnamed_dimensions_are_not_guessed_at(tmp_path):
+    with h5py.File(tmp_path / "o.h5", "w") as file:
+        file["x"], file["y"] = [0.0, 1.0, 2.0], np.arange(9.0).reshape(3, 3)
+    with pytest.raises(RunFailure, match="several unnamed dimensions of 3"):
+        read(tmp_path / "o.h5", coordinates=["x"], at=[0], over_time="last")
+    assert read(tmp_path / "o.h5", index={"size_3_": 0}, over_time="last") == 6
+
+
+def test_stations_do_not_pass_for_time_when_there_is_one_record(tmp_path):
+    xarray.Dataset({"y": (("time", "stations"), [[1.0, 2.0]])}).to_netcdf(tmp_path / "o.nc", engine="scipy")
+    with pytest.raises(RunFailure, match="varies along stations"):
+        read(tmp_path / "o.nc", over_time="last")
+
+
+@pytest.mark.parametrize("fill", [np.float32(9.96921e36), np.int16(-32767)])
+def test_the_default_fill_is_dry_if_it_is_declared_and_else_unwritten(tmp_path, fill):
+    with h5py.File(tmp_path / "o.h5", "w") as file:
+        file["declared"] = file["y"] = np.array([fill])
+        file["declared"].attrs["_FillValue"] = fill
+    assert read(tmp_path / "o.h5", variable="declared", dry=0) == 0
+    with pytest.raises(RunFailure, match="never written"):
+        read(tmp_path / "o.h5", dry=0)

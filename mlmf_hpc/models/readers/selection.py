@@ -14,13 +14,17 @@ from mlmf_hpc.models.readers.fields import ROWS, Field, File
 
 # netCDF leaves 9.97e36 in values that were never written.
 NEVER_WRITTEN = 9e36
+_UNWRITTEN_INTEGERS = {"i2": -32767, "i4": -2147483647}
 
 
 def values_of(field: Field, index: Mapping[str, int], what: str) -> Array:
     """The part of the field at these indices, with NaN in its dry cells."""
     raw = np.asarray(field.values[tuple(index.get(dim, slice(None)) for dim in field.dims)], dtype=float)
     dry = np.isin(raw, field.fills) | (np.isnan(raw) & bool(np.isnan(field.fills).any()))
-    if (np.abs(raw) == np.float32(9.969209968386869e36)).any():
+    unwritten = np.abs(raw) == np.float32(9.969209968386869e36)
+    if not field.fills:
+        unwritten |= raw == _UNWRITTEN_INTEGERS.get(field.values.dtype.str[1:], np.nan)
+    if (unwritten & ~dry).any():
         raise RunFailure(f"part of {what} was never written")
     if (bad := ~dry & ~(np.abs(raw) < NEVER_WRITTEN)).any():
         raise RunFailure(f"{what} is {raw[bad].flat[0]}")
@@ -47,7 +51,9 @@ def locate(file: File, reader: Reader, output: str) -> dict[str, float]:
         if not ((steps > 0).all() or (steps < 0).all()):
             raise RunFailure(f"{reader.coordinates[0]} in {file.name} must rise or fall from each point to the next")
         position = positions.along(axes[0].reshape(-1, 1), reader.at)
-        found += [position if size > 1 else 0.0 for size in axes[0].shape]
+        if axes[0].size == 1 and not math.isclose(axes[0].item(), reader.at[0], rel_tol=1e-6, abs_tol=1e-6):
+            position = None
+        found += [position if size == axes[0].size else 0.0 for size in axes[0].shape]
     else:
         raise RunFailure(f"the grid in {file.name} has dimensions ({some(dims)}), so {output} needs both x and y")
     if None in found:
@@ -66,14 +72,27 @@ def select(file: File, reader: Reader, output: str) -> float:
     )
 
 
+def _check_axes(file: File, field: Field, what: str, reader: Reader) -> None:
+    """Unnamed dimensions are matched to coordinates by their sizes, so equal ones could be swapped."""
+    along = {dim for name in reader.coordinates or () for dim in file.field(name).dims}
+    for dim, size in zip(field.dims, field.values.shape, strict=True):
+        if size > 1 and dim not in along and dim != dim.rstrip("_") and dim.rstrip("_") in along:
+            raise RunFailure(
+                f"{what} has several unnamed dimensions of {size}, so its coordinates could belong to any; "
+                "attach them as dimension scales, or give index in place of at"
+            )
+
+
 def reduce(file: File, field: Field, what: str, reader: Reader, output: str) -> float:
     sizes, fixed = dict(zip(field.dims, field.values.shape, strict=True)), reader.index or {}
+    _check_axes(file, field, what, reader)
     place = locate(file, reader, output)
     for dim in (*fixed, *place):
         if not -sizes.get(dim, 0) <= fixed.get(dim, 0) < sizes.get(dim, 0):
             raise RunFailure(f"{what} has dimensions {sizes}, so it has no index {fixed.get(dim, 0)} along {dim}")
     free = [dim for dim, size in sizes.items() if size != 1 and dim not in fixed and dim not in place]
-    is_time = all(reader.over_time or dim in (ROWS, "t") or "time" in dim.lower() for dim in free)
+    times = [dim for dim in sizes if dim in (ROWS, "t") or "time" in dim.lower()]
+    is_time = all(dim in times or (reader.over_time and not times) for dim in free)
     if len(free) > 1 or not is_time:
         raise RunFailure(f"{what} varies along {some(free)}; say where {output} is, with at and coordinates or index")
     if 0 in sizes.values():

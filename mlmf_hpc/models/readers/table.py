@@ -1,4 +1,4 @@
-"""Tables of numbers as programs print them: columns parted by spaces, commas or semicolons."""
+"""Tables of numbers as programs print them: columns parted by spaces, tabs, commas or semicolons."""
 
 import csv
 import re
@@ -13,6 +13,10 @@ from mlmf_hpc.models.readers.fields import ROWS, Field, File, read_text
 # Fortran writes 1.0D-3, and drops the letter when the exponent has three digits.
 _FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[dDqQ]([-+]?\d+)|([-+]\d{3}))")
 _COMMENTS = "#%!"
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
+_DATE_OR_TIME = re.compile(r"\d+[-/:]\d\d?([-/:]\d[-+\d:.TZ ]*)?")
+
+Row = tuple[int, list[str]]  # with its line
 
 
 def number(cell: str) -> float | None:
@@ -23,11 +27,39 @@ def number(cell: str) -> float | None:
         return float(f"{parts[1]}e{parts[2] or parts[3]}") if parts else None
 
 
+def _separator(line: str) -> str | None:
+    """None is any white space."""
+    if ";" in line:
+        return ";"
+    words = line.split()
+    decimal_commas = len(words) > 1 and all(_DECIMAL_COMMA.fullmatch(word) for word in words if "," in word)
+    return "," if "," in line and not decimal_commas else None
+
+
 def _cells(line: str, separator: str | None) -> list[str]:
     if separator is None:
-        return [cell.strip("\"'") for cell in line.split()]
-    cells = next(csv.reader([line.strip().removesuffix(separator)], delimiter=separator, skipinitialspace=True), [])
-    return [cell.strip().replace(",", ".") if re.fullmatch(r"[-+\d,eE ]+", cell) else cell.strip() for cell in cells]
+        cells = [cell.strip("\"'") for cell in line.split()]
+    else:
+        cells = next(csv.reader([line.removesuffix(separator)], delimiter=separator, skipinitialspace=True), [])
+    return [cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell for cell in map(str.strip, cells)]
+
+
+def _is_number(cell: str) -> bool:
+    return number(cell) is not None or "***" in cell
+
+
+def _is_row(cells: list[str]) -> bool:
+    values = sum(_is_number(cell) or bool(_DATE_OR_TIME.fullmatch(cell)) for cell in cells)
+    return 2 * values >= len(cells) and any(map(_is_number, cells))
+
+
+def _is_heading(rows: list[Row], above: list[str]) -> bool:
+    """Whether the first row only looks like one: names such as `time,1000,2500`, or a Tekal block's size."""
+    first, last = rows[0][1], rows[-1][1]
+    if len(above) == 1 < len(rows) and first[:2] == [str(len(rows) - 1), str(len(last))]:
+        return True
+    is_label = not _is_number(first[0]) and not _DATE_OR_TIME.fullmatch(first[0])
+    return is_label and (_is_number(last[0]) or bool(_DATE_OR_TIME.fullmatch(last[0]))) and len(above) != len(first)
 
 
 class Table(File):
@@ -38,32 +70,38 @@ class Table(File):
         lines = [
             (n, line.strip()) for n, line in enumerate(text.decode(read_text(path)).split("\n"), 1) if line.strip()
         ]
-        last = next((line for _, line in reversed(lines) if line[0] not in _COMMENTS), "")
-        separator = next((mark for mark in ";," if mark in last), None)
-        self._rows: list[tuple[int, list[str]]] = []
+        numeric = [line for _, line in lines if line[0] not in _COMMENTS and re.search(r"\d", line)]
+        separator = _separator(numeric[-1] if numeric else "")
+        self._rows: list[Row] = []
         above: list[list[str]] = []
         for position, line in lines:
             cells = _cells(line.lstrip(_COMMENTS), separator)
-            numeric = 2 * sum(number(cell) is not None or "***" in cell for cell in cells) >= len(cells)
-            if line[0] not in _COMMENTS and (self._rows or numeric):
+            if line[0] not in _COMMENTS and (self._rows or _is_row(cells)):
                 self._rows.append((position, cells))
             elif not self._rows:
-                above.append(cells)
+                # Between tabs, a name may hold a space.
+                above += [cells, [name.strip() for name in line.split("\t")]] if "\t" in line else [cells]
         if not self._rows:
             raise RunFailure(f"{path.name} has no rows of numbers")
+        if _is_heading(self._rows, above[-1] if above else []):
+            above.append(self._rows.pop(0)[1])
         self._width = len(self._rows[0][1])
         self._headers = [cells for cells in reversed(above) if len(cells) == self._width]
+        if separator == "," and not self._headers and all(map(_DECIMAL_COMMA.fullmatch, numeric[-len(self._rows) :])):
+            raise RunFailure(
+                f"{path.name}: {numeric[-1]} may be one number or two; write a decimal point, or name two columns"
+            )
         for position, cells in self._rows:
             if len(cells) != self._width:
                 raise RunFailure(
                     f"{path.name}, line {position}: {len(cells)} columns where the first row has {self._width}; "
-                    "was the file cut short?"
+                    + ("was the file cut short?" if _is_row(cells) else "only comments may follow the rows")
                 )
 
     def field(self, variable: str | int) -> Field:
         if isinstance(variable, int) and variable <= self._width:
             column = variable - 1
-        elif header := next((names for names in self._headers if variable in names), None):
+        elif header := next((names for names in self._headers if str(variable) in names), None):
             column = header.index(str(variable))
         elif self._width == 1 and not self._headers and isinstance(variable, str):
             raise RunFailure(f"{self.name} has no header to find {variable} by; write variable = 1")
