@@ -12,6 +12,7 @@ from mlmf_hpc.config.models import ProgramSpec
 from mlmf_hpc.config.readers import Reader
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.models import launching, readers, user_code
+from mlmf_hpc.models.mentions import mentioned_files
 from mlmf_hpc.models.protocol import Loaded, RunFailure
 from mlmf_hpc.models.rendering import Names, Templates, is_template
 from mlmf_hpc.models.template_folder import TemplateFolder
@@ -43,7 +44,7 @@ class Program:
         self._before = [compile_(word, f"{self.place}.launcher") for word in self._launcher[1:]]
         self._words = [compile_(word, f"{self.place}.command") for word in words]
         self._variables = {key: compile_(v, f"{self.place}.environment.{key}") for key, v in spec.environment.items()}
-        self._programs: dict[str, str] = {}
+        self._programs: dict[tuple[str, str | None], str] = {}
         self._hooks: dict[str, Callable[..., Any]] = {}
 
     def _reader(self, name: str, place: tuple[float, ...] | None) -> Reader:
@@ -71,12 +72,11 @@ class Program:
         for name in self._folder.files if self._folder else ():
             name = os.path.normpath(f"{self._template}/{name}")
             found[name] = folder / name
-        for position, word in enumerate(self._given):
-            beside = word.replace(" }}", "}}", 1).replace("{{ ", "{{", 1).removeprefix("{{folder}}/")
-            name = word if position == 0 and not is_template(word) else beside if word != beside else ""
-            # A program elsewhere is the site's, and may differ from site to site.
-            if name and not os.path.isabs(name) and os.path.isfile(folder / name):
-                found[os.path.normpath(name)] = folder / name
+        names = [*mentioned_files([*self._given, *map(str, self.spec.environment.values())], folder)]
+        # A program elsewhere is the site's, and may differ from site to site.
+        if not os.path.isabs(program := self._given[0]) and os.path.isfile(folder / program):
+            names.append(os.path.normpath(program))
+        found |= {name: folder / name for name in names}
         if not is_template(self._given[0]) and not os.path.isabs(self._given[0]):
             self._own(self._given[0])
         for key, hook in self._references().items():
@@ -94,20 +94,20 @@ class Program:
             raise InputError(f"{self.place}: there is no program {beside}; check its path, or build it first")
         return None
 
-    def _program(self, word: str) -> str:
-        if word not in self._programs:
-            search_path = self._variables["PATH"]({}) if "PATH" in self._variables else None
-            self._programs[word] = self._own(word) or launching.locate(word, search_path, self.place)
-        return self._programs[word]
+    def _program(self, word: str, search_path: str | None) -> str:
+        if (word, search_path) not in self._programs:
+            self._programs[word, search_path] = self._own(word) or launching.locate(word, search_path, self.place)
+        return self._programs[word, search_path]
 
     @cached_property
     def _environment(self) -> dict[str, str]:
         return launching.environment(self.spec.cores, self._launcher[0] if self._launcher else None)
 
     def load(self) -> Loaded:
+        search_path = str(self.spec.environment.get("PATH", "")) or None
         for word in (*self._launcher[:1], self._given[0]):
-            if not is_template(word):
-                self._program(word)
+            if not is_template(word) and not is_template(search_path or ""):
+                self._program(word, search_path)
         self._hooks = {key: user_code.load(hook, self.campaign.folder) for key, hook in self._references().items()}
         readers.warm_up(self.readers.values())
         return Loaded(self._run, frozenset({"seed", "workdir", "echo"}))
@@ -122,11 +122,11 @@ class Program:
         if "prepare" in self._hooks:
             self._hooks["prepare"](inputs, level, workdir)
         program, *arguments = (word(names) for word in self._words)
-        launcher = [word(names) for word in self._before]
+        own = {key: value(names) for key, value in self._variables.items()}
+        words = [*(word(names) for word in self._before), self._program(program, own.get("PATH")), *arguments]
         if self._launcher:
-            launcher = [self._program(self._launcher[0]), *launching.placement(self._launcher[0]), *launcher]
-        variables = self._environment | {key: value(names) for key, value in self._variables.items()}
-        code = launching.launch([*launcher, self._program(program), *arguments], workdir, variables, echo)
+            words = [self._program(self._launcher[0], own.get("PATH")), *launching.placement(self._launcher[0]), *words]
+        code = launching.launch(words, workdir, self._environment | own, echo)
         return self.outcome(workdir, code, inputs, level)
 
     def outcome(self, workdir: Path, code: int, inputs: Mapping[str, float], level: int) -> Any:
@@ -143,9 +143,13 @@ class Program:
         """Raise RunFailure unless the run went well."""
         if code:
             said = launching.tail(folder.path / launching.STDERR) or launching.tail(folder.path / launching.STDOUT)
-            raise RunFailure(
-                f"it {launching.describe_exit(code)}" + (f"; its last output was:\n{said}" if said else "")
-            )
+            hints = [
+                f"\n{word} is not in the run's folder; write {{{{ folder }}}}/{word}"
+                for word in self._given[1:]
+                if os.path.isfile(self.campaign.folder / word) and not os.path.exists(folder.path / word)
+            ]
+            output = f"; its last output was:\n{said}" if said else ""
+            raise RunFailure(f"it {launching.describe_exit(code)}{output}{''.join(hints)}")
 
     def read(self, folder: readers.Folder, reader: Reader, name: str) -> float:
         return folder.read(reader, name)

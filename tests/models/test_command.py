@@ -186,3 +186,43 @@ def test_a_forgotten_placeholder_is_warned_of(project):
     said = project.mlmf("run", "command/campaign.toml", "--site", "serial", "--epsilon", 0.2).stderr
     for words in "no template uses steps", "no template uses drainage", "levels 0 and 1 give the same numbers":
         assert words in said
+
+
+def commanded(project, words, **keys):
+    project.write("bin/solver", f"#!/bin/sh\n{ANSWER}\n")
+    words = [word.replace("HERE", str(project.folder)) for word in words]
+    return Campaign.load(project.file).replace(
+        outputs=["y"],
+        target={"samples": 2},
+        method={"estimator": "mc"},
+        models=[{"name": "m", "command": words, **keys}],
+    )
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["HERE/bin/solver"],
+        ["sh", "HERE/bin/solver"],
+        ["sh", "-c", "'{{ folder }}/bin/solver' {{ x }} >> '{{ folder }}/log'"],
+        ["sh", "-c", 'cd .;"{{folder}}"/bin/solver>log'],
+    ],
+)
+def test_an_edited_solver_is_noticed_however_the_command_names_it(project, words):
+    campaign = commanded(project, words)
+    project.write("log", "")
+    for _ in range(2):
+        mlmf_hpc.run(campaign, project.directory, site="serial")
+    project.edit("1", "2", "bin/solver")
+    with pytest.raises(InputError, match=r"other model code:\n.*bin/solver"):
+        mlmf_hpc.run(campaign, project.directory, site="serial")
+
+
+def test_the_path_may_be_a_template(project):
+    campaign = commanded(project, ["solver"], environment={"PATH": "{{ folder }}/bin:/bin"})
+    assert mlmf_hpc.run(campaign, project.directory, site="serial").outputs["y"].mean == 1
+
+
+def test_a_script_that_is_not_in_the_runs_folder_gets_a_hint(project):
+    with pytest.raises(ModelError, match=r"write \{\{ folder \}\}/bin/solver"):
+        mlmf_hpc.run(commanded(project, ["sh", "bin/solver"]), project.directory, site="serial")
