@@ -170,6 +170,8 @@ class Evaluator:
     def _checked(self, result: Any, count: int | None) -> Array:
         """Whatever the model returned, as rows of outputs. `count` is None unless it is vectorised."""
         names, shape = self._outputs, () if count is None else (count,)
+        if isinstance(result, tuple) and {*getattr(result, "_fields", ())} & {*names}:
+            result = result._asdict()  # type: ignore[attr-defined]
         if isinstance(result, Mapping) or hasattr(result, "keys"):
             given = [str(key) for key in result.keys()]  # noqa: SIM118 (a pandas Series iterates over values)
             if missing := [name for name in names if name not in given]:
@@ -185,7 +187,7 @@ class Evaluator:
         for name, value in zip(names, result, strict=True):
             column = np.asarray(value)
             if column.dtype.kind not in "biuf" or column.shape != shape:
-                wanted = "one number" if count is None else f"an array of {count} numbers"
+                wanted = "one real number" if count is None else f"an array of {count} real numbers"
                 raise RunFailure(f"it returned {_brief(value)} for {name}, which must be {wanted}")
             columns.append(np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else column)
         return np.stack(columns, axis=-1)
@@ -205,7 +207,9 @@ def _as_arrays(inputs: dict[str, float]) -> dict[str, Array]:
 
 
 def _brief(value: Any) -> str:
-    return f"an array of shape {value.shape}" if np.ndim(value) and hasattr(value, "shape") else repr(value)[:60]
+    if np.ndim(value) and hasattr(value, "shape"):
+        return f"an array of shape {value.shape} and type {np.asarray(value).dtype}"
+    return repr(value)[:60]
 
 
 def _users_frames(error: BaseException) -> list[traceback.FrameSummary]:

@@ -1,4 +1,5 @@
 import functools
+from collections import namedtuple
 
 import numpy as np
 import pytest
@@ -24,7 +25,13 @@ def run(tmp_path, function, outputs=("a", "b"), levels=(0,), target=None, method
 
 @pytest.mark.parametrize("vectorized", [False, True])
 @pytest.mark.parametrize(
-    "pack", [lambda a, b: {"b": b, "a": a, "more": 0}, lambda a, b: (a, b), lambda a, b: np.array([a, b])]
+    "pack",
+    [
+        lambda a, b: {"b": b, "a": a, "more": 0},
+        lambda a, b: (a, b),
+        lambda a, b: np.array([a, b]),
+        lambda a, b: namedtuple("Named", "b a")(b, a),
+    ],
 )
 def test_outputs_come_as_a_mapping_or_a_sequence(tmp_path, pack, vectorized):
     outputs = run(tmp_path, lambda inputs, level: pack(inputs["x"], 2 * inputs["x"]), vectorized=vectorized).outputs
@@ -49,10 +56,10 @@ def test_one_output_may_be_a_bare_number(tmp_path, pack, vectorized):
         (1.0, "1.0 where 2 outputs were expected"),
         (None, "None where 2 outputs"),
         ({1.0, 2.0}, "where 2 outputs"),
-        (("1", "2"), "'1' for a, which must be one number"),
+        (("1", "2"), "'1' for a, which must be one real number"),
         ((1j, 1), "1j for a"),
         ((np.complex128(1j), 1), "for a"),
-        ((np.ones(3), 1), "shape (3,) for a"),
+        ((np.ones(3), 1), "shape (3,) and type float64 for a"),
         ((np.ma.masked, 1), "returned nan for a"),
     ],
 )
@@ -63,7 +70,7 @@ def test_a_wrong_result_is_a_failure_that_says_what_was_wrong(tmp_path, value, m
 
 
 def test_a_vectorised_model_that_ignores_its_length_is_a_failure(tmp_path):
-    with pytest.raises(ModelError, match="must be an array of 1 numbers"):
+    with pytest.raises(ModelError, match="must be an array of 1 real numbers"):
         run(tmp_path, lambda inputs, level: inputs["x"].mean(), outputs=["a"], vectorized=True)
 
 
