@@ -10,13 +10,16 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.driver.study import UNSEEN_SHARE, Study, total
 from mlmf_hpc.errors import some
 from mlmf_hpc.estimators.levels import LEAST_CORRELATION, MOST_STANDARD_ERRORS, Level, bias
-from mlmf_hpc.estimators.moments import Moments
+from mlmf_hpc.estimators.moments import Moments, ratio
 from mlmf_hpc.estimators.protocol import Column, Estimate, Lengths, Variable
 
 HIGH_KURTOSIS = 100
 # An event with a chance of 1% shows in this many samples 95 times in 100.
 SAMPLES_WITHOUT_SPREAD = 300
 SAMPLES_OF_EACH_TYPE = 30
+# The most that is added to a campaign's cost to look for what only the wanted model does, and the share
+# of those runs that is near enough.
+SEARCH_SHARE, NEAR_ENOUGH = 0.1, 0.7
 
 
 def _levels(study: Study, lengths: Lengths) -> dict[Variable, Moments]:
@@ -51,14 +54,35 @@ def least_lengths(study: Study, lengths: Lengths, estimate: Estimate, tolerance:
         require(study.estimator.differences[0].columns, SAMPLES_OF_EACH_TYPE * sum(shares) / min(shares))
     if _without_spread(levels).any():
         require(study.estimator.differences[0].columns, SAMPLES_WITHOUT_SPREAD)
+    coarsest = study.estimator.differences[0].plus
+    others = sum(n * study.runs.cost(column) for column, n in lengths.items() if column != coarsest)
+    search = min(
+        _runs_to_see(study, lengths, study.wanted_variance(estimate)), SEARCH_SHARE * others / study.runs.cost(coarsest)
+    )
+    if lengths[coarsest] < NEAR_ENOUGH * search:
+        require([coarsest], search)
     return least if least == lengths else study.admissible(least)
+
+
+def _runs_to_see(study: Study, lengths: Lengths, variance: Array) -> float:
+    """How often the wanted model must run, where a cheaper one stands in for it on most samples.
+
+    An event that n runs miss may have a chance of 3 / n. If it moves the output by a standard deviation, that
+    should not move the mean by more than its standard error.
+    """
+    coarsest = study.estimator.differences[0]
+    count = coarsest.length(lengths)
+    if not any(n > count for column, n in lengths.items() if column.model != coarsest.plus.model):
+        return 0
+    spread = study.average.data.moments((coarsest,), count).variance[:, 0]
+    return min(SAMPLES_WITHOUT_SPREAD, 3 * math.sqrt(ratio(spread, variance).max()))
 
 
 def _without_spread(levels: dict[Variable, Moments]) -> Array:
     return np.all([moments.variance[:, 0] == 0 for moments in levels.values()], axis=0)
 
 
-def warnings(study: Study, lengths: Lengths) -> list[str]:
+def warnings(study: Study, lengths: Lengths, estimate: Estimate) -> list[str]:
     found, names = [], np.array(study.campaign.output_names)
     levels = _levels(study, lengths)
     for variable, moments in levels.items():
@@ -74,6 +98,16 @@ def warnings(study: Study, lengths: Lengths) -> list[str]:
             f"{some(names[constant])}: constant in all {count} samples. No spread does not prove convergence: "
             f"an event with a chance below {min(3 / count, 1):.2g} may have been missed"
         )
+    wanted = study.hierarchy.wanted
+    count = max(n for column, n in lengths.items() if column.model == wanted)
+    if count < NEAR_ENOUGH * _runs_to_see(study, lengths, estimate.variance):
+        found.append(
+            f"{wanted} ran on at most {count} samples of a level, and a cheaper model stands in for it on the rest. "
+            f"Something that only {wanted} does, such as a breach, may have been missed if its chance is below "
+            f"{min(3 / count, 1):.2g}; if there is such a thing, raise method.pilot"
+        )
+    if study.target.samples and (stored := min(study.runs.available(dict.fromkeys(lengths, 2**62)).values())) > count:
+        found.append(f"{stored:,} samples are stored and only {count:,} are used; ask for more at no cost")
     return found
 
 

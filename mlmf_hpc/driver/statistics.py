@@ -65,7 +65,9 @@ class Statistics:
         self.average = study.average if study.target.exceed is None else Average(study.runs)
         self.of_mean = of_target if self.average is study.average else self._estimate(self.average)
         self.names = np.array(study.campaign.output_names)
-        self.warnings = safeguards.warnings(study, lengths) + safeguards.level_warnings(study, of_target, self.levels)
+        self.warnings = safeguards.warnings(study, lengths, of_target) + safeguards.level_warnings(
+            study, of_target, self.levels
+        )
         self.weighting = Weighting(study, lengths) if study.runs.sampler.inputs.weighted else None
         self.warnings += self.weighting.warnings() if self.weighting else []
 
