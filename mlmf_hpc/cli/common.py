@@ -56,7 +56,7 @@ def numbers(text: str | None, option: str) -> list[float]:
 def writing(path: Path, *sources: Path | None) -> Iterator[None]:
     """`sources` are the files that the command read."""
     try:
-        if path.exists() and any(source and path.samefile(source) for source in sources):
+        if path.exists() and any(source and source.exists() and path.samefile(source) for source in sources):
             raise InputError(f"{path} is this command's input, and would be lost; give --output another name")
         yield
     except OSError as error:

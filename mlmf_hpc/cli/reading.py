@@ -73,7 +73,8 @@ def report(
     )
     records = Records.open(directory)
     made, path = records.reading(lambda records: page.report(records, request)), output or records.directory.report
-    with writing(path):
+    place = records.directory
+    with writing(path, place.manifest, place.ledger, place.campaign_file):
         path.write_text(made.html(), "utf-8", "replace")
     save_plots(made.plots, plots, plot_format)
     print(path)

@@ -22,7 +22,7 @@ from mlmf_hpc.config.schema import (
     read_toml,
 )
 from mlmf_hpc.config.target import SensitivityTarget, Target
-from mlmf_hpc.errors import some, suggest
+from mlmf_hpc.errors import InputError, some, suggest
 from mlmf_hpc.estimators import AUTO, ESTIMATORS
 from mlmf_hpc.estimators.protocol import Column, Hierarchy
 from mlmf_hpc.sampling.saltelli import SaltelliSampler
@@ -97,6 +97,8 @@ class Campaign(Year):
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a campaign file. Paths in it are relative to it."""
         file = Path(path)
+        if file.is_dir():
+            raise InputError(f"{file} is a folder; name a campaign file, or continue a campaign with `mlmf resume`")
         return cls._from_keys(read_toml(file), file.absolute().parent, file)
 
     @classmethod

@@ -62,8 +62,10 @@ def standing(records: Records) -> tuple[str, list[str]]:
     """The campaign's status, and the warnings that need no statistics."""
     status, warnings = history.state(records.directory, records.ledger), records.ledger.warnings()
     stop = records.ledger.last("stop")
-    lost = records.lengths() != records.ordered()
-    if status == "converged" and (lost or history.planned(records.ledger, records.campaign) is None):
+    if status == "converged" and history.planned(records.ledger, records.campaign) is None:
+        status = "planned"
+        warnings.insert(0, "the target or method was changed after the last run; `mlmf resume` goes on to the new one")
+    elif status == "converged" and records.lengths() != records.ordered():
         status = "incomplete"
         warnings.insert(0, "some runs are missing from the directory; `mlmf resume` runs them again")
     elif status != "converged":

@@ -154,3 +154,17 @@ def test_every_method_resumes_to_the_same_answer_and_reuses_its_runs(project, me
     project.edit("epsilon = 0.0", "epsilon = 0.")
     looser = project.run()
     assert (looser.runs, looser.outputs["y"].mean) == (before.runs, before.outputs["y"].mean)
+
+
+def test_a_plan_for_another_epsilon_is_not_taken_for_lost_runs(project):
+    project.run()
+    project.mlmf("plan", "campaign.toml", "--site", "serial", "--epsilon", 0.001)
+    result = mlmf_hpc.load_result(project.directory)
+    assert (result.status, "was changed after the last run" in result.warnings[0]) == ("planned", True)
+
+
+def test_a_lowered_count_says_that_more_runs_are_stored(project):
+    project.edit("epsilon = 0.02", "samples = 50")
+    assert project.run().warnings == []
+    project.edit("samples = 50", "samples = 10")
+    assert project.run().warnings == ["50 samples are stored and only 10 are used; ask for more at no cost"]
