@@ -95,9 +95,8 @@ class Blue:
         known, positions = _known(data, groups), [self._positions(group) for group in groups]
         design = Groups(positions, len(self._pairs))
         covariances = [entry.of_mean(entry.moments.total) for entry in known]
-        precisions = [precision(covariance) for covariance in covariances]
-        weights = design.weights(precisions, self._wanted[-1])
-        left_out = [precision(entry.of_mean(entry.moments.total - entry.moments.products)) for entry in known]
+        weights = design.weights(covariances, self._wanted[-1])
+        left_out = [entry.of_mean(entry.moments.total - entry.moments.products) for entry in known]
         parts = []
         for entry, own, by_fold in zip(known, weights, design.weights(left_out, self._wanted[-1]), strict=True):
             group, moments = entry.group, entry.moments
@@ -107,7 +106,7 @@ class Blue:
         means = [
             sum(
                 (w * entry.moments.mean).sum(axis=1)
-                for w, entry in zip(design.weights(precisions, i), known, strict=True)
+                for w, entry in zip(design.weights(covariances, i), known, strict=True)
             )
             for i in self._wanted
         ]
@@ -157,7 +156,7 @@ class Blue:
         groups = [groups[i] for i in chosen]
         design = Groups([self._positions(group) for group in groups], len(self._pairs))
         covariances = self._unit_covariances(data, run, groups)
-        scaled = [precision(c) * worth(n, sobol) for c, n in zip(covariances, counts[chosen], strict=True)]
+        scaled = [c / worth(n, sobol) for c, n in zip(covariances, counts[chosen], strict=True)]
         parts = [
             Part(np.maximum(np.einsum("oi,oij,oj->o", w, c, w), 0), costs[i], int(floor[i] or start[i]))
             for i, w, c in zip(chosen, design.weights(scaled, self._wanted[-1]), covariances, strict=True)

@@ -22,18 +22,24 @@ def _scales(matrix: Array) -> Array:
     return 1 / np.sqrt(np.maximum(diagonal, 1e-24 * diagonal.max(axis=-1, keepdims=True) + 1e-150))
 
 
+def _ridged(covariance: Array) -> Array:
+    return covariance + RIDGE * np.eye(covariance.shape[-1]) / _scales(covariance)[..., None] ** 2
+
+
 def precision(covariance: Array) -> Array:
     scales = _scales(covariance)
     outer = scales[..., :, None] * scales[..., None, :]
-    return np.linalg.inv(covariance * outer + RIDGE * np.eye(scales.shape[-1])) * outer
+    return np.linalg.inv(_ridged(covariance) * outer) * outer
 
 
-def _solve(information: Array, wanted: int) -> Array:
+def _times(matrix: Array, vector: Array) -> Array:
+    return (matrix @ vector[..., None])[..., 0]
+
+
+def _solve(information: Array, right: Array) -> Array:
     scales = 1 / np.sqrt(np.abs(np.einsum("...ii->...i", information)) + 1e-300)
     scaled = information * scales[..., :, None] * scales[..., None, :] + 1e-15 * np.eye(scales.shape[-1])
-    right = np.zeros_like(scales)
-    right[..., wanted] = scales[..., wanted]
-    return np.linalg.solve(scaled, right[..., None])[..., 0] * scales
+    return np.linalg.solve(scaled, (right * scales)[..., None])[..., 0] * scales
 
 
 class Groups:
@@ -47,20 +53,35 @@ class Groups:
         full[..., np.array(positions)[:, None], positions] = matrix
         return full
 
-    def weights(self, precisions: Sequence[Array], wanted: int) -> list[Array]:
-        """Of each group's means, given the inverses of their covariances."""
-        information = np.zeros((*precisions[0].shape[:-2], self._size, self._size))
-        for matrix, positions in zip(precisions, self._positions, strict=True):
-            information[..., np.array(positions)[:, None], positions] += matrix
-        solution = _solve(information, wanted)
-        weights = [(p @ solution[..., i, None])[..., 0] for p, i in zip(precisions, self._positions, strict=True)]
-        # Rounding may cost a little variance, but never a bias: each mean's weights must add up exactly.
-        totals, sizes = np.zeros((2, *solution.shape))
-        for own, positions in zip(weights, self._positions, strict=True):
+    def _totals(self, vectors: Sequence[Array]) -> Array:
+        """For each mean, over the groups that have it."""
+        totals = np.zeros((*vectors[0].shape[:-1], self._size))
+        for own, positions in zip(vectors, self._positions, strict=True):
             totals[..., positions] += own
-            sizes[..., positions] += np.abs(own) + 1e-300
-        missing = (np.eye(self._size)[wanted] - totals) / np.maximum(sizes, 1e-300)
-        return [own + missing[..., i] * (np.abs(own) + 1e-300) for own, i in zip(weights, self._positions, strict=True)]
+        return totals
+
+    def weights(self, covariances: Sequence[Array], wanted: int) -> list[Array]:
+        """Of each group's means, given their covariances."""
+        groups = [(_ridged(c), precision(c), i) for c, i in zip(covariances, self._positions, strict=True)]
+        information = np.zeros((*covariances[0].shape[:-2], self._size, self._size))
+        for _, inverse, positions in groups:
+            information[..., np.array(positions)[:, None], positions] += inverse
+        unit, solution = np.eye(self._size)[wanted], np.zeros(information.shape[:-1])
+        weights = [solution[..., positions] for positions in self._positions]
+        # Where models are collinear, one pass loses ten digits, and loses them differently on each processor.
+        # The second solves for what the first left over.
+        for _ in range(2):
+            weights = [
+                own + _times(p, solution[..., i] - _times(c, own))
+                for own, (c, p, i) in zip(weights, groups, strict=True)
+            ]
+            step = _solve(information, unit - self._totals(weights))
+            weights = [own + _times(p, step[..., i]) for own, (_, p, i) in zip(weights, groups, strict=True)]
+            solution = solution + step
+        # Rounding may cost a little variance, but never a bias: each mean's weights must add up exactly.
+        sizes = [np.abs(own) + 1e-300 for own in weights]
+        missing = (unit - self._totals(weights)) / np.maximum(self._totals(sizes), 1e-300)
+        return [own + missing[..., i] * size for own, size, i in zip(weights, sizes, self._positions, strict=True)]
 
     def optimise(
         self,
@@ -95,7 +116,7 @@ def _iterate(
     flat, calm = stacked.reshape(len(stacked), -1), 0
     for _ in range(MAX_ITERATIONS):
         values = worth(counts, sobol)
-        solution = _solve((values @ flat).reshape(stacked.shape[1:]), wanted)
+        solution = _solve((values @ flat).reshape(stacked.shape[1:]), np.eye(stacked.shape[-1])[wanted])
         # Each group's share of each output's variance, over its tolerance.
         loads = (
             np.maximum(((stacked * solution[:, None, :]).sum(-1) * solution).sum(-1), 0) * values[:, None] / tolerance
