@@ -9,6 +9,8 @@ from mlmf_hpc.estimators.moments import Moments, ratio, scatter
 
 # On the scale of correlations. It keeps collinear and constant regressors harmless.
 RIDGE = 1e-12
+# A sum of squares that is this small beside its terms is only rounding.
+ROUNDING = 1e-13
 
 
 class Spread(NamedTuple):
@@ -27,8 +29,15 @@ def spread(moments: Moments, weights: Array) -> Spread:
     """Of the weighted sum of the variables; `weights` is (outputs, k)."""
     centre = np.einsum("ok,ok->o", weights, moments.total[:, :-1, -1]) / moments.n
     affine = np.concatenate([weights, -centre[:, None]], axis=1)
-    squares = np.einsum("oi,foij,oj->fo", affine, moments.products, affine)
+    squares = _squares(moments, np.broadcast_to(affine, moments.products.shape[:-1]))
     return _pooled(squares * moments.n / (moments.n - 1), moments.counts, moments.n - 1)
+
+
+def _squares(moments: Moments, affine: Array) -> Array:
+    """By fold and output. They are 0 for an exact fit, whose rounding would otherwise pass for a heavy tail."""
+    squares = np.einsum("foi,foij,foj->fo", affine, moments.products, affine)
+    terms = np.einsum("foi,foii->o", affine**2, moments.products)
+    return squares * (squares.sum(axis=0) > ROUNDING * terms)
 
 
 def _pooled(squares: Array, counts: Array, most: int) -> Spread:
@@ -46,8 +55,7 @@ def held_out(moments: Moments, weights: Array, most: int) -> Spread:
     trained_on = others[..., -1]
     centre = np.einsum("fok,fok->fo", weights, others[..., :-1]) / trained_on
     affine = np.concatenate([weights, -centre[..., None]], axis=-1)
-    squares = np.einsum("foi,foij,foj->fo", affine, moments.products, affine) / (1 + 1 / trained_on)
-    return _pooled(squares, moments.counts, most)
+    return _pooled(_squares(moments, affine) / (1 + 1 / trained_on), moments.counts, most)
 
 
 def regress(moments: Moments, target: Array, first: int) -> Fit:

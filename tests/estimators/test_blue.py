@@ -60,3 +60,16 @@ def test_quantiles_and_a_budget_work(estimator, sampler):
     assert history[-1].verdict == "budget"
     assert 5e3 < study.runs.allocated() <= 1e4
     assert math.isfinite(history[-1].estimate.variance[0])
+
+
+@pytest.mark.parametrize("estimator", ["mlmf", "mfmc", "mlblue"])
+def test_rounding_does_not_move_the_mean_of_collinear_models(estimator):
+    def mean_in(unit):
+        def model(slope):
+            return lambda inputs, level: unit * (inputs["a"] + slope * inputs["b"] * (1 + 0.2 / 4**level))
+
+        inputs = {"a": problems.NORMAL, "b": problems.UNIFORM}
+        campaign = problems.two_models(model(3), model(2.5), inputs, 0.05 * unit, estimator=estimator)
+        return simulate(campaign)[1][-1].estimate.mean[0] / unit
+
+    assert [mean_in(3), mean_in(0.7)] == pytest.approx([mean_in(1)] * 2, rel=1e-12, abs=0)
