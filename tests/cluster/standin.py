@@ -108,13 +108,12 @@ class Server:
     def qstat(self, *arguments):
         if "-x" in arguments and (self.state / "no-history").exists():
             replay("qstat-x-history-off")
-        reply, code = json.loads(recorded("qstat-json-no-jobs")["stdout"]), 0
+        reply, code, complaints = json.loads(recorded("qstat-json-no-jobs")["stdout"]), 0, ""
         for name in (word for word in arguments if word[0].isdigit()):
             job = self.jobs().get(name.partition(".")[0])
             if job is None or (job["state"] == "F" and "-x" not in arguments):
                 gone = recorded("qstat-json-finished-without-x" if job else "qstat-json-unknown")
-                print(gone["stderr"], end="", file=sys.stderr)
-                code = gone["exit_code"]
+                code, complaints = gone["exit_code"], complaints + gone["stderr"]
                 continue
             model = {"Q": "queued", "R": "running", "F": "finished" if "exit" in job else "deleted-queued"}[
                 job["state"]
@@ -124,7 +123,12 @@ class Server:
             if "start" in job:
                 fields["resources_used"] = {"walltime": time.strftime("%H:%M:%S", time.gmtime(self.ran(job)))}
             fields |= {"Exit_status": job["exit"]} if "exit" in job else {}
-            reply.setdefault("Jobs", {})[name] = fields
+            # Like OpenPBS 23.06, it prints only the first job without -E, and with it passes over those that have gone.
+            if "-E" in arguments or "Jobs" not in reply:
+                reply.setdefault("Jobs", {})[name] = fields
+        if "-E" in arguments and "Jobs" in reply:
+            code, complaints = 0, ""
+        print(complaints, end="", file=sys.stderr)
         print(json.dumps(reply, indent="\t"))
         sys.exit(code)
 

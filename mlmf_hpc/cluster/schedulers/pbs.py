@@ -72,10 +72,19 @@ class Pbs(Scheduler):
         return found
 
     def _describe(self, jobs: Sequence[str], *flags: str) -> dict[str, Any]:
-        if not jobs:
-            return {}
-        done = self.run("qstat", *flags, "-f", "-F", "json", *jobs)
-        # qstat connects anew for each job, and prints valid JSON without those that it could not ask about.
+        """A reply may leave jobs out in silence, so they count as gone only once a reply has none of them."""
+        found: dict[str, Any] = {}
+        while jobs:
+            found |= self._qstat(jobs, *flags)
+            if found.keys().isdisjoint(jobs):
+                break
+            jobs = [job for job in jobs if job not in found]
+        return found
+
+    def _qstat(self, jobs: Sequence[str], *flags: str) -> dict[str, Any]:
+        # -E asks for all the jobs at once. Without it, OpenPBS 23.06 puts only the first in its JSON.
+        done = self.run("qstat", *flags, "-E", "-f", "-F", "json", *jobs)
+        # qstat prints valid JSON without the jobs that it could not ask about.
         # The exit code alone says little: it is not 0 if one job has gone, and 0 if history is off.
         complaints = [line for line in done.stderr.splitlines() if line.strip()]
         if done.returncode and not (complaints and all(re.search(_GONE, line) for line in complaints)):
