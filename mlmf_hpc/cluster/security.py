@@ -4,6 +4,7 @@ import datetime
 import importlib.util
 import os
 import socket
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -41,7 +42,9 @@ def private_dask(dashboard_port: int | None = None) -> Iterator[None]:
     settings = dict(_SETTINGS)
     if dashboard_port:
         del settings["distributed.scheduler.http.routes"]
-    with dask.config.set(settings):
+    with dask.config.set(settings), warnings.catch_warnings():
+        # Many clusters have no route to the internet. dask then rightly uses the host's name, but warns of it.
+        warnings.filterwarnings("ignore", "Couldn't detect a suitable IP address for reaching")
         yield
 
 

@@ -1,10 +1,16 @@
 """What every scheduler must do. Slurm and Grid Engine are real; PBS and LSF are the stand-in."""
 
+import errno
+import json
+import signal
+import socket
 import subprocess
+import sys
 import time
 
 import dask.config
 import pytest
+from distributed.utils import get_ip
 
 from mlmf_hpc import ClusterError, load_result
 from mlmf_hpc.cluster.fleet import Fleet
@@ -13,6 +19,7 @@ from mlmf_hpc.cluster.schedulers import SCHEDULERS
 from mlmf_hpc.cluster.schedulers.pbs import Pbs
 from mlmf_hpc.cluster.schedulers.protocol import Queued, Request, Unavailable, Usage
 from mlmf_hpc.cluster.schedulers.slurm import Slurm
+from mlmf_hpc.cluster.security import private_dask
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.ledger import Ledger
 from tests.cluster.standin import recorded
@@ -43,6 +50,45 @@ def test_a_campaign_gives_the_laptops_estimate_and_leaves_nothing_behind(project
         patch.setenv("FAST", str(project.folder))
         assert project.agrees_with_serial()
     assert result.warnings == load_result(project.folder / "serial.mlmf").warnings
+
+
+def test_every_waiting_job_is_seen_and_ctrl_c_clears_them(project, scheduler):
+    def queue():
+        return SCHEDULERS[scheduler].queue(job_name(Directory(project.directory)))
+
+    project.site(scheduler, max_jobs=3, prologue=["sleep 60"])
+    driver = project.start("run", "campaign.toml", "--site", "site.toml")
+    wait_until(lambda: len(queue()) == 3)
+    driver.send_signal(signal.SIGINT)
+    assert driver.wait(60) == 130
+    assert [event["status"] for event in project.events("stop")] == ["interrupted"]
+    assert len({event["id"] for event in project.events("job")}) == 3
+    assert not queue()
+
+
+@pytest.mark.parametrize("call", ["header()", "ThreadPoolExecutor().submit(header).result()"])
+def test_dask_jobqueue_leaves_the_programs_ctrl_c_alone_from_any_thread(call):
+    program = f"""if True:
+        import signal
+        from concurrent.futures import ThreadPoolExecutor
+        from mlmf_hpc.cluster.schedulers import SCHEDULERS
+        from mlmf_hpc.cluster.schedulers.protocol import Request
+        header = lambda: SCHEDULERS["pbs"].header({REQUEST!r})
+        signal.signal(signal.SIGINT, print)
+        {call}
+        assert signal.getsignal(signal.SIGINT) is print
+    """
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+def test_a_machine_with_no_route_to_the_internet_gets_no_warning(monkeypatch, recwarn):
+    def no_route(*_):
+        raise OSError(errno.ENETUNREACH, "Network is unreachable")
+
+    monkeypatch.setattr(socket.socket, "connect", no_route)
+    with private_dask():
+        get_ip("localhost")
+    assert not recwarn.list
 
 
 def test_a_wrong_queue_ends_at_once_with_the_schedulers_words(project, scheduler):
@@ -99,6 +145,16 @@ def test_jobs_that_qstat_could_not_describe_have_not_ended(monkeypatch, reply, c
     answer_with(monkeypatch, change, qstat=reply, qselect="qselect-by-name")
     with pytest.raises(Unavailable):
         Pbs().queue("sample")
+
+
+def test_jobs_that_qstat_passes_over_in_silence_are_asked_for_again(monkeypatch):
+    def run(self, command, *arguments):
+        live = [word for word in arguments if word in ("1.pbs", "3.pbs")]
+        reply = json.dumps({"Jobs": {job: {"job_state": "R"} for job in live[:1]}})
+        return subprocess.CompletedProcess(command, 0, "1.pbs 2.pbs 3.pbs" if command == "qselect" else reply, "")
+
+    monkeypatch.setattr(Pbs, "run", run)
+    assert Pbs().queue("sample") == {"1.pbs": Queued("running"), "3.pbs": Queued("running")}
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,10 @@ import subprocess
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any, ClassVar, Literal, NamedTuple
 
 from mlmf_hpc.config.site import Site
@@ -84,10 +87,10 @@ class Scheduler(ABC):
     def cluster_class(self) -> Iterator[Any]:
         """Without the user's jobqueue.yaml, which would supply a queue, an interface or a number of cores."""
         import dask.config
-        import dask_jobqueue
 
+        cluster = getattr(_dask_jobqueue(), self.cluster)
         with dask.config.set(jobqueue=dask.config.merge(*dask.config.defaults)["jobqueue"]):
-            yield getattr(dask_jobqueue, self.cluster)
+            yield cluster
 
     def job_options(self, request: Request) -> dict[str, Any]:
         options: dict[str, Any] = {
@@ -152,6 +155,15 @@ class Scheduler(ABC):
             raise ClusterError(
                 f"{error.filename} was not found; run this on the cluster's login node, or use --site local"
             ) from None
+
+
+@cache
+def _dask_jobqueue() -> ModuleType:
+    """Left to itself, its import makes Ctrl-C exit with code 0, and fails outside the main thread."""
+    from unittest.mock import patch
+
+    with patch("signal.signal"):
+        return import_module("dask_jobqueue")
 
 
 def words(done: subprocess.CompletedProcess[str]) -> str:
