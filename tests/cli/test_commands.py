@@ -75,6 +75,7 @@ def test_help_imports_nothing_heavy():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
 
 
+@pytest.mark.cluster
 def test_resume_remembers_the_number_of_workers(project):
     project.mlmf("run", "campaign.toml", "--workers", 1, "--epsilon", 0.2)
     said = project.mlmf("resume", "study.mlmf", "--epsilon", 0.02).stderr

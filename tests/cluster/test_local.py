@@ -29,6 +29,7 @@ def means(document):
     return {name: output["mean"] for name, output in document["outputs"].items()}
 
 
+@pytest.mark.cluster
 def test_the_estimate_is_the_same_on_any_number_of_workers(project):
     serial = project.run()
     for workers in (1, 2, 4):

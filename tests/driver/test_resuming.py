@@ -16,7 +16,7 @@ def total(result):
 @pytest.mark.parametrize(
     "edits",
     [
-        [("0.02", "0.005")],
+        [("0.02", "0.01")],
         [("[0, 1]", "[0, 1, 2]"), ("[1, 4]", "[1, 4, 16]"), ("[0.05, 0.2]", "[0.05, 0.2, 0.8]")],
         [("[inputs.x]", '[method]\nestimator = "mlmc"\n[inputs.x]')],
     ],
