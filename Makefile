@@ -5,19 +5,24 @@ BIN := $(abspath $(VENV))/bin
 
 # Tests run side by side, on small matrices.
 export OPENBLAS_NUM_THREADS = 1
+# They start the command hundreds of times, and should not compile it each time.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-cluster test-wheel bench lint
+.PHONY: demo docs test test-slow test-cluster test-wheel bench lint
 
 demo: $(VENV)/usable
 	rm -rf demo
-	$(BIN)/mlmf init wave demo
+	$(BIN)/mlmf init town demo
 	cd demo && $(BIN)/mlmf run campaign.toml
-	$(BIN)/mlmf report demo/wave.mlmf
+	$(BIN)/mlmf report demo/town.mlmf
 
 test: $(VENV)/installed
-	$(BIN)/pytest -n auto --maxprocesses 4 -q
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -q
 
-# Needs root, and the schedulers that tests/cluster/slurm.sh and sge.sh start.
+test-slow: $(VENV)/installed
+	$(BIN)/pytest -m slow -n auto --maxprocesses 4 --dist worksteal -q
+
+# Needs root, and the schedulers that tests/execution/slurm.sh and sge.sh start.
 test-cluster: $(VENV)/installed
 	$(BIN)/pytest -m cluster -n 3 --dist loadgroup -q
 
@@ -27,6 +32,10 @@ test-wheel: $(VENV)/installed
 
 bench: $(VENV)/installed
 	$(BIN)/pytest -m benchmark -q -s --timeout 3600 $(ONLY:%=-k %) tests/benchmarks
+
+docs: $(VENV)/installed
+	$(BIN)/python -m tests.docs.settings_page > docs/settings.md
+	$(BIN)/mkdocs build
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

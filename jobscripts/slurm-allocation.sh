@@ -24,7 +24,8 @@ prologue() {
 }
 # End of settings
 
-# A chain of successors ends here, whatever happens.
+# Each job queues a successor job to continue the campaign. This is the most jobs in that chain.
+# A judgement: enough for months of one-day jobs, but a job that keeps crashing cannot resubmit for ever.
 max_links=100
 
 set -e
@@ -38,7 +39,7 @@ prologue
 set +e
 
 # The successor is queued now, so that it also takes over if this job is killed without warning.
-# Its number goes in its script, since sites and directives differ in what environment they hand on.
+# Its position in the chain is written into its script, since not every site passes on environment variables.
 link=1
 successor=
 if ((link < max_links)); then
@@ -47,15 +48,17 @@ if ((link < max_links)); then
         echo "No successor could be submitted. If this job runs out of time, submit it again."
 fi
 
-srun --ntasks-per-node=1 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" --no-kill --kill-on-bad-exit=0 --wait=0 \
+# With --overlap the workers hold no CPUs, so each MPI run can get its own.
+MLMF_JOB_OVERLAPS=1 srun --overlap --ntasks-per-node=1 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
+    --no-kill --kill-on-bad-exit=0 --wait=0 \
     "$python" -P -m mlmf_hpc worker "$directory" --wait 180 "${worker_options[@]}" &
 
 trap : TERM
 "$python" -P -m mlmf_hpc "${arguments[@]}"
 code=$?
 
-# Only a driver that ran out of time, or was told to end by the scheduler, is succeeded.
-# The walltime may cut this question short, so no answer keeps the successor.
+# Keep the successor only if the driver ran out of time (code 3) or was terminated by the scheduler (143).
+# The walltime may interrupt the status command, so the successor is also kept if that prints nothing.
 ended=1
 if ((code == 3 || code == 143)); then
     status="$("$python" -P -m mlmf_hpc status "$directory" --json)"

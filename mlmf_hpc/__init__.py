@@ -1,4 +1,7 @@
-"""Multilevel multifidelity Monte Carlo on laptops and clusters."""
+"""Multilevel multifidelity Monte Carlo on laptops and clusters.
+
+Make a `Campaign`, pass it to `run`, and read the `Result`. `open` gives all that can be done with its directory.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -7,32 +10,53 @@ from mlmf_hpc.errors import ClusterError, InputError, MlmfError, ModelError
 from mlmf_hpc.version import __version__
 
 if TYPE_CHECKING:
+    from mlmf_hpc.api.answers import Answer
+    from mlmf_hpc.api.campaigns import check, copy_example, load_result, plan, run, sensitivity, submit
+    from mlmf_hpc.api.directories import CampaignDirectory
+    from mlmf_hpc.api.directories import open as open
+    from mlmf_hpc.api.records import Record, read_record
+    from mlmf_hpc.api.results import Field, Output, Result
     from mlmf_hpc.config.campaign import Campaign
-    from mlmf_hpc.driver.joint import JointModel
-    from mlmf_hpc.driver.result import Result
-    from mlmf_hpc.driver.session import run
-    from mlmf_hpc.driver.summary import load_result
+    from mlmf_hpc.fitting.joint_model import JointModel
 
+# `open` is public too. It is left out so that `from mlmf_hpc import *` does not hide Python's own.
 __all__ = [
+    "Answer",
     "Campaign",
+    "CampaignDirectory",
     "ClusterError",
+    "Field",
     "InputError",
     "JointModel",
     "MlmfError",
     "ModelError",
+    "Output",
+    "Record",
     "Result",
     "__version__",
+    "check",
+    "copy_example",
     "load_result",
+    "plan",
+    "read_record",
     "run",
+    "sensitivity",
+    "submit",
 ]
 
 # Imported on first use, so that `mlmf --help` and the workers do not wait for what they do not need.
 _HOMES = {
-    "Campaign": "config.campaign",
-    "JointModel": "driver.joint",
-    "Result": "driver.result",
-    "load_result": "driver.summary",
-    "run": "driver.session",
+    name: module
+    for module, names in {
+        "api.answers": ["Answer"],
+        "api.campaigns": ["check", "copy_example", "load_result", "plan", "run", "sensitivity", "submit"],
+        "api.directories": ["CampaignDirectory", "open"],
+        "api.records": ["Record", "read_record"],
+        "api.results": ["Field", "Output", "Result"],
+        "config.campaign": ["Campaign"],
+        "fitting.joint_model": ["JointModel"],
+    }.items()
+    for name in names
 }
 
 
@@ -43,4 +67,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    return [*__all__, "open"]

@@ -4,25 +4,57 @@ import difflib
 import signal
 from collections.abc import Iterable
 
+# A judgement: two swapped letters in six give 0.83 by difflib's ratio.
+_MISSPELT = 0.8
+_SUGGESTED = 0.6  # difflib's own default
+
 
 class MlmfError(Exception):
-    """Any failure that mlmf-hpc can explain."""
+    """Any failure that mlmf-hpc can explain.
+
+    Examples
+    --------
+    >>> issubclass(mlmf.ModelError, mlmf.MlmfError)
+    True
+    """
 
     exit_code = 1
 
 
 class InputError(MlmfError, ValueError):
-    """A file, an option or a directory is wrong; nothing was run."""
+    """A file, an option or a directory is wrong; nothing was run.
+
+    Examples
+    --------
+    >>> campaign.replace(epsilom=0.1)
+    Traceback (most recent call last):
+    mlmf_hpc.errors.InputError: campaign: epsilom is not a known keyword; did you mean epsilon?
+    """
 
     exit_code = 2
 
 
 class ModelError(MlmfError):
-    """A run failed on every attempt."""
+    """A run failed on every attempt. The other runs are stored.
+
+    Examples
+    --------
+    >>> mlmf.run(campaign.replace(models=[lambda height, level: height / 0]), "broken.mlmf", site="serial")
+    Traceback (most recent call last):
+    mlmf_hpc.errors.ModelError: ...ZeroDivisionError...
+    """
 
 
 class ClusterError(MlmfError):
-    """The workers, the scheduler or the disk failed."""
+    """The workers, the scheduler or the disk failed. The same call continues once that is fixed.
+
+    Examples
+    --------
+    >>> try:
+    ...     result = mlmf.run(campaign, "study.mlmf", site="serial")
+    ... except mlmf.ClusterError as error:
+    ...     print(error)
+    """
 
 
 class Interrupted(KeyboardInterrupt):
@@ -40,16 +72,26 @@ class Cancelled(MlmfError):
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
-    """The cure for an unknown name: the nearest known one, or the choices."""
+    """Advice for an unknown name: the closest known name, or else the list of choices."""
     names = list(known)
-    by_lower_case = {name.lower(): name for name in names}
-    if near := difflib.get_close_matches(word.lower(), by_lower_case, n=1):
-        return f"did you mean {by_lower_case[near[0]]}?"
+    if near := _nearest(word, names, _SUGGESTED):
+        return f"did you mean {near}?"
     return "choose from " + some(names, 20) if names else "there is none to choose from"
 
 
+def misspelt(word: str, known: Iterable[str]) -> str | None:
+    """The known name that this word is nearly sure to be meant for."""
+    return _nearest(word, known, _MISSPELT)
+
+
+def _nearest(word: str, known: Iterable[str], least_likeness: float) -> str | None:
+    by_lower_case = {name.lower(): name for name in known}
+    near = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=least_likeness)
+    return by_lower_case[near[0]] if near else None
+
+
 def some(names: Iterable[str], most: int = 4) -> str:
-    """A list for a message, cut short if it is long."""
+    """Join names with commas for a message, showing at most `most` of them."""
     listed = list(names)
     rest = f" and {len(listed) - most} more" if len(listed) > most else ""
     return ", ".join(listed[:most]) + rest

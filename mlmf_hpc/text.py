@@ -7,7 +7,12 @@ from mlmf_hpc.errors import InputError
 
 FALLBACK_ENCODING = "cp1252"
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+# Text in UTF-16 without a byte-order mark is recognised by its zero bytes: half of all bytes for ASCII characters,
+# against none in UTF-8. The threshold, one byte in four, is midway. The length of the sample is a judgement.
+_SAMPLE_BYTES = 2000
+_BYTES_PER_ZERO = 4
+
+# Byte-order marks. UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -18,7 +23,7 @@ _MARKS = (
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
-    """A file that the user named, of at most `limit` bytes."""
+    """Read a file that the user named. Raises InputError if it is unreadable or larger than `limit` bytes."""
     try:
         with path.open("rb") as file:
             too_large = path.stat().st_size > limit
@@ -36,8 +41,8 @@ def detect_encoding(data: bytes) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding
-    head = data[:2000]
-    if head.count(0) > len(head) // 4:
+    head = data[:_SAMPLE_BYTES]
+    if head.count(0) > len(head) // _BYTES_PER_ZERO:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
         data.decode("utf-8")

@@ -41,7 +41,7 @@ def testbed(monkeypatch):
     """`testbed("slurm")` points this test at a real scheduler, and fails if that is not running."""
 
     def use(name):
-        script = Path(__file__).parent / f"cluster/{name}.sh"
+        script = Path(__file__).parent / f"execution/{name}.sh"
         assert (TESTBEDS[name] / "env").exists(), f"start the scheduler with: bash {script} up"
         listing = subprocess.check_output(["bash", "-c", '. "$0" && env -0', TESTBEDS[name] / "env"], text=True)
         for key, _, value in (entry.partition("=") for entry in listing.split("\0")):

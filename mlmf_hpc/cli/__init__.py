@@ -8,7 +8,8 @@ from typing import Annotated
 
 import typer
 
-from mlmf_hpc.cli import data, events, fitting, queueing, reading, running
+from mlmf_hpc.api.common import IN_TERMINAL
+from mlmf_hpc.cli import data, fitting, importing, queueing, reading, running, storms
 from mlmf_hpc.errors import Interrupted, MlmfError
 from mlmf_hpc.version import __version__
 
@@ -20,7 +21,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for commands in (running, queueing, reading, data, events, fitting):
+for commands in (running, queueing, reading, importing, data, storms, fitting):
     app.add_typer(commands.app)
 
 
@@ -32,9 +33,11 @@ def _print_version(asked: bool) -> None:
 
 @app.callback()
 def _options(
+    context: typer.Context,
     version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Show the version.")] = False,
 ) -> None:
-    pass
+    IN_TERMINAL.set(True)
+    context.call_on_close(lambda: IN_TERMINAL.set(False))
 
 
 class _Stderr(logging.Handler):
@@ -57,7 +60,7 @@ def main() -> None:
 
     def interrupt(number: int, _frame: object) -> None:
         caught.append(Interrupted(number))
-        # A second signal lets the clean-up finish; a third does not.
+        # Ignore a second signal, so that the clean-up can finish. A third interrupts it.
         if len(caught) != 2:
             raise caught[0]
 
@@ -68,7 +71,7 @@ def main() -> None:
     try:
         app(prog_name="mlmf")
     except BaseException as error:
-        # Libraries turn an interrupt into errors of their own, so the signal decides.
+        # Libraries may turn an interrupt into another exception, so check whether a signal arrived.
         if caught:
             log.info("Interrupted. Stored runs are kept, and the same command continues.")
             sys.exit(caught[0].exit_code)

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
+import mlmf_hpc
 from mlmf_hpc.cli.common import Json, emit
 from mlmf_hpc.cli.selecting import RecordFile
 from mlmf_hpc.observations.options import DateOrder, Decimal, Duplicates, ReadOptions
@@ -18,43 +19,54 @@ _OPTIONS: dict[str, tuple[Any, str | None, str]] = {
     "encoding": (str, "NAME", "Such as utf-8 or cp1251."),
     "sheet": (str, "NAME", "The sheet of a workbook."),
     "separator": (str, "MARK", "One character, or comma, semicolon, tab, bar, space or none."),
-    "decimal": (Decimal, None, "The decimal mark; the other then groups thousands."),
-    "header_line": (int, "N", "The line of the names; 0 if there is none."),
+    "decimal": (Decimal, None, "The decimal mark; the other one separates thousands."),
+    "header_line": (int, "N", "The line with the column names; 0 if there is none."),
     "first_line": (int, "N", "The first line of values."),
     "last_line": (int, "N", "The last line to read."),
     "names": (list[str], "A,..", "Names for all columns."),
     "ignore": (list[str], "A,..", "Columns to leave out."),
     "time": (list[str], "A,..", "The columns of the date and time, or none."),
-    "time_format": (str, "FORMAT", "A strptime pattern, unix, excel, or such as 'hours since 1900-01-01'."),
+    "time_format": (str, "FORMAT", "A strptime pattern, unix, excel, years, or such as 'hours since 1900-01-01'."),
     "date_order": (DateOrder, None, "The order in dates like 01/02/2024."),
     "missing": (list[str], "CODE,..", "More words or numbers that mark a missing value."),
-    "not_missing": (list[str], "CODE,..", "Numbers that are real though they look like codes, or all."),
-    "where": (list[str], "COLUMN=VALUE", "Read only these rows. May be repeated."),
-    "duplicates": (Duplicates, None, "Which of the rows with one time to keep; keep keeps all."),
+    "not_missing": (list[str], "CODE,..", "Numbers or flags that are real though they look bad, or all."),
+    "where": (list[str], "COLUMN=VALUE", "Read only these rows; != for the others. May be repeated."),
+    "at": (list[str], "LON,LAT", "The place to read from a netCDF grid."),
+    "duplicates": (Duplicates, None, "Of rows with the same time, use the first or the last, or keep all."),
 }
 
 
 def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Replace a command's keyword-only `reading` by an option for each field. Put it below `@app.command()`."""
+    """Replace a command's keyword-only `reading` by an option for each field. Put it below `@app.command()`.
+
+    `second_reading` gets the same options, as --second-sheet and so on.
+    """
+    signature = inspect.signature(command, eval_str=True)
+    sets = [own for own in ("reading", "second_reading") if own in signature.parameters]
 
     @functools.wraps(command)
     def wrapper(*args: Any, **given: Any) -> None:
-        fields = {name: _field(name, given.pop(f"reading_{name}", None)) for name in _OPTIONS}
-        command(*args, **given, reading=ReadOptions(**fields))
+        options = {
+            own: ReadOptions(**{name: _field(name, given.pop(f"{own}_{name}", None)) for name in _OPTIONS})
+            for own in sets
+        }
+        command(*args, **given, **options)
 
-    signature = inspect.signature(command, eval_str=True)
-    parameters = [*(p for p in signature.parameters.values() if p.name != "reading"), *map(_parameter, _OPTIONS)]
+    parameters = [p for p in signature.parameters.values() if p.name not in sets]
+    parameters += [_parameter(own, name) for own in sets for name in _OPTIONS]
     wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return wrapper
 
 
-def _parameter(name: str) -> inspect.Parameter:
-    kind, metavar, text = _OPTIONS[name]
+def _parameter(options: str, name: str) -> inspect.Parameter:
+    (kind, metavar, text), prefix = _OPTIONS[name], options.removesuffix("reading")
     least = int(name != "header_line") if kind is int else None
-    option = typer.Option("--" + name.replace("_", "-"), metavar=metavar, help=text, min=least)
+    option = typer.Option(
+        f"--{prefix}{name}".replace("_", "-"), metavar=metavar, help=text, min=least, hidden=bool(prefix)
+    )
     annotation: Any = Annotated[kind | None, option]
-    return inspect.Parameter(f"reading_{name}", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+    return inspect.Parameter(f"{options}_{name}", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
 def _field(name: str, value: Any) -> Any:
@@ -69,7 +81,4 @@ def _field(name: str, value: Any) -> Any:
 @with_read_options
 def data(file: RecordFile, as_json: Json = False, *, reading: ReadOptions) -> None:
     """Show what a measured record holds, as it was read."""
-    from mlmf_hpc.observations.reader import read_record
-    from mlmf_hpc.report import record_tables
-
-    emit(read_record(file, reading), as_json, record_tables.of_record)
+    emit(mlmf_hpc.read_record(file, **vars(reading)), as_json)

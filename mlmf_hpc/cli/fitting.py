@@ -1,14 +1,13 @@
 """`mlmf fit`: distributions and dependence, from a measured record."""
 
-from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import typer
 
+import mlmf_hpc
 from mlmf_hpc.cli import paired
-from mlmf_hpc.cli.common import Json, Periods, PlotFormat, Plots, emit, numbers, save_plots, writing
+from mlmf_hpc.cli.common import Json, Periods, PlotFormat, Plots, emit_fit, numbers
 from mlmf_hpc.cli.data import with_read_options
 from mlmf_hpc.cli.selecting import (
     Column,
@@ -20,23 +19,13 @@ from mlmf_hpc.cli.selecting import (
     Second,
     Window,
     names_in,
-    seconds,
-    select,
+    second_record,
 )
-from mlmf_hpc.errors import InputError, some
+from mlmf_hpc.errors import InputError
 from mlmf_hpc.observations.options import ReadOptions
 
 app = typer.Typer(name="fit", help="Fit extremes and their dependence to a measured record.", no_args_is_help=True)
 app.add_typer(paired.app)
-
-
-def _plots(margins: dict[str, tuple[Any, ...]], pairs: dict[tuple[str, ...], Any]) -> Iterator[Any]:
-    from mlmf_hpc.report import fit_plots
-
-    for name, (fit, values, per_year) in margins.items():
-        yield from fit_plots.of_tail(fit, name, values, per_year)
-    for names, fit in pairs.items():
-        yield fit_plots.of_copula(fit, names)
 
 
 @app.command()
@@ -56,23 +45,9 @@ def gev(
     reading: ReadOptions,
 ) -> None:
     """The generalised extreme value distribution, of block maxima."""
-    from mlmf_hpc.driver import events, fits
-    from mlmf_hpc.extremes.univariate import fit_gev
-    from mlmf_hpc.observations.reader import read_record
-    from mlmf_hpc.report import fit_tables
-
-    record = read_record(file, reading)
-    block = block or ("year" if events.step_seconds(record, column) < 100 * events.DAY else "none")
-    chosen = events.rows(record, [column]) if block == "none" else events.maxima(record, column, block)
-    # The maxima of successive years come at any time in them, so their spacing says little.
-    if block == "none" and (chosen.per_year or 1) < 3:
-        untimed = ["the record has no times, so each row counts as a year's maximum"] * (not chosen.per_year)
-        chosen = replace(chosen, per_year=per_year or 1.0, rate_doubts=untimed)
-    chosen = chosen.at_rate(per_year)
-    fit = fit_gev(chosen.columns[column])
-    document = fits.tail_fit(fit, chosen, chosen.per_year, numbers(periods, "--return-periods"))
-    save_plots(_plots({column: (fit, fit.values, chosen.per_year)}, {}), plots, plot_format)
-    emit(document, as_json, fit_tables.of_tail)
+    record = mlmf_hpc.read_record(file, **vars(reading))
+    fit = record.fit_gev(column, block=block, per_year=per_year, return_periods=numbers(periods, "--return-periods"))
+    emit_fit(fit, as_json, plots, plot_format)
 
 
 @app.command()
@@ -91,22 +66,11 @@ def gpd(
     reading: ReadOptions,
 ) -> None:
     """The generalised Pareto distribution, of storm peaks over a threshold."""
-    from mlmf_hpc.driver import events, fits
-    from mlmf_hpc.extremes.univariate import fit_gpd
-    from mlmf_hpc.observations.reader import read_record
-    from mlmf_hpc.report import fit_tables
-
-    record, apart = read_record(file, reading), seconds(gap, "--gap")
-    if events.step_seconds(record, column) < apart:
-        chosen = events.peaks(record, [column], threshold, apart, 0, None)
-    else:
-        chosen = events.rows(record, [column])
-    chosen = chosen.at_rate(per_year)
-    fit = fit_gpd(chosen.columns[column], threshold)
-    rate = chosen.per_year and chosen.per_year * len(fit.values) / chosen.count
-    document = fits.tail_fit(fit, chosen, rate, numbers(periods, "--return-periods"))
-    save_plots(_plots({column: (fit, chosen.columns[column], rate)}, {}), plots, plot_format)
-    emit(document, as_json, fit_tables.of_tail)
+    record = mlmf_hpc.read_record(file, **vars(reading))
+    fit = record.fit_gpd(
+        column, threshold, gap=gap, per_year=per_year, return_periods=numbers(periods, "--return-periods")
+    )
+    emit_fit(fit, as_json, plots, plot_format)
 
 
 @app.command()
@@ -124,17 +88,19 @@ def copula(
     as_json: Json = False,
     *,
     reading: ReadOptions,
+    second_reading: ReadOptions,
 ) -> None:
     """The dependence of two columns, from their ranks."""
-    from mlmf_hpc.driver import fits
-    from mlmf_hpc.extremes.copula_fit import fit_copula
-    from mlmf_hpc.report import fit_tables
-
-    names = names_in(columns, 2, 2)
-    chosen = select(file, reading, names, peaks, gap, window, second).complete()
-    fit = fit_copula(chosen.columns[names[0]], chosen.columns[names[1]], family)
-    save_plots(_plots({}, {tuple(names): fit}), plots, plot_format)
-    emit(fits.dependence_fit(fit, chosen), as_json, fit_tables.of_dependence)
+    record = mlmf_hpc.read_record(file, **vars(reading))
+    fit = record.fit_copula(
+        names_in(columns),
+        family=family,
+        peaks=peaks,
+        gap=gap,
+        window=window,
+        second=second_record(second, second_reading),
+    )
+    emit_fit(fit, as_json, plots, plot_format)
 
 
 def _rescalings(entries: list[str]) -> dict[str, dict[float, float]]:
@@ -160,7 +126,9 @@ def joint(
     margins: Annotated[Literal["gpd", "gev"], typer.Option(help="gpd is empirical, with a GPD tail.")] = "gpd",
     dependence: Annotated[str, typer.Option(help="bvn, mixture, independent, or a copula's family.")] = "bvn",
     tail: Annotated[float, typer.Option(help="The share of events below the thresholds of gpd and bvn.")] = 0.95,
-    rescale: Annotated[list[str] | None, typer.Option(metavar="NAME:YEARS:VALUE", help="A better-known level.")] = None,
+    rescale: Annotated[
+        list[str] | None, typer.Option(metavar="NAME:YEARS:VALUE", help="Make a margin match a known return level.")
+    ] = None,
     per_year: PerYear = None,
     peaks: Peaks = None,
     gap: Gap = "48h",
@@ -171,39 +139,22 @@ def joint(
     as_json: Json = False,
     *,
     reading: ReadOptions,
+    second_reading: ReadOptions,
 ) -> None:
     """Margins and dependence together, as a file that a campaign names as its inputs."""
-    from mlmf_hpc.driver import fits
-    from mlmf_hpc.driver.joint import JointModel
-    from mlmf_hpc.report import fit_tables
-
-    names = list(dict.fromkeys([*names_in(columns), *filter(None, [period])]))
-    chosen = select(file, reading, names, peaks, gap, window, second).complete().at_rate(per_year)
-    if not chosen.per_year:
-        chosen.warnings.append("the record has no times, so each row counts as a year; if not so, give --per-year")
-    if peaks is not None and (others := [name for name in names[1:] if name != period]):
-        chosen.warnings.append(
-            f"{some(others)}: fitted only in storms of {names[0]} above {peaks:g}. High values at other times are "
-            "left out, so return levels here and in a campaign can be below the site's own"
-        )
-    if rescaled := _rescalings(rescale or []):
-        chosen.warnings.append(f"{some(rescaled)}: rescaled in {output}; the levels and plots shown are from before")
-    model = JointModel.fit(
-        chosen.columns,
-        chosen.per_year or 1.0,
+    record = mlmf_hpc.read_record(file, **vars(reading))
+    fit = record.fit_joint(
+        names_in(columns),
+        output,
         period=period,
         margins=margins,
         dependence=dependence,
         tail=tail,
-        rescale=rescaled,
-        source=file.name,
+        rescale=_rescalings(rescale or []),
+        per_year=per_year,
+        peaks=peaks,
+        gap=gap,
+        window=window,
+        second=second_record(second, second_reading),
     )
-    assert model._parts
-    with writing(output, file, second):
-        model.save(output)
-    document = fits.joint_fit(model, model._parts, chosen, str(output))
-    tails = {
-        n: (fit, chosen.columns[n], document.margins[n].events_per_year) for n, fit in model._parts.margins.items()
-    }
-    save_plots(_plots(tails, {tuple(pair): fit for pair, fit in model._parts.pairs.items()}), plots, plot_format)
-    emit(document, as_json, fit_tables.of_joint)
+    emit_fit(fit, as_json, plots, plot_format)

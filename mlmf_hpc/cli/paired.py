@@ -1,44 +1,20 @@
-"""`mlmf fit bivariate` and `mlmf fit mean`: an expensive column helped by a cheap one."""
+"""`mlmf fit bivariate` and `mlmf fit mean`: estimates from a high-fidelity and a low-fidelity column."""
 
-import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
-from mlmf_hpc.cli.common import Json, PlotFormat, Plots, emit, numbers, save_plots
+import mlmf_hpc
+from mlmf_hpc.cli.common import Json, PlotFormat, Plots, emit, emit_fit, numbers
 from mlmf_hpc.cli.data import with_read_options
 from mlmf_hpc.cli.selecting import RecordFile, names_in
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.observations.options import ReadOptions
 
-if TYPE_CHECKING:
-    from mlmf_hpc.driver.events import Events
-
 app = typer.Typer()
 
-MOST_LEVELS = 100
 Model = Literal["logistic", "asymmetric-logistic", "husler-reiss", "negative-logistic", "bilogistic"]
-
-
-def _maxima(file: Path, columns: str | None, output: str | None, reading: ReadOptions) -> "Events":
-    names = None if columns is None else names_in(columns, 2, 2)
-    if file.is_dir():
-        from mlmf_hpc.driver.paired_runs import paired_runs
-
-        if reading != ReadOptions():
-            raise InputError(f"{file} is a directory, so the options for reading a table do not apply; leave them out")
-        return paired_runs(file, names, output)
-
-    from mlmf_hpc.driver import events
-    from mlmf_hpc.observations.reader import read_record
-
-    record = read_record(file, reading)
-    if output:
-        raise InputError(f"--of chooses a campaign's output, but {file} is a table; leave it out")
-    if not names:
-        raise InputError(f"{file} is a table, so it needs --columns A,B, with the expensive column first")
-    return events.rows(record, names)
 
 
 @app.command()
@@ -48,33 +24,31 @@ def bivariate(
     columns: Annotated[
         str | None, typer.Option(metavar="A,B", help="Columns, or a campaign's models; the expensive one first.")
     ] = None,
-    model: Annotated[Model, typer.Option(help="Of the dependence.")] = "logistic",
+    model: Annotated[Model, typer.Option(help="The dependence model.")] = "logistic",
     exceed: Annotated[str | None, typer.Option(metavar="X,..", help="The chance that A exceeds these levels.")] = None,
     output: Annotated[str | None, typer.Option("--of", metavar="OUTPUT", help="Which output of a campaign.")] = None,
-    seed: Annotated[int, typer.Option(min=0, help="Of the bootstrap.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, help="The seed of the bootstrap.")] = 0,
     plots: Plots = None,
     plot_format: PlotFormat = "pdf",
     as_json: Json = False,
     *,
     reading: ReadOptions,
 ) -> None:
-    """Two columns of block maxima together, and the multifidelity chance of a rare level."""
-    from mlmf_hpc.driver.paired_fits import paired_maxima
-    from mlmf_hpc.extremes.bivariate import fit_bivariate
-    from mlmf_hpc.extremes.multifidelity import compare
-    from mlmf_hpc.report import paired_tables
-
-    thresholds = numbers(exceed, "--exceed")
-    if len(thresholds) > MOST_LEVELS or not all(map(math.isfinite, thresholds)):
-        raise InputError(f"--exceed takes at most {MOST_LEVELS} levels, each a finite number")
-    chosen = _maxima(file, columns, output, reading)
-    fit = fit_bivariate(chosen.columns, model)
-    comparison = compare(fit, seed) if thresholds else None
-    if plots:
-        from mlmf_hpc.report import paired_plots
-
-        save_plots(paired_plots.of_maxima(fit, comparison, thresholds), plots, plot_format)
-    emit(paired_maxima(fit, chosen, comparison, thresholds), as_json, paired_tables.of_maxima)
+    """Fit two columns of block maxima, and give multifidelity exceedance probabilities."""
+    options: dict[str, Any] = {"model": model, "exceed": numbers(exceed, "--exceed"), "seed": seed}
+    names = None if columns is None else names_in(columns)
+    if file.is_dir():
+        if reading != ReadOptions():
+            raise InputError(f"{file} is a directory, so the options for reading a table do not apply; leave them out")
+        fit = mlmf_hpc.open(file).fit_bivariate(names, output=output, **options)
+    else:
+        record = mlmf_hpc.read_record(file, **vars(reading))
+        if output:
+            raise InputError(f"--of chooses a campaign's output, but {file} is a table; leave it out")
+        if not names:
+            raise InputError(f"{file} is a table, so it needs --columns A,B, with the expensive column first")
+        fit = record.fit_bivariate(names, **options)
+    emit_fit(fit, as_json, plots, plot_format)
 
 
 @app.command()
@@ -87,9 +61,4 @@ def mean(
     reading: ReadOptions,
 ) -> None:
     """The mean of an expensive time series, helped by a longer cheap one."""
-    from mlmf_hpc.driver.paired_fits import paired_mean
-    from mlmf_hpc.observations.reader import read_record
-    from mlmf_hpc.report import paired_tables
-
-    names = names_in(columns, 2, 2)
-    emit(paired_mean(read_record(file, reading), names), as_json, paired_tables.of_mean)
+    emit(mlmf_hpc.read_record(file, **vars(reading)).fit_mean(names_in(columns)), as_json)

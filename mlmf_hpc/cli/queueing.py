@@ -1,12 +1,24 @@
 """Commands for campaigns that run as batch jobs."""
 
-import shlex
+import os
+import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from mlmf_hpc.cli.common import Accept, CampaignDirectory, CoreHours, Dir, Epsilon, Json, Site, default_directory, emit
+import mlmf_hpc
+from mlmf_hpc.cli.common import (
+    Accept,
+    Again,
+    CampaignDirectory,
+    CoreHours,
+    Dir,
+    Epsilon,
+    Json,
+    Site,
+    emit,
+)
 from mlmf_hpc.errors import InputError
 
 app = typer.Typer()
@@ -21,38 +33,27 @@ def submit(
     epsilon: Epsilon = None,
     max_core_hours: CoreHours = None,
     accept_changed_code: Accept = False,
+    run_again: Again = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Write the job script, but submit nothing.")] = False,
     as_json: Json = False,
 ) -> None:
     """Run the driver itself as a batch job."""
-    from mlmf_hpc.config.campaign import Campaign
-    from mlmf_hpc.driver import submission
-    from mlmf_hpc.driver.admission import as_left
-    from mlmf_hpc.driver.sites import ChosenSite
-
     if file.is_dir() and directory:
         raise InputError(f"{file} is a campaign directory already, so leave --dir out")
-    campaign, last_site = as_left(file) if file.is_dir() else (Campaign.load(file), "local")
-    campaign = campaign.with_target(epsilon=epsilon, max_core_hours=max_core_hours)
-    directory = file if file.is_dir() else directory or default_directory(campaign.name)
-    chosen = ChosenSite.of(site or last_site, campaign)
-    done = submission.submit(campaign, directory, chosen, nodes, accept_changed_code, dry_run)
-    place = shlex.quote(str(directory))
-    if done.job:
-        said = f"Submitted the driver as job {done.job}. Follow it with: mlmf status {place}"
-    elif dry_run:
-        said = f"Wrote {done.script}. Edit it, and submit it by hand."
+    options: dict[str, Any] = {"nodes": nodes, "dry_run": dry_run}
+    options |= {"accept_changed_code": accept_changed_code, "run_again": run_again}
+    if file.is_dir():
+        done = mlmf_hpc.open(file).submit(site, epsilon=epsilon, max_core_hours=max_core_hours, **options)
     else:
-        said = f"The campaign has met its target, so nothing was submitted. See it with: mlmf result {place}"
-    emit(done, as_json, lambda _: [said])
+        campaign = mlmf_hpc.Campaign.load(file).with_target(epsilon=epsilon, max_core_hours=max_core_hours)
+        done = mlmf_hpc.submit(campaign, directory, site=site or "local", **options)
+    emit(done, as_json)
 
 
 @app.command()
 def cancel(directory: CampaignDirectory) -> None:
     """Stop a campaign's driver and every job. Stored runs are kept."""
-    from mlmf_hpc.driver import submission
-
-    print("\n".join(submission.cancel(directory)))
+    print("\n".join(mlmf_hpc.open(directory).cancel()))
 
 
 @app.command(hidden=True)
@@ -61,9 +62,23 @@ def worker(
     cores: Annotated[int, typer.Option(min=1)],
     interface: str | None = None,
     wait: Annotated[float, typer.Option(help="Seconds to wait for the driver.")] = 3.0,
+    order: Annotated[str | None, typer.Option(help="Run this order, with no driver.")] = None,
 ) -> None:
     """Serve a campaign's running driver. Job scripts call this."""
-    from mlmf_hpc.cluster.job_worker import serve
+    from mlmf_hpc.execution.jobs.successor import submit_if_waiting
     from mlmf_hpc.store.directory import Directory
 
-    serve(Directory(directory), cores, interface, wait)
+    try:
+        if order:
+            from mlmf_hpc.execution.worker.order_worker import carry_out
+
+            carry_out(Directory(directory), order)
+            return
+        from mlmf_hpc.execution.worker.job_worker import serve
+
+        serve(Directory(directory), cores, interface, wait)
+    finally:
+        submit_if_waiting(Directory(directory))
+    # dask would wait half a minute for its threads, on cores that are being paid for.
+    sys.stderr.flush()
+    os._exit(0)

@@ -1,10 +1,11 @@
 """Commands that read a campaign directory and run nothing."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+import mlmf_hpc
 from mlmf_hpc.cli.common import (
     CampaignDirectory,
     Json,
@@ -12,25 +13,27 @@ from mlmf_hpc.cli.common import (
     PlotFormat,
     Plots,
     emit,
-    log,
     numbers,
-    save_plots,
-    writing,
 )
 
 app = typer.Typer()
 
 Quantiles = Annotated[str | None, typer.Option("--quantiles", metavar="P,..", help="Probabilities, such as 0.5,0.95.")]
-Exceed = Annotated[str | None, typer.Option("--exceed", metavar="X,..", help="The chance of exceeding these values.")]
+Inputs = Annotated[
+    Path | None, typer.Option("--inputs", metavar="FILE", help="Reweight the runs to its distributions.")
+]
+Exceed = Annotated[str | None, typer.Option("--exceed", metavar="X,..", help="Show the chance of exceeding each.")]
+
+
+def _asked(quantiles: str | None, exceed: str | None, periods: str | None, inputs: Path | None) -> dict[str, Any]:
+    asked = {"quantiles": quantiles, "exceed": exceed, "return_periods": periods}
+    return {name: numbers(text, "--" + name.replace("_", "-")) for name, text in asked.items()} | {"inputs": inputs}
 
 
 @app.command()
 def status(directory: CampaignDirectory, as_json: Json = False) -> None:
     """Show where a campaign stands."""
-    from mlmf_hpc.driver.status import load_status
-    from mlmf_hpc.report import tables
-
-    emit(load_status(directory), as_json, tables.of_status)
+    emit(mlmf_hpc.open(directory).status(), as_json)
 
 
 @app.command()
@@ -39,18 +42,15 @@ def result(
     quantiles: Quantiles = None,
     exceed: Exceed = None,
     periods: Periods = None,
+    inputs: Inputs = None,
     cdf: Annotated[bool, typer.Option("--cdf", help="Add the quantiles at 0.01, 0.02, ... 0.99.")] = False,
     as_json: Json = False,
 ) -> None:
     """Show the statistics of the stored runs."""
-    from mlmf_hpc.driver.summary import load_result
-    from mlmf_hpc.report import tables
-
-    probabilities = numbers(quantiles, "--quantiles")
+    asked = _asked(quantiles, exceed, periods, inputs)
     if cdf:
-        probabilities = sorted({*probabilities, *(percent / 100 for percent in range(1, 100))})
-    asked = {"exceed": numbers(exceed, "--exceed"), "return_periods": numbers(periods, "--return-periods")}
-    emit(load_result(directory, quantiles=probabilities, **asked), as_json, tables.of_result)
+        asked["quantiles"] = sorted({*asked["quantiles"], *(percent / 100 for percent in range(1, 100))})
+    emit(mlmf_hpc.open(directory).result(**asked), as_json)
 
 
 @app.command()
@@ -60,24 +60,26 @@ def report(
     quantiles: Quantiles = None,
     exceed: Exceed = None,
     periods: Periods = None,
+    inputs: Inputs = None,
     plots: Plots = None,
     plot_format: PlotFormat = "pdf",
 ) -> None:
     """Write a campaign's report as one HTML file."""
-    from mlmf_hpc.driver.records import Records
-    from mlmf_hpc.driver.statistics import Request
-    from mlmf_hpc.report import page
+    asked = _asked(quantiles, exceed, periods, inputs)
+    print(mlmf_hpc.open(directory).report(output, plots=plots, plot_format=plot_format, **asked))
 
-    request = Request(
-        numbers(quantiles, "--quantiles"), numbers(exceed, "--exceed"), numbers(periods, "--return-periods")
-    )
-    records = Records.open(directory)
-    made, path = records.reading(lambda records: page.report(records, request)), output or records.directory.report
-    place = records.directory
-    with writing(path, place.manifest, place.ledger, place.campaign_file):
-        path.write_text(made.html(), "utf-8", "replace")
-    save_plots(made.plots, plots, plot_format)
-    print(path)
+
+@app.command()
+def maps(
+    directory: CampaignDirectory,
+    output: Annotated[Path, typer.Argument(metavar="OUT", help="A file ending in .nc or .tif.")],
+    quantiles: Quantiles = None,
+    exceed: Exceed = None,
+    periods: Periods = None,
+    inputs: Inputs = None,
+) -> None:
+    """Write the statistics of each field, as netCDF or GeoTIFF."""
+    print(*mlmf_hpc.open(directory).maps(output, **_asked(quantiles, exceed, periods, inputs)), sep="\n")
 
 
 @app.command()
@@ -86,12 +88,4 @@ def export(
     output: Annotated[Path, typer.Argument(metavar="OUT", help="A file ending in .nc, .h5 or .csv.")],
 ) -> None:
     """Write every run's inputs, outputs and cost to one file."""
-    from mlmf_hpc.driver.records import Records
-    from mlmf_hpc.report.export import export
-
-    records = Records.open(directory)
-    with writing(output):
-        count = records.reading(lambda records: export(records, output))
-    print(f"Wrote {count:,} runs to {output}")
-    for name in records.store.damaged:
-        log.warning("the damaged shard %s was left out", name)
+    print(f"Wrote {mlmf_hpc.open(directory).export(output):,} runs to {output}")

@@ -2,12 +2,14 @@
 
 import shlex
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
+import mlmf_hpc
 from mlmf_hpc.cli.common import (
     Accept,
+    Again,
     CampaignDirectory,
     CampaignFile,
     CoreHours,
@@ -16,17 +18,12 @@ from mlmf_hpc.cli.common import (
     Json,
     Site,
     Workers,
-    default_directory,
     emit,
 )
-from mlmf_hpc.errors import InputError
-
-if TYPE_CHECKING:
-    from mlmf_hpc.config.campaign import Campaign
 
 app = typer.Typer()
 
-STOPPED_SHORT = 3
+STOPPED_SHORT = 3  # the exit code when a campaign stops before reaching its target
 
 
 @app.command()
@@ -41,9 +38,8 @@ def init(
         for name, description in examples.descriptions().items():
             print(f"{name:14} {description}")
         return
-    folder = folder or Path(example)
-    examples.copy(example, folder)
-    print(f"Copied {example} to {folder}. Next: mlmf run {shlex.quote(str(folder / 'campaign.toml'))}")
+    file = mlmf_hpc.copy_example(example, folder)
+    print(f"Copied {example} to {file.parent}. Next: mlmf run {shlex.quote(str(file))}")
 
 
 @app.command()
@@ -52,17 +48,21 @@ def check(
     site: Site = None,
     directory: Dir = None,
     probe: Annotated[bool, typer.Option("--probe", help="Run the models in one job on the site.")] = False,
+    vary: Annotated[
+        bool | None,
+        typer.Option(
+            "--vary-inputs/--no-vary-inputs",
+            help="Change each input in turn, to find any without effect. [default: if that takes under a minute]",
+            show_default=False,
+        ),
+    ] = None,
     as_json: Json = False,
 ) -> None:
-    """Validate a campaign, run each model once, and show the job script."""
-    from mlmf_hpc.config.campaign import Campaign
-    from mlmf_hpc.driver.check import check
-    from mlmf_hpc.driver.sites import ChosenSite
-    from mlmf_hpc.report import tables
-
-    campaign = Campaign.load(file)
-    chosen = ChosenSite.of(site or "local", campaign)
-    emit(check(campaign, chosen, directory or default_directory(campaign.name), probe), as_json, tables.of_check)
+    """Validate a campaign, run each model, look for inputs without effect, and show the job script."""
+    emit(
+        mlmf_hpc.check(mlmf_hpc.Campaign.load(file), directory, site=site or "local", probe=probe, vary_inputs=vary),
+        as_json,
+    )
 
 
 @app.command()
@@ -74,19 +74,21 @@ def plan(
     epsilon: Epsilon = None,
     max_core_hours: CoreHours = None,
     accept_changed_code: Accept = False,
+    run_again: Again = False,
     as_json: Json = False,
 ) -> None:
     """Run the pilot, keep it, and forecast each estimator's cost."""
-    from mlmf_hpc.config.campaign import Campaign
-    from mlmf_hpc.driver import forecast
-    from mlmf_hpc.driver.sites import ChosenSite
-    from mlmf_hpc.report import tables, terminal
-
-    campaign = Campaign.load(file).with_target(epsilon=epsilon, max_core_hours=max_core_hours)
-    chosen, place = ChosenSite.of(site or "local", campaign, workers), directory or default_directory(campaign.name)
-    with terminal.progress_display() as progress:
-        made = forecast.plan(campaign, place, chosen, accept_changed_code, progress)
-    emit(made, as_json, tables.of_plan)
+    campaign = mlmf_hpc.Campaign.load(file).with_target(epsilon=epsilon, max_core_hours=max_core_hours)
+    made = mlmf_hpc.plan(
+        campaign,
+        directory,
+        site=site or "local",
+        workers=workers,
+        accept_changed_code=accept_changed_code,
+        run_again=run_again,
+        progress=True,
+    )
+    emit(made, as_json)
     if not made.forecasts:
         raise typer.Exit(STOPPED_SHORT)
 
@@ -100,14 +102,21 @@ def run(
     epsilon: Epsilon = None,
     max_core_hours: CoreHours = None,
     accept_changed_code: Accept = False,
+    run_again: Again = False,
     as_json: Json = False,
 ) -> None:
     """Run a campaign to its target, or continue it."""
-    from mlmf_hpc.config.campaign import Campaign
-
-    campaign = Campaign.load(file).with_target(epsilon=epsilon, max_core_hours=max_core_hours)
-    options = {"site": site or "local", "workers": workers, "accept_changed_code": accept_changed_code}
-    _drive(campaign, directory or default_directory(campaign.name), as_json, **options)
+    campaign = mlmf_hpc.Campaign.load(file).with_target(epsilon=epsilon, max_core_hours=max_core_hours)
+    result = mlmf_hpc.run(
+        campaign,
+        directory,
+        site=site or "local",
+        workers=workers,
+        accept_changed_code=accept_changed_code,
+        run_again=run_again,
+        progress=True,
+    )
+    _finish(result, as_json)
 
 
 @app.command()
@@ -118,15 +127,14 @@ def resume(
     epsilon: Epsilon = None,
     max_core_hours: CoreHours = None,
     accept_changed_code: Accept = False,
+    run_again: Again = False,
     as_json: Json = False,
 ) -> None:
     """Continue a campaign from its directory alone."""
-    from mlmf_hpc.driver.admission import as_left
-
-    campaign, last_site = as_left(directory)
-    campaign = campaign.with_target(epsilon=epsilon, max_core_hours=max_core_hours)
-    options = {"site": site or last_site, "workers": workers, "accept_changed_code": accept_changed_code}
-    _drive(campaign, directory, as_json, **options)
+    options = {"workers": workers, "accept_changed_code": accept_changed_code, "run_again": run_again, "progress": True}
+    _finish(
+        mlmf_hpc.open(directory).resume(epsilon=epsilon, max_core_hours=max_core_hours, site=site, **options), as_json
+    )
 
 
 @app.command()
@@ -134,7 +142,7 @@ def sensitivity(
     file: CampaignFile,
     samples: Annotated[int | None, typer.Option(min=4, help="Base samples; best a power of two.")] = None,
     tolerance: Annotated[float | None, typer.Option(help="Or run until every 95% interval is within ± this.")] = None,
-    model: Annotated[str | None, typer.Option(metavar="NAME", help="[default: the first]")] = None,
+    model: Annotated[str | None, typer.Option(metavar="NAME", help="[default: the high-fidelity model]")] = None,
     level: Annotated[int | None, typer.Option(help="[default: the finest]")] = None,
     directory: Annotated[
         Path | None, typer.Option("--dir", metavar="DIR", help="[default: NAME-sensitivity.mlmf]")
@@ -143,17 +151,14 @@ def sensitivity(
     workers: Workers = None,
     max_core_hours: CoreHours = None,
     accept_changed_code: Accept = False,
+    run_again: Again = False,
     as_json: Json = False,
 ) -> None:
     """Find which inputs matter: Sobol indices, as a campaign."""
-    from mlmf_hpc.config.campaign import Campaign
-
-    if (samples is None) == (tolerance is None):
-        raise InputError("give either --samples, such as 1024, or --tolerance, such as 0.05")
-    asked = {"samples": samples, "tolerance": tolerance, "model": model, "level": level}
-    campaign = Campaign._for_sensitivity(file, asked).with_target(max_core_hours=max_core_hours)
-    options = {"site": site or "local", "workers": workers, "accept_changed_code": accept_changed_code}
-    _drive(campaign, directory or default_directory(f"{campaign.name}-sensitivity"), as_json, **options)
+    asked: dict[str, Any] = {"samples": samples, "tolerance": tolerance, "model": model, "level": level}
+    asked |= {"max_core_hours": max_core_hours, "site": site or "local", "workers": workers, "progress": True}
+    asked |= {"accept_changed_code": accept_changed_code, "run_again": run_again}
+    _finish(mlmf_hpc.sensitivity(file, directory, **asked), as_json)
 
 
 @app.command()
@@ -165,18 +170,10 @@ def replay(
     as_json: Json = False,
 ) -> None:
     """Run one sample again in the foreground, and keep its folder."""
-    from mlmf_hpc.driver.replay import replay
-    from mlmf_hpc.report import tables
-
-    emit(replay(directory, name), as_json, tables.of_replay)
+    emit(mlmf_hpc.open(directory).replay(name), as_json)
 
 
-def _drive(campaign: "Campaign", directory: Path, as_json: bool, **options: Any) -> None:
-    from mlmf_hpc.driver import session
-    from mlmf_hpc.report import tables, terminal
-
-    with terminal.progress_display() as progress:
-        result = session.run(campaign, directory, progress=progress, **options)
-    emit(result, as_json, tables.of_result)
+def _finish(result: Any, as_json: bool) -> None:
+    emit(result, as_json)
     if result.status != "converged":
         raise typer.Exit(STOPPED_SHORT)

@@ -1,20 +1,25 @@
 """The campaign: inputs, models, outputs and a target."""
 
+import logging
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
-from mlmf_hpc.config.events import Year
+from mlmf_hpc.config import shorthand
+from mlmf_hpc.config.catalogue import with_catalogue
+from mlmf_hpc.config.input_keys import InputKeys
 from mlmf_hpc.config.inputs import with_included
-from mlmf_hpc.config.models import AnyModel, ModelSpec
+from mlmf_hpc.config.models import AnyModel, ModelSpec, Needs
+from mlmf_hpc.config.outputs import Output, check_together
 from mlmf_hpc.config.schema import (
     Integer,
     KeyProblem,
     Name,
-    Number,
     Section,
     explained,
     no_repeats,
@@ -24,44 +29,60 @@ from mlmf_hpc.config.schema import (
 from mlmf_hpc.config.target import SensitivityTarget, Target
 from mlmf_hpc.errors import InputError, some, suggest
 from mlmf_hpc.estimators import AUTO, ESTIMATORS
-from mlmf_hpc.estimators.protocol import Column, Hierarchy
+from mlmf_hpc.estimators.columns import Column, Hierarchy
 from mlmf_hpc.sampling.saltelli import SaltelliSampler
 from mlmf_hpc.sampling.streams import Sampler
 
+log = logging.getLogger("mlmf_hpc")
+
+# These limits are judgements. They should admit any real study, yet stop a mistyped or generated file before it
+# exhausts memory or time.
 MAX_OUTPUTS = 20_000
 MAX_LEVELS = 32
 MAX_MODELS = 32
-MAX_GROUPS = 500
-MAX_INDICES = 50_000
-
-
-class Output(Section):
-    name: Name
-    units: Name | None = None
-    x: Number | None = None
-    y: Number | None = None
-    fn_curve: bool = False
-
-    @property
-    def place(self) -> tuple[float, ...] | None:
-        return tuple(value for value in (self.x, self.y) if value is not None) or None
-
-    @model_validator(mode="after")
-    def _x_before_y(self) -> Self:
-        if self.y is not None and self.x is None:
-            raise KeyProblem("x", "is missing; a place along a line has x, and one on a map has x and y")
-        return self
+MAX_PILOT = 10_000_000
+MAX_GROUPS = 500  # independent groups of inputs, for Sobol indices
+MAX_INDICES = 50_000  # those groups times outputs
 
 
 def _output(value: Any) -> Any:
     return {"name": value} if isinstance(value, str) else value
 
 
+def _with_files(keys: Mapping[str, Any], folder: Path, source: object) -> dict[str, Any]:
+    """The keys, completed from the files that `inputs_from` and `catalogue` name."""
+    return with_catalogue(with_included(keys, folder, source), folder, source)
+
+
+_KEYWORDS = {"inputs", "models", "outputs", "levels", "seed", "name", "events_per_year"}.union(
+    *shorthand.SHORT.values()
+)
+
+
+@contextmanager
+def _in_python_terms(keys: Mapping[str, Any]) -> Iterator[None]:
+    known = [*sorted(_KEYWORDS), *Campaign.model_fields, "inputs_from"]
+    for key in [key for key in keys if key not in known]:
+        table = next(
+            (name for name, kind in (("target", Target), ("method", Method)) if key in kind.model_fields), None
+        )
+        advice = f"give it as {table}={{{key!r}: ...}}" if table else suggest(key, dict.fromkeys(known))
+        raise InputError(f"campaign: {key} is not a known keyword; {advice}")
+    try:
+        yield
+    except InputError as error:
+        raise InputError(shorthand.in_python_terms(str(error))) from None
+
+
 class Method(Section):
+    """The `[method]` table: how to sample and estimate."""
+
     estimator: str = "mlmf"
     sampler: Literal["random", "sobol"] = "random"
-    pilot: Annotated[Integer, Field(ge=2, le=10_000_000)] | None = None
+    pilot: Annotated[Integer, Field(ge=2, le=MAX_PILOT)] | None = None
     adaptive_levels: bool = False
+    emulator: bool = False
+    proposal: Literal["auto"] | None = None
     on_failure: Literal["stop", "skip"] = "stop"
 
     @model_validator(mode="after")
@@ -70,8 +91,69 @@ class Method(Section):
         return self
 
 
-class Campaign(Year):
-    """One study. The arguments are the keys of a campaign file, with dictionaries for its tables."""
+class Campaign(InputKeys):
+    """One study: its uncertain inputs, its models, their outputs, and when to stop.
+
+    A campaign never changes. It is checked when it is made, and runs nothing until it is passed to `run`.
+
+    Parameters
+    ----------
+    inputs : dict or JointModel
+        For each input's name: a SciPy distribution, a number, or a dictionary as in a campaign file.
+        A multivariate normal takes a tuple of names as its key.
+    models : list
+        The high-fidelity model, and then any cheaper ones. Each is a function, or a dictionary of a model's keys,
+        such as `{"python": fine, "vectorized": True}`. A function takes the inputs by name and `level`, or
+        `(inputs, level)`. It returns a number, a sequence in the order of `outputs`, or a dictionary by name.
+    outputs : list
+        The names of what the models return, or dictionaries such as `{"name": "depth", "field": True}`.
+    levels : sequence of int
+        The resolutions, coarse to fine, that are handed to the models. The default is one level, 0.
+    epsilon : float or dict
+        Stop when each output's standard error is at most this over √2. A dictionary gives one for each output.
+    relative : bool
+        Whether `epsilon` is a fraction of each estimate.
+    exceed : float or dict
+        Apply `epsilon` to the probability of exceeding this, and not to the mean.
+    return_period : float
+        Apply `epsilon` to the level that is exceeded once in so many years.
+    samples : int
+        A fixed number of high-fidelity runs, in place of `epsilon`.
+    max_core_hours : float
+        Stop at this cost, whatever the accuracy.
+    estimator : str
+        "mlmf" (the default), "auto", "mc", "mlmc", "mfmc" or "mlblue".
+    sampler : str
+        "random" (the default) or "sobol".
+    emulator : bool
+        Whether to learn from the runs, and use that where it saves core-time.
+    proposal : str
+        "auto" learns where a rare event lies.
+    seed : int
+        Decides every sample. The default is 0.
+    name : str
+        `run` stores the campaign in NAME.mlmf, unless it is given a directory.
+    events_per_year : float
+        How many samples make a year, for return periods. The default is 1.
+    **keys
+        Any other key of a campaign file, such as `dependence`, `events`, `catalogue`, `target` or `method`.
+
+    Raises
+    ------
+    InputError
+        If a keyword is unknown or its value is wrong.
+
+    Examples
+    --------
+    >>> def runup(height, slope, level):
+    ...     return slope * height * (1 + 0.1 / 4**level)
+    >>> campaign = mlmf.Campaign(
+    ...     inputs={"height": stats.weibull_min(2), "slope": 1.5},
+    ...     models=[runup], levels=range(3), outputs=["runup"], epsilon=0.1,
+    ... )
+    >>> campaign.models[0].name, campaign.target.epsilon
+    ('runup', 0.1)
+    """
 
     name: Name = "campaign"
     seed: Annotated[Integer, Field(ge=0)] = 0
@@ -86,16 +168,54 @@ class Campaign(Year):
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
     _file: Path | None = PrivateAttr(default=None)
 
-    def __init__(self, /, **keys: Any) -> None:
-        with explained("campaign"):
-            super().__init__(**with_included(keys, Path(), "campaign"))
+    def __init__(
+        self,
+        /,
+        *,
+        inputs: Mapping[Any, Any] | Any = None,
+        models: Sequence[Any] | Callable[..., Any] | Mapping[str, Any] | None = None,
+        outputs: Sequence[str | Mapping[str, Any]] | str | None = None,
+        levels: Sequence[int] | None = None,
+        epsilon: float | Mapping[str, float] | None = None,
+        relative: bool | None = None,
+        exceed: float | Mapping[str, float] | None = None,
+        return_period: float | None = None,
+        samples: int | None = None,
+        max_core_hours: float | None = None,
+        estimator: Literal["mlmf", "auto", "mc", "mlmc", "mfmc", "mlblue"] | None = None,
+        sampler: Literal["random", "sobol"] | None = None,
+        emulator: bool | None = None,
+        proposal: Literal["auto"] | None = None,
+        seed: int | None = None,
+        name: str | None = None,
+        events_per_year: float | None = None,
+        **keys: Any,
+    ) -> None:
+        given = {key: value for key, value in locals().items() if value is not None and key in _KEYWORDS}
+        with _in_python_terms(keys), explained("campaign"):
+            super().__init__(**_with_files(shorthand.expanded(given | keys), Path(), "campaign"))
 
     # pydantic would otherwise route `model_validate` through `__init__`, whose errors name no file.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a campaign file. Paths in it are relative to it."""
+        """Read a campaign file.
+
+        Parameters
+        ----------
+        path : str or Path
+            The TOML file. Paths in it are relative to it.
+
+        Returns
+        -------
+        Campaign
+
+        Examples
+        --------
+        >>> mlmf.Campaign.load(mlmf.copy_example("wave")).name
+        'wave'
+        """
         file = Path(path)
         if file.is_dir():
             raise InputError(f"{file} is a folder; name a campaign file, or continue a campaign with `mlmf resume`")
@@ -104,38 +224,78 @@ class Campaign(Year):
     @classmethod
     def _from_keys(cls, keys: Mapping[str, Any], folder: Path, file: Path | None) -> Self:
         with explained(file or "campaign"):
-            campaign = cls.model_validate(with_included(keys, folder, file or "campaign"))
+            campaign = cls.model_validate(_with_files(keys, folder, file or "campaign"))
         campaign._folder, campaign._file = folder, file
         return campaign
 
     @classmethod
-    def _for_sensitivity(cls, file: Path, asked: Mapping[str, Any]) -> Self:
-        """A campaign file with its target replaced. Its limits stay."""
-        keys = read_toml(file)
+    def _for_sensitivity(cls, given: "Campaign | Path", asked: Mapping[str, Any]) -> Self:
+        """A campaign or its file, with Sobol indices as its target. Its limits on core-hours and runs are kept."""
+        if isinstance(given, Campaign):
+            keys = dict(given) | given.model_dump(include={"target", "method"}, exclude_defaults=True)
+            folder, file = given.folder, given.file
+        else:
+            keys, folder, file = read_toml(given), given.absolute().parent, given
         target, method = (own if isinstance(own := keys.get(key), Mapping) else {} for key in ("target", "method"))
         limits = {key: target[key] for key in ("max_core_hours", "max_runs") if key in target}
         keys["target"] = limits | {"sensitivity": asked}
-        keys["method"] = {key: value for key, value in method.items() if key != "adaptive_levels"}
-        return cls._from_keys(keys, file.absolute().parent, file)
+        keys["method"] = {k: v for k, v in method.items() if k not in ("adaptive_levels", "emulator", "proposal")}
+        return cls._from_keys(keys, folder, file)
 
     def replace(self, **keys: Any) -> Self:
-        """A copy with some top-level keys changed, checked like a file."""
-        return self._from_keys({**dict(self), **keys}, self._folder, self._file)
+        """Make a copy with some keywords changed.
+
+        Parameters
+        ----------
+        **keys
+            Any that `Campaign` takes.
+
+        Returns
+        -------
+        Campaign
+
+        Examples
+        --------
+        >>> campaign.replace(epsilon=0.01).target.epsilon
+        0.01
+        """
+        own = dict(self)
+        if "target" not in keys and keys.keys() & {"epsilon", "samples"}:  # Each stands in place of the other.
+            own["target"] = self.target.model_dump(exclude_unset=True, exclude={"epsilon", "samples", "every_row"})
+        with _in_python_terms(keys):
+            return self._from_keys(shorthand.expanded(own | keys), self._folder, self._file)
 
     def with_target(self, **keys: Any) -> Self:
-        """A copy with these keys of the target changed. A key given as None stays as it is."""
-        changed = {key: value for key, value in keys.items() if value is not None}
-        kept = dict(self.target) | ({"samples": None} if "epsilon" in changed else {})
-        with explained("the target"):
-            return self.replace(target=Target.model_validate(kept | changed)) if changed else self
+        """Make a copy with some keys of the target changed.
 
-    @model_validator(mode="before")
-    @classmethod
-    def _samples_imply_monte_carlo(cls, data: Any) -> Any:
-        match data:
-            case {"target": {"samples": int() | float()}} if isinstance(data.get("method", {}), Mapping):
-                return {**data, "method": {"estimator": "mc", **data.get("method", {})}}
-        return data
+        Parameters
+        ----------
+        **keys
+            Such as `epsilon` or `max_core_hours`. One that is None stays as it is.
+
+        Returns
+        -------
+        Campaign
+
+        Examples
+        --------
+        >>> campaign.with_target(max_core_hours=10).target.epsilon
+        0.1
+        """
+        changed = {key: value for key, value in keys.items() if value is not None}
+        if not all(self.targeted) and isinstance(epsilon := changed.get("epsilon"), int | float):
+            # A total that had no target gets none, since its units are not those of its field.
+            changed["epsilon"] = {n: epsilon for n, own in zip(self.output_names, self.targeted, strict=True) if own}
+        kept = dict(self.target) | ({"samples": None, "every_row": False} if "epsilon" in changed else {})
+        is_mc = self.method.estimator == "mc" and "estimator" in self.method.model_fields_set
+        if self.target.samples and "epsilon" in changed and is_mc and len(self.levels) * len(self.models) > 1:
+            log.warning(
+                'method.estimator is "mc", so the cheaper levels and models are not used; to use them, run a campaign '
+                "file that has this epsilon and no estimator"
+            )
+        with explained("the target"):
+            target = Target.model_validate(kept | changed)
+        return self._from_keys(dict(self) | {"target": target}, self._folder, self._file) if changed else self
 
     @model_validator(mode="before")
     @classmethod
@@ -149,14 +309,20 @@ class Campaign(Year):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if "estimator" not in self.method.model_fields_set:
+            # The default follows the target, and stays a default, so that it follows a later target too.
+            vars(self)["method"] = method = self.method.model_copy()
+            vars(method)["estimator"] = "mc" if self.target.samples else Method.model_fields["estimator"].default
         no_repeats("levels", self.levels)
         no_repeats("outputs", self.output_names)
+        no_repeats("outputs", self.returned_keys)
+        check_together(self.outputs)
         no_repeats("models", (model.name for model in self.models))
         no_repeats("models[0].levels", self.levels_of(self.models[0]))
         for position, model in enumerate(self.models):
-            for name in model.by_output().keys() - self.output_names:
+            for name in model.by_output().keys() - self.returned_names:
                 key = f"models[{position}].outputs.{name}"
-                raise KeyProblem(key, f"is not an output; {suggest(name, self.output_names)}")
+                raise KeyProblem(key, f"is not an output of the models; {suggest(name, self.returned_names)}")
             for key, values in model.by_level().items():
                 if len(values) != len(self.levels):
                     raise KeyProblem(
@@ -171,19 +337,59 @@ class Campaign(Year):
             raise KeyProblem(
                 "method.adaptive_levels", "needs target.epsilon and an estimator with levels, such as mlmf"
             )
+        for output in self.fields if self.method.adaptive_levels else ():
+            if not output.grid:
+                raise KeyProblem(
+                    "method.adaptive_levels",
+                    f"may never run the finest level, whose grid the field {output.name} would have; give that output "
+                    'a grid of its own, as in grid = "terrain.tif"',
+                )
+        if self.target.every_row and not self.catalogue:
+            raise KeyProblem("target.every_row", 'needs a catalogue; add catalogue = { file = "events.csv" }')
+        if self.target.every_row and self.random_inputs:
+            raise KeyProblem(
+                "target.every_row",
+                f"runs each event once, so it cannot sample the distribution of {some(self.random_inputs)}; "
+                "give a constant there, or use epsilon",
+            )
         if self.target.sensitivity:
             self._check_sensitivity(self.target.sensitivity)
+        self._check_learning()
         return self
+
+    def _check_learning(self) -> None:
+        method, target = self.method, self.target
+        if target.return_period and target.return_period * self.rate <= 1:
+            raise KeyProblem(
+                "target.return_period", f"must be longer than the {1 / self.rate:.3g} years between events"
+            )
+        for key in [key for key in ("emulator", "proposal") if getattr(method, key)]:
+            if target.samples or target.every_row or target.sensitivity:
+                raise KeyProblem(
+                    f"method.{key}", "needs a target of epsilon or max_core_hours; leave it out for this one"
+                )
+            if method.adaptive_levels:
+                raise KeyProblem(f"method.{key}", "learns of the finest level, so it cannot go with adaptive_levels")
+            if not self.random_inputs and not self.catalogue and not self.events:
+                raise KeyProblem(f"method.{key}", "learns from the inputs, and none of them is uncertain")
+        if method.proposal and target.exceed is None and not target.return_period:
+            raise KeyProblem(
+                "method.proposal", "needs a rare event to aim at; give target.exceed or target.return_period"
+            )
+        if method.proposal and self.distribution().weighted:
+            raise KeyProblem(
+                "method.proposal", "replaces the inputs' own proposals and the events' shares; leave those out"
+            )
 
     def _check_sensitivity(self, asked: SensitivityTarget) -> None:
         models, groups = {model.name: model for model in self.models}, self.groups()
         levels = self.levels_of(one_of(asked.model or self.models[0].name, "target.sensitivity.model", models))
         if asked.level is not None and asked.level not in levels:
             raise KeyProblem(
-                "target.sensitivity.level", f"cannot be {asked.level}; choose from {some(map(str, levels), 32)}"
+                "target.sensitivity.level", f"cannot be {asked.level}; choose from {some(map(str, levels), MAX_LEVELS)}"
             )
-        if sum(map(len, groups.values())) != len(self.input_names):
-            raise KeyProblem("inputs", "has a name with + that is also a dependent group's; rename it")
+        if sum(map(len, groups.values())) != len(self.input_names) - len(self.constants):
+            raise KeyProblem("inputs", "has a name with + that clashes with the name of a dependent group; rename it")
         if not 1 <= len(groups) <= min(MAX_GROUPS, MAX_INDICES / len(self.outputs)):
             raise KeyProblem(
                 "target.sensitivity",
@@ -194,22 +400,54 @@ class Campaign(Year):
             raise KeyProblem(
                 "method.on_failure",
                 'cannot be "skip" for Sobol indices, since inputs are not independent given success; '
-                "mend the failures, or narrow the inputs",
+                "fix the failures, or narrow the inputs",
             )
 
+    @property
+    def shares(self) -> list[float]:
+        """A learnt proposal starts from each event type's own frequency."""
+        return [event.share or event.per_year for event in self.events] if self.method.proposal else super().shares
+
     def by_output(self, given: float | dict[str, float]) -> list[float]:
-        return [given[name] if isinstance(given, dict) else given for name in self.output_names]
+        """One value for each output, from a single number or a table by name. One that is left out is infinite."""
+        return [given.get(name, math.inf) if isinstance(given, dict) else given for name in self.output_names]
 
     def _check_by_output(self, key: str, table: object) -> None:
+        """A total that the table of epsilon leaves out has no target, and so needs no threshold either."""
         if isinstance(table, dict):
             for name in table.keys() - self.output_names:
                 raise KeyProblem(f"{key}.{name}", f"is not an output; {suggest(name, self.output_names)}")
-            if missing := [name for name in self.output_names if name not in table]:
+            needed = [o.name for o, has_target in zip(self.outputs, self.targeted, strict=True) if has_target]
+            if missing := [name for name in needed if name not in table]:
                 raise KeyProblem(key, f"needs a value for every output; add {some(missing)}")
+
+    @property
+    def targeted(self) -> list[bool]:
+        """For each output, whether the target applies to it."""
+        table = self.target.epsilon if self.target.epsilon is not None else self.target.exceed
+        return [not output.of or not isinstance(table, dict) or output.name in table for output in self.outputs]
 
     @property
     def output_names(self) -> tuple[str, ...]:
         return tuple(output.name for output in self.outputs)
+
+    @property
+    def returned(self) -> tuple[Output, ...]:
+        """The outputs that the models return, which are all but the totals."""
+        return tuple(output for output in self.outputs if not output.of)
+
+    @property
+    def returned_names(self) -> tuple[str, ...]:
+        return tuple(output.name for output in self.returned)
+
+    @property
+    def returned_keys(self) -> tuple[str, ...]:
+        """What the models call them."""
+        return tuple(output.key or output.name for output in self.returned)
+
+    @property
+    def fields(self) -> tuple[Output, ...]:
+        return tuple(output for output in self.outputs if output.field)
 
     @property
     def folder(self) -> Path:
@@ -229,14 +467,24 @@ class Campaign(Year):
     def levels_of(self, model: ModelSpec) -> tuple[int, ...]:
         return model.levels or self.levels
 
+    def needs(self, model: str, level: int) -> Needs:
+        return self.model(model).needs(self.levels_of(self.model(model)).index(level))
+
+    def pairs(self) -> list[tuple[str, int]]:
+        """Each model's name with each of its levels."""
+        return list(dict.fromkeys((model.name, level) for model in self.models for level in self.levels_of(model)))
+
     def declared_cost(self, column: Column) -> float | None:
         model = self.model(column.model)
         return model.cost[self.levels_of(model).index(column.level)] if model.cost else None
 
     def hierarchy(self) -> Hierarchy:
+        """The models and their levels, in the form that estimators take."""
         return Hierarchy(self.levels, {model.name: self.levels_of(model) for model in self.models})
 
     def sampler(self) -> Sampler:
         if self.target.sensitivity:
-            return SaltelliSampler(self.seed, self.joint(proposing=False), groups=tuple(self.groups().values()))
-        return Sampler(self.seed, self.joint(), self.method.sampler == "sobol")
+            return SaltelliSampler(self.seed, self.distribution(proposing=False), groups=tuple(self.groups().values()))
+        inputs = self.distribution()
+        plain = self.distribution(proposing=False) if inputs.weighted else None
+        return Sampler(self.seed, inputs, self.method.sampler == "sobol", plain)

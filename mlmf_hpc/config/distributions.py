@@ -6,23 +6,31 @@ from itertools import pairwise
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, PlainSerializer, PlainValidator, model_validator
+from pydantic import Field, PlainSerializer, PlainValidator, TypeAdapter, model_validator
 from scipy import stats
 
 from mlmf_hpc.arrays import Array
+from mlmf_hpc.config.from_scipy import table_of
 from mlmf_hpc.config.proposals import PROPOSALS
 from mlmf_hpc.config.schema import KeyProblem, Name, Number, Positive, Section, one_of
 from mlmf_hpc.errors import suggest
 from mlmf_hpc.extremes.margins import ConditionalWeibullMargin, EmpiricalWithTail, Rescaled, wave_period
 from mlmf_hpc.sampling.distributions import Maximum, Truncated
-from mlmf_hpc.sampling.joint import Conditional
+from mlmf_hpc.sampling.inputs import Conditional
 from mlmf_hpc.sampling.proposals import Proposal, Replacement
 
 Probability = Annotated[Number, Field(ge=0, le=1)]
 
+# The largest `maximum_of`. A judgement: it exceeds the number of seconds in 30 years, so more is probably a mistake.
+MAX_PERIODS = 1e9
+# A distribution must be finite at these quantiles. A judgement: few campaigns draw enough samples to go further out.
+_FINITE_AT = [1e-9, 0.5, 1 - 1e-9]
+# The fraction of its width by which a bound may lie outside a beta distribution. A judgement, to allow for rounding.
+_BOUND_TOLERANCE = 1e-9
+
 
 class Known(Section):
-    """A value, and the better-known probability that one event exceeds it."""
+    """An entry of `rescale`: a value, and the probability that one event exceeds it, known from another source."""
 
     probability: Annotated[Number, Field(gt=0, lt=1)]
     value: Number
@@ -42,11 +50,13 @@ def _proposal(data: Any) -> Any:
 
 
 class Distribution(Section):
+    """The keys that all distributions share. A subclass adds its parameters and `untruncated`."""
+
     distribution: str
     lower: Number | None = None
     upper: Number | None = None
     rescale: tuple[Known, ...] = ()
-    maximum_of: Annotated[Number, Field(ge=1, le=1e9)] = 1.0
+    maximum_of: Annotated[Number, Field(ge=1, le=MAX_PERIODS)] = 1.0
     proposal: Annotated[Any, PlainValidator(_proposal), PlainSerializer(_dump)] = None
 
     def untruncated(self) -> Any:
@@ -54,6 +64,7 @@ class Distribution(Section):
         raise NotImplementedError
 
     def build(self) -> Truncated:
+        """The distribution to sample, after applying `rescale`, truncation and `maximum_of`, in that order."""
         base = self.untruncated()
         if self.rescale:
             try:
@@ -64,6 +75,7 @@ class Distribution(Section):
         return one if self.maximum_of == 1 else Truncated(Maximum(one, self.maximum_of))
 
     def proposal_for(self, own: Truncated) -> Proposal:
+        """Use this distribution as the proposal for an input whose own distribution is `own`."""
         return Replacement(own, self.build())
 
     def build_proposal(self) -> Proposal | None:
@@ -78,7 +90,7 @@ class Distribution(Section):
             raise KeyProblem("upper", f"must be above lower ({self.lower:g}), not {self.upper:g}")
         try:
             with np.errstate(all="ignore"):
-                finite = all(np.isfinite(self.build().ppf(np.array([1e-9, 0.5, 1 - 1e-9]))))
+                finite = all(np.isfinite(self.build().ppf(np.array(_FINITE_AT))))
         except OverflowError:
             finite = False
         if not finite:
@@ -138,7 +150,10 @@ class Beta(Distribution):
     def untruncated(self) -> Any:
         # Other tools stretch a beta distribution with its bounds, so a bound outside it is a mistake.
         for key, bound in ("lower", self.lower), ("upper", self.upper):
-            if bound is not None and not -1e-9 <= (bound - self.location) / self.scale <= 1 + 1e-9:
+            if (
+                bound is not None
+                and not -_BOUND_TOLERANCE <= (bound - self.location) / self.scale <= 1 + _BOUND_TOLERANCE
+            ):
                 raise KeyProblem(key, "only truncates; stretch a beta distribution with location and scale")
         return stats.beta(self.alpha, self.beta, self.location, self.scale)
 
@@ -212,6 +227,8 @@ class Histogram(Distribution):
 
 
 class Empirical(Distribution):
+    """Observed values at equal steps of probability, with a generalised Pareto tail above them."""
+
     values: Annotated[tuple[Number, ...], Field(min_length=2)]
     tail_probability: Annotated[Number, Field(gt=0, lt=1)]
     scale: Positive
@@ -219,12 +236,12 @@ class Empirical(Distribution):
 
     def untruncated(self) -> Any:
         if any(left > right for left, right in pairwise(self.values)):
-            raise KeyProblem("values", "must not fall from any to the next")
+            raise KeyProblem("values", "must be sorted from lowest to highest")
         return EmpiricalWithTail(np.array(self.values), self.tail_probability, self.scale, self.shape)
 
 
 class WavePeriod(Section):
-    """Its steepness is normal, with a mean that is linear in the wave height up to `highest`."""
+    """A wave period drawn from a normal wave steepness, whose mean is linear in the wave height up to `highest`."""
 
     distribution: str
     height: Name
@@ -242,7 +259,28 @@ class WavePeriod(Section):
         )
 
 
+def _whole_or_not(value: Any) -> Any:
+    """Validate a number, and keep an integer as an integer."""
+    number = TypeAdapter(Number).validate_python(value)
+    return int(value) if isinstance(value, int | np.integer) else number
+
+
+class Constant(Section):
+    """An input with a fixed value. The campaign file gives it as a bare number."""
+
+    distribution: str
+    value: Annotated[int | float, PlainValidator(_whole_or_not)]
+
+    def build(self) -> Self:
+        return self
+
+    def ppf(self, u: Array) -> Array:
+        return np.full(np.shape(u), float(self.value))
+
+
 class Scipy(Distribution):
+    """Any distribution in `scipy.stats`, by name."""
+
     name: str
     parameters: dict[str, Number] = Field(default_factory=dict)
 
@@ -258,7 +296,8 @@ class Scipy(Distribution):
         return family(**self.parameters)
 
 
-DISTRIBUTIONS: dict[str, type[Distribution | WavePeriod]] = {
+DISTRIBUTIONS: dict[str, type[Distribution | WavePeriod | Constant]] = {
+    "constant": Constant,
     "normal": Normal,
     "lognormal": Lognormal,
     "uniform": Uniform,
@@ -278,19 +317,16 @@ DISTRIBUTIONS: dict[str, type[Distribution | WavePeriod]] = {
 }
 
 
-def _from_frozen(frozen: Any) -> dict[str, Any]:
-    names = [*(frozen.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
-    parameters = dict(zip(names, frozen.args, strict=False)) | frozen.kwds
-    return {"distribution": "scipy", "name": frozen.dist.name, "parameters": parameters}
-
-
 def _choose(data: Any, kinds: Mapping[str, type[Section]]) -> Any:
-    if isinstance(getattr(data, "dist", None), stats.rv_continuous | stats.rv_discrete):
-        data = _from_frozen(data)
+    """Validate a table, a number or a SciPy distribution as one of `kinds`."""
+    data = table_of(data)
     if isinstance(data, tuple(kinds.values())):
         return data
+    if isinstance(data, int | float | np.number) and not isinstance(data, bool) and "constant" in kinds:
+        data = {"distribution": "constant", "value": data}
     if not isinstance(data, Mapping):
-        raise ValueError(f'must be a table with distribution = "...", not {data!r}')
+        number = ", or a number without quotes" * ("constant" in kinds)
+        raise ValueError(f'must be a table with distribution = "..."{number}, not {data!r}')
     if "distribution" not in data:
         raise KeyProblem("distribution", f"is missing; choose from {', '.join(kinds)}")
     name = str(data["distribution"]).lower()
@@ -298,5 +334,7 @@ def _choose(data: Any, kinds: Mapping[str, type[Section]]) -> Any:
 
 
 AnyDistribution = Annotated[
-    Distribution | WavePeriod, PlainValidator(lambda data: _choose(data, DISTRIBUTIONS)), PlainSerializer(_dump)
+    Distribution | WavePeriod | Constant,
+    PlainValidator(lambda data: _choose(data, DISTRIBUTIONS)),
+    PlainSerializer(_dump),
 ]

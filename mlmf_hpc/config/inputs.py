@@ -8,15 +8,16 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, PlainValidator, TypeAdapter, model_validator
 
-from mlmf_hpc.config.distributions import AnyDistribution, Distribution, WavePeriod
+from mlmf_hpc.config.distributions import AnyDistribution, Constant, Distribution, WavePeriod
 from mlmf_hpc.config.schema import KeyProblem, Name, Number, Positive, Section, explained, no_repeats, one_of, read_toml
 from mlmf_hpc.errors import InputError, some, suggest
 from mlmf_hpc.extremes.copulas import FAMILIES, Copula, MultivariateNormal
-from mlmf_hpc.sampling.joint import Inputs
+from mlmf_hpc.sampling.inputs import Inputs
 from mlmf_hpc.sampling.proposals import Tail
 
+# These limits are judgements: enough for any real study, yet they bound the memory and time that a file can demand.
 MAX_INPUTS = 10_000
-MAX_DEPENDENT = 100
+MAX_DEPENDENT = 100  # inputs in one [[dependence]] table
 
 
 def _number_or_matrix(value: Any) -> Any:
@@ -26,6 +27,8 @@ def _number_or_matrix(value: Any) -> Any:
 
 
 class Dependence(Section):
+    """One `[[dependence]]` table: a copula and the inputs that it links."""
+
     inputs: Annotated[tuple[Name, ...], Field(min_length=2, max_length=MAX_DEPENDENT)]
     family: str
     theta: Number | None = None
@@ -65,6 +68,8 @@ Distributions = Annotated[dict[Name, AnyDistribution], Field(max_length=MAX_INPU
 
 
 class InputTables(Section):
+    """The `inputs` and `dependence` tables of a campaign or of one event type."""
+
     inputs: Distributions = Field(default_factory=dict)
     dependence: tuple[Dependence, ...] = ()
 
@@ -72,6 +77,9 @@ class InputTables(Section):
         plain = [name for name, spec in self.inputs.items() if not isinstance(spec, WavePeriod)]
         named = [(f"dependence[{i}].inputs", name) for i, group in enumerate(self.dependence) for name in group.inputs]
         no_repeats("dependence", (name for _, name in named))
+        for key, name in named:
+            if isinstance(self.inputs.get(name), Constant):
+                raise KeyProblem(key, f"cannot name {name}, which is a constant; take it out of the list")
         named += [
             (f"inputs.{n}.height", spec.height) for n, spec in self.inputs.items() if isinstance(spec, WavePeriod)
         ]
@@ -87,7 +95,8 @@ class InputTables(Section):
                     "the other inputs will follow it",
                 )
 
-    def own_joint(self, proposing: bool = True) -> Inputs:
+    def own_distribution(self, proposing: bool = True) -> Inputs:
+        """The distribution of these tables alone, without event types or a catalogue."""
         marginals, dependence = {name: spec.build() for name, spec in self.inputs.items()}, {}
         plain = {name: spec for name, spec in self.inputs.items() if proposing and isinstance(spec, Distribution)}
         proposals = {name: proposal for name, spec in plain.items() if (proposal := spec.build_proposal())}
@@ -99,6 +108,8 @@ class InputTables(Section):
 
 
 class InputSet(InputTables):
+    """Inputs with their event rate: all that a file named by `inputs_from` may hold."""
+
     events_per_year: Positive = 1.0
     fitted_to: Name | None = None  # the record, if these inputs are a fit
 
@@ -109,7 +120,7 @@ class InputSet(InputTables):
 
 
 def with_included(keys: Mapping[str, Any], folder: Path, source: object) -> dict[str, Any]:
-    """The keys, with those of the file that `inputs_from` names. An input of the same name adds to its table."""
+    """Merge in the file that `inputs_from` names. An input table without `distribution` extends the included one."""
     own = dict(keys)
     if "inputs_from" not in own:
         return own

@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any, ClassVar, Self
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from pydantic import (
     AfterValidator,
@@ -10,12 +10,13 @@ from pydantic import (
     Field,
     PlainValidator,
     SerializeAsAny,
+    TypeAdapter,
     field_serializer,
     model_validator,
 )
 
 from mlmf_hpc.config.readers import Reader
-from mlmf_hpc.config.schema import Count, Duration, Integer, KeyProblem, Line, Name, Positive, Section
+from mlmf_hpc.config.schema import Count, Duration, Integer, KeyProblem, Line, Name, Positive, Section, mebibytes_in
 
 # Each kind's module is imported on demand, so that a worker loads only what its models need.
 KINDS = {
@@ -25,7 +26,17 @@ KINDS = {
     "sfincs": "solvers.sfincs",
     "umbridge": "umbridge_client",
 }
+# Stored in place of a model that was passed as a Python function, which cannot be written to JSON.
 IN_CODE = "<a function of the program that made this campaign>"
+
+# Judgements: two retries get past a passing fault without wasting many runs on a real one, and a value beyond either
+# limit is more likely a typing error than intended.
+DEFAULT_RETRIES = 2
+MAX_RETRIES = 100
+MAX_REFINE = 1000
+# The keys that take one value, or one for each level.
+RESOURCES = "cores", "memory", "gpus", "timeout"
+STOP_SIGNALS = "TERM", "INT", "HUP", "QUIT", "USR1", "USR2", "XCPU", "ALRM"
 
 
 def _function(value: Any) -> Any:
@@ -49,31 +60,93 @@ def _pattern(value: str) -> str:
     return value
 
 
+def _expressions(value: Any) -> Any:
+    """Validate a forcing: one expression for all points, or a list with one for each point."""
+    return tuple(map(_scalar, value)) if isinstance(value, list | tuple) and value else _scalar(value)
+
+
+def _one_or_by_level(kind: Any) -> PlainValidator:
+    def validate(value: Any) -> Any:
+        return TypeAdapter(tuple[kind, ...] if isinstance(value, list | tuple) else kind).validate_python(value)
+
+    return PlainValidator(validate)
+
+
+def _amount(value: Any) -> str:
+    mebibytes_in(value)
+    return value
+
+
+def _signal(value: Any) -> str:
+    if (name := str(value).upper().removeprefix("SIG")) not in STOP_SIGNALS:
+        raise ValueError(f"cannot be {value!r}; choose from {', '.join(STOP_SIGNALS)}")
+    return name
+
+
+class Needs(NamedTuple):
+    """What one run asks of a site."""
+
+    cores: int = 1
+    memory: int | None = None  # MiB, over all its nodes
+    gpus: int = 0
+    timeout: float | None = None
+    mpi: bool = False
+    restartable: bool = False
+
+
 Function = Annotated[str | Callable[..., Any], PlainValidator(_function)]
 Scalar = Annotated[Any, PlainValidator(_scalar)]
+Expressions = Annotated[Any, PlainValidator(_expressions)]
 Words = Annotated[tuple[Scalar, ...], Field(min_length=1)]
 Pattern = Annotated[Line, AfterValidator(_pattern)]
 
 
 class ModelSpec(Section):
+    """The keys that every `[[models]]` table can have."""
+
     kind: ClassVar[str]
-    # Keys that change how or where a run happens, but not what it gives.
+    # Keys that change how or where a run happens, but not its results.
     operational: ClassVar[frozenset[str]] = frozenset(
-        {"name", "levels", "cost", "timeout", "retries", "cores", "files", "keep", "launcher", "link", "program"}
+        {"name", "levels", "cost", "retries", "files", "keep", "launcher", "link", "program"}
+        | {*RESOURCES, "restartable", "stop_signal", "stop_grace"}
     )
 
     name: Name
     levels: tuple[Integer, ...] | None = None
     cost: tuple[Positive, ...] | None = None
-    timeout: Duration | None = None
-    retries: Annotated[Integer, Field(ge=0, le=100)] = 2
-    cores: Count = 1
+    timeout: Annotated[Any, _one_or_by_level(Duration)] | None = None
+    retries: Annotated[Integer, Field(ge=0, le=MAX_RETRIES)] = DEFAULT_RETRIES
+    cores: Annotated[Any, _one_or_by_level(Count)] = 1
+    memory: Annotated[Any, _one_or_by_level(Annotated[Any, AfterValidator(_amount)])] | None = None
+    gpus: Annotated[Any, _one_or_by_level(Annotated[Integer, Field(ge=0)])] = 0
+    restartable: bool = False
+    stop_signal: Annotated[str, PlainValidator(_signal)] = "TERM"
+    stop_grace: Duration | None = None
     files: tuple[Line, ...] = ()
     keep: tuple[Pattern, ...] = ()
 
     def by_level(self) -> dict[str, Sequence[Any]]:
         """The keys that need one entry for each level."""
-        return {key: values for key, values in (("levels", self.levels), ("cost", self.cost)) if values is not None}
+        return {
+            key: values for key in ("levels", "cost", *RESOURCES) if isinstance(values := getattr(self, key), tuple)
+        }
+
+    def needs(self, step: int) -> Needs:
+        """Of one run at the level in this position."""
+        cores, memory, gpus, timeout = (
+            self.by_level()[k][step] if k in self.by_level() else getattr(self, k) for k in RESOURCES
+        )
+        return Needs(cores, mebibytes_in(memory) if memory else None, gpus, timeout, self.uses_mpi, self.restartable)
+
+    @property
+    def uses_mpi(self) -> bool:
+        return False
+
+    @model_validator(mode="after")
+    def _stops_only_if_restartable(self) -> Self:
+        if not self.restartable and (self.stop_signal != "TERM" or self.stop_grace):
+            raise KeyProblem("restartable", "must be true for stop_signal and stop_grace to have an effect")
+        return self
 
     def by_output(self) -> Mapping[str, object]:
         """The table of this model whose keys are names of outputs."""
@@ -100,6 +173,7 @@ class ProgramSpec(Rendered):
     environment: dict[Annotated[str, Field(pattern=r"^[A-Za-z_]\w*$")], Scalar] = Field(default_factory=dict)
     mpi: bool = False
     launcher: Words | None = None
+    container: Line | None = None
     prepare: Function | None = None
     read: Function | None = None
     reader: Reader = Reader()
@@ -108,17 +182,32 @@ class ProgramSpec(Rendered):
     def by_output(self) -> Mapping[str, object]:
         return self.outputs
 
+    @property
+    def uses_mpi(self) -> bool:
+        return self.mpi
+
     @model_validator(mode="after")
     def _one_way_to_read(self) -> Self:
         if self.read and (self.outputs or self.reader != Reader()):
-            raise KeyProblem("read", "stands in place of reader and outputs; keep one or the other")
+            raise KeyProblem("read", "replaces reader and outputs; keep one or the other")
         return self
 
 
+class Forcings(Section):
+    """A solver's `forcing` table."""
+
+    water_level: Expressions | None = None
+    discharge: Expressions | None = None
+    rain: Expressions | None = None
+
+
 class SolverSpec(ProgramSpec):
+    """The keys that XBeach and SFINCS models share."""
+
+    forcing: Forcings = Forcings()
     program: Line | None = None
     keywords: dict[Annotated[str, Field(pattern=r"^\w+$")], Scalar] = Field(default_factory=dict)
-    refine: tuple[Annotated[Positive, Field(le=1000)], ...] | None = None
+    refine: tuple[Annotated[Positive, Field(le=MAX_REFINE)], ...] | None = None
     unchecked: tuple[Line, ...] = ()
 
     def by_level(self) -> dict[str, Sequence[Any]]:
@@ -130,6 +219,7 @@ def module_of(kind: str) -> Any:
 
 
 def _choose(data: Any) -> Any:
+    """Validate a model's table with the `Spec` of its kind."""
     if not isinstance(data, Mapping):
         return data
     kinds = [kind for kind in KINDS if kind in data]

@@ -6,6 +6,8 @@ from mlmf_hpc.sampling.distributions import Truncated
 
 
 class Tail(Section):
+    """The `tail` proposal: the input's own distribution, between `lower` and `upper`."""
+
     distribution: str
     lower: Number | None = None
     upper: Number | None = None
@@ -17,6 +19,8 @@ class Tail(Section):
 
 
 class Split(Tail):
+    """The `split` proposal: half of the samples follow the input up to `middle`, and half are uniform above it."""
+
     middle: Number
     upper: Number
 

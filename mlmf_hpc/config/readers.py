@@ -1,4 +1,4 @@
-"""Where a program leaves each output, and how to get one number from it."""
+"""Where a program leaves each output, and how to get a number or a field from it."""
 
 from typing import Annotated, Any, Literal, Self
 
@@ -15,8 +15,10 @@ Label = Annotated[str | int, _text_or(Annotated[Integer, Field(ge=1)])]
 
 
 class Reader(Section):
+    """The keys of a `reader` or `outputs.NAME` table. docs/wrap-your-model.md explains each."""
+
     file: Line | None = None
-    format: Literal["json", "table", "netcdf"] | None = None
+    format: Literal["json", "table", "netcdf", "geotiff"] | None = None
     variable: Label | None = None
     coordinates: Annotated[tuple[Label, ...], Field(min_length=1, max_length=2)] | None = None
     at: Annotated[tuple[Number, ...], Field(min_length=1, max_length=2)] | None = None
@@ -24,7 +26,8 @@ class Reader(Section):
     over_time: Literal["last", "max", "min", "mean"] | None = None
     dry: Annotated[float | str, _text_or(Number)] | None = None
     range: tuple[Number, Number] | None = None
-    quantity: Literal["level", "max_level", "runup"] | None = None
+    quantity: Literal["level", "max_level", "runup", "max_depth"] | None = None
+    bed: Line | None = None
     wet_depth: Positive | None = None
 
     @model_validator(mode="after")
@@ -34,4 +37,5 @@ class Reader(Section):
         return self
 
     def over(self, defaults: "Reader") -> "Reader":
+        """This reader, with the keys that it does not set taken from `defaults`."""
         return defaults.model_copy(update={key: value for key, value in self if value is not None})

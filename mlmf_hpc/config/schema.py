@@ -1,12 +1,13 @@
 """What all sections of campaign and site files share: value types and plain error messages."""
 
 import logging
+import math
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 from pydantic_core import ErrorDetails
@@ -16,8 +17,14 @@ from mlmf_hpc.errors import InputError, suggest
 
 log = logging.getLogger("mlmf_hpc")
 
+# Judgements. A larger file is probably not a campaign or site file, more problems would bury the first one, and a
+# longer name would not fit in tables and messages.
 MAX_FILE_BYTES = 4 * 2**20
 MAX_PROBLEMS_SHOWN = 10
+MAX_NAME_CHARACTERS = 200
+# The deepest real key has five parts. The parser's time and memory grow with the square of their number.
+MAX_KEY_PARTS = 32
+_DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MAX_KEY_PARTS}}}""")
 
 
 class KeyProblem(ValueError):
@@ -41,6 +48,7 @@ def _one_line(value: str) -> str:
 
 
 def seconds_in(value: Any) -> Any:
+    """Convert a duration such as "01:30:00" or "2h" to seconds. A number is already in seconds."""
     if not isinstance(value, str):
         return _not_a_boolean(value)
     if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):([0-5]\d):([0-5]\d)", value.strip()):
@@ -51,13 +59,22 @@ def seconds_in(value: Any) -> Any:
     raise ValueError(f'must be a duration such as "01:30:00", "90min" or "2h", not {value!r}')
 
 
+def mebibytes_in(value: Any) -> int:
+    amount = re.fullmatch(r"(\d+(?:\.\d+)?) *([mgt])(i?b)?", str(value).strip().lower())
+    if not amount or not float(amount[1]):
+        raise ValueError(f'must be an amount with its unit, such as "4GB" or "500MB", not {value!r}')
+    # Schedulers count in powers of 1024, whatever the unit's spelling.
+    return math.ceil(float(amount[1]) * 1024 ** "mgt".index(amount[2]))
+
+
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_a_boolean)]
 Positive = Annotated[Number, Field(gt=0)]
 Integer = Annotated[int, BeforeValidator(_not_a_boolean)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_not_a_boolean)]
 Line = Annotated[str, AfterValidator(_one_line)]
-Name = Annotated[str, Field(max_length=200), AfterValidator(_one_line)]
+Name = Annotated[str, Field(max_length=MAX_NAME_CHARACTERS), AfterValidator(_one_line)]
 Duration = Annotated[float, Field(gt=0, allow_inf_nan=False), BeforeValidator(seconds_in)]
+Memory = Annotated[int, BeforeValidator(mebibytes_in)]
 
 
 class Section(BaseModel):
@@ -72,7 +89,14 @@ class Section(BaseModel):
             for key in data:
                 if key not in cls.model_fields:
                     raise KeyProblem(str(key), f"is not a known key; {suggest(str(key), cls.model_fields)}")
+            return {k: v.lower() if isinstance(v, str) and cls._is_a_choice(k) else v for k, v in data.items()}
         return data
+
+    @classmethod
+    def _is_a_choice(cls, key: str) -> bool:
+        """Whether the key takes one of a few words, whose case then does not matter."""
+        kind = cls.model_fields[key].annotation
+        return key in ("estimator", "family", "scheduler") or Literal in map(get_origin, (kind, *get_args(kind)))
 
 
 def one_of(value: Any, key: str, choices: Mapping[str, Any]) -> Any:
@@ -83,6 +107,7 @@ def one_of(value: Any, key: str, choices: Mapping[str, Any]) -> Any:
 
 
 def no_repeats(key: str, values: Any) -> None:
+    """Raise KeyProblem if a value occurs twice under `key`."""
     seen = set()
     for value in values:
         if value in seen:
@@ -112,9 +137,9 @@ _WORDING = {
 }
 
 
-def _explain(error: ErrorDetails) -> str:
+def _explain(error: ErrorDetails, within: tuple[str, ...]) -> str:
     context = error.get("ctx", {})
-    path = [part for part in error["loc"] if part != "[key]"]
+    path = [part for part in (*within, *error["loc"]) if part != "[key]"]
     if cause := context.get("error"):
         problem = str(cause)
         if isinstance(cause, KeyProblem):
@@ -128,15 +153,15 @@ def _explain(error: ErrorDetails) -> str:
 
 
 @contextmanager
-def explained(source: object) -> Iterator[None]:
-    """Turn pydantic's report into lines of the form "file: key problem; cure"."""
+def explained(source: object, *within: str) -> Iterator[None]:
+    """Turn pydantic's errors into an InputError with lines of the form "file: key problem; how to fix it"."""
     try:
         yield
     except ValidationError as failure:
         errors = failure.errors()
         # pydantic also calls a list too short when it was only its entries that were wrong.
         real = [e for e in errors if e["type"] != "too_short" or len(e["input"]) < e["ctx"]["min_length"]]
-        lines = [f"{source}: {_explain(error)}" for error in real[:MAX_PROBLEMS_SHOWN]]
+        lines = [f"{source}: {_explain(error, within)}" for error in real[:MAX_PROBLEMS_SHOWN]]
         raise InputError("\n".join(lines)) from None
 
 
@@ -145,15 +170,21 @@ def read_toml(path: Path) -> dict[str, Any]:
     if text.detect_encoding(data) == text.FALLBACK_ENCODING:
         log.warning("%s is not UTF-8, so it was read as Windows-1252", path)
     source = text.decode(data)
+    if deep := _DEEP_KEY.search(source):
+        line = source.count("\n", 0, deep.start()) + 1
+        raise InputError(
+            f"{path}, line {line}: a key has more than the limit of {MAX_KEY_PARTS} dotted parts; shorten it"
+        )
     try:
         return tomllib.loads(source)
     except RecursionError:
         raise InputError(f"{path}: lists or tables are nested hundreds deep; flatten them") from None
     except ValueError as error:
-        raise InputError(f"{path}: not valid TOML: {error}{_syntax_cure(source, str(error))}") from None
+        raise InputError(f"{path}: not valid TOML: {error}{_syntax_advice(source, str(error))}") from None
 
 
-_SLIPS = (
+# Common TOML mistakes: a pattern for the faulty line, and how to fix it.
+_MISTAKES = (
     ("[“”‘’]", 'use straight quotes (")'),
     ("[\u00a0\u200b\u202f\ufeff]", "retype its spaces, one of which is invisible or non-breaking"),
     ("[−–]", "use a plain minus sign (-)"),
@@ -166,9 +197,9 @@ _SLIPS = (
 )
 
 
-def _syntax_cure(source: str, message: str) -> str:
+def _syntax_advice(source: str, message: str) -> str:
     lines = source.rstrip("\n").split("\n")
     place = re.search(r"line (\d+)", message)
     line = lines[min(int(place[1]), len(lines)) - 1 if place else -1]
-    cure = next((f"\n  To mend it, {cure}." for slip, cure in _SLIPS if re.search(slip, line)), "")
-    return f"\n  {line.strip()[:120]!r}{cure}"
+    advice = next((f"\n  To fix it, {fix}." for mistake, fix in _MISTAKES if re.search(mistake, line)), "")
+    return f"\n  {line.strip()[:120]!r}{advice}"

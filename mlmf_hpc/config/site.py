@@ -1,6 +1,5 @@
 """Site files: where workers run, and what each job asks of the scheduler."""
 
-import math
 import os
 import re
 from collections.abc import Mapping
@@ -10,12 +9,20 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from mlmf_hpc.config.models import Words
-from mlmf_hpc.config.schema import Count, Duration, Integer, KeyProblem, Line, Section, explained, read_toml
+from mlmf_hpc.config.schema import Count, Duration, Integer, KeyProblem, Line, Memory, Section, explained, read_toml
 from mlmf_hpc.errors import InputError, suggest
 from mlmf_hpc.shipped import shipped
 
 ON_THIS_MACHINE = ("local", "serial")
+# Judgements. A longer chain of `extends` is probably a loop, and a larger `max_jobs` a typing error.
 MAX_EXTENDS = 8
+MAX_JOBS_LIMIT = 10_000
+# Judgements, kept small so that a site file that omits them asks little of a shared cluster.
+DEFAULT_MAX_JOBS = 4
+DEFAULT_DRIVER_MEBIBYTES = 2048
+MAX_POOLS = 32
+# A judgement: beside a run of an hour, the wait and start-up of one more job matter little.
+OWN_JOB_AFTER_SECONDS = 3600.0
 
 
 def _word(value: str) -> str:
@@ -23,14 +30,6 @@ def _word(value: str) -> str:
     if not re.fullmatch(r"[\w@][\w.@,+:/-]*", value, re.ASCII):
         raise ValueError(f"may hold only letters, digits and _ . @ , + : / -, so it cannot be {value!r}")
     return value
-
-
-def _mebibytes(value: Any) -> int:
-    amount = re.fullmatch(r"(\d+(?:\.\d+)?) *([mgt])(i?b)?", str(value).strip().lower())
-    if not amount or not float(amount[1]):
-        raise ValueError(f'must be an amount with its unit, such as "4GB" or "500MB", not {value!r}')
-    # Schedulers count in powers of 1024, whatever the unit's spelling.
-    return math.ceil(float(amount[1]) * 1024 ** "mgt".index(amount[2]))
 
 
 def _with_unit(value: Any) -> Any:
@@ -44,35 +43,46 @@ def _as_text(value: Any) -> Any:
 
 
 Word = Annotated[str, AfterValidator(_word), BeforeValidator(_as_text)]
-Memory = Annotated[int, BeforeValidator(_mebibytes)]
 Walltime = Annotated[Duration, BeforeValidator(_with_unit)]
 
 
 class DriverJob(Section):
-    """The driver as a batch job. What is left out is as for the workers."""
+    """The `[driver]` table: the driver's own batch job. Queue, walltime and directives default to the workers'."""
 
     queue: Word | None = None
     walltime: Walltime | None = None
-    memory: Memory = 2048
+    memory: Memory = DEFAULT_DRIVER_MEBIBYTES
     directives: tuple[Line, ...] | None = None
 
 
-class Site(Section):
-    scheduler: str
+class JobShape(Section):
+    """The keys that say what a job may ask for. Each `[[pools]]` table is one more such shape."""
+
     queue: Word | None = None
     account: Word | None = None
     cores: Count | None = None
     memory: Memory | None = None
     walltime: Walltime | None = None
-    max_jobs: Annotated[Count, Field(le=10_000)] = 4
+    gpus: Annotated[Integer, Field(ge=0)] = 0
+    max_jobs: Annotated[Count, Field(le=MAX_JOBS_LIMIT)] = DEFAULT_MAX_JOBS
+    max_nodes: Count | None = None
     scratch: Line | None = None
-    interface: Word | None = None
-    driver_interface: Word | None = None
     python: Line | None = None
     launcher: Words | None = None
     prologue: tuple[str, ...] = ()
     directives: tuple[Line, ...] = ()
     skip_directives: tuple[Line, ...] = ()
+
+
+class Site(JobShape):
+    """The keys of a site file. docs/site-file.md explains each."""
+
+    scheduler: str
+    interface: Word | None = None
+    driver_interface: Word | None = None
+    pools: Annotated[tuple[JobShape, ...], Field(max_length=MAX_POOLS)] = ()
+    own_jobs: bool = False
+    own_job_after: Walltime = OWN_JOB_AFTER_SECONDS
     dashboard_port: Annotated[Integer, Field(ge=1, le=65535)] | None = None
     needs_account: bool = False
     driver: DriverJob = DriverJob()
@@ -82,6 +92,9 @@ class Site(Section):
         for key in ("cores", "memory", "walltime") if self.has_queue else ():
             if getattr(self, key) is None:
                 raise KeyProblem(key, "is missing; add it")
+        for key in ("pools", "own_jobs") if not self.has_queue else ():
+            if getattr(self, key):
+                raise KeyProblem(key, f"is for a scheduler with a queue, and {self.scheduler} has none; leave it out")
         if self.needs_account and self.account is None:
             raise KeyProblem(
                 "account", 'is missing; write a site file with the lines extends = "PROFILE" and account = "YOURS"'
@@ -91,6 +104,11 @@ class Site(Section):
     @property
     def has_queue(self) -> bool:
         return self.scheduler not in ON_THIS_MACHINE
+
+    @property
+    def shapes(self) -> tuple["Site", ...]:
+        """The site itself, whose shape is the workers', and then the site as each pool changes it."""
+        return self, *(self.model_copy(update={k: getattr(p, k) for k in p.model_fields_set}) for p in self.pools)
 
     @classmethod
     def of(cls, keys: Mapping[str, Any], source: object = "site") -> Self:
@@ -102,11 +120,12 @@ SiteName = str | os.PathLike[str] | Mapping[str, Any]
 
 
 def profiles() -> dict[str, Path]:
+    """The site files that ship with the package, by name."""
     return {path.stem: path for path in sorted(shipped("site_configs").glob("*.toml"))}
 
 
 def site_keys(site: SiteName, folder: Path = Path(), depth: int = 0) -> dict[str, Any]:
-    """The keys of a file, a profile or a dictionary, laid over those of whatever it extends."""
+    """The keys of a site file, profile or dictionary, merged with those of the site that it extends."""
     if isinstance(site, Mapping):
         keys = dict(site)
     elif site in ON_THIS_MACHINE:

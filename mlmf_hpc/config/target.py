@@ -7,6 +7,13 @@ from pydantic import Field, PlainValidator, TypeAdapter, model_validator
 
 from mlmf_hpc.config.schema import Count, Integer, KeyProblem, Name, Number, Positive, Section
 
+MAX_SOBOL_SAMPLES = 2**30  # the length of the 30-bit Sobol sequence
+# Judgements: fewer samples give no useful interval, and a smaller tolerance would take too many runs to reach.
+MIN_SOBOL_SAMPLES = 4
+MIN_SOBOL_TOLERANCE = 1e-6
+# A judgement: high enough for very cheap models, yet it refuses an epsilon that is too small by mistake.
+DEFAULT_MAX_RUNS = 100_000_000
+
 
 def _one_or_by_output(kind: Any) -> PlainValidator:
     def validate(value: Any) -> Any:
@@ -16,8 +23,10 @@ def _one_or_by_output(kind: Any) -> PlainValidator:
 
 
 class SensitivityTarget(Section):
-    samples: Annotated[Integer, Field(ge=4, le=2**30)] | None = None
-    tolerance: Annotated[Number, Field(ge=1e-6, lt=1)] | None = None
+    """`target.sensitivity`: which model and level to compute Sobol indices for, and when to stop."""
+
+    samples: Annotated[Integer, Field(ge=MIN_SOBOL_SAMPLES, le=MAX_SOBOL_SAMPLES)] | None = None
+    tolerance: Annotated[Number, Field(ge=MIN_SOBOL_TOLERANCE, lt=1)] | None = None
     model: Name | None = None
     level: Integer | None = None
 
@@ -29,20 +38,30 @@ class SensitivityTarget(Section):
 
 
 class Target(Section):
+    """The `[target]` table: the accuracy or sample count to reach, and the limits on cost."""
+
     epsilon: Annotated[float | dict[str, float], _one_or_by_output(Positive)] | None = None
     relative: bool = False
     exceed: Annotated[float | dict[str, float], _one_or_by_output(Number)] | None = None
+    return_period: Positive | None = None
     samples: Annotated[Integer, Field(ge=2)] | None = None
+    every_row: bool = False
     sensitivity: SensitivityTarget | None = None
     max_core_hours: Positive | None = None
-    max_runs: Count = 100_000_000
+    max_runs: Count = DEFAULT_MAX_RUNS
 
     @model_validator(mode="after")
     def _has_an_end(self) -> Self:
         if self.epsilon is not None and self.samples is not None:
             raise KeyProblem("samples", "stands in place of epsilon; keep one of the two")
+        if self.return_period and self.exceed is not None:
+            raise KeyProblem("return_period", "stands in place of exceed; keep one of the two")
+        if self.return_period and not (self.epsilon or self.max_core_hours):
+            raise KeyProblem("return_period", "needs epsilon, the error that is allowed in that return level")
         if self.sensitivity and (self.epsilon, self.samples, self.exceed) != (None, None, None):
             raise KeyProblem("sensitivity", "has its own samples or tolerance; leave out epsilon, samples and exceed")
-        if (self.epsilon, self.samples, self.sensitivity, self.max_core_hours) == (None, None, None, None):
+        if self.every_row and (self.epsilon, self.samples, self.sensitivity) != (None, None, None):
+            raise KeyProblem("every_row", "stands in place of epsilon, samples and sensitivity; keep one of them")
+        if not (self.epsilon or self.samples or self.every_row or self.sensitivity or self.max_core_hours):
             raise ValueError("needs epsilon, samples or max_core_hours, to say when to stop")
         return self

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 from mlmf_hpc.estimators import nested
 from mlmf_hpc.estimators.blue import Blue
-from mlmf_hpc.estimators.protocol import Estimator, Hierarchy
+from mlmf_hpc.estimators.columns import Hierarchy
+from mlmf_hpc.estimators.protocol import Estimator
 
 ESTIMATORS: dict[str, Callable[[Hierarchy], Estimator]] = {
     "mc": nested.monte_carlo,

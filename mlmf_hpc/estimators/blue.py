@@ -1,7 +1,7 @@
 """MLBLUE, the best linear unbiased estimator of Schaden and Ullmann.
 
 A group is some models and levels, run together on a stream of their own. The pilot's groups are the streams of
-MLMF, and any part of one of those can become a group. So no cheap pair is ever run beside every dear one just
+MLMF, and any part of one of those can become a group. So no cheap pair is ever run beside every expensive one just
 to learn a covariance.
 """
 
@@ -14,18 +14,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlmf_hpc.arrays import Array
+from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.estimators import nested
 from mlmf_hpc.estimators.allocation import MAX_COUNT, Part, cheapest, doubled, worth
 from mlmf_hpc.estimators.blue_design import Groups, precision
-from mlmf_hpc.estimators.moments import FOLDS, Data, Moments, ratio, scatter
-from mlmf_hpc.estimators.protocol import Column, Estimate, Hierarchy, Lengths, Variable
+from mlmf_hpc.estimators.columns import Column, Hierarchy, Lengths, Variable
+from mlmf_hpc.estimators.moments import FOLDS, Data, Moments, scatter
+from mlmf_hpc.estimators.protocol import Estimate
 from mlmf_hpc.estimators.regression import Spread, held_out
+from mlmf_hpc.estimators.unseen import Unseen
 
 PREFIX = "group-"
-# A group of k needs k + LEAST_SPARE samples to count, and starts with k + SPARE.
+# A group of k needs k + LEAST_SPARE samples to count, and starts with k + SPARE. An inverted
+# sample covariance has no finite variance with fewer than k + 4.
 LEAST_SPARE, SPARE = 4, 12
-# Of a pilot stream with more pairs than this, only small parts and neighbours in cost are tried.
+# Of a pilot stream with more pairs than this, only small parts and neighbours in cost are tried: 7 have 126 parts.
 ALL_PARTS_UP_TO = 7
 
 Pair = tuple[str, int]  # a model and a level
@@ -48,12 +51,25 @@ class Known(NamedTuple):
     moments: Moments
     factor: Array
     common: Array
+    extra: Array  # sums of products, of jumps that its samples may have missed
 
     def of_mean(self, products: Array) -> Array:
+        """As `seen_of_mean`, with the jumps that may have been missed."""
+        return self.seen_of_mean(products) + self.extra / self.group.length**2
+
+    def seen_of_mean(self, products: Array) -> Array:
         """The covariance of the group's mean, from sums of products of some of its draws."""
         # Fewer degrees of freedom allow for the bias of an inverted sample covariance.
         freedom = np.maximum(products[..., -1:, -1:] - len(self.group.pairs) - 1, 1)
         return (scatter(products) / freedom * self.factor[:, None, None] + self.common[:, None, None]) / self.moments.n
+
+
+class Unit(NamedTuple):
+    """A group's covariance for one unit of `worth`, from the longest group that holds it."""
+
+    seen: Array
+    cautious: Array  # as if the jumps that may have been missed went on at that rate
+    extra: Array  # those jumps' sums of products
 
 
 class Blue:
@@ -61,7 +77,7 @@ class Blue:
         self._multilevel = nested.multilevel_multifidelity(hierarchy)
         self.differences = self._multilevel.differences
         self._pairs: list[Pair] = list(dict.fromkeys(column[1:] for column in self._multilevel.pilot()))
-        self._wanted = [self._pairs.index(variable.plus[1:]) for variable in self.differences]
+        self._high_fidelity = [self._pairs.index(variable.plus[1:]) for variable in self.differences]
         self._parents = self._groups_in(self._multilevel.pilot())
 
     def pilot(self, size: int | None = None) -> Lengths:
@@ -69,6 +85,9 @@ class Blue:
 
     def uses(self, column: Column) -> bool:
         return self._multilevel.uses(column) or (column.stream.startswith(PREFIX) and column[1:] in self._pairs)
+
+    def completed(self, lengths: Lengths) -> Lengths:
+        return lengths
 
     def _groups_in(self, lengths: Lengths) -> list[Group]:
         pilot, streams = self.pilot(), defaultdict[str, list[Column]](list)
@@ -92,25 +111,27 @@ class Blue:
     def estimate(self, data: Data, lengths: Lengths) -> Estimate:
         if (groups := self._usable(lengths)) is None:
             return self._multilevel.estimate(data, lengths)
-        known, positions = _known(data, groups), [self._positions(group) for group in groups]
+        unseen = Unseen.of(data, lengths)
+        known, positions = _known(data, groups, unseen), [self._positions(group) for group in groups]
         design = Groups(positions, len(self._pairs))
         covariances = [entry.of_mean(entry.moments.total) for entry in known]
-        weights = design.weights(covariances, self._wanted[-1])
+        weights = design.weights(covariances, self._high_fidelity[-1])
         left_out = [entry.of_mean(entry.moments.total - entry.moments.products) for entry in known]
         parts = []
-        for entry, own, by_fold in zip(known, weights, design.weights(left_out, self._wanted[-1]), strict=True):
+        for entry, own, by_fold in zip(known, weights, design.weights(left_out, self._high_fidelity[-1]), strict=True):
             group, moments = entry.group, entry.moments
             tested = held_out(moments, by_fold, moments.n - len(group.pairs))
             spread = Spread(tested.variance + entry.common * own.sum(axis=1) ** 2, tested.degrees_of_freedom)
-            parts.append(nested.Step(group.variables, own, group.length, moments, spread))
+            squares = unseen.squares(group.variables, own, group.length)
+            parts.append(nested.Step(group.variables, own, group.length, moments, spread, squares))
         means = [
             sum(
                 (w * entry.moments.mean).sum(axis=1)
                 for w, entry in zip(design.weights(covariances, i), known, strict=True)
             )
-            for i in self._wanted
+            for i in self._high_fidelity
         ]
-        return replace(nested.estimate_from([parts]), level_means=np.diff(means, axis=0, prepend=0))
+        return replace(nested.estimate_from(data, [parts]), level_means=np.diff(means, axis=0, prepend=0))
 
     def _candidates(self, data: Data, groups: Sequence[Group]) -> Iterator[Group]:
         seen = {frozenset(group.pairs) for group in groups}
@@ -125,15 +146,16 @@ class Blue:
                     name = PREFIX + hashlib.sha256(repr(sorted(part)).encode()).hexdigest()[:8]
                     yield Group(tuple(pair for pair in parent.pairs if pair in part), name)
 
-    def _unit_covariances(self, data: Data, run: Sequence[Group], groups: Sequence[Group]) -> list[Array]:
-        """Each group's, for one unit of `worth`, from the longest group that holds it."""
-        known = sorted(_known(data, run), key=lambda entry: -entry.group.length)
-        units = [entry.of_mean(entry.moments.total) * worth(entry.group.length, data.runs.sobol) for entry in known]
+    def _units(self, data: Data, lengths: Lengths, run: Sequence[Group], groups: Sequence[Group]) -> list[Unit]:
+        known = sorted(_known(data, run, Unseen.of(data, lengths)), key=lambda entry: -entry.group.length)
+        worths = [worth(entry.group.length, data.runs.sobol) for entry in known]
+        seen = [entry.seen_of_mean(entry.moments.total) * value for entry, value in zip(known, worths, strict=True)]
         found = []
         for group in groups:
-            source = next(i for i, entry in enumerate(known) if set(group.pairs) <= set(entry.group.pairs))
-            inside = [known[source].group.pairs.index(pair) for pair in group.pairs]
-            found.append(units[source][:, inside][:, :, inside])
+            i, source = next((i, entry) for i, entry in enumerate(known) if set(group.pairs) <= set(entry.group.pairs))
+            inside = np.ix_(range(data.width), *[[source.group.pairs.index(pair) for pair in group.pairs]] * 2)
+            extra = source.extra[inside]
+            found.append(Unit(seen[i][inside], seen[i][inside] + extra * worths[i] / source.group.length**2, extra))
         return found
 
     def allocate(self, data: Data, lengths: Lengths, tolerance: Array, least: Lengths) -> Lengths:
@@ -148,25 +170,27 @@ class Blue:
         floor = np.array([nested.length_of(group.variables, least) for group in groups], dtype=float)
         start = np.array([len(group.pairs) + SPARE for group in groups], dtype=float)
         design, sobol = Groups([self._positions(group) for group in groups], len(self._pairs)), data.runs.sobol
-        precisions = [precision(covariance) for covariance in self._unit_covariances(few, run, groups)]
-        counts = design.optimise(precisions, self._wanted[-1], costs, tolerance[outputs], floor, start, sobol)
+        precisions = [precision(unit.cautious) for unit in self._units(few, lengths, run, groups)]
+        counts = design.optimise(precisions, self._high_fidelity[-1], costs, tolerance[outputs], floor, start, sobol)
 
         # With those weights fixed, what is left is the problem of independent parts, for every output.
         chosen = np.flatnonzero(counts)
         groups = [groups[i] for i in chosen]
         design = Groups([self._positions(group) for group in groups], len(self._pairs))
-        covariances = self._unit_covariances(data, run, groups)
-        scaled = [c / worth(n, sobol) for c, n in zip(covariances, counts[chosen], strict=True)]
-        parts = [
-            Part(np.maximum(np.einsum("oi,oij,oj->o", w, c, w), 0), costs[i], int(floor[i] or start[i]))
-            for i, w, c in zip(chosen, design.weights(scaled, self._wanted[-1]), covariances, strict=True)
-        ]
+        units, unseen, parts = self._units(data, lengths, run, groups), Unseen.of(data, lengths), []
+        scaled = [unit.cautious / worth(n, sobol) for unit, n in zip(units, counts[chosen], strict=True)]
+        for i, group, w, unit in zip(
+            chosen, groups, design.weights(scaled, self._high_fidelity[-1]), units, strict=True
+        ):
+            seen, extra = (np.maximum(np.einsum("oi,oij,oj->o", w, c, w), 0) for c in (unit.seen, unit.extra))
+            extra = unseen.squares(group.variables, w, group.length) if group.length else extra
+            parts.append(Part(seen, costs[i], int(floor[i] or start[i]), unseen=extra))
         final = (doubled if sobol else cheapest)(parts, tolerance)
-        wanted = {v.plus: n for group, n in zip(groups, final, strict=True) for v in group.variables}
-        return least | {column: max(int(min(n, MAX_COUNT)), least.get(column, 0)) for column, n in wanted.items()}
+        needed = {v.plus: n for group, n in zip(groups, final, strict=True) for v in group.variables}
+        return least | {column: max(int(min(n, MAX_COUNT)), least.get(column, 0)) for column, n in needed.items()}
 
 
-def _known(data: Data, groups: Sequence[Group]) -> list[Known]:
+def _known(data: Data, groups: Sequence[Group], unseen: Unseen) -> list[Known]:
     """A short group that has missed a tail would seem to know its means well, and pull the estimate its way.
 
     So each group's covariance is raised to agree with what longer groups show of the pairs that they share.
@@ -184,5 +208,6 @@ def _known(data: Data, groups: Sequence[Group]) -> list[Known]:
             common = (theirs * (mine == 0)).max(axis=0)
         variances = {pair: mine * factor + common for pair, mine in zip(group.pairs, own, strict=True)} | variances
         moments = data.draws(group.variables, group.length)
-        known[group] = Known(group, moments, factor, common * min(1, FOLDS / group.length if data.runs.sobol else 1))
+        common *= min(1, FOLDS / group.length if data.runs.sobol else 1)
+        known[group] = Known(group, moments, factor, common, unseen.restraint(group.variables, group.length))
     return [known[group] for group in groups]

@@ -10,15 +10,16 @@ from mlmf_hpc.estimators.allocation import MAX_COUNT, worth
 # On the scale of correlations. It makes models that are nearly or wholly the same harmless.
 RIDGE = 1e-10
 MAX_ITERATIONS = 150
-# Iterations end when the cost moves by less than this, and each goes this many times as far as it need.
+# Iterations end when the cost moves by less than this share. Each step is lengthened by the second factor, which is
+# below the 2 at which it would no longer converge. Both are checked on the polynomial ensemble.
 SETTLED = 2e-4
 OVERSHOOT = 1.7
-# A new group must earn this share of the cost.
+# A new group that would take less than this share of the cost is not worth its own pilot. It is a judgement.
 LEAST_SHARE = 0.005
 
 
 def _scales(matrix: Array) -> Array:
-    diagonal = np.einsum("...ii->...i", matrix)
+    diagonal = np.abs(np.einsum("...ii->...i", matrix))  # Rounding can leave a variance of zero just below it.
     return 1 / np.sqrt(np.maximum(diagonal, 1e-24 * diagonal.max(axis=-1, keepdims=True) + 1e-150))
 
 
@@ -60,13 +61,13 @@ class Groups:
             totals[..., positions] += own
         return totals
 
-    def weights(self, covariances: Sequence[Array], wanted: int) -> list[Array]:
+    def weights(self, covariances: Sequence[Array], sought: int) -> list[Array]:
         """Of each group's means, given their covariances."""
         groups = [(_ridged(c), precision(c), i) for c, i in zip(covariances, self._positions, strict=True)]
         information = np.zeros((*covariances[0].shape[:-2], self._size, self._size))
         for _, inverse, positions in groups:
             information[..., np.array(positions)[:, None], positions] += inverse
-        unit, solution = np.eye(self._size)[wanted], np.zeros(information.shape[:-1])
+        unit, solution = np.eye(self._size)[sought], np.zeros(information.shape[:-1])
         weights = [solution[..., positions] for positions in self._positions]
         # Where models are collinear, one pass loses ten digits, and loses them differently on each processor.
         # The second solves for what the first left over.
@@ -86,7 +87,7 @@ class Groups:
     def optimise(
         self,
         precisions: Sequence[Array],
-        wanted: int,
+        sought: int,
         costs: Array,
         tolerance: Array,
         floor: Array,
@@ -99,24 +100,24 @@ class Groups:
         counts for the weights, which needs no solver and is the same in any units.
         """
         stacked = np.array([self._embedded(p, i) for p, i in zip(precisions, self._positions, strict=True)])
-        counts = _iterate(stacked, wanted, costs, tolerance, floor, np.maximum(floor, costs.max() / costs), sobol)
+        counts = _iterate(stacked, sought, costs, tolerance, floor, np.maximum(floor, costs.max() / costs), sobol)
         share = counts * costs / (counts @ costs)
         kept = (floor > 0) | ((counts > start / 2) & (share > LEAST_SHARE)) | (counts > 10 * start)
         least = np.where(floor > 0, floor, start)[kept]
         counts[kept] = _iterate(
-            stacked[kept], wanted, costs[kept], tolerance, least, np.maximum(counts[kept], least), sobol
+            stacked[kept], sought, costs[kept], tolerance, least, np.maximum(counts[kept], least), sobol
         )
         return counts * kept
 
 
 def _iterate(
-    stacked: Array, wanted: int, costs: Array, tolerance: Array, floor: Array, counts: Array, sobol: bool
+    stacked: Array, sought: int, costs: Array, tolerance: Array, floor: Array, counts: Array, sobol: bool
 ) -> Array:
     multipliers, rate = np.ones(len(tolerance)), 2 if sobol else 1
     flat, calm = stacked.reshape(len(stacked), -1), 0
     for _ in range(MAX_ITERATIONS):
         values = worth(counts, sobol)
-        solution = _solve((values @ flat).reshape(stacked.shape[1:]), np.eye(stacked.shape[-1])[wanted])
+        solution = _solve((values @ flat).reshape(stacked.shape[1:]), np.eye(stacked.shape[-1])[sought])
         # Each group's share of each output's variance, over its tolerance.
         loads = (
             np.maximum(((stacked * solution[:, None, :]).sum(-1) * solution).sum(-1), 0) * values[:, None] / tolerance

@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlmf_hpc.arrays import Array
-from mlmf_hpc.estimators.moments import ratio
+from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.estimators.quantiles import LEAST_BEYOND, Ranked
 
-# The nearest samples are the least of these shares that would hold a few exceedances, if they were spread evenly.
+# The samples that count as near a limit are the smallest of these shares that would hold a few exceedances, if those
+# were spread evenly. All constants here are judgements, which tests/analysis/test_rare_events.py checks.
 NEAREST, FEW = (0.1, 0.35, 0.7), 5
+# A probability needs this effective number of samples beyond its threshold.
 LEAST_EFFECTIVE_BEYOND = 10
+# Exceedances cluster at a limit if this share of them is among its nearest samples, and surely go on if nearly all do.
+CLUSTERED, NEARLY_ALL = 0.7, 0.9
 
 
 class Edge(NamedTuple):
@@ -55,10 +58,10 @@ def beyond_edges(values: Array, weights: Array, edges: Sequence[Edge], chances: 
         [everywhere] = _above(values[edge.rows], levels)
         shares = [ratio(_above(values[near], levels, weights[near])[1], weights[near].sum()) for near in windows]
         share = np.select([everywhere * size >= FEW for size in NEAREST[:-1]], shares[:-1], shares[-1])
-        # Exceedances that crowd against an edge go on beyond it.
+        # If exceedances cluster at the sampling limit, assume that they continue past it.
         tried = np.where(unreached, highest, levels)
         [near], [anywhere] = _above(values[windows[0]], tried), _above(values[edge.rows], tried)
-        crowded = (near >= np.maximum(0.7 * anywhere, LEAST_BEYOND)) & (len(edge.rows) > 3 * len(windows[0]))
+        crowded = (near >= np.maximum(CLUSTERED * anywhere, LEAST_BEYOND)) & (len(edge.rows) > 3 * len(windows[0]))
         share = np.where(crowded, 1, share)
-        found += edge.probability * np.array([share, share > 0.9])
+        found += edge.probability * np.array([share, share > NEARLY_ALL])
     return found

@@ -5,15 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlmf_hpc.arrays import Array
-from mlmf_hpc.estimators.moments import Data, ratio
-from mlmf_hpc.estimators.protocol import Hierarchy, Lengths, Variable
+from mlmf_hpc.arrays import Array, ratio
+from mlmf_hpc.estimators.columns import Hierarchy, Lengths, Variable
+from mlmf_hpc.estimators.moments import Data
 from mlmf_hpc.estimators.regression import regress
 
-# One difference gives no rate, so first order is assumed. A fit to a few noisy ones is kept within bounds.
+# One difference gives no rate, so first order is assumed. Shock-capturing schemes converge at order 0.5 to 2, and a
+# fit to a few noisy differences is not believed far outside that.
 ASSUMED_RATE = 1.0
 RATE_BOUNDS = 0.5, 3.0
+# Below this correlation, the difference of two levels varies more than either of them, so it saves nothing.
 LEAST_CORRELATION = 0.5
+# Two means of one level that are this far apart are no accident, even among 20,000 outputs.
 MOST_STANDARD_ERRORS = 6.0
 
 
@@ -25,14 +28,19 @@ def decay(values: Array) -> Array:
     return -ratio((centred * logs).sum(axis=0), (centred**2).sum(axis=0), otherwise=np.nan)
 
 
+def shows_no_rate(means: Array) -> Array:
+    """The outputs whose differences shrink too slowly, if at all, for their sum to be extrapolated."""
+    return np.nan_to_num(decay(means), nan=ASSUMED_RATE) < RATE_BOUNDS[0]
+
+
 def bias(means: Array) -> Array | None:
-    """The size of all the differences that would follow the finest."""
+    """The size of all the differences that would follow the finest. Where they show no rate, that of the finest."""
     if len(means) < 2:
         return None
     factor = 2 ** np.clip(np.nan_to_num(decay(means), nan=ASSUMED_RATE), *RATE_BOUNDS)
     # The finest difference may be small by chance, or where the error changes sign.
     last = np.maximum(np.abs(means[-1]), np.abs(means[-2]) / factor / 2 if len(means) > 2 else 0)
-    return last / (factor - 1)
+    return np.where(shows_no_rate(means), np.abs(means[-1]), last / (factor - 1))
 
 
 @dataclass(frozen=True)
@@ -71,9 +79,9 @@ def describe(data: Data, differences: Sequence[Variable], lengths: Lengths) -> l
 
 
 def correlations(data: Data, hierarchy: Hierarchy, model: str, step: int, lengths: Lengths) -> Array | None:
-    """Of a cheap model's difference with the wanted one's: plain, and modified by the best gamma."""
-    wanted, cheap = (hierarchy.difference(name, step) for name in (hierarchy.wanted, model))
-    variables = (wanted, cheap, Variable(cheap.plus)) if step else (wanted, cheap)
+    """Of a low-fidelity model's difference with the high-fidelity one's: plain, and modified by the best gamma."""
+    high, low = (hierarchy.difference(name, step) for name in (hierarchy.high_fidelity, model))
+    variables = (high, low, Variable(low.plus)) if step else (high, low)
     if (count := min(variable.length(lengths) for variable in variables)) < len(variables) + 2:
         return None
     moments = data.moments(variables, count)

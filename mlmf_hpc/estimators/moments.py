@@ -3,19 +3,25 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from mlmf_hpc.arrays import Array
-from mlmf_hpc.estimators.protocol import Column, Lengths, Variable
+from mlmf_hpc.arrays import Array, ratio
+from mlmf_hpc.estimators.columns import Column, Lengths, Variable
 from mlmf_hpc.sampling.sobol import SCRAMBLINGS
+from mlmf_hpc.sampling.streams import is_sobol
 
 # Sample i belongs to fold i % FOLDS. Sums by fold allow cross-validation without the samples.
 FOLDS = SCRAMBLINGS
 _CACHE_BYTES = 2**27
 _MOST_REMEMBERED = 1000
 _VALUES_PER_BLOCK = 2**16
+_FIRST_BYTES = 2**26
+# A spread this small beside the values is only rounding: a double has 16 digits, and a model loses a few.
+ROUNDING = 1e-14
+
+T = TypeVar("T")
 
 
 class Runs(Protocol):
@@ -32,6 +38,10 @@ class Runs(Protocol):
     @property
     def left_out(self) -> float:
         """The probability of the inputs that are never drawn. Every function counts as 0 there."""
+
+    @property
+    def restrains_weights(self) -> bool:
+        """False only for a directory that release 0.1 drove last, so that its means stay as they were reported."""
 
     def values(self, column: Column, start: int, stop: int) -> Array:
         """One row for each run and one column for each output. A skipped run is a row of NaN."""
@@ -112,16 +122,15 @@ class Moments:
         return ratio(central, (second - first**2) ** 2)
 
 
+def is_constant(moments: Moments) -> Array:
+    """For each output: whether the first variable has no spread beyond rounding."""
+    return np.sqrt(moments.variance[:, 0]) <= ROUNDING * np.abs(moments.mean[:, 0])
+
+
 def scatter(products: Array) -> Array:
     """Sums of products about the mean, from sums of products that include the constant."""
     sums = products[..., :-1, -1]
     return products[..., :-1, :-1] - sums[..., :, None] * sums[..., None, :] / products[..., -1:, -1:]
-
-
-def ratio(top: Array, bottom: Array, otherwise: float = 0.0) -> Array:
-    """top / bottom where bottom is positive."""
-    out = np.full(np.broadcast_shapes(np.shape(top), np.shape(bottom)), float(otherwise))
-    return np.divide(top, bottom, out=out, where=bottom > 0)
 
 
 class _Cache(dict[tuple[Variable, ...], Moments]):
@@ -132,6 +141,13 @@ class _Cache(dict[tuple[Variable, ...], Moments]):
         super().__setitem__(key, moments)
         while len(self) > 1 and sum(kept.products.nbytes for kept in self.values()) > _CACHE_BYTES:
             del self[next(iter(self))]
+
+
+class Thresholds(NamedTuple):
+    """One for each output."""
+
+    values: Array
+    across_jumps: bool = False  # the outputs are known to jump
 
 
 class Data:
@@ -145,22 +161,31 @@ class Data:
     """
 
     def __init__(
-        self, runs: Runs, transform: Callable[[Array], Array] | None = None, centre: Array | None = None
+        self,
+        runs: Runs,
+        transform: Callable[[Array], Array] | None = None,
+        centre: Array | None = None,
+        thresholds: Thresholds | None = None,
     ) -> None:
-        self.runs = runs
+        """`thresholds` are given if the transform says whether each output exceeds one."""
+        self.runs, self.thresholds = runs, thresholds
+        self.unseen: Callable[..., Any] | None = None  # makes its `Unseen`, unless that is the usual one
+        self._outputs: list[int] | slice = slice(None)
+        self._first: dict[Column, Array] = {}
         self._transform = transform
         self.width = runs.width if transform is None else transform(np.zeros((1, runs.width))).shape[1]
         self._centre = np.zeros(self.width) if centre is None else centre
         self._block = FOLDS * max(4, _VALUES_PER_BLOCK // FOLDS // self.width)
         self._whole_blocks, self._latest = _Cache(), _Cache()
-        self._remembered: dict[Hashable, list[Array]] = {}
+        self._remembered: dict[Hashable, Any] = {}
         self._narrowed: tuple[list[int], Data] | None = None
 
-    def remembered(self, key: Hashable, compute: Callable[[], list[Array]]) -> list[Array]:
+    def remembered(self, key: Hashable, compute: Callable[[], T]) -> T:
         if len(self._remembered) > _MOST_REMEMBERED:
             self._remembered.clear()
         if key not in self._remembered:
-            self._remembered[key] = compute()
+            self._remembered[key] = found = compute()
+            return found
         return self._remembered[key]
 
     def narrowed(self, hardness: Array, most: int) -> tuple["Data", list[int]]:
@@ -170,13 +195,18 @@ class Data:
         chosen = sorted(np.argsort(-hardness, kind="stable")[:most].tolist())
         if self._narrowed is None or self._narrowed[0] != chosen:
             transform = self._transform or (lambda values: values)
-            self._narrowed = chosen, Data(self.runs, lambda values: transform(values)[:, chosen], self._centre[chosen])
+            thresholds = self.thresholds and self.thresholds._replace(values=self.thresholds.values[chosen])
+            few = Data(self.runs, lambda values: transform(values)[:, chosen], self._centre[chosen], thresholds)
+            few._outputs, self._narrowed = chosen, (chosen, few)
         return self._narrowed[1], chosen
 
     def draws(self, variables: tuple[Variable, ...], n: int) -> Moments:
         """Of independent draws whose mean is that of the first n samples. For Sobol points, one for each fold."""
-        moments = self.moments(variables, n)
-        return moments.of_fold_means() if self.runs.sobol and n > FOLDS else moments
+        is_folded = n > FOLDS and is_sobol(variables[0].plus.stream, self.runs.sobol)
+        return self.fold_means(variables, n) if is_folded else self.moments(variables, n)
+
+    def fold_means(self, variables: tuple[Variable, ...], n: int) -> Moments:
+        return self.moments(variables, n).of_fold_means()
 
     def cost(self, variables: tuple[Variable, ...]) -> float:
         """Of one more sample of these variables."""
@@ -190,7 +220,7 @@ class Data:
         if moments is not None and moments.n > n:
             moments = None
         for start in range(moments.n if moments else 0, n, self._block):
-            samples = self._samples(variables, start, min(start + self._block, n))
+            samples = self._samples(variables, start, min(start + self._block, n), self.runs.values)
             block = Moments.of(samples, moments.origin if moments else samples[0].copy())
             moments = moments + block if moments else block
             if len(samples) == self._block:
@@ -199,8 +229,30 @@ class Data:
         self._latest[variables] = moments
         return moments
 
-    def _samples(self, variables: tuple[Variable, ...], start: int, stop: int) -> Array:
-        values = {column: self.runs.values(column, start, stop) for column in columns_of(variables)}
+    def _first_rows(self, column: Column, start: int, stop: int) -> Array:
+        """As `runs.values`. The first runs of a column are asked for again and again, so they are kept."""
+        if len(rows := self._first.get(column, np.empty(0))) < stop:
+            if sum(kept.nbytes for kept in self._first.values()) > _FIRST_BYTES:
+                self._first.clear()
+            rows = self._first[column] = self.runs.values(column, 0, stop)
+        return rows[start:stop]
+
+    def first_values(self, column: Column, count: int, transformed: bool = True) -> Array:
+        """Without weights, as (samples, outputs). Untransformed, a skipped run takes its output's lowest value."""
+        rows = self._first_rows(column, 0, count)
+        if transformed:
+            return rows if self._transform is None else self._transform(rows)
+        rows = rows[:, self._outputs]
+        return np.where(np.isnan(rows), np.nan_to_num(np.fmin.reduce(rows, axis=0)), rows)
+
+    def first_samples(self, variables: tuple[Variable, ...], count: int) -> Array:
+        """As the moments have them: (samples, outputs, variables)."""
+        return self._samples(variables, 0, count, self._first_rows)
+
+    def _samples(
+        self, variables: tuple[Variable, ...], start: int, stop: int, read: Callable[[Column, int, int], Array]
+    ) -> Array:
+        values = {column: read(column, start, stop) for column in columns_of(variables)}
         if self._transform is not None:
             values = {column: self._transform(rows) for column, rows in values.items()}
         if (weights := self.runs.weights(variables[0].plus, start, stop)) is not None:
@@ -219,6 +271,7 @@ class Picked:
     def __init__(self, runs: Runs, outputs: list[int], sign: float = 1.0) -> None:
         self._runs, self._outputs, self._sign = runs, outputs, sign
         self.width, self.sobol, self.left_out = len(outputs), runs.sobol, runs.left_out
+        self.restrains_weights = runs.restrains_weights
         self.weights, self.cost, self.has_failures = runs.weights, runs.cost, runs.has_failures
 
     def values(self, column: Column, start: int, stop: int) -> Array:

@@ -1,65 +1,14 @@
-"""The words that estimators share with the rest of the package."""
+"""What every estimator provides."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple, Protocol
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
 
 from mlmf_hpc.arrays import Array
-
-if TYPE_CHECKING:
-    from mlmf_hpc.estimators.moments import Data
-
-
-class Column(NamedTuple):
-    """The runs of one model at one level on one stream."""
-
-    stream: str
-    model: str
-    level: int
-
-
-Lengths = dict[Column, int]
-
-
-class Variable(NamedTuple):
-    """A column, or the difference of two on the same stream."""
-
-    plus: Column
-    minus: Column | None = None
-
-    @property
-    def columns(self) -> tuple[Column, ...]:
-        return (self.plus,) if self.minus is None else (self.plus, self.minus)
-
-    def length(self, lengths: Lengths) -> int:
-        return min(lengths.get(column, 0) for column in self.columns)
-
-
-@dataclass(frozen=True)
-class Hierarchy:
-    """The campaign's levels, and those handed to each model. The first model's answer is wanted."""
-
-    levels: tuple[int, ...]
-    models: Mapping[str, tuple[int, ...]]
-
-    @property
-    def wanted(self) -> str:
-        return next(iter(self.models))
-
-    def coarsest(self, depth: int) -> "Hierarchy":
-        return Hierarchy(self.levels[:depth], {name: levels[:depth] for name, levels in self.models.items()})
-
-    def column(self, model: str, step: int) -> Column:
-        # A stream is named for its level, so that adding a level leaves the others their runs.
-        return Column(f"level{self.levels[step]}", model, self.models[model][step])
-
-    def difference(self, model: str, step: int) -> Variable:
-        """The model at one level less the same model at the level below, on that level's stream."""
-        fine = self.column(model, step)
-        return Variable(fine, fine._replace(level=self.models[model][step - 1]) if step else None)
+from mlmf_hpc.estimators.columns import Column, Lengths, Variable
+from mlmf_hpc.estimators.moments import Data
 
 
 class Term(NamedTuple):
@@ -78,6 +27,7 @@ class Share(NamedTuple):
     draws: int  # the independent ones among its samples
     variance: Array
     degrees_of_freedom: Array
+    unseen: Array  # further variance, for what its samples may have missed
 
     @property
     def kurtosis(self) -> Array:
@@ -94,7 +44,14 @@ class Estimate:
     terms: tuple[Term, ...]
     shares: tuple[Share, ...]
     level_means: Array  # of the estimator's `differences`, as (levels, outputs)
-    unseen: tuple[Share, ...] = ()  # variance allowed for events that short columns have not shown
+    data: Data  # the moments behind it, whose variances are those of this estimate times `success` squared
+    success: float = 1.0  # the chance that the high-fidelity model does not fail at its finest level
+    lengths: Lengths = field(default_factory=dict)  # all those of the round, if a study made it
+
+    @property
+    def planned_variance(self) -> Array:
+        """The variance as an estimator's `allocate` counts it."""
+        return np.sum([share.variance + share.unseen for share in self.shares], axis=0)
 
     @property
     def standard_error(self) -> Array:
@@ -111,7 +68,7 @@ class Estimator(Protocol):
 
     @property
     def differences(self) -> tuple[Variable, ...]:
-        """The wanted model's variables whose means add up to the answer, coarsest first."""
+        """The high-fidelity model's variables whose means add up to the answer, coarsest first."""
 
     def pilot(self, size: int | None = None) -> Lengths:
         """The first lengths: `size` for every column, or the estimator's own choice."""
@@ -119,10 +76,13 @@ class Estimator(Protocol):
     def uses(self, column: Column) -> bool:
         """Whether it can make use of runs of this column."""
 
-    def estimate(self, data: "Data", lengths: Lengths) -> Estimate:
+    def completed(self, lengths: Lengths) -> Lengths:
+        """The columns that it looks at, given these of real runs."""
+
+    def estimate(self, data: Data, lengths: Lengths) -> Estimate:
         """Use at most `lengths`. Each of `differences` has at least two samples."""
 
-    def allocate(self, data: "Data", lengths: Lengths, tolerance: Array, least: Lengths) -> Lengths:
+    def allocate(self, data: Data, lengths: Lengths, tolerance: Array, least: Lengths) -> Lengths:
         """The cheapest lengths, none below `least`, that bring each variance within its tolerance.
 
         Variances are judged on the runs in `lengths`.

@@ -12,14 +12,18 @@ import numpy as np
 from scipy import special
 
 from mlmf_hpc.arrays import Array
+from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.estimators.moments import FOLDS, Runs
-from mlmf_hpc.estimators.protocol import Column, Term
+from mlmf_hpc.estimators.protocol import Term
 
+# Bootstrap replicates. With 200, a standard error is known to 5%.
 REPLICATES = 200
-# A quantile is given if some column has this many samples on each side of it.
+# A quantile is given if some column has this many samples on each side of it. With three, a 95% interval has two ends.
 LEAST_BEYOND = 3
 _GRID = np.arange(1, 1000) / 1000
+# A longer column is summarised at this many ranks for the bootstrap, which bounds its time.
 _MAX_KNOTS = 1500
+# A lowest value that this many runs share is a floor, such as a dry bed.
 _SHARED = 10
 _VALUES_AT_ONCE = 2**24
 
@@ -28,14 +32,10 @@ class Quantiles(NamedTuple):
     """Each is (probabilities, outputs). A value that the samples cannot support is NaN."""
 
     value: Array
-    half_width: Array
-    borrowed: Array  # the wanted model has no run this far out, so a cheaper one stands in
+    low: Array  # the ends of the 95% interval
+    high: Array
+    borrowed: Array  # the high-fidelity runs do not reach this far out, so those of a cheaper model or level stand in
     floor: Array  # a lowest value that many runs share, such as a dry bed's; else -inf
-
-    @property
-    def ends(self) -> tuple[Array, Array]:
-        """Of the 95% intervals."""
-        return np.maximum(self.value - self.half_width, self.floor), self.value + self.half_width
 
 
 class Ranked:
@@ -92,7 +92,7 @@ def quantiles(runs: Runs, terms: Sequence[Term], tails: Array, outputs: Sequence
     found, step = [], max(1, _VALUES_AT_ONCE // sum(lengths.values()))
     for first in range(0, len(outputs), step):
         chosen = list(outputs[first : first + step])
-        values = {column: _read(runs, column, length, chosen) for column, length in lengths.items()}
+        values = {column: read_outputs(runs, column, length, chosen) for column, length in lengths.items()}
         for position, output in enumerate(chosen):
             parts: dict[tuple[str, int], list[tuple[float, Ranked]]] = defaultdict(list)
             own = []
@@ -107,7 +107,7 @@ def quantiles(runs: Runs, terms: Sequence[Term], tails: Array, outputs: Sequence
     return Quantiles(*(np.array(part).T for part in zip(*found, strict=True)))
 
 
-def _read(runs: Runs, column: Column, length: int, outputs: list[int]) -> Array:
+def read_outputs(runs: Runs, column: Column, length: int, outputs: list[int]) -> Array:
     step = max(1, 2**20 // runs.width)
     return np.concatenate([runs.values(column, i, min(i + step, length))[:, outputs] for i in range(0, length, step)])
 
@@ -118,7 +118,7 @@ def _of_one_output(
     counts: dict[str, Array],
     tails: Array,
     weighted: bool,
-) -> tuple[Array, Array, Array, Array]:
+) -> Quantiles:
     def total(part: list[tuple[float, Ranked]], at: Array) -> Array:
         return np.sum([weight * ranked.quantile(at) for weight, ranked in part], axis=0)
 
@@ -146,7 +146,10 @@ def _of_one_output(
     lowest = min((ranked.values[-1] for ranked in own), default=-np.inf)
     floor = lowest if sum((ranked.values[-_SHARED:] == lowest).sum() for ranked in own) >= _SHARED else -np.inf
     value = np.where(supported, np.maximum(value, floor), np.nan)
-    return value, np.sqrt(spread + guess), borrowed, np.full(len(tails), floor)
+    half_width = np.sqrt(spread + guess)
+    return Quantiles(
+        value, np.maximum(value - half_width, floor), value + half_width, borrowed, np.full(len(tails), floor)
+    )
 
 
 # Tails from 1 - 1e-8 down to 1e-8, for reading probabilities off the quantiles.

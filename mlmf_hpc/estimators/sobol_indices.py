@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mlmf_hpc.arrays import Array
-from mlmf_hpc.estimators.moments import Runs, ratio
-from mlmf_hpc.estimators.protocol import Column
+from mlmf_hpc.arrays import Array, ratio
+from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.estimators.moments import ROUNDING, Runs
 
+# Fewer blocks give a noisier interval, and more give smaller blocks, which are poorer designs.
 BLOCKS = 16
 _VALUES_AT_ONCE = 2**22
 
@@ -59,12 +60,14 @@ def analyse(runs: Runs, columns: Sequence[Column], count: int) -> Analysis:
     first = runs.values(columns[0], 0, min(count, 64))
     # Indices do not depend on the origin or the unit, and these keep the digits.
     origin, powers = np.median(first, axis=0), np.zeros((4, runs.width))
-    unit = np.where(np.ptp(first, axis=0) > 0, np.ptp(first, axis=0), 1)
+    rounding = ROUNDING * np.abs(origin)
+    unit = np.where(np.ptp(first, axis=0) > rounding, np.ptp(first, axis=0), 1)
     step = max(1, _VALUES_AT_ONCE // sums[0].size)
     with np.errstate(over="ignore", invalid="ignore"):
         for start in range(0, count, step):
             rows = np.arange(start, min(start + step, count))
-            values = (np.stack([runs.values(column, start, rows[-1] + 1) for column in columns], 1) - origin) / unit
+            values = np.stack([runs.values(column, start, rows[-1] + 1) for column in columns], 1) - origin
+            values = np.where(np.abs(values) <= rounding, 0, values / unit)  # Spread at rounding level is no spread.
             a, b, change = values[:, :1], values[:, 1:2], values[:, 2:] - values[:, :1]
             terms = np.hstack([np.ones_like(a), (a + b) / 2, (a * a + b * b) / 2, change, b * change, change**2])
             segments, starts = np.unique(np.searchsorted(edges, rows, side="right"), return_index=True)

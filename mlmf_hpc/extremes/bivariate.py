@@ -11,14 +11,26 @@ from mlmf_hpc.errors import InputError
 from mlmf_hpc.extremes.dependence import MODELS, Dependence
 from mlmf_hpc.extremes.descent import descend_together
 from mlmf_hpc.extremes.paired_likelihood import Paired, Singles
-from mlmf_hpc.extremes.univariate import FEW_VALUES, Fit, enough, fit_gev
+from mlmf_hpc.extremes.univariate import FEW_VALUES, GUMBEL_START, LEAST_REGULAR_SHAPE, Fit, enough, fit_gev
 
+# Starts spread from weak to strong dependence (0 to pi/2). A judgement: more find more peaks, but take longer.
 _STARTING_ANGLES = 0.3, 0.6, 0.9, 1.2
+# A parameter counts as at the end of its range within about 0.016 of an angle of 0 or pi/2. A judgement.
 _EDGE = 1e-3
+# A flatter likelihood would give a standard error above 1 / sqrt(0.05) = 4.5 in parameters of order 1, which says
+# nothing. The cut-off is a judgement.
+_LEAST_CURVATURE = 0.05
+# An asymmetric fit with dep and an asymmetry below these is a false peak. A judgement: higher values reject more real
+# fits with strong dependence.
+_SPIKE_DEP, _SPIKE_ASYMMETRY = 0.05, 0.8
+# In the negative log-likelihood. A judgement, with which the Dover and Harwich deviances are within 0.001 of evd's.
+_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
 class BivariateFit:
+    """Two GEV margins and their dependence, fitted together. Side 0 is the first column."""
+
     model: str
     columns: dict[str, Array]  # NaN where a value is missing
     separate: tuple[Fit, Fit]  # each margin fitted alone; their origins and units standardise the data
@@ -33,13 +45,13 @@ class BivariateFit:
 
     @property
     def counts(self) -> tuple[int, int, int]:
-        """Of pairs, of first values alone, and of second values alone."""
+        """The numbers of pairs, of unpaired values in the first column, and of unpaired values in the second."""
         first, second = ~np.isnan(list(self.columns.values()))
         return int((first & second).sum()), int((first & ~second).sum()), int((second & ~first).sum())
 
     @property
     def parameters(self) -> dict[str, float]:
-        """Of the dependence."""
+        """The parameters of the dependence model, by name."""
         return dict(zip(self.dependence.ranges, self.dependence.natural(self.point[6:]).tolist(), strict=True))
 
     @property
@@ -56,30 +68,30 @@ class BivariateFit:
 
     @property
     def standard_errors(self) -> dict[str, float | None]:
-        """Of the dependence."""
+        """The standard errors of the dependence parameters."""
         up, down = (self.dependence.natural(self.point[6:] + step) for step in (1e-6, -1e-6))
         return self._errors(dict(zip(self.dependence.ranges, np.abs(up - down) / 2e-6, strict=True)), 6)
 
     def _errors(self, slopes: dict[str, float], first: int) -> dict[str, float | None]:
-        errors = self._deviations()[first:]
+        errors = self._point_errors()[first:]
         return {
             name: None if math.isnan(error) else float(slope * error)
             for (name, slope), error in zip(slopes.items(), errors, strict=False)
         }
 
-    def _deviations(self) -> Array:
-        """NaN for a parameter that is held fixed, as it is at the edge of its range or on a ridge."""
+    def _point_errors(self) -> Array:
+        """The standard error of each entry of `point`. NaN at the edge of its range or where the likelihood is flat."""
         found, margins = np.full(len(self.point), np.nan), np.arange(len(self.point)) < 6
         for free in margins | (np.sin(2 * self.point) ** 2 > _EDGE), margins:
             hessian = self.hessian[np.ix_(free, free)]
-            if np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 0.05:
+            if np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > _LEAST_CURVATURE:
                 found[free] = np.sqrt(np.diag(np.linalg.inv(hessian)))
                 break
         return found
 
     @property
     def is_dependent(self) -> bool:
-        """By the likelihood ratio against independence, at 5% or less."""
+        """Whether a likelihood-ratio test rejects independence at the 5% level."""
         gain = 2 * sum(fit.nllh for fit in self.separate) - self.deviance
         return bool(gain > stats.chi2.ppf(0.95, len(self.parameters)))
 
@@ -87,14 +99,18 @@ class BivariateFit:
         found = [f"only {self.counts[0]} pairs were fitted, so the dependence is poorly known"] * (
             self.counts[0] < FEW_VALUES
         )
-        if np.isnan(self._deviations()[0]):
+        if np.isnan(self._point_errors()[0]):
             found.append("the likelihood has no clear peak, so there are no standard errors; do not rely on this fit")
         elif fixed := [name for name, error in self.standard_errors.items() if error is None]:
-            found.append(f"there is no standard error for {', '.join(fixed)}: the fit is at a limit or on a ridge")
+            found.append(
+                f"there is no standard error for {', '.join(fixed)}: the fit is at a limit, or the likelihood is flat"
+            )
         if _is_spike(self.model, self.point):
-            found.append("a few pairs on one line decide this fit, so its deviance flatters it; prefer another model")
+            found.append(
+                "a few pairs on one line decide this fit, so its deviance is misleadingly low; prefer another model"
+            )
         for side, (name, fit) in enumerate(zip(self.columns, self.separate, strict=True)):
-            if self.margin(side)["shape"] < -0.5:
+            if self.margin(side)["shape"] < LEAST_REGULAR_SHAPE:
                 found.append(f"the shape of {name} is below -0.5, where standard errors and intervals do not hold")
             second, top = np.unique(fit.values)[-2:]
             if (ties := int((fit.values == top).sum())) > max(2, (fit.values == second).sum()):
@@ -103,12 +119,12 @@ class BivariateFit:
 
 
 def _is_spike(model: str, point: Array) -> bool:
-    """The asymmetric likelihood grows without end as dep falls, once the margins put a few pairs on one line."""
+    """Whether this is a false peak: with a few pairs on one line, the asymmetric likelihood is unbounded."""
     *shares, dep = MODELS[model].natural(point[6:])
-    return model == "asymmetric-logistic" and dep < 0.05 and min(shares) < 0.8
+    return model == "asymmetric-logistic" and dep < _SPIKE_DEP and min(shares) < _SPIKE_ASYMMETRY
 
 
-def _separately(name: str, values: Array) -> Fit:
+def _fit_margin(name: str, values: Array) -> Fit:
     enough(values, f"maxima of {name}", "add more blocks")
     try:
         return fit_gev(values)
@@ -117,25 +133,25 @@ def _separately(name: str, values: Array) -> Fit:
 
 
 def fit_bivariate(columns: dict[str, Array], model: str) -> BivariateFit:
-    """Of two columns with NaN for a missing value. A row with one value adds the density of its margin."""
+    """Fit two columns, with NaN for a missing value. A row with one value informs only that column's margin."""
     table, dependence = np.array(list(columns.values())), MODELS[model]
     known = ~np.isnan(table)
     both = known.all(axis=0)
     for values in table:
         enough(values[both], f"pairs of {' and '.join(columns)}", "add rows that have both values")
-    first, second = (_separately(name, values[~np.isnan(values)]) for name, values in columns.items())
+    first, second = (_fit_margin(name, values[~np.isnan(values)]) for name, values in columns.items())
     table = (table - [[first.origin], [second.origin]]) / [[first.unit], [second.unit]]
     alone = Singles.once(table[0, known[0] & ~both]), Singles.once(table[1, known[1] & ~both])
     likelihood, size = Paired(dependence, table[:, None, both], alone), len(dependence.ranges)
 
     margins = np.concatenate([first.maximum.parameters, second.maximum.parameters])
-    # A separate fit to few values can end against the limit of the shape, which is no place to start.
-    gumbel = np.array([-0.45, -0.25, 0] * 2)
+    # A separate fit to few values can end against the limit of the shape, so a Gumbel start is tried too.
+    gumbel = np.array([*GUMBEL_START, 0] * 2)
     starts = np.array([[*start, *[angle] * size] for start in (margins, gumbel) for angle in _STARTING_ANGLES])
     if model == "asymmetric-logistic":
         starts[:, 6:8] = np.repeat([1.2, 1.45], len(_STARTING_ANGLES))[:, None]
     counts = np.repeat([*known.sum(axis=1), both.sum()], [3, 3, size])
-    found = descend_together(likelihood.nllh, starts, np.diag(0.3 / counts), 1e-8)
+    found = descend_together(likelihood.nllh, starts, np.diag(0.3 / counts), _TOLERANCE)
     proper = found.converged & [not _is_spike(model, point) for point in found.points]
     if not found.converged.any():
         raise InputError(

@@ -1,4 +1,4 @@
-"""GEV fits to the parts of paired maxima, repeated on simulated and on resampled data."""
+"""Bootstrap errors of the GEV fits to paired high-fidelity (first) and low-fidelity (second) maxima."""
 
 import math
 from typing import NamedTuple
@@ -12,11 +12,15 @@ from mlmf_hpc.extremes.paired_likelihood import Singles
 from mlmf_hpc.extremes.univariate import expanded
 
 # With more pairs than this, smaller data sets are drawn and their errors are scaled down.
+# A judgement: a higher limit takes longer, and relies less on errors falling as 1 / sqrt(pairs).
 MOST_PAIRS = 500
 # Unpaired values are drawn as counts, so that a million cost no more than a hundred: simulated ones
 # on these Gumbel variates, and resampled ones in bins of this many standard deviations.
+# The lattice leaves out 2e-9 of the probability at each end. Both spacings are judgements: finer is slower.
 _LATTICE = np.arange(-3, 20, 0.2)
 _BIN = 0.05
+# In the negative log-likelihood: it leaves a refit within about sqrt(1e-5) = 0.003 standard errors of its peak.
+_TOLERANCE = 1e-5
 
 
 def _values(variates: Array, margin: Array) -> Array:
@@ -30,32 +34,32 @@ def _refit(paired: Array, unpaired: Singles | None, start: Array) -> Array:
         values = np.hstack([values, np.broadcast_to(unpaired.values, unpaired.counts.shape)])
         counts = np.hstack([counts, unpaired.counts])
     inverse = np.eye(3) * 0.5 / counts[0].sum()
-    found = descend_together(Singles(values, counts).nllh, np.tile(start, (len(values), 1)), inverse, 1e-5)
+    found = descend_together(Singles(values, counts).nllh, np.tile(start, (len(values), 1)), inverse, _TOLERANCE)
     return np.where(found.converged[:, None], found.points, np.nan)
 
 
 class Errors(NamedTuple):
-    """In location, log scale and shape, with a row for each data set whose fits converged."""
+    """Bootstrap errors in location, log scale and shape, with a row for each data set whose fits converged."""
 
     first: Array  # of the fit to all first values
-    second: Array  # of the fit to the paired second values, less that to all of them
+    second: Array  # of the fit to the paired second values, minus that to all of them
 
 
 class Bootstrap:
-    """Parameters are those of each column's standardised values."""
+    """Refits the margins of a bivariate fit to new data sets. Parameters are for standardised values."""
 
     def __init__(self, fit: BivariateFit, replicates: int, seed: int) -> None:
         self._fit, self._replicates, self._rng = fit, replicates, np.random.default_rng(seed)
         self._share = min(MOST_PAIRS / fit.counts[0], 1)
         self._pairs, *self._unpaired = (round(count * self._share) for count in fit.counts)
         self._margins = [own.maximum.parameters for own in fit.separate]
-        # How far the paired second values stray from all of them.
+        # The GEV parameters of the paired second values, minus those of all second values.
         self.stray = np.zeros(3)
         if fit.counts[2]:
             self.stray = _refit(fit.likelihood.pairs[1], None, self._margins[1])[0] - self._margins[1]
 
     def simulated(self, first: Array) -> Errors:
-        """From the fitted dependence, with this first margin. They can go beyond the values that were seen."""
+        """Errors on data simulated from the fit with `first` as first margin. These can exceed the observed values."""
         dependence, margins = self._fit.dependence, [first, self._margins[1]]
         natural = dependence.natural(self._fit.point[6:])
         variates = dependence.sample((self._replicates, self._pairs), natural, self._rng)
@@ -64,7 +68,7 @@ class Bootstrap:
         return self._errors(np.array(list(map(_values, variates, margins))), singles, margins, np.zeros(3))
 
     def resampled(self) -> Errors:
-        """From the rows of the data, whose scatter need not be that of the fitted distribution."""
+        """Errors on resampled rows of the data, which does not assume that the fitted distribution is right."""
         data, singles = self._fit.likelihood, []
         pairs = data.pairs[:, 0, self._rng.integers(data.pairs.shape[2], size=(self._replicates, self._pairs))]
         for side, ([values], _) in enumerate(data.singles):
@@ -73,6 +77,7 @@ class Bootstrap:
         return self._errors(pairs, singles, self._margins, self.stray)
 
     def _counted(self, side: int, values: Array, weights: Array) -> Singles | None:
+        """Draw one column's unpaired values, as a count for each of `values`."""
         if not self._unpaired[side]:
             return None
         counts = self._rng.multinomial(self._unpaired[side], weights / weights.sum(), self._replicates)

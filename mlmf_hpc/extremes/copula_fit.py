@@ -12,11 +12,12 @@ from mlmf_hpc.extremes.univariate import enough
 
 
 def ranks(values: Array) -> Array:
+    """Ranks scaled to lie strictly between 0 and 1."""
     return np.asarray(stats.rankdata(values) / (len(values) + 1))
 
 
 def _log_likelihoods(copula: Copula, u: Array, v: Array, threshold: float) -> Array:
-    """Below the threshold only the fact of being below counts. This needs a symmetric copula."""
+    """Censored: of a value below the threshold, only that it is below is used. The copula must be symmetric."""
     if not threshold:
         return copula.log_density(u, v)
     high_u, high_v = u > threshold, v > threshold
@@ -44,7 +45,7 @@ class CopulaFit:
 
     @property
     def standard_errors(self) -> dict[str, float | None]:
-        """With the term of Genest, Ghoudi and Rivest for margins that are only ranks, if there is no threshold."""
+        """Without a threshold, these include the error from using ranks as margins (Genest, Ghoudi and Rivest)."""
         covariance = self.maximum.covariance
         if covariance is not None and not self.threshold:
             influence = self._scores(self.u, self.v)
@@ -65,7 +66,7 @@ class CopulaFit:
         )
 
     def cautions(self) -> list[str]:
-        edge = f"the {self.family} fit lies at the edge of its range or on a ridge, so there are no standard errors"
+        edge = f"the {self.family} fit is at a limit or its likelihood is flat, so there are no standard errors"
         return [f"{edge}; another family may suit the data better"] if self.maximum.covariance is None else []
 
 

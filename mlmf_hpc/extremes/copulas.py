@@ -1,4 +1,7 @@
-"""Copulas of two variables, each by its density, its conditional distribution and that one's inverse."""
+"""Copulas of two variables, each defined by its density, its conditional distribution and the inverse of that.
+
+The limits on parameters are judgements: wide enough for near-perfect dependence, yet safe in floating point.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -11,13 +14,17 @@ from scipy.optimize import elementwise
 
 from mlmf_hpc.arrays import Array
 
-# Tanh-sinh quadrature on (0, 1), whose nodes crowd at both ends.
+# Tanh-sinh quadrature on (0, 1), whose nodes cluster at both ends and come within about 2e-14 of them.
+# The number of nodes is a judgement between accuracy and speed.
 _STEPS = np.linspace(-3, 3, 401)
 _NODES = special.expit(np.pi * np.sinh(_STEPS))
 _WEIGHTS = _NODES * (1 - _NODES) * np.pi * np.cosh(_STEPS) * (_STEPS[1] - _STEPS[0])
+# A fixed count, so that a sample does not depend on the rest of its batch. A judgement: more only cost time.
+_NEWTON_STEPS = 12
 
 
 def inside(u: Array) -> Array:
+    """Clip probabilities to lie strictly between 0 and 1."""
     return np.clip(u, 2.0**-53, 1 - 2.0**-53)
 
 
@@ -52,7 +59,7 @@ class Copula(ABC):
         return self
 
     def both_exceed(self, u: Array | float, v: Array | float) -> Array:
-        """1 - u - v + C(u, v), by an integral that keeps its digits in the tail."""
+        """1 - u - v + C(u, v), by an integral that stays accurate in the tail."""
         u, v = (np.asarray(value)[..., None] for value in np.broadcast_arrays(u, v))
         return ((1 - u) * (1 - self.conditional(inside(v), inside(1 - (1 - u) * _NODES)))) @ _WEIGHTS
 
@@ -81,9 +88,9 @@ class Gumbel(Copula):
         if self.theta < 1 + 1e-9:
             return w
         x, k = -np.log(u), self.theta - 1
-        # With r = log(z / x), the equation is x (e^r - 1) + k r = -log w. Newton's method falls to it from above.
+        # With r = log(z / x), the equation is x (e^r - 1) + k r = -log w. Newton's method converges from above.
         r = np.minimum(-np.log(w) / (x + k), np.log1p(-np.log(w) / x))
-        for _ in range(12):
+        for _ in range(_NEWTON_STEPS):
             r = r - (x * np.expm1(r) + k * r + np.log(w)) / (x * np.exp(r) + k)
         return np.exp(-x * np.exp(r) * (-np.expm1(-self.theta * r)) ** (1 / self.theta))
 
@@ -195,7 +202,8 @@ def _mixed_cdf(x: Array, share: Array, mean_1: Array, std_1: Array, mean_2: Arra
 
 
 def _mixed_quantile(u: Array, *parts: Array | float) -> Array:
-    """Of two normals. It lies between their own quantiles. The upper tail is solved as a lower one, for its digits."""
+    """The quantile of a mixture of two normals, which lies between their own quantiles."""
+    # The upper tail is mirrored into a lower one, where floating point is more accurate.
     share, mean_1, std_1, mean_2, std_2 = (np.asarray(part) for part in parts)
     side = np.where(u > 0.5, -1.0, 1.0)
     tail = np.minimum(u, 1 - u)
@@ -211,7 +219,7 @@ def _mixed_quantile(u: Array, *parts: Array | float) -> Array:
 
 @dataclass(frozen=True)
 class Mixture(Copula):
-    """Of a standard bivariate normal and a second one, which has `share` of the events (Hawkes et al.)."""
+    """The copula of a mixture of two bivariate normals; the second has `share` of the events (Hawkes et al.)."""
 
     share: float
     correlation: float
@@ -233,7 +241,7 @@ class Mixture(Copula):
     def log_density(self, u: Array, v: Array) -> Array:
         points, margins = [], 0.0
         for uniform, mean, std in (u, self.mean_x, self.std_x), (v, self.mean_y, self.std_y):
-            # A table and one step of Newton's method are many times faster than a search, which a fit needs.
+            # A table and one step of Newton's method are far faster than root finding, and a fit calls this often.
             grid = np.sort(np.concatenate([line := np.linspace(-6, 6, 300), mean + std * line]))
             parts = np.array([self.share, 0, 1, mean, std])
             x = np.interp(uniform, _mixed_cdf(grid, *parts), grid)
@@ -278,6 +286,11 @@ class MultivariateNormal:
 
     def reordered(self, order: Sequence[int]) -> "MultivariateNormal":
         return MultivariateNormal(self.correlation[np.ix_(order, order)])
+
+    def log_density(self, *uniforms: Array) -> Array:
+        scores = special.ndtri(np.array(uniforms))
+        independent = np.linalg.solve(self._root, scores)
+        return (scores**2 - independent**2).sum(axis=0) / 2 - np.log(np.diag(self._root)).sum()
 
     def transform(self, uniforms: Array) -> Array:
         # Not by a matrix product, whose rounding could depend on the size of the batch.

@@ -13,6 +13,9 @@ from scipy import special
 
 from mlmf_hpc.arrays import Array
 
+# The tolerance is relative, and far below the step of the likelihood's finite differences. The cap is a judgement.
+_MOST_NEWTON_STEPS, _NEWTON_TOLERANCE = 50, 1e-12
+
 
 class Exponent(NamedTuple):
     """V, and the logarithms of y1 ∂V/∂y1, y2 ∂V/∂y2 and -y1 y2 ∂²V/∂y1∂y2, which strong dependence makes tiny."""
@@ -53,15 +56,15 @@ def _negative_logistic(a: Array, b: Array, dep: Array) -> Exponent:
 
 
 def _bilogistic(a: Array, b: Array, alpha: Array, beta: Array) -> Exponent:
-    # Solves alpha log q - beta log(1 - q) = wanted. In logit q the left side rises and has no
+    # Solves alpha log q - beta log(1 - q) = target. In logit q the left side rises and has no
     # inflection, so Newton's method converges from anywhere.
-    wanted = a - b + np.log1p(-alpha) - np.log1p(-beta)
-    logit = wanted / np.where(wanted < 0, alpha, beta)
-    for _ in range(50):
+    target = a - b + np.log1p(-alpha) - np.log1p(-beta)
+    logit = target / np.where(target < 0, alpha, beta)
+    for _ in range(_MOST_NEWTON_STEPS):
         log_q = special.log_expit(logit)
         log_rest, slope = log_q - logit, alpha + (beta - alpha) * np.exp(log_q)
-        step = (alpha * log_q - beta * log_rest - wanted) / slope
-        if not (np.abs(step) > 1e-12 * (1 + np.abs(logit))).any():
+        step = (alpha * log_q - beta * log_rest - target) / slope
+        if not (np.abs(step) > _NEWTON_TOLERANCE * (1 + np.abs(logit))).any():
             break
         logit = logit - step
     first, second = a + (1 - alpha) * log_q, b + (1 - beta) * log_rest
@@ -70,12 +73,13 @@ def _bilogistic(a: Array, b: Array, alpha: Array, beta: Array) -> Exponent:
 
 @dataclass(frozen=True)
 class Dependence:
-    """Fits move an angle for each parameter, so that an end of its range is a smooth peak like any other."""
+    """A dependence model. Each parameter is fitted as an angle, so that a fit at the end of its range is smooth."""
 
     exponent: Callable[..., Exponent]
     ranges: dict[str, tuple[float, float]]  # from independence to the strongest dependence that is tried
 
     def natural(self, angles: Array) -> Array:
+        """Convert angles to the model's own parameters."""
         weakest, strongest = np.array(list(self.ranges.values())).T
         return weakest * (strongest / weakest) ** (np.sin(angles) ** 2)
 
@@ -84,7 +88,7 @@ class Dependence:
             return self.exponent(np.log(t), np.log1p(-t), *parameters).value
 
     def log_density(self, first: Array, second: Array, parameters: Sequence[float] | Array) -> Array:
-        """Of two Gumbel variates."""
+        """The joint log density of two Gumbel variates."""
         with np.errstate(divide="ignore"):
             found = self.exponent(-first, -second, *parameters)
         return np.logaddexp(found.first + found.second, found.mixed) - found.value
@@ -105,6 +109,7 @@ class Dependence:
         return -logs - np.log(rng.gamma(1 + twice) / at.value)
 
 
+# The ends of the ranges are judgements: close to independence and to full dependence, but short of the singular limits.
 MODELS = {
     "logistic": Dependence(_logistic, {"dep": (1, 0.002)}),
     "asymmetric-logistic": Dependence(_asymmetric_logistic, {"asy1": (0.01, 1), "asy2": (0.01, 1), "dep": (1, 0.002)}),

@@ -7,11 +7,17 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 
-# From points, one to a row, and the numbers of their problems, to values and gradients.
+# Takes points (one per row) and the index of each point's problem. Returns values and gradients.
 Objectives = Callable[[Array, Array], tuple[Array, Array]]
 
+# Both are judgements. More steps let slow fits converge, but delay those that never will. Longer steps cover more
+# ground, but leave the likelihood's domain more often.
 MOST_STEPS = 400
 LONGEST_STEP = 0.5
+# Give up on a problem once its step has shrunk by this factor: 15 rejections in a row. A judgement.
+_LEAST_REACH = 1e-9
+# The usual constant of the Armijo condition.
+_SUFFICIENT_DECREASE = 1e-4
 
 
 class Minima(NamedTuple):
@@ -29,13 +35,13 @@ def descend_together(objectives: Objectives, starts: Array, inverse_hessian: Arr
     for _ in range(MOST_STEPS):
         steps = -np.einsum("nij,nj->ni", inverses[active], gradients[active])
         converged[active] = -(steps * gradients[active]).sum(axis=1) < tolerance
-        going = ~converged[active] & (reach[active] > 1e-9)
+        going = ~converged[active] & (reach[active] > _LEAST_REACH)
         active, steps = active[going], steps[going]
         if not len(active):
             break
         steps *= (reach[active] * np.minimum(1, LONGEST_STEP / np.abs(steps).max(axis=1)))[:, None]
         new_values, new_gradients = objectives(points[active] + steps, active)
-        better = new_values <= values[active] + 1e-4 * (steps * gradients[active]).sum(axis=1)
+        better = new_values <= values[active] + _SUFFICIENT_DECREASE * (steps * gradients[active]).sum(axis=1)
         reach[active] = np.where(better, 1, reach[active] / 4)
 
         moved, steps = active[better], steps[better]
@@ -43,7 +49,7 @@ def descend_together(objectives: Objectives, starts: Array, inverse_hessian: Arr
         points[moved] += steps
         values[moved], gradients[moved] = new_values[better], new_gradients[better]
         curvature = (steps * change).sum(axis=1)
-        # Where the objective curves the wrong way there is nothing to learn but that the step was too short.
+        # The BFGS update needs positive curvature. Without it, skip the update and double the next step.
         inverses[moved[curvature <= 0]] *= 2
         scaled = steps / np.where(curvature > 0, curvature, np.inf)[:, None]
         turn = np.eye(size) - scaled[:, :, None] * change[:, None, :]

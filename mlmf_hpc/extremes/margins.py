@@ -9,8 +9,11 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.extremes.univariate import expanded, reduced
 
 GRAVITY = 9.81
-# A wave steeper than the second breaks.
+# Waves break above a steepness of 1/7. The lower limit is a judgement that keeps periods finite.
 STEEPNESS_RANGE = 0.001, 1 / 7
+# Rescaling fades out at this multiple of the largest given probability. A judgement: more is a gentler change, but
+# moves more of the fitted distribution.
+_RESCALE_FADE = 10
 
 
 class Margin:
@@ -33,7 +36,7 @@ class Margin:
 
 
 class ConditionalWeibullMargin(Margin):
-    """In closed form, since the chance of exceeding `location` can be too small for a number."""
+    """A Weibull distribution above `location`. In closed form, since the chance of exceeding that can underflow."""
 
     def __init__(self, location: float, scale: float, shape: float) -> None:
         self._location, self._scale, self._shape = location, scale, shape
@@ -78,11 +81,14 @@ class EmpiricalWithTail(Margin):
 
 
 class Rescaled(Margin):
-    """A distribution whose tail is moved to pass through known values. From ten times as often, it stays."""
+    """A distribution whose tail is moved to pass through known values. Much more common values do not move."""
 
     def __init__(self, base: Any, tails: Array, values: Array) -> None:
         order = np.argsort(-tails)
-        self._base, self._old = base, base.isf(np.array([min(10 * tails.max(), (1 + tails.max()) / 2), *tails[order]]))
+        self._base, self._old = (
+            base,
+            base.isf(np.array([min(_RESCALE_FADE * tails.max(), (1 + tails.max()) / 2), *tails[order]])),
+        )
         self._new = np.array([self._old[0], *values[order]])
         if (np.diff(self._new) <= 0).any() or (np.diff(self._old) <= 0).any():
             raise ValueError(f"needs values that rise as they get rarer, from above {self._new[0]:.4g}")
@@ -104,7 +110,7 @@ def steepness(height: Array, period: Array) -> Array:
 
 
 def wave_period(u: Array, height: Array, mean: Array, std: float) -> Array:
-    """The period's quantile, if the steepness is normal within what waves can have."""
+    """The period's quantile, if the steepness is normal and truncated to STEEPNESS_RANGE."""
     mean = np.clip(mean, *STEEPNESS_RANGE)
     low, high = (special.ndtr((bound - mean) / std) for bound in STEEPNESS_RANGE)
     drawn = np.clip(mean + std * special.ndtri(high - u * (high - low)), *STEEPNESS_RANGE)

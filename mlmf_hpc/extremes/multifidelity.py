@@ -1,4 +1,7 @@
-"""The chance that an expensive model's maximum exceeds a level, helped by more maxima of a cheap model."""
+"""The chance that a high-fidelity maximum exceeds a level, improved by many low-fidelity maxima.
+
+The baseline is the estimate from the high-fidelity maxima alone.
+"""
 
 import math
 from collections.abc import Sequence
@@ -13,9 +16,17 @@ from mlmf_hpc.extremes.bivariate import BivariateFit
 from mlmf_hpc.extremes.bootstrap import Bootstrap, Errors
 from mlmf_hpc.extremes.univariate import reduced
 
+# Data sets in each bootstrap: 25 lie beyond each end of a 95% interval. A judgement between noise and time.
 REPLICATES = 1000
 # The cheap model helps if it leaves at most this share of the baseline's error.
+# A judgement: nearer to 1, noise in the bootstrap could pass for a gain.
 HELPFUL = 0.9
+# Failed refits may be the extreme ones. Warn once they outnumber the 5% outside an interval, and refuse if under a
+# quarter converge. Both are judgements.
+_WARN_ONE_FAILURE_IN, _NEED_ONE_CONVERGED_IN = 20, 4
+# Warn of a poor GEV only if the count of exceedances is both significantly wrong and off by this factor, since a large
+# sample detects harmless differences. Both are judgements.
+_MISFIT_P_VALUE, _MISFIT_RATIO = 0.01, 1.25
 
 
 def _tail(level: float, margin: Array) -> float:
@@ -36,11 +47,11 @@ class Tail:
         return _tail((threshold - self.origin) / self.unit, self.margin)
 
     def ci95(self, threshold: float) -> tuple[float, float]:
-        """It spans the interval of each kind of bootstrap."""
+        """The smallest interval that contains the 95% interval of each kind of bootstrap."""
         ends, level = [self.probability(threshold)], (threshold - self.origin) / self.unit
         for errors in self.errors:
-            # Each refit's error is taken off the fit. The refits' own percentiles would add it a second
-            # time, and fall short of the true tail too often.
+            # Subtract each refit's error from the fit. Percentiles of the refits would count the fit's bias
+            # twice, and too often underestimate the tail.
             plausible = self.margin - errors
             plausible[:, 0] = self.margin[0] - errors[:, 0] * np.exp(-errors[:, 1])
             ends += np.quantile([_tail(level, row) for row in plausible], [0.025, 0.975]).tolist()
@@ -49,15 +60,17 @@ class Tail:
 
 @dataclass(frozen=True)
 class Comparison:
+    """The multifidelity estimate of the tail, and the baseline to compare it with."""
+
     fit: BivariateFit
     multifidelity: Tail
     baseline: Tail
-    rivals: tuple[Array, ...]  # the baseline's errors on the data sets that gave the first multifidelity ones
+    rivals: tuple[Array, ...]  # the baseline's errors, on the same bootstrap data as the multifidelity errors
     failed: int  # in the bootstrap with most refits that did not converge
     replicates: int
 
     def error_ratio(self, threshold: float) -> float:
-        """Of the two estimates of the level with that probability: the spread of one over that of the other."""
+        """The multifidelity error over the baseline's, for the level that is as rare as `threshold`."""
         variate = -math.log(-math.log1p(-min(max(self.multifidelity.probability(threshold), 1e-9), 1 - 1e-9)))
 
         def spread(errors: Array) -> float:
@@ -73,7 +86,7 @@ class Comparison:
 
     def cautions(self, thresholds: Sequence[float]) -> list[str]:
         failures = f"{self.failed} of {self.replicates} bootstrap fits did not converge, so intervals may be too narrow"
-        found = [failures] * (self.failed > self.replicates / 20)
+        found = [failures] * (self.failed > self.replicates / _WARN_ONE_FAILURE_IN)
         for threshold in thresholds:
             if 0 in (self.multifidelity.probability(threshold), self.baseline.probability(threshold)):
                 found.append(f"{threshold:g} is beyond the end of a fitted GEV; a chance of 0 does not prove it safe")
@@ -86,7 +99,8 @@ class Comparison:
         tail = min(max(self.multifidelity.probability(threshold), 1 / len(cheap.values)), 0.5)
         level = float(cheap.isf(tail))
         seen, expected = int((cheap.values > level).sum()), tail * len(cheap.values)
-        if stats.binomtest(seen, len(cheap.values), tail).pvalue > 0.01 or 0.8 < seen / expected < 1.25:
+        p_value = stats.binomtest(seen, len(cheap.values), tail).pvalue
+        if p_value > _MISFIT_P_VALUE or 1 / _MISFIT_RATIO < seen / expected < _MISFIT_RATIO:
             return []
         return [
             f"{name} exceeds {level:.4g} in {seen:,} blocks, where its GEV expects {expected:,.1f}; so chances this "
@@ -96,7 +110,9 @@ class Comparison:
 
 
 def compare(fit: BivariateFit, seed: int = 0, replicates: int = REPLICATES) -> Comparison:
-    """The first column's own GEV, and the same corrected by how far the paired cheap values stray from all of them.
+    """Estimate the high-fidelity GEV with and without the low-fidelity maxima as a control variate.
+
+    The control is the GEV fitted to the paired low-fidelity values, minus the GEV fitted to all of them.
 
     The correction tends to zero whatever the data's distribution, so a wrong model of the dependence costs
     only precision. The first margin of the joint fit has no such safeguard.
@@ -107,7 +123,7 @@ def compare(fit: BivariateFit, seed: int = 0, replicates: int = REPLICATES) -> C
         raise InputError(f"the GEV fit to the paired values of {name} did not converge; --exceed needs more pairs")
 
     def checked(errors: Errors) -> Errors:
-        if len(errors.first) < replicates / 4:
+        if len(errors.first) < replicates / _NEED_ONE_CONVERGED_IN:
             raise InputError(
                 f"only {len(errors.first)} of {replicates} bootstrap fits converged, so --exceed has no intervals; "
                 "add more pairs, or check with `mlmf fit gev` that each column suits a GEV"
@@ -118,12 +134,12 @@ def compare(fit: BivariateFit, seed: int = 0, replicates: int = REPLICATES) -> C
     slopes = np.linalg.lstsq(simulated.second - simulated.second.mean(axis=0), simulated.first)[0]
     corrected = margin - bootstrap.stray @ slopes
     kinds = checked(bootstrap.simulated(corrected)), resampled
-    left = [errors.first - errors.second @ slopes for errors in kinds]
-    # Resampled errors lean to the side of the few pairs that disagree, and the unseen ones may lie on either.
-    left.append(-left[-1])
+    residuals = [errors.first - errors.second @ slopes for errors in kinds]
+    # A few outlying pairs skew the resampled errors. Unseen outliers could lie on either side, so use both signs.
+    residuals.append(-residuals[-1])
     return Comparison(
         fit,
-        Tail(own.origin, own.unit, corrected, tuple(left)),
+        Tail(own.origin, own.unit, corrected, tuple(residuals)),
         Tail(own.origin, own.unit, margin, (simulated.first, resampled.first)),
         tuple(errors.first for errors in kinds),
         replicates - min(len(errors.first) for errors in (simulated, *kinds)),

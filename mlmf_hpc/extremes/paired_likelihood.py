@@ -11,7 +11,10 @@ import numpy as np
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.extremes.dependence import Dependence
 
+# For central differences in parameters of order 1: near the cube root of machine precision, which minimises the error.
 _STEP = 1e-6
+# Stands in for a shape of 0. Near the square root of machine precision, so bias and rounding are both small.
+_LEAST_SHAPE_SIZE = 1e-8
 
 
 class _Margin:
@@ -19,15 +22,17 @@ class _Margin:
 
     def __init__(self, values: Array, parameters: Array) -> None:
         location, log_scale, shape = parameters.T[:, :, None]
-        # Below -1 the likelihood has no maximum. At 0 the formulas need a limit, which this is close to.
-        self._shape = np.where(shape > -1, np.where(np.abs(shape) < 1e-8, 1e-8, shape), np.nan)
+        # Below -1 the likelihood has no maximum. At 0 the formulas would divide by zero.
+        self._shape = np.where(
+            shape > -1, np.where(np.abs(shape) < _LEAST_SHAPE_SIZE, _LEAST_SHAPE_SIZE, shape), np.nan
+        )
         self._scale = np.exp(log_scale)
         self._z = (values - location) / self._scale
         self.variates = np.log1p(self._shape * self._z) / self._shape
         self.log_stretch = log_scale + self._shape * self.variates
 
     def gradient(self, slopes: Array, counts: Array | float = 1.0) -> Array:
-        """Of the sum of `log_stretch` and of terms that have these slopes in the variates."""
+        """The gradient of the sum of `log_stretch` and of terms that have these slopes in the variates."""
         pull, rate = counts * (slopes + self._shape), 1 / (1 + self._shape * self._z)
         by_shape = pull * (self._z * rate - self.variates) / self._shape + counts * self.variates
         parts = -pull * rate / self._scale, counts - pull * self._z * rate, by_shape
@@ -35,6 +40,7 @@ class _Margin:
 
 
 def _defined(values: Array, gradients: Array) -> tuple[Array, Array]:
+    """Make the value infinite wherever it or its gradient is not finite."""
     return np.where(np.isfinite(values) & np.isfinite(gradients).all(axis=1), values, np.inf), gradients
 
 
@@ -55,7 +61,7 @@ class Singles(NamedTuple):
     @np.errstate(all="ignore")
     def nllh(self, parameters: Array, which: Array) -> tuple[Array, Array]:
         counts = _rows(self.counts, which)
-        # A value that was not seen may lie beyond the distribution's ends.
+        # A value with a count of 0 may lie outside the distribution's support, so it is replaced by the location.
         margin = _Margin(np.where(counts > 0, _rows(self.values, which), parameters[:, :1]), parameters)
         y = np.exp(-margin.variates)
         terms = counts * (margin.log_stretch + margin.variates + y)
@@ -64,6 +70,8 @@ class Singles(NamedTuple):
 
 @dataclass(frozen=True)
 class Paired:
+    """The likelihood of paired maxima together with the unpaired ones."""
+
     dependence: Dependence
     pairs: Array  # by margin, data set and pair
     singles: tuple[Singles, Singles]  # the values whose partner is missing

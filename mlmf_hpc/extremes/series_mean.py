@@ -9,8 +9,12 @@ from scipy import linalg, special
 
 from mlmf_hpc.arrays import Array
 
-# A longer series is averaged in batches, so that a few dozen lags span its memory however finely it is sampled.
+# A longer series is averaged in batches, so that a few dozen lags cover its correlation time however
+# finely it is sampled. A judgement: more batches resolve short correlations, fewer reach longer ones.
 MOST_BATCHES = 4096
+# The highest order tried is the customary 10 log10(n). The cap of one lag for every 5 values is a judgement against
+# overfitting short series. docs/multifidelity-extremes.md gives the resulting coverage.
+_LAGS_PER_DECADE, _VALUES_PER_LAG = 10, 5
 
 
 class Variance(NamedTuple):
@@ -29,7 +33,7 @@ def long_run_variance(values: Array) -> Variance:
         return Variance(0.0, count - 1)
     means = values[: count * batch].reshape(count, batch).mean(axis=1)
     means = means - means.mean()
-    lags = range(min(int(10 * math.log10(count)), count // 5) + 1)
+    lags = range(min(int(_LAGS_PER_DECADE * math.log10(count)), count // _VALUES_PER_LAG) + 1)
     covariances = np.array([means[lag:] @ means[: count - lag] for lag in lags]) / count
     if not covariances[0]:
         return Variance(0.0, count - 1)
@@ -40,13 +44,13 @@ def long_run_variance(values: Array) -> Variance:
     def noise(order: int) -> float:
         return float(covariances[0] - solved(order, covariances[1:]) @ covariances[1 : order + 1])
 
-    # AIC alone overlooks a faint, long memory, which adds much to this sum.
+    # AIC alone misses weak, long-lasting correlation, which adds much to this sum, so the order has a minimum.
     orders = lags[round(count ** (1 / 3) / 2) :]
     order = min(orders, key=lambda order: noise(order) * math.exp(2 * order / count))
     value = max(noise(order), 0) / (1 - solved(order, covariances[1:]).sum()) ** 2
-    # The estimate's own relative variance is (2 + doubt) / count, and mostly from the sum of the weights.
-    doubt = 4 * value * solved(order, np.ones(order)).sum()
-    return Variance(float(batch * value * count / (count - order - 1)), float(2 * count / (2 + doubt)))
+    # The estimate's own relative variance is (2 + weights_term) / count, mostly from the fitted weights.
+    weights_term = 4 * value * solved(order, np.ones(order)).sum()
+    return Variance(float(batch * value * count / (count - order - 1)), float(2 * count / (2 + weights_term)))
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,7 @@ class Mean:
 
 
 def _mean(mean: float, *parts: tuple[float, Variance]) -> Mean:
-    """Its variance is a weighted sum, whose degrees of freedom are Satterthwaite's."""
+    """A mean whose variance is a weighted sum of `parts`, with Satterthwaite's degrees of freedom."""
     terms = np.array([weight * part.value for weight, part in parts])
     if not (variance := float(terms.sum())):
         return Mean(mean, 0.0, (mean, mean))
@@ -79,5 +83,5 @@ def series_means(expensive: Array, cheap: Array, cheap_alone: Array) -> SeriesMe
     own, difference = long_run_variance(expensive), long_run_variance(expensive - cheap)
     mean = float((cheap.sum() + cheap_alone.sum()) / total + (expensive - cheap).mean())
     # The two means share the paired stretch. With their covariance, the cheap series' own variance drops out.
-    helped = _mean(mean, (1 / pairs - 1 / total, difference), (1 / total, own))
-    return SeriesMeans(helped, _mean(float(expensive.mean()), (1 / pairs, own)), own, difference)
+    multifidelity = _mean(mean, (1 / pairs - 1 / total, difference), (1 / total, own))
+    return SeriesMeans(multifidelity, _mean(float(expensive.mean()), (1 / pairs, own)), own, difference)

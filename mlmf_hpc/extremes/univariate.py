@@ -12,8 +12,14 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.extremes.likelihood import Maximum, descend, guarded, maximise, profile_interval
 
+# A fit is refused below the first, and warns below the second. Judgements: lower limits accept shorter records, whose
+# shape parameter is mostly noise.
 LEAST_VALUES = 10
 FEW_VALUES = 30
+# Below this shape the maximum likelihood estimate is not asymptotically normal.
+LEAST_REGULAR_SHAPE = -0.5
+# The location and log scale of a Gumbel distribution with mean 0 and variance 1: its scale is sqrt(6) / pi.
+GUMBEL_START = -0.45, -0.25
 
 
 def reduced(z: Array, shape: float) -> Array:
@@ -46,7 +52,7 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True)
 class Fit:
-    """Of either distribution. Its `maximum` is for (values - origin) / unit, and ends with log scale and shape."""
+    """A fitted GEV or GPD. Its `maximum` is for (values - origin) / unit, and ends with log scale and shape."""
 
     values: Array
     origin: float  # a GPD's threshold
@@ -58,6 +64,7 @@ class Fit:
         return len(self.maximum.parameters) == 3
 
     def natural(self, parameters: Array) -> dict[str, float]:
+        """Convert standardised parameters to the data's units, by name."""
         found = {"scale": self.unit * math.exp(parameters[-2]), "shape": float(parameters[-1])}
         return {"location": float(self.origin + self.unit * parameters[0])} | found if self.is_gev else found
 
@@ -89,7 +96,7 @@ class Fit:
         return -np.expm1(-np.exp(-y)) if self.is_gev else np.exp(-np.maximum(y, 0))
 
     def level(self, tail: float) -> Level:
-        """With its profile-likelihood interval, which unlike the standard error shows that it is skewed."""
+        """The level exceeded with probability `tail`, with its standard error and profile-likelihood interval."""
         value, error = float(self.isf(tail)), self.maximum.error_of(lambda at: float(self.isf(tail, at)))
         if not error:
             return Level(value, None, None)
@@ -115,12 +122,13 @@ class Fit:
         )
         if self.maximum.covariance is None:
             found.append("the likelihood has no clear peak, so there are no standard errors; do not rely on this fit")
-        elif self.parameters["shape"] < -0.5:
+        elif self.parameters["shape"] < LEAST_REGULAR_SHAPE:
             found.append("the shape is below -0.5, where standard errors and intervals do not hold")
         return found
 
 
 def enough(values: Array, what: str, cure: str = "use a longer record") -> None:
+    """Raise an InputError if there are too few distinct values for a fit."""
     if (count := len(np.unique(values))) < LEAST_VALUES:
         raise InputError(f"too little data: {count} different {what}, and a fit needs at least {LEAST_VALUES}; {cure}")
 
@@ -129,12 +137,12 @@ def fit_gev(values: Array) -> Fit:
     enough(values, "maxima")
     origin, unit = float(values.mean()), float(values.std())
     standard = (values - origin) / unit
-    starts = [[-0.45, -0.25, shape] for shape in (0, 0.3)]
+    starts = [[*GUMBEL_START, shape] for shape in (0, 0.3)]
     return Fit(values, origin, unit, maximise(lambda at: gev_nllh(standard, *at), starts, "a GEV distribution"))
 
 
 def fit_gpd(values: Array, threshold: float) -> Fit:
-    """To the values strictly above the threshold."""
+    """Fit a GPD to the values strictly above the threshold."""
     above = values[values > threshold]
     enough(above, f"values above {threshold:g}", "lower the threshold")
     unit = float(above.mean() - threshold)

@@ -5,4 +5,5 @@ from mlmf_hpc.models.protocol import Kind
 
 
 def kind_of(spec: ModelSpec) -> Kind:
+    """The module that runs this kind of model."""
     return module_of(spec.kind)

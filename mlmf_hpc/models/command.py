@@ -1,4 +1,4 @@
-"""Models that are any executable."""
+"""Models that run an external program, given as a command line."""
 
 from pathlib import Path
 
@@ -16,9 +16,13 @@ class Spec(ProgramSpec):
     template: Line | None = None
 
 
+def program(campaign: Campaign, spec: Spec) -> Program:
+    return Program(campaign, spec, spec.command, spec.template)
+
+
 def sources(campaign: Campaign, spec: Spec) -> dict[str, Path | str]:
-    return Program(campaign, spec, spec.command, spec.template).sources()
+    return program(campaign, spec).sources()
 
 
 def load(campaign: Campaign, spec: Spec) -> Loaded:
-    return Program(campaign, spec, spec.command, spec.template).load()
+    return program(campaign, spec).load()

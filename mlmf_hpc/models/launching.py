@@ -2,7 +2,6 @@
 
 import errno
 import os
-import re
 import shutil
 import signal
 import sys
@@ -25,45 +24,21 @@ THREAD_LIMITS = (
     "VECLIB_MAXIMUM_THREADS",
 )
 STDOUT, STDERR = "stdout.txt", "stderr.txt"
-DEFAULT_LAUNCHER = ("mpiexec", "-n", "{{ cores }}")
-# A scheduler signals a job's processes one after another. This long is left for the others' turn,
-# so that the end of a job is not taken for a model's crash.
+# A scheduler signals a job's processes one after another. When a model is killed we wait this long for our own signal,
+# so that the end of a job is not recorded as a model crash. A judgement: a longer wait delays real failures.
 GRACE_SECONDS = 1.0
-TAIL_BYTES = 500
+TAIL_BYTES = 500  # of a failed program's output to quote; a judgement, about six lines
+_ECHO_POLL_SECONDS = 0.05  # a judgement: output looks live, and polling costs little
 
 _STREAMS = [
     (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
-    (os.POSIX_SPAWN_OPEN, 1, STDOUT, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666),
-    (os.POSIX_SPAWN_OPEN, 2, STDERR, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o666),
+    (os.POSIX_SPAWN_OPEN, 1, STDOUT, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666),
+    (os.POSIX_SPAWN_OPEN, 2, STDERR, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o666),
 ]
-# Several runs share a node, so none may pin its ranks to the first cores.
-_UNPINNED = {
-    "OMPI_MCA_hwloc_base_binding_policy": "none",
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "PRTE_MCA_hwloc_default_binding_policy": "none",
-    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-    "I_MPI_PIN": "0",
-}
-
-
-def environment(cores: int, launcher: str | None) -> dict[str, str]:
-    inherited = dict(os.environ)
-    if launcher and Path(launcher).name.startswith(("mpiexec", "mpirun")):
-        # It would otherwise see a job of one task, and refuse a second rank or send it to another node.
-        ours = {name: value for name, value in inherited.items() if not re.match("SLURM_|PBS_|LSB_|PE_|PMIX?_", name)}
-        inherited = _UNPINNED | ours
-    elif launcher:
-        inherited.pop("SLURM_NTASKS_PER_NODE", None)  # That counts the workers.
-    return inherited | dict.fromkeys(THREAD_LIMITS, "1" if launcher else str(cores))
-
-
-def placement(launcher: str) -> list[str]:
-    """Options that keep a run's ranks where its cores and its folder are, in a job of several nodes."""
-    node = os.environ.get("SLURMD_NODENAME")
-    return ["--nodes=1", f"--nodelist={node}"] if node and Path(launcher).name == "srun" else []
 
 
 def locate(program: str, search_path: str | None, place: str) -> str:
+    """The path of an executable. `place` says where the campaign names it, for the error message."""
     if found := shutil.which(program, path=search_path):
         return found
     if "/" in program:
@@ -75,7 +50,7 @@ def locate(program: str, search_path: str | None, place: str) -> str:
 
 
 def launch(words: Sequence[str], workdir: Path, variables: Mapping[str, str], echo: bool = False) -> int:
-    """Run to its end, with its output in the folder. With `echo` that is shown too."""
+    """Run a command in `workdir` and return its exit code. Its output goes to files there; `echo` also shows it."""
     pid, ended = _spawn(words, workdir, variables), False
     try:
         if echo:
@@ -98,11 +73,14 @@ def launch(words: Sequence[str], workdir: Path, variables: Mapping[str, str], ec
 
 
 def _spawn(words: Sequence[str], workdir: Path, variables: Mapping[str, str]) -> int:
-    """`subprocess` would double the cost of a cheap run. Each model has a process to itself, so it can chdir."""
+    """Start the command with posix_spawn, since `subprocess` would double the cost of a cheap run.
+
+    Changing directory is safe here, because each model has a process to itself.
+    """
     before = os.getcwd()
     os.chdir(workdir)
     try:
-        restored = signal.SIGPIPE, signal.SIGXFSZ  # Python ignores these.
+        restored = signal.SIGPIPE, signal.SIGXFSZ  # Python ignores these, and the program would inherit that.
         return os.posix_spawn(words[0], list(words), variables, file_actions=_STREAMS, setpgroup=0, setsigdef=restored)
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
@@ -114,10 +92,11 @@ def _spawn(words: Sequence[str], workdir: Path, variables: Mapping[str, str]) ->
 
 
 def _follow(pid: int, workdir: Path) -> None:
+    """Copy the program's output to our standard error until it ends."""
     with (workdir / STDOUT).open("rb") as out, (workdir / STDERR).open("rb") as err:
         ended = False
         while not ended:
-            time.sleep(0.05)
+            time.sleep(_ECHO_POLL_SECONDS)
             ended = psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
             print((out.read() + err.read()).decode(errors="replace"), end="", file=sys.stderr, flush=True)
 
@@ -130,6 +109,7 @@ def describe_exit(code: int) -> str:
 
 
 def tail(path: Path, size: int = TAIL_BYTES) -> str:
+    """The last `size` bytes of a file as text, or "" if it cannot be read."""
     with suppress(OSError), path.open("rb") as file:
         file.seek(max(0, path.stat().st_size - size))
         return file.read().decode(errors="replace").strip()

@@ -2,8 +2,8 @@
 
 import json
 import os
-from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+import tempfile
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,10 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import ProgramSpec
 from mlmf_hpc.config.readers import Reader
 from mlmf_hpc.errors import InputError
-from mlmf_hpc.models import launching, readers, user_code
+from mlmf_hpc.fields.grid import Field, GridError
+from mlmf_hpc.models import launching, readers, user_code, wrappers
 from mlmf_hpc.models.mentions import mentioned_files
-from mlmf_hpc.models.protocol import Loaded, RunFailure
+from mlmf_hpc.models.protocol import BEGUN, Loaded, RunFailure
 from mlmf_hpc.models.rendering import Names, Templates, is_template
 from mlmf_hpc.models.template_folder import TemplateFolder
 
@@ -21,15 +22,21 @@ INPUTS = "inputs.json"
 
 
 class Program:
-    """Making one finds every mistake that needs no run. Solvers refine `adjust`, `judge` and `read`."""
+    """Runs an external program as a model. Creating one checks all that can be checked without a run.
+
+    Subclasses for solvers override `adjust`, `judge` and `read`.
+    """
 
     default_file = "outputs.json"
     logs: tuple[str, ...] = ()
+    reads_its_deck = False  # reading an output needs the run's input files too
 
     def __init__(self, campaign: Campaign, spec: ProgramSpec, words: Sequence[Any], template: str | None) -> None:
         self.campaign, self.spec, self.place = campaign, spec, campaign.place(spec)
         self.templates = Templates(campaign, spec)
-        self.readers = {output.name: self._reader(output.name, output.place) for output in campaign.outputs}
+        self.fields = {output.name for output in campaign.fields}
+        self.keys = dict(zip(campaign.returned_names, campaign.returned_keys, strict=True))
+        self.readers = {output.name: self._reader(output.name, output.place) for output in campaign.returned}
         self._template = template
         stale = {INPUTS, launching.STDOUT, launching.STDERR, self.default_file, *self.logs}
         stale |= {os.path.normpath(reader.file or "") for reader in self.readers.values()}
@@ -39,12 +46,14 @@ class Program:
             TemplateFolder(campaign.folder / template, spec.link, stale, self.templates) if template else None
         )
         self._given = [str(word) for word in words]
-        self._launcher = [str(word) for word in spec.launcher or launching.DEFAULT_LAUNCHER] if spec.mpi else []
+        self._launcher = [str(word) for word in spec.launcher or wrappers.DEFAULT_LAUNCHER] if spec.mpi else []
         compile_ = self.templates.compile
         self._before = [compile_(word, f"{self.place}.launcher") for word in self._launcher[1:]]
         self._words = [compile_(word, f"{self.place}.command") for word in words]
         self._variables = {key: compile_(v, f"{self.place}.environment.{key}") for key, v in spec.environment.items()}
         self._programs: dict[tuple[str, str | None], str] = {}
+        self._needs = {level: campaign.needs(spec.name, level) for level in campaign.levels_of(spec)}
+        self._environments: dict[int, dict[str, str]] = {}
         self._hooks: dict[str, Callable[..., Any]] = {}
 
     def _reader(self, name: str, place: tuple[float, ...] | None) -> Reader:
@@ -56,36 +65,60 @@ class Program:
         where = f"{self.place}: the reader of {name}"
         if reader.quantity:
             raise InputError(f"{where} has quantity, which is for xbeach and sfincs; use variable")
+        if reader.bed and name not in self.fields and self.spec.outputs.get(name, Reader()).bed:
+            raise InputError(f"{where} has bed, which is for a field of depths; leave it out")
+        if readers.format_of(reader) == "geotiff":
+            reader = reader.over(Reader(variable=1, coordinates=("x", "y") if reader.at or place else None))
+        reader = reader.over(Reader(variable=self.keys[name] if self.keys[name] != name else None))
         if reader.coordinates:
             reader = reader.over(Reader(at=place))
+        if name in self.fields and not (reader.at and reader.coordinates):
+            return reader
         if len(reader.at or ()) != len(reader.coordinates or ()):
             raise InputError(f"{where} needs both at and coordinates, with one entry each for a line and two for a map")
         return reader
 
     def _references(self) -> dict[str, Any]:
+        """The user's `prepare` and `read` hooks, where given."""
         return {key: hook for key, hook in (("prepare", self.spec.prepare), ("read", self.spec.read)) if hook}
 
+    def _loaded_hooks(self) -> dict[str, Callable[..., Any]]:
+        return {key: user_code.load(hook, self.campaign.folder) for key, hook in self._references().items()}
+
     def sources(self) -> dict[str, Path | str]:
+        """The files that decide the results; see `Kind.sources`."""
         if not self.spec.prepare:
             self.templates.warn_of_unused()
-        folder, found = self.campaign.folder, dict[str, Path | str]()
+        folder, found = self.campaign.folder, dict[str, Path | str](self.templates.sources())
         for name in self._folder.files if self._folder else ():
             name = os.path.normpath(f"{self._template}/{name}")
             found[name] = folder / name
         names = [*mentioned_files([*self._given, *map(str, self.spec.environment.values())], folder)]
-        # A program elsewhere is the site's, and may differ from site to site.
+        # A program installed on the site is not fingerprinted, since its build may differ between sites.
         if not os.path.isabs(program := self._given[0]) and os.path.isfile(folder / program):
             names.append(os.path.normpath(program))
-        found |= {name: folder / name for name in names}
+        if self.spec.container and not (folder / self.spec.container).is_file():
+            raise InputError(
+                f"{self.place}.container: there is no file {folder / self.spec.container}; an image is "
+                "fingerprinted, so fetch it first with `apptainer pull`"
+            )
+        found |= {name: folder / name for name in filter(None, [*names, self.spec.container])}
         if not is_template(self._given[0]) and not os.path.isabs(self._given[0]):
             self._own(self._given[0])
         for key, hook in self._references().items():
             files = user_code.sources(hook, folder, f"{self.place}.{key}")
-            found |= {name if isinstance(content, Path) else key: content for name, content in files.items()}
+            found |= {
+                {"its code": key}.get(name, name if isinstance(content, Path) else f"{key}: {name}"): content
+                for name, content in files.items()
+            }
         return found
 
+    def is_plain_file(self, path: Path) -> bool:
+        """Whether a run gets this file of the template folder exactly as it is now."""
+        return bool(self._folder and self._folder.is_copied(path) and not self.spec.prepare)
+
     def _own(self, word: str) -> str | None:
-        """The program's path if it is beside the campaign file or in the template, and None for a search."""
+        """The program's path if it is beside the campaign file or in the template, or None to search the PATH."""
         if os.path.isfile(beside := self.campaign.folder / word) and ("/" in word or os.access(beside, os.X_OK)):
             return launching.locate(str(beside), None, self.place)
         if self._folder and os.path.normpath(word) in self._folder.files and "/" in word:
@@ -99,48 +132,109 @@ class Program:
             self._programs[word, search_path] = self._own(word) or launching.locate(word, search_path, self.place)
         return self._programs[word, search_path]
 
-    @cached_property
-    def _environment(self) -> dict[str, str]:
-        return launching.environment(self.spec.cores, self._launcher[0] if self._launcher else None)
+    def _in_image(self, word: str) -> str:
+        return (None if os.path.isabs(word) else self._own(word)) or word
 
     def load(self) -> Loaded:
         search_path = str(self.spec.environment.get("PATH", "")) or None
-        for word in (*self._launcher[:1], self._given[0]):
+        for word in [*self._launcher[:1], *self._given[: not self.spec.container]]:
             if not is_template(word) and not is_template(search_path or ""):
                 self._program(word, search_path)
-        self._hooks = {key: user_code.load(hook, self.campaign.folder) for key, hook in self._references().items()}
+        if self.spec.container:
+            wrappers.in_container(Path(), [self.campaign.folder], 0, self.place)
+        self._hooks = self._loaded_hooks()
         readers.warm_up(self.readers.values())
-        return Loaded(self._run, frozenset({"seed", "workdir", "echo"}))
+        extras = frozenset({"seed", "workdir", "echo", *["restart"] * self.spec.restartable})
+        return Loaded(self._run, extras, random=self.templates.use_seed)
 
-    def _run(self, inputs: Mapping[str, float], level: int, seed: int, workdir: Path, echo: bool) -> Any:
+    def _run(
+        self, inputs: Mapping[str, float], level: int, seed: int, workdir: Path, echo: bool, restart: bool = False
+    ) -> Any:
         names = self.templates.names(inputs, level, seed)
+        if restart:
+            self.resume(workdir, names := names | {"restart": True})
+        else:
+            self._fill(workdir, names, inputs, level, seed)
+        cores, launcher = self._needs[level].cores, self._launcher[0] if self._launcher else None
+        if cores not in self._environments:
+            self._environments[cores] = wrappers.environment(cores, launcher)
+        own = {key: value(names) for key, value in self._variables.items()}
+        variables = self._environments[cores] | (wrappers.node_file(workdir, cores) if launcher else {}) | own
+        code = launching.launch(self._command(names, level, workdir, own.get("PATH")), workdir, variables, echo)
+        return self.outcome(workdir, code, inputs, level)
+
+    def _fill(self, workdir: Path, names: Names, inputs: Mapping[str, float], level: int, seed: int) -> None:
         if self._folder:
             self._folder.fill(workdir, names)
         with open(f"{workdir}/{INPUTS}", "xb", buffering=0) as file:
-            file.write(json.dumps({"level": level, "seed": seed, "inputs": inputs}).encode())
+            file.write(json.dumps({"level": level, "seed": seed, "inputs": names["inputs"]}).encode())
         self.adjust(workdir, names)
         if "prepare" in self._hooks:
             self._hooks["prepare"](inputs, level, workdir)
-        program, *arguments = (word(names) for word in self._words)
-        own = {key: value(names) for key, value in self._variables.items()}
-        words = [*(word(names) for word in self._before), self._program(program, own.get("PATH")), *arguments]
-        if self._launcher:
-            words = [self._program(self._launcher[0], own.get("PATH")), *launching.placement(self._launcher[0]), *words]
-        code = launching.launch(words, workdir, self._environment | own, echo)
-        return self.outcome(workdir, code, inputs, level)
+        if self.spec.restartable:
+            (workdir / BEGUN).touch()
+
+    def _command(self, names: Names, level: int, workdir: Path, search_path: str | None) -> list[str]:
+        (program, *arguments), needs = (word(names) for word in self._words), self._needs[level]
+        if self.spec.container:
+            image, folders = self.campaign.folder / self.spec.container, [workdir, self.campaign.folder]
+            words = [
+                *wrappers.in_container(image, folders, needs.gpus, self.place),
+                self._in_image(program),
+                *arguments,
+            ]
+        else:
+            words = [self._program(program, search_path), *arguments]
+        if not self._launcher:
+            return words
+        launcher = [self._program(self._launcher[0], search_path), *(word(names) for word in self._before)]
+        return [*wrappers.placed(launcher, needs.cores), *words]
 
     def outcome(self, workdir: Path, code: int, inputs: Mapping[str, float], level: int) -> Any:
+        """Check a finished run, given its exit code, and read its outputs."""
         with readers.Folder(workdir) as folder:
             self.judge(folder, code)
-            if "read" in self._hooks:
-                return self._hooks["read"](inputs, level, workdir)
-            return {name: self.read(folder, reader, name) for name, reader in self.readers.items()}
+            return self.outputs_in(folder, inputs, level)
+
+    def outputs_in(self, folder: readers.Folder, inputs: Mapping[str, float], level: int) -> Any:
+        if "read" in self._hooks:
+            return self._hooks["read"](inputs, level, folder.path)
+        return self._read_each(folder, self.readers)
+
+    def _read_each(self, folder: readers.Folder, names: Iterable[str]) -> dict[str, float | Field]:
+        found: dict[str, float | Field] = {}
+        for name in names:
+            read, reader = self.read_field if name in self.fields else self.read, self.readers[name]
+            try:
+                found[self.keys[name]] = read(folder, reader, name)
+            except GridError as error:
+                raise RunFailure(f"the field {name} in {reader.file} cannot be used: {error}") from None
+        return found
+
+    def can_reread(self, kept: Path, name: str) -> bool:
+        """Whether the files that were kept of a run should hold this output."""
+        return kept.is_dir() if self.spec.read else (kept / str(self.readers[name].file)).is_file()
+
+    def reread(self, kept: Path, inputs: Mapping[str, float], level: int, seed: int, names: Iterable[str]) -> Any:
+        """These outputs, from the files that were kept of a run. Call it inside `fresh_imports`."""
+        self._hooks = self._hooks or self._loaded_hooks()
+        with tempfile.TemporaryDirectory(prefix="mlmf-") as scratch, readers.Folder(Path(scratch)) as folder:
+            if self.reads_its_deck and not self.spec.read:
+                self._fill(folder.path, self.templates.names(inputs, level, seed), inputs, level, seed)
+            for path in [path for path in kept.absolute().rglob("*") if path.is_file()]:
+                (link := folder.path / path.relative_to(kept.absolute())).parent.mkdir(parents=True, exist_ok=True)
+                link.unlink(missing_ok=True)
+                link.symlink_to(path)
+            return self._hooks["read"](inputs, level, folder.path) if self.spec.read else self._read_each(folder, names)
 
     def adjust(self, workdir: Path, names: Names) -> None:
         """Change the run's folder, after the template was copied."""
 
+    def resume(self, workdir: Path, names: Names) -> None:
+        """Change the folder of a run that was stopped, before it starts again."""
+
     def judge(self, folder: readers.Folder, code: int) -> None:
-        """Raise RunFailure unless the run went well."""
+        """Raise RunFailure if the run failed. `code` is its exit code."""
         if code:
             said = launching.tail(folder.path / launching.STDERR) or launching.tail(folder.path / launching.STDOUT)
             hints = [
@@ -153,3 +247,6 @@ class Program:
 
     def read(self, folder: readers.Folder, reader: Reader, name: str) -> float:
         return folder.read(reader, name)
+
+    def read_field(self, folder: readers.Folder, reader: Reader, name: str) -> Field:
+        return folder.read_field(reader, name)

@@ -8,6 +8,9 @@ from typing import Any, Protocol
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import ModelSpec
 
+# This file in a restartable run's folder says that the run has begun, so the folder must not be made again.
+BEGUN = ".mlmf-begun"
+
 
 class RunFailure(Exception):
     """A run failed for a reason that needs no traceback."""
@@ -18,12 +21,13 @@ class Loaded:
     """A model as a function `(inputs, level, **extras)`, whatever its kind."""
 
     function: Callable[..., Any]
-    extras: frozenset[str] = frozenset()  # which of rng, seed, workdir and echo it takes
+    extras: frozenset[str] = frozenset()  # which of rng, seed, workdir, restart and echo it takes
     vectorized: bool = False
+    random: bool = False  # it draws random numbers, so two runs on the same inputs differ
 
 
 class Kind(Protocol):
-    """A module that runs one kind of model."""
+    """A module that runs one kind of model. One whose `Spec` is a `ProgramSpec` also has `program(campaign, spec)`."""
 
     Spec: type[ModelSpec]  # the keys of its table
 
@@ -34,4 +38,4 @@ class Kind(Protocol):
         """
 
     def load(self, campaign: Campaign, spec: Any) -> Loaded:
-        """Called once in each process that runs the model. Its time is no run's cost."""
+        """Prepare the model, once in each process that runs it. This time is not counted in any run's cost."""

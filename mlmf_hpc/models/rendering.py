@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import jinja2
@@ -11,15 +11,19 @@ from jinja2 import meta
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import Rendered
 from mlmf_hpc.errors import InputError, some, suggest
+from mlmf_hpc.models import template_syntax
+from mlmf_hpc.models.expressions import Expression
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.sampling.joint import EVENT
+from mlmf_hpc.sampling.inputs import EVENT
 
 log = logging.getLogger("mlmf_hpc")
 
 Names = dict[str, Any]
 Render = Callable[[Names], str]
 
-_FUNCTIONS: Names = {name: getattr(math, name) for name in ("sqrt", "exp", "log", "sin", "cos", "ceil", "floor", "pi")}
+_FUNCTIONS: Names = {
+    name: getattr(math, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tanh", "ceil", "floor", "pi")
+}
 _FUNCTIONS |= {"min": min, "max": max, "abs": abs}
 
 
@@ -39,28 +43,57 @@ class Templates:
 
     def __init__(self, campaign: Campaign, spec: Rendered, more: Iterable[str] = ()) -> None:
         self.place = campaign.place(spec)
-        for name in {"level", "seed", *spec.values} & {*campaign.input_names}:
+        for name in {"level", "seed", *spec.values, *["restart"] * spec.restartable} & {*campaign.input_names}:
             raise InputError(f"{self.place}: in its templates {name} would mean two things; rename the input")
-        fixed = {"cores": spec.cores, "folder": str(campaign.folder)}
+        fixed = {"folder": str(campaign.folder)} | ({"restart": False} if spec.restartable else {})
         self._by_level = {
-            level: fixed | {name: values[step] for name, values in spec.values.items()} | {"level": level}
+            level: fixed
+            | {"cores": spec.needs(step).cores}
+            | {name: values[step] for name, values in spec.values.items()}
+            | {"level": level}
             for step, level in enumerate(campaign.levels_of(spec))
         }
-        self._known = [*campaign.input_names, *spec.values, "level", "seed", "inputs", *fixed, *more]
+        self._known = [*campaign.input_names, *spec.values, "level", "seed", "inputs", "cores", *fixed, *more]
         self._inputs, self._values, self._used = campaign.input_names, spec.values, set[str]()
+        self._campaign, self._whole, self._misread_by_release_0_1 = campaign, campaign.whole_inputs, False
+
+    @property
+    def use_seed(self) -> bool:
+        return "seed" in self._used
+
+    def sources(self) -> dict[str, str]:
+        """An extra source if release 0.1 evaluated a template differently, so its stored runs count as changed code."""
+        return {"the way in which its templates read signs and powers": "usual"} if self._misread_by_release_0_1 else {}
 
     def warn_of_unused(self) -> None:
-        """A placeholder that was left out gives runs that look right."""
+        """Warn of inputs and values that no template uses: with a forgotten placeholder, runs still look right."""
         if unused := [name for name in self._values if name not in self._used]:
             log.warning("%s.values: no template uses %s, so it changes nothing", self.place, some(unused))
-        unused = [name for name in self._inputs if name not in self._used and name != EVENT]
+        # A catalogue often has columns that only describe its events.
+        exempt = {EVENT, *self._campaign.catalogue_columns}
+        unused = [name for name in self._inputs if name not in self._used and name not in exempt]
         if unused and self._used & {*self._inputs} and "inputs" not in self._used:
             log.warning("%s: no template uses %s; is a {{ placeholder }} missing?", self.place, some(unused))
 
-    def names(self, inputs: Mapping[str, float], level: int, seed: int) -> Names:
+    def names(self, inputs: Mapping[str, Any], level: int, seed: int) -> Names:
+        """The values that templates can use in one run."""
+        if self._whole:  # Solvers refuse 32.0 where they want a whole number, and a file's name has no decimals.
+            inputs = {name: int(value) if name in self._whole else value for name, value in inputs.items()}
         return {"inputs": inputs, **self._by_level[level], **inputs, "seed": seed}
 
+    def expression(self, text: Any, where: str, more: Collection[str]) -> Expression:
+        """Parse an expression of the inputs, the level's values, and the names in `more`, which the caller supplies."""
+        expression = Expression(text, where, [*self._inputs, *self._values, "level", *more])
+        for name in sorted(expression.names):
+            if name in more and name in (*self._inputs, *self._values):
+                raise InputError(f"{where}: here {name} would mean two things; rename the input")
+            if name in self._campaign.text_inputs or any(isinstance(v, str) for v in self._values.get(name, ())):
+                raise InputError(f"{where}: {name} holds text, and an expression takes only numbers")
+        self._used |= expression.names - {*more}
+        return expression
+
     def compile(self, text: Any, where: str) -> Render:
+        """A function that fills in this template. `where` locates it in error messages."""
         source = str(text).lower() if isinstance(text, bool) else str(text)
         if not is_template(source):
             return lambda names: source
@@ -70,18 +103,28 @@ class Templates:
             newline_sequence="\r\n" if "\r\n" in source else "\n",
             comment_start_string="\0",  # A shell script's ${#list} is no comment.
             finalize=_finite,
+            optimized=False,
         )
         environment.globals.update(_FUNCTIONS)
         try:
+            tree = template_syntax.parse(environment, source)
+            self._misread_by_release_0_1 |= template_syntax.differs_from_jinja(environment, source, tree)
+            # find_undeclared_variables folds constants in the tree in place, so give it a separate one.
             self._used |= meta.find_undeclared_variables(environment.parse(source))
             for name in sorted(self._used - {*self._known}):
                 raise InputError(f"{where}: the name {name} is unknown; {suggest(name, self._known)}")
-            template = environment.from_string(source)
-        except jinja2.TemplateSyntaxError as error:
+            template = environment.from_string(tree)
+        except template_syntax.AmbiguousMinus as error:
             raise InputError(
-                f"{where}, line {error.lineno}: {error.message}; put braces that are meant literally "
-                "between {% raw %} and {% endraw %}"
+                f"{where}, line {error.line}: the minus sign in {{{{-x}}}} could also mean to trim white space; "
+                "write {{ -x }} for a negative, or {{- x }} to trim"
             ) from None
+        except RecursionError:
+            raise InputError(f"{where}: an expression is nested too deeply; simplify it") from None
+        except jinja2.TemplateSyntaxError as error:
+            literal = "put braces that are meant literally between {% raw %} and {% endraw %}"
+            advice = "write a power with **" if "'^'" in str(error.message) else literal
+            raise InputError(f"{where}, line {error.lineno}: {error.message}; {advice}") from None
 
         def render(names: Names) -> str:
             try:

@@ -1,21 +1,31 @@
 """The files that decide each model's results, and whether they have changed."""
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.config.models import ModelSpec
 from mlmf_hpc.errors import InputError
-from mlmf_hpc.models import kind_of
+from mlmf_hpc.models import kind_of, stored_functions, user_code
+from mlmf_hpc.models.essence import Code
 
+# Text files up to this size are hashed with their line ends normalised, which needs them in memory. The size is a
+# judgement. Changing it would change stored hashes.
 _SMALL_BYTES = 4 * 2**20
 
 
 @dataclass(frozen=True)
 class Source:
+    """The hash of a file or text. For a file, `signature` (size and modification time) saves hashing it again."""
+
     digest: str
     path: Path | None = None
     signature: tuple[int, int] = (0, 0)
+    essence: str | None = None  # for Python code, the hash of the part that can affect the model
+    code: Code | None = None  # the files from which that is computed
 
     @classmethod
     def of(cls, content: Path | str) -> "Source":
@@ -27,9 +37,11 @@ class Source:
         if self.path is None:
             return False
         try:
-            return _signature(self.path) != self.signature and _digest(self.path) != self.digest
+            if _signature(self.path) == self.signature or _digest(self.path) == self.digest:
+                return False
         except FileNotFoundError:
             return True
+        return not self.code or self.essence not in self.code.essences().values()
 
 
 Sources = dict[str, dict[str, Source]]  # by model, then by name
@@ -48,13 +60,33 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def find_sources(campaign: Campaign) -> Sources:
+def _hooks(spec: ModelSpec) -> dict[str, Any]:
+    return {key: hook for key in ("python", "prepare", "read") if (hook := getattr(spec, key, None))}
+
+
+def code_of(spec: ModelSpec, folder: Path, paths: Mapping[str, Path]) -> Code:
+    """The Python among a model's files."""
+    references = [hook for hook in _hooks(spec).values() if isinstance(hook, str)]
+    imported = {name for reference in references for name in user_code.sources(reference, folder, spec.name)}
+    files = {name: path for name, path in paths.items() if path.suffix == ".py"}
+    entries = tuple(reference.rpartition(":")[2] for reference in references)
+    return Code(files, imported - {*spec.files}, entries, spec.kind == "python")
+
+
+def find_sources(campaign: Campaign, renamed: Mapping[str, str] | None = None) -> Sources:
+    """The essences are computed as if the keys that the models return had been `renamed`."""
     found = {}
     for spec in campaign.models:
         contents = kind_of(spec).sources(campaign, spec)
         contents |= {name: campaign.folder / name for name in spec.files}
         try:
-            found[spec.name] = {name: Source.of(content) for name, content in contents.items()}
+            found[spec.name] = own = {name: Source.of(content) for name, content in contents.items()}
         except OSError as error:
             raise InputError(f"{campaign.place(spec)}: cannot read {error.filename}: {error.strerror}") from None
+        code = code_of(spec, campaign.folder, {name: source.path for name, source in own.items() if source.path})
+        for name, essence in code.essences(renamed).items():
+            own[name] = replace(own[name], essence=essence, code=code)
+        if callable(function := _hooks(spec).get("python")):
+            essence = Source.of(stored_functions.essence_of(function, renamed or {})).digest
+            own |= {name: replace(source, essence=essence) for name, source in own.items() if not source.path}
     return found

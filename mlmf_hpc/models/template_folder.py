@@ -9,13 +9,15 @@ from mlmf_hpc import text
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.models.rendering import Names, Render, Templates, is_template
 
+# A judgement: every run copies the folder, and one with more files is probably not just the deck.
 MAX_FILES = 10_000
+# Larger files are copied without looking for placeholders. A judgement: they are probably data, and slow to render.
 MAX_TEMPLATE_BYTES = 16 * 2**20
 
 
 class TemplateFolder:
     def __init__(self, folder: Path, link: Sequence[str], stale: Collection[str], templates: Templates) -> None:
-        """`stale` names what a run writes. Copies left by an earlier run would pass for results."""
+        """`stale` names the files that a run writes. They are not copied, or old ones could be read as results."""
         if not folder.is_dir():
             raise InputError(f"{templates.place}: there is no folder {folder}")
         self._folder = folder
@@ -48,12 +50,17 @@ class TemplateFolder:
         if path.stat().st_size > MAX_TEMPLATE_BYTES:
             return None
         data = path.read_bytes()
-        # Other bytes pass through as they are. Solvers read neither UTF-16 nor a byte-order mark.
+        # Solvers read neither UTF-16 nor a byte-order mark, so write plain UTF-8. Other bytes are kept as they are.
         wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
         source = text.decode(data) if wide else data.decode("utf-8-sig", "surrogateescape")
         return templates.compile(source, str(path)) if is_template(source) and "\0" not in source else None
 
+    def is_copied(self, path: Path) -> bool:
+        """Whether runs get this file unchanged, because it is not a template."""
+        return path.is_file() and os.path.relpath(path, self._folder) not in self._rendered
+
     def fill(self, workdir: Path, names: Names) -> None:
+        """Copy, link or render every file into a run's folder."""
         for name in self._folders:
             (workdir / name).mkdir()
         for name in self.files:
@@ -70,6 +77,6 @@ class TemplateFolder:
 
 
 def overwrite(path: Path, data: bytes) -> None:
-    """Replace a file of a run's folder, and never the original that it may be linked to."""
+    """Replace a file in a run's folder. If it is a link, the user's original is left untouched."""
     path.unlink(missing_ok=True)
     path.write_bytes(data)

@@ -27,19 +27,27 @@ class Spec(Rendered):
 
 
 def sources(campaign: Campaign, spec: Spec) -> dict[str, Path | str]:
-    """The server's code cannot be seen from here."""
+    """Check the model's table. The server's code is not visible from here, so it is not fingerprinted."""
     place = campaign.place(spec)
     if not importlib.util.find_spec("umbridge"):
         raise InputError(f"{place} needs the package umbridge; run `pip install umbridge`")
+    if spec.restartable:
+        raise InputError(f"{place}.restartable cannot be used with UM-Bridge, whose server holds the run's state")
+    for output in campaign.fields:
+        raise InputError(f"{place}: UM-Bridge returns plain numbers, so it cannot give the field {output.name}")
     if spec.inputs is None and len(campaign.input_names) > 1:
         raise InputError(f"{place}.inputs is missing; list the inputs in the order that the server expects")
     for name in set(spec.inputs or ()) - {*campaign.input_names}:
         raise InputError(f"{place}.inputs: {name} is not an input; {suggest(name, campaign.input_names)}")
-    _compiled(spec.config, Templates(campaign, spec))
-    return {}
+    for name in campaign.text_inputs.intersection(spec.inputs or campaign.input_names):
+        raise InputError(f"{place}.inputs: {name} holds text, and UM-Bridge takes only numbers; pass it in config")
+    templates = Templates(campaign, spec)
+    _compiled(spec.config, templates)
+    return {**templates.sources()}
 
 
 def _compiled(value: Any, templates: Templates) -> Callable[[Names], Any]:
+    """A function that fills in every template within a nested `config` value."""
     if isinstance(value, dict):
         parts = {key: _compiled(item, templates) for key, item in value.items()}
         return lambda names: {key: part(names) for key, part in parts.items()}
@@ -87,4 +95,4 @@ def load(campaign: Campaign, spec: Spec) -> Loaded:
         vectors = [values[start:stop] for start, stop in pairwise([0, *accumulate(sizes[level])])]
         return [value for vector in model(vectors, config) for value in vector]
 
-    return Loaded(evaluate, frozenset({"seed"}))
+    return Loaded(evaluate, frozenset({"seed"}), random=templates.use_seed)

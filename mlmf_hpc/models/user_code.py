@@ -14,7 +14,7 @@ from typing import Any
 
 from mlmf_hpc.config.models import IN_CODE
 from mlmf_hpc.errors import InputError, suggest
-from mlmf_hpc.models.function_text import describe
+from mlmf_hpc.models.stored_functions import texts_of
 
 _imported: dict[Path, Any] = {}
 
@@ -22,7 +22,7 @@ _imported: dict[Path, Any] = {}
 def sources(reference: str | Callable[..., Any], folder: Path, place: str) -> dict[str, Path | str]:
     """The function's file, and the files beside it or in its package that it imports."""
     if not isinstance(reference, str):
-        return {"its code": describe(reference)}
+        return {**texts_of(reference, place)}
     if reference == IN_CODE:
         raise InputError(f"{place} was a function in a Python program; run that program again to continue")
     module, _, name = reference.rpartition(":")
@@ -48,6 +48,7 @@ def sources(reference: str | Callable[..., Any], folder: Path, place: str) -> di
 
 
 def _root_of(package: str, folder: Path, place: str) -> Path:
+    """The folder from which `package` is imported."""
     spec = PathFinder.find_spec(package, [str(folder)]) or importlib.util.find_spec(package)
     if spec and spec.submodule_search_locations:
         return Path(next(iter(spec.submodule_search_locations))).parent
@@ -78,6 +79,7 @@ def _parse(file: Path) -> ast.Module:
 
 
 def _imported_by(first: Path, root: Path, package: str | None) -> list[Path]:
+    """`first`, and the files under `root` that it imports directly or indirectly."""
     found = [first]
     for file in found:
         for node in ast.walk(_parse(file)) if file.suffix == ".py" else ():
@@ -89,7 +91,7 @@ def _imported_by(first: Path, root: Path, package: str | None) -> list[Path]:
             else:
                 continue
             for name in names:
-                # Beside an installed package lies every other library, which is not the model's code.
+                # An installed package shares its folder with other libraries, which are not the model's code.
                 if start != root or package in (None, name.partition(".")[0]):
                     found += [path for path in _files_of(name, start) if path not in found]
     return found
@@ -111,7 +113,7 @@ def _check_defined(file: Path, name: str, place: str) -> None:
 
 
 def load(reference: str | Callable[..., Any], folder: Path) -> Callable[..., Any]:
-    """Call it inside `fresh_imports`."""
+    """Import the function that `reference` names. Call this inside `fresh_imports`."""
     if not isinstance(reference, str):
         return reference
     module, _, name = reference.rpartition(":")
@@ -132,7 +134,7 @@ def _import_file(file: Path) -> Any:
     spec = importlib.util.spec_from_file_location(name, file)
     assert spec is not None
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    # Not through the loader, whose cache of byte code misses an edit made within the same second.
+    # Bypass the loader, because its bytecode cache misses an edit made within the same second.
     exec(compile(file.read_bytes(), str(file), "exec"), vars(module))
     _imported[file] = module
     return module
@@ -140,7 +142,7 @@ def _import_file(file: Path) -> Any:
 
 @contextmanager
 def fresh_imports(files: set[Path]) -> Iterator[None]:
-    """Import these files anew inside the block, and leave no trace of that after it.
+    """Import these files afresh inside the block, and restore the previous imports afterwards.
 
     One Python session may run several campaigns, whose files have the same names or were edited.
     """

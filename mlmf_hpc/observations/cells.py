@@ -1,4 +1,4 @@
-"""What one cell or one line looks like."""
+"""Splitting a line into cells, and classifying a cell as a number, date, time, text or missing value."""
 
 import csv
 import re
@@ -10,8 +10,8 @@ SPACES = " "
 NO_SEPARATOR = "\x1f"
 COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?]|NV\b)+|%+|//|!|\*(?!\*)\s)')
 MISSING = re.compile(
-    r"|[-–—.?*/_]+|mm?|n[./]?[adv]\.?|[+-]?nan|nat|<na>|null|none|nil|missing|no ?data|[+-]?inf(inity)?"
-    r"|#n/a|#nv|#[a-z/0]+[!?]|\\n",
+    r"|[-–—.?*/_]+|-+:[-:]+|mm?|n[./]?[adv]\.?|[+-]?nan|nat|<na>|null|none|nil|missing|no ?data|[+-]?inf(inity)?"
+    r"|#n/a|#nv|#[a-z/0]+[!?]|\\n|gap|l(ü|ue|\ufffd)cke|ausfall|hiaat|lacune|manquante?|saknas|mangler|sin datos",
     re.IGNORECASE,
 )
 NUMBER = re.compile(
@@ -34,9 +34,12 @@ DATES = tuple(
         rf"(?P<day>\d\d?)\.?[-/ ]?(?P<name>{_NAME})\.?[-/ ]?(?P<year>\d{{4}}|\d\d){_THEN_TIME}",
         rf"(?P<year>\d{{4}})[-/ ](?P<name>{_NAME})[-/ ](?P<day>\d\d?){_THEN_TIME}",
         rf"(?P<name>{_NAME})\.?[-/ ](?P<day>\d\d?),?[-/ ](?P<year>\d{{4}}){_THEN_TIME}",
-        rf"(?P<year>\d{{4}})(?P<month>\d\d)(?P<day>\d\d)(?:[t _-]?{TIME_OF_DAY})?",
+        rf"(?P<year>\d{{4}})(?P<month>\d\d)(?P<day>\d\d)(?:[t _/-]?{TIME_OF_DAY})?",
     )
 )
+# A name that says that its column holds dates or times.
+TIME_NAME = re.compile(r"date|time|datum|tijd|zeit|fecha|yyyy|hhmm|epoch|^dat[ao]$|^tid|^t$", re.IGNORECASE)
+# Characters in a date and time. A judgement, with room for a month's name, fractions of a second and a zone.
 LONGEST_VALUE = 48
 
 _UNIT = re.compile(
@@ -46,6 +49,8 @@ _UNIT = re.compile(
     r"|float\d*|int\d*|double|string|datetime\d*",
     re.IGNORECASE,
 )
+# A longer cell is text without trying the patterns, which bounds their time. A judgement.
+_LONGEST_CLASSIFIED = LONGEST_VALUE * 8
 
 
 def clean(cell: str) -> str:
@@ -57,7 +62,7 @@ def clean(cell: str) -> str:
 
 
 def kind(cell: str) -> Kind:
-    if len(cell) > LONGEST_VALUE * 8:
+    if len(cell) > _LONGEST_CLASSIFIED:
         return "text"
     if MISSING.fullmatch(cell):
         return "missing"
@@ -97,3 +102,8 @@ def trimmed(cells: list[str]) -> list[str]:
     while end and not cells[end - 1]:
         end -= 1
     return cells[:end]
+
+
+def uncommented(line: str) -> str:
+    mark = COMMENT.match(line)
+    return line if not mark else '"' * ('"' in mark[0]) + line[mark.end() :]

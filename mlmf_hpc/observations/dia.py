@@ -1,4 +1,4 @@
-"""The DIA exchange format, whose values run on without rows and take their times from a header."""
+"""The DIA exchange format, which lists values without rows and gives their times in a header."""
 
 import re
 from pathlib import Path
@@ -62,7 +62,7 @@ def _block(
             step = int(span[4]) * _SECONDS[span[5]]
             expected = int((end - start).astype(int)) // step + 1
         except (ValueError, IndexError, KeyError, ZeroDivisionError):
-            raise InputError(f"{where}: no TYD line above gives a start, an end and a step; mend the file") from None
+            raise InputError(f"{where}: no TYD line above gives a start, an end and a step; fix the file") from None
         if expected != len(items):
             raise InputError(f"{where}: {len(items):,} values where TYD promises {expected:,}; is the file complete?")
         stamps = np.datetime_as_string(start + np.arange(expected) * step).tolist()

@@ -1,15 +1,22 @@
-"""Where a table's header and rows are, among titles, metadata and units."""
+"""Where a table's rows are, among titles, metadata and legends; and then which line, if any, is their header."""
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import groupby
 from pathlib import Path
 
-from mlmf_hpc.errors import InputError
-from mlmf_hpc.observations.cells import COMMENT, SPACES, are_units, is_value, kind, split, trimmed
+from mlmf_hpc.errors import InputError, some
+from mlmf_hpc.observations.cells import COMMENT, are_units, is_value, kind, split, trimmed, uncommented
+from mlmf_hpc.observations.header import Above
 from mlmf_hpc.observations.options import ReadOptions
 
 Rows = dict[int, list[str]]  # by line number
+
+# Rows examined to find the table's width. A judgement: enough to outvote a few damaged ones.
+_SAMPLE_ROWS = 100
+# A judgement: more lines like the rows than this are no metadata, whatever follows them.
+_MOST_DATED_REMARKS = 20
 
 
 @dataclass(frozen=True)
@@ -18,116 +25,121 @@ class Layout:
     first_line: int
     names: list[str]
     units: list[str]
-    key: int  # the first column of values, by which a row is told from a remark
+    key: int | None  # the first column of values, used to tell data rows from remarks
+    warnings: list[str] = field(default_factory=list)
 
 
 def find_layout(path: Path, head: dict[int, str], separator: str, options: ReadOptions) -> Layout:
     """`head` is the first lines that are not blank, by number."""
-    rows = {number: split(_uncommented(line), separator) for number, line in head.items()}
+    rows = {number: split(uncommented(line), separator) for number, line in head.items()}
     rows = {number: cells for number, cells in rows.items() if any(cells)}
     after = options.first_line or (options.header_line or 0) + 1
     plain = {number: cells for number, cells in rows.items() if number >= after and not COMMENT.match(head[number])}
     body = [cells for cells in plain.values() if any(map(is_value, cells))]
     widths = Counter(len(trimmed(cells)) for cells in body)
-    body = body[len(body) // 2 :][-100:]  # Metadata may hold numbers too, but it comes first.
+    body = body[len(body) // 2 :][-_SAMPLE_ROWS:]  # Metadata may hold numbers too, but it comes first.
+    if not body and not options.numbers_needed and len(plain) > (options.header_line is None):
+        return _layout_of_text(rows, plain, options)
     if not body:
         raise InputError(f"{path}: found no rows of numbers; if it has some, give --separator and --first-line")
     late = Counter(len(trimmed(cells)) for cells in reversed(body))
     width = max(late, key=lambda count: (late[count], widths[count]))
     filled = [sum(is_value(cell) for cells in body for cell in cells[i : i + 1]) for i in range(width)]
     key = next((i for i, count in enumerate(filled) if 2 * count >= max(filled)), 0)
-    first = options.first_line or _first_line(
-        plain, key, width, any(kind(cell) == "date" for cell in body[0][key : key + 1])
+    first, warnings = (options.first_line, []) if options.first_line else _first_line(head, plain, body[-1], key, width)
+    lines = Above(
+        path, head, {number: cells for number, cells in rows.items() if number < first}, separator, body[-1], width
     )
-    above = {number: cells for number, cells in rows.items() if number < first}
-    if separator == SPACES:
-        above = {number: _spaced_names(head[number], cells, body[-1]) for number, cells in above.items()}
-    header = options.header_line
+    above, header = lines.cells, options.header_line
     if header is None:
-        fitting = {number: cells for number, cells in above.items() if separator != SPACES or len(cells) == width}
-        header = _header_line(fitting, {number for number in above if COMMENT.match(head[number])}, width)
-        if header and are_units(above[header]) and len(trimmed(above.get(header - 1, []))) > width:
-            stray = header - 1  # The names do not fit, and their units would pass for them.
-        else:
-            stray = max(above) if above and not header and not COMMENT.match(head[max(above)]) else 0
-        if stray and not options.names:
-            raise InputError(
-                f"{path}, line {stray}: {len(trimmed(above[stray]))} names above rows of {width} cells; "
-                "give --separator, --names, or --header-line (0 if there is no header)"
-            )
+        header = lines.header(must_fit=not options.names)
     elif header and header not in above:
         raise InputError(f"{path}, line {header}: no header there, above the rows; check --header-line")
     if header and not options.first_line:
         # A damaged first row must be refused like any other, not passed over as a remark.
-        damaged = (n for n in plain if header < n < first and _holds_data(plain[n]) and len(plain[n]) >= width)
-        first = next(damaged, first)
+        first = next((n for n in plain if header < n < first and lines.is_damaged_row(n)), first)
+    if header and not options.numbers_needed:
+        first = _first_event(path, head, above, header, first, width, options)
     below = (cells for number, cells in above.items() if header and header < number < first and are_units(cells))
     units = next((cells for cells in below if any(re.search(r"[^-=_+ ]", cell) for cell in cells)), [])
     names = list(options.names) or trimmed(above.get(header, []))
-    return Layout(header, first, names or [""] * max(len(trimmed(cells)) for cells in body), units, key)
+    return Layout(header, first, names or [""] * max(len(trimmed(cells)) for cells in body), units, key, warnings)
 
 
-def _uncommented(line: str) -> str:
-    mark = COMMENT.match(line)
-    return line if not mark else '"' * ('"' in mark[0]) + line[mark.end() :]
+def _first_event(
+    path: Path, head: dict[int, str], above: Rows, header: int, first: int, width: int, options: ReadOptions
+) -> int:
+    """The first line of a catalogue's rows. No line that could be an event may be passed over in silence."""
+    full = [number for number, cells in above.items() if len(trimmed(cells)) >= width > 1 and not are_units(cells)]
+    if options.header_line is None and header - 1 in full and not COMMENT.match(head[header - 1]):
+        raise InputError(f"{path}: line {header - 1} and line {header} could each be the header; give --header-line")
+    return options.first_line or min([first, *(number for number in full if number > header)])
 
 
-def _holds_data(cells: list[str]) -> bool:
-    return any(map(is_value, cells)) and not are_units(cells)
+def _layout_of_text(rows: Rows, plain: Rows, options: ReadOptions) -> Layout:
+    """The layout of a table without numbers, whose header is taken to be the first line."""
+    header = min(plain) if options.header_line is None else options.header_line
+    first = min(number for number in plain if number > header)
+    names = list(options.names) or trimmed(rows.get(header, [])) or [""] * len(rows[first])
+    return Layout(header, first, names, [], None)
 
 
-def _first_line(rows: Rows, key: int, width: int, dated: bool) -> int:
-    def is_row(cells: list[str]) -> bool:
-        lead = kind(cells[key]) if key < len(cells) else "text"
+def _shape(cells: list[str], key: int) -> str:
+    """The form of a row's first value. Numbers are all alike, unless they are as long as a date."""
+    cell = "".join(cells[key : key + 1])
+    if kind(cell) == "number":
+        return str(len(cell) * (cell.isdecimal() and len(cell) >= len("yyyymmdd")))
+    return re.sub(r"[^\W\d]+", "a", re.sub(r"\d+", "0", cell))
+
+
+def stem(line: str) -> str:
+    """What a line of metadata keeps from one file to the next."""
+    return re.split(r"(?<=[^\W\d_])(?:\s*[\d:=,;\t|]|\s\s)", line.strip(), maxsplit=1)[0].casefold()
+
+
+def _first_line(head: dict[int, str], rows: Rows, sample: list[str], key: int, width: int) -> tuple[int, list[str]]:
+    """The start of the longest stretch of rows, or of earlier ones that belong with it; and any warning."""
+    is_dated = kind(sample[key]) == "date" if key < len(sample) else False
+    is_compact = bool(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d", "".join(sample[key : key + 1])))
+
+    def is_row(number: int) -> bool:
+        cells = rows[number]
+        lead = kind(cells[key]) if key < len(cells) and not any(cell.endswith(":") for cell in cells[:key]) else "text"
         if lead == "missing":
-            return _holds_data(cells) or all(map(_is_gap, cells))
-        return lead != "text"
+            return (any(map(is_value, cells)) and not are_units(cells)) or all(map(_is_gap, cells))
+        if is_compact and lead == "number" and _shape(cells, key) == "0":  # A station's number, above dates
+            return "text" not in map(kind, cells)
+        return lead == "date" if is_dated else lead != "text"
 
-    numbers = list(rows)
-    whole = (
-        i
-        for i, cells in enumerate(rows.values())
-        if len(cells) >= width and is_row(cells) and any(map(is_value, cells))
-    )
-    start = next((i for i in whole if not dated or kind(rows[numbers[i]][key]) == "date"), 0)
-    while start and is_row(rows[numbers[start - 1]]):
-        start -= 1
-    return numbers[start]
+    def weight(stretch: list[int]) -> int:
+        return sum(len(rows[n]) >= width and any(map(is_value, rows[n])) for n in stretch)
+
+    stretches = [list(numbers) for found, numbers in groupby(rows, is_row) if found]
+    if not stretches:
+        return next(iter(rows)), []
+    # Metadata comes first, so the rows are those that are like the last ones.
+    alike = [own for own in stretches if weight(own) and _shape(sample, key) in (_shape(rows[n], key) for n in own)]
+    main, numbers = max(alike or stretches, key=lambda own: (weight(own), own[0])), list(rows)
+    start, above = main[0], dict(zip(numbers[1:], numbers, strict=False))
+    for earlier in [own for own in reversed(stretches) if own[0] < main[0] and weight(own)]:
+        last = above[start]
+        is_damage = (
+            above.get(last) == earlier[-1] and not re.search(r"[:\]]\W*$", head[last]) and not _names(rows[last], width)
+        )
+        if earlier not in alike and not is_damage and len(earlier) <= _MOST_DATED_REMARKS:
+            continue
+        is_joined = earlier[0] in above and stem(head[above[earlier[0]]]) == stem(head[last])
+        if not (is_damage or is_joined or len(earlier) > _MOST_DATED_REMARKS):
+            skipped = f"skipped as metadata, though like the rows: line {some(map(str, earlier))}"
+            return start, [f"{skipped}; if they are data, give --first-line"] * (is_dated or len(earlier) > 1)
+        start = earlier[0]
+    return start, []
+
+
+def _names(cells: list[str], width: int) -> bool:
+    return len(trimmed(cells)) >= width and all(kind(cell) == "text" or cell in ("", "m", "mm", "MM") for cell in cells)
 
 
 def _is_gap(cell: str) -> bool:
     """Right below a header, m is a unit and dashes are a ruled line."""
     return kind(cell) == "missing" and not re.fullmatch(r"mm?|[-_]+", cell)
-
-
-def _header_line(above: Rows, comments: set[int], width: int) -> int:
-    """The nearest row above the data that is wide enough and is not units; a comment only if there is no other."""
-    wide = [
-        number
-        for number in sorted(above, reverse=True)
-        if len(trimmed(above[number])) >= width and (number not in comments or len(trimmed(above[number])) == width)
-    ]
-    for candidates in [number for number in wide if number not in comments], wide:
-        named = [number for number in candidates if not are_units(above[number])]
-        for number, higher in zip(named, [*named[1:], None], strict=False):
-            if not (_holds_data(above[number]) and higher == number - 1 and not _holds_data(above[higher])):
-                return number
-        # Short names, such as h and s, look like units.
-        if candidates and not any(number + 1 in candidates for number in wide if number not in candidates):
-            return candidates[-1]
-    return 0
-
-
-def _spaced_names(line: str, words: list[str], row: list[str]) -> list[str]:
-    """Names for a table parted by spaces, where a name may hold a space and one name may cover a date and a time."""
-    bracketed = re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|\S+", _uncommented(line))
-    choices = bracketed if re.search(r"\w\s+[(\[]", line) else words, re.split(r"\s{2,}|\t", _uncommented(line).strip())
-    kinds = [kind(cell) for cell in row]
-    for names in choices:
-        if len(names) == len(row):
-            return names
-    for names in choices:
-        if len(names) == len(row) - 1 and "clock" in kinds[1:]:
-            at = kinds.index("clock", 1)
-            return [*names[:at], "time of day", *names[at:]]
-    return words

@@ -1,11 +1,15 @@
-"""What a user can say about a file in place of the reader's guesses."""
+"""The options that override the reader's guesses about a file."""
 
-from dataclasses import dataclass
-from typing import Literal
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Literal, get_args
+
+from mlmf_hpc.errors import InputError, suggest
 
 Decimal = Literal["point", "comma"]
 DateOrder = Literal["dmy", "mdy", "ymd"]
 Duplicates = Literal["first", "last", "keep"]
+_CHOICES = {"decimal": get_args(Decimal), "date_order": get_args(DateOrder), "duplicates": get_args(Duplicates)}
 
 
 @dataclass(frozen=True)
@@ -28,3 +32,20 @@ class ReadOptions:
     not_missing: tuple[str, ...] = ()
     where: tuple[str, ...] = ()  # each COLUMN=VALUE
     duplicates: Duplicates | None = None
+    at: tuple[str, ...] = ()  # a longitude and a latitude, or an x and a y
+    numbers_needed: bool = True  # not a command-line option: a catalogue may hold nothing but text
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "ReadOptions":
+        """From keywords in Python, where a list of one needs no brackets, and a number no quotes."""
+        defaults, found = {field.name: field.default for field in fields(cls)}, dict[str, Any]()
+        for name, value in given.items():
+            if name not in defaults:
+                raise InputError(f"{name} is no reading option; {suggest(name, list(defaults)[:-1])}")
+            if isinstance(value, Mapping):
+                value = [f"{key}={own}" for key, own in value.items()]
+            is_list = defaults[name] == () and value is not None
+            found[name] = tuple(map(str, value if isinstance(value, list | tuple) else [value])) if is_list else value
+            if name in _CHOICES and value not in (None, *_CHOICES[name]):
+                raise InputError(f"{name} cannot be {value!r}; {suggest(str(value), _CHOICES[name])}")
+        return cls(**{name: value for name, value in found.items() if value is not None})

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.errors import InputError, suggest
+from mlmf_hpc.errors import InputError, some, suggest
 
 
 def match_name(name: str, known: Iterable[str]) -> str | None:
-    """The one known name that is meant: as written, or but for case and spaces, or but for a unit in brackets."""
+    """The known name that matches: exactly, else ignoring case and spaces, else ignoring a unit in brackets too."""
     names = list(known)
     if name in names:
         return name
     for noise in r"\s", r"\s|[(\[].*":
-        wanted = re.sub(r"\s", "", name).casefold()
-        alike = [other for other in names if re.sub(noise, "", other).casefold() == wanted]
+        plain = re.sub(r"\s", "", name).casefold()
+        alike = [other for other in names if re.sub(noise, "", other).casefold() == plain]
         if len(alike) == 1:
             return alike[0]
     return None
@@ -36,12 +36,19 @@ class Record:
     units: dict[str, str] = field(default_factory=dict)
     text_columns: list[str] = field(default_factory=list)
     read_as: dict[str, Any] = field(default_factory=dict)
+    in_file: list[str] = field(default_factory=list)  # the names of all the file's columns, in order
 
     @property
     def rows(self) -> int:
         return len(next(iter(self.columns.values()), ()))
 
+    def named(self, name: str) -> str:
+        """A number stands for the column at that position in the file, unless a column has it for a name."""
+        is_position = name.isdecimal() and name not in self.in_file and 0 < int(name[:9]) <= len(self.in_file)
+        return self.in_file[int(name) - 1] if is_position else name
+
     def column(self, name: str) -> Array:
+        name = self.named(name)
         found = match_name(name, [*self.columns, *self.text_columns])
         if found in self.columns:
             return self.columns[found]
@@ -49,12 +56,18 @@ class Record:
             raise InputError(
                 f"{self.path}: column {found} holds text, not numbers; if a word marks its gaps, give it with --missing"
             )
+        if name in self.read_as.get("time", ()):
+            raise InputError(f"{self.path}: column {name} gives the times; {suggest('', self.columns)}")
+        if stacked := [own for own in self.columns if own.startswith(f"{name} ") and name in self.in_file]:
+            raise InputError(
+                f"{self.path}: {name} holds several quantities; choose from {some(map(repr, stacked), 20)}"
+            )
         raise InputError(f"{self.path}: no column of numbers is named {name}; {suggest(name, self.columns)}")
 
     def warnings_for(self, names: Iterable[str]) -> list[str]:
-        """Without those about other columns."""
+        """The warnings about these columns, or about the whole file."""
         known = [*self.columns, *self.text_columns]
-        others = tuple(f"{name}: " for name in {*known} - {match_name(name, known) for name in names})
+        others = tuple(f"{name}: " for name in {*known} - {match_name(self.named(name), known) for name in names})
         return [warning for warning in self.warnings if not warning.startswith(others)]
 
     def to_dict(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Written dates and times of day, into their parts.
+"""Parsing written dates and times into year, month, day and so on.
 
 Cells that differ only in their digits share one shape. A pattern is matched once for each shape, and the digits of all
 its cells are then read together, which keeps a million dates quick in any format.
@@ -19,12 +19,12 @@ Parts = dict[str, Array]
 ABSENT = -1
 
 _MONTHS = (
-    "jan ene|feb fév fev|mar mär mrt maa mrz|apr avr abr|may mai mei|jun juin|jul juil|aug aoû aou ago"
-    "|sep set|oct okt out|nov|dec dez déc dic"
+    "jan ene gen|feb fév fev|mar mär mrt maa mrz|apr avr abr|may mai mei maj mag|jun juin giu|jul juil lug"
+    "|aug aoû aou ago|sep set|oct okt out ott|nov|dec dez des déc dic"
 )
 _DIGITS = ("year", "month", "day", "a", "b", "c", "hour", "minute", "second", "zone_hour", "zone_minute")
 _ZEROS = bytes.maketrans(b"123456789", b"0" * 9)
-CURE = "mend it, or give --time, --time-format or --date-order"
+CURE = "fix it, or give --time, --time-format or --date-order"
 
 
 def month_number(name: str) -> int:
@@ -58,6 +58,7 @@ def read_parts(grid: Grid, column: Column, patterns: Sequence[re.Pattern[str]], 
 
 
 def of_24(hour: Array, afternoon: Array | bool) -> Array:
+    """Convert hours from the 12-hour to the 24-hour clock."""
     return np.where((hour > 12) | (hour == ABSENT), hour, hour % 12 + 12 * afternoon)
 
 
@@ -73,7 +74,7 @@ def _read_letters(found: dict[str, str], parts: Parts, members: Array) -> None:
 
 
 def assemble(parts: Parts) -> Array:
-    """The times, with NaT where the parts name none. 24:00 is the end of its day."""
+    """The times, with NaT where the parts are not a valid time. 24:00 is the end of its day."""
     size = len(parts["year"])
     year, month, day, hour, minute, second = (
         np.where(parts[name] == ABSENT, default, parts[name]).astype(np.int64)
@@ -93,6 +94,6 @@ def assemble(parts: Parts) -> Array:
 
 
 def _with_century(year: Array) -> Array:
-    """A measurement does not lie in the future."""
+    """Expand a two-digit year to the latest such year that is not in the future."""
     now = int(np.datetime64("now", "Y").astype(int)) + 1970
     return now - (now - year) % 100

@@ -1,4 +1,4 @@
-"""Extremes of a record: block maxima, storm peaks, and the time that they stand for.
+"""Extremes of a record: block maxima, storm peaks, and the length of time that has data.
 
 Times are datetime64, and values are NaN where missing.
 """
@@ -14,13 +14,22 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError
 
 YEAR_SECONDS = 365.25 * 86400
+# The thresholds here are judgements. Stricter ones discard more data; looser ones count more gaps as observed.
+# The share of a block or window that must have data for its maximum to count.
 LEAST_COVERAGE = 0.8
+# The usual step is the median of this many nearby steps, so that it follows a change of sampling interval.
 NEIGHBOURS = 11
-# A step this much longer than the usual one still is no gap: months differ in length, and clocks jitter.
+# A step this much longer than the usual one is still not a gap: months differ in length, and clocks jitter.
 SLACK = 1.5
 # Between uneven values that are less than a day apart, this many usual steps are a gap.
 UNEVEN_SLACK = 10
 DAY_SECONDS = 86400
+# Values spaced by more than this share of a block are taken to be block maxima already.
+_ONE_PER_BLOCK = 0.75
+# Just under a half, so that a month seen once is not reported where a short record has others twice.
+_THIN_MONTH = 0.45
+# Times are uneven if under half of the steps are within a tenth of the usual step, and over 15% are shorter than that.
+_LEAST_REGULAR_SHARE, _SHORT_STEP, _MOST_SHORT_SHARE = 0.5, 0.9, 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +48,7 @@ class Peaks:
 def block_maxima(
     times: Array, values: Array, block: Literal["year", "month"], least_coverage: float = LEAST_COVERAGE
 ) -> Maxima:
-    """The largest value of each calendar block. `dropped` names, as 1996 or 1996-02, those covered too little."""
+    """The largest value of each calendar block. `dropped` lists those with too little data, as 1996 or 1996-02."""
     if not 0 <= least_coverage <= 1:
         raise InputError(f"the least coverage of a block must be between 0 and 1, not {least_coverage}")
     seconds, valid = _valid(times, values)
@@ -50,7 +59,7 @@ def block_maxima(
     edges = _as_seconds(every)
     which = (blocks - blocks[0]).astype(np.int64)
     coverage = np.diff(_covered(seconds, edges)) / np.diff(edges)
-    if len(which) > 1 and np.median(np.diff(seconds)) > 0.75 * np.diff(edges).min():
+    if len(which) > 1 and np.median(np.diff(seconds)) > _ONE_PER_BLOCK * np.diff(edges).min():
         coverage[:] = 1  # About one value to a block: these are maxima already, whatever day they fell on.
     enough = (coverage >= least_coverage - 1e-9) & (np.bincount(which) > 0)
     rows = _largest(which, valid)
@@ -102,7 +111,7 @@ def thin_months(times: Array, values: Array) -> list[str]:
     every = np.arange(first, last + 2)
     edges = _as_seconds(every)
     years = np.bincount(every[:-1].astype(np.int64) % 12, np.diff(_covered(seconds, edges)) / np.diff(edges), 12)
-    return [calendar.month_abbr[month + 1] for month in range(12) if years[month] < 0.45 * years.max()]
+    return [calendar.month_abbr[month + 1] for month in range(12) if years[month] < _THIN_MONTH * years.max()]
 
 
 def is_event_list(times: Array, values: Array) -> bool:
@@ -111,7 +120,7 @@ def is_event_list(times: Array, values: Array) -> bool:
 
 
 def _steps(seconds: Array) -> tuple[Array, Array]:
-    """Between distinct times, each with the usual step near it."""
+    """The steps between distinct times, and the usual step near each."""
     steps = np.diff(seconds)
     near = pd.Series(steps).rolling(NEIGHBOURS, center=True, min_periods=1)
     return steps, near.quantile(0.5, interpolation="lower").to_numpy()
@@ -121,7 +130,10 @@ def _is_uneven(steps: Array, usual: Array) -> bool:
     """A sampled series repeats its step. Gaps make some longer, but few are much shorter."""
     if len(steps) < 3:
         return False
-    return bool(np.mean(abs(steps - usual) <= usual / 10) < 0.5 and np.mean(steps < 0.9 * usual) > 0.15)
+    return bool(
+        np.mean(abs(steps - usual) <= usual / 10) < _LEAST_REGULAR_SHARE
+        and np.mean(steps < _SHORT_STEP * usual) > _MOST_SHORT_SHARE
+    )
 
 
 def _is_event_list(steps: Array, usual: Array) -> bool:
@@ -143,7 +155,7 @@ def _spans(seconds: Array) -> Array:
 
 
 def _covered(seconds: Array, ends: Array) -> Array:
-    """The time covered up to each end. A value's span counts on both sides of one that it crosses."""
+    """The time covered up to each end. A span that crosses an end is split there."""
     spans, last = _spans(seconds), (np.searchsorted(seconds, ends, "right") - 1).clip(0)
     return (np.cumsum(spans) - spans)[last] + np.clip(ends - seconds[last], 0, spans[last])
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError
-from mlmf_hpc.observations.cells import CLOCK, DATES
+from mlmf_hpc.observations.cells import CLOCK, DATES, MISSING
 from mlmf_hpc.observations.grid import Column, Grid
 from mlmf_hpc.observations.options import ReadOptions
 from mlmf_hpc.observations.stamps import ABSENT, CURE, Parts, assemble, month_number, of_24, read_parts
@@ -17,13 +17,21 @@ _ORIGINS = {"unix": "seconds since 1970-01-01", "excel": "days since 1899-12-30"
 _SECONDS = {"milliseconds": 1e-3, "seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
 _ORDERS = {"dmy": "cba", "mdy": "cab", "ymd": "abc"}  # Which written part is the year, the month and the day.
 _HINTS = {"dmy": r"dd?\W?mm?\W?(yy|jj)", "mdy": r"mm?\W?dd?\W?yy", "ymd": r"yy\W?mm?\W?dd?"}
+# About 3,000 years. A time further from its origin is invalid, and could overflow.
+_MOST_SECONDS = 1e11
 
 
 def read_times(grid: Grid, roles: Roles, options: ReadOptions) -> Array:
-    if "year" in roles and len(roles) == 1 and any("." in word for word in roles["year"].words):
-        years = _numbers(roles["year"]).clip(0, 1e4)
-        start, end = (assemble({"year": np.nan_to_num(years, nan=ABSENT).astype(int) + n}) for n in (0, 1))
-        return _checked(grid, list(roles.values()), start + (end - start) * (years % 1))
+    if "year" in roles and len(roles) == 1 and any("." in word or "," in word for word in roles["year"].words):
+        return read_formatted(grid, [roles["year"]], "years")
+    for counted in roles.keys() & _ORIGINS.keys():
+        times = read_formatted(grid, [roles[counted]], counted)
+        if "clock" in roles and (times == times.astype("M8[D]")).all():
+            clock = read_parts(grid, roles["clock"], [CLOCK], _clock_words(grid, roles["clock"]))
+            return times + (assemble(clock | {"year": np.full(len(times), 1970)}) - np.datetime64(0, "s"))
+        for role in roles.keys() - {counted}:
+            del roles[role]
+        return times
     parts = read_parts(grid, roles["date"], DATES) if "date" in roles else {}
     if "clock" in roles or "hour" in roles:
         if any((parts[name] > 0).any() for name in PARTS[3:] if name in parts):
@@ -32,13 +40,16 @@ def read_times(grid: Grid, roles: Roles, options: ReadOptions) -> Array:
                 roles.pop(role, None)
         elif "clock" in roles:
             parts |= read_parts(grid, roles["clock"], [CLOCK], _clock_words(grid, roles["clock"]))
-    parts |= {role: _whole(grid, c, role) for role, c in roles.items() if role not in ("date", "clock", "half")}
+    parts |= {role: _whole_numbers(grid, c, role) for role, c in roles.items() if role not in ("date", "clock", "half")}
     if "half" in roles and "hour" in parts:
         parts["hour"] = of_24(parts["hour"], _is_afternoon(grid, roles["half"]))
     else:
         roles.pop("half", None)
     if "a" in parts:
         parts = _ordered(grid, roles["date"], parts, options)
+    if "date" in roles and "a" not in parts and (unknown := parts.get("day", np.ones(1)) == 0).any():
+        grid.warnings.append(f"{unknown.sum():,} of the dates have 00 for an unknown day or month, and get the first")
+        parts |= {name: np.where(unknown & (parts[name] == 0), 1, parts[name]) for name in ("month", "day")}
     times = assemble(parts)
     if "day_of_year" in parts:
         days = parts["day_of_year"]
@@ -49,7 +60,7 @@ def read_times(grid: Grid, roles: Roles, options: ReadOptions) -> Array:
         grid.warnings.append(f"years of two digits are read as {first} to {last}")
     if "zoned" in parts:
         if (parts["zoned"] == ABSENT).any():
-            raise grid.error(int(parts["zoned"].argmin()), "this time has no zone, though others have; mend it")
+            raise grid.error(int(parts["zoned"].argmin()), "this time has no zone, though others have; fix it")
         if parts["offset"].any():
             grid.warnings.append("times are converted to UTC by their offsets")
     return times
@@ -57,15 +68,23 @@ def read_times(grid: Grid, roles: Roles, options: ReadOptions) -> Array:
 
 def read_formatted(grid: Grid, columns: list[Column], written: str) -> Array:
     """Times by --time-format, from the cells of the columns joined by spaces."""
+    if written == "years":
+        years = columns[0].numbers().clip(0, 1e4)
+        start, end = (assemble({"year": np.nan_to_num(years, nan=ABSENT).astype(int) + n}) for n in (0, 1))
+        return _checked(grid, columns, start + (end - start) * (years % 1))
     if counted := re.fullmatch(r"(\w+) since (.+)", _ORIGINS.get(written, written)):
         try:
             origin, unit = np.datetime64(counted[2].replace(" ", "T"), "s"), _SECONDS[counted[1]]
         except (ValueError, KeyError):
             raise InputError(f"--time-format {written!r} should be like 'hours since 1900-01-01'") from None
-        seconds = np.round(_numbers(columns[0]) * unit)
-        return _checked(grid, columns, origin + np.where(np.abs(seconds) < 1e11, seconds, np.nan).astype("m8[s]"))
+        seconds = np.round(columns[0].numbers() * unit)
+        return _checked(
+            grid, columns, origin + np.where(np.abs(seconds) < _MOST_SECONDS, seconds, np.nan).astype("m8[s]")
+        )
     if not re.search("%[Yy]", written):
-        raise InputError(f"--time-format takes unix, excel, 'days since DATE' or a pattern with %Y, not {written!r}")
+        raise InputError(
+            f"--time-format takes unix, excel, years, 'days since DATE' or a pattern with %Y, not {written!r}"
+        )
     texts = [" ".join(cells) for cells in zip(*(column.words[column.codes] for column in columns), strict=True)]
     try:
         times = pd.to_datetime(texts, format=written, errors="coerce", utc=True)
@@ -82,11 +101,7 @@ def _checked(grid: Grid, columns: list[Column], times: Array) -> Array:
     return times
 
 
-def _numbers(column: Column) -> Array:
-    return pd.to_numeric([word.replace(",", ".") for word in column.words], errors="coerce").astype(float)[column.codes]
-
-
-def _whole(grid: Grid, column: Column, role: str) -> Array:
+def _whole_numbers(grid: Grid, column: Column, role: str) -> Array:
     values = []
     for position, word in enumerate(column.words):
         if digits := re.fullmatch(r"(\d{1,4})([.,]0*)?", word):
@@ -94,19 +109,22 @@ def _whole(grid: Grid, column: Column, role: str) -> Array:
         elif role == "month" and month_number(word):
             values.append(month_number(word))
         else:
-            raise grid.cell_error(column, position, f"is not a whole {role}; mend it, or give --time (or --time none)")
+            raise grid.cell_error(column, position, f"is not a whole {role}; fix it, or give --time (or --time none)")
     return np.array(values)[column.codes]
 
 
 def _is_afternoon(grid: Grid, column: Column) -> Array:
     letters = np.array([word[:1].lower() for word in column.words])
     if (unknown := ~np.isin(letters, ["a", "p"])).any():
-        raise grid.cell_error(column, int(unknown.argmax()), "is neither AM nor PM; mend it")
+        raise grid.cell_error(column, int(unknown.argmax()), "is neither AM nor PM; fix it")
     return (letters == "p")[column.codes]
 
 
 def _clock_words(grid: Grid, column: Column) -> Array:
-    words = column.words
+    blank = np.array([not word[:1].isdigit() and bool(MISSING.fullmatch(word)) for word in column.words])
+    if blank.any():
+        grid.warnings.append(f"{column.counts[blank].sum():,} of the rows have no time of day, and get 00:00")
+    words = np.where(blank, "0", column.words)
     if is_decimal_hours(column):
         grid.warnings.append(f"the times in {column.name} are read as decimal hours; if not so, give --time-format")
         hours = pd.to_numeric([word.replace(",", ".") for word in words], errors="coerce")
@@ -122,7 +140,7 @@ def _clock_words(grid: Grid, column: Column) -> Array:
 
 
 def _ordered(grid: Grid, column: Column, parts: Parts, options: ReadOptions) -> Parts:
-    """Settle dates like 01/02/2024: by the option, by a format in the header, or because one order alone is valid."""
+    """Resolve dates like 01/02/2024: by --date-order, by a format in the header, or by the only valid order."""
     unsettled = parts["a"] != ABSENT
 
     def reading(order: str) -> Parts:
@@ -136,6 +154,11 @@ def _ordered(grid: Grid, column: Column, parts: Parts, options: ReadOptions) -> 
     faults = {order: int(np.isnat(times[order]).sum()) for order in orders}
     best = min(orders, key=faults.__getitem__)
     rivals = [order for order in orders if not faults[order] and (times[order] != times[best]).any()]
+    # Dates with points, and those under a name in one of these languages, have the day first.
+    is_day_first = "." in column.words[0][:3] or re.search("datum|fecha|^dat[ao]$", column.name, re.IGNORECASE)
+    if rivals and is_day_first and not faults.get("dmy", 1) and parts["c"].max() >= 100:
+        best, rivals = "dmy", []
+        grid.warnings.append(f"the dates in {column.name} are read with the day first; if not so, give --date-order")
     if rivals:
         row = int((times[rivals[0]] != times[best]).argmax())
         choices = " or ".join(f"--date-order {order} ({str(times[order][row])[:10]})" for order in (best, *rivals))

@@ -1,4 +1,4 @@
-"""A sheet of an xlsx workbook, as text parted by tabs."""
+"""A sheet of an xlsx workbook, as tab-separated text."""
 
 import datetime
 import io
@@ -9,11 +9,14 @@ from typing import Any
 
 from mlmf_hpc.errors import InputError, some, suggest
 
+# Judgements that bound memory and time. Workbooks are slower to read than text, so they may have fewer cells.
 MOST_UNPACKED = 256 * 2**20
 MOST_CELLS = 5_000_000
+# Rows in which a sheet must show numbers to count as a table. A judgement between long preambles and speed.
+_ROWS_SEARCHED = 200
 
 
-def read_sheet(path: Path, data: bytes, wanted: str | None) -> tuple[str, str]:
+def read_sheet(path: Path, data: bytes, sheet_name: str | None) -> tuple[str, str]:
     """The sheet's name and its text, in which line n is row n."""
     import openpyxl
 
@@ -21,7 +24,7 @@ def read_sheet(path: Path, data: bytes, wanted: str | None) -> tuple[str, str]:
         if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MOST_UNPACKED:
             raise InputError(f"{path}: unpacks to more than the limit of {MOST_UNPACKED // 2**20} MiB; save it as CSV")
         with warnings.catch_warnings(action="ignore"):
-            sheet = _choose(path, openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True), wanted)
+            sheet = _choose(path, openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True), sheet_name)
             lines, cells = [], 0
             for row in sheet.iter_rows(values_only=True):
                 if (cells := cells + max(len(row), 1)) > MOST_CELLS:
@@ -35,14 +38,14 @@ def read_sheet(path: Path, data: bytes, wanted: str | None) -> tuple[str, str]:
     return sheet.title, "\n".join("\t".join(line + [""] * (width - len(line))) for line in lines)
 
 
-def _choose(path: Path, book: Any, wanted: str | None) -> Any:
+def _choose(path: Path, book: Any, sheet_name: str | None) -> Any:
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     for sheet in sheets.values():
         sheet.reset_dimensions()  # Some programs state a wrong size, which would cut the rows short.
-    if wanted is not None:
-        if wanted not in sheets:
-            raise InputError(f"{path}: --sheet names no sheet {wanted}; {suggest(wanted, sheets)}")
-        return sheets[wanted]
+    if sheet_name is not None:
+        if sheet_name not in sheets:
+            raise InputError(f"{path}: --sheet: there is no sheet {sheet_name}; {suggest(sheet_name, sheets)}")
+        return sheets[sheet_name]
     tables = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible" and _has_numbers(sheet)]
     if len(tables) > 1:
         raise InputError(f"{path}: the sheets {some(tables, 10)} all hold numbers; choose one with --sheet")
@@ -50,7 +53,7 @@ def _choose(path: Path, book: Any, wanted: str | None) -> Any:
 
 
 def _has_numbers(sheet: Any) -> bool:
-    rows = sheet.iter_rows(max_row=200, values_only=True)
+    rows = sheet.iter_rows(max_row=_ROWS_SEARCHED, values_only=True)
     return sum(any(isinstance(cell, int | float) for cell in row) for row in rows) > 1
 
 

@@ -1,5 +1,6 @@
 """What all plots share: their look, and how they are saved."""
 
+import base64
 import io
 import math
 import warnings
@@ -11,6 +12,7 @@ import matplotlib
 from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from PIL import Image
 
 # Okabe and Ito's colours, which readers who are colour-blind can tell apart.
 COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#555555", "#b8a800"]
@@ -29,6 +31,16 @@ _STYLE = {
     "svg.fonttype": "none",
     "pdf.fonttype": 42,
 }
+# Characters. A judgement of what fits beside a panel.
+_LONGEST_LABEL = 40
+_PALETTE = 256
+
+
+class Shown(Figure):
+    """A notebook shows it, even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        return Plot("", "", "", self, True).render("png")
 
 
 @dataclass(frozen=True)
@@ -37,6 +49,7 @@ class Plot:
     title: str
     caption: str
     figure: Figure
+    is_picture: bool = False  # it is mostly pixels, so a page holds it as PNG and not as SVG
 
     def render(self, kind: str) -> bytes:
         buffer = io.BytesIO()
@@ -47,14 +60,25 @@ class Plot:
                     ax.set_xlim(1, 10)
                 if ax.get_yscale() == "log" and min(ax.get_ylim()) <= 0:
                     ax.set_ylim(1, 10)
-            self.figure.savefig(buffer, format=kind, dpi=200)
+            self.figure.savefig(buffer, format=kind, dpi=150 if self.is_picture else 200)
         return buffer.getvalue()
+
+    def embedded(self) -> str:
+        """As the address of an image in a page."""
+        if not self.is_picture:
+            return "data:image/svg+xml;base64," + base64.b64encode(self.render("svg")).decode()
+        # With a palette, even a map of pure noise takes under 600 kB.
+        buffer = io.BytesIO()
+        Image.open(io.BytesIO(self.render("png"))).convert("RGB").quantize(_PALETTE, Image.Quantize.MAXCOVERAGE).save(
+            buffer, "png"
+        )
+        return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
 @contextmanager
 def styled() -> Iterator[None]:
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():  # type: ignore[arg-type]
-        # Of letters that the font lacks, and of logarithmic axes with nothing above zero.
+        # Silence warnings about letters that the font lacks, and about logarithmic axes with nothing above zero.
         warnings.simplefilter("ignore", UserWarning)
         yield
 
@@ -62,13 +86,13 @@ def styled() -> Iterator[None]:
 def panels(count: int, across: int = 3, height: float = 2.7) -> tuple[Figure, list[Axes]]:
     across = 2 if count == 4 else min(count, across)
     down = math.ceil(count / across)
-    figure = Figure(
+    figure = Shown(
         figsize=(9 if count > 1 else 6, (height if count > 1 else height + 0.7) * down), layout="constrained"
     )
     return figure, [figure.add_subplot(down, across, position + 1) for position in range(count)]
 
 
 def label(name: object, units: str | None = None) -> str:
-    """A user's text, which matplotlib must neither read as mathematics nor hide for its underscore."""
-    text = str(name) if len(str(name)) <= 40 else str(name)[:39] + "…"
+    """Escape and shorten a user's text, so that matplotlib neither reads it as maths nor hides it for a leading _."""
+    text = str(name) if len(str(name)) <= _LONGEST_LABEL else str(name)[: _LONGEST_LABEL - 1] + "…"
     return (" " * text.startswith("_") + text + (f" ({units})" if units else "")).replace("$", r"\$")

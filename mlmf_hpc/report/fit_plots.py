@@ -7,13 +7,14 @@ import numpy as np
 from scipy import special
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.driver.fits import JointAnswers
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.extremes.copula_fit import CopulaFit, fit_copula
 from mlmf_hpc.extremes.univariate import Fit, fit_gpd
+from mlmf_hpc.fitting.fits import JointAnswers
 from mlmf_hpc.report.drawing import Plot, label, panels
 from mlmf_hpc.store.directory import slug
 
+# A judgement: more dots make a larger file, and mostly overlap.
 MAX_DOTS = 5000
 
 
@@ -49,7 +50,7 @@ def _threshold_choice(values: Array, chosen: float, name: str) -> Plot:
             rows.append([threshold, excess.mean(), excess.std() / np.sqrt(len(excess)), *shape])
     thresholds, *columns = np.array(rows, dtype=float).reshape(-1, 5).T
     figure, axes = panels(2, height=3.4)
-    titles = "Mean excess: straight above a good threshold", "Shape: level above a good threshold"
+    titles = "Mean excess: straight above a good threshold", "Shape: constant above a good threshold"
     for ax, value, error, title in zip(axes, columns[::2], columns[1::2], titles, strict=True):
         ax.fill_between(thresholds, value - 1.96 * error, value + 1.96 * error, alpha=0.2, linewidth=0)
         ax.plot(thresholds, value, ".-")

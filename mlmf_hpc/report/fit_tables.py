@@ -1,7 +1,7 @@
-"""What fits show."""
+"""The text and tables that `mlmf fit`, `mlmf storms` and `mlmf joint` print."""
 
-from mlmf_hpc.driver.events import Storms
-from mlmf_hpc.driver.fits import DependenceFit, JointAnswers, JointFit, TailFit
+from mlmf_hpc.fitting.fits import DependenceFit, JointAnswers, JointFit, TailFit
+from mlmf_hpc.fitting.selection import Storms
 from mlmf_hpc.formatting import Table, short, with_error
 from mlmf_hpc.report.tables import Block
 

@@ -7,15 +7,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from mlmf_hpc.driver import forecast
-from mlmf_hpc.driver.result import Result
-from mlmf_hpc.driver.safeguards import HIGH_KURTOSIS
-from mlmf_hpc.driver.statistics import Statistics
+from mlmf_hpc.analysis.result import Result
+from mlmf_hpc.analysis.statistics import Statistics
+from mlmf_hpc.analysis.warnings import HEAVY_KURTOSIS
+from mlmf_hpc.control import forecast
 from mlmf_hpc.estimators import levels
 from mlmf_hpc.report.drawing import Plot, label, panels
 from mlmf_hpc.report.plots import chosen_outputs, selection_note
 
+# One line for each colour in drawing.COLOURS.
 MAX_LINES = 8
+# Longer times are shown in hours. A judgement of readability.
+_HOURS_ABOVE_SECONDS = 7200
 
 
 def _by_level(ax: Axes, statistics: Statistics, rows: list[np.ndarray], title: str, style: str = "o-") -> None:
@@ -37,17 +40,17 @@ def by_level(statistics: Statistics) -> Plot:
     _by_level(mean, statistics, list(np.abs(statistics.of_mean.level_means)), "Size of the mean")
     _by_level(variance, statistics, [level.variance for level in statistics.levels], "Variance")
     _by_level(kurtosis, statistics, [level.kurtosis for level in statistics.levels], "Kurtosis")
-    kurtosis.axhline(HIGH_KURTOSIS, color="grey", linestyle=":")
+    kurtosis.axhline(HEAVY_KURTOSIS, color="grey", linestyle=":")
     figure.legend(*mean.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     caption = (
-        "Of the coarsest level, and of each further level's difference from the one below. The first two should "
-        "fall. Above the dotted line a variance rests on few samples."
+        "Statistics of the coarsest level, and of each finer level's difference from the one below. The mean and "
+        "variance should fall. A kurtosis above the dotted line means that a few samples dominate the variance."
     )
     return Plot("levels", "By level", caption + selection_note(len(statistics.names), MAX_LINES), figure)
 
 
 def correlations(statistics: Statistics) -> Iterator[Plot]:
-    hierarchy, data = statistics.study.hierarchy, statistics.average.data
+    hierarchy, data = statistics.study.hierarchy, statistics.of_mean.data
     steps = range(len(hierarchy.levels))
     found = {
         model: [levels.correlations(data, hierarchy, model, step, statistics.lengths) for step in steps]
@@ -66,13 +69,15 @@ def correlations(statistics: Statistics) -> Iterator[Plot]:
         ax.ticklabel_format(useOffset=False)
     axes[0].legend()
     caption = (
-        "Between each cheaper model's differences and the first model's, with outputs coloured as above. The modified "
-        "one weighs the cheaper model's two levels for the best match. The nearer to 1, the more it saves."
+        "The correlation between the level differences of each low-fidelity model and of the high-fidelity model, "
+        "with outputs coloured as above. The modified correlation weights the low-fidelity model's two levels for "
+        "the best match. The nearer to 1, the greater the saving."
     )
     yield Plot("correlations", "Correlation by level", caption, figure)
 
 
 def effort(result: Result) -> Plot:
+    """Plot the runs by level, the variance by round, and how the allocated core-time was used."""
     judged = [record for record in result.by_round if record.variance_over_target]
     judged = judged if len(judged) > 1 else []
     figure, [*axes, held] = panels(1 + (len(result.runs) > 1) + bool(judged), height=2.7 if judged else 1.5)
@@ -88,7 +93,7 @@ def effort(result: Result) -> Plot:
         axes[-1].set(xlabel="Round", yscale="log", title="Variance over its target")
         axes[-1].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     spent = result.core_seconds
-    unit, size = ("core-hours", 3600) if spent.allocated > 7200 else ("core-seconds", 1)
+    unit, size = ("core-hours", 3600) if spent.allocated > _HOURS_ABOVE_SECONDS else ("core-seconds", 1)
     parts = {
         "Idle or\nstarting": max(spent.allocated - spent.models - spent.lost, 0),
         "Lost": spent.lost,

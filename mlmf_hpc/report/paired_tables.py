@@ -1,7 +1,7 @@
-"""What fits to an expensive and a cheap column show."""
+"""The text and tables that `mlmf fit bivariate` and `mlmf fit mean` print."""
 
-from mlmf_hpc.driver.paired_fits import Chance, HelpedChance, PairedMaxima, PairedMean
 from mlmf_hpc.extremes.series_mean import Mean
+from mlmf_hpc.fitting.paired_fits import Chance, HelpedChance, PairedMaxima, PairedMean
 from mlmf_hpc.formatting import Table, interval, short, to_error
 from mlmf_hpc.report.fit_tables import parameters
 from mlmf_hpc.report.tables import Block

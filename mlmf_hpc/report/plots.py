@@ -4,18 +4,26 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mlmf_hpc.config.campaign import Output
-from mlmf_hpc.driver.result import OutputResult, Result
-from mlmf_hpc.driver.statistics import Statistics
+from mlmf_hpc.analysis.result import OutputResult, Result
+from mlmf_hpc.analysis.statistics import Statistics
+from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.report.drawing import Plot, label, panels
 
+# Judgements of what stays legible: panels in a figure, labelled places, and return periods in a plot.
 MAX_PANELS = 9
 MAX_NAMED = 20
 MAX_PERIODS = 4
 
 
 def chosen_outputs(count: int, most: int = MAX_PANELS) -> list[int]:
+    """The positions of at most `most` outputs, evenly spaced."""
     return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
+
+
+def chosen_numbers(statistics: Statistics) -> tuple[list[int], str]:
+    """The positions of the outputs to draw, of which none is a field, and a note if some are left out."""
+    numbers = np.flatnonzero(~statistics.study.is_field)
+    return numbers[chosen_outputs(len(numbers))].tolist(), selection_note(len(numbers))
 
 
 def selection_note(count: int, most: int = MAX_PANELS) -> str:
@@ -23,14 +31,15 @@ def selection_note(count: int, most: int = MAX_PANELS) -> str:
 
 
 def trusted(statistics: Statistics, tails: np.ndarray, chosen: list[int]) -> np.ndarray:
-    """For each output: its quantiles and their intervals' ends, without those that the proposals bias."""
+    """Each output's quantiles and interval ends, with NaN where proposals may bias them or a catalogue ends."""
     found, doubts = statistics.judged_quantiles(tails, chosen)
-    return np.where(doubts.doubtful, np.nan, [found.value, *found.ends]).transpose(2, 0, 1)
+    hidden = doubts.doubtful | statistics.study.rarer_than_any_event(tails)[:, chosen]
+    return np.where(hidden, np.nan, [found.value, found.low, found.high]).transpose(2, 0, 1)
 
 
-def distributions(statistics: Statistics) -> Plot:
+def distributions(statistics: Statistics, only: int | None = None) -> Plot:
     outputs, probabilities = statistics.study.campaign.outputs, np.linspace(0.005, 0.995, 199)
-    chosen = chosen_outputs(len(outputs))
+    chosen, note = chosen_numbers(statistics) if only is None else ([only], "")
     figure, axes = panels(len(chosen))
     for ax, position, (value, low, high) in zip(
         axes, chosen, trusted(statistics, 1 - probabilities, chosen), strict=True
@@ -39,11 +48,11 @@ def distributions(statistics: Statistics) -> Plot:
         ax.plot(value, probabilities)
         ax.set(xlabel=label(outputs[position].name, outputs[position].units), ylabel="Probability", ylim=(0, 1))
     caption = "The probability of not exceeding each value, with 95% bands, as far as the samples support it."
-    return Plot("distributions", "Distributions", caption + selection_note(len(outputs)), figure)
+    return Plot("distributions", "Distributions", caption + note, figure)
 
 
 def places(outputs: Sequence[Output], result: Result) -> Iterator[Plot]:
-    """One plot for each group of outputs that share their units and their kind of place."""
+    """One plot for each group of outputs that have the same units and number of coordinates."""
     groups: dict[tuple[int, str | None], list[Output]] = {}
     for output in outputs:
         if output.place:

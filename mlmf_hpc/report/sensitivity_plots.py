@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from mlmf_hpc.driver.result import Result, Value
+from mlmf_hpc.analysis.result import Result, Value
 from mlmf_hpc.report.drawing import Plot, label, panels
 from mlmf_hpc.report.plots import chosen_outputs, selection_note
 
+# Judgements of what stays legible in one figure.
 MAX_PANELS = 6
 MAX_BARS = 15
 MAX_LINES = 5

@@ -1,19 +1,27 @@
-"""What each document shows, as plain cells that a terminal or a page can draw."""
+"""The text and tables of each command's result, for both the terminal and the HTML report."""
 
+import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
-from mlmf_hpc.driver.check import Check
-from mlmf_hpc.driver.forecast import Plan
-from mlmf_hpc.driver.history import CoreSeconds
-from mlmf_hpc.driver.jobs import JobStatus
-from mlmf_hpc.driver.replay import Replay
-from mlmf_hpc.driver.result import Result, Value
-from mlmf_hpc.driver.status import Status
+from mlmf_hpc.analysis.core_seconds import CoreSeconds
+from mlmf_hpc.analysis.result import OutputResult, Result, Value
+from mlmf_hpc.control.check import Check, Trial
+from mlmf_hpc.control.forecast import Plan
+from mlmf_hpc.control.importing import Imported
+from mlmf_hpc.control.replay import Replay
+from mlmf_hpc.control.status import Status
 from mlmf_hpc.errors import some
-from mlmf_hpc.formatting import Table, counted, duration, short, with_error
+from mlmf_hpc.execution.jobs.accounts import JobStatus
+from mlmf_hpc.formatting import Table, counted, disk_space, duration, short, with_error
 
 Block = str | Table
+
+# With more return periods, each gets a row. A judgement of what fits a terminal's width.
+_MOST_PERIOD_COLUMNS = 4
+# With more outputs than the first number, the terminal shows about the second. Judgements of what fits a screen.
+_MOST_OUTPUTS, _OUTPUTS_IN_SUMMARY = 40, 12
 
 
 def core_time(spent: CoreSeconds) -> str:
@@ -47,7 +55,7 @@ def exceedance(result: Result) -> Table:
 
 def fn_curves(result: Result) -> Table:
     rows = [
-        [name, f"{point.threshold:,.0f}", with_error(point.frequency, point.ci95)]
+        [name, f"{point.threshold:,.0f} {output.units or ''}".rstrip(), with_error(point.frequency, point.ci95)]
         for name, output in result.outputs.items()
         for point in output.fn_curve or ()
     ]
@@ -73,7 +81,7 @@ def weights(result: Result) -> str:
 
 
 def return_levels(result: Result) -> Table:
-    """With a column for each period, if there are few."""
+    """The table of return levels, with a column for each period if there are few."""
     found = {name: output.return_levels for name, output in result.outputs.items() if output.return_levels}
     cells = {
         name + (f" ({units})" if (units := result.outputs[name].units) else ""): [
@@ -82,7 +90,7 @@ def return_levels(result: Result) -> Table:
         for name, levels in found.items()
     }
     periods = [f"{level.period:,.10g}" for level in next(iter(found.values()), [])]
-    if len(found) > 1 and len(periods) <= 4:
+    if len(found) > 1 and len(periods) <= _MOST_PERIOD_COLUMNS:
         headers = ["Output", *(f"{period}-year level (95% interval)" for period in periods)]
         return Table(headers, [[name, *row] for name, row in cells.items()])
     rows = [[name, *pair] for name, row in cells.items() for pair in zip(periods, row, strict=True)]
@@ -112,19 +120,32 @@ def runs(result: Result) -> Table:
             run.model,
             str(run.level),
             f"{run.count:,}",
+            f"{run.unused:,}" if run.unused else "",
+            f"{run.reused:,}" if run.reused else "",
             f"{run.failed:,}" if run.failed else "",
             duration(run.core_seconds),
             duration(run.core_seconds / max(run.count + run.failed, 1)),
         ]
         for run in result.runs
     ]
-    return Table(["Model", "Level", "Runs", "Failed", "Core-time", "Each"], rows).without_blank_columns()
+    return Table(
+        ["Model", "Level", "Runs", "Not used", "Reused", "Failed", "Core-time", "Each"], rows
+    ).without_blank_columns()
+
+
+def annual_damage(result: Result) -> list[str]:
+    return [
+        f"Expected annual damage, {name}: {with_error(o.per_year.value, o.per_year.ci95)} {o.units or ''}".rstrip()
+        for name, o in result.outputs.items()
+        if o.per_year
+    ]
 
 
 def answers(result: Result) -> list[Block]:
-    if all(output.mean is None for output in result.outputs.values()):
+    if all(own.standard_error is None for own in (*result.outputs.values(), *(result.fields or {}).values())):  # type: ignore[attr-defined]
         return []
     found = (
+        result._field_table(),
         result._table(),
         sobol_indices(result),
         quantiles(result),
@@ -132,16 +153,27 @@ def answers(result: Result) -> list[Block]:
         return_levels(result),
         fn_curves(result),
     )
-    return [*(table for table in found if table.rows), weights(result)]
+    return [*(table for table in found if table.rows), *annual_damage(result), weights(result)]
+
+
+def _summary(outputs: dict[str, OutputResult]) -> dict[str, OutputResult]:
+    if len(outputs) <= _MOST_OUTPUTS:
+        return outputs
+    names, step = list(outputs), math.ceil(len(outputs) / _OUTPUTS_IN_SUMMARY)
+    worst = max(names, key=lambda name: (outputs[name].standard_error or 0) / (outputs[name].epsilon or 1))
+    return {name: outputs[name] for i, name in enumerate(names) if not i % step or name == worst}
 
 
 def of_result(result: Result) -> list[Block]:
-    rounds = counted(result.rounds, "round")
+    rounds, shown = counted(result.rounds, "round"), _summary(result.outputs)
     heading = f"{result.name}: {result.status} ({result.estimator}, {rounds})"
     return [
         heading,
         result.estimator_reason or "",
-        *answers(result),
+        *answers(replace(result, outputs=shown)),
+        f"These are {len(shown)} of {len(result.outputs):,} outputs, evenly chosen, with the least certain. "
+        "--json and `mlmf report` have them all." * (len(shown) < len(result.outputs)),
+        "`mlmf maps` writes the fields' statistics, and `mlmf report` draws them." * bool(result.fields),
         runs(result),
         rates(result),
         core_time(result.core_seconds),
@@ -157,7 +189,14 @@ def of_status(status: Status) -> list[Block]:
     stage = f"round {status.rounds + 1}" if status.status == "running" else f"after round {status.rounds}"
     heading = ", ".join(filter(None, [f"{status.name}: {status.status}", stage, against_target(status)]))
     rows = [
-        [r.model, str(r.level), f"{r.count:,}", f"{r.ordered:,}", f"{r.failed or ''}", duration(r.core_seconds)]
+        [
+            r.model,
+            str(r.level),
+            f"{r.count + (r.reused or 0):,}",
+            f"{r.ordered:,}",
+            f"{r.failed or ''}",
+            duration(r.core_seconds),
+        ]
         for r in status.runs
     ]
     table = Table(["Model", "Level", "Done", "Ordered", "Failed", "Core-time"], rows).without_blank_columns()
@@ -172,19 +211,42 @@ def _jobs(jobs: Sequence[JobStatus]) -> Table:
     return Table(["Jobs", "Role", "State", "Reason"], rows, words=range(4)).without_blank_columns()
 
 
-def of_check(check: Check) -> list[Block]:
-    def listed(values: dict[str, float]) -> str:
-        return some((f"{name} = {value:.6g}" for name, value in values.items()), 8)
+def listed(values: Mapping[str, float | str]) -> str:
+    return some(
+        (
+            f"{name} = {value!r:.60}" if isinstance(value, str) else f"{name} = {value:.6g}"
+            for name, value in values.items()
+        ),
+        8,
+    )
 
-    rows = [[trial.model, str(trial.level), duration(trial.seconds), listed(trial.outputs)] for trial in check.models]
-    heading = f"{check.name}: the file is valid and each model ran, with {listed(check.inputs) or 'no inputs'}"
+
+def of_check(check: Check) -> list[Block]:
+    def outputs(trial: Trial) -> str:
+        sizes = {name: " × ".join(map(str, shape)) for name, shape in (trial.shapes or {}).items()}
+        return listed({f"mean of {n} ({sizes[n]} cells)" if n in sizes else n: v for n, v in trial.outputs.items()})
+
+    rows = [[trial.model, str(trial.level), duration(trial.seconds), outputs(trial)] for trial in check.models]
+    heading = f"{check.name}: the campaign is valid and each model ran, with {listed(check.inputs) or 'no inputs'}"
     blocks: list[Block] = [heading, Table(["Model", "Level", "Time", "Outputs"], rows, words=(0, 3))]
+    blocks.append(check.variation)
+    if check.changes is not None:
+        blocks += [
+            f"In its directory: {change}" for change in check.changes or ["every run that is in use would be kept"]
+        ]
     if probe := check.probe:
         blocks.append(
             f"They ran in probe job {probe.job} on {probe.host}, which started in {duration(probe.start_up_seconds)}.\n"
-            f"It reached the driver, saw the directory, has the same mlmf-hpc, and used {probe.scratch} for scratch.\n"
+            f"It saw the directory, has the same mlmf-hpc, and used {probe.scratch} for scratch.\n"
         )
     return [*blocks, f"Each worker job runs this script:\n\n{check.job_script}"] if check.job_script else blocks
+
+
+def of_import(done: Imported) -> list[Block]:
+    compared = f"They agree with {counted(done.compared_with, 'run')} of the campaign's own."
+    later = "The campaign's own runs will show whether they come from the same model."
+    heading = f"Imported {counted(done.runs, 'run')} of {done.model} at level {done.level}, as {done.file}."
+    return [heading, later if done.agrees is None else compared * done.agrees]
 
 
 def of_replay(replay: Replay) -> list[Block]:
@@ -205,11 +267,12 @@ def of_plan(plan: Plan) -> list[Block]:
             f"{f.runs:,}",
             f"{f.core_hours:.3g}",
             duration(f.wall_seconds),
+            disk_space(f.disk_bytes),
         ]
         for f in plan.forecasts
     ]
     table = Table(
-        ["ε", "Estimator", "Runs", "Core-hours", f"Time on {counted(plan.cores, 'core')}"], rows, words=(0, 1)
+        ["ε", "Estimator", "Runs", "Core-hours", f"Time on {counted(plan.cores, 'core')}", "Disk"], rows, words=(0, 1)
     )
     closing = "Forecasts include the pilot, and leave out queueing, start-up and idle cores."
     return [f"{plan.name}: forecast from the stored runs", table, *plan.advice, closing, core_time(plan.core_seconds)]

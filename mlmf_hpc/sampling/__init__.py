@@ -1,1 +1,1 @@
-"""Input samples as pure functions of (seed, stream, index)."""
+"""Drawing input samples. A sample depends only on the seed, its stream and its index in that stream."""

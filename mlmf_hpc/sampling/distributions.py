@@ -53,12 +53,13 @@ class Truncated:
             return self.base.logpdf(x) - math.log(self.mass)
 
     def within(self, lower: float | None, upper: float | None) -> "Truncated":
+        """The same distribution, truncated further to this range."""
         lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
         return Truncated(self.base, max(lower, self.lower), min(upper, self.upper))
 
 
 class Maximum:
-    """Of `count` independent draws, with as much of SciPy's interface as `Truncated` needs."""
+    """The distribution of the largest of `count` independent draws, with the SciPy methods that `Truncated` needs."""
 
     def __init__(self, one: Truncated, count: float) -> None:
         self._one, self._count, self.discrete = one, count, one.discrete

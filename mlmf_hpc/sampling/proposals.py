@@ -1,4 +1,4 @@
-"""Importance sampling: drawing an input from another distribution, with the weight that makes up for it."""
+"""Importance sampling: draw an input from another distribution (the proposal), and weight samples to undo that."""
 
 from typing import NamedTuple, Protocol
 
@@ -9,18 +9,28 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.extremes.copulas import Copula, inside
 from mlmf_hpc.sampling.distributions import Truncated
 
-# Where a proposal is tried, as probabilities of the input's own distribution. They crowd at both ends.
-_TRIED = special.expit(np.sinh(np.linspace(-3.3, 3.3, 2000)))
+# A proposal is checked at these quantiles of the input's distribution. They run from about 1e-6 to 1 - 1e-6, and are
+# densest in the tails. Range and count are a judgement: more points find narrower gaps, but slow down loading.
+_CHECKED_QUANTILES = special.expit(np.sinh(np.linspace(-3.3, 3.3, 2000)))
+# For a continuous input cdf(ppf(p)) equals p, so a larger mismatch shows a value with a probability of its own. Only
+# p from 0.001 to 0.999 is checked. Both are judgements, which trade missing a rare repeated value against false alarms
+# from rounding.
+_MAX_CDF_MISMATCH = 1e-3
+_CHECKED_HALF_RANGE = 0.499
 
 
 class Drawn(NamedTuple):
+    """Samples of one input from its proposal."""
+
     values: Array
-    uniforms: Array  # their places in the input's own distribution
+    uniforms: Array  # the CDF of the input's own distribution at each value
     weights: Array
 
 
 class Proposal(Protocol):
-    # The input's own probability on either side of the proposal's range.
+    """A way to sample one input that differs from its own distribution."""
+
+    # The probability, under the input's own distribution, of a value below or above the proposal's range.
     below: float
     above: float
 
@@ -28,7 +38,7 @@ class Proposal(Protocol):
 
 
 class Tail:
-    """The input's own distribution, within a range."""
+    """A proposal that draws from the input's own distribution, restricted to a range."""
 
     def __init__(self, own: Truncated, lower: float | None, upper: float | None) -> None:
         self.part = own.within(lower, upper)
@@ -41,7 +51,7 @@ class Tail:
 
 
 class Replacement:
-    """Any other distribution, cut to the input's own range."""
+    """A proposal that draws from another distribution, truncated to the input's range."""
 
     def __init__(self, own: Truncated, other: Truncated) -> None:
         if own.discrete != other.discrete:
@@ -49,10 +59,16 @@ class Replacement:
         covered = Tail(own, other.lower, other.upper)
         self._own, self._other = own, other.within(own.lower, own.upper)
         self.below, self.above = covered.below, covered.above
-        values = covered.part.ppf(_TRIED)
-        if own.discrete and ((self._other.ppf(_TRIED) - values[0]) % 1).any():
+        values = covered.part.ppf(_CHECKED_QUANTILES)
+        if own.discrete and ((self._other.ppf(_CHECKED_QUANTILES) - values[0]) % 1).any():
             raise ValueError("draws values that lie between the input's own; check its loc")
-        if not own.discrete and np.abs(covered.part.cdf(values) - _TRIED)[np.abs(_TRIED - 0.5) < 0.499].max() > 1e-3:
+        if (
+            not own.discrete
+            and np.abs(covered.part.cdf(values) - _CHECKED_QUANTILES)[
+                np.abs(_CHECKED_QUANTILES - 0.5) < _CHECKED_HALF_RANGE
+            ].max()
+            > _MAX_CDF_MISMATCH
+        ):
             raise ValueError('covers values that the input repeats, which have no density; use "tail" or "split"')
         inner = values if own.discrete else values[(values > self._other.lower) & (values < self._other.upper)]
         if (never := inner[self._other.logpdf(inner) == -np.inf]).size:
@@ -81,11 +97,12 @@ class Split:
 
 
 def draw_given(proposal: Proposal, uniforms: Array, copula: Copula, given: Array) -> Drawn:
-    """For the second of a dependent pair, whose first lies at `given` in its own distribution."""
+    """Draw the second input of a dependent pair. `given` is the CDF value of the first."""
     if not isinstance(proposal, Tail):
         drawn = proposal.draw(uniforms)
         return drawn._replace(weights=drawn.weights * np.exp(copula.log_density(given, inside(drawn.uniforms))))
-    # A copula's density can be unbounded in the joint tail, so a tail is drawn from the conditional distribution.
+    # A copula's density can be unbounded where both inputs are extreme, and so would the weights be.
+    # A tail proposal therefore draws from the conditional distribution.
     low, high = (
         copula.conditional(inside(np.full(len(given), u)), given) for u in (proposal.below, 1 - proposal.above)
     )

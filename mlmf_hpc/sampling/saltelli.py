@@ -9,23 +9,32 @@ from mlmf_hpc.sampling.sobol import SCRAMBLINGS, sobol_uniforms
 from mlmf_hpc.sampling.streams import Sampler, key, random_uniforms
 
 A, B = "saltelli-a", "saltelli-b"
-_RUN = SCRAMBLINGS
+# Points are shuffled within consecutive groups of this size: the period with which samples are dealt to folds.
+_SHUFFLED = SCRAMBLINGS
 
 
 def streams(groups: int) -> list[str]:
+    """The names of the design's streams: A, B, and one for each group of inputs."""
     return [A, B, *(f"saltelli-{position}" for position in range(groups))]
 
 
 @dataclass(frozen=True)
 class SaltelliSampler(Sampler):
+    """Draws the samples for Sobol indices."""
+
     groups: tuple[tuple[str, ...], ...] = ()
 
     def uniforms(self, stream: str, start: int, stop: int, dimensions: int) -> Array:
         # One long sequence is several times more accurate than 32 short ones.
-        first, last = start // _RUN * _RUN, -(-stop // _RUN) * _RUN
+        first, last = start // _SHUFFLED * _SHUFFLED, -(-stop // _SHUFFLED) * _SHUFFLED
         both = sobol_uniforms(key(self.seed, A, "scramble"), first, last, 2 * dimensions, scramblings=1)
-        # Every 32nd point lies in one corner, which would make the folds disagree. This shuffle keeps blocks whole.
-        flips = (random_uniforms(self.seed, A, first // _RUN, last // _RUN, 1) * _RUN).astype(int).repeat(_RUN)
+        # Points 32 apart lie in the same corner of the unit cube, so folds that take every 32nd would disagree.
+        # Shuffling within each group of 32 prevents that, and keeps the same points in every consecutive block.
+        flips = (
+            (random_uniforms(self.seed, A, first // _SHUFFLED, last // _SHUFFLED, 1) * _SHUFFLED)
+            .astype(int)
+            .repeat(_SHUFFLED)
+        )
         both = both[np.arange(last - first) ^ flips][start - first : stop - first]
         swapped = dict(zip(streams(len(self.groups)), [(), self.names, *self.groups], strict=True)).get(stream, ())
         return np.where([name in swapped for name in self.names], both[:, dimensions:], both[:, :dimensions])

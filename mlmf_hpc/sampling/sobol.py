@@ -11,8 +11,11 @@ from scipy.stats import qmc
 
 from mlmf_hpc.arrays import Array
 
+# The standard error comes from the spread between scramblings. The count is a judgement: more give a steadier standard
+# error, and fewer give longer, more accurate sequences. Changing it or _BITS changes the samples of stored campaigns.
 SCRAMBLINGS = 32
-_BITS = 30
+_BITS = 30  # SciPy's default, which allows 2**30 points
+# 128 KiB of 64-bit words. A judgement between staying in the processor's cache and making few NumPy calls.
 _VALUES_AT_ONCE = 2**14
 
 
@@ -25,7 +28,7 @@ def _mix(words: Array) -> Array:
 
 
 def _scramble(points: Array, keys: Array) -> Array:
-    """Each binary digit is flipped or not, by a hash of the digits before it. The rest are random."""
+    """Owen scrambling: a hash of the preceding bits decides whether to flip each bit. Bits past `_BITS` are random."""
     marked = points | np.uint64(1 << _BITS)
     digits = np.broadcast_to(points, np.broadcast_shapes(points.shape, keys.shape)).copy()
     for place in range(_BITS):
@@ -40,7 +43,7 @@ def sobol_uniforms(key: int, start: int, stop: int, dimensions: int, scramblings
     first, last = start // scramblings, -(-stop // scramblings)
     engine = qmc.Sobol(dimensions, scramble=False, bits=_BITS)
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # The controller sees to powers of two.
+        warnings.simplefilter("ignore", UserWarning)  # SciPy warns unless a batch's size is a power of two.
         points = ((engine.fast_forward(first) if first else engine).random(last - first) * 2**_BITS).astype(np.uint64)
     keys = np.random.Philox(key=key).random_raw((scramblings, dimensions))
     step = max(1, _VALUES_AT_ONCE // keys.size)

@@ -1,13 +1,38 @@
-"""Streams of uniform numbers that do not depend on how they are cut into batches."""
+"""Streams of samples that are the same however they are split into batches."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from scipy import special
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.sampling.joint import EventTypes, Inputs
+from mlmf_hpc.sampling.catalogue import EVERY_ROW, CatalogueInputs
+from mlmf_hpc.sampling.inputs import EventMixture, Inputs
+from mlmf_hpc.sampling.mixture import Mixture
 from mlmf_hpc.sampling.sobol import sobol_uniforms
+
+# On this stream the inputs follow their own distributions, whatever their proposals.
+UNWEIGHTED = "unweighted"
+# The streams of a stage begin with the first, and the one for its emulator's mean ends with the second.
+STAGE, FREE = "stage", "-free"
+# A stage's stream that ends with the first holds samples that were picked from the second, to train an emulator.
+CHOSEN, CANDIDATES = "-chosen", STAGE + "-candidates"
+# Runs that were made elsewhere are stored as streams that begin with this. They are not drawn.
+IMPORTED = "imported"
+
+
+def is_sobol(stream: str, by_default: bool) -> bool:
+    """A stage has few runs, of any number, so they are drawn at random."""
+    return stream.endswith(FREE) or (by_default and not stream.startswith(STAGE))
+
+
+def is_representative(stream: str) -> bool:
+    """Whether its samples are drawn as those of an estimate are, and so show what another stream may have missed."""
+    return stream != UNWEIGHTED and not stream.endswith(CHOSEN)
 
 
 def key(seed: int, stream: str, purpose: str) -> int:
@@ -26,32 +51,89 @@ def random_uniforms(seed: int, stream: str, start: int, stop: int, dimensions: i
 
 @dataclass(frozen=True)
 class Sampler:
-    """Every input sample of a campaign."""
+    """Draws any input sample of a campaign, given its stream and index."""
 
     seed: int
-    inputs: Inputs | EventTypes
+    inputs: Inputs | EventMixture | CatalogueInputs
     sobol: bool = False
+    without_proposals: Inputs | EventMixture | CatalogueInputs | None = None
+    proposal_of: Callable[[str], Mixture | None] | None = None  # by stage, if the campaign learns its proposals
+    reweighting: Any = None  # gives a further weight for each sample, if results are asked for other inputs
+    chosen_of: Callable[[str], list[int]] | None = None  # by stage, the candidates that it has picked
 
     @property
     def names(self) -> tuple[str, ...]:
         return self.inputs.names
 
+    @property
+    def weighted_samples(self) -> bool:
+        return self.inputs.weighted or self.proposal_of is not None or self.reweighting is not None
+
     def uniforms(self, stream: str, start: int, stop: int, dimensions: int) -> Array:
-        if self.sobol:
+        if is_sobol(stream, self.sobol):
             return sobol_uniforms(key(self.seed, stream, "scramble"), start, stop, dimensions)
         return random_uniforms(self.seed, stream, start, stop, dimensions)
 
     def weighted(self, stream: str, start: int, stop: int) -> tuple[Array, Array]:
         """The samples, with one row for each and one column for each of `names`; and their weights."""
-        return self.inputs.transform(self.uniforms(stream, start, stop, len(self.names)))
+        samples, weights = self._drawn(stream, start, stop)
+        return samples, weights * self.reweighting(samples) if self.reweighting else weights
+
+    def _drawn(self, stream: str, start: int, stop: int) -> tuple[Array, Array]:
+        if self.chosen_of and stream.endswith(CHOSEN):
+            rows = self.chosen_of(stream)[start:stop]
+            samples, weights = self._drawn(CANDIDATES, 0, max(rows, default=0) + 1)
+            return samples[rows], weights[rows]
+        if proposal := self.proposal(stream):
+            uniforms, scores = self._proposed(proposal, stream, start, stop)
+            return self.inputs_at(uniforms, proposal), 1 / proposal.ratio(scores)
+        uniforms = self.uniforms(stream, start, stop, len(self.names))
+        if stream == EVERY_ROW and isinstance(self.inputs, CatalogueInputs):
+            return self.inputs.transform(uniforms, np.arange(start, stop))
+        return ((stream == UNWEIGHTED and self.without_proposals) or self.inputs).transform(uniforms)
+
+    def proposal(self, stream: str) -> Mixture | None:
+        is_stage = stream.startswith(STAGE) and stream != CANDIDATES
+        return self.proposal_of(stream.removesuffix(FREE)) if self.proposal_of and is_stage else None
+
+    def _proposed(self, proposal: Mixture, stream: str, start: int, stop: int) -> tuple[Array, Array]:
+        uniforms = self.uniforms(stream, start, stop, len(self.names) + 1)
+        scores = proposal.draw(uniforms[:, [*proposal.dimensions, -1]])
+        uniforms[:, proposal.dimensions] = special.ndtr(scores)
+        return uniforms[:, :-1].copy(), scores
+
+    def scores(self, stream: str, stop: int) -> Array:
+        """Of a stream that has a learnt proposal."""
+        proposal = self.proposal(stream)
+        assert proposal
+        return self._proposed(proposal, stream, 0, stop)[1]
+
+    def inputs_at(self, uniforms: Array, proposal: Mixture) -> Array:
+        if isinstance(self.inputs, CatalogueInputs) and proposal.ranking:
+            return self.inputs.ranked(proposal.ranking).transform(uniforms)[0]
+        return self.inputs.transform(uniforms)[0]
+
+    @cached_property
+    def labels(self) -> dict[str, Array]:
+        """For each input that is text, what the numbers in its samples stand for."""
+        found = self.inputs.table.labels if isinstance(self.inputs, CatalogueInputs) else {}
+        return {name: np.array(words, dtype=object) for name, words in found.items()}
+
+    def named(self, sample: Array) -> dict[str, Any]:
+        """One sample as the dictionary that a model receives."""
+        return self.with_text(dict(zip(self.names, sample.tolist(), strict=True)))
+
+    def with_text(self, inputs: dict[str, Any]) -> dict[str, Any]:
+        """Replace the numeric codes of text inputs by their text. `inputs` holds numbers, or arrays of them."""
+        return inputs | {name: words[np.asarray(inputs[name], int)] for name, words in self.labels.items()}
 
     def draw(self, stream: str, start: int, stop: int) -> Array:
         return self.weighted(stream, start, stop)[0]
 
     def model_seed(self, stream: str, index: int) -> int:
-        """Like `rng`, for programs. It is positive and fits Fortran's default integer."""
+        """The counterpart of `rng` for external programs: a positive seed that fits Fortran's default integer."""
         return key(self.seed, stream, f"seed/{index}") % (2**31 - 2) + 1
 
     def rng(self, stream: str, index: int) -> np.random.Generator:
-        """A model's own randomness: the same for every model and level of one sample."""
+        """The generator for a model's own random numbers. It is the same for every model and level of one sample."""
         return np.random.Generator(np.random.Philox(key=key(self.seed, stream, "model"), counter=index << 128))

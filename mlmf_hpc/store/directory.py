@@ -1,4 +1,4 @@
-"""Every file name in a campaign directory, and the one way in which files there are written."""
+"""Every file name in a campaign directory, and how to write files there atomically."""
 
 import hashlib
 import os
@@ -6,11 +6,12 @@ import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import BinaryIO
 
-from mlmf_hpc.estimators.protocol import Column
+from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.store.names import Names
 
 TEMPORARY = ".partial"
 
@@ -23,7 +24,22 @@ def slug(name: str) -> str:
 
 @dataclass(frozen=True)
 class Directory:
+    """The paths inside a campaign directory."""
+
     root: Path
+    names: Names = field(default_factory=Names, compare=False)
+    shard_folder: str = "shards"
+
+    def absolute(self) -> "Directory":
+        return replace(self, root=self.root.absolute())
+
+    @property
+    def imports(self) -> "Directory":
+        """The same directory, with the runs that were made elsewhere in place of its own."""
+        return replace(self, shard_folder="imported")
+
+    def _stored(self, column: Column) -> Column:
+        return column._replace(model=self.names.model(column.model))
 
     @property
     def manifest(self) -> Path:
@@ -34,8 +50,16 @@ class Directory:
         return self.root / "campaign.toml"
 
     @property
+    def catalogue(self) -> Path:
+        return self.root / "catalogue.npz"
+
+    @property
     def source(self) -> Path:
         return self.root / "source"
+
+    @property
+    def functions(self) -> Path:
+        return self.root / "functions.pickle"
 
     @property
     def ledger(self) -> Path:
@@ -47,7 +71,30 @@ class Directory:
 
     @property
     def shards(self) -> Path:
-        return self.root / "shards"
+        return self.root / self.shard_folder
+
+    @property
+    def grids(self) -> Path:
+        return self.root / "grids"
+
+    def stage(self, stream: str) -> Path:
+        return self.root / "stages" / f"{slug(stream)}.json"
+
+    def run_grid(self, output: str, model: str, level: int) -> Path:
+        return self.grids / f"{slug(self.names.output(model, output))}.{slug(self.names.model(model))}.{level}.npz"
+
+    def returns(self, model: str, by_name: bool) -> Path:
+        """This file exists once the model has returned its outputs by name, or by position."""
+        return self.root / "returns" / f"{slug(self.names.model(model))}.{'names' if by_name else 'positions'}"
+
+    @property
+    def rereading(self) -> Path:
+        """The folder of the small campaign that has workers read new outputs from kept files."""
+        return self.root / "rereading"
+
+    def given_file(self, output: str) -> Path:
+        """What was read from an output's own files: a field's terrain, or a total's curve and exposure."""
+        return self.grids / f"{slug(output)}.npz"
 
     @property
     def damaged(self) -> Path:
@@ -81,18 +128,31 @@ class Directory:
     def driver_address(self) -> Path:
         return self.private / "address"
 
+    @property
+    def orders(self) -> Path:
+        return self.jobs / "orders"
+
+    @property
+    def waiting_successor(self) -> Path:
+        """The script of a driver that could not be queued. The job scripts know this name too."""
+        return self.jobs / "successor.sh"
+
+    def shared_run(self, column: Column, index: int) -> Path:
+        """The folder of a run that outlasts its job, or spans nodes."""
+        return self.root / "running" / run_name(self._stored(column), index)
+
     def job_log(self, job: str) -> Path:
         return self.jobs / f"{job}.log"
 
     def shard(self, column: Column, start: int, stop: int, stamp: int) -> Path:
-        name = f"{slug(column.stream)}.{slug(column.model)}.{column.level}.{start}-{stop}.{stamp}.h5"
-        return self.shards / name
+        model = self.names.model(column.model)
+        return self.shards / f"{slug(column.stream)}.{slug(model)}.{column.level}.{start}-{stop}.{stamp}.h5"
 
     def failed_run(self, column: Column, index: int) -> Path:
         return self.failed / run_name(column, index)
 
     def kept_run(self, column: Column, index: int) -> Path:
-        return self.root / "kept" / run_name(column, index)
+        return self.root / "kept" / run_name(self._stored(column), index)
 
     def replayed_run(self, column: Column, index: int) -> Path:
         return self.root / "replayed" / run_name(column, index)
@@ -103,13 +163,12 @@ def run_name(column: Column, index: int) -> str:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that appears under its name whole and on disk, or not at all."""
+def replacing_path(path: Path) -> Iterator[Path]:
+    """Write a file atomically: it appears under its name only once it is complete and flushed to disk."""
     temporary = path.with_name(f".{secrets.token_hex(8)}{TEMPORARY}")
     try:
-        with temporary.open("w+b") as file:
-            yield file
-            file.flush()
+        yield temporary
+        with temporary.open("r+b") as file:
             os.fsync(file.fileno())
         os.replace(temporary, path)
     except BaseException:
@@ -118,11 +177,23 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         raise
 
 
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """The same, as an open file."""
+    with replacing_path(path) as temporary, temporary.open("w+b") as file:
+        yield file
+
+
 def sync_folder(folder: Path) -> None:
-    """Put its entries on disk. Some network file systems refuse, and order their writes themselves."""
+    """Flush a folder's listing to disk. Some network file systems refuse, but order their writes themselves."""
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    with replacing(path) as file:
+        file.write(data)

@@ -1,4 +1,4 @@
-"""The append-only record of what each driver decided, submitted and saw fail."""
+"""The append-only log of what each driver decided, submitted and saw fail."""
 
 import json
 import logging
@@ -8,59 +8,65 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-from mlmf_hpc.estimators.protocol import Column, Lengths
+from mlmf_hpc.estimators.columns import Column, Lengths
 from mlmf_hpc.store.directory import Directory
+from mlmf_hpc.store.names import renamed
 
 log = logging.getLogger("mlmf_hpc")
 
-Event = dict[str, Any]
+Entry = dict[str, Any]
+# In the file, these entries call each model by its stored name.
+_NAMING_MODELS = "plan", "failure", "retry", "code_change"
 
 
 class Ledger:
-    """One JSON object a line. A line that a kill or a full disk cut short is passed over."""
+    """One JSON entry per line, with its kind under the key "event". Lines cut short by a crash are ignored."""
 
     def __init__(self, directory: Directory) -> None:
         self._path, self._writing = directory.ledger, threading.Lock()
+        self.names, to_present = directory.names, directory.names.to_present
         data = self._path.read_bytes() if self._path.exists() else b""
-        self._torn = bool(data) and not data.endswith(b"\n")
-        self.events: list[Event] = []
+        self._line_unfinished = bool(data) and not data.endswith(b"\n")
+        self.entries: list[Entry] = []
         for line in data.splitlines():
             try:
-                event = json.loads(line)
+                entry = json.loads(line)
             except ValueError:
                 continue
-            if isinstance(event, dict) and "event" in event:
-                self.events.append(event)
+            if isinstance(entry, dict) and "event" in entry:
+                self.entries.append(renamed(entry, to_present) if entry["event"] in _NAMING_MODELS else entry)
 
     def append(self, kind: str, **fields: Any) -> None:
-        event = {"event": kind, "time": round(time.time(), 3), **fields}
+        entry = {"event": kind, "time": round(time.time(), 3), **fields}
         with self._writing:
-            line = "\n" * self._torn + json.dumps(event) + "\n"
-            self._torn = True
+            stored = renamed(entry, self.names.to_stored) if kind in _NAMING_MODELS else entry
+            line = "\n" * self._line_unfinished + json.dumps(stored) + "\n"
+            self._line_unfinished = True
             with self._path.open("a", encoding="utf-8") as file:
                 file.write(line)
                 file.flush()
                 os.fsync(file.fileno())
-            self._torn = False
-            self.events.append(event)
+            self._line_unfinished = False
+            self.entries.append(entry)
 
     def warn(self, message: str) -> None:
-        """Say it now, and in every later result."""
+        """Log a warning once, and store it so that every later result repeats it."""
         if message not in self.warnings():
             log.warning("%s", message)
             self.append("warning", message=message)
 
     def warnings(self) -> list[str]:
-        return [event["message"] for event in self.all("warning")]
+        return [entry["message"] for entry in self.all("warning")]
 
-    def all(self, *kinds: str) -> list[Event]:
-        return [event for event in self.events if event["event"] in kinds]
+    def all(self, *kinds: str) -> list[Entry]:
+        return [entry for entry in self.entries if entry["event"] in kinds]
 
-    def last(self, *kinds: str) -> Event | None:
-        return next((event for event in reversed(self.events) if event["event"] in kinds), None)
+    def last(self, *kinds: str) -> Entry | None:
+        return next((entry for entry in reversed(self.entries) if entry["event"] in kinds), None)
 
 
 def pack(lengths: Lengths) -> list[list[Any]]:
+    """Column lengths as lists, for a JSON entry."""
     return [[*column, length] for column, length in lengths.items()]
 
 

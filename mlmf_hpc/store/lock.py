@@ -1,7 +1,7 @@
 """One driver at a time, without the file locks that fail on NFS and Lustre.
 
-A driver creates the next numbered file in lock/, which only one can do, and rewrites it every few
-seconds. The highest number holds the directory.
+A driver creates the next numbered file in lock/, which only one process can do, and rewrites it every few
+seconds as a heartbeat. The driver with the highest number holds the lock.
 """
 
 import json
@@ -22,16 +22,26 @@ from mlmf_hpc.store.directory import Directory
 
 log = logging.getLogger("mlmf_hpc")
 
+# The times below are judgements. Shorter ones let a campaign resume sooner after a crash, but risk taking a live
+# driver for dead.
 HEARTBEAT_SECONDS = 2.0
-# A holder on another host is dead after this much silence. NFS may cache a file's age for a minute,
-# so the file is opened to be read, which makes NFS ask the server.
+# A driver on another host counts as dead after ten missed heartbeats. The heartbeat is read from the file's
+# contents, because NFS may cache a modification time for a minute but asks the server when a file is opened.
 SILENT_SECONDS = 20.0
 # Clocks of different hosts are trusted to agree within this.
 SKEW_SECONDS = 300.0
+# Start times that differ by more than this mean that the process id was reused. It allows for rounding.
+START_TOLERANCE_SECONDS = 2
+# How often another driver's heartbeat is read while waiting for it: several times per heartbeat.
+POLL_SECONDS = 0.25
+# The lock file is padded to this size, one disk sector, which leaves room for a long host name.
+FILE_BYTES = 512
 
 
 @dataclass(frozen=True)
 class Holder:
+    """The contents of a lock file: which process holds it, and the time of its last heartbeat."""
+
     host: str = "an unknown host"
     machine: str = ""
     pid: int = 0
@@ -48,7 +58,7 @@ class Holder:
 
 
 def _machine() -> str:
-    """Equal only where process ids mean the same."""
+    """An id of this boot and PID namespace. Process ids can be compared only where it is equal."""
     try:
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip() + os.readlink("/proc/self/ns/pid")
     except OSError:
@@ -69,7 +79,7 @@ def _numbers(directory: Directory) -> list[int]:
 
 
 def _read(path: Path) -> Holder | None:
-    """None once it has been released."""
+    """The holder of a lock file, or None if it has been released."""
     try:
         fields = json.loads(path.read_bytes())
         return Holder(**fields) if fields else None
@@ -80,7 +90,7 @@ def _read(path: Path) -> Holder | None:
 
 
 def holder(directory: Directory, wait: bool = False) -> Holder | None:
-    """The live driver, if there is one. With `wait`, one on another host is watched until that is sure."""
+    """The live driver, if there is one. With `wait`, wait for a heartbeat from a driver on another host."""
     numbers = _numbers(directory)
     path = directory.lock / str(numbers[-1] if numbers else 0)
     found = _read(path)
@@ -89,7 +99,8 @@ def holder(directory: Directory, wait: bool = False) -> Holder | None:
     if found.is_here:
         started = _started(found.pid)
         is_a_copy = found.inode != directory.lock.stat().st_ino
-        return None if started is None or abs(started - found.started) > 2 or is_a_copy else found
+        has_exited = started is None or abs(started - found.started) > START_TOLERANCE_SECONDS
+        return None if has_exited or is_a_copy else found
     if time.time() - found.beat > (SKEW_SECONDS if wait else SILENT_SECONDS):
         return None
     if not wait:
@@ -97,19 +108,21 @@ def holder(directory: Directory, wait: bool = False) -> Holder | None:
     log.info("waiting up to %.0f s to see whether the driver, %s, is alive", SILENT_SECONDS, found)
     deadline = time.monotonic() + SILENT_SECONDS
     while time.monotonic() < deadline:
-        time.sleep(0.25)
+        time.sleep(POLL_SECONDS)
         if (now := _read(path)) != found:
             return now
     return None
 
 
 def ask_to_stop(directory: Directory) -> None:
-    """Leave word for the driver that holds the directory now, on whichever host it is."""
+    """Create a stop file, which the current driver sees at its next heartbeat, on any host."""
     for number in _numbers(directory)[-1:]:
         (directory.lock / f"{number}.stop").touch()
 
 
 class Lock:
+    """Holds a campaign directory for one driver, and writes its heartbeat from a thread."""
+
     def __init__(self, directory: Directory) -> None:
         self._directory = directory
         self._released = threading.Event()
@@ -153,8 +166,9 @@ class Lock:
             raise Cancelled("the campaign was cancelled. Stored runs are kept, and `mlmf resume` continues")
 
     def check(self) -> None:
+        """Raise if another driver has taken the lock."""
         if self._lost:
-            raise ClusterError(f"another driver took over {self._directory.root} while this one was silent")
+            raise ClusterError(f"another driver took over {self._directory.root} while this one was unresponsive")
 
     def _me(self) -> dict[str, object]:
         pid, inode = os.getpid(), self._directory.lock.stat().st_ino
@@ -163,7 +177,7 @@ class Lock:
     def _write(self, fields: dict[str, object]) -> None:
         # In place and at a fixed length, which works on a full disk too.
         with self._path.open("r+b", buffering=0) as file:
-            file.write(json.dumps(fields).encode().ljust(512))
+            file.write(json.dumps(fields).encode().ljust(FILE_BYTES))
             os.fsync(file.fileno())
 
     def _beat(self) -> None:

@@ -1,95 +1,62 @@
-"""What a directory records of its campaign, and whether another campaign may continue it."""
+"""What a directory records of its campaign."""
 
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.config.models import ModelSpec
+from mlmf_hpc.config.catalogue import Catalogue
 from mlmf_hpc.errors import InputError
+from mlmf_hpc.models import stored_functions
 from mlmf_hpc.models.sources import Sources
-from mlmf_hpc.store.directory import TEMPORARY, Directory, replacing
+from mlmf_hpc.store import event_table, grids
+from mlmf_hpc.store.directory import TEMPORARY, Directory, write_whole
+from mlmf_hpc.store.fingerprint import Fingerprint, definition
+from mlmf_hpc.store.ledger import Ledger
+from mlmf_hpc.store.names import Names, StoredModel
 from mlmf_hpc.version import __version__
 
-FORMAT = 1
-# Larger files of a model are fingerprinted, but not copied into the directory.
+FORMAT = 2
+# Larger files of a model are fingerprinted, but not copied into the directory. A judgement: it keeps scripts and
+# templates, and leaves out large grids and executables.
 MAX_COPY_BYTES = 16 * 2**20
+# The same for a notebook's functions, with the values that they read.
+MAX_FUNCTION_BYTES = 256 * 2**20
+# The ledger has a copy of this much of the manifest.
+COPIED: Any = {"campaign": {"outputs", "models"}, "fingerprint": True, "names": True}
 
 
-class Fingerprint(BaseModel):
-    """What decides the stored numbers. Keys at their defaults are left out, so new keys change nothing."""
-
-    samples: dict[str, Any]
-    models: dict[str, dict[str, Any]]
-
-    @classmethod
-    def of(cls, campaign: Campaign, sources: Sources) -> "Fingerprint":
-        keys = campaign.model_dump(mode="json", exclude_defaults=True)
-        samples = {
-            "seed": campaign.seed,
-            "inputs": keys.get("inputs", {}),
-            "dependence": keys.get("dependence", []),
-            "events": {str(position): event for position, event in enumerate(keys.get("events", []))},
-            "outputs": list(campaign.output_names),
-            "method": {"sampler": "saltelli" if campaign.target.sensitivity else campaign.method.sampler},
-        }
-        models = {
-            spec.name: {key: value for key, value in model.items() if key not in _left_out(spec)}
-            | {"by_level": _by_level(campaign, spec)}
-            | {"sources": {name: source.digest for name, source in sources[spec.name].items()}}
-            for spec, model in zip(campaign.models, keys["models"], strict=True)
-        }
-        return cls(samples=samples, models=models)
-
-    def remembering(self, old: "Fingerprint") -> "Fingerprint":
-        """A model or a level that is left out for now keeps its runs, so it keeps its fingerprint."""
-        models = old.models | self.models
-        for name in old.models.keys() & self.models.keys():
-            models[name] = models[name] | {"by_level": old.models[name]["by_level"] | models[name]["by_level"]}
-        return Fingerprint(samples=self.samples, models=models)
-
-    def sample_changes(self, new: "Fingerprint") -> list[str]:
-        return list(_changes(self.samples, new.samples, ""))
-
-    def code_changes(self, new: "Fingerprint", model: str) -> list[str]:
-        before, after = dict(self.models[model]), dict(new.models[model])
-        old_files, new_files = before.pop("sources"), after.pop("sources")
-        # A level that only one of the two has is no change.
-        shared = before["by_level"].keys() & after["by_level"].keys()
-        for keys in (before, after):
-            keys["by_level"] = {level: keys["by_level"][level] for level in sorted(shared)}
-        edited = [name for name in old_files | new_files if old_files.get(name) != new_files.get(name)]
-        changes = [*_changes(before, after, ""), *(f"{name} has changed" for name in edited)]
-        return [f"model {model}: {change}" for change in changes]
+class NoManifest(InputError):
+    """campaign.json is missing or damaged."""
 
 
-def _left_out(spec: ModelSpec) -> set[str]:
-    return {*spec.operational, *(key.partition(".")[0] for key in spec.by_level())}
+def first_names(campaign: dict[str, Any], models: dict[str, dict[str, Any]]) -> Names:
+    """Those of a directory in which nothing has been renamed."""
+    outputs = [output for output in campaign["outputs"] if "of" not in output]
+    names = [output["name"] for output in outputs]
+    return Names(
+        {
+            name: StoredModel(name, {n: n for n in names}, {o["name"]: definition(model, o) for o in outputs}, [names])
+            for name, model in models.items()
+        },
+        names,
+    )
 
 
-def _by_level(campaign: Campaign, spec: ModelSpec) -> dict[str, Any]:
-    settings = {key: values for key, values in spec.by_level().items() if key not in spec.operational}
-    return {
-        str(level): {key: values[step] for key, values in settings.items()}
-        for step, level in enumerate(campaign.levels_of(spec))
-    }
-
-
-def _changes(before: Any, after: Any, place: str) -> Iterator[str]:
-    if isinstance(before, dict) and isinstance(after, dict):
-        for key in before | after:
-            yield from _changes(before.get(key), after.get(key), f"{place}.{key}".lstrip("."))
-    elif before != after:
-        was, now = ("not set" if value is None else json.dumps(value)[:200] for value in (before, after))
-        yield f"{place} was {was} and is now {now}"
+def names_of(campaign: Campaign) -> Names:
+    keys = campaign.model_dump(mode="json", exclude_defaults=True)
+    return first_names(keys, {model["name"]: model for model in keys["models"]})
 
 
 class Manifest(BaseModel):
+    """The contents of campaign.json."""
+
     format: int = FORMAT
     version: str = __version__
     campaign: dict[str, Any]
@@ -98,6 +65,32 @@ class Manifest(BaseModel):
     relative_folder: str  # the same, from the campaign directory
     file: str | None  # the campaign file's name in that folder
     site: dict[str, Any] | None = None
+    names: Names
+
+    @classmethod
+    def of(cls, directory: Directory, campaign: Campaign, fingerprint: Fingerprint, site: Any = None) -> "Manifest":
+        # An estimator that the user did not choose is left out, so that it can follow a later target.
+        defaults = {"method": {"estimator"} - campaign.method.model_fields_set}
+        return cls(
+            campaign=campaign.model_dump(mode="json", exclude_none=True, exclude=defaults),
+            fingerprint=fingerprint,
+            folder=str(campaign.folder),
+            relative_folder=os.path.relpath(campaign.folder.resolve(), directory.root.resolve()),
+            file=campaign.file.name if campaign.file else None,
+            site=site,
+            names=directory.names,
+        )
+
+    def write(self, directory: Directory) -> None:
+        """That also migrates a directory of format 1, whose shards stay as they are, so a kill leaves either format.
+
+        The ledger gets a copy of all that the campaign file could not restore.
+        """
+        ledger, copied = Ledger(directory), self.model_dump(mode="json", include=COPIED)
+        if json.dumps(copied) != json.dumps({key: (ledger.last("manifest") or {}).get(key) for key in copied}):
+            ledger.append("manifest", **copied)
+        current = self.model_copy(update={"format": FORMAT, "version": __version__})
+        write_whole(directory.manifest, current.model_dump_json(indent=1).encode())
 
     @classmethod
     def read(cls, directory: Directory) -> "Manifest":
@@ -108,17 +101,28 @@ class Manifest(BaseModel):
                     f"{directory.root} has format {keys['format']}, and this release reads up to {FORMAT}; "
                     "upgrade mlmf-hpc"
                 )
+            if keys["format"] == 1:
+                keys["names"] = first_names(keys["campaign"], keys["fingerprint"]["models"])
             return cls.model_validate(keys)
         except (FileNotFoundError, NotADirectoryError):
-            raise InputError(
-                f"{directory.root} is not a campaign directory; give the one that `mlmf run` made, "
-                "whose name usually ends in .mlmf"
-            ) from None
-        except (json.JSONDecodeError, UnicodeError, ValidationError, KeyError, TypeError):
-            raise InputError(f"{directory.manifest} is damaged; restore it from a copy") from None
+            if not _has_runs(directory):
+                raise NoManifest(
+                    f"{directory.root} is not a campaign directory; give the one that `mlmf run` made, "
+                    "whose name usually ends in .mlmf"
+                ) from None
+        except (json.JSONDecodeError, UnicodeError, ValidationError, KeyError, TypeError, AttributeError):
+            pass
+        raise NoManifest(
+            f"{directory.manifest} is missing or damaged. No run is lost: `mlmf run FILE --dir {directory.root}`, with "
+            "the campaign file, rebuilds it"
+        )
+
+    def naming(self, directory: Directory) -> Directory:
+        """The directory, with its runs under this campaign's names."""
+        return replace(directory, names=self.names)
 
     def stored_campaign(self, directory: Directory) -> Campaign:
-        """With its models where they are now, or else with the directory's own copy of them."""
+        """The stored campaign. It uses the original model files if they can be found, and otherwise the copies."""
         names = [
             name for model in self.campaign["models"] for name in self.fingerprint.models[model["name"]]["sources"]
         ]
@@ -129,7 +133,19 @@ class Manifest(BaseModel):
                 break
         else:
             folder = directory.source.absolute()
-        return Campaign._from_keys(self.campaign, folder, None)
+        keys = dict(self.campaign)
+        if "catalogue" in keys:
+            keys["catalogue"] = Catalogue.model_validate(keys["catalogue"]).holding(event_table.read(directory))
+        return Campaign._from_keys(keys, folder, None)
+
+
+def _has_runs(directory: Directory) -> bool:
+    return any(directory.shards.glob("*.h5"))
+
+
+def is_begun(directory: Directory) -> bool:
+    """Whether a campaign has been recorded here, even if its manifest has gone since."""
+    return directory.manifest.exists() or _has_runs(directory)
 
 
 def prepare(directory: Directory) -> None:
@@ -138,40 +154,54 @@ def prepare(directory: Directory) -> None:
     try:
         root.mkdir(parents=True, exist_ok=True)
         others = [
-            p for p in root.iterdir() if p not in (directory.lock, directory.jobs) and not p.name.endswith(TEMPORARY)
+            p
+            for p in root.iterdir()
+            if p not in (directory.lock, directory.jobs, directory.catalogue, directory.grids, directory.ledger)
+            and not p.name.endswith(TEMPORARY)
         ]
     except OSError as error:
         raise InputError(f"cannot make the campaign directory {root}: {error.strerror}; choose another") from None
     if directory.manifest in others:
-        Manifest.read(directory)
-    elif others:
+        with suppress(NoManifest):
+            Manifest.read(directory)
+            return
+    if others and not _has_runs(directory) and not Ledger(directory).last("manifest", "start"):
         raise InputError(f"{root} holds other files and no campaign; choose a new or empty directory")
 
 
-def record(directory: Directory, campaign: Campaign, fingerprint: Fingerprint, sources: Sources, site: Any) -> None:
-    earlier = Manifest.read(directory).file if directory.manifest.exists() else None
-    manifest = Manifest(
-        campaign=campaign.model_dump(mode="json", exclude_none=True),
-        fingerprint=fingerprint,
-        folder=str(campaign.folder),
-        relative_folder=os.path.relpath(campaign.folder.resolve(), directory.root.resolve()),
-        file=campaign.file.name if campaign.file else earlier,
-        site=site,
-    )
-    with replacing(directory.manifest) as file:
-        file.write(manifest.model_dump_json(indent=1).encode())
+def record(directory: Directory, campaign: Campaign, manifest: Manifest, sources: Sources) -> None:
+    """Write the manifest, the catalogue and copies of the models' files."""
+    grids.record(directory, grids.read_given_files(campaign, directory))
+    if campaign.catalogue:
+        event_table.write(directory, campaign.catalogue.table)
+    directory.functions.unlink(missing_ok=True)  # A kill must not leave the old functions under the new fingerprint.
+    manifest.write(directory)
     directory.shards.mkdir(exist_ok=True)
     directory.source.mkdir(exist_ok=True)
     for name, source in {name: source for files in sources.values() for name, source in files.items()}.items():
         inside = source.path == campaign.folder / name and ".." not in Path(name).parts and not os.path.isabs(name)
         if source.path and inside and source.signature[0] <= MAX_COPY_BYTES:
             copy(source.path, directory.source / name)
+    _record_functions(directory, campaign)
+    if campaign.file:
+        copy(campaign.folder / campaign.file.name, directory.campaign_file)
+
+
+def _record_functions(directory: Directory, campaign: Campaign) -> None:
+    functions = {spec.name: own for spec in campaign.models if callable(own := getattr(spec, "python", None))}
+    try:
+        data = stored_functions.packed(functions) if functions else b""
+    except Exception:  # Any object can refuse to be pickled, in any way. Its campaign can still run in this process.
+        data = b""
+    if 0 < len(data) <= MAX_FUNCTION_BYTES:
+        write_whole(directory.functions, data)
+    else:
+        directory.functions.unlink(missing_ok=True)
 
 
 def copy(original: Path, target: Path) -> None:
     if target.exists() and target.read_bytes() == original.read_bytes():
         return
     target.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(target) as file:
-        file.write(original.read_bytes())
+    write_whole(target, original.read_bytes())
     shutil.copymode(original, target)

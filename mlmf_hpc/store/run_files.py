@@ -4,15 +4,16 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from mlmf_hpc.estimators.protocol import Column
+from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.store.directory import Directory
 
+# Judgements: enough failed runs to debug, in at most about 2 GB of the user's quota.
 MAX_FOLDERS = 20
 MAX_FOLDER_BYTES = 100 * 2**20
 
 
 def keep_folder(directory: Directory, column: Column, index: int, folder: Path) -> str | None:
-    """Copy a run's folder, smallest files first. Returns the copy's place, or None past the cap."""
+    """Copy a run's folder, smallest files first. Returns the copy's path, or None if too many are kept already."""
     target = directory.failed_run(column, index)
     shutil.rmtree(target, ignore_errors=True)
     directory.failed.mkdir(exist_ok=True)

@@ -9,10 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.estimators.protocol import Column, Lengths
+from mlmf_hpc.estimators.columns import Column, Lengths
 from mlmf_hpc.store import shard as shard_file
 from mlmf_hpc.store.directory import Directory
-from mlmf_hpc.store.shard import DamagedShard, Rows, Shard
+from mlmf_hpc.store.shard import DamagedShard, FieldRows, Rows, Shard
+
+# How often to list the shards again when one disappears or is damaged during a scan. A judgement: far more than
+# compaction should need, but finite.
+MAX_SCAN_ATTEMPTS = 50
+# The pause between those if the whole folder has gone, as when a file server restarts.
+OUTAGE_PAUSE_SECONDS = 0.5
 
 
 class Piece(NamedTuple):
@@ -23,16 +29,26 @@ class Piece(NamedTuple):
     stop: int
     failed: int
     core_seconds: float
+    reused: int
+
+    @classmethod
+    def whole(cls, shard: Shard) -> "Piece":
+        return cls(shard, shard.start, shard.stop, shard.failed, shard.core_seconds, shard.reused)
 
 
 class Tally(NamedTuple):
+    """The counts and cost of one column's stored runs."""
+
     completed: int
     failed: int
     core_seconds: float
 
 
 class Store:
-    """An index of the shards. It changes no file, so any number can be open while a driver runs."""
+    """An index of the shards. It changes no file, so any number can be open while a driver runs.
+
+    It gives models and outputs under their present names. A shard that lacks one of the outputs is in no piece.
+    """
 
     def __init__(self, directory: Directory) -> None:
         self.directory = directory
@@ -40,11 +56,12 @@ class Store:
         self.damaged: dict[str, DamagedShard] = {}
         self.pieces: dict[Column, list[Piece]] = {}
         self._stamp = 0
+        self._positions: dict[tuple[str, tuple[str, ...]], list[int] | slice | None] = {}
         self.scan()
 
     def scan(self) -> None:
-        """Take in what is on disk now."""
-        for attempts_left in reversed(range(50)):
+        """Update the index from the files on disk."""
+        for attempts_left in reversed(range(MAX_SCAN_ATTEMPTS)):
             # Compaction renames and deletes while this lists, and one listing could miss both files.
             names = self._listing() | self._listing()
             try:
@@ -58,13 +75,15 @@ class Store:
                 return
 
     def _listing(self) -> set[str]:
-        names = os.listdir(self.directory.shards) if self.directory.shards.is_dir() else []
+        if self.shards and not self.directory.shards.is_dir():
+            time.sleep(OUTAGE_PAUSE_SECONDS)
+        names = os.listdir(self.directory.shards) if self.shards or self.directory.shards.is_dir() else []
         return {name for name in names if name.endswith(".h5") and not name.startswith(".")}
 
     def _index(self, names: set[str]) -> None:
         for name in names - self.shards.keys() - self.damaged.keys():
             try:
-                self.shards[name] = shard_file.describe(self.directory.shards / name)
+                self.shards[name] = self._described(name)
             except DamagedShard as damage:
                 self.damaged[name] = damage
         present = [self.shards[name] for name in names - self.damaged.keys()]
@@ -72,13 +91,34 @@ class Store:
         for shard in sorted(present, key=lambda shard: (shard.stamp, shard.name)):
             self.add(shard)
 
+    def _described(self, name: str) -> Shard:
+        shard, names = shard_file.describe(self.directory.shards / name), self.directory.names
+        column = shard.column._replace(model=names.to_present.get(shard.column.model, shard.column.model))
+        return shard._replace(column=column, outputs=shard.outputs or tuple(names.first_outputs))
+
+    def positions(self, shard: Shard) -> list[int] | slice | None:
+        """Of the campaign's outputs among the shard's. None if it lacks one."""
+        if (key := (shard.column.model, shard.outputs)) not in self._positions:
+            model, own = self.directory.names.models.get(key[0]), {name: i for i, name in enumerate(shard.outputs)}
+            wanted = (model and tuple(model.columns.values())) or shard.outputs
+            found = [own[name] for name in wanted] if own.keys() >= {*wanted} else None
+            self._positions[key] = slice(None) if wanted == shard.outputs else found
+        return self._positions[key]
+
+    def _arranged(self, shard: Shard, rows: Rows) -> Rows:
+        if "outputs" in rows:
+            rows["outputs"] = np.ascontiguousarray(rows["outputs"][:, self.positions(shard)])
+        return rows
+
     def add(self, shard: Shard) -> None:
-        """Index a shard, in front of any that it overlaps."""
+        """Index a shard. Where it overlaps others, its runs replace theirs."""
         self.shards[shard.name] = shard
         self._stamp = max(self._stamp, shard.stamp)
+        if self.positions(shard) is None:
+            return
         pieces = self.pieces.setdefault(shard.column, [])
         first, last = self._overlapping(shard.column, shard.start, shard.stop)
-        new = [Piece(shard, shard.start, shard.stop, shard.failed, shard.core_seconds)]
+        new = [Piece.whole(shard)]
         if first < last and pieces[first].start < shard.start:
             new.insert(0, self._cut(pieces[first].shard, pieces[first].start, shard.start))
         if first < last and pieces[last - 1].stop > shard.stop:
@@ -89,16 +129,25 @@ class Store:
         pieces = self.pieces.get(column, [])
         return bisect_right(pieces, start, key=lambda p: p.stop), bisect_left(pieces, stop, key=lambda p: p.start)
 
+    def within(self, column: Column, start: int, stop: int, whole: bool = False) -> list[Piece]:
+        """The pieces that hold these runs. Unless they are wanted `whole`, they are cut to them."""
+        pieces = self.pieces.get(column, [])[slice(*self._overlapping(column, start, stop))]
+        return pieces if whole else [self._cut(p.shard, max(p.start, start), min(p.stop, stop)) for p in pieces]
+
     def _cut(self, shard: Shard, start: int, stop: int) -> Piece:
         rows = self._rows(shard, start, stop, "status", "core_seconds")
-        return Piece(shard, start, stop, int(np.count_nonzero(rows["status"])), float(rows["core_seconds"].sum()))
+        failed, core_seconds = int(np.count_nonzero(rows["status"])), float(rows["core_seconds"].sum())
+        return Piece(shard, start, stop, failed, core_seconds, shard_file.reused_in(rows))
 
     def _rows(self, shard: Shard, start: int, stop: int, *names: str) -> Rows:
-        return shard_file.read(self.directory.shards / shard.name, start - shard.start, stop - shard.start, names)
+        path = self.directory.shards / shard.name
+        return self._arranged(shard, shard_file.read(path, start - shard.start, stop - shard.start, names))
 
     def length(self, column: Column) -> int:
-        """Of the unbroken prefix. Only that counts: slow runs finish last, and run time often
-        follows the output."""
+        """The number of runs before the first gap.
+
+        Using later runs would bias the estimate: slow runs finish last, and run time often depends on the output.
+        """
         reached = 0
         for piece in self.pieces.get(column, []):
             if piece.start > reached:
@@ -110,6 +159,7 @@ class Store:
         return {column: min(length, self.length(column)) for column, length in lengths.items()}
 
     def gaps(self, column: Column, length: int) -> list[range]:
+        """The ranges of samples below `length` that are not stored."""
         gaps, reached = [], 0
         for piece in self.pieces.get(column, []):
             gaps.append(range(reached, min(piece.start, length)))
@@ -127,29 +177,37 @@ class Store:
 
     def read(self, column: Column, start: int, stop: int, name: str) -> Array:
         """One dataset for runs `start` to `stop`, which must all be stored."""
-        first, last = self._overlapping(column, start, stop)
         parts = [
             self._rows(piece.shard, max(piece.start, start), min(piece.stop, stop), name)[name]
-            for piece in self.pieces.get(column, [])[first:last]
+            for piece in self.within(column, start, stop, whole=True)
         ]
         if sum(map(len, parts)) != stop - start:
             raise FileNotFoundError(f"runs {start} to {stop} of {column} are not all stored")
         return np.concatenate(parts)
 
-    def blocks(self, pieces: list[Piece]) -> Iterator[Rows]:
+    def blocks(self, pieces: list[Piece], as_stored: bool = False) -> Iterator[Rows]:
         for piece in pieces:
-            yield from shard_file.blocks(self.directory, piece.shard, piece.start, piece.stop)
+            for rows in shard_file.blocks(self.directory, piece.shard, piece.start, piece.stop):
+                yield rows if as_stored else self._arranged(piece.shard, rows)
+
+    def field_blocks(self, pieces: list[Piece]) -> Iterator[FieldRows]:
+        for piece in pieces:
+            yield from shard_file.field_blocks(self.directory, piece.shard, piece.start, piece.stop)
 
     def tally(self, column: Column) -> Tally:
         pieces = self.pieces.get(column, [])
         failed = sum(piece.failed for piece in pieces)
         stored = sum(piece.stop - piece.start for piece in pieces)
-        return Tally(stored - failed, failed, sum(piece.core_seconds for piece in pieces))
+        return Tally(stored - failed - self.reused(column), failed, sum(piece.core_seconds for piece in pieces))
+
+    def reused(self, column: Column) -> int:
+        """The samples that needed no run of their own, which a tally leaves out."""
+        return sum(piece.reused for piece in self.pieces.get(column, []))
 
     def core_seconds(self) -> float:
         return sum(self.tally(column).core_seconds for column in self.pieces)
 
     def new_stamp(self) -> int:
-        """Later than every stamp so far, even if this host's clock is behind the last driver's."""
+        """A stamp larger than all earlier ones, even if this host's clock is behind the last driver's."""
         self._stamp = max(time.time_ns(), self._stamp + 1)
         return self._stamp

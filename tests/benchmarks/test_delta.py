@@ -5,7 +5,8 @@ from functools import cache
 import numpy as np
 import pytest
 
-from mlmf_hpc.driver.statistics import Request
+from mlmf_hpc.analysis.statistics import Request
+from tests.benchmarks.test_floods import each_seed
 from tests.support.delta import STRATEGIES, IntactDelta, bernoulli, split
 from tests.support.simulation import statistics
 
@@ -91,6 +92,27 @@ def test_sixth_strategy_beats_crude_sampling_except_where_a_failed_barrier_decid
 
 def test_adapted_strategy_beats_crude_sampling_at_every_place(comparison):
     assert beats_crude_sampling(comparison, "adapted").all()
+
+
+def test_a_learnt_proposal_beats_the_sixth_strategy_at_equal_cost(comparison):
+    runs = comparison.delta.campaign(STRATEGIES[6]).target.samples
+    campaign = comparison.delta.campaign(STRATEGIES["crude"]).replace(
+        target={"return_period": PERIODS[-1], "max_core_hours": runs / 3600}, method={"proposal": "auto"}
+    )
+
+    def errors(seed):
+        found = statistics(campaign.replace(seed=seed), allowance=runs)
+        level = found.quantiles(np.array([1 / (PERIODS[-1] * campaign.rate)]))
+        return level.value[0] - comparison.exact[-1], (level.low[0] <= comparison.exact[-1]) & (
+            comparison.exact[-1] <= level.high[0]
+        )
+
+    found, holds = np.moveaxis(each_seed(errors, 20), 1, 0)
+    own, sixth = np.sqrt(np.mean(found**2, axis=0)), comparison.rms(6)
+    over_places = [np.sqrt(np.mean(rms**2)) for rms in (own, sixth)]
+    print(f"\nLearnt and sixth: {np.round(over_places, 3)} m; better at {(own < sixth).sum()} of {len(own)} places")
+    print(f"coverage {holds.mean():.1%}")
+    assert over_places[0] < over_places[1]
 
 
 @pytest.fixture(scope="module")

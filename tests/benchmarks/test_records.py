@@ -1,6 +1,7 @@
 """Reading a long record, beside pandas told the layout."""
 
 import time
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -33,3 +34,27 @@ def test_a_million_rows_take_at_most_ten_times_as_long_as_plain_read_csv(tmp_pat
     assert np.array_equal(record.times, times)
     assert np.array_equal(record.column("tz"), values[:, 1])
     assert ours <= 10 * baseline
+
+
+@pytest.mark.parametrize("files", [1, 20])
+def test_ten_times_the_rows_take_at_most_twelve_times_the_time_and_memory(tmp_path, files):
+    found = []
+    for rows in ROWS // 10, ROWS:
+        stamps = np.datetime_as_string(np.datetime64("2000-01-01", "s") + 600 * np.arange(rows)).tolist()
+        values = np.random.default_rng(0).gamma(2, size=rows).round(3).tolist()
+        lines = [
+            f"{t.replace('T', ' ')} {v}{'M' * (v > 9)} {1 + 3 * (v < 0.1)}\n"
+            for t, v in zip(stamps, values, strict=True)
+        ]
+        for part, own in enumerate(np.array_split(np.array(lines, object), files)):
+            (tmp_path / f"{rows}-{part}.txt").write_text("Site: Ash\nDepth: 12\ndate time hs hs_qc\n" + "".join(own))
+        began = time.process_time()
+        assert read_record(tmp_path / f"{rows}-*.txt").rows == rows
+        seconds = time.process_time() - began
+        tracemalloc.start()
+        read_record(tmp_path / f"{rows}-*.txt")
+        found.append((seconds, tracemalloc.get_traced_memory()[1]))
+        tracemalloc.stop()
+    ratios = np.divide(*found[::-1])
+    print(f"\n{files} files: {ratios[0]:.1f} times the time, and {ratios[1]:.1f} times the memory")
+    assert ratios.max() <= 12

@@ -9,6 +9,8 @@ from mlmf_hpc import examples
 
 pytestmark = pytest.mark.benchmark
 
+BEST_SETTINGS = '[method]\nestimator = "auto"\nsampler = "sobol"\nemulator = true\n'
+
 
 def costs(project, example, *edits):
     """Core-seconds: measured for MLMF and MLMC, and forecast from MLMF's runs for Monte Carlo."""
@@ -36,7 +38,7 @@ def test_mlmf_costs_less_than_mlmc(project, example):
 
 
 def test_the_wave_at_the_papers_levels_costs_a_hundredth_of_monte_carlo_and_has_the_exact_cdf(project):
-    found = costs(project, "wave", ("[4, 5, 6, 7]", "[4, 5, 6, 7, 8, 9, 10]"))
+    found = costs(project, "wave", ("[4, 5, 6, 7]", "[4, 5, 6, 7, 8, 9, 10]"), (BEST_SETTINGS, ""))
     assert found["mc"] > 100 * found["mlmf"]
     manning = stats.truncnorm(-3, np.inf, 0.03, 0.01)
     for name, output in project.json("result", "mlmf", "--cdf")["outputs"].items():

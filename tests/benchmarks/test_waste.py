@@ -9,9 +9,9 @@ import pytest
 from distributed import Client, LocalCluster
 
 import mlmf_hpc
-from mlmf_hpc.driver.controller import decide
-from mlmf_hpc.driver.records import Records
-from mlmf_hpc.driver.study import Study
+from mlmf_hpc.analysis.stored_campaign import StoredCampaign
+from mlmf_hpc.analysis.targets import study_of
+from mlmf_hpc.control.rounds import decide
 from tests.support import problems
 from tests.support.projects import wait_until
 from tests.support.simulation import ComputedRuns
@@ -81,8 +81,8 @@ def test_sixteen_workers_stay_busy_when_run_times_vary_a_hundredfold(project):
             started.append(status.core_seconds.allocated)
 
     result = project.run(site="local", workers=16, progress=progress)
-    records = Records.open(project.directory)
-    used = sum(records.store.read(column, 0, n, "core_seconds").sum() for column, n in records.lengths().items())
+    opened = StoredCampaign.open(project.directory)
+    used = sum(opened.store.read(column, 0, n, "core_seconds").sum() for column, n in opened.lengths().items())
     spent = result.core_seconds
     busy, unused = spent.models / (spent.allocated - started[0]), 1 - used / spent.models
     print(f"\n{busy:.1%} in models, {unused:.1%} unused, {result.rounds} rounds, {spent.models:.0f} core-seconds")
@@ -101,7 +101,7 @@ def test_a_round_with_a_thousand_outputs_is_decided_in_five_seconds(estimator):
         outputs(problems.smooth_high), outputs(problems.smooth_low), inputs, 0.01, estimator=estimator
     )
     campaign = campaign.replace(outputs=[f"y{i}" for i in range(1000)])
-    study = Study(campaign, ComputedRuns(campaign))
+    study = study_of(campaign, ComputedRuns(campaign))
     lengths, seconds = study.pilot(), []
     for _ in range(3):
         study.runs.fill(lengths)
@@ -127,7 +127,7 @@ def test_the_drivers_cost_for_each_task(tmp_path):
 
     tasks = []
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("mlmf_hpc.cluster.pace.Pace.batch_size", lambda *_: tasks.append(1) or 1)
+        patch.setattr("mlmf_hpc.execution.pace.Pace.batch_size", lambda *_: tasks.append(1) or 1)
         cpu_seconds(8)
         tasks.clear()
         seconds, count = cpu_seconds(600)

@@ -11,6 +11,7 @@ WAVE_MEANS = {"x1000": 2.057493, "x1500": 1.877529, "x2000": 1.670985, "x2500": 
 WAVE_BIAS = 3e-4  # at level 7, by quadrature
 
 
+@pytest.mark.slow
 def test_the_wave_example_meets_its_target_at_the_exact_means(project):
     assert "wave" in project.mlmf("init").stdout
     project.mlmf("init", "wave")
@@ -80,3 +81,10 @@ def test_resume_remembers_the_number_of_workers(project):
     project.mlmf("run", "campaign.toml", "--workers", 1, "--epsilon", 0.2)
     said = project.mlmf("resume", "study.mlmf", "--epsilon", 0.02).stderr
     assert set(re.findall(r"(\d+) cores?\b", said)) == {"1"}
+
+
+def test_an_error_in_a_restartable_model_names_the_users_line(project):
+    project.write("model.py", "def high(inputs, level, workdir, restart):\n    raise KeyError('TAG')\nlow = high")
+    project.edit("cost = [1, 4]", "restartable = true")
+    project.edit("cost = [0.05, 0.2]", "restartable = true")
+    assert "model.py, line 2" in project.mlmf("check", "campaign.toml", code=1).stderr

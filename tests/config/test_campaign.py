@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from mlmf_hpc import Campaign, InputError
+from mlmf_hpc.execution.backends.sites import ChosenSite
 from tests.support.projects import CAMPAIGN
 
 UNIFORM = 'distribution = "uniform"\nlower = 0\nupper = 1'
@@ -113,4 +114,28 @@ def test_a_huge_file_is_refused(project):
 def test_a_top_level_key_below_a_heading_is_sent_up(project):
     project.edit("epsilon = 0.02", "epsilon = 0.02\nevents_per_year = 3")
     with pytest.raises(InputError, match=r"target\.events_per_year is a top-level key; move it"):
+        Campaign.load(project.file)
+
+
+def test_quoted_numbers_and_letter_case_read_like_the_clean_file(project):
+    project.edit("epsilon = 0.02", 'samples = 200\n[method]\nestimator = "mc"\nsampler = "sobol"')
+    clean = Campaign.load(project.file)
+    for old, new in [
+        ("200", '"200"'),
+        ('"mc"', '"MC"'),
+        ('"sobol"', '"Sobol"'),
+        ("[1, 4]", '["1", "4"]'),
+        ("= 7", '= "7"'),
+    ]:
+        project.edit(old, new)
+    assert Campaign.load(project.file) == clean
+    site = {"scheduler": "SLURM", "cores": "4", "memory": "1gb", "walltime": "1h"}
+    assert ChosenSite.of(site, clean).site == ChosenSite.of(site | {"scheduler": "slurm", "cores": 4}, clean).site
+
+
+@pytest.mark.parametrize("line", ["{} = 1", "[{}]", "x = {{ {} = 1 }}"])
+@pytest.mark.parametrize("part", ["a", '"a b"'])
+def test_a_deep_key_is_refused_before_it_is_parsed(project, line, part):
+    project.write("campaign.toml", "seed = 1\n" + line.format(" . ".join([part] * 30_000)))
+    with pytest.raises(InputError, match="line 2: a key has more than the limit of 32"):
         Campaign.load(project.file)

@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mlmf_hpc import Campaign, ClusterError, InputError
-from mlmf_hpc.cluster import node
-from mlmf_hpc.cluster.job_script import worker_script
 from mlmf_hpc.config.site import Site, profiles, site_keys
-from mlmf_hpc.driver.sites import ChosenSite
-from mlmf_hpc.driver.submission import driver_script
+from mlmf_hpc.control.submission import driver_script
+from mlmf_hpc.execution.backends.sites import ChosenSite
+from mlmf_hpc.execution.jobs.job_script import worker_script
+from mlmf_hpc.execution.worker import node
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.version import __version__
 

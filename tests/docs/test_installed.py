@@ -1,5 +1,6 @@
 """The docs' commands and every example, run with the installed wheel. The pages share one folder, in order."""
 
+import json
 import os
 import subprocess
 from pathlib import Path
@@ -7,9 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from jupyter_client import KernelManager
 
 from mlmf_hpc import examples
-from tests.support.pages import PAGES, blocks
+from tests.support.pages import PAGES, ROOT, blocks
 from tests.support.projects import Project
 
 pytestmark = pytest.mark.installed
@@ -45,9 +47,42 @@ def folder(tmp_path_factory):
     return made
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def in_notebook(cells, folder):
+    """What each cell shows, by type, in a real Jupyter kernel."""
+    manager, shown = KernelManager(transport="ipc", ip=str(folder / "k")), []
+    python = Path(os.environ["MLMF_INSTALLED"], "bin/python")
+    manager.kernel_spec.argv = [str(python), "-m", "ipykernel_launcher", "-f", "{connection_file}"]
+    manager.start_kernel(cwd=folder)
+    client = manager.client()
+    try:
+        client.start_channels()
+        client.wait_for_ready(60)
+        for cell in cells:
+            messages = []
+            reply = client.execute_interactive(cell, output_hook=messages.append, timeout=200)["content"]
+            assert reply["status"] == "ok", "\n".join(reply["traceback"])
+            shown.append(
+                {kind: text for message in messages for kind, text in message["content"].get("data", {}).items()}
+            )
+    finally:
+        client.stop_channels()
+        manager.shutdown_kernel(now=True)
+    return shown
+
+
+def test_the_first_tutorial_runs_in_a_notebook_and_gives_the_figures_that_it_quotes(tmp_path):
+    cells = [block.text for block in blocks(ROOT / "docs/tutorial-notebook.md")]
+    quoted = "[runup.mean, runup.quantile(0.99).value, runup.exceedance_of(2.5).value]"
+    shown = in_notebook([*cells, f"[*map(float, {quoted})]"], tmp_path)
+    assert "<table" in shown[2]["text/html"]
+    assert "image/png" in shown[3]
+    assert json.loads(shown[-1]["text/plain"]) == pytest.approx([1.31, 2.8, 0.03], rel=0.1, abs=0.02)
+    assert (tmp_path / "runup.mlmf/report.html").exists()
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if "notebook" not in page.name], ids=lambda page: page.name)
 def test_a_pages_commands_work(page, folder, testbed):
-    if page.name == "clusters.md":
+    if page.name == "tutorial-cluster.md":
         testbed("slurm")
         folder = folder / "cluster"
         folder.mkdir()
@@ -60,7 +95,10 @@ def test_a_pages_commands_work(page, folder, testbed):
             shell("python shown.py", folder)
         elif block.language == "sh":
             # CI calls make itself, and the wheel is installed already.
-            shell("\n".join(line for line in block.text.splitlines() if not line.startswith(("make", "pip"))), folder)
+            lines = [line for line in block.text.splitlines() if not line.startswith(("make", "pip", "python3"))]
+            shell("\n".join(lines), folder)
+    if page.name == "tutorial-cluster.md":
+        shell("mlmf status deck.mlmf | grep converged; ls deck.mlmf/jobs/*.log", folder)
 
 
 @pytest.mark.parametrize("example", sorted(examples.descriptions().keys() - {"xbeach-sfincs"}))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mlmf_hpc import Campaign
-from mlmf_hpc.driver.statistics import Request
+from mlmf_hpc.analysis.statistics import Request
 from tests.support import problems
 from tests.support.ensemble import LEAST, variance_times_cost
 from tests.support.simulation import simulate, statistics
@@ -52,6 +52,7 @@ def test_auto_says_what_it_chose_and_uses_the_whole_pilot():
 
 @pytest.mark.parametrize("sampler", ["random", "sobol"])
 @pytest.mark.parametrize("estimator", ["mfmc", "mlblue"])
+@pytest.mark.slow
 def test_quantiles_and_a_budget_work(estimator, sampler):
     campaign = problems.skewed(0.03, estimator=estimator, sampler=sampler).campaign
     [median] = statistics(campaign).outputs(Request([0.5]))["y"].quantiles

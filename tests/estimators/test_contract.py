@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from mlmf_hpc.estimators import ESTIMATORS
+from mlmf_hpc.estimators.columns import Hierarchy
 from mlmf_hpc.estimators.moments import Data
-from mlmf_hpc.estimators.protocol import Hierarchy
 from tests.support import problems
 from tests.support.simulation import coverage, simulate
 from tests.support.tables import TableRuns
@@ -58,6 +58,7 @@ def test_its_answer_does_not_depend_on_units(estimator):
 
 
 @pytest.mark.parametrize("problem", problems.PROBLEMS)
+@pytest.mark.slow
 def test_interval_covers_exact_mean_in_about_95_of_100_seeds(problem):
     # 88 is three standard deviations below 95.
     assert coverage(*problems.PROBLEMS[problem](0.04), seeds=100)[0] >= 0.88

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from mlmf_hpc.estimators.allocation import Part, cheapest
+from mlmf_hpc.estimators.columns import Column, Variable
 from mlmf_hpc.estimators.moments import Data, Moments
-from mlmf_hpc.estimators.protocol import Column, Variable
 from mlmf_hpc.estimators.regression import regress
 from tests.support.tables import TableRuns
 

@@ -1,8 +1,12 @@
 import functools
+import threading
+import types
 from collections import namedtuple
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import interpolate, stats
 
 import mlmf_hpc
 from mlmf_hpc import Campaign, InputError, ModelError
@@ -82,7 +86,9 @@ def test_a_vectorised_failure_costs_only_its_own_samples(tmp_path, how):
         return np.where(inputs["x"] > 0.9, np.nan, inputs["x"])
 
     result = run(tmp_path, model, outputs=["a"], method={"on_failure": "skip"}, vectorized=True)
-    x = Campaign.sampler(mlmf_hpc.driver.records.Records.open(tmp_path / "d").campaign).draw("level0", 0, 200)
+    x = Campaign.sampler(mlmf_hpc.analysis.stored_campaign.StoredCampaign.open(tmp_path / "d").campaign).draw(
+        "level0", 0, 200
+    )
     assert result.runs[0].failed == (x > 0.9).sum()
     assert result.outputs["a"].mean == pytest.approx(x[x <= 0.9].mean())
 
@@ -151,3 +157,71 @@ def test_a_function_in_code_is_told_apart_by_its_values_but_not_by_its_counters(
     assert describe(make({"k": 1}, [])) == describe(make({"k": 1}, [1, 2])) != describe(make({"k": 2}, []))
     assert describe(functools.partial(make, 1)) != describe(functools.partial(make, 2))
     assert describe(lambda inputs, level: 1) != describe(lambda inputs, level: 2)
+
+
+class Settings:
+    crest = 1.0
+
+
+def reading_a_keyword(inputs, level):
+    return types.SimpleNamespace(
+        CREST=CREST,
+    )
+
+
+CREST = 1.0
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda crest: pd.Series({"crest": crest}),
+        lambda crest: {"a": [pd.DataFrame({"crest": [crest]})]},
+        lambda crest: interpolate.CubicSpline([0, 1, 2], [0, crest, 0]),
+        lambda crest: stats.norm(crest),
+        lambda crest: stats.Normal(mu=crest, sigma=1),
+        lambda crest: types.SimpleNamespace(crest=crest),
+        lambda crest: {crest, "a"},
+        lambda crest: np.vectorize(lambda x: x + crest),
+    ],
+)
+def test_a_function_in_code_is_told_apart_by_any_value_that_it_reads(make):
+    def reading(value):
+        return describe(lambda inputs, level: value)
+
+    assert reading(make(1.0)) == reading(make(1.0)) != reading(make(2.0))
+
+
+@pytest.mark.parametrize(
+    ("function", "owner", "name"),
+    [(reading_a_keyword, None, "CREST"), (lambda inputs, level: Settings.crest, Settings, "crest")],
+)
+def test_a_changed_global_or_class_attribute_is_changed_code(monkeypatch, function, owner, name):
+    before = describe(function)
+    monkeypatch.setattr(owner, name, 2.0) if owner else monkeypatch.setitem(globals(), name, 2.0)
+    assert describe(function) != before
+
+
+def test_a_value_that_cannot_be_fingerprinted_is_named(caplog):
+    lock = threading.Lock()
+    describe(lambda inputs, level: lock)
+    assert "changes cannot be seen (lock)" in caplog.text
+
+
+def test_a_value_is_seen_behind_many_helpers_and_beside_the_models_own_state():
+    def make(crest, state):
+        def helper(inner):
+            return lambda: inner()
+
+        chain = functools.reduce(lambda inner, _: helper(inner), range(6), lambda: crest)
+
+        def model(inputs, level):
+            state["level"] = level
+            return chain() + state["width"] + state["level"] + helper.height
+
+        helper.height = state.pop("height", 1)
+        return describe(model)
+
+    first = make(1, {"width": 1})
+    assert make(1, {"width": 1, "level": 3}) == first
+    assert first not in (make(2, {"width": 1}), make(1, {"width": 2}), make(1, {"width": 1, "height": 2}))

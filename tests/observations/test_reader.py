@@ -108,7 +108,7 @@ def test_a_code_among_the_real_values_is_kept(read):
     np.testing.assert_equal(read(column_of(10, 98, 99, 350, 999)).column("hs"), [10, 98, 99, 350, NAN])
     assert read(column_of(1, 2, 99), not_missing=("99",)).column("hs")[2] == 99
     near = read(column_of(1004.5, 1005.5, "999.0"))
-    assert (near.column("hs")[2], "--missing=999.0" in near.warnings[0]) == (999, True)
+    assert (near.column("hs")[2], "--missing=999" in near.warnings[0]) == (999, True)
 
 
 def test_an_unknown_code_far_from_the_rest_is_kept_with_a_warning(read):
@@ -118,13 +118,14 @@ def test_an_unknown_code_far_from_the_rest_is_kept_with_a_warning(read):
     assert "--missing=-555" in warning
 
 
-def test_values_with_a_flag_can_be_left_out(read):
-    text = column_of(1.5, "1.7M", "-99.0N", "1.9M", 2.5, 3.5, 4.5)
-    with pytest.raises(InputError, match=r"line 3.*--missing M"):
-        read(text)
-    record = read(text, missing=("M", "N"))
+def test_values_with_a_flag_are_left_out_kept_or_asked_about(read):
+    text = column_of(1.5, "1.7M", "-99.0N", "1.9M", "2.5E", 3.5, 4.5)
+    record = read(text)
     np.testing.assert_equal(record.column("hs"), [1.5, NAN, NAN, NAN, 2.5, 3.5, 4.5])
     assert "hs: a value flagged M read as missing in 2 rows" in record.warnings
+    np.testing.assert_equal(read(text, missing=("E",), not_missing=("M",)).column("hs")[1:5], [1.7, NAN, 1.9, NAN])
+    with pytest.raises(InputError, match=r"line 3.*--missing Q,Z .* --not-missing Q,Z"):
+        read(column_of(1.5, "1.7Q", "1.9Z"))
 
 
 @pytest.mark.parametrize("separator", ["\t", ";", " "])

@@ -31,13 +31,17 @@ CHECKS = [
     (LONG, "NUMERIEKEWAARDE", "GROOTHEID_CODE=WATHTE", (144, 144, -91, 120, -10.1875), MAY),
     (LONG, "NUMERIEKEWAARDE", "GROOTHEID_CODE=WATHTBRKD", (144, 144, -84, 129, -3.229167), MAY),
     ("rws_scheveningen_short.csv", "Meting", "", (144, 144, -91, 120, -9.972222), MAY),
+    (LONG, "NUMERIEKEWAARDE WATHTBRKD", "", (144, 144, -84, 129, -3.229167), MAY),
+    ("usgs_01594440_peaks.rdb", "peak_va", "", (20, 20, 1510, 16800, 7216), ("2000-03-22", "2018-12-16")),
+    ("dfo_halifax_2003.csv", "SLEV", "", (6667, 6667, 0, 2.84, 0.986745), ("2003-01-01T05", "2003-10-08T11")),
+    ("qld_mooloolaba_2019q1.csv", "Hs", "", (4320, 4302, 0.563, 4.217, 1.412297), ("2019-01-01", "2019-03-31T23:30")),
     (HOEK, "WATHTE", "", (166560, 166560, -177, 294, 5.96184), ("1976-01-01T00", "1994-12-31T23")),
 ]
 
 
 @pytest.mark.parametrize(("file", "name", "where", "expected", "span"), CHECKS)
 def test_reading_checks(reference, file, name, where, expected, span):
-    options = ReadOptions(date_order="dmy" if "scheveningen" in file else None, where=tuple(where.split()))
+    options = ReadOptions(where=tuple(where.split()))
     document = read_record(reference / "data" / file, options).to_dict()
     column = next(column for key, column in document["columns"].items() if key.startswith(name))
     found = document["rows"], *(column[key] for key in ("valid", "min", "max", "mean"))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import mlmf_hpc
-from mlmf_hpc.driver.records import Records
+from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from tests.support.surface import surface
 
 HERE = Path(__file__).parent
@@ -40,10 +40,10 @@ def test_a_released_directory_opens_whole(stored, project):
     assert (result["status"], result["runs"]) == ("converged", stored["runs"])
     for name, output in stored["outputs"].items():
         assert result["outputs"][name]["mean"] == pytest.approx(output["mean"], rel=1e-9)
-    records = Records.open(project.directory)
-    for column, length in records.lengths().items():
-        drawn = records.campaign.sampler().draw(column.stream, 0, length)
-        np.testing.assert_allclose(drawn, records.store.read(column, 0, length, "inputs"), rtol=1e-9)
+    opened = StoredCampaign.open(project.directory)
+    for column, length in opened.lengths().items():
+        drawn = opened.study.runs.sampler.draw(column.stream, 0, length)
+        np.testing.assert_allclose(drawn, opened.store.read(column, 0, length, "inputs"), rtol=1e-9)
 
 
 def test_a_released_directory_resumes_to_the_same_answer(stored, project):

@@ -11,8 +11,8 @@ import pytest
 import xarray
 
 import mlmf_hpc
-from mlmf_hpc.driver.records import Records
-from mlmf_hpc.driver.statistics import Request
+from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.report import export, page
 
 NAMES = ["<b>", "=1+1", "$\\frac$ a/b", "level"]
@@ -68,7 +68,7 @@ def test_a_notebook_shows_a_table_of_text(directory):
 def test_exports_hold_every_run(directory, tmp_path):
     total = sum(run.count for run in mlmf_hpc.load_result(directory).runs)
     for name in "runs.csv", "runs.nc":
-        assert export.export(Records.open(directory), tmp_path / name) == total
+        assert export.export(StoredCampaign.open(directory), tmp_path / name) == total
     with (tmp_path / "runs.csv").open(newline="") as file:
         rows = list(csv.DictReader(file))
     assert {row["model"] for row in rows} == {"'@high", "_low"}
@@ -84,7 +84,7 @@ def test_plan_keeps_its_pilot_and_says_where_a_model_does_not_pay(project):
     plan = project.json("plan", "campaign.toml", "--site", "serial")
     assert "low does not pay at level 0, 1" in plan["advice"][0]
     assert {"mc", "mlmc", "mlmf"} <= {entry["estimator"] for entry in plan["forecasts"]}
-    unfinished = page.report(Records.open(project.directory), Request()).html()
+    unfinished = page.report(StoredCampaign.open(project.directory), Request()).html()
     assert "only the pilot has been run" in unfinished
     project.run()
     assert project.agrees_with_serial()
@@ -94,6 +94,6 @@ def test_a_campaign_with_no_runs_has_a_report(project):
     project.models(high="raise ValueError('<dry>')", low="raise ValueError('<dry>')")
     with pytest.raises(mlmf_hpc.ModelError):
         project.run()
-    html = page.report(Records.open(project.directory), Request()).html()
+    html = page.report(StoredCampaign.open(project.directory), Request()).html()
     assert "too few runs" in html
     assert "ValueError: &lt;dry&gt;" in html

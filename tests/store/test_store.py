@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mlmf_hpc import ClusterError, InputError
-from mlmf_hpc.estimators.protocol import Column
+from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.store import lock, shard, upkeep
 from mlmf_hpc.store.directory import Directory, slug
 from mlmf_hpc.store.ledger import Ledger
@@ -123,7 +123,7 @@ def test_a_torn_line_of_the_ledger_spoils_no_other(tmp_path):
     with directory.ledger.open("a") as file:
         file.write('{"event": "pl')
     Ledger(directory).append("stop")
-    assert [event["event"] for event in Ledger(directory).events] == ["start", "stop"]
+    assert [event["event"] for event in Ledger(directory).entries] == ["start", "stop"]
 
 
 class TestLock:

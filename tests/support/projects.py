@@ -13,6 +13,7 @@ import psutil
 import mlmf_hpc
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.ledger import Ledger
+from tests.support import forking
 
 CAMPAIGN = """\
 name = "study"
@@ -150,7 +151,10 @@ class Project:
         return self._started[-1]
 
     def mlmf(self, *arguments, code=0, **options):
-        done = subprocess.run(**self._call(arguments), capture_output=True, text=True, **options)
+        if options or self.environment:
+            done = subprocess.run(**self._call(arguments), capture_output=True, text=True, **options)
+        else:
+            done = forking.run([*map(str, arguments)], self.folder, dict(os.environ))
         assert done.returncode == code, done.stderr
         assert "Traceback" not in done.stderr, done.stderr
         return done

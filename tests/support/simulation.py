@@ -1,26 +1,61 @@
 """The real controller and estimators, on runs that are computed when read instead of stored."""
 
+import dataclasses
+import functools
 import math
 
 import numpy as np
 
-from mlmf_hpc.driver import forecast
-from mlmf_hpc.driver.controller import rounds
-from mlmf_hpc.driver.sensitivity import study_of
-from mlmf_hpc.driver.statistics import Request, Statistics
-from mlmf_hpc.driver.study import Study
+from mlmf_hpc.analysis.maps import Maps
+from mlmf_hpc.analysis.reweighting import Reweighting
+from mlmf_hpc.analysis.statistics import Request, Statistics
+from mlmf_hpc.analysis.targets import study_of
+from mlmf_hpc.analysis.weighting import Weighting
+from mlmf_hpc.control import forecast
+from mlmf_hpc.control.rounds import rounds
+from mlmf_hpc.fields.grid import Grid
+from mlmf_hpc.store.stages import Stages
 from tests.support import problems
+
+
+class ComputedField:
+    """The campaign's only output, which every model gives on one grid, as (runs, cells)."""
+
+    def __init__(self, runs, output):
+        self._runs, self.output = runs, output
+
+    @functools.cached_property
+    def grid(self):
+        return Grid(self._runs.returned(next(iter(self._runs.lengths)), 0, 1).shape[1:])
+
+    def reader(self, column, start, stop):
+        return lambda cells: np.take(self._runs.returned(column, start, stop), cells, axis=1).astype(np.float32)
+
+    def failed(self, column, length):
+        return np.isnan(self._runs.values(column, 0, length)[:, 0])
+
+    def warnings(self):
+        return []
 
 
 class ComputedRuns:
     """Stands in for both the store and the pool. Models must be vectorised and declare their costs."""
 
-    def __init__(self, campaign, may_fail=False):
+    restrains_weights = True
+
+    def __init__(self, campaign, may_fail=False, reweighting=None):
         self.campaign, self.may_fail = campaign, may_fail
-        self.sampler = campaign.sampler()
+        self.stages, self.imported, self._imports = Stages(), {}, {}
+        self.sampler = dataclasses.replace(self.stages.sampler(campaign), reweighting=reweighting)
         self.width, self.sobol = len(campaign.outputs), self.sampler.sobol
         self.lengths, self.left_out = {}, self.sampler.inputs.left_out
-        self._drawn = {}
+        self._drawn, self.fields = {}, {output.name: ComputedField(self, output) for output in campaign.fields}
+
+    def add_imported(self, column, inputs, values):
+        self.imported[column], self._imports[column] = len(inputs), (inputs, values)
+
+    def imported_inputs(self, column, stop):
+        return self._imports[column][0][:stop]
 
     def _weighted(self, stream, stop):
         known = self._drawn.get(stream, np.empty((0, len(self.sampler.names) + 1)))
@@ -32,13 +67,19 @@ class ComputedRuns:
     def draw(self, stream, start, stop):
         return self._weighted(stream, stop)[start:stop, :-1]
 
-    def values(self, column, start, stop):
+    def returned(self, column, start, stop):
         assert stop <= self.lengths[column], "read a run that was never ordered"
         inputs = dict(zip(self.sampler.names, self.draw(column.stream, start, stop).T, strict=True))
-        return np.atleast_2d(self.campaign.model(column.model).python(inputs, column.level)).T
+        return self.campaign.model(column.model).python(inputs, column.level)
+
+    def values(self, column, start, stop):
+        if column in self._imports:
+            return self._imports[column][1][start:stop]
+        found = self.returned(column, start, stop)
+        return found.mean(axis=1, keepdims=True) if self.fields else np.atleast_2d(found).T
 
     def weights(self, column, start, stop):
-        return self._weighted(column.stream, stop)[start:stop, -1] if self.sampler.inputs.weighted else None
+        return self._weighted(column.stream, stop)[start:stop, -1] if self.sampler.weighted_samples else None
 
     def has_failures(self, lengths):
         return self.may_fail
@@ -48,8 +89,13 @@ class ComputedRuns:
 
     measured_cost = cost
 
+    def stored_bytes(self, column):
+        return 0.0
+
     def available(self, lengths):
-        return {column: min(length, self.lengths.get(column, 0)) for column, length in lengths.items()}
+        return {
+            column: min(length, (self.lengths | self.imported).get(column, 0)) for column, length in lengths.items()
+        }
 
     def fill(self, lengths, later=None, ahead=None):
         self.lengths |= {column: max(n, self.lengths.get(column, 0)) for column, n in lengths.items()}
@@ -63,12 +109,31 @@ def simulate(campaign, allowance=math.inf, may_fail=False):
     """The study, and each of its rounds."""
     runs = ComputedRuns(campaign, may_fail)
     study = study_of(campaign, runs)
-    return study, list(rounds(study, runs, study.pilot(), allowance))
+    history = list(rounds(study, runs, study.pilot(), allowance))
+    return history[-1].study, history
 
 
 def statistics(campaign, **options):
     study, history = simulate(campaign, **options)
     return Statistics.of(study, history[-1].lengths)
+
+
+def reweighted(campaign, inputs):
+    """The statistics of a finished campaign under other inputs."""
+    study, history = simulate(campaign)
+    reweighting = Reweighting(campaign, inputs)
+    runs = ComputedRuns(campaign, reweighting=reweighting)
+    runs.fill(lengths := history[-1].lengths)
+    runs.stages.update(study.runs.stages)
+    return Statistics.of(study_of(reweighting.campaign, runs).reshaped(study.shape), lengths)
+
+
+def maps(campaign, request, **options):
+    """The layers of the campaign's one field, and the study that gave them."""
+    study, history = simulate(campaign, **options)
+    field = study.field(campaign.fields[0].name, history[-1].lengths)
+    weighting = Weighting(study, history[-1].lengths) if study.runs.sampler.weighted_samples else None
+    return Maps(field, request, campaign.rate, weighting).whole(), study
 
 
 def coverage(campaign, truth, seeds, **options):
@@ -96,8 +161,8 @@ def shares_covered(seeds, epsilon=0.03, **method):
 
 def forecast_over_cost(campaign):
     runs = ComputedRuns(campaign)
-    study = Study(campaign, runs)
-    study.reshape(study.shape._replace(estimator="mlmf"))
+    study = study_of(campaign, runs)
+    study = study.reshaped(study.shape._replace(estimator="mlmf"))
     runs.fill(study.pilot())
     [planned] = forecast.forecasts(Statistics.of(study, study.pilot()), [campaign.method.estimator], [1], 1)
     return planned.core_hours * 3600 / simulate(campaign)[0].runs.allocated()

@@ -6,7 +6,7 @@ import typer
 
 import mlmf_hpc
 from mlmf_hpc.cli import app
-from mlmf_hpc.config import distributions, events, inputs, models, proposals, readers, site, target
+from mlmf_hpc.config import catalogue, distributions, input_keys, inputs, models, proposals, readers, site, target
 from mlmf_hpc.config.campaign import Method, Output
 from mlmf_hpc.estimators import ESTIMATORS
 from mlmf_hpc.extremes.copulas import FAMILIES
@@ -19,31 +19,45 @@ def options(command=None, words="mlmf"):
     return own.union([words], *(options(sub, f"{words} {name}") for name, sub in inner))
 
 
-def surface():
-    tables = {
+def public_objects():
+    """The exported functions and classes, and the classes' public methods."""
+    found = {name: getattr(mlmf_hpc, name) for name in dir(mlmf_hpc) if name != "__version__"}
+    for name, kind in [item for item in found.items() if inspect.isclass(item[1])]:
+        # A campaign's other methods serve the package itself.
+        own = ["load", "replace", "with_target"] if kind is mlmf_hpc.Campaign else vars(kind)
+        found |= {f"{name}.{n}": getattr(kind, n) for n in own if n[0] != "_" and inspect.isroutine(getattr(kind, n))}
+    return found
+
+
+def tables():
+    return {
         "campaign": mlmf_hpc.Campaign,
         "output": Output,
         "method": Method,
         "target": target.Target,
         "sensitivity": target.SensitivityTarget,
-        "event": events.Event,
+        "event": input_keys.EventType,
         "dependence": inputs.Dependence,
         "reader": readers.Reader,
         "site": site.Site,
+        "pool": site.JobShape,
+        "catalogue": catalogue.Catalogue,
         "driver": site.Site.model_fields["driver"].annotation,
         **{f"model.{kind}": models.module_of(kind).Spec for kind in models.KINDS},
         **{f"input.{name}": kind for name, kind in (distributions.DISTRIBUTIONS | proposals.PROPOSALS).items()},
     }
-    methods = inspect.getmembers(mlmf_hpc.JointModel, inspect.isroutine)
-    functions = [mlmf_hpc.run, mlmf_hpc.load_result, *(method for name, method in methods if name[0] != "_")]
+
+
+def surface():
+    functions = [mlmf_hpc.Campaign.__init__, *filter(inspect.isroutine, public_objects().values())]
     return options().union(
-        (f"key {name}.{key}" for name, table in tables.items() for key in table.model_fields),
+        (f"key {name}.{key}" for name, table in tables().items() for key in table.model_fields),
         (f"choice {name}" for name in [*ESTIMATORS, *FAMILIES]),
-        (f"name {name}" for name in mlmf_hpc.__all__),
+        (f"name {name}" for name in ["__version__", *public_objects()]),
         (
             f"argument {function.__qualname__}.{name}"
             for function in functions
             for name in inspect.signature(function).parameters
-            if name not in ("self", "progress")
+            if name != "self"
         ),
     )

@@ -10,7 +10,7 @@ class TableRuns:
         self.rows_read += stop - start
         return self._values[column][start:stop]
 
-    left_out = 0.0
+    left_out, restrains_weights = 0.0, True
 
     def weights(self, column, start, stop):
         return None

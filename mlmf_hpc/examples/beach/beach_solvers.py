@@ -22,9 +22,9 @@ GRAVITY = 9.81
 LENGTH = 1240.0
 WIDTH = 60.0
 MANNING = 0.02
-DRY = 1e-6
+DRY = 1e-6  # m; shallower cells count as dry. A judgement: far below any depth of interest
 RAMP = 3600.0  # the tide rises for this long, stands for as long, and falls for as long
-ONE = cast(int, np.uint64(1))  # numba makes a signed index of an unsigned one plus a plain 1
+ONE = cast(int, np.uint64(1))  # in numba, adding a plain 1 would make an unsigned index signed
 
 compiled = partial(njit, cache=True, nogil=True, error_model="numpy", fastmath=True)
 

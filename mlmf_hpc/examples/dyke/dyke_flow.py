@@ -85,12 +85,12 @@ def crest_flow(dyke: Dyke, excess: Values, wavelength: Values) -> tuple[Values, 
 
 
 def terminal_velocity(dyke: Dyke, discharge: Values) -> Array:
-    """At which friction on the landward slope balances gravity."""
+    """The velocity at which friction on the landward slope balances gravity."""
     return np.cbrt(2 * GRAVITY * np.sin(np.radians(dyke.landward_slope)) / dyke.friction * discharge)
 
 
 def landward_velocity(dyke: Dyke, height: Values, wavelength: Values, water_level: Values) -> Array:
-    """For still water between the toe and the crest. It is 0 if the waves do not overtop."""
+    """The flow velocity, for still water between the toe and the crest. It is 0 if the waves do not overtop."""
     at_toe = height_at_toe(dyke, height, wavelength, dyke.toe_depth + water_level)
     excess = np.maximum(water_level + run_up(dyke, at_toe, wavelength) - dyke.crest_height, 0)
     thickness, velocity = crest_flow(dyke, excess, wavelength)

@@ -16,7 +16,8 @@ Array = NDArray[np.float64]
 # The table leaves out 2e-9 of the storms below it, and 4e-11 above.
 STEP = 1 / 32
 VARIATES = np.arange(-3, 24 + STEP, STEP)
-# The boundary is dear and smooth, so it is found at every so many wave heights, and interpolated.
+# The boundary is expensive and smooth, so it is computed at every STRIDE-th wave height and interpolated.
+# STEP and STRIDE are judgements between accuracy and speed.
 STRIDE = 8
 # A fitted margin can reach below zero, and a fitted steepness can fall to it.
 LOWEST_WAVE, LOWEST_STEEPNESS = 0.001, 0.002
@@ -73,7 +74,7 @@ class Storms:
         levels = make_interp_spline(knots, boundary(knots, self.wavelength(knots)), k=1, axis=1)(self._heights)
         variates = np.interp(levels, self._levels, VARIATES, left=-np.inf, right=np.inf)
         # With x = -ln u, y = -ln v and g = ln[1 + (x/y)^θ]/θ, ln ∂C/∂v = -y (e^g - 1) - (θ - 1) g.
-        # In this form small chances keep their digits.
+        # In this form small chances stay accurate.
         theta = theta[:, None]
         g = np.minimum(np.logaddexp(0, theta * (VARIATES - variates)) / theta, 100)
         above = -np.expm1(-np.exp(-VARIATES) * np.expm1(g) - (theta - 1) * g)

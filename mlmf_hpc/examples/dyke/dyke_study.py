@@ -31,7 +31,7 @@ REFERENCE = {
 
 
 def sampled_periods() -> Array:
-    """Of the campaign, which is run unless it has been."""
+    """The campaign's return periods. It is run first if need be."""
     campaign = mlmf_hpc.Campaign.load(HERE / "campaign.toml")
     directory = HERE / f"{campaign.name}.mlmf"
     mlmf_hpc.run(campaign, directory)

@@ -22,7 +22,7 @@ STEEPNESS = 0.04  # offshore wave height over wavelength, unless joint.toml has 
 LONGEST = 1e6  # years
 
 STORMS = Storms(Path(__file__).with_name("joint.toml"), HEIGHT, WATER_LEVEL, STEEPNESS)
-# So many samples at a time keep the arrays in the processor's cache.
+# Samples computed together. A judgement: few enough to keep the arrays in the processor's cache.
 CHUNK = 64
 
 

@@ -31,7 +31,7 @@ def excitation(rng: np.random.Generator, steps: int) -> Array:
 
 @njit("f8(f8, f8)", cache=True)
 def restoring(angle: float, softening: float) -> float:
-    """It rises to the knuckle and then falls, to vanish at KNUCKLE (1 + 1 / softening)."""
+    """The restoring force. It rises to the knuckle and then falls, to vanish at KNUCKLE (1 + 1 / softening)."""
     size = min(abs(angle), KNUCKLE) - softening * max(abs(angle) - KNUCKLE, 0.0)
     return NATURAL_FREQUENCY**2 * (size if angle >= 0 else -size)
 
@@ -68,10 +68,10 @@ def largest_roll(rng: np.random.Generator, steps: int, softening: float, sea: fl
 
 
 def high(inputs: Mapping[str, float], level: int, rng: np.random.Generator) -> float:
-    """It capsizes at 60 degrees."""
+    """The high-fidelity model. The ship capsizes at 60 degrees."""
     return largest_roll(rng, 8192, softening=1.0, sea=SEA)
 
 
 def low(inputs: Mapping[str, float], level: int, rng: np.random.Generator) -> float:
-    """A stiffer ship under a weaker force, with longer steps."""
+    """The low-fidelity model: a stiffer ship under a weaker force, with longer steps."""
     return largest_roll(rng, 2048, softening=0.3, sea=0.95 * SEA)

@@ -16,7 +16,7 @@ Array = NDArray[np.float64]
 GRAVITY = 9.81
 LENGTH = 5000.0
 INLET_SPEED = 1.0
-DRY = 1e-8
+DRY = 1e-8  # m; shallower cells count as dry. A judgement: far below any depth of interest
 BLOCK = 128  # samples solved together: enough to fill the vector units, few enough to stay in cache
 
 # Python's check for division by zero would keep the loops from using vector instructions.

@@ -1,4 +1,8 @@
-"""Reading outputs from the files that a program wrote. To add a format, write a `File` and list it here."""
+"""Reading outputs from the files that a program wrote.
+
+To add a format, write a module that sets `OPEN` to its `File` subclass. List it in `FORMATS` and `_SUFFIXES` here,
+and in `Reader.format` in config/readers.py.
+"""
 
 import functools
 import importlib
@@ -7,19 +11,24 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
+
+from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.readers import Reader
 from mlmf_hpc.errors import some
+from mlmf_hpc.fields.grid import Field
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.readers.fields import File
+from mlmf_hpc.models.readers import arrays
 from mlmf_hpc.models.readers.selection import select
+from mlmf_hpc.models.readers.variables import File
 
-FORMATS = {"json": "json_file", "table": "table", "netcdf": "netcdf"}
-_SUFFIXES = {"json": "json"} | dict.fromkeys(
+FORMATS = {"json": "json_file", "table": "table", "netcdf": "netcdf", "geotiff": "geotiff"}
+_SUFFIXES = {"json": "json", "tif": "geotiff", "tiff": "geotiff"} | dict.fromkeys(
     ("nc", "nc3", "nc4", "cdf", "netcdf", "h5", "hdf5", "hdf", "he5"), "netcdf"
 )
 
 
-def _format(reader: Reader) -> str:
+def format_of(reader: Reader) -> str:
     return reader.format or _SUFFIXES.get(str(reader.file).rpartition(".")[2].lower(), "table")
 
 
@@ -29,8 +38,8 @@ def _opener(kind: str) -> type[File]:
 
 
 def warm_up(readers: Iterable[Reader]) -> None:
-    """Import the formats now, so that no run is charged for it."""
-    for kind in set(map(_format, readers)):
+    """Import the format modules now, so that the import time is not counted in a run's cost."""
+    for kind in set(map(format_of, readers)):
         _opener(kind)
 
 
@@ -56,12 +65,25 @@ class Folder(ExitStack):
             self.callback(file.close)
         return self._files[name, kind]
 
-    def read(self, reader: Reader, output: str) -> float:
-        file = self.open(str(reader.file), _format(reader))
-        return in_range(select(file, reader, output), reader, output)
+    def read(self, reader: Reader, output: str, ranks: Array | None = None) -> float:
+        file = self.open(str(reader.file), format_of(reader))
+        return in_range(select(file, reader, output, ranks), reader, output)
+
+    def read_field(self, reader: Reader, output: str, ranks: Array | None = None) -> Field:
+        field = arrays.select(self.open(str(reader.file), format_of(reader)), reader, output, ranks)
+        return field_in_range(field, reader, output)
+
+
+def field_in_range(field: Field, reader: Reader, output: str) -> Field:
+    if reader.range:
+        values = np.fmax(field.values - field.grid.bed, 0) if field.grid.holds_levels else field.values
+        for value in np.nanmin(values), np.nanmax(values):
+            in_range(float(value), reader, output)
+    return field
 
 
 def in_range(value: float, reader: Reader, output: str) -> float:
+    """Return the value, or raise RunFailure if it is outside the reader's `range`."""
     if reader.range and not reader.range[0] <= value <= reader.range[1]:
         raise RunFailure(f"{output} is {value:.6g}, outside its range of {reader.range[0]:g} to {reader.range[1]:g}")
     return value

@@ -7,7 +7,7 @@ import numpy as np
 
 from mlmf_hpc import text
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.readers.fields import ROWS, Field, File, read_text
+from mlmf_hpc.models.readers.variables import ROWS, File, FileVariable, read_text
 
 
 class JsonFile(File):
@@ -18,7 +18,7 @@ class JsonFile(File):
         except (ValueError, RecursionError) as error:
             raise RunFailure(f"{path.name} is not valid JSON: {error}") from None
 
-    def field(self, variable: str | int) -> Field:
+    def variable(self, variable: str | int) -> FileVariable:
         found = self._data
         for key in [variable] if isinstance(found, dict) and variable in found else str(variable).split("."):
             if not isinstance(found, dict) or key not in found:
@@ -26,7 +26,11 @@ class JsonFile(File):
             found = found[key]
         if not all(isinstance(item, int | float) for item in (found if isinstance(found, list) else [found])):
             raise RunFailure(f"{variable} in {self.name} is {json.dumps(found)[:60]}, and not a number")
-        return Field((ROWS,), np.array(found, dtype=float)) if isinstance(found, list) else Field((), float(found))
+        return (
+            FileVariable((ROWS,), np.array(found, dtype=float))
+            if isinstance(found, list)
+            else FileVariable((), float(found))
+        )
 
 
 OPEN = JsonFile

@@ -1,6 +1,7 @@
 """netCDF3 by SciPy, and netCDF4 or plain HDF5 by h5py. Opening them with xarray takes longer than a coarse run."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -8,8 +9,12 @@ import h5py
 import numpy as np
 from scipy.io import netcdf_file
 
+from mlmf_hpc.fields.grid import Grid
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.readers.fields import Field, File
+from mlmf_hpc.models.readers.mesh import FACES, Mesh
+from mlmf_hpc.models.readers.variables import File, FileVariable
+
+_EPSG_CODES = range(1024, 32767)
 
 
 class NetCdf(File):
@@ -20,22 +25,50 @@ class NetCdf(File):
         if start == b"CDF\x05":
             raise RunFailure(f"{path.name} is in the format CDF-5, which is not read; write netCDF3 or netCDF4")
         self._classic = start.startswith(b"CDF")
-        self._fields: dict[str, Field] = {}
+        self._read: dict[str, FileVariable] = {}
         try:
             self._file: Any = netcdf_file(path, mmap=False) if self._classic else h5py.File(path, locking=False)
         except Exception as error:
             raise RunFailure(f"{self.name} cannot be read as netCDF or HDF5: {str(error)[:200]}") from None
         self._variables = self._file.variables if self._classic else self._file
 
-    def __contains__(self, variable: str) -> bool:
-        return variable in self._variables and not isinstance(self._variables[variable], h5py.Group)
+    def __contains__(self, variable: object) -> bool:
+        if not isinstance(variable, str) or variable not in self._variables:
+            return False
+        found = self._variables[variable]
+        # netCDF4 stores a dimension that has no coordinate as a dataset of zeros.
+        return not isinstance(found, h5py.Group) and "but not a netCDF variable" not in self._text(variable, "NAME")
+
+    def _text(self, variable: str, attribute: str) -> str:
+        value = self.attributes(variable).get(attribute, "")
+        value = "" if isinstance(value, h5py.Empty) else value
+        return value.decode(errors="replace").strip("\0 ") if isinstance(value, bytes) else str(value)
+
+    def units(self, variable: str | int) -> str | None:
+        return self._text(str(variable), "units") or None
+
+    @cached_property
+    def crs(self) -> str | None:
+        """From the variable that CF, GDAL or SFINCS keeps it in."""
+        for name in [name for name in self._variables if name in self and np.prod(self._variables[name].shape) == 1]:
+            for attribute in "crs_wkt", "spatial_ref", "epsg_code":
+                if (text := self._text(name, attribute)) not in ("", "-", "nil", "0", "EPSG:0"):
+                    return f"EPSG:{text}" if text.isdigit() else text
+        code = np.ravel(self.variable("crs").values[...])[0] if "crs" in self else None
+        return f"EPSG:{code}" if isinstance(code, np.integer) and code in _EPSG_CODES else None
+
+    def own_grid(self, dims: Sequence[str]) -> Grid | None:
+        if FACES not in self or list(dims) != [self.mesh.dimension]:
+            return None
+        corners = self.mesh.corners
+        return Grid((len(corners),), points=corners.mean(axis=1), corners=corners, crs=self.crs)
 
     def attributes(self, variable: str) -> Mapping[str, Any]:
         return self._variables[variable]._attributes if self._classic else self._variables[variable].attrs
 
-    def field(self, variable: str | int) -> Field:
+    def variable(self, variable: str | int) -> FileVariable:
         name = str(variable)
-        if name not in self._fields:
+        if name not in self._read:
             if name not in self:
                 raise self.lacks(f"variable {name}", self._variables)
             found, given = self._variables[name], self.attributes(name)
@@ -45,17 +78,24 @@ class NetCdf(File):
             packing = (
                 float(np.ravel(given.get(key, unit))[0]) for key, unit in (("scale_factor", 1), ("add_offset", 0))
             )
-            self._fields[name] = Field(
+            self._read[name] = FileVariable(
                 found.dimensions if self._classic else _dimensions(found), values, fills, *packing
             )
-        return self._fields[name]
+        return self._read[name]
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        faces, first = self.variable(FACES), int(np.ravel(self.attributes(FACES).get("start_index", 0))[0])
+        nodes = np.asarray(faces.values[...], dtype=int) - first
+        points = np.column_stack([self.variable(f"mesh2d_node_{axis}").values[...] for axis in "xy"]).astype(float)
+        return Mesh(faces.dims[0], points[np.where(nodes < 0, nodes[:, :1], nodes)])
 
     def close(self) -> None:
         self._file.close()
 
 
 def _dimensions(dataset: h5py.Dataset) -> tuple[str, ...]:
-    """Those that plain HDF5 leaves unnamed are named for their size, as size_40, so that variables share them."""
+    """The dimension names. Unnamed ones are named for their size, such as size_40, so that variables share them."""
     if dataset.ndim == 1 and dataset.is_scale:
         return (dataset.name.rpartition("/")[2],)
     return tuple(

@@ -10,48 +10,53 @@ from mlmf_hpc.config.readers import Reader
 from mlmf_hpc.errors import some
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers import positions
-from mlmf_hpc.models.readers.fields import ROWS, Field, File
+from mlmf_hpc.models.readers.variables import ROWS, File, FileVariable
 
-# netCDF leaves 9.97e36 in values that were never written.
+# netCDF leaves its default fill value in floats that were never written. NEVER_WRITTEN is a round bound just below it.
+_UNWRITTEN_FLOAT = 9.969209968386869e36
 NEVER_WRITTEN = 9e36
 _UNWRITTEN_INTEGERS = {"i2": -32767, "i4": -2147483647}
+# A place matches a station within this relative distance. A judgement: about 8 times single precision's 1.2e-7.
+_SAME_PLACE = 1e-6
 
 
-def values_of(field: Field, index: Mapping[str, int], what: str) -> Array:
-    """The part of the field at these indices, with NaN in its dry cells."""
-    raw = np.asarray(field.values[tuple(index.get(dim, slice(None)) for dim in field.dims)], dtype=float)
-    dry = np.isin(raw, field.fills) | (np.isnan(raw) & bool(np.isnan(field.fills).any()))
-    unwritten = np.abs(raw) == np.float32(9.969209968386869e36)
-    if not field.fills:
-        unwritten |= raw == _UNWRITTEN_INTEGERS.get(field.values.dtype.str[1:], np.nan)
+def values_of(data: FileVariable, index: Mapping[str, int], what: str) -> Array:
+    """The part of the variable at these indices, with NaN in its dry cells."""
+    raw = np.asarray(data.values[tuple(index.get(dim, slice(None)) for dim in data.dims)], dtype=float)
+    dry = np.isin(raw, data.fills) | (np.isnan(raw) & bool(np.isnan(data.fills).any()))
+    unwritten = np.abs(raw) == np.float32(_UNWRITTEN_FLOAT)
+    if not data.fills:
+        unwritten |= raw == _UNWRITTEN_INTEGERS.get(data.values.dtype.str[1:], np.nan)
     if (unwritten & ~dry).any():
         raise RunFailure(f"part of {what} was never written")
     if (bad := ~dry & ~(np.abs(raw) < NEVER_WRITTEN)).any():
         raise RunFailure(f"{what} is {raw[bad].flat[0]}")
-    return np.where(dry, np.nan, raw * field.scale + field.offset)
+    return np.where(dry, np.nan, raw * data.scale + data.offset)
 
 
 def locate(file: File, reader: Reader, output: str) -> dict[str, float]:
     """The fractional index of the reader's place, along each dimension of the grid."""
     if not reader.at or not reader.coordinates:
         return {}
-    fields = [file.field(name) for name in reader.coordinates]
-    axes = [values_of(field, {}, f"a coordinate in {file.name}") for field in fields]
-    dims, found = fields[0].dims, list[float | None]()
-    if len(axes) == 2 and axes[0].ndim == axes[1].ndim == 1 and dims != fields[1].dims:
-        dims += fields[1].dims
+    stored = [file.variable(name) for name in reader.coordinates]
+    axes = [values_of(data, {}, f"a coordinate in {file.name}") for data in stored]
+    dims, found = stored[0].dims, list[float | None]()
+    if len(axes) == 2 and axes[0].ndim == axes[1].ndim == 1 and dims != stored[1].dims:
+        dims += stored[1].dims
         found += [positions.along(axis[:, None], [at]) for axis, at in zip(axes, reader.at, strict=True)]
-    elif len(axes) == 2 and axes[0].ndim == 2 and dims == fields[1].dims:
+    elif len(axes) == 2 and axes[0].ndim == 2 and dims == stored[1].dims:
         found += positions.within(np.stack(axes, axis=-1), reader.at) or [None]
-    elif len(axes) == 2 and axes[0].ndim == 1:  # Stations, between which nothing is known.
+    elif len(axes) == 2 and axes[0].ndim == 1:  # Separate stations, which cannot be interpolated.
         distance = np.hypot(axes[0] - reader.at[0], axes[1] - reader.at[1])
-        found.append(float(distance.argmin()) if distance.min() <= 1e-6 * max(np.abs(axes).max(), 1) else None)
+        found.append(float(distance.argmin()) if distance.min() <= _SAME_PLACE * max(np.abs(axes).max(), 1) else None)
     elif len(axes) == 1 and axes[0].size == max(axes[0].shape, default=0):
         steps = np.diff(axes[0].ravel())
         if not ((steps > 0).all() or (steps < 0).all()):
             raise RunFailure(f"{reader.coordinates[0]} in {file.name} must rise or fall from each point to the next")
         position = positions.along(axes[0].reshape(-1, 1), reader.at)
-        if axes[0].size == 1 and not math.isclose(axes[0].item(), reader.at[0], rel_tol=1e-6, abs_tol=1e-6):
+        if axes[0].size == 1 and not math.isclose(
+            axes[0].item(), reader.at[0], rel_tol=_SAME_PLACE, abs_tol=_SAME_PLACE
+        ):
             position = None
         found += [position if size == axes[0].size else 0.0 for size in axes[0].shape]
     else:
@@ -62,20 +67,21 @@ def locate(file: File, reader: Reader, output: str) -> dict[str, float]:
     return {dim: float(position or 0) for dim, position in zip(dims, found, strict=True)}
 
 
-def select(file: File, reader: Reader, output: str) -> float:
+def select(file: File, reader: Reader, output: str, ranks: Array | None = None) -> float:
+    """Read the one number that `reader` describes from the file."""
     variable = output if reader.variable is None else reader.variable
-    field, what = file.field(variable), f"{variable} in {file.name}"
-    if isinstance(field.values, float) and math.isfinite(field.values) and not reader.at:
-        return field.values
+    data, what = file.variable(variable), f"{variable} in {file.name}"
+    if isinstance(data.values, float) and math.isfinite(data.values) and not reader.at:
+        return data.values
     return reduce(
-        file, field._replace(values=np.array(field.values)) if not field.dims else field, what, reader, output
+        file, data._replace(values=np.array(data.values)) if not data.dims else data, what, reader, output, ranks
     )
 
 
-def _check_axes(file: File, field: Field, what: str, reader: Reader) -> None:
-    """Unnamed dimensions are matched to coordinates by their sizes, so equal ones could be swapped."""
-    along = {dim for name in reader.coordinates or () for dim in file.field(name).dims}
-    for dim, size in zip(field.dims, field.values.shape, strict=True):
+def _check_axes(file: File, data: FileVariable, what: str, reader: Reader) -> None:
+    """Refuse unnamed dimensions of equal size: they are matched to coordinates by size, so they could be swapped."""
+    along = {dim for name in reader.coordinates or () for dim in file.variable(name).dims}
+    for dim, size in zip(data.dims, data.values.shape, strict=True):
         if size > 1 and dim not in along and dim != dim.rstrip("_") and dim.rstrip("_") in along:
             raise RunFailure(
                 f"{what} has several unnamed dimensions of {size}, so its coordinates could belong to any; "
@@ -83,9 +89,20 @@ def _check_axes(file: File, field: Field, what: str, reader: Reader) -> None:
             )
 
 
-def reduce(file: File, field: Field, what: str, reader: Reader, output: str) -> float:
-    sizes, fixed = dict(zip(field.dims, field.values.shape, strict=True)), reader.index or {}
-    _check_axes(file, field, what, reader)
+def reduce(file: File, data: FileVariable, what: str, reader: Reader, output: str, ranks: Array | None = None) -> float:
+    how = reader.over_time or "last"
+    return _over_time(series(file, data, what, reader, output, ranks, how == "last"), how, reader, f"{output} ({what})")
+
+
+def series(
+    file: File, data: FileVariable, what: str, reader: Reader, output: str, ranks: Array | None, last: bool = False
+) -> Array:
+    """The values at the reader's place at each time, or only at the `last`, with NaN where dry.
+
+    Of the cells around the place, only those with the highest of `ranks` count, and none whose rank is 0.
+    """
+    sizes, fixed = dict(zip(data.dims, data.values.shape, strict=True)), reader.index or {}
+    _check_axes(file, data, what, reader)
     place = locate(file, reader, output)
     for dim in (*fixed, *place):
         if not -sizes.get(dim, 0) <= fixed.get(dim, 0) < sizes.get(dim, 0):
@@ -97,25 +114,35 @@ def reduce(file: File, field: Field, what: str, reader: Reader, output: str) -> 
         raise RunFailure(f"{what} varies along {some(free)}; say where {output} is, with at and coordinates or index")
     if 0 in sizes.values():
         raise RunFailure(f"{what} has no values")
-    over_time = reader.over_time or "last"
-    when = dict.fromkeys(free, -1) if over_time == "last" else {}
-    series, weights = [], []
-    for corner, weight in positions.corners(list(place.values())):
+    when = dict.fromkeys(free, -1) if last else {}
+    around, weights = [], []
+    corners = positions.corners(list(place.values()))
+    if ranks is not None and ranks.shape == tuple(sizes[dim] for dim in place):
+        best = max(1, *(ranks[corner] for corner, _ in corners))
+        corners = [(corner, weight) for corner, weight in corners if ranks[corner] == best]
+        if not corners:
+            raise RunFailure(
+                f"{output} at {list(reader.at or ())} is in no active cell of {file.name}; check its place"
+            )
+    for corner, weight in corners:
         index = {**fixed, **when, **dict(zip(place, corner, strict=True))}
-        values = values_of(field, index, what).ravel()
+        values = values_of(data, index, what).ravel()
         if isinstance(reader.dry, str):
             # A bed that moves has its own time, which need not be this variable's.
-            bed = values_of(file.field(reader.dry), index, f"{reader.dry} in {file.name}").ravel()
+            bed = values_of(file.variable(reader.dry), index, f"{reader.dry} in {file.name}").ravel()
             values = np.where(np.isnan(values), bed if bed.size == values.size else bed[-1], values)
-        series.append(values)
+        around.append(values)
         weights.append(weight)
-    return _over_time(_between_wet(np.array(series), np.array(weights)), over_time, reader, f"{output} ({what})")
+    return _between_wet(np.array(around), np.array(weights))
 
 
-def _between_wet(series: Array, weights: Array) -> Array:
-    """A place is wet if most of its weight is. Its dry neighbours then say nothing of its level."""
-    wet = weights @ ~np.isnan(series)
-    return np.where(wet >= weights.sum() / 2, weights @ np.nan_to_num(series) / np.maximum(wet, 0.25), np.nan)
+def _between_wet(around: Array, weights: Array) -> Array:
+    """Interpolate between the wet cells only. The result is NaN (dry) if they carry under half of the weight."""
+    wet = weights @ ~np.isnan(around)
+    # The floor of a quarter only avoids dividing by zero where the result is NaN anyway.
+    return np.where(
+        wet >= weights.sum() / 2, weights @ np.nan_to_num(around) / np.maximum(wet, weights.sum() / 4), np.nan
+    )
 
 
 def _over_time(values: Array, how: str, reader: Reader, what: str) -> float:
@@ -124,6 +151,8 @@ def _over_time(values: Array, how: str, reader: Reader, what: str) -> float:
         return float(values[~dry].max())
     if dry.any():
         if not isinstance(reader.dry, float):
-            raise RunFailure(f"{what} is the fill value. If the place is just dry, say what it should give with dry")
+            raise RunFailure(
+                f"{what} is the fill value. If the place is just dry, say what it should give with dry = VALUE"
+            )
         values = np.where(dry, reader.dry, values)
     return float({"last": values[-1], "max": values.max(), "min": values.min(), "mean": values.mean()}[how])

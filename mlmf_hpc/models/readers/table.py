@@ -1,4 +1,4 @@
-"""Tables of numbers as programs print them: columns parted by spaces, tabs, commas or semicolons."""
+"""Tables of numbers as programs print them: columns separated by spaces, tabs, commas or semicolons."""
 
 import csv
 import re
@@ -8,7 +8,7 @@ import numpy as np
 
 from mlmf_hpc import text
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.readers.fields import ROWS, Field, File, read_text
+from mlmf_hpc.models.readers.variables import ROWS, File, FileVariable, read_text
 
 # Fortran writes 1.0D-3, and drops the letter when the exponent has three digits.
 _FORTRAN = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[dDqQ]([-+]?\d+)|([-+]\d{3}))")
@@ -16,10 +16,11 @@ _COMMENTS = "#%!"
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _DATE_OR_TIME = re.compile(r"\d+[-/:]\d\d?([-/:]\d[-+\d:.TZ ]*)?")
 
-Row = tuple[int, list[str]]  # with its line
+Row = tuple[int, list[str]]  # the line number and the cells
 
 
 def number(cell: str) -> float | None:
+    """The cell as a number, allowing Fortran's notation, or None if it is not one."""
     try:
         return None if "_" in cell else float(cell)
     except ValueError:
@@ -28,7 +29,7 @@ def number(cell: str) -> float | None:
 
 
 def _separator(line: str) -> str | None:
-    """None is any white space."""
+    """The column separator of this line. None means any white space."""
     if ";" in line:
         return ";"
     words = line.split()
@@ -49,12 +50,13 @@ def _is_number(cell: str) -> bool:
 
 
 def _is_row(cells: list[str]) -> bool:
+    """Whether a line is data: it has a number, and at least half of its cells are numbers, dates or times."""
     values = sum(_is_number(cell) or bool(_DATE_OR_TIME.fullmatch(cell)) for cell in cells)
     return 2 * values >= len(cells) and any(map(_is_number, cells))
 
 
 def _is_heading(rows: list[Row], above: list[str]) -> bool:
-    """Whether the first row only looks like one: names such as `time,1000,2500`, or a Tekal block's size."""
+    """Whether the first numeric row is really a heading, such as `time,1000,2500` or the size of a Tekal block."""
     first, last = rows[0][1], rows[-1][1]
     if len(above) == 1 < len(rows) and first[:2] == [str(len(rows) - 1), str(len(last))]:
         return True
@@ -63,7 +65,7 @@ def _is_heading(rows: list[Row], above: list[str]) -> bool:
 
 
 class Table(File):
-    """The rows are the lines from the first that is mostly numbers. The line before them may name the columns."""
+    """A text table. Its data start at the first line that is mostly numbers; a line above may name the columns."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
@@ -98,7 +100,7 @@ class Table(File):
                     + ("was the file cut short?" if _is_row(cells) else "only comments may follow the rows")
                 )
 
-    def field(self, variable: str | int) -> Field:
+    def variable(self, variable: str | int) -> FileVariable:
         if isinstance(variable, int) and variable <= self._width:
             column = variable - 1
         elif header := next((names for names in self._headers if str(variable) in names), None):
@@ -111,7 +113,7 @@ class Table(File):
         if None in values:
             position, cells = self._rows[values.index(None)]
             raise RunFailure(f"{self.name}, line {position}: {cells[column]!r} is not a number")
-        return Field((ROWS,), np.array(values))
+        return FileVariable((ROWS,), np.array(values))
 
 
 OPEN = Table

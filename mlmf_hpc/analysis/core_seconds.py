@@ -1,0 +1,21 @@
+"""The core-time that a campaign has used."""
+
+from dataclasses import dataclass
+
+from mlmf_hpc.store.ledger import Ledger
+from mlmf_hpc.store.runs import Store
+
+
+@dataclass(frozen=True)
+class CoreSeconds:
+    models: float  # wall time in the models, times their cores
+    allocated: float  # what the workers or jobs held, idle or not
+    lost: float  # in runs that were cut short when their workers ended
+
+    @classmethod
+    def of(cls, ledger: Ledger, store: Store) -> "CoreSeconds":
+        unstored = sum(entry["core_seconds"] for entry in ledger.all("failure") if not entry["skipped"])
+        models = store.core_seconds() + unstored + sum(entry["core_seconds"] for entry in ledger.all("retry"))
+        by_driver = {entry["driver"]: entry["allocated"] for entry in ledger.all("usage")}
+        # A killed driver did not record its last moments, but they held at least the runs it stored.
+        return cls(models, max(sum(by_driver.values()), models), sum(e["core_seconds"] for e in ledger.all("loss")))

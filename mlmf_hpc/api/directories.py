@@ -1,0 +1,451 @@
+"""All that can be done with a campaign directory."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mlmf_hpc.analysis.reweighting import Scenario
+from mlmf_hpc.analysis.stored_campaign import StoredCampaign
+from mlmf_hpc.api.answers import Answer
+from mlmf_hpc.api.common import IN_TERMINAL, Numbers, PathName, public, save_plots, writing
+from mlmf_hpc.api.results import Result, request_of, stored_result
+from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.config.site import SiteName
+from mlmf_hpc.store.directory import Directory, write_whole
+from mlmf_hpc.store.manifest import Manifest
+
+log = logging.getLogger("mlmf_hpc")
+
+
+@public
+def open(directory: PathName, campaign: Campaign | None = None) -> "CampaignDirectory":
+    """Open a campaign directory.
+
+    Parameters
+    ----------
+    directory : str or Path
+        One that `run`, `plan` or `submit` made.
+    campaign : Campaign, optional
+        If the directory is not there yet, make it for this campaign. Nothing is run.
+
+    Returns
+    -------
+    CampaignDirectory
+
+    Examples
+    --------
+    >>> mlmf.open("study.mlmf")
+    CampaignDirectory('study.mlmf')
+    """
+    if campaign is not None:
+        from mlmf_hpc.control.session import recorded
+
+        recorded(campaign, directory)
+    Manifest.read(Directory(Path(directory)))
+    return CampaignDirectory(Path(directory))
+
+
+class CampaignDirectory:
+    """A campaign and its runs, as `open` gives them. Every call reads the directory afresh.
+
+    `status`, `result`, `report`, `maps` and `export` run no model, and are safe while the campaign runs.
+
+    Attributes
+    ----------
+    path : Path
+        The directory.
+
+    Examples
+    --------
+    >>> study = mlmf.open("study.mlmf")
+    >>> study.result().status
+    'converged'
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def __repr__(self) -> str:
+        return f"CampaignDirectory({str(self.path)!r})"
+
+    def _as_left(self, site: SiteName | None, epsilon: Any, max_core_hours: float | None) -> tuple[Campaign, SiteName]:
+        from mlmf_hpc.control.admission import as_left
+
+        campaign, last_site = as_left(self.path, from_python=not IN_TERMINAL.get())
+        return campaign.with_target(epsilon=epsilon, max_core_hours=max_core_hours), site or last_site
+
+    @public
+    def result(
+        self,
+        *,
+        quantiles: Numbers = (),
+        exceed: Numbers = (),
+        return_periods: Numbers = (),
+        inputs: Scenario | None = None,
+    ) -> Result:
+        """Compute the result of the stored runs.
+
+        Parameters
+        ----------
+        quantiles, exceed, return_periods, inputs
+            As for `load_result`.
+
+        Returns
+        -------
+        Result
+
+        Examples
+        --------
+        >>> len(study.result(quantiles=[0.5, 0.9])["runup"].quantiles)
+        2
+        """
+        return stored_result(self.path, quantiles, exceed, return_periods, inputs)
+
+    @public
+    def status(self) -> Answer:
+        """Say where the campaign and its jobs stand.
+
+        Returns
+        -------
+        Answer
+            With `status`, `rounds`, `variance_over_target`, `runs`, `core_seconds` and `jobs`.
+
+        Examples
+        --------
+        >>> study.status().variance_over_target <= 1
+        True
+        """
+        from mlmf_hpc.control.status import load_status
+        from mlmf_hpc.report import tables
+
+        return Answer(load_status(self.path), tables.of_status)
+
+    @public
+    def resume(
+        self,
+        *,
+        epsilon: float | None = None,
+        max_core_hours: float | None = None,
+        site: SiteName | None = None,
+        **options: Any,
+    ) -> Result:
+        """Go on to the target, or to a new one.
+
+        Functions from a notebook are loaded as they were last run, from the directory's pickle. So resume only a
+        directory that you trust, and call `run` after changing a function.
+
+        Parameters
+        ----------
+        epsilon, max_core_hours : float, optional
+            Replace those of the target.
+        site : str, Path or dict, optional
+            By default the last one.
+        **options
+            Those of `run`, such as `workers` and `progress`.
+
+        Returns
+        -------
+        Result
+
+        Examples
+        --------
+        >>> study.resume(epsilon=0.05)["runup"].standard_error < 0.05
+        True
+        """
+        from mlmf_hpc.api.campaigns import run
+
+        campaign, site = self._as_left(site, epsilon, max_core_hours)
+        return run(campaign, self.path, site=site, **options)
+
+    @public
+    def plan(self, *, epsilon: float | None = None, site: SiteName | None = None, **options: Any) -> Answer:
+        """Forecast what each estimator would cost. Any part of the pilot that is missing is run.
+
+        Parameters
+        ----------
+        epsilon : float, optional
+            Forecast for this one. The campaign keeps its own target.
+        site : str, Path or dict, optional
+            By default the last one.
+        **options
+            Those of the function `plan`.
+
+        Returns
+        -------
+        Answer
+
+        Examples
+        --------
+        >>> study.plan().forecasts[0].core_hours > 0
+        True
+        """
+        from mlmf_hpc.api.campaigns import plan
+        from mlmf_hpc.control.session import restore
+
+        campaign, site = self._as_left(site, None, None)
+        try:
+            return plan(campaign.with_target(epsilon=epsilon), self.path, site=site, **options)
+        finally:
+            if epsilon is not None:
+                restore(campaign, self.path)
+
+    @public
+    def submit(
+        self,
+        site: SiteName | None = None,
+        *,
+        epsilon: float | None = None,
+        max_core_hours: float | None = None,
+        **options: Any,
+    ) -> Answer:
+        """Hand the rest of the campaign to a cluster.
+
+        Parameters
+        ----------
+        site : str, Path or dict, optional
+            One with Slurm or PBS. By default the last one.
+        epsilon, max_core_hours : float, optional
+            Replace those of the target.
+        **options
+            Those of the function `submit`, such as `nodes`.
+
+        Returns
+        -------
+        Answer
+
+        Examples
+        --------
+        >>> mlmf.open("new.mlmf", campaign).submit("slurm", dry_run=True).script
+        'new.mlmf/jobs/driver.sh'
+        """
+        from mlmf_hpc.api.campaigns import submit
+
+        campaign, site = self._as_left(site, epsilon, max_core_hours)
+        return submit(campaign, self.path, site=site, **options)
+
+    @public
+    def cancel(self) -> list[str]:
+        """Stop the driver and every job. Stored runs are kept.
+
+        Returns
+        -------
+        list of str
+            What was done.
+
+        Examples
+        --------
+        >>> study.cancel()
+        ['Nothing was running.']
+        """
+        from mlmf_hpc.control import submission
+
+        return submission.cancel(self.path)
+
+    @public
+    def report(
+        self,
+        path: PathName | None = None,
+        *,
+        quantiles: Numbers = (),
+        exceed: Numbers = (),
+        return_periods: Numbers = (),
+        inputs: Scenario | None = None,
+        plots: PathName | None = None,
+        plot_format: str = "pdf",
+    ) -> Path:
+        """Write the report, as one HTML file that needs no other.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            By default report.html, in the directory.
+        quantiles, exceed, return_periods, inputs
+            As for `load_result`.
+        plots : str or Path, optional
+            A folder in which to save each plot too.
+        plot_format : str
+            "pdf", "svg" or "png".
+
+        Returns
+        -------
+        Path
+
+        Examples
+        --------
+        >>> study.report().as_posix()
+        'study.mlmf/report.html'
+        """
+        from mlmf_hpc.report import page
+
+        request, opened = request_of(quantiles, exceed, return_periods), StoredCampaign.open(self.path, inputs)
+        made, place = opened.reading(lambda opened: page.report(opened, request)), opened.directory
+        scenario = (
+            "" if inputs is None else f"-{Path(inputs).stem}" if isinstance(inputs, str | Path) else "-reweighted"
+        )
+        written = Path(path or place.report.with_stem(place.report.stem + scenario))
+        with writing(written, place.manifest, place.ledger, place.campaign_file):
+            write_whole(written, made.html().encode("utf-8", "replace"))
+        if plots:
+            save_plots(made.plots, Path(plots), plot_format)
+        return written
+
+    @public
+    def maps(
+        self,
+        path: PathName,
+        *,
+        quantiles: Numbers = (),
+        exceed: Numbers = (),
+        return_periods: Numbers = (),
+        inputs: Scenario | None = None,
+    ) -> list[Path]:
+        """Write the statistics of each field, for a GIS.
+
+        Parameters
+        ----------
+        path : str or Path
+            A file that ends in .nc for netCDF, or in .tif for GeoTIFF.
+        quantiles, exceed, return_periods, inputs
+            As for `load_result`.
+
+        Returns
+        -------
+        list of Path
+            The files. A GeoTIFF has one grid, so each further grid gets another.
+
+        Examples
+        --------
+        >>> [path.name for path in mlmf.open("flood.mlmf").maps("depth.nc", exceed=0.1)]
+        ['depth.nc']
+        """
+        from mlmf_hpc.analysis.maps import Maps
+        from mlmf_hpc.analysis.summary import map_warnings
+        from mlmf_hpc.report import map_files
+
+        request, written = request_of(quantiles, exceed, return_periods), Path(path)
+        map_files.check_name(written)
+        opened = StoredCampaign.open(self.path, inputs)
+        campaign = opened.campaign
+        given = [campaign.folder / name for own in campaign.outputs for name in (own.grid, own.exposure) if name]
+        with writing(written, *given):
+            paths, notes = opened.reading(lambda own: map_files.write(Maps.of(own, request), written, campaign.name))
+        for warning in map_warnings(opened) + notes:
+            log.warning("%s", warning)
+        return paths
+
+    @public
+    def export(self, path: PathName) -> int:
+        """Write every run's inputs, outputs and cost.
+
+        Parameters
+        ----------
+        path : str or Path
+            A file that ends in .csv, .nc or .h5.
+
+        Returns
+        -------
+        int
+            The number of runs.
+
+        Examples
+        --------
+        >>> study.export("runs.csv") > 100
+        True
+        """
+        from mlmf_hpc.report.export import export
+
+        opened = StoredCampaign.open(self.path)
+        with writing(Path(path)):
+            count = opened.reading(lambda own: export(own, Path(path)))
+        for name in opened.store.damaged:
+            log.warning("the damaged shard %s was left out", name)
+        return count
+
+    @public
+    def import_runs(
+        self, path: PathName, *, model: str | None = None, level: int | None = None, **reading: Any
+    ) -> Answer:
+        """Take runs that were made elsewhere, for the emulator to learn from. They enter no mean.
+
+        Parameters
+        ----------
+        path : str or Path
+            A table with a column for each input and output.
+        model : str, optional
+            By default the high-fidelity one.
+        level : int, optional
+            By default the finest.
+        **reading
+            The options of `read_record`.
+
+        Returns
+        -------
+        Answer
+            With `runs`, and `agrees` once the campaign has runs to compare them with.
+
+        Examples
+        --------
+        >>> pandas.DataFrame({"height": [0.5, 1.0], "runup": [0.75, 1.5]}).to_csv("old.csv")
+        >>> mlmf.open("other.mlmf", campaign).import_runs("old.csv").runs
+        2
+        """
+        from mlmf_hpc.control.importing import import_runs
+        from mlmf_hpc.observations.options import ReadOptions
+        from mlmf_hpc.report import tables
+
+        done = import_runs(StoredCampaign.open(self.path), Path(path), model, level, ReadOptions.of(reading))
+        return Answer(done, tables.of_import)
+
+    @public
+    def replay(self, run: str | None = None) -> Answer:
+        """Run one sample again in this process, and keep its folder.
+
+        Parameters
+        ----------
+        run : str, optional
+            MODEL-LEVEL-STREAM-SAMPLE. By default the last that failed.
+
+        Returns
+        -------
+        Answer
+            With `inputs`, `outputs` and any `folder`.
+
+        Examples
+        --------
+        >>> list(study.replay("runup-0-level0-3").outputs)
+        ['runup']
+        """
+        from mlmf_hpc.control.replay import replay
+        from mlmf_hpc.report import tables
+
+        return Answer(replay(self.path, self._as_left(None, None, None)[0], run), tables.of_replay)
+
+    @public
+    def fit_bivariate(
+        self, models: Sequence[str] | None = None, *, output: str | None = None, **options: Any
+    ) -> Answer:
+        """Estimate rare levels from two models' runs, each of which is the maximum of one block of time.
+
+        Parameters
+        ----------
+        models : list of str, optional
+            The expensive one and the cheap one. By default the first two.
+        output : str, optional
+            Which output, if there are several.
+        **options
+            Those of `Record.fit_bivariate`.
+
+        Returns
+        -------
+        Answer
+
+        Examples
+        --------
+        >>> mlmf.open("roll.mlmf").fit_bivariate().model
+        'logistic'
+        """
+        from mlmf_hpc.api.records import bivariate, names_of
+        from mlmf_hpc.fitting.paired_runs import paired_runs
+
+        return bivariate(paired_runs(self.path, models and names_of(models, 2, 2), output), **options)

@@ -1,1 +1,0 @@
-"""Workers: starting them, feeding them batches, and what they do with one."""

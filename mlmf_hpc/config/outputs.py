@@ -1,0 +1,73 @@
+"""The entries of `outputs`: numbers, fields, and totals that are computed from a field."""
+
+from collections.abc import Sequence
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from mlmf_hpc.config.schema import KeyProblem, Line, Name, Number, Section
+from mlmf_hpc.errors import suggest
+
+# A judgement: each field takes a file and a dataset for every batch.
+MAX_FIELDS = 100
+_OF_A_FIELD, _OF_A_TOTAL = ("lower", "upper", "grid"), ("total", "above", "curve", "exposure")
+
+
+class Output(Section):
+    """A number or a field that every model returns, or a total of such a field, or its value at a place."""
+
+    name: Name
+    key: Name | None = None  # what the models call it, if not `name`
+    units: Name | None = None
+    x: Number | None = None
+    y: Number | None = None
+    fn_curve: bool = False
+    field: bool = False
+    lower: Number | None = None
+    upper: Number | None = None
+    grid: Line | None = None
+    of: Name | None = None
+    total: Literal["area", "volume", "damage"] | None = None
+    above: Number | None = None
+    curve: Line | None = None
+    exposure: Line | None = None
+
+    @property
+    def place(self) -> tuple[float, ...] | None:
+        return tuple(value for value in (self.x, self.y) if value is not None) or None
+
+    def _given(self, keys: Sequence[str]) -> list[str]:
+        return [key for key in keys if getattr(self, key) is not None]
+
+    @model_validator(mode="after")
+    def _keys_suit_its_kind(self) -> Self:
+        if self.y is not None and self.x is None:
+            raise KeyProblem("x", "is missing; a place along a line has x, and one on a map has x and y")
+        for key in () if self.field else self._given(_OF_A_FIELD):
+            raise KeyProblem(key, "is for fields; add field = true, or leave it out")
+        for key in () if self.of else self._given(_OF_A_TOTAL):
+            raise KeyProblem(key, 'is for totals; say which field this is a total of, as in of = "depth"')
+        if self.field and (self.of or self.fn_curve):
+            raise KeyProblem("of" if self.of else "fn_curve", "is for numbers, so it cannot go with field = true")
+        if self.lower is not None and self.upper is not None and self.lower >= self.upper:
+            raise KeyProblem("upper", "must be above lower")
+        if self.of and self.key:
+            raise KeyProblem("key", "is for outputs that the models return, so it cannot go with of")
+        if self.of and not self.total and (self.x is None or self.above is not None):
+            raise KeyProblem(
+                "total", 'is missing; choose from "area", "volume" and "damage", or give x and y for the value there'
+            )
+        for key in ("curve", "exposure") if self.of else ():
+            if (self.total == "damage") != bool(getattr(self, key)):
+                needed = "is missing; damage needs a depth-damage curve and an exposure, each as a file"
+                raise KeyProblem(key, needed if self.total == "damage" else 'is only for total = "damage"')
+        return self
+
+
+def check_together(outputs: Sequence[Output]) -> None:
+    fields = [output.name for output in outputs if output.field]
+    if len(fields) > MAX_FIELDS:
+        raise KeyProblem("outputs", f"has {len(fields)} fields, and the limit is {MAX_FIELDS}; join some in one array")
+    for position, output in enumerate(outputs):
+        if output.of and output.of not in fields:
+            raise KeyProblem(f"outputs[{position}].of", f"must name a field; {suggest(output.of, fields)}")

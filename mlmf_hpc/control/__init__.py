@@ -1,0 +1,1 @@
+"""Driving a campaign: the round loop, sessions, checks, plans and submission."""

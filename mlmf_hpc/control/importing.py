@@ -1,0 +1,141 @@
+"""Taking runs that were made elsewhere into a campaign directory, for the emulator to learn from."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mlmf_hpc.analysis import imports
+from mlmf_hpc.analysis.result import Document
+from mlmf_hpc.analysis.stored_campaign import StoredCampaign
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.errors import InputError, some, suggest
+from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.observations.event_table import ReadTable, read_runs
+from mlmf_hpc.observations.options import ReadOptions
+from mlmf_hpc.observations.record import match_name
+from mlmf_hpc.sampling.inputs import EVENT
+from mlmf_hpc.sampling.streams import FREE, IMPORTED
+from mlmf_hpc.store import shard as shard_file
+from mlmf_hpc.store.runs import Store
+
+# So many samples show the range of the campaign's inputs.
+RANGE_SAMPLES = 4096
+
+
+@dataclass(frozen=True)
+class Imported(Document):
+    """The result of `mlmf import`."""
+
+    model: str
+    level: int
+    runs: int
+    file: str  # in the campaign directory. Deleting it takes the runs out again
+    compared_with: int  # so many of the campaign's own runs
+    agrees: bool | None  # None until there are some
+    warnings: list[str]
+
+
+def _pair(campaign: Campaign, model: str | None, level: int | None) -> tuple[str, int]:
+    names = [spec.name for spec in campaign.models]
+    if (model := model or names[0]) not in names:
+        raise InputError(f"the campaign has no model {model}; {suggest(model, names)}")
+    levels = campaign.levels_of(campaign.model(model))
+    if level is not None and level not in levels:
+        raise InputError(f"{model} has no level {level}; choose from {some(map(str, levels), 32)}")
+    return model, levels[-1] if level is None else level
+
+
+def _column(table: ReadTable, path: Path, campaign: Campaign, *spellings: str) -> Array:
+    name = spellings[0]
+    found = next(filter(None, (match_name(spelling, table.columns) for spelling in spellings)), None)
+    if found is None and name in campaign.constants:
+        return np.full(len(table.lines), float(campaign.constants[name]))
+    if found is None:
+        raise InputError(
+            f"{path}: has no column {name}; {suggest(name, table.columns)}. It needs every input and output"
+        )
+    words = [event.name for event in campaign.events] if name == EVENT else campaign.sampler().labels.get(name, [])
+    if found not in table.labels:
+        return table.columns[found]
+    codes = {word: code for code, word in enumerate(words)}
+    for word in [word for word in table.labels[found] if word not in codes]:
+        problem = f"which the campaign does not know; {suggest(word, words)}" if codes else "which is no number"
+        raise InputError(f"{path}: the column {found} holds {word!r}, {problem}")
+    return np.array([codes[word] for word in table.labels[found]], float)[table.columns[found].astype(int)]
+
+
+def _selected(table: ReadTable, campaign: Campaign, pair: tuple[str, int]) -> Array:
+    """A table with the columns model and level, as `mlmf export` writes, may hold the runs of others too."""
+    kept, own = np.ones(len(table.lines), bool), {*campaign.input_names, *campaign.output_names}
+    if "level" in table.columns.keys() - table.labels.keys() - own:
+        kept &= table.columns["level"] == pair[1]
+    if "model" in table.labels.keys() - own and len(words := table.labels["model"]) > 1:
+        kept &= np.array(words)[table.columns["model"].astype(int)] == pair[0]
+    return kept
+
+
+def _range_warnings(campaign: Campaign, inputs: Array) -> list[str]:
+    sampler = campaign.sampler()
+    drawn = sampler.draw(FREE, 0, RANGE_SAMPLES)
+    outside = ((inputs < drawn.min(axis=0)) | (inputs > drawn.max(axis=0))).mean(axis=0) > 0.5
+    names = np.array(sampler.names)[outside]
+    return [f"most of these runs have {some(names)} outside the campaign's range; check the units"] * bool(len(names))
+
+
+def import_runs(
+    opened: StoredCampaign, path: Path, model: str | None, level: int | None, options: ReadOptions
+) -> Imported:
+    """By default they are runs of the high-fidelity model at its finest level."""
+    campaign, directory = opened.campaign, opened.directory.imports
+    if campaign.fields:
+        raise InputError(
+            f"{directory.root} has the field {campaign.fields[0].name}, and a table of runs holds only numbers"
+        )
+    pair, table = _pair(campaign, model, level), read_runs(path, options)
+    inputs = np.column_stack([_column(table, path, campaign, n, f"input_{n}") for n in campaign.sampler().names])
+    outputs = np.column_stack(
+        [
+            _column(
+                table,
+                path,
+                campaign,
+                f"output_{o.name}" if o.name in campaign.input_names else o.name,
+                o.key or f"output_{o.name}",
+            )
+            for o in campaign.returned
+        ]
+    )
+    chosen, warnings = _selected(table, campaign, pair), list(table.warnings)
+    kept = chosen & np.isfinite(inputs).all(axis=1) & np.isfinite(outputs).all(axis=1)
+    if (gaps := table.lines[chosen & ~kept]).size:
+        warnings.append(f"runs that lack a value were left out: {len(gaps):,}, on line {some(map(str, gaps))}")
+    if not kept.any():
+        raise InputError(f"{path}: has no complete run of {pair[0]} at level {pair[1]}; check --model and --level")
+    inputs, outputs, count = inputs[kept], outputs[kept], int(kept.sum())
+    column = Column(f"{IMPORTED}-{hashlib.sha256(inputs.tobytes() + outputs.tobytes()).hexdigest()[:8]}", *pair)
+    if pieces := (store := Store(directory)).pieces.get(column):
+        shard = pieces[0].shard
+        warnings.append("these runs had been imported already")
+    else:
+        rows = {
+            "inputs": inputs,
+            "outputs": outputs,
+            "status": np.zeros(count, np.uint8),
+            "core_seconds": np.zeros(count),
+        }
+        directory.shards.mkdir(exist_ok=True)
+        names = [directory.names.output(pair[0], name) for name in campaign.returned_names]
+        shard = shard_file.write(directory, column, 0, count, store.new_stamp(), [rows], names)
+    opened = StoredCampaign.open(directory.root)
+    [verdict] = [
+        v
+        for v in opened.reading(lambda own: imports.verdicts(campaign, own.study.runs, own.lengths()))
+        if v.column == column
+    ]
+    warnings += _range_warnings(campaign, inputs) + ([verdict.warning()] if verdict.differing else [])
+    warnings += [] if campaign.method.emulator else imports.import_warnings(campaign, opened.study.runs, {})
+    agrees = not verdict.differing if verdict.judged_on else None
+    return Imported(*pair, count, f"{directory.shard_folder}/{shard.name}", verdict.judged_on, agrees, warnings)

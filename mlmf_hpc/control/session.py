@@ -1,0 +1,333 @@
+"""One driver's session in a campaign directory: from taking the lock to recording why it stopped."""
+
+import dataclasses
+import functools
+import math
+import os
+import signal
+import socket
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from mlmf_hpc.analysis import history
+from mlmf_hpc.analysis.core_seconds import CoreSeconds
+from mlmf_hpc.analysis.stored_campaign import StoredCampaign
+from mlmf_hpc.analysis.study import Study
+from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.config.site import Site
+from mlmf_hpc.control.admission import admit
+from mlmf_hpc.control.matching import Consent
+from mlmf_hpc.control.rereading import Drive
+from mlmf_hpc.control.rounds import Round, rounds
+from mlmf_hpc.control.status import Status, status_of
+from mlmf_hpc.errors import Cancelled, ClusterError, Interrupted, MlmfError
+from mlmf_hpc.estimators.columns import Lengths
+from mlmf_hpc.execution.backends import sites
+from mlmf_hpc.execution.backends.own_jobs import OwnJobs, Parting
+from mlmf_hpc.execution.batch import Context
+from mlmf_hpc.execution.dispatch.pool import Pool
+from mlmf_hpc.execution.dispatch.walltime import OutOfTime
+from mlmf_hpc.execution.dispatch.workers import Workers
+from mlmf_hpc.execution.jobs import accounts
+from mlmf_hpc.execution.jobs.job_script import job_name
+from mlmf_hpc.execution.this_job import ThisJob
+from mlmf_hpc.models.sources import find_sources
+from mlmf_hpc.store import manifest, stages, upkeep
+from mlmf_hpc.store.directory import Directory
+from mlmf_hpc.store.fingerprint import Fingerprint
+from mlmf_hpc.store.ledger import Ledger, pack
+from mlmf_hpc.store.lock import Lock
+from mlmf_hpc.store.shard import DamagedShard
+from mlmf_hpc.version import __version__
+
+# How often the progress display is updated. A judgement: it looks live, and takes at most this share of the
+# driver's time.
+PROGRESS_SECONDS, PROGRESS_SHARE = 0.25, 0.05
+# Stop after this many damaged shards. A judgement: a few can be run again, but more suggest a failing disk.
+MAX_DAMAGED_IN_A_SESSION = 20
+# Core time is logged whenever the session has grown by a fiftieth, but at most every 2 s. A killed driver then loses
+# about 2% of its count, and a week's session writes under 500 entries.
+USAGE_INTERVAL_DIVISOR, MIN_USAGE_SECONDS = 50, 2.0
+
+NOT_BEGUN = "nothing has been run yet; `mlmf run` or `mlmf resume` begins"
+PLANNED = "only the pilot has been run; `mlmf run` or `mlmf resume` goes on to the target"
+
+Progress = Callable[[Status], None]
+Stop = tuple[str, str | None]  # a status, and the reason for it
+
+
+@contextmanager
+def driving(
+    campaign: Campaign,
+    directory: str | os.PathLike[str],
+    chosen: sites.ChosenSite,
+    client: Any = None,
+    consent: Consent = Consent(),  # noqa: B008 (it is immutable)
+    progress: Progress | None = None,
+) -> Iterator["Session"]:
+    """Lock the directory, check that the campaign matches it, and yield a `Session`."""
+    place, sources = Directory(Path(directory)), find_sources(campaign)
+    manifest.prepare(place)
+    try:
+        with Lock(place) as lock:
+            opened = admit(campaign, sources, place, chosen.keys, consent, on_workers(place, chosen, client))
+            place, own_job = opened.directory, ThisJob.find()
+            code = Fingerprint.of(campaign, sources).digest()
+            submits = chosen.site.has_queue and client is None and not (own_job and own_job.has_workers)
+            scheduler = chosen.site.scheduler if chosen.site.has_queue else None
+            inherited = accounts.inherit(place, opened.ledger, scheduler, chosen.digest if submits else "", code)
+            accounts.settle(
+                place, opened.ledger, own_job and own_job.id, [job.id for job in inherited.jobs] if inherited else ()
+            )
+            # Jobs that ended since the directory was opened may have stored more.
+            opened.store.scan()
+
+            def context_for(shape: Site) -> Context:
+                return Context(chosen.adapt(campaign, shape), place.absolute(), sources)
+
+            site = chosen.site if submits else Site(scheduler="local")
+            jobs = OwnJobs(context_for, site, opened.ledger, code, inherited) if submits or inherited else None
+            opener = chosen.opener(client, jobs if submits else None)
+            open_workers = functools.partial(opener, context_for(chosen.site), opened.ledger)
+            yield Session(opened, lock, chosen, open_workers, jobs, progress, own_job)
+    except OSError as error:
+        raise ClusterError(
+            f"cannot use {error.filename or place.root}: {error.strerror or error}. "
+            "Stored runs are safe; fix that, and repeat the command to continue."
+        ) from error
+
+
+def recorded(campaign: Campaign, directory: str | os.PathLike[str]) -> None:
+    """Make the campaign's directory, unless it is there. Nothing is run."""
+    place, sources = Directory(Path(directory)), find_sources(campaign)
+    manifest.prepare(place)
+    if not manifest.is_begun(place):
+        with Lock(place):
+            admit(campaign, sources, place, None, Consent(), lambda *_: None).ledger.append(
+                "stop", status="planned", reason=NOT_BEGUN
+            )
+
+
+def restore(campaign: Campaign, directory: Path) -> None:
+    """Put back the target of this campaign, where a forecast has stored another. Nothing is run."""
+    place = Directory(directory)
+    stored = manifest.Manifest.read(place)
+    if stored.stored_campaign(place).target != campaign.target:
+        with Lock(place):
+            admit(campaign, find_sources(campaign), place, stored.site, Consent(), lambda *_: None)
+
+
+def on_workers(directory: Directory, chosen: sites.ChosenSite, client: Any = None) -> Drive:
+    """Runs a helping campaign on this site, and counts its core-time in this directory's."""
+
+    def drive(campaign: Campaign, path: Path) -> None:
+        with driving(campaign, path, chosen, client) as session:
+            try:
+                session.run()
+            finally:
+                ledger, spent = Ledger(directory), CoreSeconds.of(session.opened.ledger, session.opened.store)
+                ledger.append("usage", driver=-len(ledger.entries), allocated=spent.allocated)
+
+    return drive
+
+
+class Session:
+    """Runs a campaign in a locked directory, and logs its plans, rounds and core time in the ledger."""
+
+    def __init__(
+        self,
+        opened: StoredCampaign,
+        lock: Lock,
+        chosen: sites.ChosenSite,
+        open_workers: Callable[[], AbstractContextManager[Workers]],
+        jobs: OwnJobs | None,
+        progress: Progress | None,
+        own_job: ThisJob | None,
+    ) -> None:
+        self.opened, self._lock, self._progress = opened, lock, progress
+        self._chosen, self._open_workers, self._jobs, self._own_job = chosen, open_workers, jobs, own_job
+        self._ledger, self._store, self._campaign = opened.ledger, opened.store, opened.campaign
+        self._number = len(self._ledger.all("start")) + 1
+        self._began = self._usage_recorded = time.monotonic()
+        self._next_progress = 0.0
+        self._forecast: Lengths | None = None
+        self._spent_before = CoreSeconds.of(self._ledger, self._store).allocated
+        self._allowance = 3600 * (self._campaign.target.max_core_hours or math.inf) - self._spent_before
+
+    def run(self) -> None:
+        """Run rounds until the target is met, or something stops the campaign."""
+        self._drive(self._rounds)
+
+    def fill(self, lengths: Lengths) -> None:
+        """Run only enough samples to reach these lengths, as for a pilot."""
+        self._drive(lambda: ("planned", PLANNED) if self._pool.fill(lengths, 0.0) else ("budget", self._over_budget()))
+
+    def _drive(self, task: Callable[[], Stop]) -> None:
+        self._record_start()
+        try:
+            upkeep.verify(self._store, self._ledger)
+            for stage in filter(None, (plan["shape"].get("stage") for plan in self._ledger.all("plan"))):
+                stages.write(self._store.directory, stage)
+            status, reason = self._work(task)
+        except BaseException as error:
+            self._lock.check()
+            with suppress(OSError):
+                stopped = "cancelled" if isinstance(error, Cancelled) else "failed"
+                status = "interrupted" if isinstance(error, KeyboardInterrupt) else stopped
+                self._ledger.append("stop", status=status, reason=str(error) if isinstance(error, MlmfError) else None)
+            raise
+        self._ledger.append("stop", status=status, reason=reason)
+
+    def _record_start(self) -> None:
+        scheduler = (
+            self._jobs.scheduler_name if self._jobs else self._chosen.site.has_queue and self._chosen.site.scheduler
+        )
+        name = job_name(self._store.directory)
+        queue = {"scheduler": scheduler, "job_name": name, "site": self._chosen.digest} if scheduler else {}
+        host = socket.gethostname()
+        self._ledger.append("start", driver=self._number, version=__version__, host=host, pid=os.getpid(), **queue)
+        if job := self._own_job:
+            self._ledger.append("job", id=job.id, role="driver", cores=job.cores, state="running", reason="")
+
+    def _work(self, task: Callable[[], Stop]) -> Stop:
+        changed = history.changed_models(self._ledger)
+        stack, stored = ExitStack(), self._store.core_seconds()
+        if self._jobs:
+            stack.enter_context(self._jobs.fleet)
+        self._pool = pool = Pool(
+            self._campaign,
+            self._store,
+            self._ledger,
+            lambda: stack.enter_context(self._open_workers()),
+            self._allowance,
+            self._own_job,
+            self._jobs,
+        )
+        pool.on_tick = self._tick
+        skipping = self._campaign.method.on_failure == "skip"
+        pool.redo_failures(changed if skipping else {model.name for model in self._campaign.models})
+        try:
+            with stack:
+                stop = self._until_parting(task)
+        except OutOfTime:
+            is_outlived = self._jobs and self._jobs.site.has_queue
+            if pool.cores and self._store.core_seconds() == stored and not is_outlived and not self._can_restart:
+                raise ClusterError(
+                    "the driver's job ended before any run could finish; raise the walltime, or driver.walltime, "
+                    "in the site file"
+                ) from None
+            return "paused", "the driver's job reached its walltime; its successor, or `mlmf resume`, continues"
+        finally:
+            with suppress(OSError):
+                self._record_usage()
+        self._store.scan()
+        self._tidy()
+        return stop
+
+    @property
+    def _can_restart(self) -> bool:
+        return any(model.restartable for model in self._campaign.models)
+
+    def _until_parting(self, task: Callable[[], Stop]) -> Stop:
+        """Do the task, and then choose which jobs go on without this driver."""
+        parting: Parting = "nothing"
+        try:
+            return task()
+        except Cancelled:
+            raise
+        except BaseException as error:
+            is_signal = isinstance(error, Interrupted) and error.exit_code != 128 + signal.SIGINT
+            if isinstance(error, OutOfTime) or (is_signal and self._own_job):
+                parting = "everything"
+            elif isinstance(error, KeyboardInterrupt):
+                parting = "orders and running" if is_signal else "orders"
+            else:
+                parting = "running"
+            raise
+        finally:
+            if self._jobs:
+                self._jobs.part(parting, self._pool.busy_jobs())
+
+    def _rounds(self) -> Stop:
+        for _ in range(MAX_DAMAGED_IN_A_SESSION):
+            try:
+                lengths = self.opened.ordered()
+                self._record_plan(self.opened.study, lengths)
+                for current in rounds(self.opened.study, self._pool, lengths, self._allowance):
+                    self._record_round(current)
+                return str(current.verdict), self._reason(current)
+            except DamagedShard as damage:
+                self._store.damaged[damage.name] = damage
+                upkeep.set_aside(self._store, self._ledger)
+        raise ClusterError(f"shards in {self._store.directory.root} are repeatedly damaged; check its disk")
+
+    def _tidy(self) -> None:
+        # It is too late to repeat a shard that is found damaged here, so the result reports itself as incomplete.
+        try:
+            upkeep.compact(self._store, thoroughly=True)
+        except DamagedShard as damage:
+            self._store.damaged[damage.name] = damage
+            self._store.scan()
+
+    def _record_plan(self, study: Study, lengths: Lengths) -> None:
+        shape = {key: value for key, value in study.shape._asdict().items() if key != "stage" or value}
+        last = self._ledger.last("plan") or {}
+        if study.shape.stage:
+            stages.write(self._store.directory, study.shape.stage)
+        if lengths != history.planned(self._ledger, self._campaign) or shape != last["shape"]:
+            self._ledger.append(
+                "plan", settings=history.settings(self._campaign, self._ledger), shape=shape, lengths=pack(lengths)
+            )
+
+    def _record_round(self, current: Round) -> None:
+        self._lock.check()
+        earlier = self._ledger.last("round")
+        runs = sum(current.lengths.values())
+        excess = current.study.excess(current.estimate) if current.estimate else None
+        if not earlier or earlier["runs"] != runs or (current.verdict and earlier["excess"] != excess):
+            self._ledger.append("round", runs=runs, excess=excess, core_seconds=self._store.core_seconds())
+        self._record_plan(current.study, current.following)
+        self._forecast = current.forecast
+        self._next_progress = 0.0
+        self._tick()
+
+    def _record_usage(self) -> None:
+        if self._pool.allocated():
+            self._ledger.append("usage", driver=self._number, allocated=self._pool.allocated())
+        self._usage_recorded = time.monotonic()
+
+    def _tick(self) -> None:
+        self._lock.check()
+        self._lock.check_for_stop()
+        now = time.monotonic()
+        if now - self._usage_recorded > max(MIN_USAGE_SECONDS, (now - self._began) / USAGE_INTERVAL_DIVISOR):
+            self._record_usage()
+        if self._progress and now >= self._next_progress:
+            self._progress(self._status())
+            self._next_progress = now + max(PROGRESS_SECONDS, (time.monotonic() - now) / PROGRESS_SHARE)
+
+    def _status(self) -> Status:
+        status, pool = status_of(self.opened), self._pool
+        allocated = max(self._spent_before + pool.allocated(), status.core_seconds.models)
+        left = pool.core_seconds_left(self._forecast) / pool.cores if self._forecast and pool.cores else None
+        return dataclasses.replace(
+            status,
+            core_seconds=dataclasses.replace(status.core_seconds, allocated=allocated),
+            seconds_left=left,
+            cores=pool.cores,
+            waiting_for=pool.waiting_for(),
+        )
+
+    def _over_budget(self) -> str:
+        return (
+            f"stopped short of the target at the limit of {self._campaign.target.max_core_hours:g} core-hours; "
+            "resume with a higher --max-core-hours to go on"
+        )
+
+    def _reason(self, last: Round) -> str | None:
+        if last.verdict == "budget":
+            return self._over_budget()
+        return last.study.refusal(last.estimate, last.forecast) if last.verdict == "refused" else None

@@ -1,1 +1,0 @@
-"""The round loop, its stop rules, and results."""

@@ -1,0 +1,1 @@
+"""Where workers come from: this process, this machine, a dask client or a batch queue."""

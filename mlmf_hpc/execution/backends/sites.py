@@ -1,0 +1,124 @@
+"""Choosing the workers for a site."""
+
+import functools
+import hashlib
+import logging
+import math
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.config.models import RESOURCES, ModelSpec, ProgramSpec
+from mlmf_hpc.config.site import ON_THIS_MACHINE, Site, SiteName, site_keys
+from mlmf_hpc.errors import InputError, suggest
+from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.execution.backends.cores import local_cores
+from mlmf_hpc.execution.backends.own_jobs import OwnJobs
+from mlmf_hpc.execution.batch import Context
+from mlmf_hpc.execution.dispatch import shapes
+from mlmf_hpc.execution.dispatch.workers import Workers
+from mlmf_hpc.execution.jobs.schedulers import SCHEDULERS
+from mlmf_hpc.execution.jobs.schedulers.protocol import Request
+from mlmf_hpc.formatting import duration
+from mlmf_hpc.store.ledger import Ledger
+
+log = logging.getLogger("mlmf_hpc")
+
+Opener = Callable[[Context, Ledger], AbstractContextManager[Workers]]
+
+
+@dataclass(frozen=True)
+class ChosenSite:
+    """A validated site, with the command line's --workers applied."""
+
+    site: Site
+    keys: dict[str, Any]  # as the user wrote them, to be stored for `resume`
+
+    @classmethod
+    def of(cls, name: SiteName, campaign: Campaign, workers: int | None = None) -> "ChosenSite":
+        keys, source = site_keys(name), "site" if isinstance(name, Mapping) else name
+        known = [*SCHEDULERS, *ON_THIS_MACHINE]
+        if "scheduler" in keys and str(keys["scheduler"]).lower() not in known:
+            given = str(keys["scheduler"])
+            raise InputError(f"{source}: scheduler cannot be {given!r}; {suggest(given, known)}")
+        site = Site.of(keys, source)
+        if workers is not None:
+            if workers < 1:
+                raise InputError(f"workers must be at least 1, not {workers}")
+            keys = keys | {"max_jobs" if site.has_queue else "cores": workers}
+            site = Site.of(keys, source)
+        if site.has_queue:
+            _check_fit(site, campaign, source)
+        return cls(site, keys)
+
+    @property
+    def cores(self) -> int:
+        """The most cores that can work at once."""
+        site = self.site
+        return (
+            1
+            if site.scheduler == "serial"
+            else (site.cores or local_cores()) * (site.max_jobs if site.has_queue else 1)
+        )
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(self.site.model_dump_json(exclude={"max_jobs"}).encode()).hexdigest()[:16]
+
+    def adapt(self, campaign: Campaign, shape: Site | None = None) -> Campaign:
+        """The campaign with this site's launcher, such as srun, set on each model that is a program."""
+        if not (launcher := (shape or self.site).launcher):
+            return campaign
+        launched = {"launcher": launcher}
+        models = [m.model_copy(update=launched) if isinstance(m, ProgramSpec) else m for m in campaign.models]
+        return campaign.model_copy(update={"models": tuple(models)})
+
+    def opener(self, client: Any = None, jobs: OwnJobs | None = None) -> Opener:
+        """The function that starts this site's workers, or uses those of the given dask client."""
+        # dask takes a second to import, so only the site in use is imported.
+        if client is not None:
+            from mlmf_hpc.execution.backends.dask_workers import DaskWorkers
+
+            return functools.partial(DaskWorkers, client, scratch=self.site.scratch)
+        if self.site.scheduler == "serial":
+            from mlmf_hpc.execution.backends.serial import serial_workers
+
+            return lambda context, ledger: serial_workers(context)
+        if self.site.scheduler == "local":
+            from mlmf_hpc.execution.backends.local import local_workers
+
+            return functools.partial(local_workers, site=self.site)
+        from mlmf_hpc.execution.backends.queue_workers import queue_workers
+
+        return functools.partial(queue_workers, site=self.site, jobs=jobs)
+
+
+def _check_fit(site: Site, campaign: Campaign, source: object) -> None:
+    """Check that some job of the site can hold a run of each model at each level."""
+    scheduler = SCHEDULERS[site.scheduler]
+    for advice in dict.fromkeys(a for shape in site.shapes for a in scheduler.advice(Request.for_workers(shape, ""))):
+        log.warning("%s: %s", source, advice)
+    for name, level in campaign.pairs():
+        needs, seconds = campaign.needs(name, level), shapes.declared_seconds(campaign, Column("", name, level))
+        fit, run = shapes.best_fit(site, needs, seconds), f"{source}: a run of {name} at level {level}"
+        if fit and not scheduler.places_runs and (fit.nodes > 1 or needs.gpus):
+            raise InputError(f"{run} needs GPUs or several nodes, which can be booked only on Slurm and PBS")
+        grace = campaign.model(name).stop_grace or 0
+        if fit and 2 * grace > (walltime := site.shapes[fit.shape].walltime or math.inf):
+            raise InputError(
+                f"{run} would be stopped {duration(grace)} before the end of a job of {duration(walltime)}, and so "
+                "make little progress; shorten stop_grace to at most half of that, or raise walltime"
+            )
+        if fit and (needs.restartable or seconds < (site.shapes[fit.shape].walltime or 0)):
+            continue
+        if not fit or not _is_only_a_safety_limit(campaign.model(name), site):
+            raise InputError(f"{run} {shapes.why_none(site, needs, seconds)}")
+        log.warning("%s may take until its timeout, which no job has time for", run)
+
+
+def _is_only_a_safety_limit(model: ModelSpec, site: Site) -> bool:
+    """In a file of release 0.1, a timeout said nothing of how long a run takes."""
+    has_later_keys = model.memory or model.gpus or site.pools or site.own_jobs or {*model.by_level()} & {*RESOURCES}
+    return not model.cost and not has_later_keys

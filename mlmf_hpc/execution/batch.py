@@ -1,0 +1,79 @@
+"""What passes between the driver and a worker."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.models.sources import Sources
+from mlmf_hpc.store.directory import Directory
+from mlmf_hpc.store.shard import Shard
+
+# 16 MiB of floats. A judgement: larger batches cut the overhead of very cheap runs, but use more memory on each core.
+_VALUES_PER_BATCH = 2**21
+
+
+def max_rows(campaign: Campaign) -> int:
+    """The most runs in one batch. A row holds a run's inputs and outputs, with room for two more values."""
+    return max(1, _VALUES_PER_BATCH // (len(campaign.input_names) + len(campaign.outputs) + 2))
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a worker needs to know about the campaign. It is sent once to each worker."""
+
+    campaign: Campaign
+    directory: Directory  # absolute
+    sources: Sources
+
+    def python_files(self) -> set[Path]:
+        paths = (source.path for files in self.sources.values() for source in files.values())
+        return {path for path in paths if path is not None and path.suffix == ".py"}
+
+
+class Batch(NamedTuple):
+    """An order for a worker: run samples `start` to `stop` of one column."""
+
+    column: Column
+    start: int
+    stop: int
+    stamp: int = 0  # given to its shard; see `Shard.stamp`
+    cores: int = 1
+    start_within: float = math.inf  # seconds after which no further run is begun
+    end_within: float = math.inf  # seconds until the job ends
+    # Unless None, samples with the same inputs share one run. The bytes describe the samples that already have results:
+    # first their positions in the batch, as 64-bit integers, and then their outputs.
+    known: bytes | None = None
+    inputs: tuple[float, ...] | None = None  # replaces the sampled inputs, for `mlmf check`
+    width: int = 1  # the cores that it keeps other runs from: its own, or more if it needs their memory
+    gpus: int = 0
+    retries: int | None = None  # on this worker, in place of the model's number
+    # Failures at the batch's end are not stored as skipped, since the node may be at fault and the driver can try
+    # another. With no retries here, the first failure ends the batch.
+    hands_back: bool = False
+
+
+class Failure(NamedTuple):
+    """A run that failed on every attempt."""
+
+    sample: int
+    inputs: dict[str, float | str]
+    attempts: int
+    error: str
+    core_seconds: float
+    folder: str | None = None  # where its files are kept, within the campaign directory
+
+
+class Receipt(NamedTuple):
+    """A worker's reply to a batch. Any runs that are not in the shard still have to be done."""
+
+    shard: Shard | None = None
+    failure: Failure | None = None  # the first run that failed on every attempt
+    longest: float = 0.0  # seconds, of the slowest run
+    abandoned: float = 0.0  # seconds spent on a run that was cut short through no fault of its own
+    error: Exception | None = None  # an error that retrying or skipping the run would not fix
+    random: bool = False  # the model draws random numbers
+    handed_back: Failure | None = None  # the first run that the driver should try elsewhere
+    resumable: bool = False  # the abandoned run is restartable, so its time is not lost

@@ -1,0 +1,88 @@
+"""The samples that are neither stored nor under way. No step here takes longer with more batches in progress."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterable
+
+from mlmf_hpc.estimators.columns import Column, Lengths
+from mlmf_hpc.execution.batch import Batch
+from mlmf_hpc.store.runs import Store
+
+ENDLESS = 2**62
+
+
+def _without(ranges: Iterable[range], taken: Iterable[range]) -> list[range]:
+    """Both are in order."""
+    left, others = [], iter(taken)
+    other = next(others, None)
+    for own in ranges:
+        start = own.start
+        while other is not None and other.start < own.stop:
+            left.append(range(start, other.start))
+            start = max(start, other.stop)
+            if other.stop > own.stop:
+                break
+            other = next(others, None)
+        left.append(range(start, own.stop))
+    return [own for own in left if own]
+
+
+class Backlog:
+    def __init__(self, store: Store) -> None:
+        self._store, self.lengths = store, Lengths()
+        self.redo: dict[Column, set[int]] = defaultdict(set)  # skipped runs that count as missing
+        self._under_way: dict[Column, set[range]] = defaultdict(set)
+        self._waiting: dict[Column, list[range]] = {}
+        self.needed_under_way: dict[Column, int] = defaultdict(int)  # the samples of the round among those
+
+    def plan(self, lengths: Lengths) -> None:
+        self.lengths, self._waiting = lengths, {}
+        self.needed_under_way = defaultdict(
+            int, {c: sum(self._needed(c, r) for r in own) for c, own in self._under_way.items()}
+        )
+
+    def _needed(self, column: Column, rows: range) -> int:
+        return len(range(rows.start, min(rows.stop, self.lengths.get(column, 0))))
+
+    def _all(self, column: Column) -> list[range]:
+        if column not in self._waiting:
+            missing = [*(range(i, i + 1) for i in self.redo[column]), *self._store.gaps(column, ENDLESS)]
+            by_start = (sorted(ranges, key=lambda own: own.start) for ranges in (missing, self._under_way[column]))
+            self._waiting[column] = _without(*by_start)
+        return self._waiting[column]
+
+    def waiting(self, column: Column, length: int | None = None) -> list[range]:
+        """Below this length, by default the round's."""
+        length, ranges = self.lengths.get(column, 0) if length is None else length, self._all(column)
+        return [
+            range(own.start, min(own.stop, length))
+            for own in ranges[: bisect_left(ranges, length, key=lambda r: r.start)]
+        ]
+
+    @staticmethod
+    def without(gaps: list[range], samples: list[int]) -> list[range]:
+        return _without(gaps, (range(sample, sample + 1) for sample in samples)) if samples else gaps
+
+    def columns(self) -> list[Column]:
+        """Those of the round that have samples waiting."""
+        return [column for column, length in self.lengths.items() if self._all(column)[0].start < length]
+
+    @property
+    def is_done(self) -> bool:
+        return not self.columns() and not any(self.needed_under_way.values())
+
+    def started(self, batch: Batch) -> None:
+        column, rows = batch.column, range(batch.start, batch.stop)
+        self._waiting[column] = _without(self._all(column), [rows])
+        if rows not in self._under_way[column]:
+            self._under_way[column].add(rows)
+            self.needed_under_way[column] += self._needed(column, rows)
+
+    def ended(self, batch: Batch, is_whole: bool = False) -> None:
+        """Whatever the store does not have of it waits again."""
+        column, rows = batch.column, range(batch.start, batch.stop)
+        if rows in self._under_way[column]:
+            self._under_way[column].remove(rows)
+            self.needed_under_way[column] -= self._needed(column, rows)
+        if not is_whole:
+            self._waiting.pop(column, None)

@@ -1,0 +1,85 @@
+"""Trying a failed run on another node, and leaving out a node that fails what others can run."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection
+
+from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.execution.batch import Batch, Failure
+from mlmf_hpc.store.ledger import Ledger
+from mlmf_hpc.store.shard import Shard
+
+# A node is left out once others have run this many samples that it failed, with no success of its own among those
+# failures. It gets no new samples while as many wait for their retries. A judgement: a model that fails at random one
+# time in twenty would do that to a good node once in 8,000 runs.
+STRIKES = 3
+
+Sample = tuple[Column, int]
+
+
+class Retries:
+    def __init__(self, campaign: Campaign, ledger: Ledger) -> None:
+        self._campaign, self._ledger = campaign, ledger
+        self._failed: dict[Sample, list[tuple[str, Failure]]] = {}  # each attempt's node
+        self._streaks: dict[tuple[str, str, int], set[Sample]] = defaultdict(set)  # by node, model and level
+        self._strikes: Counter[tuple[str, str, int]] = Counter()
+        self._good: dict[tuple[str, str, int], None] = {}  # in the order of their last success
+        self.bad_nodes: list[str] = []
+
+    def waiting(self, column: Column) -> list[int]:
+        return sorted(sample for own, sample in self._failed if own == column)
+
+    def tried_on(self, column: Column, sample: int) -> list[str]:
+        return list(dict.fromkeys(node for node, _ in self._failed.get((column, sample), ())))
+
+    def good_node(self, avoid: Collection[str]) -> str | None:
+        return next((node for node, _, _ in reversed(self._good) if node not in avoid), None)
+
+    def is_in_doubt(self, node: str, column: Column) -> bool:
+        return len(self._streaks.get((node, *column[1:]), set()) & self._failed.keys()) >= STRIKES
+
+    def has_doubts(self, column: Column) -> bool:
+        return any(self.is_in_doubt(node, column) for node, *pair in list(self._streaks) if (*pair,) == column[1:])
+
+    def is_suspect(self, node: str, column: Column, sample: int) -> bool:
+        """Whether the node has had no success since it failed this sample."""
+        return (column, sample) in self._streaks.get((node, *column[1:]), ())
+
+    def has_succeeded(self, node: str, column: Column) -> bool:
+        return (node, *column[1:]) in self._good
+
+    def prepared(self, batch: Batch, in_place: bool) -> Batch:
+        """With its own retries if they may be `in_place`, and otherwise with one attempt."""
+        attempts = sum(failure.attempts for _, failure in self._failed.get((batch.column, batch.start), ()))
+        allowed = self._campaign.model(batch.column.model).retries
+        if attempts >= allowed:
+            return batch._replace(retries=0)
+        return batch._replace(retries=None if in_place and not attempts else 0, hands_back=True)
+
+    def handed_back(self, column: Column, node: str, failure: Failure) -> None:
+        self._failed.setdefault((column, failure.sample), []).append((node, failure))
+        self._streaks[node, *column[1:]].add((column, failure.sample))
+        self._ledger.append(
+            "retry", **column._asdict(), sample=failure.sample, node=node, core_seconds=failure.core_seconds
+        )
+
+    def given_up(self, column: Column, failure: Failure) -> Failure:
+        """The failure with all its attempts."""
+        earlier = self._failed.pop((column, failure.sample), ())
+        return failure._replace(attempts=failure.attempts + sum(own.attempts for _, own in earlier))
+
+    def stored(self, shard: Shard, node: str) -> None:
+        if shard.stop - shard.start <= shard.failed + shard.reused:
+            return
+        key = node, *shard.column[1:]
+        self._good.pop(key, None)
+        self._good[key], self._streaks[key], self._strikes[key] = None, set(), 0
+        for other, failure in dict(self._failed.pop((shard.column, shard.start), ())).items():
+            own = other, *shard.column[1:]
+            self._strikes[own] += (shard.column, shard.start) in self._streaks[own]
+            if self._strikes[own] >= STRIKES and other not in self.bad_nodes:
+                self.bad_nodes.append(other)
+                self._ledger.warn(
+                    f"the node {other} failed {STRIKES} runs of {shard.column.model} that other nodes completed, so it "
+                    f"was left out; tell the site. The last error there: {failure.error[:200]}"
+                )

@@ -1,0 +1,125 @@
+"""The driver's part in running a catalogue event only once, however often it is sampled.
+
+A batch carries the outputs of its samples that were run before, and the worker runs only the others. Columns therefore
+have no gaps, and the estimators see no difference.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.execution.batch import Batch, max_rows
+from mlmf_hpc.store.runs import Piece, Store
+from mlmf_hpc.store.shard import Shard, row_keys
+from mlmf_hpc.store.stages import Stages
+
+# The search for a batch gives up this far into samples that wait for runs in progress. A judgement: searching
+# further may keep a core busy, but holds up the driver.
+MAX_SAMPLES_SEARCHED = 20_000
+
+# Inputs are drawn in blocks that start at this size and grow by this factor. A judgement that affects only speed:
+# most searches end early, and long ones should need few calls.
+FIRST_DRAW, DRAW_GROWTH = 64, 4
+
+Pair = tuple[str, int]  # a model and a level
+
+
+class Taken(NamedTuple):
+    """The samples chosen for one batch."""
+
+    rows: range
+    known: bytes  # as in `Batch`
+    new: frozenset[bytes]  # the inputs that it runs
+
+
+class Reuse:
+    """Tracks which inputs have been run, or are running, for each model and level."""
+
+    def __init__(self, campaign: Campaign, store: Store) -> None:
+        self._store, self._sampler, self._most_rows = (
+            store,
+            Stages(store.directory).sampler(campaign),
+            max_rows(campaign),
+        )
+        self._models = {model.name for model in campaign.models} if campaign.repeats_samples else set()
+        self._events = len(campaign.catalogue.table) if campaign.catalogue and not campaign.random_inputs else None
+        self._done: dict[Pair, dict[bytes, bytes]] = {}  # from a run's inputs to its outputs
+        self._running: defaultdict[Pair, dict[int, frozenset[bytes]]] = defaultdict(dict)
+        self.redone: Collection[str] = ()  # the models whose stored failures are tried again
+
+    def applies(self, column: Column) -> bool:
+        return column.model in self._models
+
+    def give_up(self, model: str) -> None:
+        """Stop reusing this model's runs, because it turns out to draw random numbers."""
+        self._models.discard(model)
+
+    def runs_in(self, column: Column, samples: int) -> int:
+        """The most runs that this many new samples can need."""
+        if self._events is None or not self.applies(column):
+            return samples
+        return min(samples, max(self._events - len(self._known(column)), 1))
+
+    def _known(self, column: Column) -> dict[bytes, bytes]:
+        if column[1:] not in self._done:
+            self._done[column[1:]] = {}
+            for other in [other for other in self._store.pieces if other[1:] == column[1:]]:
+                self._learn(other, self._store.pieces[other], with_failures=column.model not in self.redone)
+        return self._done[column[1:]]
+
+    def _learn(self, column: Column, pieces: list[Piece], with_failures: bool) -> None:
+        known = self._known(column)
+        for rows in self._store.blocks(pieces):
+            kept = (rows["core_seconds"] > 0) & (with_failures | (rows["status"] == 0))
+            known.update(zip(row_keys(rows["inputs"][kept]), row_keys(rows["outputs"][kept]), strict=True))
+
+    def started(self, batch: Batch, taken: Taken) -> None:
+        self._running[batch.column[1:]][batch.stamp] = taken.new
+
+    def adopted(self, batch: Batch) -> None:
+        """An earlier driver started this batch."""
+        if self.applies(batch.column):
+            keys = frozenset(self._keys(batch.column, range(batch.start, batch.stop)))
+            self._running[batch.column[1:]][batch.stamp] = keys.difference(self._known(batch.column))
+
+    def ended(self, batch: Batch, shard: Shard | None) -> None:
+        if self._running[batch.column[1:]].pop(batch.stamp, None) is not None and self.applies(batch.column):
+            if shard:
+                self._learn(batch.column, [Piece.whole(shard)], with_failures=True)
+            else:  # A lost worker may have stored some runs first.
+                self._done.pop(batch.column[1:], None)
+
+    def _keys(self, column: Column, gap: range) -> Iterator[bytes]:
+        start, step = gap.start, FIRST_DRAW
+        while start < gap.stop:
+            yield from row_keys(self._sampler.draw(column.stream, start, min(start + step, gap.stop)))
+            start, step = start + step, min(DRAW_GROWTH * step, self._most_rows)
+
+    def take(self, column: Column, gap: range, most: int, least: int) -> Taken | None:
+        """The first stretch of the gap that needs at most `most` runs, none of which is in progress elsewhere.
+
+        A stretch that is cut short by such a run must need at least `least` runs, to avoid many tiny batches.
+        """
+        done, busy = self._known(column), frozenset().union(*self._running[column[1:]].values())
+        start, stop, new, known = gap.start, gap.start, set[bytes](), list[tuple[int, bytes]]()
+        for key in self._keys(column, gap):
+            if key in busy:
+                if len(new) >= least or stop - gap.start > MAX_SAMPLES_SEARCHED:
+                    break
+                start, new, known = stop + 1, set(), []
+            elif stop - start == self._most_rows or (key not in done and key not in new and len(new) == most):
+                break
+            elif key in done:
+                known.append((stop - start, done[key]))
+            else:
+                new.add(key)
+            stop += 1
+        reached_a_limit = start == gap.start and (stop == gap.stop or stop - start == self._most_rows)
+        if len(new) < least and not reached_a_limit:
+            return None
+        positions = np.array([position for position, _ in known], np.int64).tobytes()
+        return Taken(range(start, stop), positions + b"".join(outputs for _, outputs in known), frozenset(new))

@@ -1,0 +1,1 @@
+"""Batch jobs, as the driver sees them: their scripts, submitting and watching them, and their accounts."""

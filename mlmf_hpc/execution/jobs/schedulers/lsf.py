@@ -1,0 +1,43 @@
+"""IBM Spectrum LSF."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from mlmf_hpc.execution.jobs.schedulers.protocol import Queued, Request, Scheduler, Unavailable, Usage, words
+
+
+class Lsf(Scheduler):
+    cluster = "LSFCluster"
+    job_variable = "LSB_JOBID"
+    submit_command = "bsub"
+    cancel_command = "bkill"
+    job_id = r"Job <(\d+)>"
+    passing = "Pending job threshold|LSF is down|not responding|Cannot connect to LSF"
+
+    def options(self, request: Request) -> dict[str, Any]:
+        hours, minutes = divmod(math.ceil(request.seconds / 60), 60)
+        return {
+            "project": request.account,
+            "walltime": f"{hours:02}:{minutes:02}",
+            "use_stdin": True,
+            "job_extra_directives": ["-o /dev/null"],
+        }
+
+    def queue(self, name: str) -> dict[str, Queued]:
+        done = self.run("bjobs", "-noheader", "-o", "jobid stat delimiter='|'", "-J", name)
+        if done.returncode and not re.search("is not found|No unfinished job", words(done)):
+            raise Unavailable(f"bjobs failed: {words(done)}")
+        return {
+            job: Queued("pending", "held" if state == "PSUSP" else "") if state.startswith("P") else Queued("running")
+            for job, state in re.findall(r"(?m)^(\d+)\|(\w+)", done.stdout)
+            if state not in ("DONE", "EXIT")
+        }
+
+    def usage(self, jobs: Sequence[str]) -> dict[str, Usage]:
+        done = self.run("bjobs", "-noheader", "-o", "jobid stat run_time slots delimiter='|'", *jobs)
+        return {
+            job: Usage(int(seconds) * int(cores), state, final=state in ("DONE", "EXIT"))
+            for job, state, seconds, cores in re.findall(r"(?m)^(\d+)\|(\w+)\|(\d+) second\(s\)\|(\d+)", done.stdout)
+        }

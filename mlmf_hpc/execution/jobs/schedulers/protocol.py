@@ -1,0 +1,199 @@
+"""What mlmf-hpc needs of a batch scheduler. dask-jobqueue writes the directives; we run the commands."""
+
+import getpass
+import math
+import os
+import re
+import subprocess
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any, ClassVar, Literal, NamedTuple
+
+from mlmf_hpc.config.site import Site
+from mlmf_hpc.errors import ClusterError
+
+# The time allowed for a scheduler command. A judgement: a busy scheduler is slow, but a hung one must be noticed.
+COMMAND_SECONDS = 60
+# How much of a command's output an error shows. A judgement: detail against length.
+MAX_REPLY_CHARS = 1000
+
+
+class Unavailable(ClusterError):
+    """The scheduler does not answer, or takes no more jobs for now. Asking later may work."""
+
+
+class Request(NamedTuple):
+    """The resources that one job asks for."""
+
+    name: str
+    cores: int  # on each node
+    mebibytes: int
+    seconds: float
+    queue: str | None
+    account: str | None
+    directives: tuple[str, ...]
+    skip_directives: tuple[str, ...]
+    nodes: int = 1
+    requeue: bool = True  # the scheduler may start it again after pre-emption or a node's failure
+    gpus: int = 0  # on each node
+    ranks: int = 0  # over all nodes, if each core is an MPI rank
+    avoid: tuple[str, ...] = ()  # nodes
+    instead: str | None = None  # a node to ask for, where the scheduler cannot be told to avoid any
+
+    @classmethod
+    def for_workers(cls, site: Site, name: str) -> "Request":
+        given = site.queue, site.account, site.directives, site.skip_directives
+        return cls(name, site.cores or 1, site.memory or 1, site.walltime or 1, *given, gpus=site.gpus)
+
+    @property
+    def clock(self) -> str:
+        """The walltime as HH:MM:SS."""
+        minutes, seconds = divmod(math.ceil(self.seconds), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+
+
+class Queued(NamedTuple):
+    """The state of a job that is still in the queue."""
+
+    state: Literal["pending", "running", "broken"]  # a broken job will never start
+    reason: str = ""
+
+
+class Usage(NamedTuple):
+    """A job's cost and outcome, from the scheduler's accounting."""
+
+    core_seconds: float
+    outcome: str
+    final: bool = True
+    from_outside: bool = False  # it was cancelled or pre-empted, or its node failed
+
+
+class Scheduler(ABC):
+    """The commands of one kind of batch scheduler, and how to read their replies."""
+
+    cluster: ClassVar[str]  # the class in dask_jobqueue
+    job_variable: ClassVar[str]  # holds the id inside a job
+    submit_command: ClassVar[str]
+    cancel_command: ClassVar[str]
+    job_id: ClassVar[str]  # a regex for the id in the reply to a submission
+    passing: ClassVar[str]  # a regex for temporary rejections, after which a submission is tried again
+    preamble: ClassVar[tuple[str, ...]] = ()  # shell lines for a worker job, before the site's
+    places_runs: ClassVar[bool] = False  # it can book GPUs and several nodes
+    avoids_nodes: ClassVar[bool] = False
+
+    @abstractmethod
+    def options(self, request: Request) -> dict[str, Any]:
+        """dask-jobqueue's arguments for this scheduler. The job's output must go to /dev/null.
+
+        Any "last_directives" follow the user's own.
+        """
+
+    @abstractmethod
+    def queue(self, name: str) -> dict[str, Queued]:
+        """The user's jobs of this name that have not ended."""
+
+    @abstractmethod
+    def usage(self, jobs: Sequence[str]) -> dict[str, Usage]:
+        """Each job's usage, from the scheduler's accounting. Jobs that it does not know are left out."""
+
+    def advice(self, request: Request) -> list[str]:
+        """Warnings about a request that may not do what the user expects."""
+        return []
+
+    @contextmanager
+    def cluster_class(self) -> Iterator[Any]:
+        """dask-jobqueue's cluster class, ignoring the user's jobqueue.yaml, which could set a queue or cores."""
+        import dask.config
+
+        cluster = getattr(_dask_jobqueue(), self.cluster)
+        with dask.config.set(jobqueue=dask.config.merge(*dask.config.defaults)["jobqueue"]):
+            yield cluster
+
+    def job_options(self, request: Request) -> dict[str, Any]:
+        options: dict[str, Any] = {
+            "job_name": request.name,
+            "cores": request.cores,
+            "processes": 1,
+            "memory": f"{request.mebibytes}MiB",
+            "walltime": request.clock,
+            "queue": request.queue,
+            "job_directives_skip": request.skip_directives,
+            **self.options(request),
+        }
+        # dask-jobqueue skips only the directives that it writes itself.
+        ours = [line for line in options["job_extra_directives"] if not any(s in line for s in request.skip_directives)]
+        last = options.pop("last_directives", [])
+        return options | {"job_extra_directives": [*ours, *request.directives, *last]}
+
+    def header(self, request: Request) -> str:
+        with self.cluster_class() as cluster:
+            return str(cluster.job_cls(name=request.name, **self.job_options(request)).job_header)
+
+    def submit(self, script: Path) -> str:
+        # Send the script on standard input, which all schedulers accept, so that they never have to parse its path.
+        done = self.run(self.submit_command, script=script)
+        found = re.search(self.job_id, done.stdout, re.MULTILINE)
+        if done.returncode or not found:
+            kind = Unavailable if re.search(self.passing, words(done), re.IGNORECASE) else ClusterError
+            raise kind(f"{self.submit_command} refused the job: {words(done)}")
+        return found[1]
+
+    def cancel(self, jobs: Sequence[str]) -> None:
+        """Cancel jobs, ignoring errors since a job may have just ended. Check the queue to see whether it worked."""
+        if jobs:
+            self.run(self.cancel_command, *jobs)
+
+    def ask(self, *command: str) -> str:
+        done = self.run(*command)
+        if done.returncode:
+            raise Unavailable(f"{command[0]} failed: {words(done)}")
+        return done.stdout
+
+    def environment(self, script: str) -> dict[str, str]:
+        # A driver that is itself a job must not hand its own job's settings on.
+        return {name: value for name, value in os.environ.items() if not name.startswith("MLMF_JOB")}
+
+    def run(self, *command: str, script: Path | None = None) -> subprocess.CompletedProcess[str]:
+        try:
+            text = script.read_text("utf-8", "surrogateescape") if script else ""
+            return subprocess.run(
+                command,
+                input=text,
+                cwd=script.parent if script else None,
+                env=self.environment(text),
+                capture_output=True,
+                encoding="utf-8",
+                errors="surrogateescape",
+                timeout=COMMAND_SECONDS,
+                start_new_session=True,  # Ctrl-C must not cut a submission or a cancellation short.
+            )
+        except subprocess.TimeoutExpired:
+            raise Unavailable(f"{command[0]} gave no answer in {COMMAND_SECONDS} s") from None
+        except FileNotFoundError as error:
+            raise ClusterError(
+                f"{error.filename} was not found; run this on the cluster's login node, or use --site local"
+            ) from None
+
+
+@cache
+def _dask_jobqueue() -> ModuleType:
+    """Import it without its signal handler, which makes Ctrl-C exit with code 0 and fails outside the main thread."""
+    from unittest.mock import patch
+
+    with patch("signal.signal"):
+        return import_module("dask_jobqueue")
+
+
+def words(done: subprocess.CompletedProcess[str]) -> str:
+    """A command's output on one line, for an error message."""
+    text = " ".join(f"{done.stderr} {done.stdout}".split())[:MAX_REPLY_CHARS]
+    return text.encode(errors="replace").decode() or f"exit code {done.returncode}"
+
+
+def user() -> str:
+    return getpass.getuser()

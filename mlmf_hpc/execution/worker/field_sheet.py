@@ -1,0 +1,115 @@
+"""The fields of a batch's runs, on their way from the model's process to the shard."""
+
+import os
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.config.outputs import Output
+from mlmf_hpc.errors import InputError, MlmfError, ModelError
+from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.execution.batch import Context
+from mlmf_hpc.fields import building, mapping
+from mlmf_hpc.fields.grid import Field, Grid, GridError, coordinate_system
+from mlmf_hpc.models.protocol import RunFailure
+from mlmf_hpc.store import grids
+from mlmf_hpc.store.shard import READ_BYTES, FieldRows
+
+# A field may pass its bounds by this share of its own range, for rounding and a solver's small undershoots.
+_BOUND_SLACK = 0.01
+
+
+class UnusableGrid(MlmfError):
+    """A fault of the model and not of a sample, so it is neither retried nor skipped."""
+
+
+class MisfitGrid(UnusableGrid, InputError):
+    """A level's grid does not fit the other levels', the terrain or the exposure."""
+
+
+class ChangingGrid(UnusableGrid, ModelError):
+    """A level's grid differs between runs. Skipping would keep only the runs that resemble the first."""
+
+
+class FieldSheet:
+    """Their size is known only once a model has run, so they go through files in scratch space, not shared memory."""
+
+    def __init__(self, context: Context, scratch: Path, only: Collection[str] | None = None) -> None:
+        self._campaign, self._directory = context.campaign, context.directory
+        names = [output.name for output in context.campaign.fields if only is None or output.name in only]
+        self._paths = {name: scratch / f"field-{i}" for i, name in enumerate(names)}
+        self._grids: dict[tuple[str, str, int], Grid] = {}
+
+    def put(self, output: Output, column: Column, row: int, value: Any) -> float:
+        """Keep what a run returned for this field, and return the number that stands for it in the sheet."""
+        try:
+            field = building.returned(value)
+            _check_bounds(output, field)
+            self._check_grid(output, column, field.grid)
+        except GridError as error:
+            raise RunFailure(f"its field {output.name} cannot be used: {error}") from None
+        with open(os.open(self._paths[output.name], os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
+            file.seek(row * field.values.nbytes)
+            file.write(np.ascontiguousarray(field.values).data)
+        return building.mean_of(field)
+
+    def _known(self, name: str, model: str, level: int) -> Grid | None:
+        if (name, model, level) not in self._grids and self._directory.run_grid(name, model, level).exists():
+            self._grids[name, model, level] = grids.run_grid(self._directory, name, model, level)
+        return self._grids.get((name, model, level))
+
+    def _check_grid(self, output: Output, column: Column, grid: Grid) -> None:
+        which = f"the field {output.name} of {column.model} at level {column.level}"
+        if known := self._known(output.name, *column[1:]):
+            if problem := mapping.difference(grid, known, with_bed=not output.grid):
+                raise ChangingGrid(f"{which}: {problem}")
+            return
+        try:
+            self._check_new_grid(output, grid)
+        except GridError as error:
+            raise MisfitGrid(f"{which}: {error}") from None
+        grids.write_run_grid(self._directory, output.name, *column[1:], grid)
+
+    def _check_new_grid(self, output: Output, grid: Grid) -> None:
+        """The driver checks this too, but only after the pilot has been paid for."""
+        if grid.crs:
+            coordinate_system(grid.crs)
+        if terrain := grids.terrain(self._directory, output):
+            mapping.check(grid, terrain, str(output.grid))
+        for model, levels in () if terrain else self._campaign.hierarchy().models.items():
+            for level in [level for level in levels if self._directory.run_grid(output.name, model, level).exists()]:
+                other = grids.run_grid(self._directory, output.name, model, level)
+                mapping.check(grid, other, f"the grid of {model} at level {level}")
+        for total in [total for total in self._campaign.outputs if total.of == output.name and total.exposure]:
+            if terrain or not grid.is_bare:
+                grids.exposure(self._directory, total).check(terrain or grid, str(total.exposure))
+
+    def blocks(self, column: Column, start: int, rows: Array) -> Iterator[FieldRows]:
+        """The fields of these rows of a batch that begins at sample `start`."""
+        if not self._paths or not len(rows):
+            return
+        sizes = {name: (self._known(name, *column[1:]) or Grid((0,))).size for name in self._paths}
+        step = max(1, READ_BYTES // (4 * sum(sizes.values())))
+        for own in (rows[first : first + step] for first in range(0, len(rows), step)):
+            shapes = {name: (int(rows[-1]) + 1, size) for name, size in sizes.items()}
+            maps = {name: np.memmap(self._paths[name], np.float32, "r", shape=shape) for name, shape in shapes.items()}
+            stored = {self._directory.names.output(column.model, name): values for name, values in maps.items()}
+            yield FieldRows(start + own, {name: np.asarray(values[own]) for name, values in stored.items()})
+
+    def clear(self) -> None:
+        for path in self._paths.values():
+            path.unlink(missing_ok=True)
+
+
+def _check_bounds(output: Output, field: Field) -> None:
+    """Statistics are kept within the bounds, so a model that ignores them would get wrong ones."""
+    if field.grid.holds_levels or (output.lower, output.upper) == (None, None):
+        return
+    low, high = float(np.nanmin(field.values)), float(np.nanmax(field.values))
+    slack = _BOUND_SLACK * max(high - low, abs(high), abs(low)) + 1e-6
+    for key, value, beyond in ("lower", low, -1), ("upper", high, 1):
+        if (bound := getattr(output, key)) is not None and beyond * (value - bound) > slack:
+            raise GridError(f"it reaches {value:.6g}, beyond {key} = {bound:g}; change that bound, or fix the model")

@@ -1,0 +1,236 @@
+"""What a dask worker does for a campaign: each task hands one batch to a supervisor process."""
+
+import math
+import os
+import pickle
+import secrets
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from contextlib import suppress
+from multiprocessing.connection import Pipe
+from typing import NamedTuple
+
+import cloudpickle
+
+from mlmf_hpc.errors import ClusterError, InputError
+from mlmf_hpc.execution import this_job
+from mlmf_hpc.execution.batch import Batch, Context, Receipt
+from mlmf_hpc.execution.this_job import ThisJob
+from mlmf_hpc.models.launching import THREAD_LIMITS
+from mlmf_hpc.version import __version__
+
+# How long a supervisor gets to store its finished runs before it is killed. A judgement: lost runs against a slow exit.
+STOP_SECONDS = 10
+GPU_VARIABLE = "CUDA_VISIBLE_DEVICES"
+
+
+class Setup(NamedTuple):
+    """What the driver sends a new worker. Plain types only, so that any version can read it and report a mismatch."""
+
+    token: str
+    version: str
+    manifest: str
+    scratch: str | None
+    search_path: list[str]
+    context: bytes
+    cores: int  # for one run of the high-fidelity model at its coarsest level
+    uses_gpus: bool = False
+    stop_seconds: float = STOP_SECONDS
+
+    @classmethod
+    def of(cls, context: Context, scratch: str | None = None) -> "Setup":
+        try:
+            pickled = cloudpickle.dumps(context)
+        except Exception as error:
+            raise InputError(
+                f'a model cannot be sent to the workers ({error}); define it in a file, or use site="serial"'
+            ) from None
+        manifest, search_path = str(context.directory.manifest), [os.path.abspath(entry) for entry in sys.path]
+        campaign = context.campaign
+        uses_gpus = any(campaign.needs(*pair).gpus for pair in campaign.pairs())
+        stop = STOP_SECONDS + max(model.stop_grace or STOP_SECONDS * model.restartable for model in campaign.models)
+        place = secrets.token_hex(8), __version__, manifest, scratch, search_path
+        return cls(*place, pickled, campaign.models[0].needs(0).cores, uses_gpus, stop)
+
+
+class Report(NamedTuple):
+    """What a worker tells the driver when it joins."""
+
+    host: str
+    scratch: str
+    job: str | None = None
+    age: float = 0.0  # of the job, in seconds
+    seconds_left: float = math.inf
+    warning: str | None = None
+
+
+class Slot:
+    """One supervisor process, which runs one batch at a time."""
+
+    def __init__(self, setup: Setup, scratch: str, cores: int, devices: tuple[str, ...]) -> None:
+        self.cores, self.devices, self._stop_seconds = cores, devices, setup.stop_seconds
+        visible = {GPU_VARIABLE: ",".join(devices)} if setup.uses_gpus else {}
+        self._pipe, theirs = Pipe()
+        self._ready = False
+        self._process = subprocess.Popen(
+            # -P keeps a user's files in the current folder from standing in for Python's own modules.
+            [sys.executable, "-P", "-u", "-m", "mlmf_hpc.execution.worker.supervisor", str(theirs.fileno())],
+            env=os.environ | dict.fromkeys(THREAD_LIMITS, str(cores)) | visible,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.DEVNULL,
+            pass_fds=[theirs.fileno()],
+            start_new_session=True,
+        )
+        theirs.close()
+        self._greeting = (setup.search_path, scratch, setup.context)
+
+    def wait_until_ready(self) -> None:
+        if not self._ready:
+            self._pipe.send(self._greeting)
+            if error := self._pipe.recv():
+                raise error
+            self._ready = True
+
+    def run(self, batch: Batch) -> Receipt:
+        began = time.monotonic()
+        self.wait_until_ready()
+        self._pipe.send(batch._replace(end_within=batch.end_within - (time.monotonic() - began)))
+        return self._pipe.recv()
+
+    def ask_to_stop(self) -> None:
+        with suppress(OSError), socket.socket(fileno=os.dup(self._pipe.fileno())) as ours:
+            ours.shutdown(socket.SHUT_WR)
+
+    def stop(self) -> None:
+        self.ask_to_stop()
+        with suppress(subprocess.TimeoutExpired):
+            if self._process.wait(self._stop_seconds) == 0:
+                return
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(self._process.pid, signal.SIGKILL)
+        self._process.wait()
+
+
+class Node:
+    """The supervisor processes of one worker for one campaign."""
+
+    def __init__(self, setup: Setup, scratch: str) -> None:
+        self._setup, self._scratch = setup, scratch
+        self._guard = threading.Lock()
+        self._slots: list[Slot] = []
+        self._idle: list[Slot] = []
+        self._busy: list[Slot] = []
+        self._closed = False
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._busy)
+
+    def warm(self, count: int) -> None:
+        """Start this many supervisors before the first batch arrives."""
+        slots = [self._take(self._setup.cores) for _ in range(count)]
+        for slot in slots:
+            slot.wait_until_ready()
+        self._idle, self._busy = self._idle + slots, []
+
+    def _free_devices(self, count: int) -> tuple[str, ...]:
+        """Of the GPUs that the scheduler gave the job. If it names none, they are numbered from 0."""
+        taken = [device for slot in self._busy for device in slot.devices]
+        named = list(filter(None, os.environ.get(GPU_VARIABLE, "").split(",")))
+        return tuple([device for device in named or map(str, range(len(taken) + count)) if device not in taken][:count])
+
+    def _take(self, cores: int, gpus: int = 0) -> Slot:
+        with self._guard:
+            if self._closed:
+                raise EOFError
+            devices = self._free_devices(gpus)
+            slot = next((slot for slot in reversed(self._idle) if (slot.cores, slot.devices) == (cores, devices)), None)
+            if slot:
+                self._idle.remove(slot)
+            else:
+                self._slots.append(slot := Slot(self._setup, self._scratch, cores, devices))
+            self._busy.append(slot)
+            return slot
+
+    def run(self, batch: Batch) -> Receipt | None:
+        slot, receipt = None, None
+        try:
+            slot = self._take(batch.cores, batch.gpus)
+            receipt = slot.run(batch)
+        except (EOFError, ConnectionError):
+            if slot is not None:
+                slot.stop()
+        finally:
+            with self._guard:
+                self._busy = [other for other in self._busy if other is not slot]
+                self._idle += [slot] if slot and receipt else []
+        return receipt
+
+    def close(self) -> None:
+        with self._guard:
+            self._closed = True
+        for slot in self._slots:
+            slot.ask_to_stop()
+        for slot in self._slots:
+            slot.stop()
+
+
+_nodes: dict[str, Node] = {}
+
+
+def scratch_folder(requested: str | None) -> tuple[str, str | None]:
+    """The folder for runs on this machine, and a warning if it is not the one asked for."""
+    fallback = tempfile.gettempdir()
+    if requested is None:
+        return fallback, None
+    folder = os.path.expanduser(os.path.expandvars(requested))
+    if "$" not in folder and os.path.isdir(folder) and os.access(folder, os.W_OK | os.X_OK):
+        return os.path.abspath(folder), None
+    return fallback, f"scratch = {requested!r} is not a writable folder on a compute node, so runs used {fallback}"
+
+
+def open_node(token: str, *fields: object, slots: int) -> Report:
+    """Check that this worker can serve the campaign, and start its first supervisors."""
+    host = this_job.host()
+    if fields[0] != __version__:
+        raise ClusterError(
+            f"the worker on {host} runs mlmf-hpc {__version__} and the driver {fields[0]}; install the same on both"
+        )
+    setup = Setup(token, *fields)  # type: ignore[arg-type]
+    if not os.path.isfile(setup.manifest):
+        raise ClusterError(
+            f"the worker on {host} cannot see {os.path.dirname(setup.manifest)}; "
+            "put the campaign directory on a file system that the compute nodes share"
+        )
+    scratch, warning = scratch_folder(setup.scratch)
+    _nodes[token] = Node(setup, scratch)
+    _nodes[token].warm(slots)
+    if job := ThisJob.find():
+        return Report(host, scratch, job.id, time.time() - job.start, job.seconds_left(), warning)
+    return Report(host, scratch, warning=warning)
+
+
+def run_batch(token: str, batch: bytes) -> Receipt | None:
+    """The dask task for one batch. Returns None if the supervisor was lost."""
+    if token not in _nodes:
+        raise EOFError("this worker is closing")
+    return _nodes[token].run(pickle.loads(batch))
+
+
+def is_busy() -> bool:
+    return any(node.is_busy for node in list(_nodes.values()))
+
+
+def close_all() -> None:
+    for token in list(_nodes):
+        close_node(token)
+
+
+def close_node(token: str) -> None:
+    if node := _nodes.pop(token, None):
+        node.close()

@@ -1,0 +1,220 @@
+"""Where the cells of a field lie. Cells are numbered row by row, as `ravel` does."""
+
+import math
+from dataclasses import dataclass, fields, replace
+from functools import cache, cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+
+# A judgement: several times the largest flood models, yet one run's field still fits in a worker's memory.
+MAX_CELLS = 100_000_000
+# A mesh is drawn on at most this many pixels. A judgement of detail against the size of a file.
+MAX_PIXELS = 2**24
+# The cell of a mesh that holds a point is among those with the nearest centres. A quadtree needs up to 6.
+_CANDIDATES = 10
+_EARTH_RADIUS = 6_371_007.0  # metres, of the sphere with the Earth's area
+# A projection whose areas are true to within this share is taken as it is, so that areas agree with a GIS's.
+_TRUE_AREAS_WITHIN = 0.01
+# A projection's scale is interpolated between this many places each way: to 0.1% even for Mercator's whole world.
+_SCALE_PLACES = 101
+
+# x = a column + b row + c, and y = d column + e row + f, counted from the outer corner of the first cell.
+Affine = tuple[float, float, float, float, float, float]
+UNIT: Affine = (1, 0, 0, 0, 1, 0)
+
+
+class GridError(Exception):
+    """A field or its grid cannot be used. The message says why, and the caller adds which."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A line has `axis`, a raster has `affine`, and a mesh has `points`. A bare array has none of them."""
+
+    shape: tuple[int, ...]
+    axis: Array | None = None  # the time or place of each point on a line
+    affine: Affine | None = None
+    points: Array | None = None  # the cells' centres, as (cells, 2)
+    corners: Array | None = None  # of a mesh's convex cells, as (cells, corners, 2). Separate stations have none
+    crs: str | None = None  # the coordinate system, as WKT or as "EPSG:number"
+    axis_name: str | None = None
+    axis_units: str | None = None
+    active: Array | None = None  # whether each cell has values; None if all do
+    bed: Array | None = None  # the terrain's level in each cell
+    holds_levels: bool = False  # runs store water levels, with NaN where dry, and the field is the depth of water
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_bare(self) -> bool:
+        return self.axis is None and self.affine is None and self.points is None
+
+    @property
+    def is_map(self) -> bool:
+        return len(self.shape) == 2 or self.points is not None
+
+    @property
+    def active_cells(self) -> int:
+        return self.size if self.active is None else int(self.active.sum())
+
+    def settings(self) -> dict[str, Any]:
+        """The attributes that are set."""
+        return {key.name: value for key in fields(self) if (value := getattr(self, key.name)) is not None}
+
+    def placed(self) -> "Grid":
+        """A bare array gets cells of size 1, counted from 0."""
+        if not self.is_bare:
+            return self
+        return replace(self, affine=UNIT) if self.is_map else replace(self, axis=np.arange(self.size) + 0.5)
+
+    def centres(self, cells: Array) -> Array:
+        """Of a map's cells, as (cells, 2)."""
+        if self.points is not None:
+            return self.points[cells]
+        rows, columns = np.divmod(cells, self.shape[1])
+        return self.at(rows + 0.5, columns + 0.5)
+
+    def at(self, rows: Array, columns: Array) -> Array:
+        """The x and y of positions in a raster, along a last axis."""
+        a, b, c, d, e, f = self.affine or UNIT
+        return np.stack([a * columns + b * rows + c, d * columns + e * rows + f], axis=-1)
+
+    def positions(self, points: Array) -> tuple[Array, Array]:
+        """The fractional rows and columns of points in a raster; the inverse of `at`."""
+        a, b, c, d, e, f = self.affine or UNIT
+        x, y = points[:, 0] - c, points[:, 1] - f
+        return (a * y - d * x) / (a * e - b * d), (e * x - b * y) / (a * e - b * d)
+
+    def locate(self, points: Array) -> Array:
+        """The cell of a map that holds each point, or -1."""
+        if self.points is None:
+            rows, columns = np.floor(self.positions(points))
+            inside = (rows >= 0) & (rows < self.shape[0]) & (columns >= 0) & (columns < self.shape[1])
+            return np.where(inside, rows * self.shape[1] + columns, -1).astype(np.int64)
+        if self.corners is None:
+            return self._tree.query(points)[1]
+        found, left = np.full(len(points), -1), np.arange(len(points))
+        for rank in range(1, min(_CANDIDATES, self.size) + 1):
+            cells = self._tree.query(points[left], [rank])[1][:, 0]
+            sides = _cross(self.corners[cells] - points[left, None])
+            inside = (sides >= 0).all(axis=1) | (sides <= 0).all(axis=1)
+            found[left[inside]], left = cells[inside], left[~inside]
+        return found
+
+    @cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(self.points)
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The least and the greatest of each coordinate, as (2, coordinates)."""
+        if not self.is_map:
+            outline = np.asarray(self.placed().axis)[:, None]
+        elif self.points is None:
+            outline = self.at(np.array([0, 0, 1, 1]) * self.shape[0], np.array([0, 1, 0, 1]) * self.shape[1])
+        else:
+            outline = (self.points if self.corners is None else self.corners).reshape(-1, 2)
+        return np.array([outline.min(axis=0), outline.max(axis=0)], dtype=float)
+
+    def sizes(self, cells: Array) -> Array:
+        """The cells' areas, or on a line their lengths, in the units of the coordinates."""
+        if not self.is_map:
+            return np.abs(np.gradient(np.asarray(self.placed().axis)))[cells] if self.size > 1 else np.ones(len(cells))
+        if self.points is None:
+            a, b, _, d, e, _ = self.affine or UNIT
+            return np.full(len(cells), abs(a * e - b * d), float)
+        if self.corners is None:
+            raise GridError("its points are separate stations, which have no area; write the field on a grid")
+        return np.abs(_cross(self.corners[cells] - self.points[cells, None]).sum(axis=1)) / 2
+
+    def areas(self, cells: Array) -> Array:
+        """As `sizes`, but in square metres if the coordinate system is known."""
+        if not self.crs or not self.is_map:
+            return self.sizes(cells)
+        system = coordinate_system(self.crs)
+        areas = self.sizes(cells) * system.axis_info[0].unit_conversion_factor ** 2
+        if system.is_geographic:
+            return areas * _EARTH_RADIUS**2 * np.cos(np.radians(self.centres(cells)[:, 1]))
+        return areas if self._log_scales is None else areas / self.areal_scale(self.centres(cells))
+
+    def areal_scale(self, points: Array) -> Array:
+        """How many times larger than on the ground the projection makes an area at each point."""
+        if self._log_scales is None:
+            return np.ones(len(points))
+        from scipy.ndimage import map_coordinates
+
+        places = (points - self.bounds[0]) * ((_SCALE_PLACES - 1) / np.maximum(np.ptp(self.bounds, axis=0), 1e-9))
+        return np.exp(map_coordinates(self._log_scales, places.T, order=1, mode="nearest"))
+
+    @cached_property
+    def _log_scales(self) -> Array | None:
+        """Of areas, on a lattice over the bounds with x first. None where areas need no correction."""
+        import pyproj
+
+        if not self.crs or self.is_bare or not self.is_map:
+            return None
+        system = coordinate_system(self.crs)
+        system = system.sub_crs_list[0] if system.is_compound else system
+        if not system.is_projected or system.utm_zone:
+            return None
+        x, y = np.meshgrid(*np.linspace(self.bounds[0], self.bounds[1], _SCALE_PLACES).T, indexing="ij")
+        try:
+            projection = pyproj.Proj(system)
+            scales = np.asarray(projection.get_factors(*projection(x, y, inverse=True)).areal_scale)
+        except pyproj.exceptions.ProjError:  # PROJ cannot compute with every projection that it can name.
+            return None
+        known = np.isfinite(scales) & (scales > 0)
+        if not (np.abs(scales[known] - 1) > _TRUE_AREAS_WITHIN).any():
+            return None
+        return np.log(np.where(known, scales, np.median(scales[known])))
+
+    def as_raster(self) -> "Grid":
+        """A raster that covers a mesh, with pixels like its smallest cell. A quadtree fits it exactly."""
+        if self.points is None:
+            return self.placed()
+        if self.corners is None:
+            raise GridError("its points are separate stations, which make no raster")
+        sizes = self.sizes(np.arange(self.size))
+        smallest = int(np.where(sizes > 0, sizes, np.inf).argmin())
+        # The mean over all cells of an edge's direction, to a quarter turn. Single precision blurs each one's.
+        edges = (self.corners[:, 1] - self.corners[:, 0]) @ [1, 1j]
+        turn = np.exp(1j * np.angle((edges**4).sum()) / 4)
+        turned = (self.corners.reshape(-1, 2) @ [1, 1j]) / turn
+        corner, extent = complex(turned.real.min(), turned.imag.max()), np.ptp([turned.imag, turned.real], axis=1)
+        side = math.sqrt(
+            max(np.median(sizes[(sizes > 0) & (sizes < 1.5 * sizes[smallest])]), extent.prod() / MAX_PIXELS)
+        )
+        rows, columns = np.maximum(np.rint(extent / side), 1).astype(int).tolist()
+        right, down, origin = turn * extent[1] / columns, -1j * turn * extent[0] / rows, corner * turn
+        affine = right.real, down.real, origin.real, right.imag, down.imag, origin.imag
+        return Grid((rows, columns), affine=affine, crs=self.crs)
+
+
+def _cross(corners: Array) -> Array:
+    """Twice the signed area between the origin and each edge."""
+    following = np.roll(corners, -1, axis=1)
+    return corners[..., 0] * following[..., 1] - corners[..., 1] * following[..., 0]
+
+
+@cache
+def coordinate_system(crs: str) -> Any:
+    import pyproj
+
+    try:
+        return pyproj.CRS.from_user_input(crs)
+    except pyproj.exceptions.CRSError:
+        raise GridError(f'its coordinate system {crs[:60]!r} is unknown; give one such as "EPSG:32633"') from None
+
+
+class Field(NamedTuple):
+    """One run's values on their own grid."""
+
+    grid: Grid
+    values: Array  # one for each cell, in single precision

@@ -1,0 +1,183 @@
+"""Taking a run's field from its own grid to the result's."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.fields.grid import Grid, GridError, coordinate_system
+
+# Overlap is judged at this many cells, evenly spread.
+_TRIED_CELLS = 20_000
+# Two places within this share of a cell are the same, so that rounding does not blur a field that needs no mapping.
+_SAME_PLACE = 0.01
+REPROJECT = "reproject one of them, for example with gdalwarp"
+
+
+class Stencil(NamedTuple):
+    """Some cells of the result's grid, as weighted sums of a run's cells."""
+
+    cells: Array  # of the run's grid, as (neighbours, result cells)
+    weights: Array | None  # likewise. None if there is one neighbour
+    covered: Array  # whether the run's grid has a value there
+    bed: Array | None  # of the result's cells, if the run's values are water levels
+
+    def apply(self, values: Array, columns: Array) -> Array:
+        """`columns` say where each of `cells` lies in `values`, which has a row for each run. Uncovered cells get 0."""
+        is_same = len(columns) == 1 and values.shape[1] == columns.shape[1] and (np.diff(columns[0]) == 1).all()
+        found = values if is_same else np.take(values, columns[0], axis=1)
+        if self.weights is not None:
+            found = found * self.weights[0]
+            for own, weights in zip(columns[1:], self.weights[1:], strict=True):
+                found += np.take(values, own, axis=1) * weights
+        if self.bed is not None:
+            found = np.fmax(found - self.bed, 0)
+        return found if self.covered.all() else np.where(self.covered, found, np.float32(0))
+
+
+def _fitted(source: Grid, result: Grid) -> tuple[Grid, Grid]:
+    """The two grids with coordinates. A bare array is taken to span the same line or rectangle as the other grid."""
+    if not source.is_bare and not result.is_bare:
+        return source, result
+    source, result = (replace(grid, axis=None, affine=None, points=None, corners=None) for grid in (source, result))
+    if not source.is_map:
+        return replace(source, axis=(np.arange(source.size) + 0.5) * result.size / source.size), result.placed()
+    down, across = np.divide(result.shape, source.shape).tolist()
+    return replace(source, affine=(across, 0, 0, 0, down, 0)), result.placed()
+
+
+def is_same_place(one: Grid, other: Grid) -> bool:
+    if one.shape != other.shape or one.is_bare or other.is_bare:
+        return one.shape == other.shape
+    if not one.is_map or not other.is_map:
+        return one.is_map == other.is_map and np.array_equal(np.asarray(one.axis), np.asarray(other.axis))
+    cells = np.unique(np.linspace(0, one.size - 1, 100).astype(int))
+    spacing = np.ptp(one.bounds, axis=0).max() / max(one.shape)
+    return bool(np.abs(one.centres(cells) - other.centres(cells)).max() <= _SAME_PLACE * spacing)
+
+
+def stencil(source: Grid, result: Grid, cells: Array) -> Stencil:
+    """A water level is that of the cell that holds the place. Other values are interpolated, except on a mesh."""
+    bed = None
+    if source.holds_levels:
+        bed = np.zeros(len(cells), np.float32) if result.bed is None else result.bed[cells]
+    if is_same_place(source, result):
+        neighbours, weights = cells[None], np.ones((1, len(cells)))
+    else:
+        neighbours, weights = _neighbours(*_fitted(source, result), cells)
+    if source.active is not None:
+        weights = weights * source.active[neighbours]
+    total = weights.sum(axis=0)
+    best = np.take_along_axis(neighbours, weights.argmax(axis=0)[None], axis=0)
+    if source.holds_levels or (weights.max(axis=0) >= total * (1 - 1e-9)).all():
+        # An uncovered cell reads a covered one's values, so that no other part of the file is read for it.
+        return Stencil(np.where(total > 0, best, best[0, total.argmax()]), None, total > 0, bed)
+    # A cell with no weight may hold NaN, so it is never read.
+    neighbours = np.where(weights > 0, neighbours, np.where(total > 0, best, best[0, total.argmax()]))
+    return Stencil(neighbours, (weights / np.where(total > 0, total, 1)).astype(np.float32), total > 0, bed)
+
+
+def _neighbours(source: Grid, result: Grid, cells: Array) -> tuple[Array, Array]:
+    if source.axis is not None and result.axis is not None:
+        order, at = np.argsort(source.axis), result.axis[cells]
+        ends, reach = source.axis[order[[0, -1]]], source.sizes(order[[0, -1]])
+        neighbours, weights = _between(np.interp(at, source.axis[order], order), source.size)
+        return neighbours, weights * ((at >= ends[0] - reach[0]) & (at <= ends[1] + reach[1]))
+    points = result.centres(cells)
+    holding = source.locate(points)
+    if source.affine is None:
+        return np.maximum(holding, 0)[None], 1.0 * (holding >= 0)[None]
+    (rows, down), (columns, across) = (
+        _between(position - 0.5, length)
+        for position, length in zip(source.positions(points), source.shape, strict=True)
+    )
+    neighbours = (rows[:, None] * source.shape[1] + columns).reshape(4, -1)
+    return neighbours, (down[:, None] * across).reshape(4, -1) * (holding >= 0)
+
+
+def _between(position: Array, length: int) -> tuple[Array, Array]:
+    """The two indices around each fractional one, and their weights."""
+    position = np.clip(position, 0, length - 1)
+    position = np.where(np.abs(position - np.rint(position)) < _SAME_PLACE, np.rint(position), position)
+    below = np.floor(position).astype(np.int64)
+    return np.array([below, np.minimum(below + 1, length - 1)]), np.array([1 - (position - below), position - below])
+
+
+def check_systems(own: str | None, other: str | None, what: str, cure: str = REPROJECT) -> None:
+    if not own or not other or own == other:
+        return
+    first, second = (coordinate_system(crs) for crs in (own, other))
+    # A height datum, and the order of the axes, move nothing on the map.
+    first, second = (system.sub_crs_list[0] if system.is_compound else system for system in (first, second))
+    if not first.equals(second, ignore_axis_order=True) and (first.to_epsg() or 0) != (second.to_epsg() or 1):
+        raise GridError(f"its coordinate system is {first.name}, but that of {what} is {second.name}; {cure}")
+
+
+def extent(grid: Grid) -> str:
+    names = ["x", "y"] if grid.is_map else [grid.axis_name or "x"]
+    return " and ".join(
+        f"{name} = {low:.8g} to {high:.8g}" for name, (low, high) in zip(names, grid.bounds.T, strict=True)
+    )
+
+
+def share_covered(one: Grid, other: Grid) -> float:
+    """The share of the `other` grid's active cells at which `one` has values."""
+    cells = np.arange(other.size) if other.active is None else np.flatnonzero(other.active)
+    if len(cells) > _TRIED_CELLS:
+        # A fixed step could equal the length of a row, and try one column only.
+        cells = cells[np.sort(np.random.default_rng(0).integers(len(cells), size=_TRIED_CELLS))]
+    return float(stencil(one, other, cells).covered.mean())
+
+
+def check(source: Grid, result: Grid, what: str) -> None:
+    """Raise GridError if a field on `source` cannot be taken to `result`, which `what` names."""
+    is_bare = source.is_bare or result.is_bare
+    if source.is_map != result.is_map or (is_bare and not _is_alike(source, result)):
+        raise GridError(
+            f"it has the shape {source.shape}, which does not fit the shape {result.shape} of {what}. An array without "
+            "coordinates must cover the same area, with rows first; otherwise give it coordinates"
+        )
+    if is_bare:
+        return
+    check_systems(source.crs, result.crs, what)
+    if share_covered(source, result) or share_covered(result, source):
+        return
+    raise GridError(
+        f"its grid covers {extent(source)}, and does not overlap {what}, which covers {extent(result)}; "
+        "check the coordinates of both, and their coordinate system"
+    )
+
+
+def _is_alike(one: Grid, other: Grid) -> bool:
+    """Whether one grid can be a finer form of the other, in one direction or in both."""
+    if len(one.shape) != len(other.shape) or one.points is not None or other.points is not None:
+        return one.shape == other.shape
+    if not one.is_map:
+        return True
+    factors = np.divide(one.shape, other.shape)
+    if one.is_bare and other.is_bare:
+        return bool((factors >= 1).all() or (factors <= 1).all())
+    coarse, fine = sorted((one.shape, other.shape), key=np.prod)
+    return abs(coarse[0] * fine[1] - coarse[1] * fine[0]) <= sum(fine)  # to within one coarse cell each way
+
+
+def difference(new: Grid, known: Grid, with_bed: bool) -> str | None:
+    """How a run's grid differs from that of earlier runs at its level."""
+    if new.shape != known.shape:
+        return f"it has the shape {new.shape}, and in earlier runs at this level {known.shape}; keep one shape"
+    if new.is_bare != known.is_bare or new.holds_levels != known.holds_levels or not is_same_place(new, known):
+        return "its coordinates differ from those of earlier runs at this level; write it at fixed places or times"
+    if new.crs != known.crs and not (
+        new.crs and known.crs and coordinate_system(new.crs) == coordinate_system(known.crs)
+    ):
+        return "its coordinate system differs from that of earlier runs at this level; keep one"
+    own, usual = (np.ones(1, bool) if grid.active is None else grid.active for grid in (new, known))
+    if count := np.count_nonzero(own != usual):
+        return (
+            f"{count:,} of its cells are NaN, or the fill value, in some runs and not in others. That is only for "
+            "cells outside the model; give a dry cell a number such as 0, which in a reader is dry = 0"
+        )
+    if with_bed and new.bed is not None and not np.array_equal(new.bed, np.asarray(known.bed), equal_nan=True):
+        return 'its bed differs between runs; say which terrain depths are measured from, with grid = "terrain.tif"'
+    return None

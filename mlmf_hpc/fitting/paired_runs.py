@@ -1,0 +1,64 @@
+"""A campaign's runs of two models on the same samples, as a Selection for a bivariate fit."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mlmf_hpc.analysis.stored_campaign import StoredCampaign
+from mlmf_hpc.errors import InputError, suggest
+from mlmf_hpc.extremes.univariate import LEAST_VALUES
+from mlmf_hpc.fitting.selection import Selection
+
+# A judgement that bounds the time and memory of a fit.
+MOST_RUNS = 1_000_000
+_RUNS_AT_ONCE = 4096  # a run may have thousands of outputs
+MORE_PAIRS = 'set pilot = 100 or more under [method], with an estimator such as "mlmf", and run the campaign again'
+
+
+def paired_runs(directory: Path, models: Sequence[str] | None, output: str | None) -> Selection:
+    """Read the runs at the finest level. `models` defaults to the first two, and `output` to the only one."""
+    return StoredCampaign.open(directory).reading(lambda opened: _read(opened, directory, models, output))
+
+
+def _read(opened: StoredCampaign, directory: Path, models: Sequence[str] | None, output: str | None) -> Selection:
+    campaign, hierarchy = opened.campaign, opened.study.hierarchy
+    known, outputs = list(hierarchy.models), campaign.output_names
+    if len(known) < 2:
+        raise InputError(f"{directory} has one model, so it has no pairs; add a cheaper one under [[models]]")
+    for name in (models := models or known[:2]):
+        if name not in known:
+            raise InputError(f"--columns: {directory} has no model {name}; {suggest(name, known)}")
+    if models[0] != known[0]:
+        raise InputError(f"--columns must begin with {known[0]}, the high-fidelity model of {directory}")
+    if output is None and len(outputs) > 1:
+        raise InputError(f"{directory} has several outputs, so it needs --of; {suggest('', outputs)}")
+    if (output := output or outputs[0]) not in outputs:
+        raise InputError(f"--of: {directory} has no output {output}; {suggest(output, outputs)}")
+
+    columns, used = [hierarchy.column(name, -1) for name in models], opened.lengths()
+    # How many spare runs were made depends on the machine, so use them only if the estimator asked for no runs.
+    lengths = [used.get(column, opened.store.length(column)) for column in columns]
+    if min(lengths) and opened.study.runs.weights(columns[0], 0, 1) is not None:
+        raise InputError(
+            f"{directory} uses importance sampling, so its runs are not plain block maxima; "
+            "use `mlmf result --exceed`, or run a campaign whose inputs have no proposal"
+        )
+    if min(lengths) < LEAST_VALUES:
+        raise InputError(
+            f"too little data: {directory} has {min(lengths)} paired runs of {' and '.join(models)} at its finest "
+            f"level, and a fit needs at least {LEAST_VALUES}; {MORE_PAIRS}"
+        )
+    warnings = [f"only the first {MOST_RUNS:,} runs of a model were used"] * (max(lengths) > MOST_RUNS)
+    table = np.full((2, min(max(lengths), MOST_RUNS)), np.nan)
+    for row, column, length in zip(table, columns, np.minimum(lengths, MOST_RUNS).tolist(), strict=True):
+        for start in range(0, length, _RUNS_AT_ONCE):
+            stop = min(start + _RUNS_AT_ONCE, length)
+            row[start:stop] = opened.study.runs.values(column, start, stop)[:, outputs.index(output)]
+        if failed := opened.store.failures(column, length):
+            row[failed] = np.nan
+            warnings.append(f"{len(failed)} failed runs of {column.model} were left out; they may be the most extreme")
+    if campaign.method.sampler == "sobol":
+        warnings.append("Sobol points are not independent, which standard errors and intervals here assume")
+    description = f"{output} at level {hierarchy.levels[-1]}; each run is a block"
+    return Selection(dict(zip(models, table, strict=True)), None, None, description, warnings)

@@ -1,0 +1,45 @@
+"""GeoTIFF, whose variables are its bands, by number or by description."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+import rasterio  # noqa: F401 (imported with the format, so that no run pays for it)
+
+from mlmf_hpc.fields import geotiff
+from mlmf_hpc.fields.grid import Grid, GridError
+from mlmf_hpc.models.protocol import RunFailure
+from mlmf_hpc.models.readers.variables import File, FileVariable
+
+DIMS = ("row", "column")
+
+
+class GeoTiff(File):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._path, self._grid = path, self._band(path, 1)[0]
+
+    @staticmethod
+    def _band(path: Path, band: str | int) -> tuple[Grid, np.ndarray]:
+        try:
+            return geotiff.read(path, band)
+        except GridError as error:
+            raise RunFailure(str(error)) from None
+
+    def variable(self, variable: str | int) -> FileVariable:
+        """x and y are the pixels' centres. A name that ends in .tif is the first band of that file, beside this one."""
+        if variable in ("x", "y"):
+            values = self._grid.centres(np.arange(self._grid.size))[:, "xy".index(str(variable))]
+        elif str(variable).lower().endswith((".tif", ".tiff")):
+            values = self._band(self._path.parent / str(variable), 1)[1]
+        else:
+            values = self._band(self._path, variable)[1]
+        if values.size != self._grid.size:
+            raise RunFailure(f"{variable} and {self.name} differ in size; write both on one grid")
+        return FileVariable(DIMS, values.reshape(self._grid.shape), (np.nan,))
+
+    def own_grid(self, dims: Sequence[str]) -> Grid | None:
+        return self._grid
+
+
+OPEN = GeoTiff

@@ -1,0 +1,23 @@
+"""An unstructured mesh in the UGRID convention, as SFINCS writes a quadtree."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+
+FACES = "mesh2d_face_nodes"
+
+
+class Mesh(NamedTuple):
+    dimension: str  # along which the cells lie
+    corners: Array  # (cells, corners, 2). A cell with fewer corners repeats its first
+
+    def cells_at(self, place: Sequence[float]) -> list[int]:
+        """The convex cells that hold the place: several if it is on their edge, and none if it is off the mesh."""
+        near = np.flatnonzero(((self.corners.min(axis=1) <= place) & (place <= self.corners.max(axis=1))).all(axis=1))
+        start = self.corners[near] - np.asarray(place)
+        end = np.roll(start, -1, axis=1)
+        sides = start[..., 0] * end[..., 1] - start[..., 1] * end[..., 0]
+        return near[(sides >= 0).all(axis=1) | (sides <= 0).all(axis=1)].tolist()

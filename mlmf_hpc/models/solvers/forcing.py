@@ -1,0 +1,87 @@
+"""A solver's water level, discharge or rain, as expressions of the inputs, the time and the deck's own series."""
+
+import math
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.models.protocol import RunFailure
+from mlmf_hpc.models.rendering import Names, Templates
+from mlmf_hpc.models.solvers import grids
+
+# An expression of t is written at steps of at most a minute, within these bounds on the number of rows. All three
+# are judgements: a minute resolves tides and surges, 600 rows resolve a short run, and the cap keeps the file small.
+LONGEST_STEP = 60.0
+LEAST_ROWS, MOST_ROWS = 600, 50_000
+# The deck's series may fall short of either end of the run by this much. A judgement, to allow for rounded times.
+_SLACK_SECONDS = 1
+
+
+class Series(NamedTuple):
+    """A time series at one or more points. Solvers interpolate linearly between its rows."""
+
+    times: Array
+    values: Array  # (times, points)
+    name: str = "the deck's series"
+
+    @classmethod
+    def constant(cls, value: float, points: int, span: tuple[float, float]) -> "Series":
+        return cls(np.array(span), np.full((2, points), value))
+
+    @classmethod
+    def read(cls, path: Path, points: int) -> "Series":
+        """Read a text file in which each line has a time, and then a value for each point."""
+        rows = grids.read_rows(path, points + 1)
+        if not len(rows) or (np.diff(rows[:, 0]) < 0).any():
+            raise RunFailure(f"{path.name} must have lines whose times rise")
+        return cls(rows[:, 0], rows[:, 1:], path.name)
+
+    def at(self, times: Array) -> "Series":
+        """The series interpolated to these times."""
+        values = np.column_stack([np.interp(times, self.times, column) for column in self.values.T])
+        return self._replace(times=times, values=values)
+
+    def write(self, path: Path) -> None:
+        grids.write_text(path, np.column_stack([self.times, self.values]))
+
+
+class Forcing:
+    """One expression for all the points of a series, or a list with one for each."""
+
+    def __init__(self, given: Any, where: str, templates: Templates) -> None:
+        self.where, self.by_point = where, isinstance(given, tuple)
+        texts = {f"{where}[{i}]": text for i, text in enumerate(given)} if self.by_point else {where: given}
+        self._expressions = [templates.expression(text, place, ("t", "deck")) for place, text in texts.items()]
+
+    def uses(self, name: str) -> bool:
+        return any(name in expression.names for expression in self._expressions)
+
+    def apply(self, deck: Series, span: tuple[float, float], names: Names) -> Series:
+        """The series to run with, from the run's start to its end."""
+        (start, stop), points = span, deck.values.shape[1]
+        if self.by_point and len(self._expressions) != points:
+            raise RunFailure(f"{self.where} has {len(self._expressions)} entries, and the deck has {points} points")
+        if self.uses("deck") and (deck.times[0] > start + _SLACK_SECONDS or deck.times[-1] < stop - _SLACK_SECONDS):
+            raise RunFailure(
+                f"{deck.name} covers {deck.times[0]:g} to {deck.times[-1]:g} s, and the run lasts from {start:g} to "
+                f"{stop:g} s; lengthen the series, or shorten the run"
+            )
+        rows = min(max(math.ceil((stop - start) / LONGEST_STEP), LEAST_ROWS), MOST_ROWS) if self.uses("t") else 1
+        times = np.union1d(np.linspace(start, stop, rows + 1), deck.times[(deck.times > start) & (deck.times < stop)])
+        # SFINCS holds times in single precision, and divides by the step between them, so drop times that coincide.
+        last_of_each = np.append(np.diff(times.astype(np.float32)) > 0, True)
+        deck = deck.at(times[last_of_each])
+        return deck._replace(values=self.values(deck.times, deck.values, names))
+
+    def values(self, times: Array, deck: Array, names: Names) -> Array:
+        """Evaluate the expressions. `deck` has the times along its first axis, and the points along its second."""
+        found, t = np.empty(deck.shape), times.reshape(-1, *[1] * (deck.ndim - 1))
+        for point, expression in enumerate(self._expressions):
+            part = np.s_[:, point : point + 1] if self.by_point else np.s_[:]
+            found[part] = expression(names | {"t": t, "deck": deck[part]})
+            if (bad := np.argwhere(~np.isfinite(found[part]) & np.isfinite(deck[part]))).size:
+                value = found[part][tuple(bad[0])]
+                raise RunFailure(f"{expression.where} gives {value} at t = {times[bad[0][0]]:g} s")
+        return found

@@ -1,0 +1,48 @@
+"""Weirs and thin dams. The water on one side of such a wall says nothing of the water on the other."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from mlmf_hpc import text
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.models.readers.table import number
+
+
+class Walls:
+    def __init__(self, files: Iterable[Path | None] = ()) -> None:
+        """Each file has blocks of a name, a count of rows and columns, and then rows that begin with x and y."""
+        lines = [line for file in files if file for line in _polylines(file)]
+        self._starts = np.array([point for line in lines for point in line[:-1]], complex)
+        self._ends = np.array([point for line in lines for point in line[1:]], complex)
+
+    def __bool__(self) -> bool:
+        return bool(len(self._starts))
+
+    def between(self, place: Sequence[float], points: Array) -> Array:
+        """For each of the points, which is (points, 2): whether a wall lies between it and the place."""
+        starts, ends = self._starts - complex(*place), self._ends - complex(*place)
+        targets = (np.reshape(points, (-1, 2)) @ [1, 1j] - complex(*place))[:, None]
+        straddles_path = (_turn(targets, starts) > 0) != (_turn(targets, ends) > 0)
+        straddles_wall = _turn(ends - starts, -starts) * _turn(ends - starts, targets - starts) < 0
+        return (straddles_path & straddles_wall).any(axis=1)
+
+
+def _turn(first: Array, second: Array) -> Array:
+    """Positive if the second direction lies to the left of the first."""
+    return (first.conjugate() * second).imag
+
+
+def _polylines(file: Path) -> list[list[complex]]:
+    """As far as the file can be read; the solver reports any mistake in it."""
+    rows = [line.replace(",", " ").split() for line in text.decode(file.read_bytes()).split("\n") if line.strip()]
+    found, position = [], 1
+    while position < len(rows) and rows[position][0].isdecimal():
+        count = int(rows[position][0])
+        points = [[number(word) for word in row[:2]] for row in rows[position + 1 : position + 1 + count]]
+        found.append(
+            [complex(x, y) for x, y, *_ in ([*p, None, None] for p in points) if x is not None and y is not None]
+        )
+        position += count + 2
+    return found

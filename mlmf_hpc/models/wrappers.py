@@ -1,0 +1,75 @@
+"""What goes around a program: the MPI launcher, fitted to the job that the run is in, and the container."""
+
+import os
+import re
+import shutil
+import socket
+from collections.abc import Sequence
+from pathlib import Path
+
+from mlmf_hpc.errors import InputError
+from mlmf_hpc.models.launching import THREAD_LIMITS
+
+DEFAULT_LAUNCHER = ("mpiexec", "-n", "{{ cores }}")
+# A job sets this if it holds one MPI run and has a task for each of its ranks.
+HAS_RANKS = "MLMF_JOB_RANKS"
+_NODE_FILE = ".mlmf-nodes"
+# Several runs share a node, so none may pin its ranks to the first cores.
+_UNPINNED = {
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "I_MPI_PIN": "0",
+}
+
+
+def environment(cores: int, launcher: str | None) -> dict[str, str]:
+    """The environment variables for a run: ours, with thread limits set and adjusted for the MPI launcher."""
+    inherited = dict(os.environ)
+    if launcher and HAS_RANKS not in inherited:
+        if Path(launcher).name.startswith(("mpiexec", "mpirun")):
+            # The launcher would otherwise see a job of one task, and refuse a second rank or send it to another node.
+            foreign, inherited = "SLURM_|PBS_|LSB_|PE_|PMIX?_", _UNPINNED | inherited
+        else:
+            # These describe our worker's own task, and not the model's ranks.
+            foreign = "SLURM_(NTASKS_PER_NODE|CPU_BIND|OVERLAP|TRES_PER_TASK)"
+        inherited = {name: value for name, value in inherited.items() if not re.match(foreign, name)}
+    return inherited | dict.fromkeys(THREAD_LIMITS, "1" if launcher else str(cores))
+
+
+def node_file(workdir: Path, cores: int) -> dict[str, str]:
+    """Some launchers, such as Cray's mpiexec, need PBS's list of nodes. A run that shares its job gets its own."""
+    if HAS_RANKS in os.environ or "PBS_NODEFILE" not in os.environ:
+        return {}
+    (workdir / _NODE_FILE).write_text(f"{socket.gethostname()}\n" * cores)
+    return {"PBS_NODEFILE": str(workdir / _NODE_FILE)}
+
+
+def placed(launcher: Sequence[str], cores: int) -> list[str]:
+    """The launcher's words. srun is kept to this node, which has the run's folder, and to CPUs of the run's own."""
+    given, (program, *options) = os.environ, launcher
+    if Path(program).name != "srun" or HAS_RANKS in given or not (node := given.get("SLURMD_NODENAME")):
+        return list(launcher)
+    here = [program, "--nodes=1", f"--nodelist={node}"]
+    if "SLURM_STEP_ID" in given and "MLMF_JOB_OVERLAPS" not in given:
+        # The worker's own step holds every CPU, so the runs must overlap it, and the kernel spreads them.
+        return [*here, "--overlap", "--cpu-bind=none", *options]
+    # A step that names no memory takes all of the job's, and the next one would wait for it.
+    memory, all_cores = given.get("SLURM_MEM_PER_NODE", ""), given.get("SLURM_CPUS_PER_TASK", "")
+    share = (
+        [f"--mem={max(int(memory) * cores // int(all_cores), 1)}M"] if memory.isdigit() and all_cores.isdigit() else []
+    )
+    return [*here, "--exact", "--cpus-per-task=1", *share, *(option for option in options if option != "--overlap")]
+
+
+def in_container(image: Path, folders: Sequence[Path], gpus: int, place: str) -> list[str]:
+    """The words before a command that runs in this image. It sees these folders, and starts in the first."""
+    if not (program := shutil.which("apptainer") or shutil.which("singularity")):
+        raise InputError(
+            f"{place}.container needs apptainer on the PATH; install it, or load it in the site's prologue"
+        )
+    for folder in [folder for folder in folders if re.search("[,:]", str(folder))]:
+        raise InputError(f"{place}.container: Apptainer cannot mount {folder}, which has a comma or colon; rename it")
+    binds = [word for folder in folders for word in ("--bind", str(folder))]
+    return [program, "exec", *["--nv"] * bool(gpus), *binds, "--pwd", str(folders[0]), str(image)]

@@ -1,0 +1,118 @@
+"""All that decides the numbers of a stored run, so that a later campaign can tell whether it may use that run."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from pydantic import BaseModel, Field
+
+from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.config.models import ModelSpec
+from mlmf_hpc.models.function_text import VALUES
+from mlmf_hpc.models.sources import Source, Sources
+
+# How much of a changed setting a message shows. A judgement: detail against length.
+MAX_VALUE_CHARS = 200
+# These say how outputs are read, which each output's `definition` covers. Format 1 has them among a model's settings.
+_READING = "reader", "outputs"
+
+
+class Fingerprint(BaseModel):
+    """The settings and code that affect stored runs. Defaults are left out, so a release can add new keys."""
+
+    samples: dict[str, Any]
+    models: dict[str, dict[str, Any]]
+    essences: dict[str, dict[str, str]] = Field(default_factory=dict)  # by model, then by source; see `Source`
+
+    @classmethod
+    def of(cls, campaign: Campaign, sources: Sources) -> "Fingerprint":
+        keys = campaign.model_dump(mode="json", exclude_defaults=True)
+        samples = {
+            "seed": campaign.seed,
+            "inputs": keys.get("inputs", {}),
+            "dependence": keys.get("dependence", []),
+            "events": {str(position): event for position, event in enumerate(keys.get("events", []))},
+            "method": {"sampler": "saltelli" if campaign.target.sensitivity else campaign.method.sampler},
+        }
+        if catalogue := campaign.catalogue:
+            contents = f"{len(catalogue.table):,} events with the checksum {catalogue.table.digest[:32]}"
+            samples["catalogue"] = {"contents": contents, "rate": catalogue.rate}
+        models = {
+            spec.name: {key: value for key, value in model.items() if key not in _left_out(spec)}
+            | {"by_level": _by_level(campaign, spec)}
+            | {"sources": {name: source.digest for name, source in sources[spec.name].items()}}
+            for spec, model in zip(campaign.models, keys["models"], strict=True)
+        }
+        essences = {m: {name: s.essence for name, s in own.items() if s.essence} for m, own in sources.items()}
+        return cls(samples=samples, models=models, essences=essences)
+
+    def digest(self) -> str:
+        """It stays the same through changes that cannot affect a model."""
+        models = {n: m | {"sources": m["sources"] | self.essences.get(n, {})} for n, m in self.models.items()}
+        return hashlib.sha256(json.dumps([self.samples, models], sort_keys=True).encode()).hexdigest()[:16]
+
+    def sample_changes(self, new: "Fingerprint") -> list[str]:
+        before = {key: value for key, value in self.samples.items() if key not in ("outputs", "fields")}
+        return list(differences(before, new.samples, ""))
+
+    def cannot_tell(self, was: str, new: "Fingerprint", model: str) -> bool:
+        """Whether a function reads values, such as tables, that the release which began the campaign left out."""
+        added = {n: d for n, d in new.models[model]["sources"].items() if n not in self.models[was]["sources"]}
+        return any(name.endswith(VALUES) and digest != Source.of("").digest for name, digest in added.items())
+
+    def code_changes(self, was: str, new: "Fingerprint", model: str) -> list[str]:
+        """From this fingerprint's model `was`, to the new one's `model`."""
+        before, after = (
+            {k: v for k, v in m.items() if k not in _READING} for m in (self.models[was], new.models[model])
+        )
+        old_files, new_files = before.pop("sources"), after.pop("sources")
+        old_essences, new_essences = self.essences.get(was, {}), new.essences.get(model, {})
+        # A level that only one of the two has is no change.
+        shared = before["by_level"].keys() & after["by_level"].keys()
+        for keys in (before, after):
+            keys["by_level"] = {level: keys["by_level"][level] for level in sorted(shared)}
+            if new_essences and old_essences == new_essences and "python" in keys:
+                keys["python"] = keys["python"].rpartition(":")[0]  # The essences say which function it is.
+        edited = [name for name in old_files | new_files if old_files.get(name) != new_files.get(name)]
+        edited = [name for name in edited if old_essences.get(name, "") != new_essences.get(name)]
+        edited = [name for name in edited if name in old_files or not name.endswith(VALUES)]
+        changes = [*differences(before, after, ""), *(f"{name} has changed" for name in edited)]
+        return [f"model {model}: {change}" for change in changes]
+
+
+def _left_out(spec: ModelSpec) -> set[str]:
+    return {*spec.operational, *_READING, *(key.partition(".")[0] for key in spec.by_level())}
+
+
+def _by_level(campaign: Campaign, spec: ModelSpec) -> dict[str, Any]:
+    settings = {key: values for key, values in spec.by_level().items() if key not in spec.operational}
+    return {
+        str(level): {key: values[step] for key, values in settings.items()}
+        for step, level in enumerate(campaign.levels_of(spec))
+    }
+
+
+def differences(before: Any, after: Any, place: str) -> Iterator[str]:
+    if isinstance(before, dict) and isinstance(after, dict):
+        for key in before | after:
+            yield from differences(before.get(key), after.get(key), f"{place}.{key}".lstrip("."))
+    elif before != after:
+        was, now = ("not set" if value is None else json.dumps(value)[:MAX_VALUE_CHARS] for value in (before, after))
+        yield f"{place} was {was} and is now {now}"
+
+
+def definition(model: Mapping[str, Any], output: Mapping[str, Any]) -> dict[str, Any]:
+    """How a model obtains an output, whatever that is called. Both are given by their keys, as JSON has them."""
+    found: dict[str, Any] = {"field": True} if output.get("field") else {}
+    key, is_solver = {"key": output.get("key", output["name"])}, "xbeach" in model or "sfincs" in model
+    if model.get("read") or not (is_solver or "command" in model):
+        return found | key
+    found |= model.get("reader", {}) | model.get("outputs", {}).get(output["name"], {})
+    is_raster = found.get("format") == "geotiff" or found.get("file", "").lower().endswith((".tif", ".tiff"))
+    if "x" in output and "at" not in found and (is_solver or is_raster or "coordinates" in found):
+        found["at"] = [output[axis] for axis in "xy" if axis in output]
+    if not is_solver:
+        return found if "variable" in found or is_raster else found | key
+    is_map = "field" in found and found.get("quantity") in ("max_depth", "max_level")
+    return found if "at" in found or is_map else found | key  # The name may be that of one of the deck's gauges.

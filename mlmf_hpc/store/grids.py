@@ -1,0 +1,86 @@
+"""The grids of a campaign's fields, and its copies of the terrains and exposures that outputs name."""
+
+import os
+import zipfile
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.config.outputs import Output
+from mlmf_hpc.errors import InputError
+from mlmf_hpc.fields import damage, geotiff
+from mlmf_hpc.fields.damage import Exposure
+from mlmf_hpc.fields.grid import Grid, GridError
+from mlmf_hpc.store.directory import Directory, replacing
+
+
+def _write(path: Path, arrays: Mapping[str, Any]) -> None:
+    path.parent.mkdir(exist_ok=True)
+    with replacing(path) as file:
+        np.savez(file, **arrays)
+
+
+def _read(path: Path, cure: str) -> dict[str, Any]:
+    try:
+        with np.load(path) as file:
+            return {key: value if value.ndim else value.item() for key, value in file.items()}
+    except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
+        raise InputError(f"{path} is missing or damaged; {cure}") from None
+
+
+def _grid(arrays: dict[str, Any]) -> Grid:
+    arrays |= {key: tuple(arrays[key].tolist()) for key in ("shape", "affine") if key in arrays}
+    return Grid(**arrays)
+
+
+def write_run_grid(directory: Directory, output: str, model: str, level: int, grid: Grid) -> None:
+    _write(directory.run_grid(output, model, level), grid.settings())
+
+
+def run_grid(directory: Directory, output: str, model: str, level: int) -> Grid:
+    cure = "restore it from a copy, or delete it and repeat a run of that model and level with `mlmf replay`"
+    return _grid(_read(directory.run_grid(output, model, level), cure))
+
+
+_RUN_AGAIN = "`mlmf run` with the campaign file writes it again"
+
+
+def terrain(directory: Directory, output: Output) -> Grid | None:
+    return _grid(_read(directory.given_file(output.name), _RUN_AGAIN)) if output.grid else None
+
+
+def exposure(directory: Directory, output: Output) -> Exposure:
+    return Exposure(**_read(directory.given_file(output.name), _RUN_AGAIN))
+
+
+def read_given_files(
+    campaign: Campaign, directory: Directory | None = None, only_new: bool = False
+) -> dict[str, dict[str, Any]]:
+    """By output. A campaign that is resumed without its original files keeps what the directory has."""
+    found = {}
+    for position, output in enumerate(campaign.outputs):
+        paths = [campaign.folder / name for name in (output.grid, output.curve, output.exposure) if name]
+        is_kept = directory and directory.given_file(output.name).exists()
+        if not paths or (is_kept and (only_new or (not campaign.file and not all(map(os.path.exists, paths))))):
+            continue
+        try:
+            found[output.name] = geotiff.terrain(*paths).settings() if output.grid else damage.read(*paths)._asdict()
+        except GridError as error:
+            raise InputError(f"{campaign.file or 'campaign'}: outputs[{position}]: {error}") from None
+    return found
+
+
+def record(directory: Directory, given: Mapping[str, Mapping[str, Any]]) -> None:
+    for name, arrays in given.items():
+        _write(directory.given_file(name), arrays)
+
+
+def forget_unused(directory: Directory, campaign: Campaign, with_runs: Collection[tuple[str, int]]) -> None:
+    """A grid that no stored run uses may have come from a model that has been fixed since."""
+    for output in campaign.fields:
+        for model, levels in campaign.hierarchy().models.items():
+            for level in [level for level in levels if (model, level) not in with_runs]:
+                directory.run_grid(output.name, model, level).unlink(missing_ok=True)

@@ -1,0 +1,35 @@
+"""`mlmf check` changes each input in turn."""
+
+import pytest
+
+from mlmf_hpc import Campaign
+from mlmf_hpc.control.effects import Effects
+from tests.support.problems import NORMAL
+
+
+def effects(function, seconds=0.1, asked=None):
+    inputs = {"surge": NORMAL, "rough": NORMAL, "idle": NORMAL, "g": 9.81}
+    campaign = Campaign(inputs=inputs, outputs=["y"], target={"samples": 2}, models=[{"name": "m", "python": "m.py:f"}])
+    sampler = campaign.sampler()
+
+    def run(sample):
+        return sample[:1] * 0 + function(**sampler.named(sample))
+
+    return Effects(campaign, run, run(sampler.draw("level0", 0, 1)[0]), seconds, asked)
+
+
+def test_an_input_that_matters_only_in_a_flood_is_not_named():
+    assert effects(lambda surge, rough, idle, g: max(surge - 2.2, 0) * (g + rough)).none == ["idle"]
+
+
+@pytest.mark.parametrize(("asked", "named"), [(None, []), (True, ["idle", "rough"])])
+def test_slow_runs_are_offered_as_an_option(asked, named):
+    found = effects(lambda surge, **others: surge, 25, asked)
+    assert (found.none, "--vary-inputs" in found.summary) == (named, not asked)
+
+
+def test_a_run_that_fails_at_an_end_of_the_range_is_a_warning(project):
+    project.models(high="assert 0.01 < x < 0.99")
+    checked = project.json("check", "campaign.toml")
+    assert checked["inputs_without_effect"] == []
+    assert "with x near an end of its range, high failed" in checked["warnings"][0]
