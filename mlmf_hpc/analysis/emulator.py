@@ -13,7 +13,7 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.estimators.columns import Lengths
 from mlmf_hpc.estimators.kriging import Kriging, fitted_settings, most_telling
 from mlmf_hpc.sampling.catalogue import CatalogueInputs
-from mlmf_hpc.sampling.streams import CANDIDATES, CHOSEN, FREE, IMPORTED
+from mlmf_hpc.sampling.streams import CANDIDATE_SAMPLES, CANDIDATES, CHOSEN, FREE, IMPORTED
 from mlmf_hpc.store.ledger import pack, unpack
 
 # These bound its time and memory, however many runs, inputs and outputs there are: the runs that it learns from, of
@@ -24,8 +24,6 @@ MOST_RUNS, MOST_CHEAP_RUNS, MOST_INPUTS, MOST_ALONE, MOST_VALUES = 400, 256, 24,
 MORE_RUNS = 2
 # The emulator's own doubt is averaged over this many points, which reach 3.5 standard deviations out.
 DOUBTED = 4096
-# Runs to train on are picked from this many samples, which reach 3 standard deviations out.
-CANDIDATE_SAMPLES = 1024
 # An end of an input's range is explored if at most this share of those lies beyond all runs. A judgement.
 UNEXPLORED = 0.003
 # Imported runs stand in for that, if they come this many standard deviations near to every input's ends. A judgement.
@@ -138,6 +136,14 @@ class Group:
         predicted = self.process.predict(self.features(inputs), self._coefficients)
         return limited(predicted, self._emulator.examples.values[:, self.outputs])
 
+    def doubt(self, inputs: Array) -> Array:
+        """Times an output's `scale`, this is the variance that the process expects of its predictions."""
+        return self.process.doubt(self.features(inputs))
+
+    @property
+    def scale(self) -> Array:
+        return self.process.outer_scale(self._emulator.examples.values[:, self.outputs])
+
 
 class Emulator:
     def __init__(self, campaign: Campaign, runs: CampaignRuns, keys: dict[str, Any]) -> None:
@@ -189,15 +195,24 @@ class Emulator:
             Group(self, own, self.keys["settings"].setdefault(outputs[own[0]].name, {})) for own in alone + together
         ]
 
+    @property
+    def of_numbers(self) -> list[Group]:
+        return [group for group in self.groups if not self.campaign.outputs[group.outputs[0]].field]
+
     def unsampled(self, stream: str, count: int) -> Array:
         """For each number: the variance that the process expects where its doubt exceeds that at all these runs."""
         found, draw = np.zeros(self.runs.width), self.samples
         (inputs, _), (points, weights) = draw(stream, 0, min(count, DOUBTED)), draw(stream + FREE, 0, DOUBTED)
-        for group in self.groups:
-            if not self.campaign.outputs[group.outputs[0]].field:
-                seen, doubt = (group.process.doubt(group.features(own)) for own in (inputs, points))
-                scale = group.process.outer_scale(self.examples.values[:, group.outputs])
-                found[group.outputs] = scale * np.mean(weights**2 * doubt * (doubt > seen.max()))
+        for group in self.of_numbers:
+            seen, doubt = group.doubt(inputs), group.doubt(points)
+            found[group.outputs] = group.scale * np.mean(weights**2 * doubt * (doubt > seen.max()))
+        return found
+
+    def deviations(self, inputs: Array) -> Array:
+        """The standard deviation that the process expects of its error, as (inputs, outputs). A field's is 0."""
+        found = np.zeros((len(inputs), self.runs.width))
+        for group in self.of_numbers:
+            found[:, group.outputs] = np.sqrt(np.outer(group.doubt(inputs), group.scale))
         return found
 
     @cached_property

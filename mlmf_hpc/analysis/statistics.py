@@ -150,7 +150,9 @@ class Statistics:
                 found.value[low] + reach,
             )
             found.borrowed[low] = mirrored.borrowed
-            for whole, part in zip(doubts, self._doubts(1 - tails[low, None], outputs, -1), strict=True):
+            lower = self.study.with_doubt(Quantiles(*(own[low] for own in found)), self.lengths, tails[low], outputs)
+            of_lower = self._doubts(1 - tails[low, None], outputs, -1)
+            for whole, part in zip((*found, *doubts), (*lower, *of_lower), strict=True):
                 whole[low] = part
         return found, doubts
 
@@ -160,6 +162,18 @@ class Statistics:
             names, which = self.names if outputs is None else self.names[outputs], np.array(labels)[flagged.any(axis=1)]
             self.warnings.append(f"{some(names[flagged.any(axis=0)])}: {some(which)} {problem}")
 
+    @property
+    def _cure(self) -> str:
+        """An emulator's campaign adds few runs for a tighter target."""
+        return 'make it the target, with proposal = "auto"' if self.study.has_emulator else "run more samples"
+
+    @property
+    def _borrowed(self) -> str:
+        if self.study.has_emulator:
+            return f"lies beyond the runs that check the emulator, so its interval may be too narrow; {self._cure}"
+        source = "the tail of a cheaper model or level"
+        return f"lies beyond what the high-fidelity runs can bound, so it relies on {source}; {self._cure}"
+
     def levels_at(
         self, tails: Array, labels: Sequence[str]
     ) -> list[list[tuple[float | None, tuple[float, float] | None]]]:
@@ -167,18 +181,11 @@ class Statistics:
         found, doubts = self.judged_quantiles(tails, range(len(self.names)))
         given = ~np.isnan(found.value) & ~doubts.unsupported
         for flagged, problem in (
-            (
-                ~given & ~doubts.unsupported,
-                "is beyond what the samples can support, so it is not given; run more samples",
-            ),
+            (~given & ~doubts.unsupported, f"is beyond what the samples can support, so it is not given; {self._cure}"),
             (doubts.unsupported, "lies where the proposals draw nothing, so it is not given; widen them"),
             (given & doubts.doubtful, BIASED),
             (given & doubts.thin, THIN),
-            (
-                given & found.borrowed,
-                "lies beyond what the high-fidelity runs can bound, so it relies on the tail of a cheaper "
-                "model or level; run more samples",
-            ),
+            (given & found.borrowed, self._borrowed),
         ):
             self._warn(flagged, labels, problem)
         found.value[~given] = np.nan
@@ -221,14 +228,16 @@ class Statistics:
         ]
 
     def _exceedance_lists(self, thresholds: Sequence[float]) -> list[list[Probability]]:
-        study, found = self.study, []
+        study, found, borrowed = self.study, [], []
         if study.target.exceed is not None:
             targets = self._probabilities(study.campaign.by_output(study.target.exceed), self.of_target)
             found.append([replace(p, epsilon=e) for p, e in zip(targets, self._epsilons(), strict=True)])
         for threshold in thresholds:
             estimate = self._estimate(exceedance(study.runs, np.array(threshold)))
             counted = self._probabilities([threshold] * len(self.names), estimate)
-            found.append([self._sharpened(entry, output) for output, entry in enumerate(counted)])
+            read = [self._sharpened(entry, output) for output, entry in enumerate(counted)]
+            found.append([entry for entry, _ in read])
+            borrowed.append([is_borrowed for _, is_borrowed in read])
         if not found:
             return []
         none = np.array([[p.probability == 0 < p.ci95[1] and p.threshold < math.inf for p in row] for row in found])
@@ -239,6 +248,8 @@ class Statistics:
         labels += [f"the chance of exceeding {threshold:g}" for threshold in thresholds]
         self._warn(doubts.doubtful, labels, BIASED)
         self._warn(doubts.thin, labels, THIN)
+        if borrowed:
+            self._warn(np.array(borrowed), labels[-len(borrowed) :], self._borrowed)
         missed = doubts.missing * doubts.doubtful
         missed[0] += (by_proposals := missed_chance(study, self.lengths, self.of_target))
         self._warn(by_proposals[None] > 0, labels[:1], MISSED)
@@ -270,19 +281,23 @@ class Statistics:
         return [Frequency(n, f, (low, high)) for n, (f, low, high) in zip(steps.tolist(), rows.tolist(), strict=True)]
 
     @cached_property
-    def _curves(self) -> dict[int, tuple[Array, Array]]:
-        """Each continuous output's quantiles, and their intervals' half-widths."""
+    def _curves(self) -> dict[int, Quantiles]:
+        """Each continuous output's quantiles."""
         outputs = np.flatnonzero(~self.study.has_jumps(self.lengths, self.of_mean)).tolist()
         found = self.quantiles(CURVE, outputs) if outputs else None
-        return {o: (found.value[:, i], (found.high - found.value)[:, i]) for i, o in enumerate(outputs) if found}
+        return {o: Quantiles(*(own[:, i] for own in found)) for i, o in enumerate(outputs) if found}
 
-    def _sharpened(self, counted: Probability, output: int) -> Probability:
-        """The probability as read off the quantiles, if that is much more precise than counting exceedances."""
-        if len(self.of_mean.terms) > 1 and output in self._curves:
-            read = tail_at(*self._curves[output], counted.threshold)
+    def _sharpened(self, counted: Probability, output: int) -> tuple[Probability, bool]:
+        """The probability as read off the quantiles, if that is much more precise than counting exceedances.
+
+        Also whether it was read beyond the high-fidelity runs.
+        """
+        if len(self.of_mean.terms) > 1 and (curve := self._curves.get(output)):
+            read = tail_at(curve.value, curve.reach, counted.threshold)
             if read and read[2] - read[1] < (counted.ci95[1] - counted.ci95[0]) / 2:
-                return Probability(counted.threshold, read[0], (read[2] - read[1]) / 4, (read[1], read[2]))
-        return counted
+                found = Probability(counted.threshold, read[0], (read[2] - read[1]) / 4, (read[1], read[2]))
+                return found, curve.borrowed[np.abs(CURVE - read[0]).argmin()]
+        return counted, False
 
     def _epsilons(self) -> list[float | None]:
         epsilon = self.study.epsilon(self.of_target.mean)

@@ -237,6 +237,14 @@ class Study(ABC):
     def quantiles(self, lengths: Lengths, of_mean: Estimate, tails: Array, outputs: Sequence[int]) -> Quantiles:
         """`tails` are probabilities of exceedance."""
 
+    @property
+    def has_emulator(self) -> bool:
+        return "emulator" in (self.shape.stage or {})
+
+    def with_doubt(self, found: Quantiles, lengths: Lengths, tails: Array, outputs: Sequence[int]) -> Quantiles:
+        """The quantiles, with any error that the samples cannot show."""
+        return found
+
     def has_jumps(self, lengths: Lengths, estimate: Estimate) -> Array:
         """For each output, whether it has jumps that are large beside its spread."""
         return Unseen.of(estimate.data, self.estimator.completed(lengths)).has_large_jumps

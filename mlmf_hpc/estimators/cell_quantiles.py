@@ -11,8 +11,9 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.estimators.cells import Cells, Part, Samples, success_of, unseen_chance
-from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.estimators.columns import Column, is_emulated
 from mlmf_hpc.estimators.quantiles import LEAST_BEYOND
+from mlmf_hpc.sampling.streams import CANDIDATE_SAMPLES
 
 
 def _shares(parts: Sequence[Part], samples: Samples) -> dict[Column, Array]:
@@ -30,11 +31,15 @@ def is_supported(parts: Sequence[Part], samples: Samples, tails: Array) -> Array
     """Whether the longest column can have a few runs on either side of each quantile."""
     if samples.exact:
         return np.ones(len(tails), bool)
-    longest = max(parts, key=lambda part: part.length)
-    weights = samples.weights.get(next(iter(longest.mix)), np.ones(longest.length))[: longest.length]
-    return np.sort(weights[weights > 0])[:LEAST_BEYOND].sum() / longest.length <= np.minimum(tails, 1 - tails) * (
-        1 + 1e-9
-    )
+    longest = max(parts, key=_reach)
+    length = _reach(longest)
+    weights = samples.weights.get(next(iter(longest.mix)), np.ones(length))[:length]
+    return np.sort(weights[weights > 0])[:LEAST_BEYOND].sum() / length <= np.minimum(tails, 1 - tails) * (1 + 1e-9)
+
+
+def _reach(part: Part) -> int:
+    """An emulator knows no more of the tail than the candidates that its training runs were picked from."""
+    return min(part.length, CANDIDATE_SAMPLES) if all(map(is_emulated, part.mix)) else part.length
 
 
 def quantiles(cells: Cells, parts: Sequence[Part], tails: Array) -> Array:

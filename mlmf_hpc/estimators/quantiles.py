@@ -37,6 +37,11 @@ class Quantiles(NamedTuple):
     borrowed: Array  # the high-fidelity runs do not reach this far out, so those of a cheaper model or level stand in
     floor: Array  # a lowest value that many runs share, such as a dry bed's; else -inf
 
+    @property
+    def reach(self) -> Array:
+        """From each value to the further end of its interval."""
+        return np.maximum(self.high - self.value, self.value - self.low)
+
 
 class Ranked:
     """One output of one column, from its largest value down. Skipped runs are left out."""

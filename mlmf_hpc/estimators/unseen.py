@@ -239,8 +239,9 @@ class _UnseenCrossings(Unseen):
         compared = np.where(same.any(axis=1, keepdims=True), same, others)
         for output in np.flatnonzero(~self.has_large_jumps):
             order = np.argsort(reference[:, output])
-            # Finer levels may reach a threshold that lies beyond this column, so its own highest values stand in.
-            threshold = min(self._thresholds[output], reference[order[-EXTRA_SAMPLES - 1], output])
+            # Finer levels may reach a threshold that lies beyond this column, so its own outermost values stand in.
+            lowest, highest = reference[order[[EXTRA_SAMPLES, -EXTRA_SAMPLES - 1]], output]
+            threshold = min(max(self._thresholds[output], lowest), highest)
             curve = reference[order, output], weights[order][::-1].cumsum()[::-1] / len(order)
             own = values[:, output]
             gaps, centred = own[:, :, None] - own[:, None, :], own - own.mean(axis=0)

@@ -21,7 +21,7 @@ MAX_PANELS, MAX_POINTS, MAX_INPUTS = 6, 1500, 4
 
 def predicted_against_actual(statistics: Statistics) -> Iterator[Plot]:
     study = statistics.study
-    if "emulator" not in (study.shape.stage or {}):
+    if not study.has_emulator:
         return
     aim, main = Aim(study), study.estimator.differences[0].plus
     count = min(statistics.lengths[main], MAX_POINTS)

@@ -21,6 +21,8 @@ UNWEIGHTED = "unweighted"
 STAGE, FREE = "stage", "-free"
 # A stage's stream that ends with the first holds samples that were picked from the second, to train an emulator.
 CHOSEN, CANDIDATES = "-chosen", STAGE + "-candidates"
+# There are this many candidates, which reach 3 standard deviations out.
+CANDIDATE_SAMPLES = 1024
 # Runs that were made elsewhere are stored as streams that begin with this. They are not drawn.
 IMPORTED = "imported"
 

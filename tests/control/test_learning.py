@@ -13,7 +13,7 @@ from mlmf_hpc.analysis.statistics import Request
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.control.rounds import decide
 from mlmf_hpc.report.page import report
-from tests.support import beach, literature, rare
+from tests.support import beach, coast, literature, rare
 from tests.support.problems import NORMAL
 from tests.support.simulation import coverage, maps, simulate, statistics
 
@@ -125,6 +125,25 @@ def test_an_emulator_gives_quantiles_and_chances_of_dependent_inputs(sampler):
     assert within(exact.std(), y.standard_deviation.ci95)
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_emulators_far_tail_has_its_doubt_and_a_warning_and_is_not_given_past_all_runs(sign, seed):
+    campaign = one_model(
+        lambda x, level: sign * np.exp(0.3 * x["a"] + 0.4 * x["b"]), target={"epsilon": 0.02}, method=EMULATOR
+    )
+    found, threshold = statistics(campaign.replace(seed=seed)), math.exp(0.5 * stats.norm.isf(0.003))
+    y = found.outputs(Request(0.5 + sign * np.array([0.497, 0.4995]), [sign * threshold]))["y"]
+    assert within(sign * threshold, y.quantiles[0].ci95)
+    assert within(0.5 - sign * 0.497, y.exceedance[0].ci95)
+    fresh = found.study.estimator.main
+    furthest = (sign * found.study.runs.values(fresh, 0, found.lengths[fresh])).max()
+    assert y.quantiles[1].value is None or sign * y.quantiles[1].value < furthest
+    warned = [own.split()[2] for own in found.warnings if "runs that check the emulator" in own]
+    # A chance that is counted, and not read off the quantiles, allows for no such event at all.
+    is_counted = y.exceedance[0].ci95[0] == 0 or y.exceedance[0].ci95[1] == 1
+    assert warned == ["quantile"] + ["chance"] * (not is_counted)
+
+
 def test_an_emulator_of_a_map_saves_runs_and_its_cells_hold():
     campaign = beach.campaign(0.02, slice(40), emulator=True)
     campaign = campaign.replace(models=campaign.models[:1])
@@ -132,6 +151,17 @@ def test_an_emulator_of_a_map_saves_runs_and_its_cells_hold():
     assert study.shape.stage
     assert beach.in_bounds_and_order(layers)
     assert (abs(layers["mean"] - beach.moments()[0][:40]) <= layers["mean_high"] - layers["mean_low"]).all()
+
+
+def test_an_emulated_map_gives_no_quantile_past_its_training(reference, tmp_path):
+    campaign, table = coast.as_catalogue(reference, tmp_path, "volume", 0.1, (3,), method=EMULATOR)
+    volume = campaign.models[0].python
+    model = {"name": "m", "python": lambda x, level: np.outer(volume(x, level), [1, 2]), "vectorized": True}
+    campaign = campaign.replace(outputs=[{"name": "y", "field": True}], models=[model | {"cost": [3600]}])
+    layers, study = maps(campaign, Request([0.99, 0.999]))
+    assert study.has_emulator
+    assert layers["quantile_low"][0, 0] <= np.quantile(table, 0.99) <= layers["quantile_high"][0, 0]
+    assert np.isnan(layers["quantile"][1]).all()
 
 
 def test_a_return_level_is_a_target_and_is_reported_unasked(tmp_path):

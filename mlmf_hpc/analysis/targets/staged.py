@@ -6,20 +6,24 @@ or proposal costs runs, and never biases.
 
 import hashlib
 import json
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self, cast
 
 from mlmf_hpc.analysis.emulated_runs import EmulatedRuns, Random
+from mlmf_hpc.analysis.emulated_tails import with_doubt
 from mlmf_hpc.analysis.emulator import Emulator
 from mlmf_hpc.analysis.emulator_forecast import LEAST_FRESH
 from mlmf_hpc.analysis.imports import with_agreeing
 from mlmf_hpc.analysis.study import CampaignRuns, Decision, Shape
 from mlmf_hpc.analysis.targets.accuracy import Accuracy
+from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.estimators.averages import Average
 from mlmf_hpc.estimators.columns import EMULATOR, Column, Lengths, Variable
 from mlmf_hpc.estimators.protocol import Estimate, Estimator
+from mlmf_hpc.estimators.quantiles import Quantiles
 from mlmf_hpc.estimators.staged import Staged
 from mlmf_hpc.sampling.streams import CHOSEN, IMPORTED, STAGE
 from mlmf_hpc.store.ledger import unpack
@@ -116,11 +120,20 @@ class Learning(Accuracy):
         So the variance that it expects of itself there is added.
         """
         found = super().estimate(lengths, of)
-        if not found or "emulator" not in (self.shape.stage or {}) or found.data.thresholds:
+        if not found or not self.has_emulator or found.data.thresholds:
             return found
         main = self.estimator.differences[0].plus
         extra = cast(EmulatedRuns, self._all_runs).emulator(main.stream).unsampled(main.stream, lengths[main])
         return replace(found, variance=found.variance + extra / lengths[main])
+
+    def quantiles(self, lengths: Lengths, of_mean: Estimate, tails: Array, outputs: Sequence[int]) -> Quantiles:
+        return self.with_doubt(super().quantiles(lengths, of_mean, tails, outputs), lengths, tails, outputs)
+
+    def with_doubt(self, found: Quantiles, lengths: Lengths, tails: Array, outputs: Sequence[int]) -> Quantiles:
+        if not self.has_emulator:
+            return found
+        main = self.estimator.differences[0].plus
+        return with_doubt(found, cast(EmulatedRuns, self._all_runs), main, lengths[main], tails, outputs)
 
     def excess(self, estimate: Estimate) -> float | None:
         """A return level cannot be read for a stage that has only just begun."""
