@@ -8,5 +8,5 @@ trap 'rm -rf "$work"' EXIT
 
 "$python" -m build --outdir "$work/dist" . >"$work/build.log"
 "$python" -m venv "$work/env"
-"$work/env/bin/pip" install --quiet "$work"/dist/*.whl ipykernel
-MLMF_INSTALLED=$work/env "$python" -m pytest -m installed -q --durations 10 tests/docs
+"$work/env/bin/pip" install --quiet --no-compile "$work"/dist/*.whl ipykernel
+MLMF_INSTALLED=$work/env "$python" -m pytest -m installed -n 2 --dist loadgroup -q --durations 10 tests/docs

@@ -63,6 +63,7 @@ def test_an_fn_curve_counts_the_years_with_n_or_more():
         assert abs(point.frequency - 3 * stats.norm.sf(np.log(point.threshold) / 2)) < point.ci95[1] - point.ci95[0]
 
 
+@pytest.mark.slow
 def test_weights_are_stored_exported_and_reported(project):
     project.edit("upper = 1", 'upper = 1\nproposal = { distribution = "split", middle = 0.9, upper = 1 }')
     project.edit('"z"]', '{ name = "z", fn_curve = true }]\nevents_per_year = 2')

@@ -61,6 +61,7 @@ def names(tmp_path_factory):
     return folder, given
 
 
+@pytest.mark.slow
 def test_every_example_runs_and_gives_what_it_shows(names):
     folder, given = names
     runner, failures = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS), []

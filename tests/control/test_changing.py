@@ -25,6 +25,7 @@ def means(result):
     return {name: (output.mean, output.standard_error) for name, output in result.outputs.items()}
 
 
+@pytest.mark.slow
 def test_outputs_are_reordered_dropped_and_added_back_and_models_renamed(project, caplog):
     project.models(COUNTED, COUNTED)
     first, made = project.run(), calls(project)

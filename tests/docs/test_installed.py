@@ -1,4 +1,7 @@
-"""The docs' commands and every example, run with the installed wheel. The pages share one folder, in order."""
+"""The docs' commands and every example, run with the installed wheel.
+
+A page may use what an earlier one made. So the pages run in order, in two chains that each have a folder and a core.
+"""
 
 import json
 import os
@@ -15,6 +18,16 @@ from tests.support.pages import PAGES, ROOT, blocks
 from tests.support.projects import Project
 
 pytestmark = pytest.mark.installed
+
+SECOND_CHAIN = {"records", "reading-records", "multifidelity-extremes", "validation", "delta", "dyke"}
+
+
+def chain_of(page):
+    return pytest.mark.xdist_group("second" if page.stem in SECOND_CHAIN else "first")
+
+
+def chain_that_makes(example):
+    return chain_of(next((page for page in PAGES if f"mlmf init {example}" in page.read_text("utf-8")), PAGES[0]))
 
 
 def shell(script, folder):
@@ -80,7 +93,9 @@ def test_the_first_tutorial_runs_in_a_notebook_and_gives_the_figures_that_it_quo
     assert (tmp_path / "runup.mlmf/report.html").exists()
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if "notebook" not in page.name], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.name, marks=chain_of(page)) for page in PAGES if "notebook" not in page.name]
+)
 def test_a_pages_commands_work(page, folder, testbed):
     if page.name == "tutorial-cluster.md":
         testbed("slurm")
@@ -101,10 +116,14 @@ def test_a_pages_commands_work(page, folder, testbed):
         shell("mlmf status deck.mlmf | grep converged; ls deck.mlmf/jobs/*.log", folder)
 
 
-@pytest.mark.parametrize("example", sorted(examples.descriptions().keys() - {"xbeach-sfincs"}))
+@pytest.mark.parametrize(
+    "example",
+    [pytest.param(name, marks=chain_that_makes(name)) for name in examples.descriptions() if name != "xbeach-sfincs"],
+)
 def test_a_page_has_run_the_example_and_it_passes_its_check(example, folder):
     shell(f"mlmf check {example}/campaign.toml; mlmf status {example}.mlmf | grep converged", folder)
 
 
+@chain_that_makes("wave")
 def test_the_wheel_has_the_profiles_and_job_scripts(folder):
     shell("mlmf submit wave/campaign.toml --site pbs --dir submitted --dry-run", folder)

@@ -156,6 +156,7 @@ def test_the_users_terrain_and_an_exposure_raster_are_used_and_kept(folder):
     assert mlmf_hpc.load_result(folder / "d.mlmf").outputs["loss"].mean == pytest.approx(depth[:, :8].sum() / 2)
 
 
+@pytest.mark.slow
 def test_gdal_and_xarray_place_a_rotated_map_and_the_report_opens_with_it(folder):
     def model(inputs, level):
         depth = bathtub(inputs, level)

@@ -9,7 +9,10 @@ from pathlib import Path
 
 _CONTEXT = multiprocessing.get_context("forkserver")
 _LOADED = ["scipy.stats", "scipy.optimize", "pandas", "h5py", "typer", "pydantic", "rich.console", "jinja2", "xarray"]
-_CONTEXT.set_forkserver_preload([*_LOADED, "matplotlib.figure", "distributed", __name__])
+_OWN = ["cli", "api.campaigns", "api.directories", "api.records", "report.page"]
+_CONTEXT.set_forkserver_preload(
+    [*_LOADED, "matplotlib.figure", "distributed", *(f"mlmf_hpc.{name}" for name in _OWN), __name__]
+)
 
 
 def _command(words, folder, environment, streams):
