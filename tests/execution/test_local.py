@@ -124,13 +124,14 @@ def test_a_full_disk_is_a_plain_error_and_the_same_command_continues(project):
 
 @pytest.mark.cluster
 def test_the_budget_counts_what_is_allocated_across_resumes(project):
+    """Batches in progress are finished, so the budget is long against one that a busy machine delays."""
     project.models("time.sleep(0.01)", "time.sleep(0.001)")
-    project.edit("epsilon = 0.02", "epsilon = 1e-4\nmax_core_hours = 0.005")
+    project.edit("epsilon = 0.02", "epsilon = 1e-4\nmax_core_hours = 0.015")
     first = project.json("run", "campaign.toml", "--workers", 2, code=3)
     assert first["status"] == "budget"
-    assert 0.8 * 18 < first["core_seconds"]["allocated"] < 1.1 * 18
+    assert 0.8 * 54 < first["core_seconds"]["allocated"] < 1.1 * 54
     assert first["outputs"]["y"]["standard_error"] < 0.05
-    assert project.run().core_seconds.allocated < 1.1 * 18
+    assert project.run().core_seconds.allocated < 1.1 * 54
 
 
 @pytest.mark.cluster

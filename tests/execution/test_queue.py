@@ -94,7 +94,7 @@ def test_the_core_hour_limit_counts_what_jobs_hold_across_resumes(project, serve
 @slow
 @pytest.mark.parametrize("shape", [[], ["--nodes", 2]])
 def test_a_submitted_driver_hands_over_until_the_campaign_ends(project, server, shape):
-    project.slow_down()
+    project.slow_down(0.5)
     project.site("pbs", max_jobs=1, prologue=SHORT_FIRST_JOB)
     project.mlmf("submit", "campaign.toml", "--site", "site.toml", *shape)
     assert "already has a driver" in project.mlmf("submit", "study.mlmf", code=2).stderr

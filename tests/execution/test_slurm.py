@@ -107,7 +107,7 @@ def test_pending_jobs_show_their_reason_and_are_cleared_after_a_kill(project):
 
 
 def test_a_driver_job_hands_over_to_its_successor(project):
-    project.slow_down()
+    project.slow_down(0.5)
     project.site("slurm", max_jobs=1, prologue=SHORT_FIRST_JOB)
     project.mlmf("submit", "campaign.toml", "--site", "site.toml")
     wait_until(lambda: project.events("stop"))

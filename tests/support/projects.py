@@ -56,8 +56,8 @@ def low(inputs, level):
 """
 
 
-# A prologue. The first driver gets 25 s, and its successor the site's walltime, in which even a busy machine finishes.
-SHORT_FIRST_JOB = ["if mkdir first-job 2>/dev/null; then export MLMF_JOB_SECONDS=25; fi"]
+# A prologue. The first driver gets 45 s, of which a busy machine takes 20 to start. Its successor gets the site's.
+SHORT_FIRST_JOB = ["if mkdir first-job 2>/dev/null; then export MLMF_JOB_SECONDS=45; fi"]
 
 
 def wait_until(condition, seconds=60):
