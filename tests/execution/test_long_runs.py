@@ -30,7 +30,7 @@ STEPS = """\
     [[ $3 == True ]] || echo 0 >state
     read -r step <state
     while ((step < $4)); do
-        [[ $stop ]] || { sleep 1 & wait $!; }
+        [[ $stop ]] || { sleep 1 & wait $!; } || stop=1  # A scheduler may signal sleep before this shell.
         [[ -z $stop ]] || answer -1
         echo $((++step)) >state; echo "$1 $step $SLURM_JOB_ID$PBS_JOBID" >>"$2/steps"
     done
