@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlmf_hpc.analysis.stored_fields import GOLDEN, Reader, StoredField
+from mlmf_hpc.analysis.stored_fields import Reader, StoredField, scattered_cells
 from mlmf_hpc.analysis.study import CampaignRuns
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.config.campaign import Campaign
@@ -75,10 +75,7 @@ class Examples(NamedTuple):
 
     def some_cells(self, field: StoredField) -> Array:
         """The values of cells that vary, from all over the map."""
-        cells = np.arange(field.grid.size) if field.grid.active is None else np.flatnonzero(field.grid.active)
-        values = self.reader(field)(
-            cells[np.unique((np.arange(16 * MOST_VALUES) * GOLDEN % 1 * len(cells)).astype(int))]
-        )
+        values = self.reader(field)(scattered_cells(field.grid, 16 * MOST_VALUES))
         varying = np.flatnonzero(np.ptp(values, axis=0))
         return values[:, varying[:: len(varying) // MOST_VALUES + 1]].astype(float)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlmf_hpc.analysis.stored_fields import GOLDEN
+from mlmf_hpc.analysis.stored_fields import scattered_cells
 from mlmf_hpc.analysis.study import Study
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.estimators.columns import Column, Lengths
@@ -23,16 +23,15 @@ class Aim:
     """The numbers and cells that the target is about."""
 
     def __init__(self, study: Study) -> None:
-        self._study, exceed = study, study.target.exceed
+        self._study = study
         numbers = np.flatnonzero(study.targeted & ~study.is_field)
         self._numbers, self._cells = numbers[:: len(numbers) // MOST_AIMED_AT + 1], {}
         owners = [self._numbers]
         for position, (name, field) in zip(np.flatnonzero(study.is_field), study.runs.fields.items(), strict=True):
-            cells = np.arange(field.grid.size) if field.grid.active is None else np.flatnonzero(field.grid.active)
-            self._cells[name] = cells[np.unique((np.arange(MOST_AIMED_AT) * GOLDEN % 1 * len(cells)).astype(int))]
+            self._cells[name] = scattered_cells(field.grid, MOST_AIMED_AT)
             owners.append(np.full(len(self._cells[name]), position))
         self.owners = np.concatenate(owners)
-        self.thresholds = None if exceed is None else np.array(study.campaign.by_output(exceed))[self.owners]
+        self.thresholds = None if study.thresholds is None else study.thresholds[self.owners]
         self.tail = 1 / (period * study.campaign.rate) if (period := study.target.return_period) else None
 
     def values(self, column: Column, count: int) -> Array:

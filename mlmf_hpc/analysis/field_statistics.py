@@ -96,7 +96,7 @@ class FieldStatistics:
                 own = indices[varies] * GOLDEN % 1
                 wanted = own < (priorities.max() if len(priorities) == most else 1)
                 if threshold is not None:
-                    wanted &= (cells.low <= np.float32(threshold)) & (np.float32(threshold) < cells.high)
+                    wanted &= cells.crossing(threshold)
                 if wanted.any():
                     priorities = np.append(priorities, own[wanted])
                     best = np.argsort(priorities, kind="stable")[:most]
@@ -166,7 +166,7 @@ class FieldStatistics:
                     )
                 else:
                     found = cells.exceeding(threshold).estimate(parts)
-                    crosses = (cells.low <= np.float32(threshold)) & (np.float32(threshold) < cells.high)
+                    crosses = cells.crossing(threshold)
                     means, variances = found.mean[crosses], found.variance[crosses]
                 variance, size, count = variance + variances.sum(), size + np.abs(means).sum(), count + len(means)
         mean, variances = np.array([[size], [variance]]) / max(count, 1)

@@ -10,7 +10,7 @@ from mlmf_hpc.store import lock
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.ledger import Ledger, unpack
 from mlmf_hpc.store.runs import Store
-from mlmf_hpc.store.stages import Stage
+from mlmf_hpc.store.stages import Stage, training_runs
 
 
 def settings(campaign: Campaign, ledger: Ledger) -> str:
@@ -42,8 +42,7 @@ def shape(ledger: Ledger, campaign: Campaign, first: Shape) -> Shape:
 def _still_holds(stage: Stage, campaign: Campaign, has_same_levels: bool) -> bool:
     """What was learnt for one target biases no other, so it is kept while the method and the models allow."""
     method, known = campaign.method, {*campaign.pairs()}
-    trained_on = unpack([*stage["emulator"]["runs"], *stage["emulator"]["cheap"]]) if "emulator" in stage else {}
-    used = {column[1:] for column in trained_on} | ({(*stage["explored"],)} if "explored" in stage else set())
+    used = {column[1:] for column in training_runs(stage)} | ({(*stage["explored"],)} if "explored" in stage else set())
     is_asked_for = ("proposal" in stage) == bool(method.proposal) and (method.emulator or "emulator" not in stage)
     return is_asked_for and has_same_levels and used <= known and "chosen" not in stage
 

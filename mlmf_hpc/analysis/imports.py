@@ -55,7 +55,7 @@ def verdicts(campaign: Campaign, runs: CampaignRuns, lengths: Lengths) -> list[V
         errors, differing = np.abs(fresh.values - emulator.predict(fresh.inputs)), {}
         for group in emulator.groups:
             values, process = emulator.examples.values[:, group.outputs], group.process
-            expected = np.sqrt(process.doubt(group.features(fresh.inputs))[:, None] * process.scale(values))
+            expected = np.sqrt(group.doubt(fresh.inputs)[:, None] * process.scale(values))
             usual = np.median(np.abs(values - process.left_out(values)), axis=0)
             allowed = DISAGREEING * np.maximum(expected, usual) + ROUNDING * np.abs(values).max(axis=0)
             for output in np.array(group.outputs)[(errors[:, group.outputs] > allowed).mean(axis=0) > 0.5]:

@@ -199,7 +199,7 @@ class Maps:
             chance, half = (block.values > np.float32(threshold)) * self._samples.covered, np.zeros(len(block.varies))
             if cells.count:
                 estimate = cells.exceeding(threshold).estimate(parts)
-                crosses = (cells.low <= np.float32(threshold)) & (np.float32(threshold) < cells.high)
+                crosses = cells.crossing(threshold)
                 where = np.flatnonzero(block.varies)[crosses]
                 chance[where], own[3, where], half[where] = (
                     values[crosses] for values in (estimate.mean, np.sqrt(estimate.variance), estimate.half_width)

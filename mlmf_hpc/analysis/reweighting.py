@@ -99,8 +99,7 @@ class _Ratio:
             if chance > NEGLIGIBLE:
                 raise InputError(
                     f"{what} now has a probability of {chance:.2g} {side} {end:.6g}, where nothing was sampled; cut "
-                    "it off "
-                    f"there with {'lower' if side == 'below' else 'upper'}, or run a new campaign"
+                    f"it off there with {'lower' if side == 'below' else 'upper'}, or run a new campaign"
                 )
         tried = new.ppf((np.arange(POINTS) + 0.5) / POINTS)
         if (never := tried[~(old.logpdf(tried) > -np.inf)]).size:
@@ -168,8 +167,7 @@ class Reweighting:
         if affected := [name for name in self.changed if name in linked or (cuts and name not in self.varied)]:
             raise InputError(
                 f"{self._where}the proposal for {some(dict.fromkeys(cuts))} sampled only part of its range, so the "
-                "runs "
-                f"cannot be reweighted for {some(affected)}; run a new campaign"
+                f"runs cannot be reweighted for {some(affected)}; run a new campaign"
             )
 
     @cached_property

@@ -58,7 +58,7 @@ def _looking(study: Study, lengths: Lengths) -> Lengths:
     variables = [v for v in variables if v.length(pilot)] if variables[0].length(pilot) else list(map(Variable, pilot))
     variables = list(map(study.where_to_look, variables))
     costs = {v: sum(map(study.runs.cost, v.columns)) for v in variables if v.length(lengths) < ENOUGH_TO_LOOK}
-    spent = sum(n * study.runs.cost(column) for column, n in lengths.items())
+    spent = study.cost_of(lengths)
     budget, asked = LOOKING_SHARE * spent, Lengths()
     for position, variable in enumerate(sorted(costs, key=costs.__getitem__)):
         is_first = not position and max(lengths.values()) < ENOUGH_TO_LOOK

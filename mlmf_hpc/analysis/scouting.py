@@ -30,7 +30,7 @@ def scouting(study: Study, lengths: Lengths, estimate: Estimate) -> Lengths:
     inputs, is_done = study.runs.sampler.inputs, any(column.stream == UNWEIGHTED for column in lengths)
     if study.target.exceed is None or not inputs.weighted or inputs.cuts or is_done or not estimate.mean.max() > 0:
         return {}
-    column, spent = _cheapest(study, lengths), sum(n * study.runs.cost(c) for c, n in lengths.items())
+    column, spent = _cheapest(study, lengths), study.cost_of(lengths)
     rarest = estimate.mean[estimate.mean > 0].min()
     count = int(min(SCOUTING_SHARE * spent / study.runs.cost(column), ENOUGH_FAILURES / rarest))
     count = min(count, study.target.max_runs - sum(lengths.values()))

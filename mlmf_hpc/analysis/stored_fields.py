@@ -37,6 +37,12 @@ def tiles(grid: Grid, size: int, scattered: bool = False) -> Iterator[tuple[rang
         yield span, cells if grid.active is None else cells[grid.active[span.start : span.stop]]
 
 
+def scattered_cells(grid: Grid, most: int) -> Array:
+    """Active cells from all over the map."""
+    cells = np.arange(grid.size) if grid.active is None else np.flatnonzero(grid.active)
+    return cells[np.unique((np.arange(most) * GOLDEN % 1 * len(cells)).astype(int))]
+
+
 class StoredField:
     def __init__(self, campaign: Campaign, store: Store, output: Output) -> None:
         self.output, self._campaign, self._store = output, campaign, store

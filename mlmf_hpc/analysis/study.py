@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import ClassVar, Literal, NamedTuple, Protocol, Self
 
@@ -73,6 +73,10 @@ class Decision(NamedTuple):
     forecast: Lengths  # the lengths at which the campaign is expected to end
 
 
+def _total(cost: Callable[[Column], float], lengths: Lengths, beyond: Lengths) -> float:
+    return sum(max(n - beyond.get(column, 0), 0) * cost(column) for column, n in lengths.items())
+
+
 class Study(ABC):
     """A campaign's target and estimator, applied to its runs. It never changes: `reshaped` gives another."""
 
@@ -92,8 +96,12 @@ class Study(ABC):
 
     def average_of(self, runs: CampaignRuns) -> Average:
         """The mean that the target is about: of the outputs, or of their exceeding a threshold."""
-        exceed = self.target.exceed
-        return Average(runs) if exceed is None else exceedance(runs, np.array(self.campaign.by_output(exceed)))
+        return Average(runs) if self.thresholds is None else exceedance(runs, self.thresholds)
+
+    @cached_property
+    def thresholds(self) -> Array | None:
+        """The target's, one for each output."""
+        return None if self.target.exceed is None else np.array(self.campaign.by_output(self.target.exceed))
 
     def first_shape(self) -> Shape:
         return Shape(self.campaign.method.estimator, len(self.campaign.levels))
@@ -194,10 +202,13 @@ class Study(ABC):
             f"above the limit of {self.target.max_runs:,} runs; {self.easing}, or raise target.max_runs"
         )
 
+    def cost_of(self, lengths: Lengths, beyond: Lengths | None = None) -> float:
+        """As the allocation counts it, of the runs in `lengths` that `beyond` lacks."""
+        return _total(self.runs.cost, lengths, beyond or {})
+
     def core_seconds(self, lengths: Lengths, beyond: Lengths | None = None) -> float:
         """As measured, of the runs in `lengths` that `beyond` lacks."""
-        have = beyond or {}
-        return sum(max(n - have.get(column, 0), 0) * self.runs.measured_cost(column) for column, n in lengths.items())
+        return _total(self.runs.measured_cost, lengths, beyond or {})
 
     # For results
 

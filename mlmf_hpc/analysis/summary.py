@@ -105,8 +105,8 @@ def _skipped(runs: list[RunCount], success: float) -> str:
 
 
 def _by_round(ledger: Ledger) -> list[RoundSummary]:
-    opened, before = [], 0.0
+    rounds, before = [], 0.0
     for number, entry in enumerate(ledger.all("round"), 1):
-        opened.append(RoundSummary(number, entry["runs"], max(entry["core_seconds"] - before, 0), entry["excess"]))
+        rounds.append(RoundSummary(number, entry["runs"], max(entry["core_seconds"] - before, 0), entry["excess"]))
         before = entry["core_seconds"]
-    return opened
+    return rounds

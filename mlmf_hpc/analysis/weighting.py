@@ -94,8 +94,7 @@ class Weighting:
         ):
             raise InputError(
                 f"under the new inputs, the {self.count:,} samples count for only {self.effective_size:.2g}, which "
-                "gives "
-                "no interval; choose a smaller change, or run more samples"
+                "gives no interval; choose a smaller change, or run more samples"
             )
 
     def _scarce_types(self) -> dict[str, float]:

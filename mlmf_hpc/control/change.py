@@ -122,8 +122,7 @@ class Change:
         if is_renaming and any(Order.all(self.directory)):
             return (
                 f"{root} has runs in jobs of their own, which know nothing of the new models or outputs; let them "
-                "finish "
-                f"with `mlmf resume {root}`, or end them with `mlmf cancel {root}`"
+                f"finish with `mlmf resume {root}`, or end them with `mlmf cancel {root}`"
             )
         return None
 

@@ -240,9 +240,13 @@ class Cells:
         centre = mean.astype(np.float32)
         return Quantity(self, {column: np.square(own - centre) for column, own in self._scaled.items()}, missed)
 
-    def exceeding(self, thresholds: Array | float) -> Quantity:
+    def crossing(self, thresholds: Array | float) -> Array:
+        """Which cells have runs on both sides of their threshold."""
         limits = np.asarray(thresholds, np.float32)
-        crosses = ((self.low <= limits) & (limits < self.high)).astype(np.float32)
+        return (self.low <= limits) & (limits < self.high)
+
+    def exceeding(self, thresholds: Array | float) -> Quantity:
+        limits, crosses = np.asarray(thresholds, np.float32), self.crossing(thresholds).astype(np.float32)
 
         def missed(mix: Mix, length: int) -> tuple[Array, Array | float]:
             return crosses, self._chance_to_part(mix, length)

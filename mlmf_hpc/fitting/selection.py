@@ -128,8 +128,8 @@ def block_for(record: Record, name: str, has_rate: bool) -> Literal["year", "non
     if why and not has_rate:
         raise InputError(
             f"{record.path}: the values of {name} do not look like yearly maxima, as {why}, and they have no times "
-            "to take "
-            "maxima by. Give the times with --time or --time-format; or, if each row is a block's maximum, --block none"
+            "to take maxima by. Give the times with --time or --time-format; or, if each row is a block's maximum, "
+            "--block none"
         )
     return "none"
 

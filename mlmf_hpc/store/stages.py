@@ -6,13 +6,21 @@ from typing import Any
 
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.errors import InputError
+from mlmf_hpc.estimators.columns import Lengths
 from mlmf_hpc.sampling.mixture import Mixture
 from mlmf_hpc.sampling.streams import Sampler
 from mlmf_hpc.store.directory import Directory, write_whole
+from mlmf_hpc.store.ledger import unpack
 from mlmf_hpc.store.names import renamed
 
 # Plain JSON. Its "stream" is its name, and ends in a digest of the rest.
 Stage = dict[str, Any]
+
+
+def training_runs(stage: Stage | None) -> Lengths:
+    """Those that its emulator learns from, if it has one."""
+    keys = (stage or {}).get("emulator")
+    return unpack([*keys["runs"], *keys["cheap"]]) if keys else {}
 
 
 def write(directory: Directory, stage: Stage) -> None:

@@ -163,8 +163,7 @@ class Accuracy(Sampled):
 
     def _cost(self, lengths: Lengths, data: Data, tolerance: Array) -> float:
         """Of the whole campaign, if this study's estimator finishes it."""
-        needed = self.estimator.allocate(data, lengths, tolerance, lengths)
-        return sum(length * self.runs.cost(column) for column, length in needed.items())
+        return self.cost_of(self.estimator.allocate(data, lengths, tolerance, lengths))
 
     def _with_best_estimator(self, lengths: Lengths, estimate: Estimate) -> Self:
         """Among those that can use this pilot. With one level, they include mc and mfmc."""

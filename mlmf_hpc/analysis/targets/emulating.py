@@ -64,14 +64,10 @@ class Emulating(Learning):
         is_same = self.is_staged and variable.minus is None and variable.plus[1:] == self.finest
         return self.estimator.differences[0] if is_same else variable
 
-    @property
-    def _thresholds(self) -> Array | None:
-        return None if self.target.exceed is None else np.array(self.campaign.by_output(self.target.exceed))
-
     def forecast_of(self, emulator: Emulator, lengths: Lengths, estimate: Estimate) -> Forecast:
         """Its interval will allow for the jumps that any runs suggest, however well it is trained."""
-        found = emulator_forecast.forecast(emulator, self._thresholds)
-        if self._thresholds is None:
+        found = emulator_forecast.forecast(emulator, self.thresholds)
+        if self.thresholds is None:
             jump = Unseen.of(estimate.data, lengths).jump(self.finest[0], LEAST_FRESH) * ~self.is_field
             found = found._replace(jumps=np.maximum(found.jumps, EXTRA_SAMPLES * jump**2))
         # Runs are chosen once, before any stage is tested; and again only if a change cut that round short.
@@ -84,7 +80,7 @@ class Emulating(Learning):
         cells = sum(field.grid.size for field in self.runs.fields.values())
         least, _, most = self.points
         most = min(most, MOST_POINTS, 2 ** (MOST_FIELD_VALUES // max(cells, 1)).bit_length() // 2)
-        points = emulator_forecast.points_for_mean(emulator, self._thresholds, tolerance, least, most)
+        points = emulator_forecast.points_for_mean(emulator, self.thresholds, tolerance, least, most)
         return {"controls": [], "emulator": emulator.keys, "points": points}
 
     def _remaining(self, lengths: Lengths, estimate: Estimate, target: Array) -> Callable[[float], float]:

@@ -167,7 +167,7 @@ class Proposing(Learning):
             min(max(LEAST_STEP, STEP_FOR_EACH_INPUT * len(self._dimensions()), STEP_COST * cheapness), MOST_STEP)
         )
         nothing = np.zeros((0, len(self._dimensions()))), np.zeros(0)
-        if not stage:
+        if not stage or pair != (*stage["explored"],):
             return self._step("explore", pair, self._mixture(*nothing, 0.1), lengths, {pair: step})
         phases = [
             self.runs.stages[s]["phase"]
@@ -175,8 +175,6 @@ class Proposing(Learning):
             if s.startswith(STAGE) and "phase" in self.runs.stages[s]
         ]
         ranking = stage["proposal"]["ranking"]
-        if pair != (*stage["explored"],):
-            return self._step("explore", pair, self._mixture(*nothing, 0.1), lengths, {pair: step})
         # A check's runs crowd the failures that the cheap model has, and would end a new search before it found others.
         fresh = {
             column: length
@@ -260,15 +258,12 @@ class Proposing(Learning):
         """The values of the explored model that stand for the target's."""
         if aim.thresholds is None:
             return explored.exceeded_with(aim.tail or 0.0)
-        paired = [
-            (c, min(n, lengths.get(Column(c.stream, *pair), 0))) for c, n in lengths.items() if c[1:] == self.finest
-        ]
         if pair == self.finest:
             return aim.thresholds
-        paired = [(column, count) for column, count in paired if count]
+        shared = {c: min(n, lengths.get(Column(c.stream, *pair), 0)) for c, n in lengths.items()}
+        paired = [(column, count) for column, count in shared.items() if column[1:] == self.finest and count]
         high, low = (
-            np.concatenate([aim.values(Column(c.stream, *own), n) for c, n in paired if n])
-            for own in (self.finest, pair)
+            np.concatenate([aim.values(Column(c.stream, *own), n) for c, n in paired]) for own in (self.finest, pair)
         )
         # The two are compared where the cheap model is nearest to failing, since the other may fail elsewhere too.
         scale = np.where((high.std(axis=0) > 0) & (low.std(axis=0) > 0), ratio(low.std(axis=0), high.std(axis=0)), 1)
@@ -276,7 +271,7 @@ class Proposing(Learning):
         top = np.argsort(-low, axis=0, kind="stable")[: max(len(low) // 3, 1)]
         gaps = low - scale * high
         shift = np.median(np.take_along_axis(gaps, top, axis=0), axis=0)
-        checks = [(c, n) for c, n in paired if n and self.runs.sampler.proposal(c.stream)]
+        checks = [(c, n) for c, n in paired if self.runs.sampler.proposal(c.stream)]
         if not checks or paired[-len(checks) :] != checks:
             return scale * aim.thresholds + shift
         scores = np.concatenate([self.runs.sampler.scores(column.stream, n) for column, n in checks])

@@ -27,7 +27,7 @@ from mlmf_hpc.estimators.quantiles import Quantiles
 from mlmf_hpc.estimators.staged import Staged
 from mlmf_hpc.sampling.streams import CHOSEN, IMPORTED, STAGE
 from mlmf_hpc.store.ledger import unpack
-from mlmf_hpc.store.stages import Stage
+from mlmf_hpc.store.stages import Stage, training_runs
 
 # Points for an emulator's mean: the least, as a multiple of the fresh runs, and the most. A field takes fewer, as each
 # is a whole map.
@@ -42,11 +42,6 @@ def of_stages(lengths: Lengths) -> Lengths:
     return {column: length for column, length in lengths.items() if column.stream.startswith(STAGE)}
 
 
-def _training(stage: Stage | None) -> Lengths:
-    keys = (stage or {}).get("emulator")
-    return unpack([*keys["runs"], *keys["cheap"]]) if keys else {}
-
-
 class Learning(Accuracy):
     def __init__(self, campaign: Campaign, runs: CampaignRuns) -> None:
         is_bare = campaign.method.emulator and not isinstance(runs, EmulatedRuns)
@@ -55,7 +50,7 @@ class Learning(Accuracy):
         self._averages = {False: self.average, True: self.average_of(cast(CampaignRuns, Random(self._all_runs)))}
 
     def reshaped(self, shape: Shape) -> Self:
-        imported = {c: n for c, n in _training(shape.stage).items() if c.stream.startswith(IMPORTED)}
+        imported = {c: n for c, n in training_runs(shape.stage).items() if c.stream.startswith(IMPORTED)}
         if self.runs.available(imported) != imported:  # They were removed, or lack an output that is new.
             shape = shape._replace(stage=None)
         if (other := super().reshaped(shape)) is not self:
@@ -111,7 +106,7 @@ class Learning(Accuracy):
 
     def can_estimate(self, lengths: Lengths) -> bool:
         has_fresh = not self.is_staged or self.estimator.differences[0].length(lengths) >= LEAST_FRESH
-        training = _training(self.shape.stage)
+        training = training_runs(self.shape.stage)
         return has_fresh and self.runs.available(training) == training and super().can_estimate(lengths)
 
     def estimate(self, lengths: Lengths, of: Average | None = None) -> Estimate | None:
@@ -167,9 +162,6 @@ class Learning(Accuracy):
         stage: Stage = json.loads(json.dumps({"stream": stream, **keys}))
         following = lengths | {Column(stream, *pair): count for pair, count in counts.items()}
         return Decision(self.shape._replace(stage=stage), None, following, following)
-
-    def cost_of(self, lengths: Lengths, beyond: Lengths | None = None) -> float:
-        return sum(max(n - (beyond or {}).get(column, 0), 0) * self.runs.cost(column) for column, n in lengths.items())
 
     def has_failed(self, lengths: Lengths) -> bool:
         return self.runs.has_failures({column: n for column, n in lengths.items() if column[1:] == self.finest})
