@@ -10,24 +10,23 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
 
-from mlmf_hpc.config import shorthand
+from mlmf_hpc.config import consistency, shorthand
 from mlmf_hpc.config.catalogue import with_catalogue
 from mlmf_hpc.config.input_keys import InputKeys
 from mlmf_hpc.config.inputs import with_included
 from mlmf_hpc.config.models import AnyModel, ModelSpec, Needs
-from mlmf_hpc.config.outputs import Output, check_together
+from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.config.schema import (
     Integer,
     KeyProblem,
     Name,
     Section,
     explained,
-    no_repeats,
     one_of,
     read_toml,
 )
-from mlmf_hpc.config.target import SensitivityTarget, Target
-from mlmf_hpc.errors import InputError, some, suggest
+from mlmf_hpc.config.target import Target
+from mlmf_hpc.errors import InputError, suggest
 from mlmf_hpc.estimators import AUTO, ESTIMATORS
 from mlmf_hpc.estimators.columns import Column, Hierarchy
 from mlmf_hpc.sampling.saltelli import SaltelliSampler
@@ -41,8 +40,6 @@ MAX_OUTPUTS = 20_000
 MAX_LEVELS = 32
 MAX_MODELS = 32
 MAX_PILOT = 10_000_000
-MAX_GROUPS = 500  # independent groups of inputs, for Sobol indices
-MAX_INDICES = 50_000  # those groups times outputs
 
 
 def _output(value: Any) -> Any:
@@ -313,95 +310,8 @@ class Campaign(InputKeys):
             # The default follows the target, and stays a default, so that it follows a later target too.
             vars(self)["method"] = method = self.method.model_copy()
             vars(method)["estimator"] = "mc" if self.target.samples else Method.model_fields["estimator"].default
-        no_repeats("levels", self.levels)
-        no_repeats("outputs", self.output_names)
-        no_repeats("outputs", self.returned_keys)
-        check_together(self.outputs)
-        no_repeats("models", (model.name for model in self.models))
-        no_repeats("models[0].levels", self.levels_of(self.models[0]))
-        for position, model in enumerate(self.models):
-            for name in model.by_output().keys() - self.returned_names:
-                key = f"models[{position}].outputs.{name}"
-                raise KeyProblem(key, f"is not an output of the models; {suggest(name, self.returned_names)}")
-            for key, values in model.by_level().items():
-                if len(values) != len(self.levels):
-                    raise KeyProblem(
-                        f"models[{position}].{key}",
-                        f"needs one entry for each level: {len(self.levels)}, not {len(values)}",
-                    )
-        if self.target.samples is not None and self.method.estimator != "mc":
-            raise KeyProblem("target.samples", 'needs estimator = "mc"; other estimators take epsilon')
-        self._check_by_output("target.epsilon", self.target.epsilon)
-        self._check_by_output("target.exceed", self.target.exceed)
-        if self.method.adaptive_levels and (self.target.epsilon is None or self.method.estimator in ("mc", "mfmc")):
-            raise KeyProblem(
-                "method.adaptive_levels", "needs target.epsilon and an estimator with levels, such as mlmf"
-            )
-        for output in self.fields if self.method.adaptive_levels else ():
-            if not output.grid:
-                raise KeyProblem(
-                    "method.adaptive_levels",
-                    f"may never run the finest level, whose grid the field {output.name} would have; give that output "
-                    'a grid of its own, as in grid = "terrain.tif"',
-                )
-        if self.target.every_row and not self.catalogue:
-            raise KeyProblem("target.every_row", 'needs a catalogue; add catalogue = { file = "events.csv" }')
-        if self.target.every_row and self.random_inputs:
-            raise KeyProblem(
-                "target.every_row",
-                f"runs each event once, so it cannot sample the distribution of {some(self.random_inputs)}; "
-                "give a constant there, or use epsilon",
-            )
-        if self.target.sensitivity:
-            self._check_sensitivity(self.target.sensitivity)
-        self._check_learning()
+        consistency.check(self)
         return self
-
-    def _check_learning(self) -> None:
-        method, target = self.method, self.target
-        if target.return_period and target.return_period * self.rate <= 1:
-            raise KeyProblem(
-                "target.return_period", f"must be longer than the {1 / self.rate:.3g} years between events"
-            )
-        for key in [key for key in ("emulator", "proposal") if getattr(method, key)]:
-            if target.samples or target.every_row or target.sensitivity:
-                raise KeyProblem(
-                    f"method.{key}", "needs a target of epsilon or max_core_hours; leave it out for this one"
-                )
-            if method.adaptive_levels:
-                raise KeyProblem(f"method.{key}", "learns of the finest level, so it cannot go with adaptive_levels")
-            if not self.random_inputs and not self.catalogue and not self.events:
-                raise KeyProblem(f"method.{key}", "learns from the inputs, and none of them is uncertain")
-        if method.proposal and target.exceed is None and not target.return_period:
-            raise KeyProblem(
-                "method.proposal", "needs a rare event to aim at; give target.exceed or target.return_period"
-            )
-        if method.proposal and self.distribution().weighted:
-            raise KeyProblem(
-                "method.proposal", "replaces the inputs' own proposals and the events' shares; leave those out"
-            )
-
-    def _check_sensitivity(self, asked: SensitivityTarget) -> None:
-        models, groups = {model.name: model for model in self.models}, self.groups()
-        levels = self.levels_of(one_of(asked.model or self.models[0].name, "target.sensitivity.model", models))
-        if asked.level is not None and asked.level not in levels:
-            raise KeyProblem(
-                "target.sensitivity.level", f"cannot be {asked.level}; choose from {some(map(str, levels), MAX_LEVELS)}"
-            )
-        if sum(map(len, groups.values())) != len(self.input_names) - len(self.constants):
-            raise KeyProblem("inputs", "has a name with + that clashes with the name of a dependent group; rename it")
-        if not 1 <= len(groups) <= min(MAX_GROUPS, MAX_INDICES / len(self.outputs)):
-            raise KeyProblem(
-                "target.sensitivity",
-                f"takes 1 to {MAX_GROUPS} independent inputs, and up to {MAX_INDICES:,} inputs times outputs; "
-                f"there are {len(groups)} inputs and {len(self.outputs)} outputs",
-            )
-        if self.method.on_failure == "skip":
-            raise KeyProblem(
-                "method.on_failure",
-                'cannot be "skip" for Sobol indices, since inputs are not independent given success; '
-                "fix the failures, or narrow the inputs",
-            )
 
     @property
     def shares(self) -> list[float]:
@@ -411,15 +321,6 @@ class Campaign(InputKeys):
     def by_output(self, given: float | dict[str, float]) -> list[float]:
         """One value for each output, from a single number or a table by name. One that is left out is infinite."""
         return [given.get(name, math.inf) if isinstance(given, dict) else given for name in self.output_names]
-
-    def _check_by_output(self, key: str, table: object) -> None:
-        """A total that the table of epsilon leaves out has no target, and so needs no threshold either."""
-        if isinstance(table, dict):
-            for name in table.keys() - self.output_names:
-                raise KeyProblem(f"{key}.{name}", f"is not an output; {suggest(name, self.output_names)}")
-            needed = [o.name for o, has_target in zip(self.outputs, self.targeted, strict=True) if has_target]
-            if missing := [name for name in needed if name not in table]:
-                raise KeyProblem(key, f"needs a value for every output; add {some(missing)}")
 
     @property
     def targeted(self) -> list[bool]:
