@@ -20,21 +20,7 @@ NODES=(n1 n2 n3 n4)
 DAEMONS=(munged mariadbd slurmdbd slurmctld "${NODES[@]}")
 export SLURM_CONF=$DIR/slurm.conf PATH=$PATH:/usr/sbin:/sbin
 
-die() { echo "slurm.sh: $*" >&2; exit 1; }
-
-# wait_for SECONDS COMMAND...: repeat the command until it succeeds.
-wait_for() {
-    local end=$((SECONDS + $1)); shift
-    until "$@" &>/dev/null; do ((SECONDS < end)) || return 1; sleep 0.2; done
-}
-
-# A pid file holds the pid and its start time, so a recycled pid is never taken for ours.
-born() { awk '$3 != "Z" {print $22}' "/proc/$1/stat" 2>/dev/null; }
-alive() {
-    local pid time
-    [[ -s $DIR/$1.pid ]] && read -r pid time <"$DIR/$1.pid" && [[ -n $time && $(born "$pid") == "$time" ]]
-}
-dead() { ! alive "$1"; }
+. "$(dirname "$0")/testbed.sh"
 
 # start NAME COMMAND...: Slurm binds to the address of its own host name, so each
 # daemon gets a private host name, "localhost". The machine's name is untouched.
@@ -44,15 +30,6 @@ start() {
     setsid unshare --uts sh -c 'hostname localhost && exec "$@"' sh "$@" \
         </dev/null >>"$DIR/log/$name.log" 2>&1 &
     echo "$! $(born $!)" >"$DIR/$name.pid"
-}
-stop() {
-    local pid _
-    if alive "$1"; then
-        read -r pid _ <"$DIR/$1.pid"
-        kill "$pid"
-        wait_for 15 dead "$1" || kill -KILL "$pid"
-    fi
-    rm -f "$DIR/$1.pid"
 }
 
 nodes_ready() { (($(sinfo -h -r -N -p normal -t idle,mixed,allocated | wc -l) == ${#NODES[@]})); }
@@ -171,8 +148,4 @@ status() {
     ((bad == 0)) && sinfo && nodes_ready
 }
 
-[[ ${1:-} =~ ^(up|down|status)$ ]] || die "usage: slurm.sh up|down|status"
-((EUID == 0)) || die "run this as root"
-[[ $DIR == /* && $DIR != *[[:space:]]* ]] || die "the state folder must be an absolute path without spaces"
-[[ ! -e $DIR || -O $DIR ]] || die "$DIR belongs to another user"
-"$1"
+main "$@"
