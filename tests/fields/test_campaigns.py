@@ -315,9 +315,22 @@ def test_a_directory_of_format_1_is_read_unchanged_and_migrated_in_one_step(proj
     assert json.loads(manifest.read_text())["names"]["first_outputs"] == list(before.outputs)
 
 
-def test_a_decks_gauge_and_an_xbeach_transect_are_fields(reference):
+@pytest.mark.parametrize(("over_time", "wanted"), [("mean", [7 / 3, 5]), ("min", [1, 4]), ("max", [3, 6])])
+def test_a_cell_that_is_dry_for_a_while_has_its_bed_level_then(folder, over_time, wanted):
+    levels = xarray.DataArray([[np.nan, 4], [3, 5], [3, 6]], dims=("time", "x"), coords={"x": [0.0, 1.0]})
+    xarray.Dataset({"zs": levels, "zb": ("x", [1.0, 2.0])}).to_netcdf(folder / "out.nc")
+    reader = {"file": "out.nc", "variable": "zs", "dry": "zb", "over_time": over_time}
+    model = {"name": "m", "command": ["cp", "{{ folder }}/out.nc", "."], "outputs": {"level": reader}}
+    made = Campaign(outputs=[{"name": "level", "field": True}], target={"samples": 2}, models=[model])
+    (folder / "run").mkdir()
+    [level] = load(made, made.models[0]).function({}, 0, 0, folder / "run", False).values()
+    assert level.values == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize("named", [{"name": "obs2"}, {"name": "crest", "key": "obs2"}])
+def test_a_decks_gauge_and_an_xbeach_transect_are_fields(reference, named):
     place = reference / "solvers/piave/subgrid-deck"
-    [gauge] = solver(place, outputs=[{"name": "obs2", "field": True}]).outcome(place, 0, {}, 0).values()
+    [gauge] = solver(place, outputs=[named | {"field": True}]).outcome(place, 0, {}, 0).values()
     own = xarray.load_dataset(place / "sfincs_his.nc", decode_times=False)
     assert (gauge.values.tolist(), gauge.grid.axis.tolist()) == (
         own["point_zs"][:, 1].values.tolist(),

@@ -77,6 +77,10 @@ def first_of(file: File, name: str, shape: tuple[int, ...]) -> Array:
     return values.reshape(shape)
 
 
+def _when_dry(file: File, dry: str | float, shape: tuple[int, ...]) -> Array | float:
+    return first_of(file, dry, shape) if isinstance(dry, str) else dry
+
+
 def _reduced(file: File, data: FileVariable, what: str, reader: Reader) -> tuple[list[str], Array]:
     """A variable that has space as well as time is reduced over time."""
     sizes, index = dict(zip(data.dims, np.shape(data.values), strict=True)), dict(reader.index or {})
@@ -97,10 +101,12 @@ def _reduced(file: File, data: FileVariable, what: str, reader: Reader) -> tuple
     steps = range(sizes[times[0]])[-1 if reader.over_time in ("last", None) else 0 :]
     # Times are read one by one, since together they may not fit in memory.
     each = (selection.values_of(data, index | {times[0]: step}, what) for step in steps)
-    if isinstance(reader.dry, float) and reader.over_time != "max":
-        each = (np.where(np.isnan(values), reader.dry, values) for values in each)
+    dims = [dim for dim in dims if dim != times[0]]
+    if reader.dry is not None and reader.over_time != "max":
+        dry = _when_dry(file, reader.dry, tuple(sizes[dim] for dim in dims))
+        each = (np.where(np.isnan(values), dry, values) for values in each)
     combine: Any = {"max": np.fmax, "min": np.minimum}.get(str(reader.over_time), np.add)
-    return [dim for dim in dims if dim != times[0]], reduce(combine, each) / (len(steps) if combine is np.add else 1)
+    return dims, reduce(combine, each) / (len(steps) if combine is np.add else 1)
 
 
 def grid_along(file: File, dims: list[str], shape: tuple[int, ...], names: tuple[str | int, ...]) -> Grid:

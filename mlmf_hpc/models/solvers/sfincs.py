@@ -166,16 +166,17 @@ class Sfincs(Solver):
 
     def read_field(self, folder: readers.Folder, reader: Reader, name: str) -> Field:
         """The series at one of the deck's own gauges comes from their file, which has more times than the map."""
+        gauge = self.keys[name]
         if (
             reader.at
-            and reader.at == self._gauges.get(name)
+            and reader.at == self._gauges.get(gauge)
             and reader.variable == "zs"
             and (folder.path / _GAUGES).exists()
         ):
             stations = folder.open(_GAUGES, "netcdf").variable("station_name")
             names = [bytes(np.asarray(row)).decode(errors="replace").strip("\0 ") for row in stations.values[...]]
-            if name in names:
-                own = {"file": _GAUGES, "variable": "point_zs", "index": {stations.dims[0]: names.index(name)}}
+            if gauge in names:
+                own = {"file": _GAUGES, "variable": "point_zs", "index": {stations.dims[0]: names.index(gauge)}}
                 return folder.read_field(Reader.model_validate(own | {"range": reader.range}), name)
         return super().read_field(folder, reader, name)
 
