@@ -24,15 +24,14 @@ _MOST_SECONDS = 1e11
 def read_times(grid: Grid, roles: Roles, options: ReadOptions) -> Array:
     if "year" in roles and len(roles) == 1 and any("." in word or "," in word for word in roles["year"].words):
         return read_formatted(grid, [roles["year"]], "years")
+    parts = read_parts(grid, roles["date"], DATES) if "date" in roles else {}
     for counted in roles.keys() & _ORIGINS.keys():
         times = read_formatted(grid, [roles[counted]], counted)
-        if "clock" in roles and (times == times.astype("M8[D]")).all():
-            clock = read_parts(grid, roles["clock"], [CLOCK], _clock_words(grid, roles["clock"]))
-            return times + (assemble(clock | {"year": np.full(len(times), 1970)}) - np.datetime64(0, "s"))
-        for role in roles.keys() - {counted}:
-            del roles[role]
-        return times
-    parts = read_parts(grid, roles["date"], DATES) if "date" in roles else {}
+        if not roles.keys() & {"clock", "hour"} or (times != times.astype("M8[D]")).any():
+            for role in roles.keys() - {counted}:
+                del roles[role]
+            return times
+        parts = {name: getattr(pd.DatetimeIndex(times), name).to_numpy(np.int64) for name in PARTS[:3]}
     if "clock" in roles or "hour" in roles:
         if any((parts[name] > 0).any() for name in PARTS[3:] if name in parts):
             # The date has its own time of day, so the other column is something else.
@@ -40,7 +39,7 @@ def read_times(grid: Grid, roles: Roles, options: ReadOptions) -> Array:
                 roles.pop(role, None)
         elif "clock" in roles:
             parts |= read_parts(grid, roles["clock"], [CLOCK], _clock_words(grid, roles["clock"]))
-    parts |= {role: _whole_numbers(grid, c, role) for role, c in roles.items() if role not in ("date", "clock", "half")}
+    parts |= {role: _whole_numbers(grid, c, role) for role, c in roles.items() if role in (*PARTS, "day_of_year")}
     if "half" in roles and "hour" in parts:
         parts["hour"] = of_24(parts["hour"], _is_afternoon(grid, roles["half"]))
     else:

@@ -95,6 +95,16 @@ def test_times_in_a_given_format(read, cells, options):
     assert read("t,hs\n" + cells, **options).times.astype(str).tolist() == TIMES
 
 
+@pytest.mark.parametrize("day", ["2020-01-13", "43843"])
+@pytest.mark.parametrize(
+    ("names", "clocks"),
+    [("time", ["0:00", "18:30"]), ("hour,minute", ["0,0", "18,30"]), ("time,ampm", ["12:00,AM", "6:30,PM"])],
+)
+def test_a_serial_date_takes_its_time_of_day_as_a_written_one_does(read, day, names, clocks):
+    record = read(f"date,{names},hs\n{day},{clocks[0]},1.5\n{day},{clocks[1]},2.5\n")
+    assert record.times.astype(str).tolist() == TIMES
+
+
 @pytest.mark.parametrize(
     "code", ["9.999", "-777", "-7999", "99.00", "999", "-99.9", "-9999", "MM", "NA", "#N/A", "9.96921e36", ""]
 )
