@@ -58,6 +58,11 @@ def read_runs(path: Path, options: ReadOptions) -> ReadTable:
         return _read(
             read_grid(path, replace(options, numbers_needed=False)), options, (), lambda _: True, may_lack=True
         )
+    if given := [key for key, value in vars(options).items() if value != getattr(ReadOptions, key)]:
+        names = " or ".join(f"--{key.replace('_', '-')}" for key in given)
+        raise InputError(
+            f"{path} is netCDF, where options such as {names} do not apply; leave them out, or save the runs as CSV"
+        )
     columns, labels = {}, {}
     for name, values in netcdf.table(path).items():
         if values.dtype.kind in "biuf":

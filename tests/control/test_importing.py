@@ -28,6 +28,13 @@ def imported(folder, name, **options):
     return import_runs(StoredCampaign.open(folder / "study"), folder / name, None, None, ReadOptions(**options))
 
 
+def test_options_that_netcdf_cannot_take_are_refused(park, tmp_path):
+    table_of(park).to_xarray().to_netcdf(tmp_path / "runs.nc")
+    with pytest.raises(InputError, match=r"is netCDF, .* --missing or --where do not apply"):
+        imported(tmp_path, "runs.nc", where=("level=0",), missing=("-999",))
+    assert not StoredCampaign.open(tmp_path / "study").study.runs.imported
+
+
 def test_imported_runs_halve_the_further_ones_and_enter_no_mean(park, tmp_path):
     table_of(park).to_xarray().to_netcdf(tmp_path / "runs.nc")
     assert (imported(tmp_path, "runs.nc").agrees, mlmf_hpc.load_result(tmp_path / "study").runs) == (None, [])
