@@ -39,6 +39,11 @@ def _batch(keys: dict[str, Any]) -> Batch:
     )
 
 
+def _public_name(error: Exception) -> str:
+    """Of the nearest class that a user can catch, which also decides the exit code."""
+    return next((kind.__name__ for kind in type(error).__mro__ if kind.__module__ == errors.__name__), "InputError")
+
+
 def _write(path: Path, contents: object) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as file:
@@ -92,9 +97,7 @@ class Outcome:
 
     def write(self, directory: Directory, order: Order) -> None:
         def plain(receipt: Receipt) -> dict[str, Any]:
-            return receipt._asdict() | {
-                "error": receipt.error and (receipt.error.__class__.__name__, str(receipt.error))
-            }
+            return receipt._asdict() | {"error": receipt.error and (_public_name(receipt.error), str(receipt.error))}
 
         receipts = [(_plain(batch._replace(known=None)), plain(receipt)) for batch, receipt in self.receipts]
         _write(directory.orders / f"{order.name}.outcome", vars(self) | {"receipts": receipts})
