@@ -1,7 +1,7 @@
 """Maps of a field's mean, spread, exceedance, quantiles and return levels, within its bounds and in order."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -142,11 +142,14 @@ class Maps:
                 )
                 done += count
 
+    def flat(self, names: Collection[str] | None = None) -> dict[str, Array]:
+        """These layers, or all, with the cells along a last axis."""
+        tiles = [{n: own for n, own in tile.items() if names is None or n in names} for _, tile in self.tiles()]
+        return {name: np.concatenate([tile.pop(name) for tile in tiles], axis=-1) for name in list(tiles[0])}
+
     def whole(self) -> dict[str, Array]:
         """Every layer, in the grid's shape."""
-        tiles = [tile for _, tile in self.tiles()]
-        joined = {name: np.concatenate([tile.pop(name) for tile in tiles], axis=-1) for name in list(tiles[0])}
-        return {name: values.reshape(*values.shape[:-1], *self.grid.shape) for name, values in joined.items()}
+        return {name: values.reshape(*values.shape[:-1], *self.grid.shape) for name, values in self.flat().items()}
 
     def _beyond_cuts(self, block: Block, thresholds: Array | float | None) -> Array:
         """What the inputs that are never drawn would add, if each cell stayed as it is near the proposals' limits."""

@@ -148,6 +148,5 @@ def _labelled(array: Any) -> Field:
 
 def mean_of(field: Field) -> float:
     """Over the active cells. It stands for the field wherever a run needs one number."""
-    grid, values = field
-    values = np.fmax(values - grid.bed, 0) if grid.holds_levels else values
+    grid, values = field.grid, field.reported
     return float((values if grid.active is None else values[grid.active]).mean(dtype=float))

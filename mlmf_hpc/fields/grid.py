@@ -101,8 +101,7 @@ class Grid:
         found, left = np.full(len(points), -1), np.arange(len(points))
         for rank in range(1, min(_CANDIDATES, self.size) + 1):
             cells = self._tree.query(points[left], [rank])[1][:, 0]
-            sides = _cross(self.corners[cells] - points[left, None])
-            inside = (sides >= 0).all(axis=1) | (sides <= 0).all(axis=1)
+            inside = holds_origin(self.corners[cells] - points[left, None])
             found[left[inside]], left = cells[inside], left[~inside]
         return found
 
@@ -197,6 +196,12 @@ class Grid:
         return Grid((rows, columns), affine=affine, crs=self.crs)
 
 
+def holds_origin(corners: Array) -> Array:
+    """For each convex cell, whether the origin is inside it or on its edge."""
+    sides = _cross(corners)
+    return np.logical_or((sides >= 0).all(axis=1), (sides <= 0).all(axis=1))
+
+
 def _cross(corners: Array) -> Array:
     """Twice the signed area between the origin and each edge."""
     following = np.roll(corners, -1, axis=1)
@@ -218,3 +223,8 @@ class Field(NamedTuple):
 
     grid: Grid
     values: Array  # one for each cell, in single precision
+
+    @property
+    def reported(self) -> Array:
+        """The values as results show them: depths, if the run gave water levels."""
+        return np.fmax(self.values - self.grid.bed, 0) if self.grid.holds_levels else self.values

@@ -146,8 +146,7 @@ class _Drawing:
         is_depth, rate = _is_depth(maps.output, maps.grid), campaign.rate if campaign.has_rates else None
         self._maps, self._is_depth, self._rate, grid = maps, is_depth, rate, maps.grid
         self._name, self._units = maps.output.name, maps.output.units
-        tiles = [{name: tile[name] for name in _KEPT if name in tile} for _, tile in maps.tiles()]
-        self._layers = {name: np.concatenate([tile.pop(name) for tile in tiles], axis=-1) for name in list(tiles[0])}
+        self._layers = maps.flat(_KEPT)
         self._water = np.zeros(grid.size, bool)
         if is_depth and grid.bed is not None and maps.thresholds:
             # Low polders lie below the datum too, so the sea is told by being wet in every event, or left out.

@@ -175,8 +175,7 @@ def _bands(maps: Maps, layer: Layer) -> list[str]:
 
 def _rasterised(maps: Maps, raster: Grid) -> Iterator[tuple[slice, dict[str, Array]]]:
     """Each pixel takes the mesh's cell that holds its centre."""
-    whole, step = maps.whole(), max(_CHUNK_CELLS // raster.shape[1], 1)
-    flat = {name: values.reshape(*values.shape[: -len(maps.grid.shape)], -1) for name, values in whole.items()}
+    flat, step = maps.flat(), max(_CHUNK_CELLS // raster.shape[1], 1)
     for first in range(0, raster.shape[0], step):
         span = slice(first, min(first + step, raster.shape[0]))
         pixels = np.arange(span.start * raster.shape[1], span.stop * raster.shape[1])

@@ -76,7 +76,7 @@ class Folder(ExitStack):
 
 def field_in_range(field: Field, reader: Reader, output: str) -> Field:
     if reader.range:
-        values = np.fmax(field.values - field.grid.bed, 0) if field.grid.holds_levels else field.values
+        values = field.reported
         for value in np.nanmin(values), np.nanmax(values):
             in_range(float(value), reader, output)
     return field

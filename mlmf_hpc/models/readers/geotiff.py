@@ -1,6 +1,7 @@
 """GeoTIFF, whose variables are its bands, by number or by description."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,7 @@ DIMS = ("row", "column")
 class GeoTiff(File):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self._path, self._grid = path, self._band(path, 1)[0]
+        self._path, (self._grid, self._first_band) = path, self._band(path, 1)
 
     @staticmethod
     def _band(path: Path, band: str | int) -> tuple[Grid, np.ndarray]:
@@ -26,14 +27,18 @@ class GeoTiff(File):
         except GridError as error:
             raise RunFailure(str(error)) from None
 
+    @cached_property
+    def _centres(self) -> np.ndarray:
+        return self._grid.centres(np.arange(self._grid.size))
+
     def variable(self, variable: str | int) -> FileVariable:
         """x and y are the pixels' centres. A name that ends in .tif is the first band of that file, beside this one."""
         if variable in ("x", "y"):
-            values = self._grid.centres(np.arange(self._grid.size))[:, "xy".index(str(variable))]
+            values = self._centres[:, "xy".index(str(variable))]
         elif str(variable).lower().endswith((".tif", ".tiff")):
             values = self._band(self._path.parent / str(variable), 1)[1]
         else:
-            values = self._band(self._path, variable)[1]
+            values = self._first_band if variable == 1 else self._band(self._path, variable)[1]
         if values.size != self._grid.size:
             raise RunFailure(f"{variable} and {self.name} differ in size; write both on one grid")
         return FileVariable(DIMS, values.reshape(self._grid.shape), (np.nan,))

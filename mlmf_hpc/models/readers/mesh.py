@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmf_hpc.arrays import Array
+from mlmf_hpc.fields.grid import holds_origin
 
 FACES = "mesh2d_face_nodes"
 
@@ -17,7 +18,4 @@ class Mesh(NamedTuple):
     def cells_at(self, place: Sequence[float]) -> list[int]:
         """The convex cells that hold the place: several if it is on their edge, and none if it is off the mesh."""
         near = np.flatnonzero(((self.corners.min(axis=1) <= place) & (place <= self.corners.max(axis=1))).all(axis=1))
-        start = self.corners[near] - np.asarray(place)
-        end = np.roll(start, -1, axis=1)
-        sides = start[..., 0] * end[..., 1] - start[..., 1] * end[..., 0]
-        return near[(sides >= 0).all(axis=1) | (sides <= 0).all(axis=1)].tolist()
+        return near[holds_origin(self.corners[near] - np.asarray(place))].tolist()

@@ -1,7 +1,7 @@
 """netCDF3 by SciPy, and netCDF4 or plain HDF5 by h5py. Opening them with xarray takes longer than a coarse run."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +9,10 @@ import h5py
 import numpy as np
 from scipy.io import netcdf_file
 
+from mlmf_hpc.arrays import Array
 from mlmf_hpc.fields.grid import Grid
 from mlmf_hpc.models.protocol import RunFailure
+from mlmf_hpc.models.readers import selection
 from mlmf_hpc.models.readers.mesh import FACES, Mesh
 from mlmf_hpc.models.readers.variables import File, FileVariable
 
@@ -26,6 +28,7 @@ class NetCdf(File):
             raise RunFailure(f"{path.name} is in the format CDF-5, which is not read; write netCDF3 or netCDF4")
         self._classic = start.startswith(b"CDF")
         self._read: dict[str, FileVariable] = {}
+        self._highest: dict[str, Array] = {}
         try:
             self._file: Any = netcdf_file(path, mmap=False) if self._classic else h5py.File(path, locking=False)
         except Exception as error:
@@ -82,6 +85,14 @@ class NetCdf(File):
                 found.dimensions if self._classic else _dimensions(found), values, fills, *packing
             )
         return self._read[name]
+
+    def highest(self, variable: str) -> Array:
+        """Each cell's maximum over time. Times are read one by one, since together they may not fit in memory."""
+        if variable not in self._highest:
+            data = self.variable(variable)
+            each = (selection.values_of(data, {data.dims[0]: i}, variable) for i in range(data.values.shape[0]))
+            self._highest[variable] = reduce(np.fmax, each, np.full(data.values.shape[1:], np.nan))
+        return self._highest[variable]
 
     @cached_property
     def mesh(self) -> Mesh:

@@ -4,7 +4,7 @@ import difflib
 import math
 from collections.abc import Collection, Mapping
 from contextlib import suppress
-from functools import cached_property, reduce
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, cast
 
@@ -262,7 +262,7 @@ class Solver(Program):
     def _spike(self, output: NetCdf, deck: Keywords) -> stability.Spike | None:
         for variable in self.maximum, "zs":
             with suppress(RunFailure):  # A deck need not write either.
-                if not np.isnan(levels := _highest(output, variable)).all():
+                if not np.isnan(levels := output.highest(variable)).all():
                     return stability.find_spike(levels, _bed(output), lambda: self.centres(output), self.inflows(deck))
         return None
 
@@ -288,7 +288,7 @@ class Solver(Program):
         """Each cell's highest water level, with NaN where it stayed dry."""
         if self.maximum not in output or "zb" not in output:
             raise RunFailure(f"{name} needs {self.maximum} and zb in {output.name}; {self.maximum_needs}")
-        levels, bed = _highest(output, self.maximum), _bed(output)
+        levels, bed = output.highest(self.maximum), _bed(output)
         # XBeach gives a dry cell about its bed level, which is higher at the start if it erodes.
         bed = np.fmax(bed, arrays.first_of(output, "zb", bed.shape)) if name in self.fields else bed
         return np.where(levels - bed > (reader.wet_depth or WET_DEPTH), levels, np.nan)
@@ -320,14 +320,6 @@ class Solver(Program):
             return readers.field_in_range(building.of_levels(grid, levels, bed, active), reader, name)
         levels = np.where(np.isnan(levels), reader.dry if isinstance(reader.dry, float) else bed, levels)
         return readers.field_in_range(building.field_of(grid, np.where(active, levels, np.nan)), reader, name)
-
-
-def _highest(output: NetCdf, variable: str) -> Array:
-    """Each cell's maximum over time. Times are read one by one, since together they may not fit in memory."""
-    data = output.variable(variable)
-    times = range(data.values.shape[0])
-    nothing = np.full(data.values.shape[1:], np.nan)
-    return reduce(np.fmax, (selection.values_of(data, {data.dims[0]: i}, variable) for i in times), nothing)
 
 
 def _bed(output: NetCdf) -> Array:
