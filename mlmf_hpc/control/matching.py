@@ -15,8 +15,8 @@ from mlmf_hpc.config.models import AnyModel
 from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.models.sources import Source, Sources, code_of, find_sources
 from mlmf_hpc.store.directory import Directory
-from mlmf_hpc.store.fingerprint import Fingerprint, definition, differences
-from mlmf_hpc.store.manifest import Manifest
+from mlmf_hpc.store.fingerprint import Fingerprint, differences
+from mlmf_hpc.store.manifest import Manifest, first_names
 from mlmf_hpc.store.names import Names, StoredModel
 
 
@@ -67,9 +67,8 @@ class Match:
         self._directory, self._with_runs = old.naming(directory), with_runs
         self._before, self._new = with_essences(old, directory), Fingerprint.of(campaign, sources)
         dumped = campaign.model_dump(mode="json", exclude_defaults=True)
-        outputs = [output for output in dumped["outputs"] if "of" not in output]
         self._keys = {keys["name"]: keys for keys in dumped["models"]}
-        self._wanted = {name: {o["name"]: definition(keys, o) for o in outputs} for name, keys in self._keys.items()}
+        self._wanted = {name: model.definitions for name, model in first_names(dumped, self._keys).models.items()}
         self._in_use = [keys["name"] for keys in old.campaign["models"]]
         self.was: dict[str, str] = {}  # for each model that is stored, its last name
         self.changes: dict[str, list[str]] = {}  # for those, what may make their runs differ

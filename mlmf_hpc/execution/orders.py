@@ -16,7 +16,7 @@ from typing import Any
 from mlmf_hpc import errors
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.execution.batch import Batch, Failure, Receipt
-from mlmf_hpc.store.directory import Directory, replacing
+from mlmf_hpc.store.directory import Directory, write_whole
 from mlmf_hpc.store.shard import Shard
 
 # A worker touches its own order this often, and one that has been silent for the second time is taken to be frozen.
@@ -46,8 +46,7 @@ def _public_name(error: Exception) -> str:
 
 def _write(path: Path, contents: object) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
-    with replacing(path) as file:
-        file.write(json.dumps(contents).encode())
+    write_whole(path, json.dumps(contents).encode())
 
 
 @dataclass(eq=False)

@@ -14,11 +14,10 @@ from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.observations import storms
 from mlmf_hpc.observations.record import Record
 
-DAY = 86400.0
 # Warn if --per-year differs from the record's rate by more than this share. A judgement that allows for rounding.
 _RATE_TOLERANCE = 0.1
 # Warn that closer rows are not independent. A judgement that lets successive high waters, 12.4 h apart, pass.
-_LEAST_INDEPENDENT_STEP = DAY / 4
+_LEAST_INDEPENDENT_STEP = storms.DAY_SECONDS / 4
 # Judgements on what is plainly not a list of yearly maxima: rows closer than this many days, or more than so many in a
 # year. Without times: more rows than any gauge has years, or a correlation between neighbours that is over the last
 # number by two standard errors.
@@ -122,7 +121,7 @@ def block_for(record: Record, name: str, has_rate: bool) -> Literal["year", "non
         years = record.times[~np.isnan(values)].astype("datetime64[Y]")
         # A water year's maximum may fall in either of two calendar years, but never three in one.
         has_several = not has_rate and len(years) > _MOST_IN_A_YEAR * len(np.unique(years))
-        return "year" if has_several or step_seconds(record, name) < _SERIES_STEP_DAYS * DAY else "none"
+        return "year" if has_several or step_seconds(record, name) < _SERIES_STEP_DAYS * storms.DAY_SECONDS else "none"
     values = values[~np.isnan(values)]
     why = f"there are {len(values):,}" if len(values) > _MOST_MAXIMA else _why_a_series(values)
     if why and not has_rate:
@@ -212,4 +211,4 @@ def peaks(
     )
     per_year = len(found.values) / years if years else None
     doubts = _rate_warnings(times, values, per_year) if per_year else []
-    return Selection(columns, found.times, per_year, description, warnings, doubts, 365.25 * DAY / max(gap, 1))
+    return Selection(columns, found.times, per_year, description, warnings, doubts, storms.YEAR_SECONDS / max(gap, 1))

@@ -8,7 +8,7 @@ import pandas as pd
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.observations.cells import CLOCK, DATES, MISSING
-from mlmf_hpc.observations.grid import Column, Grid
+from mlmf_hpc.observations.grid import Column, Grid, as_numbers
 from mlmf_hpc.observations.options import ReadOptions
 from mlmf_hpc.observations.stamps import ABSENT, CURE, Parts, assemble, month_number, of_24, read_parts
 from mlmf_hpc.observations.time_columns import PARTS, Roles, is_decimal_hours
@@ -126,7 +126,7 @@ def _clock_words(grid: Grid, column: Column) -> Array:
     words = np.where(blank, "0", column.words)
     if is_decimal_hours(column):
         grid.warnings.append(f"the times in {column.name} are read as decimal hours; if not so, give --time-format")
-        hours = pd.to_numeric([word.replace(",", ".") for word in words], errors="coerce")
+        hours = as_numbers(words)
         minutes = np.nan_to_num(np.round(60 * hours), nan=-1, posinf=-1, neginf=-1).clip(-1, 10**4).astype(int)
         return np.array([f"{m // 60}:{m % 60:02}" for m in minutes], dtype=object)
     # A spreadsheet saves the time 0030 as 30.

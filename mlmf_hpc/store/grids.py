@@ -81,6 +81,6 @@ def record(directory: Directory, given: Mapping[str, Mapping[str, Any]]) -> None
 def forget_unused(directory: Directory, campaign: Campaign, with_runs: Collection[tuple[str, int]]) -> None:
     """A grid that no stored run uses may have come from a model that has been fixed since."""
     for output in campaign.fields:
-        for model, levels in campaign.hierarchy().models.items():
-            for level in [level for level in levels if (model, level) not in with_runs]:
-                directory.run_grid(output.name, model, level).unlink(missing_ok=True)
+        for pair in campaign.pairs():
+            if pair not in with_runs:
+                directory.run_grid(output.name, *pair).unlink(missing_ok=True)

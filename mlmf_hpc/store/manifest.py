@@ -195,8 +195,6 @@ def _record_functions(directory: Directory, campaign: Campaign) -> None:
         data = b""
     if 0 < len(data) <= MAX_FUNCTION_BYTES:
         write_whole(directory.functions, data)
-    else:
-        directory.functions.unlink(missing_ok=True)
 
 
 def copy(original: Path, target: Path) -> None:

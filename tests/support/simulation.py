@@ -132,7 +132,7 @@ def maps(campaign, request, **options):
     """The layers of the campaign's one field, and the study that gave them."""
     study, history = simulate(campaign, **options)
     field = study.field(campaign.fields[0].name, history[-1].lengths)
-    weighting = Weighting(study, history[-1].lengths) if study.runs.sampler.weighted_samples else None
+    weighting = Weighting.of(study, history[-1].lengths)
     return Maps(field, request, campaign.rate, weighting).whole(), study
 
 

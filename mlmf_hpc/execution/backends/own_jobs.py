@@ -21,7 +21,7 @@ from mlmf_hpc.execution.jobs.schedulers.protocol import Request
 from mlmf_hpc.execution.orders import SILENT_SECONDS, Order, Outcome
 from mlmf_hpc.execution.worker.node import Setup
 from mlmf_hpc.formatting import counted
-from mlmf_hpc.store.directory import replacing
+from mlmf_hpc.store.directory import write_whole
 from mlmf_hpc.store.ledger import Ledger
 
 log = logging.getLogger("mlmf_hpc")
@@ -105,8 +105,7 @@ class OwnJobs:
             site = self.site.shapes[shape]
             setup = Setup.of(self._context_for(site), site.scratch)
             self._directory.orders.mkdir(parents=True, exist_ok=True)
-            with replacing(self._directory.orders / f"{setup.token}.setup") as file:
-                pickle.dump(setup, file)
+            write_whole(self._directory.orders / f"{setup.token}.setup", pickle.dumps(setup))
             self._setups[shape] = f"{setup.token}.setup"
         return self._setups[shape]
 
@@ -150,8 +149,8 @@ class OwnJobs:
 
     def write_worker_script(self) -> None:
         request = self._request._replace(avoid=self._bad_nodes, instead=self._good_node(self._bad_nodes))
-        with replacing(self._directory.worker_script) as file:
-            file.write(worker_script(self.site, self._directory, request).encode("utf-8", "surrogateescape"))
+        script = worker_script(self.site, self._directory, request)
+        write_whole(self._directory.worker_script, script.encode("utf-8", "surrogateescape"))
 
     def can_avoid_nodes(self) -> bool:
         return self.site.has_queue and self._scheduler.avoids_nodes

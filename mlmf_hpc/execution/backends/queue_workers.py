@@ -23,7 +23,7 @@ from mlmf_hpc.execution.jobs.schedulers import SCHEDULERS
 from mlmf_hpc.execution.jobs.schedulers.protocol import Request
 from mlmf_hpc.execution.security import address_of, http_options, make_key, private_dask
 from mlmf_hpc.execution.worker import node
-from mlmf_hpc.store.directory import Directory, replacing
+from mlmf_hpc.store.directory import Directory, write_whole
 from mlmf_hpc.store.ledger import Ledger
 
 # An idle job that later rounds do not need is cancelled after this long. A judgement: it bridges a short pause.
@@ -164,8 +164,7 @@ def queue_workers(context: Context, ledger: Ledger, site: Site, jobs: OwnJobs | 
                 **scheduler.job_options(request),
             )
         client = stack.enter_context(own_client(cluster))
-        with replacing(directory.driver_address) as file:
-            file.write(cluster.scheduler_address.encode())
+        write_whole(directory.driver_address, cluster.scheduler_address.encode())
         if jobs is None:
             yield stack.enter_context(AllocationWorkers(client, context, ledger, site.scratch, site.gpus))
             return

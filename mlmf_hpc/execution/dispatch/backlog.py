@@ -51,6 +51,10 @@ class Backlog:
             self._waiting[column] = _without(*by_start)
         return self._waiting[column]
 
+    def count(self, column: Column, length: int | None = None) -> int:
+        """Of the samples that are waiting."""
+        return sum(map(len, self.waiting(column, length)))
+
     def waiting(self, column: Column, length: int | None = None) -> list[range]:
         """Below this length, by default the round's."""
         length, ranges = self.lengths.get(column, 0) if length is None else length, self._all(column)

@@ -32,7 +32,8 @@ class Ordering:
         self.outgrown: dict[tuple[str, int], float] = defaultdict(float)  # a walltime that has proved too short
         self.unavoidable: set[tuple[str, ...]] = set()  # sets of nodes without which the scheduler takes no job
         self._spare, self._affordable = math.inf, True
-        self._failed_starts, self._refusal = 0, list[Exception]()
+        self._failed_starts = 0
+        self._refusal: Exception | None = None
         self._fits: dict[object, Fit | None] = {}
         self.adopt()
 
@@ -83,7 +84,7 @@ class Ordering:
                 return True
             by_shape[fit.shape].append((column, fit))
         if self._refusal and not self.under_way:
-            self._book.fail(self._refusal[0])
+            self._book.fail(self._refusal)
         for shape in range(len(self._shapes)) if self._affordable and not self._refusal else ():
             self._fill(shape, by_shape[shape], columns, retries, others)
         return self._affordable
@@ -99,7 +100,7 @@ class Ordering:
         book, site = self._book, self._shapes[shape]
         again = [(c, fit, i) for c, fit in fits for i in book.retries.waiting(c) if c in columns or (c, i) in retries]
         again = [(c, fit, i) for c, fit, i in again if any(i in gap for gap in book.backlog.waiting(c))]
-        counts = {c: book.runs_in(c, sum(map(len, book.backlog.waiting(c)))) for c, _ in fits if c in columns}
+        counts = {c: book.runs_in(c, book.backlog.count(c)) for c, _ in fits if c in columns}
         long = [
             (c, fit)
             for c, fit in fits
@@ -133,7 +134,7 @@ class Ordering:
 
     def _share(self, fits: list[tuple[Column, Fit]], jobs: int) -> list[Batch]:
         """One of so many jobs' share of each column."""
-        counts = (self._book.runs_in(c, sum(map(len, self._book.backlog.waiting(c)))) for c, _ in fits)
+        counts = (self._book.runs_in(c, self._book.backlog.count(c)) for c, _ in fits)
         return [b for (c, fit), n in zip(fits, counts, strict=True) for b in self._cut(c, fit, math.ceil(n / jobs))]
 
     def _cut(self, column: Column, fit: Fit, most: int, sample: int | None = None) -> list[Batch]:
@@ -212,7 +213,7 @@ class Ordering:
             self.unavoidable.add(draft.avoid)
         else:
             # It is tried again once another job has ended, since the refusal may pass.
-            self._refusal = [ended.refusal] if ended.refusal else []
+            self._refusal = ended.refusal
         self._failed_starts = self._failed_starts + 1 if ended.never_started else 0
         if self._failed_starts >= MAX_FAILED_STARTS:
             book.fail(ended.never_started)

@@ -77,9 +77,7 @@ class Pool:
 
     def core_seconds_left(self, lengths: Lengths) -> float:
         book = self._book
-        counts = {
-            c: sum(map(len, book.backlog.waiting(c, n))) + book.backlog.needed_under_way[c] for c, n in lengths.items()
-        }
+        counts = {c: book.backlog.count(c, n) + book.backlog.needed_under_way[c] for c, n in lengths.items()}
         return sum(book.work_in(column, count) for column, count in counts.items())
 
     def fill(self, lengths: Lengths, later: float = math.inf, ahead: Callable[[], Lengths] | None = None) -> bool:

@@ -51,7 +51,7 @@ class Seating:
         book, worthwhile = self._book, 0.0
         for column in columns:
             share = min(1.0, (book.pace(column).each or math.inf) / WORTHWHILE_SECONDS)
-            samples = sum(map(len, book.backlog.waiting(column))) + book.backlog.needed_under_way[column]
+            samples = book.backlog.count(column) + book.backlog.needed_under_way[column]
             worthwhile += share * book.runs_in(column, samples) * self._width(column)
         cores = max(worthwhile, self._needed_cores)
         # The oldest run is expected to take its usual time or, once it is late, as long again as it has taken.

@@ -79,8 +79,8 @@ class FieldSheet:
             coordinate_system(grid.crs)
         if terrain := grids.terrain(self._directory, output):
             mapping.check(grid, terrain, str(output.grid))
-        for model, levels in () if terrain else self._campaign.hierarchy().models.items():
-            for level in [level for level in levels if self._directory.run_grid(output.name, model, level).exists()]:
+        for model, level in () if terrain else self._campaign.pairs():
+            if self._directory.run_grid(output.name, model, level).exists():
                 other = grids.run_grid(self._directory, output.name, model, level)
                 mapping.check(grid, other, f"the grid of {model} at level {level}")
         for total in [total for total in self._campaign.outputs if total.of == output.name and total.exposure]:

@@ -9,6 +9,8 @@ from contextlib import suppress
 
 import psutil
 
+from mlmf_hpc.models.wrappers import HAS_RANKS
+
 _SET_PARENT_DEATH_SIGNAL = 1
 _SET_CHILD_SUBREAPER = 36
 # A judgement: one pass is usually enough, and the limit stops a model that keeps forking from hanging the worker.
@@ -58,7 +60,7 @@ def signal_run(child: int, number: int, is_function: bool) -> None:
             os.kill(child, number)
         for program in () if is_function else psutil.Process(child).children():
             # srun answers most signals by killing its tasks, so Slurm is asked to pass this one on.
-            if program.name() == "srun" and "SLURM_JOB_ID" in os.environ and "MLMF_JOB_RANKS" in os.environ:
+            if program.name() == "srun" and "SLURM_JOB_ID" in os.environ and HAS_RANKS in os.environ:
                 subprocess.run(["scancel", f"--signal={number}", os.environ["SLURM_JOB_ID"]], check=False)
             else:
                 os.killpg(program.pid, number)
