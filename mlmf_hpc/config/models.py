@@ -107,7 +107,7 @@ class ModelSpec(Section):
     kind: ClassVar[str]
     # Keys that change how or where a run happens, but not its results.
     operational: ClassVar[frozenset[str]] = frozenset(
-        {"name", "levels", "cost", "retries", "files", "keep", "launcher", "link", "program"}
+        {"name", "levels", "cost", "retries", "files", "untracked", "keep", "launcher", "link", "program"}
         | {*RESOURCES, "restartable", "stop_signal", "stop_grace"}
     )
 
@@ -123,6 +123,7 @@ class ModelSpec(Section):
     stop_signal: Annotated[str, PlainValidator(_signal)] = "TERM"
     stop_grace: Duration | None = None
     files: tuple[Line, ...] = ()
+    untracked: tuple[Line, ...] = ()
     keep: tuple[Pattern, ...] = ()
 
     def by_level(self) -> dict[str, Sequence[Any]]:
@@ -199,6 +200,8 @@ class Forcings(Section):
     water_level: Expressions | None = None
     discharge: Expressions | None = None
     rain: Expressions | None = None
+    wind: Expressions | None = None
+    pressure: Expressions | None = None
 
 
 class SolverSpec(ProgramSpec):
@@ -218,14 +221,17 @@ def module_of(kind: str) -> Any:
     return importlib.import_module(f"mlmf_hpc.models.{KINDS[kind]}")
 
 
-def _choose(data: Any) -> Any:
-    """Validate a model's table with the `Spec` of its kind."""
-    if not isinstance(data, Mapping):
-        return data
-    kinds = [kind for kind in KINDS if kind in data]
+def spec_class(keys: Mapping[str, Any]) -> type[ModelSpec]:
+    """The class that checks a model's table."""
+    kinds = [kind for kind in KINDS if kind in keys]
     if len(kinds) != 1:
         raise ValueError(f"needs exactly one of these keys, to say what to run: {', '.join(KINDS)}")
-    return module_of(kinds[0]).Spec.model_validate(data)
+    return module_of(kinds[0]).Spec
+
+
+def _choose(data: Any) -> Any:
+    """Validate a model's table with the `Spec` of its kind."""
+    return spec_class(data).model_validate(data) if isinstance(data, Mapping) else data
 
 
 AnyModel = Annotated[SerializeAsAny[ModelSpec], BeforeValidator(_choose)]

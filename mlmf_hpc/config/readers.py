@@ -12,6 +12,13 @@ def _text_or(kind: Any) -> PlainValidator:
 
 
 Label = Annotated[str | int, _text_or(Annotated[Integer, Field(ge=1)])]
+Quantity = Literal[
+    "level", "max_level", "runup", "max_depth", "max_speed", "max_depth_speed", "arrival_time", "duration"
+]
+SPEEDS = "max_speed", "max_depth_speed"
+TIMES = "arrival_time", "duration"
+# The quantities that sum up a whole run in each cell.
+OVER_THE_RUN = "max_level", "max_depth", *SPEEDS, *TIMES
 
 
 class Reader(Section):
@@ -26,7 +33,7 @@ class Reader(Section):
     over_time: Literal["last", "max", "min", "mean"] | None = None
     dry: Annotated[float | str, _text_or(Number)] | None = None
     range: tuple[Number, Number] | None = None
-    quantity: Literal["level", "max_level", "runup", "max_depth"] | None = None
+    quantity: Quantity | None = None
     bed: Line | None = None
     wet_depth: Positive | None = None
 

@@ -12,7 +12,7 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.control.change import MAX_CHANGES_SHOWN, Change
 from mlmf_hpc.control.matching import Consent
 from mlmf_hpc.control.rereading import Drive
-from mlmf_hpc.errors import InputError
+from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.models import stored_functions
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.sources import Sources
@@ -50,6 +50,12 @@ def admit(
         ledger.warn(
             f"the release that began this campaign did not fingerprint all the values that {name} reads; if one "
             "has changed since, use a new directory"
+        )
+    for name, values in match.state_changes().items():
+        ledger.warn(
+            f"{some(values)}: {name} reads this and also writes to it, and it differs from when the stored runs were "
+            "made. If you changed it, those runs are out of date: use a new directory. To have such changes checked, "
+            "let the model write to a copy"
         )
     if listed := [line for own in change.code_changes.values() for line in own]:
         before, after = old.fingerprint.models, match.fingerprint.models

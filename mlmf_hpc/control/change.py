@@ -114,7 +114,7 @@ class Change:
                 f"{root} holds runs made with other model code:"
                 f"{_listed([change for own in self.code_changes.values() for change in own])}\n"
                 "If every stored run would give the same numbers now (say, a crash was fixed), pass "
-                f"--accept-changed-code. Otherwise --run-again replaces {worth(pieces)}."
+                f"--accept-changed-code. Otherwise --run-again replaces {worth(pieces)}.{self._advice_on_logs()}"
             )
         if self.lacking[1] and not self._consent.run_again:
             return self.cannot_read(self.lacking[1], self._why_not_kept(self.lacking[1]))
@@ -125,6 +125,13 @@ class Change:
                 f"finish with `mlmf resume {root}`, or end them with `mlmf cancel {root}`"
             )
         return None
+
+    def _advice_on_logs(self) -> str:
+        for name, changes in self.code_changes.items():
+            files = [file for file, source in self._sources[name].items() if source.path and not source.code]
+            if any(f"model {name}: {file} has changed" in changes for file in files):
+                return " If a file cannot affect results, such as a log, list it in the model's untracked."
+        return ""
 
     def _why_not_kept(self, pieces: list[Piece]) -> str:
         spec = self.campaign.model(pieces[0].shard.column.model)

@@ -38,9 +38,29 @@ class Imported(Document):
     warnings: list[str]
 
 
-def _pair(campaign: Campaign, model: str | None, level: int | None) -> tuple[str, int]:
+def _describing(table: ReadTable, campaign: Campaign, name: str) -> str | None:
+    """The column that says which model or level each run is of, as `mlmf export` writes them."""
+    return match_name(name, table.columns.keys() - {*campaign.input_names, *campaign.output_names})
+
+
+def _models_in(table: ReadTable, campaign: Campaign) -> Array | None:
+    """The name of each run's model, if the table gives it."""
+    column = _describing(table, campaign, "model")
+    if column is None:
+        return None
+    if column not in table.labels:
+        return np.array([f"{number:g}" for number in table.columns[column]])
     names = [spec.name for spec in campaign.models]
-    if (model := model or names[0]) not in names:
+    words = [match_name(word, names) or word for word in table.labels[column]]
+    return np.array(words)[table.columns[column].astype(int)]
+
+
+def _pair(campaign: Campaign, model: str | None, level: int | None, in_table: Array | None) -> tuple[str, int]:
+    names = [spec.name for spec in campaign.models]
+    if model is None:
+        mentioned = [name for name in names if in_table is not None and name in in_table]
+        model = (mentioned or names)[0]
+    if model not in names:
         raise InputError(f"the campaign has no model {model}; {suggest(model, names)}")
     levels = campaign.levels_of(campaign.model(model))
     if level is not None and level not in levels:
@@ -67,13 +87,22 @@ def _column(table: ReadTable, path: Path, campaign: Campaign, *spellings: str) -
     return np.array([codes[word] for word in table.labels[found]], float)[table.columns[found].astype(int)]
 
 
-def _selected(table: ReadTable, campaign: Campaign, pair: tuple[str, int]) -> Array:
-    """A table with the columns model and level, as `mlmf export` writes, may hold the runs of others too."""
-    kept, own = np.ones(len(table.lines), bool), {*campaign.input_names, *campaign.output_names}
-    if "level" in table.columns.keys() - table.labels.keys() - own:
-        kept &= table.columns["level"] == pair[1]
-    if "model" in table.labels.keys() - own and len(words := table.labels["model"]) > 1:
-        kept &= np.array(words)[table.columns["model"].astype(int)] == pair[0]
+def _selected(
+    table: ReadTable, campaign: Campaign, pair: tuple[str, int], models: Array | None, warnings: list[str]
+) -> Array:
+    """A table with the columns model and level may hold the runs of others too. Adds to `warnings`."""
+    kept = np.ones(len(table.lines), bool)
+    level = _describing(table, campaign, "level")
+    if level and level not in table.labels:
+        kept &= table.columns[level] == pair[1]
+    elif level:
+        warnings.append(f"the column {level} holds text, so all rows are taken as level {pair[1]}; check that")
+    if models is None:
+        return kept
+    [first, *others] = np.unique(models)
+    if others or first in (spec.name for spec in campaign.models):
+        return kept & (models == pair[0])
+    warnings.append(f"the column model says {first}, which the campaign lacks; its runs are taken as {pair[0]}'s")
     return kept
 
 
@@ -88,13 +117,15 @@ def _range_warnings(campaign: Campaign, inputs: Array) -> list[str]:
 def import_runs(
     opened: StoredCampaign, path: Path, model: str | None, level: int | None, options: ReadOptions
 ) -> Imported:
-    """By default they are runs of the high-fidelity model at its finest level."""
+    """By default they are runs of the best model that the table names, or else the first, at its finest level."""
     campaign, directory = opened.campaign, opened.directory.imports
     if campaign.fields:
         raise InputError(
             f"{directory.root} has the field {campaign.fields[0].name}, and a table of runs holds only numbers"
         )
-    pair, table = _pair(campaign, model, level), read_runs(path, options)
+    table = read_runs(path, options)
+    models = _models_in(table, campaign)
+    pair = _pair(campaign, model, level, models)
     inputs = np.column_stack([_column(table, path, campaign, n, f"input_{n}") for n in campaign.sampler().names])
     outputs = np.column_stack(
         [
@@ -108,7 +139,8 @@ def import_runs(
             for o in campaign.returned
         ]
     )
-    chosen, warnings = _selected(table, campaign, pair), list(table.warnings)
+    warnings = list(table.warnings)
+    chosen = _selected(table, campaign, pair, models, warnings)
     kept = chosen & np.isfinite(inputs).all(axis=1) & np.isfinite(outputs).all(axis=1)
     if (gaps := table.lines[chosen & ~kept]).size:
         warnings.append(f"runs that lack a value were left out: {len(gaps):,}, on line {some(map(str, gaps))}")

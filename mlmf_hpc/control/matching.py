@@ -126,6 +126,12 @@ class Match:
             n for n, was in self.was.items() if was in self._with_runs and self._before.cannot_tell(was, self._new, n)
         ]
 
+    def state_changes(self) -> dict[str, list[str]]:
+        """For each model that has runs: the values that it both reads and writes, and that differ from before."""
+        stored = {name: was for name, was in self.was.items() if was in self._with_runs}
+        found = {name: self._before.state_changes(was, self._new, name) for name, was in stored.items()}
+        return {name: values for name, values in found.items() if values}
+
     def _returns_by_position(self, name: str) -> bool | None:
         """None if that is not known."""
         by_name, by_position = (self._directory.returns(self.was[name], kind).exists() for kind in (True, False))

@@ -20,6 +20,7 @@ import numpy as np
 
 from mlmf_hpc.errors import some
 from mlmf_hpc.models import essence
+from mlmf_hpc.models.protocol import STATE
 
 log = logging.getLogger("mlmf_hpc")
 
@@ -46,6 +47,17 @@ def describe(function: Any, place: str | None = "the model") -> dict[str, str]:
     return found | {VALUES: "\n".join(description.contents)}
 
 
+def state_of(function: Any) -> dict[str, str]:
+    """A text for each value that `describe` leaves out because the code writes to it, though it also reads it."""
+    description = _Description(function, _source)
+    description.of(function, MAX_DEPTH)
+    found = {}
+    for name, value in description.state.items():
+        own = _Description(function, _source)
+        found[name + STATE] = "\n".join([own.of(value, MAX_DEPTH - 1), *own.contents])
+    return found
+
+
 def essence_of(function: Any, renamed: Mapping[str, str]) -> str:
     """Both entries of `describe` in one text, without comments, layout and the names of functions."""
     description = _Description(
@@ -69,6 +81,7 @@ class _Description:
         self._noting = False  # the text in hand goes to `contents`
         self.contents: list[str] = []
         self.opaque: set[str] = set()  # the types of values that could not be fingerprinted
+        self.state: dict[str, Any] = {}  # the values that the code both reads and writes, by name
 
     def _is_own(self, module: object) -> bool:
         return str(module).partition(".")[0] == self._home
@@ -78,6 +91,10 @@ class _Description:
             was_noting, self._noting = self._noting, True
             self.contents.append(self.of(values, depth))
             self._noting = was_noting
+
+    def _note_state(self, written: Mapping[str, Any], source: str) -> None:
+        if self._is_read:
+            self.state |= {name: value for name, value in written.items() if _is_also_read(name, source)}
 
     def of(self, value: Any, depth: int) -> str:
         def inner(*parts: Any) -> str:
@@ -109,16 +126,23 @@ class _Description:
                 self._source(member) for member in vars(kind).values() if isinstance(member, FunctionType)
             )
             self._note_class(kind, depth, as_instance=True)
-            return source + inner({k: v for k, v in vars(value).items() if not _is_state(f"self.{k}", source)})
+            settings = {k: v for k, v in vars(value).items() if not _is_state(f"self.{k}", source)}
+            self._note_state({f"self.{k}": v for k, v in vars(value).items() if k not in settings}, source)
+            return source + inner(settings)
         self._note_contents(value, depth)
         return kind.__name__
+
+    def _read_noting_state(self, function: FunctionType, source: str) -> dict[str, Any]:
+        read = _read(function, source)
+        self._note_state({name: value for name, value in _loaded(function).items() if name not in read}, source)
+        return read
 
     def _of_function(self, function: FunctionType, depth: int) -> str:
         source, defaults = (
             self._source(function),
             [self.of(v, depth - 1) for v in (function.__defaults__, function.__kwdefaults__)],
         )
-        read = _read(function, source)
+        read = self._read_noting_state(function, source)
         named = read if self._noting else _named(function)
         named = {name: value for name, value in named.items() if not _is_state(name, source, r"|\s*=[^=]")}
         texts, was_read = [], self._is_read
@@ -138,7 +162,8 @@ class _Description:
             for name, member in vars(own).items():
                 member = getattr(member, "__func__", None) or getattr(member, "fget", None) or member
                 if isinstance(member, FunctionType) and as_instance and own is kind and member is vars(own)[name]:
-                    self._note(_read(member, _source(member)), depth - 1)  # Its source is in the first entry.
+                    # Its source is in the first entry.
+                    self._note(self._read_noting_state(member, _source(member)), depth - 1)
                 elif isinstance(member, FunctionType) or not name.startswith(("__", "_abc_")):
                     self._note({name: member}, depth - 1)
 
@@ -217,12 +242,24 @@ def _named(function: FunctionType) -> dict[str, Any]:
     return found
 
 
-def _read(function: FunctionType, source: str) -> dict[str, Any]:
-    """The outside values that the function reads and does not itself change, also as in `settings.CREST`."""
+def _operands(function: FunctionType) -> defaultdict[str, set[Any]]:
+    """By the name of each instruction, the names and texts that the function uses it with."""
     names = defaultdict[str, set[Any]](set)
     for step in chain.from_iterable(map(dis.get_instructions, _codes(function.__code__))):
         names[step.opname].add(step.argval if isinstance(step.argval, str) else None)
-    read = names["LOAD_GLOBAL"].union(function.__code__.co_freevars) - names["STORE_GLOBAL"] - names["STORE_DEREF"]
+    return names
+
+
+def _loaded(function: FunctionType) -> dict[str, Any]:
+    """The outside values that the function uses."""
+    loaded = _operands(function)["LOAD_GLOBAL"].union(function.__code__.co_freevars)
+    return {name: value for name, value in _named(function).items() if name in loaded}
+
+
+def _read(function: FunctionType, source: str) -> dict[str, Any]:
+    """The outside values that the function reads and does not itself change, also as in `settings.CREST`."""
+    names = _operands(function)
+    read = _loaded(function).keys() - names["STORE_GLOBAL"] - names["STORE_DEREF"]
     found = {name: value for name, value in _named(function).items() if name in read and not _is_state(name, source)}
     for name, value in _named(function).items():
         # Of a dictionary that the code also writes to, the entries that it names and leaves alone.
@@ -253,3 +290,9 @@ def _is_state(name: str, source: str, other_changes: str = "") -> bool:
     """Whether the code itself changes the value in place, as it does a counter or a cache."""
     changed = r"\.(append|extend|add|update|setdefault|pop)\(|(\[.*\])?\s*[-+]=|\[.*\]\s*=[^=]"
     return bool(re.search(rf"(?m)^\s*{re.escape(name)}({changed}{other_changes})", source))
+
+
+def _is_also_read(name: str, source: str) -> bool:
+    """Whether the code uses a value other than to write to it, which a plain counter or log is not."""
+    writing = rf"(?m)^\s*(?:(?:global|nonlocal)\b.*|{re.escape(name)}\b)"
+    return bool(re.search(rf"(?<![\w.]){re.escape(name)}\b", re.sub(writing, "", source)))

@@ -1,7 +1,9 @@
 """The files that decide each model's results, and whether they have changed."""
 
+import fnmatch
 import hashlib
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ from mlmf_hpc.config.models import ModelSpec
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.models import kind_of, stored_functions, user_code
 from mlmf_hpc.models.essence import Code
+from mlmf_hpc.models.protocol import STATE
 
 # Text files up to this size are hashed with their line ends normalised, which needs them in memory. The size is a
 # judgement. Changing it would change stored hashes.
@@ -32,6 +35,13 @@ class Source:
         if isinstance(content, str):
             return cls(hashlib.sha256(content.encode()).hexdigest())
         return cls(_digest(content), content, _signature(content))
+
+    def present_signature(self) -> tuple[int, int] | None:
+        """None for a text, and for a file that is gone."""
+        try:
+            return _signature(self.path) if self.path else None
+        except FileNotFoundError:
+            return None
 
     def has_changed(self) -> bool:
         if self.path is None:
@@ -73,12 +83,31 @@ def code_of(spec: ModelSpec, folder: Path, paths: Mapping[str, Path]) -> Code:
     return Code(files, imported - {*spec.files}, entries, spec.kind == "python")
 
 
+def is_untracked(name: str, patterns: Iterable[str]) -> bool:
+    """Whether a model's `untracked` covers this file, by its name, a pattern or a folder that holds it."""
+    plain = map(os.path.normpath, patterns)
+    return any(name == own or name.startswith(f"{own}/") or fnmatch.fnmatchcase(name, own) for own in plain)
+
+
+def _tracked(campaign: Campaign, spec: ModelSpec) -> dict[str, Path | str]:
+    contents = kind_of(spec).sources(campaign, spec)
+    contents |= {name: campaign.folder / name for name in spec.files}
+    files = [name for name, content in contents.items() if isinstance(content, Path)]
+    for name in [name for name in files if is_untracked(name, spec.untracked)]:
+        if name.endswith(".py"):
+            raise InputError(
+                f"{campaign.place(spec)}.untracked covers {name}, which is code; list only files that cannot change "
+                "a result, such as logs"
+            )
+        del contents[name]
+    return contents
+
+
 def find_sources(campaign: Campaign, renamed: Mapping[str, str] | None = None) -> Sources:
     """The essences are computed as if the keys that the models return had been `renamed`."""
     found = {}
     for spec in campaign.models:
-        contents = kind_of(spec).sources(campaign, spec)
-        contents |= {name: campaign.folder / name for name in spec.files}
+        contents = _tracked(campaign, spec)
         try:
             found[spec.name] = own = {name: Source.of(content) for name, content in contents.items()}
         except OSError as error:
@@ -88,5 +117,6 @@ def find_sources(campaign: Campaign, renamed: Mapping[str, str] | None = None) -
             own[name] = replace(own[name], essence=essence, code=code)
         if callable(function := _hooks(spec).get("python")):
             essence = Source.of(stored_functions.essence_of(function, renamed or {})).digest
-            own |= {name: replace(source, essence=essence) for name, source in own.items() if not source.path}
+            texts = [name for name, source in own.items() if not source.path and not name.endswith(STATE)]
+            own |= {name: replace(own[name], essence=essence) for name in texts}
     return found

@@ -20,7 +20,9 @@ class Restored:
 
 
 def texts_of(function: Callable[..., Any], place: str | None) -> dict[str, str]:
-    return function.texts if isinstance(function, Restored) else function_text.describe(function, place)
+    if isinstance(function, Restored):
+        return function.texts
+    return function_text.describe(function, place) | function_text.state_of(function)
 
 
 def essence_of(function: Callable[..., Any], renamed: Mapping[str, str]) -> str:

@@ -8,9 +8,11 @@ from typing import Any
 from pydantic import BaseModel, Field
 
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.config.models import ModelSpec
+from mlmf_hpc.config.models import ModelSpec, ProgramSpec, SolverSpec, spec_class
+from mlmf_hpc.config.readers import OVER_THE_RUN
 from mlmf_hpc.models.function_text import VALUES
-from mlmf_hpc.models.sources import Source, Sources
+from mlmf_hpc.models.protocol import CORRECTED, NAMED, STATE
+from mlmf_hpc.models.sources import Source, Sources, is_untracked
 
 # How much of a changed setting a message shows. A judgement: detail against length.
 MAX_VALUE_CHARS = 200
@@ -24,6 +26,7 @@ class Fingerprint(BaseModel):
     samples: dict[str, Any]
     models: dict[str, dict[str, Any]]
     essences: dict[str, dict[str, str]] = Field(default_factory=dict)  # by model, then by source; see `Source`
+    untracked: dict[str, tuple[str, ...]] = Field(default_factory=dict, exclude=True)  # by model
 
     @classmethod
     def of(cls, campaign: Campaign, sources: Sources) -> "Fingerprint":
@@ -45,11 +48,15 @@ class Fingerprint(BaseModel):
             for spec, model in zip(campaign.models, keys["models"], strict=True)
         }
         essences = {m: {name: s.essence for name, s in own.items() if s.essence} for m, own in sources.items()}
-        return cls(samples=samples, models=models, essences=essences)
+        untracked = {spec.name: spec.untracked for spec in campaign.models}
+        return cls(samples=samples, models=models, essences=essences, untracked=untracked)
 
     def digest(self) -> str:
         """It stays the same through changes that cannot affect a model."""
-        models = {n: m | {"sources": m["sources"] | self.essences.get(n, {})} for n, m in self.models.items()}
+        models = {}
+        for name, model in self.models.items():
+            sources = {source: digest for source, digest in model["sources"].items() if not source.endswith(STATE)}
+            models[name] = model | {"sources": sources | self.essences.get(name, {})}
         return hashlib.sha256(json.dumps([self.samples, models], sort_keys=True).encode()).hexdigest()[:16]
 
     def sample_changes(self, new: "Fingerprint") -> list[str]:
@@ -60,6 +67,13 @@ class Fingerprint(BaseModel):
         """Whether a function reads values, such as tables, that the release which began the campaign left out."""
         added = {n: d for n, d in new.models[model]["sources"].items() if n not in self.models[was]["sources"]}
         return any(name.endswith(VALUES) and digest != Source.of("").digest for name, digest in added.items())
+
+    def state_changes(self, was: str, new: "Fingerprint", model: str) -> list[str]:
+        """The names of the values that differ, among those that a function both reads and writes."""
+        before = self.models[was]["sources"]
+        after = new.models[model]["sources"]
+        shared = [name for name in after if name.endswith(STATE) and name in before]
+        return [name.removesuffix(STATE) for name in shared if before[name] != after[name]]
 
     def code_changes(self, was: str, new: "Fingerprint", model: str) -> list[str]:
         """From this fingerprint's model `was`, to the new one's `model`."""
@@ -76,9 +90,22 @@ class Fingerprint(BaseModel):
                 keys["python"] = keys["python"].rpartition(":")[0]  # The essences say which function it is.
         edited = [name for name in old_files | new_files if old_files.get(name) != new_files.get(name)]
         edited = [name for name in edited if old_essences.get(name, "") != new_essences.get(name)]
-        edited = [name for name in edited if name in old_files or not name.endswith(VALUES)]
-        changes = [*differences(before, after, ""), *(f"{name} has changed" for name in edited)]
+        edited = [name for name in edited if _is_a_change(name, old_files, new_files)]
+        edited = [name for name in edited if not is_untracked(name, new.untracked.get(model, ()))]
+        changes = list(differences(before, after, ""))
+        changes += [name if name.startswith(CORRECTED) else f"{name} has changed" for name in edited]
         return [f"model {model}: {change}" for change in changes]
+
+
+def _is_a_change(name: str, old_sources: Mapping[str, str], new_sources: Mapping[str, str]) -> bool:
+    """Whether it outdates the stored runs that this source differs, or is in only one of the two."""
+    if name.startswith(CORRECTED):
+        return name != CORRECTED and CORRECTED not in old_sources
+    if name.endswith(NAMED):
+        return name in old_sources and name in new_sources
+    if name.endswith(VALUES):
+        return name in old_sources
+    return not name.endswith(STATE)
 
 
 def _left_out(spec: ModelSpec) -> set[str]:
@@ -105,8 +132,9 @@ def differences(before: Any, after: Any, place: str) -> Iterator[str]:
 def definition(model: Mapping[str, Any], output: Mapping[str, Any]) -> dict[str, Any]:
     """How a model obtains an output, whatever that is called. Both are given by their keys, as JSON has them."""
     found: dict[str, Any] = {"field": True} if output.get("field") else {}
-    key, is_solver = {"key": output.get("key", output["name"])}, "xbeach" in model or "sfincs" in model
-    if model.get("read") or not (is_solver or "command" in model):
+    key = {"key": output.get("key", output["name"])}
+    is_solver = issubclass(spec_class(model), SolverSpec)
+    if model.get("read") or not issubclass(spec_class(model), ProgramSpec):
         return found | key
     found |= model.get("reader", {}) | model.get("outputs", {}).get(output["name"], {})
     is_raster = found.get("format") == "geotiff" or found.get("file", "").lower().endswith((".tif", ".tiff"))
@@ -114,5 +142,5 @@ def definition(model: Mapping[str, Any], output: Mapping[str, Any]) -> dict[str,
         found["at"] = [output[axis] for axis in "xy" if axis in output]
     if not is_solver:
         return found if "variable" in found or is_raster else found | key
-    is_map = "field" in found and found.get("quantity") in ("max_depth", "max_level")
+    is_map = "field" in found and found.get("quantity") in OVER_THE_RUN
     return found if "at" in found or is_map else found | key  # The name may be that of one of the deck's gauges.

@@ -12,11 +12,12 @@ from time import monotonic, sleep
 import numpy as np
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.errors import ClusterError, MlmfError, ModelError, some
+from mlmf_hpc.errors import ClusterError, MlmfError
 from mlmf_hpc.execution.batch import Batch, Context, Failure, Receipt
 from mlmf_hpc.execution.worker import run_folder
 from mlmf_hpc.execution.worker.evaluation import Fault, RowNumbers, Sheet
 from mlmf_hpc.execution.worker.field_sheet import FieldSheet
+from mlmf_hpc.execution.worker.source_watch import SourceWatch
 from mlmf_hpc.store import shard as shard_file
 from mlmf_hpc.store.run_files import keep_folder
 from mlmf_hpc.store.stages import Stages
@@ -44,6 +45,7 @@ class Work:
         self._sampler = Stages(context.directory).sampler(context.campaign)
         self._fields = FieldSheet(context, workdir.parent)
         self._skip = context.campaign.method.on_failure == "skip"
+        self._watches = {model: SourceWatch(sources) for model, sources in context.sources.items()}
 
     def __call__(self, batch: Batch) -> Receipt:
         count = batch.stop - batch.start
@@ -56,9 +58,12 @@ class Work:
         self._wasted = np.zeros(count)
         self._skipped = np.zeros(count, dtype=bool)
         self._failures: dict[int, Failure] = {}  # by row
-        abandoned, error = 0.0, None
+        abandoned = 0.0
+        watch = self._watches[batch.column.model]
+        error: MlmfError | None = watch.begin()
+        if error:
+            return Receipt(error=error)
         try:
-            self._check_sources(batch)
             self._run(batch)
         except Abandoned as stop:
             abandoned = stop.seconds
@@ -67,6 +72,12 @@ class Work:
         seconds = self._sheet.seconds[:count]
         folders = self._shared_folders(batch, count)
         self._wasted[list(folders)] += [sum(run_folder.earlier_parts(folder)) for folder in folders.values()]
+        verdict = watch.end(runs=int(np.count_nonzero(seconds + self._wasted)) + bool(abandoned))
+        if not verdict.can_store:
+            for folder in [self._workdir, *folders.values()]:
+                shutil.rmtree(folder, ignore_errors=True)
+            self._fields.clear()
+            return Receipt(abandoned=abandoned + float((seconds + self._wasted).sum()), error=verdict.error or error)
         handed_back = self._hand_back(batch, seconds)
         try:
             shard = self._store_patiently(batch, seconds)
@@ -108,13 +119,6 @@ class Work:
                 if is_hopeless or monotonic() - began > min(max(worth, LEAST_PATIENCE_SECONDS), MOST_PATIENCE_SECONDS):
                     raise
                 sleep(WRITE_PAUSE_SECONDS)
-
-    def _check_sources(self, batch: Batch) -> None:
-        sources = self._context.sources[batch.column.model]
-        if changed := [name for name, source in sources.items() if source.has_changed()]:
-            raise ModelError(
-                f"{some(changed)} changed while the campaign ran; undo that, or resume with --accept-changed-code"
-            )
 
     def _rows_to_run(self, batch: Batch) -> RowNumbers:
         """The rows that need a run. Rows that repeat the inputs of an earlier run take its outputs."""

@@ -1,0 +1,50 @@
+"""Seeing that a model's files stay the same from before a batch until after it."""
+
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
+
+from mlmf_hpc.errors import ModelError, some
+from mlmf_hpc.models.sources import Source
+
+
+class Verdict(NamedTuple):
+    can_store: bool
+    error: ModelError | None = None  # without one, runs that cannot be stored are simply made again
+
+
+class SourceWatch:
+    """Call `begin` before each batch, and `end` after it."""
+
+    def __init__(self, sources: Mapping[str, Source]) -> None:
+        self._sources = sources
+        self._signatures: dict[str, tuple[int, int] | None] = {}
+        self._written_last_time: set[str] = set()
+
+    def begin(self) -> ModelError | None:
+        """The reason why the batch must not run, if there is one."""
+        self._signatures = {name: source.present_signature() for name, source in self._sources.items()}
+        return self._error([name for name, own in self._sources.items() if self._signatures[name] != own.signature])
+
+    def end(self, runs: int) -> Verdict:
+        written = {name for name, own in self._sources.items() if own.present_signature() != self._signatures[name]}
+        if error := self._error(sorted(written)):
+            return Verdict(False, error)
+        # A file that was written and is the same again may have differed between two runs of the batch. Imported code
+        # is read only once, and a file that is written during every batch is the model's own doing.
+        doubtful = [name for name in written - self._written_last_time if not self._is_imported(name)]
+        self._written_last_time = written
+        return Verdict(runs <= 1 or not doubtful)
+
+    def _is_imported(self, name: str) -> bool:
+        code = self._sources[name].code
+        return code is not None and name in code.imported
+
+    def _error(self, suspects: Iterable[str]) -> ModelError | None:
+        changed = [name for name in suspects if self._sources[name].has_changed()]
+        if not changed:
+            return None
+        return ModelError(
+            f"{some(changed)} changed while the campaign ran, so the runs in progress were not stored. Undo that, or "
+            "resume with --accept-changed-code. If the file cannot affect results, such as a log, list it in the "
+            "model's untracked"
+        )
