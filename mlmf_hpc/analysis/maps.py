@@ -10,6 +10,7 @@ import numpy as np
 from mlmf_hpc.analysis.field_statistics import Block, FieldStatistics
 from mlmf_hpc.analysis.statistics import MOST_LEFT_OUT, Request, deviation_with_interval, tails_of
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
+from mlmf_hpc.analysis.study import ONE_SAMPLE
 from mlmf_hpc.analysis.weighting import DOUBTFUL, Weighting
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError, some
@@ -37,8 +38,15 @@ class Maps:
     """Make them with `of`. Nothing is computed until `tiles` is called."""
 
     def __init__(
-        self, statistics: FieldStatistics, request: Request, events_per_year: float, weighting: Weighting | None = None
+        self,
+        statistics: FieldStatistics,
+        request: Request,
+        events_per_year: float,
+        weighting: Weighting | None = None,
+        only_values: bool = False,
     ) -> None:
+        """With `only_values` there is one sample, whose values stand as the mean. The other layers are left empty."""
+        self._only_values = only_values
         self._near_cuts, self._is_biased = weighting.near_cuts() if weighting else [], False
         self._statistics, self._samples, self.output = statistics, statistics.samples, statistics.field.output
         self.grid: Grid = statistics.field.grid
@@ -62,11 +70,13 @@ class Maps:
             raise InputError(f"ask for at most {MAX_LAYERS} maps of one kind at a time")
         if not (study := opened.study.estimable(lengths := lengths or opened.lengths())):
             raise InputError(f"{opened.directory.root} has too few runs for an estimate; `mlmf resume` runs more")
+        request.check_against(study)
         names = [output.name for output in opened.campaign.fields]
         thresholds = [threshold for name in names if (threshold := study.threshold_of(name)) is not None]
         request = Request(request.quantiles, [*request.exceed, *thresholds], request.return_periods)
         weighting = Weighting.of(study, lengths)
-        return [cls(study.field(name, lengths), request, opened.campaign.rate, weighting) for name in names]
+        rate = opened.campaign.rate
+        return [cls(study.field(name, lengths), request, rate, weighting, not study.has_statistics) for name in names]
 
     @cached_property
     def layers(self) -> list[Layer]:
@@ -123,9 +133,14 @@ class Maps:
                 for layer in self.layers
             }
             for block in blocks:
-                for name, values in (self._moments(block) | self._exceedance(block) | self._quantiles(block)).items():
+                for name, values in self._of_block(block).items():
                     tile[name][..., block.indices - span.start] = values
             yield span, tile
+
+    def _of_block(self, block: Block) -> dict[str, Array]:
+        if self._only_values:
+            return {"mean": np.clip(block.values, self.lower, self.upper)}
+        return self._moments(block) | self._exceedance(block) | self._quantiles(block)
 
     def rows(self) -> Iterator[tuple[slice, dict[str, Array]]]:
         """As `tiles`, but cut at the ends of the grid's rows, and in the grid's shape."""
@@ -234,6 +249,8 @@ class Maps:
 
     def warnings(self) -> list[str]:
         """Of the maps that `tiles` has made."""
+        if self._only_values:
+            return [ONE_SAMPLE]
         biased = [
             f"{self.output.name}: its means or chances depend on inputs that the proposals leave out, so they are "
             "biased. Their intervals reach out to allow for that; widen the proposals"

@@ -177,7 +177,7 @@ class Result(Document):
                 name if f.threshold is None else f"P({name} > {f.threshold:g})",
                 (f.units or "") * (f.threshold is None),
                 " × ".join(f"{length:,}" for length in f.shape or ()),
-                f"{f.varying_cells or 0:,}",
+                "" if f.varying_cells is None else f"{f.varying_cells:,}",
                 short(f.standard_error, 2),
                 short(f.epsilon),
             ]

@@ -55,6 +55,12 @@ class Request:
             if not math.isfinite(threshold):
                 raise InputError(f"a threshold must be a finite number, not {threshold}")
 
+    def check_against(self, study: Study) -> None:
+        if not study.has_statistics and (len(self.quantiles) or len(self.exceed) or len(self.return_periods)):
+            raise InputError(
+                "one sample has no quantiles, chances or return levels; raise target.samples, or give target.epsilon"
+            )
+
     def with_target(self, period: float | None) -> "Request":
         """With the return period of the campaign's target, if it has one."""
         is_missing = period and period not in self.return_periods
@@ -322,6 +328,7 @@ class Statistics:
 
     def outputs(self, request: Request) -> dict[str, OutputResult]:
         """Of the numbers."""
+        request.check_against(self.study)
         estimate, nothing, campaign = self.of_mean, [None] * len(self.names), self.study.campaign
         yearly = [output.total == "damage" and campaign.has_rates for output in campaign.outputs]
         bias = self._bias()

@@ -47,6 +47,7 @@ class StoredField:
     def __init__(self, campaign: Campaign, store: Store, output: Output) -> None:
         self.output, self._campaign, self._store = output, campaign, store
         self._sources: dict[tuple[str, int], Grid] = {}
+        self._offsets: dict[tuple[str, int], Array | None] = {}
         self._numbers: dict[Column, Array] = {}
         self._stencils: dict[tuple[str, int], tuple[Array, mapping.Stencil]] = {}
         self.totals = [total for total in campaign.outputs if total.of == output.name]
@@ -90,9 +91,10 @@ class StoredField:
                 mapping.check(source, self.grid, self.output.grid or "the finest grid")
             except GridError as error:
                 raise self._refusal(error, f" of {pair[0]} at level {pair[1]}") from None
-            self._sources[pair] = replace(source, bed=None)
+            self._offsets[pair] = mapping.bed_offsets(source, self.grid)
+            self._sources[pair] = replace(source, bed=None, moved=None)
         if pair not in self._stencils or not np.array_equal(self._stencils[pair][0], cells):
-            self._stencils[pair] = cells, mapping.stencil(self._sources[pair], self.grid, cells)
+            self._stencils[pair] = cells, mapping.stencil(self._sources[pair], self.grid, cells, self._offsets[pair])
         return self._stencils[pair][1]
 
     def failed(self, column: Column, length: int) -> Array:

@@ -28,6 +28,8 @@ from mlmf_hpc.store.stages import Stage, Stages
 # It is a compromise between that risk and the number of rounds: five rounds reach a thousand times the pilot.
 GROWTH = 4
 
+ONE_SAMPLE = "these are the values of one sample, so they are no means and have no error bars; run more for those"
+
 Verdict = Literal["converged", "budget", "refused"]
 
 
@@ -81,6 +83,7 @@ class Study(ABC):
     """A campaign's target and estimator, applied to its runs. It never changes: `reshaped` gives another."""
 
     fixed: ClassVar[bool] = False  # the pilot is the whole campaign
+    has_statistics: ClassVar[bool] = True  # False for one sample, which has only its values
     has_costs_by_epsilon: ClassVar[bool] = False  # its runs can forecast what another epsilon would cost
     easing: ClassVar[str] = "loosen epsilon"  # how a user asks for fewer runs
 

@@ -68,9 +68,8 @@ class Weighting:
     @classmethod
     def of(cls, study: Study, lengths: Lengths) -> "Weighting | None":
         """None if the samples have no weights, or are all the events that there are."""
-        return (
-            cls(study, lengths) if study.runs.sampler.weighted_samples and not study.campaign.target.every_row else None
-        )
+        is_sampled = study.has_statistics and not study.campaign.target.every_row
+        return cls(study, lengths) if study.runs.sampler.weighted_samples and is_sampled else None
 
     def _check_reach(self) -> None:
         """Weights cannot stand for inputs at which no run has been, or make a few runs into many."""

@@ -460,6 +460,8 @@ class Result(plain.Result):
         from mlmf_hpc.report.drawing import styled
 
         def draw(statistics: Statistics) -> "Figure":
+            if (name in self.outputs or not self.fields) and not statistics.study.has_statistics:
+                raise InputError("one sample has no distribution to plot; raise target.samples")
             if name in self.outputs:
                 return plots.distributions(statistics, statistics.study.campaign.output_names.index(name)).figure
             if self.fields:

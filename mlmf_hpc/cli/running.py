@@ -58,7 +58,7 @@ def check(
     ] = None,
     as_json: Json = False,
 ) -> None:
-    """Validate a campaign, run each model, look for inputs without effect, and show the job script."""
+    """Validate a campaign, run each model, look for idle inputs, compare the levels, and show the job script."""
     emit(
         mlmf_hpc.check(mlmf_hpc.Campaign.load(file), directory, site=site or "local", probe=probe, vary_inputs=vary),
         as_json,

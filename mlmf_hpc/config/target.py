@@ -44,7 +44,7 @@ class Target(Section):
     relative: bool = False
     exceed: Annotated[float | dict[str, float], _one_or_by_output(Number)] | None = None
     return_period: Positive | None = None
-    samples: Annotated[Integer, Field(ge=2)] | None = None
+    samples: Count | None = None
     every_row: bool = False
     sensitivity: SensitivityTarget | None = None
     max_core_hours: Positive | None = None

@@ -17,6 +17,7 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import ModelSpec
 from mlmf_hpc.control.change import Change
 from mlmf_hpc.control.effects import Effects
+from mlmf_hpc.control.level_comparison import LevelComparison, with_quick_levels
 from mlmf_hpc.control.matching import Consent
 from mlmf_hpc.errors import ClusterError, InputError, ModelError
 from mlmf_hpc.execution.backends.own_jobs import OwnJobs
@@ -78,6 +79,7 @@ class Check(Document):
     probe: Probe | None = None
     changes: list[str] | None = None  # what `mlmf run` would do to the runs in the directory, if there is one
     unused_core_hours: float | None = None  # of those that it would leave unused
+    levels: list[Trial] | None = None  # the high-fidelity model's finer levels on the same sample, where that is quick
 
 
 class _LocalRunner:
@@ -161,16 +163,19 @@ def check(
 ) -> Check:
     """Run each model at its coarsest level on the campaign's first sample, as a worker would.
 
-    Then change each input in turn: always if `vary` is true, and if it is None, only where that is quick.
+    Then change each input in turn: always if `vary` is true, and if it is None, only where that is quick. Unless it
+    is false, also compare the levels that are quick to run on this machine.
     """
     if probe and not chosen.site.has_queue:
         raise InputError("--probe sends a job to a scheduler, so it needs --site with a site file or profile")
     script = worker_script(chosen.site, Directory(directory)) if chosen.site.has_queue else None
     once = campaign.replace(
         method=campaign.method.model_copy(update={"on_failure": "stop"}),
-        models=[model.model_copy(update={"retries": 0}) for model in campaign.models],
+        models=[
+            model.model_copy(update={"retries": 0}) for model in (with_quick_levels(campaign), *campaign.models[1:])
+        ],
     )
-    sources, trials = find_sources(campaign), []
+    sources = find_sources(campaign)
     # Put a probe's folder beside the future campaign directory, to test the same file system.
     beside = next(folder for folder in directory.absolute().parents if folder.is_dir()) if probe else None
     with tempfile.TemporaryDirectory(prefix="mlmf-check-", dir=beside) as folder:
@@ -182,9 +187,11 @@ def check(
         ) as runner:
             stamps = itertools.count()
 
-            def run(model: ModelSpec, sample: Array | None = None) -> tuple[Array, float]:
-                column, inputs = campaign.hierarchy().column(model.name, 0), None if sample is None else (*sample,)
-                needs = model.needs(0)
+            def run(model: ModelSpec, sample: Array | None = None, step: int = 0) -> tuple[Array, float]:
+                """On the coarsest level's stream, so that every level has the same sample."""
+                column = campaign.hierarchy().column(model.name, 0)._replace(level=campaign.levels_of(model)[step])
+                inputs = None if sample is None else (*sample,)
+                needs = model.needs(step)
                 receipt = runner.run(Batch(column, 0, 1, next(stamps), needs.cores, inputs=inputs, gpus=needs.gpus))
                 if receipt and receipt.failure:
                     raise ModelError(describe(column, receipt.failure))
@@ -192,21 +199,37 @@ def check(
                     raise (receipt and receipt.error) or ModelError(f"{model.name} killed the process that ran it")
                 return shard.read(place.shards / receipt.shard.name, 0, 1, ["outputs"])["outputs"][0], receipt.longest
 
-            found = [run(model) for model in campaign.models]
-            for model, (outputs, seconds) in zip(campaign.models, found, strict=True):
+            def trial(model: ModelSpec, step: int, outputs: Array, seconds: float) -> Trial:
                 named = dict(zip(campaign.returned_names, outputs.tolist(), strict=True))
-                level = campaign.levels_of(model)[0]
+                level = campaign.levels_of(model)[step]
                 shapes = {o.name: list(grids.run_grid(place, o.name, model.name, level).shape) for o in campaign.fields}
-                trials.append(Trial(model.name, level, seconds, named, shapes or None))
+                return Trial(model.name, level, seconds, named, shapes or None)
+
+            best = campaign.models[0]
+            found = [run(model) for model in campaign.models]
+            trials = [trial(model, 0, *own) for model, own in zip(campaign.models, found, strict=True)]
             # Each run in a job of its own would wait in the queue again.
             queues = isinstance(runner, _ProbeJobRunner) and runner.takes(
                 campaign.hierarchy().column(campaign.models[0].name, 0)
             )
             vary = bool(vary) if queues else vary
-            effects = Effects(campaign, lambda sample: run(campaign.models[0], sample)[0], *found[0], vary)
+            comparison = LevelComparison(campaign, place, *found[0])
+            if vary is not False and not probe:
+                comparison.run(lambda step: run(best, step=step))
+            effects = Effects(campaign, lambda sample: run(best, sample)[0], *found[0], vary)
+            comparison.judge(effects.seen)
+            finer = [trial(best, step, *own) for step, own in enumerate(comparison.finer, 1)]
     inputs = campaign.sampler().named(effects.first_sample)
     checked = Check(
-        campaign.name, inputs, trials, effects.none, effects.summary, effects.warnings, script, runner.probe
+        name=campaign.name,
+        inputs=inputs,
+        models=trials,
+        inputs_without_effect=effects.none,
+        variation=" ".join(filter(None, [effects.summary, comparison.summary])),
+        warnings=effects.warnings + comparison.warnings,
+        job_script=script,
+        probe=runner.probe,
+        levels=finer or None,
     )
     if not manifest.is_begun(Directory(directory)):
         return checked

@@ -35,6 +35,7 @@ class Effects:
         self.none: list[str] = []  # the inputs without effect
         self.warnings: list[str] = []
         self.summary = ""
+        self.seen = [outputs]  # those of every run
         if asked is False or not varying:
             return
         if len(varying) > self._most_runs:
@@ -83,7 +84,8 @@ class Effects:
     def _tried(self, sample: Array, position: int) -> Array | None:
         self._runs += 1
         try:
-            return self._run(sample)
+            self.seen.append(self._run(sample))
+            return self.seen[-1]
         except ModelError as error:
             if position not in self._failed:
                 self.warnings.append(f"with {self._names[position]} near an end of its range, {error}")

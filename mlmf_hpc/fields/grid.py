@@ -45,6 +45,7 @@ class Grid:
     active: Array | None = None  # whether each cell has values; None if all do
     bed: Array | None = None  # the terrain's level in each cell
     holds_levels: bool = False  # runs store water levels, with NaN where dry, and the field is the depth of water
+    moved: Array | None = None  # whether each cell's bed is changed from run to run, or from the deck's
 
     @property
     def size(self) -> int:

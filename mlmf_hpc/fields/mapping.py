@@ -12,6 +12,7 @@ from mlmf_hpc.fields.grid import Grid, GridError, coordinate_system
 _TRIED_CELLS = 20_000
 # Two places within this share of a cell are the same, so that rounding does not blur a field that needs no mapping.
 _SAME_PLACE = 0.01
+_CELLS_AT_ONCE = 2**20
 REPROJECT = "reproject one of them, for example with gdalwarp"
 
 
@@ -57,8 +58,31 @@ def is_same_place(one: Grid, other: Grid) -> bool:
     return bool(np.abs(one.centres(cells) - other.centres(cells)).max() <= _SAME_PLACE * spacing)
 
 
-def stencil(source: Grid, result: Grid, cells: Array) -> Stencil:
-    """A water level is that of the cell that holds the place. Other values are interpolated, except on a mesh."""
+def bed_offsets(source: Grid, result: Grid) -> Array | None:
+    """For each cell of the source whose bed runs have changed: how far its bed lies above the result's mean there.
+
+    In such a cell the result's terrain gives only the shape of the ground, and each run's own bed its height.
+    """
+    if source.moved is None or source.bed is None or result.bed is None or not source.moved.any():
+        return None
+    sums, counts = np.zeros((2, source.size))
+    for start in range(0, result.size, _CELLS_AT_ONCE):
+        cells = np.arange(start, min(start + _CELLS_AT_ONCE, result.size))
+        cells = cells if result.active is None else cells[result.active[cells]]
+        if len(cells):
+            own = stencil(source, result, cells)
+            holders = own.cells[0][own.covered]
+            sums += np.bincount(holders, result.bed[cells][own.covered], source.size)
+            counts += np.bincount(holders, minlength=source.size)
+    offsets = source.bed - sums / np.maximum(counts, 1)
+    return np.where(source.moved & (counts > 0), offsets, 0).astype(np.float32)
+
+
+def stencil(source: Grid, result: Grid, cells: Array, offsets: Array | None = None) -> Stencil:
+    """A water level is that of the cell that holds the place. Other values are interpolated, except on a mesh.
+
+    `offsets` are those of `bed_offsets`.
+    """
     bed = None
     if source.holds_levels:
         bed = np.zeros(len(cells), np.float32) if result.bed is None else result.bed[cells]
@@ -70,6 +94,8 @@ def stencil(source: Grid, result: Grid, cells: Array) -> Stencil:
         weights = weights * source.active[neighbours]
     total = weights.sum(axis=0)
     best = np.take_along_axis(neighbours, weights.argmax(axis=0)[None], axis=0)
+    if bed is not None and offsets is not None:
+        bed = bed + offsets[best[0]]
     if source.holds_levels or (weights.max(axis=0) >= total * (1 - 1e-9)).all():
         # An uncovered cell reads a covered one's values, so that no other part of the file is read for it.
         return Stencil(np.where(total > 0, best, best[0, total.argmax()]), None, total > 0, bed)
@@ -162,14 +188,17 @@ def _is_alike(one: Grid, other: Grid) -> bool:
     return abs(coarse[0] * fine[1] - coarse[1] * fine[0]) <= sum(fine)  # to within one coarse cell each way
 
 
-def difference(new: Grid, known: Grid, with_bed: bool) -> str | None:
+def difference(new: Grid, known: Grid) -> str | None:
     """How a run's grid differs from that of earlier runs at its level."""
     if new.shape != known.shape:
         return f"it has the shape {new.shape}, and in earlier runs at this level {known.shape}; keep one shape"
     if new.is_bare != known.is_bare or new.holds_levels != known.holds_levels or not is_same_place(new, known):
         return "its coordinates differ from those of earlier runs at this level; write it at fixed places or times"
-    if new.crs != known.crs and not (
-        new.crs and known.crs and coordinate_system(new.crs) == coordinate_system(known.crs)
+    # A later release may find a coordinate system where an earlier one found none.
+    if (
+        known.crs
+        and new.crs != known.crs
+        and not (new.crs and coordinate_system(new.crs) == coordinate_system(known.crs))
     ):
         return "its coordinate system differs from that of earlier runs at this level; keep one"
     own, usual = (np.ones(1, bool) if grid.active is None else grid.active for grid in (new, known))
@@ -178,6 +207,4 @@ def difference(new: Grid, known: Grid, with_bed: bool) -> str | None:
             f"{count:,} of its cells are NaN, or the fill value, in some runs and not in others. That is only for "
             "cells outside the model; give a dry cell a number such as 0, which in a reader is dry = 0"
         )
-    if with_bed and new.bed is not None and not np.array_equal(new.bed, np.asarray(known.bed), equal_nan=True):
-        return 'its bed differs between runs; say which terrain depths are measured from, with grid = "terrain.tif"'
     return None

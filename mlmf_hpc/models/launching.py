@@ -108,6 +108,13 @@ def describe_exit(code: int) -> str:
     return f"was killed by signal {-code} ({signal.strsignal(-code)}){hint}"
 
 
+def head(path: Path, size: int) -> str:
+    """The first `size` bytes of a file as text, or "" if it cannot be read."""
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(size).decode(errors="replace")
+    return ""
+
+
 def tail(path: Path, size: int = TAIL_BYTES) -> str:
     """The last `size` bytes of a file as text, or "" if it cannot be read."""
     with suppress(OSError), path.open("rb") as file:

@@ -3,7 +3,7 @@
 import json
 import os
 import tempfile
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +57,10 @@ class Program:
         self._hooks: dict[str, Callable[..., Any]] = {}
 
     def _reader(self, name: str, place: tuple[float, ...] | None) -> Reader:
-        reader = self.spec.outputs.get(name, Reader()).over(self.spec.reader)
+        own = self.spec.outputs.get(name, Reader())
+        reader = own.over(self.spec.reader)
+        if self.reads_its_deck and own.variable and not own.quantity:
+            reader = reader.model_copy(update={"quantity": None})  # That of all outputs would replace its variable.
         return self.complete(reader.over(Reader(file=self.default_file)), name, place)
 
     def complete(self, reader: Reader, name: str, place: tuple[float, ...] | None) -> Reader:
@@ -157,7 +160,7 @@ class Program:
             self._fill(workdir, names, inputs, level, seed)
         cores, launcher = self._needs[level].cores, self._launcher[0] if self._launcher else None
         if cores not in self._environments:
-            self._environments[cores] = wrappers.environment(cores, launcher)
+            self._environments[cores] = self.variables() | wrappers.environment(cores, launcher)
         own = {key: value(names) for key, value in self._variables.items()}
         variables = self._environments[cores] | (wrappers.node_file(workdir, cores) if launcher else {}) | own
         code = launching.launch(self._command(names, level, workdir, own.get("PATH")), workdir, variables, echo)
@@ -165,12 +168,13 @@ class Program:
 
     def _fill(self, workdir: Path, names: Names, inputs: Mapping[str, float], level: int, seed: int) -> None:
         if self._folder:
-            self._folder.fill(workdir, names)
+            self._folder.fill(workdir, names, self.unneeded_files(names))
         with open(f"{workdir}/{INPUTS}", "xb", buffering=0) as file:
             file.write(json.dumps({"level": level, "seed": seed, "inputs": names["inputs"]}).encode())
         self.adjust(workdir, names)
         if "prepare" in self._hooks:
-            self._hooks["prepare"](inputs, level, workdir)
+            self.prepare(workdir, inputs, level)
+        self.finish(workdir)
         if self.spec.restartable:
             (workdir / BEGUN).touch()
 
@@ -227,8 +231,23 @@ class Program:
                 link.symlink_to(path)
             return self._hooks["read"](inputs, level, folder.path) if self.spec.read else self._read_each(folder, names)
 
+    def unneeded_files(self, names: Names) -> Collection[str]:
+        """Those of the template that this run does not get."""
+        return ()
+
     def adjust(self, workdir: Path, names: Names) -> None:
         """Change the run's folder, after the template was copied."""
+
+    def prepare(self, workdir: Path, inputs: Mapping[str, float], level: int) -> None:
+        """Call the user's hook, after `adjust`."""
+        self._hooks["prepare"](inputs, level, workdir)
+
+    def finish(self, workdir: Path) -> None:
+        """Make the last changes to the run's folder, after the user's hook."""
+
+    def variables(self) -> dict[str, str]:
+        """What a run's environment needs, unless the user sets it."""
+        return {}
 
     def resume(self, workdir: Path, names: Names) -> None:
         """Change the folder of a run that was stopped, before it starts again."""

@@ -6,7 +6,8 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import jinja2
-from jinja2 import meta
+import numpy as np
+from jinja2 import meta, nodes
 
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import Rendered
@@ -80,6 +81,42 @@ class Templates:
         if self._whole:  # Solvers refuse 32.0 where they want a whole number, and a file's name has no decimals.
             inputs = {name: int(value) if name in self._whole else value for name, value in inputs.items()}
         return {"inputs": inputs, **self._by_level[level], **inputs, "seed": seed}
+
+    @staticmethod
+    def variables(text: str) -> set[str]:
+        """The names that a template uses, with `inputs["any name"]` as that name. None if it is not a whole one."""
+        if not is_template(text):
+            return set()
+        try:
+            tree = jinja2.Environment().parse(text)
+        except jinja2.TemplateSyntaxError:
+            return set()
+        items = [node for node in tree.find_all(nodes.Getitem) if getattr(node.node, "name", "") == "inputs"]
+        named = {node.arg.value for node in items if isinstance(node.arg, nodes.Const)}
+        return (meta.find_undeclared_variables(tree) | named) - {*_FUNCTIONS, *(["inputs"] if named else [])}
+
+    def renderings(self, text: str, where: str, most: int) -> list[str]:
+        """All that a template can give for the catalogue's events at each level. Empty if it depends on more."""
+        if not is_template(text):
+            return [text]
+        campaign = self._campaign
+        used = self.variables(text)
+        of_level = next(iter(self._by_level.values())).keys()
+        if not used or used - {*campaign.catalogue_columns, *campaign.constants, *of_level}:
+            return []
+        events: list[Names] = [{}]
+        if campaign.catalogue and (columns := sorted(used.intersection(campaign.catalogue_columns))):
+            table = campaign.catalogue.table
+            rows = np.unique(np.column_stack([table.columns[name] for name in columns]), axis=0)
+            if len(rows) > most:
+                raise InputError(f"{where} differs between {len(rows):,} events, and the limit is {most:,}")
+            events = [dict(zip(columns, row, strict=True)) for row in rows.tolist()]
+            for name in table.labels.keys() & used:
+                events = [event | {name: table.labels[name][int(event[name])]} for event in events]
+        render = self.compile(text, where)
+        levels = list(self._by_level) if used & of_level else list(self._by_level)[:1]
+        found = (render(self.names(campaign.constants | event, level, 1)) for level in levels for event in events)
+        return list(dict.fromkeys(found))
 
     def expression(self, text: Any, where: str, more: Collection[str]) -> Expression:
         """Parse an expression of the inputs, the level's values, and the names in `more`, which the caller supplies."""

@@ -59,11 +59,11 @@ class TemplateFolder:
         """Whether runs get this file unchanged, because it is not a template."""
         return path.is_file() and os.path.relpath(path, self._folder) not in self._rendered
 
-    def fill(self, workdir: Path, names: Names) -> None:
-        """Copy, link or render every file into a run's folder."""
+    def fill(self, workdir: Path, names: Names, leave_out: Collection[str] = ()) -> None:
+        """Copy, link or render the files into a run's folder."""
         for name in self._folders:
             (workdir / name).mkdir()
-        for name in self.files:
+        for name in [name for name in self.files if name not in leave_out]:
             original, target = self._folder / name, workdir / name
             if name in self._linked:
                 target.symlink_to(original)

@@ -92,8 +92,29 @@ def pages(statistics: Statistics, result: Result, request: Request) -> FieldPage
     return found
 
 
+def of_one_sample(statistics: Statistics) -> FieldPages:
+    outputs = statistics.study.campaign.fields[:MAX_FIELDS]
+    plots = [_values(statistics, output, f"field-{number}") for number, output in enumerate(outputs, 1)]
+    return FieldPages(["This is one sample, so it shows nothing of other events."], plots)
+
+
+def _values(statistics: Statistics, output: Output, name: str) -> Plot:
+    """The field of the only sample."""
+    maps = Maps(statistics.study.field(output.name, statistics.lengths), Request(), 1, only_values=True)
+    values = maps.flat(["mean"])["mean"]
+    if not maps.grid.is_map:
+        return map_plots.one_series(name, maps.grid, values, output.name, output.units)
+    is_depth = _is_depth(output, maps.grid)
+    classes = map_plots.classes_of(values, LEAST_DEPTH if is_depth else None)
+    sheet = map_plots.Sheet(maps.grid, np.zeros(maps.grid.size, bool))
+    figure = sheet.draw(values, classes, "Blues" if is_depth else "viridis", label(output.name, output.units))
+    return Plot(name, output.name, "In the one sample that was run.", figure, True)
+
+
 def main_plot(statistics: Statistics, name: str, request: Request) -> Plot:
     campaign = statistics.study.campaign
+    if not statistics.study.has_statistics:
+        return _values(statistics, campaign.outputs[campaign.output_names.index(name)], name)
     maps = _maps(statistics, output := campaign.outputs[campaign.output_names.index(name)], request)
     if maps.grid.is_map:
         return next(_Drawing(maps, campaign).plots(name))

@@ -162,14 +162,30 @@ def classes_of(values: Array, least: float | None = None) -> list[float]:
     return list(map(float, steps)) if least is None else [least, *(float(step) for step in steps if step > least)]
 
 
-def series(name: str, grid: Grid, layers: dict[str, Array], title: str, units: str | None) -> Plot:
-    """`layers` has the quantiles at 0.05 and 0.95."""
+def _along(grid: Grid, title: str, units: str | None) -> tuple[Figure, Axes, Array]:
+    """A labelled panel for a series, and the positions of its points."""
     figure, [ax] = panels(1, height=3)
     figure.set_figwidth(_WIDTH_INCHES)
     x = np.arange(grid.size) if grid.axis is None else grid.axis
-    axis_name, axis_units = grid.axis_name or "Position in the array", grid.axis_units
+    axis_units = grid.axis_units
     if axis_units and axis_units.startswith("seconds since"):
-        x, axis_units = x / 3600, axis_units.replace("seconds", "hours", 1)
+        x = x / 3600
+        axis_units = axis_units.replace("seconds", "hours", 1)
+    axis_name = grid.axis_name or "Position in the array"
+    ax.set(xlabel=label(axis_name.capitalize(), axis_units), ylabel=label(title, units))
+    ax.margins(x=0)
+    return figure, ax, x
+
+
+def one_series(name: str, grid: Grid, values: Array, title: str, units: str | None) -> Plot:
+    figure, ax, x = _along(grid, title, units)
+    ax.plot(x, values, color="C0")
+    return Plot(name, title, "In the one sample that was run.", figure)
+
+
+def series(name: str, grid: Grid, layers: dict[str, Array], title: str, units: str | None) -> Plot:
+    """`layers` has the quantiles at 0.05 and 0.95."""
+    figure, ax, x = _along(grid, title, units)
     has_band = np.isfinite(layers["quantile"]).any()
     if has_band:
         ax.fill_between(x, *layers["quantile"][[0, -1]], color="C0", alpha=0.15, linewidth=0, label="9 in 10 events")
@@ -183,8 +199,6 @@ def series(name: str, grid: Grid, layers: dict[str, Array], title: str, units: s
         label="95% interval of the mean",
     )
     ax.plot(x, layers["mean"], color="C0", label="Mean")
-    ax.set(xlabel=label(axis_name.capitalize(), axis_units), ylabel=label(title, units))
-    ax.margins(x=0)
     ax.legend()
     caption = "The pale band lies between the 5% and 95% quantiles at each point. " * bool(has_band)
     return Plot(name, title, caption + "The dark band is the sampling error of the mean.", figure)

@@ -55,7 +55,7 @@ class Report:
 def report(opened: StoredCampaign, request: Request) -> Report:
     has_rates = opened.campaign.events or (opened.campaign.catalogue and opened.campaign.catalogue.rate)
     asked = request = request.with_target(opened.campaign.target.return_period)
-    if has_rates and not request.return_periods:
+    if has_rates and not request.return_periods and opened.study.has_statistics:
         request = replace(request, return_periods=[t for t in USUAL_PERIODS if t * opened.campaign.rate > 1])
     statistics, fields = Statistics.of(opened.study, opened.lengths()), field_pages.FieldPages()
     # With fields, the thresholds are theirs, and would mean nothing for an area or a damage.
@@ -69,7 +69,10 @@ def report(opened: StoredCampaign, request: Request) -> Report:
     ]
     yearly = request.return_periods or opened.campaign.rate != 1
     with styled():
-        if statistics:
+        if statistics and not opened.study.has_statistics:
+            fields = field_pages.of_one_sample(statistics)
+            answers = [*tables.answers(result)]
+        elif statistics:
             fields, has_numbers = field_pages.pages(statistics, result, asked), bool(result.outputs)
             is_covered = statistics.study.runs.left_out <= MOST_LEFT_OUT
             answers = [

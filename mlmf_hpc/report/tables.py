@@ -142,7 +142,8 @@ def annual_damage(result: Result) -> list[str]:
 
 
 def answers(result: Result) -> list[Block]:
-    if all(own.standard_error is None for own in (*result.outputs.values(), *(result.fields or {}).values())):  # type: ignore[attr-defined]
+    has_numbers = any(own.mean is not None for own in result.outputs.values())
+    if not has_numbers and all(own.cells is None for own in (result.fields or {}).values()):
         return []
     found = (
         result._field_table(),
@@ -226,7 +227,8 @@ def of_check(check: Check) -> list[Block]:
         sizes = {name: " × ".join(map(str, shape)) for name, shape in (trial.shapes or {}).items()}
         return listed({f"mean of {n} ({sizes[n]} cells)" if n in sizes else n: v for n, v in trial.outputs.items()})
 
-    rows = [[trial.model, str(trial.level), duration(trial.seconds), outputs(trial)] for trial in check.models]
+    trials = [*check.models[:1], *(check.levels or ()), *check.models[1:]]
+    rows = [[trial.model, str(trial.level), duration(trial.seconds), outputs(trial)] for trial in trials]
     heading = f"{check.name}: the campaign is valid and each model ran, with {listed(check.inputs) or 'no inputs'}"
     blocks: list[Block] = [heading, Table(["Model", "Level", "Time", "Outputs"], rows, words=(0, 3))]
     blocks.append(check.variation)

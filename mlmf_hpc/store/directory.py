@@ -83,6 +83,10 @@ class Directory:
     def run_grid(self, output: str, model: str, level: int) -> Path:
         return self.grids / f"{slug(self.names.output(model, output))}.{slug(self.names.model(model))}.{level}.npz"
 
+    def moved_cells(self, output: str, model: str, level: int) -> Path:
+        """The folder whose files mark the cells in which runs had other beds than that grid."""
+        return self.run_grid(output, model, level).with_suffix(".moved")
+
     def returns(self, model: str, by_name: bool) -> Path:
         """This file exists once the model has returned its outputs by name, or by position."""
         return self.root / "returns" / f"{slug(self.names.model(model))}.{'names' if by_name else 'positions'}"
@@ -163,14 +167,23 @@ def run_name(column: Column, index: int) -> str:
 
 
 @contextmanager
-def replacing_path(path: Path) -> Iterator[Path]:
-    """Write a file atomically: it appears under its name only once it is complete and flushed to disk."""
+def replacing_path(path: Path, first_wins: bool = False) -> Iterator[Path]:
+    """Write a file atomically: it appears under its name only once it is complete and flushed to disk.
+
+    With `first_wins`, a file that another process has put there meanwhile stays.
+    """
     temporary = path.with_name(f".{secrets.token_hex(8)}{TEMPORARY}")
     try:
         yield temporary
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())
-        os.replace(temporary, path)
+        if first_wins:
+            with suppress(OSError):  # It exists, or the file system has no links.
+                os.link(temporary, path)
+        if first_wins and path.exists():
+            temporary.unlink()
+        else:
+            os.replace(temporary, path)
     except BaseException:
         with suppress(OSError):
             temporary.unlink()
@@ -178,9 +191,9 @@ def replacing_path(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
+def replacing(path: Path, first_wins: bool = False) -> Iterator[BinaryIO]:
     """The same, as an open file."""
-    with replacing_path(path) as temporary, temporary.open("w+b") as file:
+    with replacing_path(path, first_wins) as temporary, temporary.open("w+b") as file:
         yield file
 
 

@@ -1,13 +1,17 @@
 """The grids of a campaign's fields, and its copies of the terrains and exposures that outputs name."""
 
+import hashlib
 import os
+import shutil
 import zipfile
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.errors import InputError
@@ -17,9 +21,9 @@ from mlmf_hpc.fields.grid import Grid, GridError
 from mlmf_hpc.store.directory import Directory, replacing
 
 
-def _write(path: Path, arrays: Mapping[str, Any]) -> None:
+def _write(path: Path, arrays: Mapping[str, Any], first_wins: bool = False) -> None:
     path.parent.mkdir(exist_ok=True)
-    with replacing(path) as file:
+    with replacing(path, first_wins) as file:
         np.savez(file, **arrays)
 
 
@@ -37,12 +41,34 @@ def _grid(arrays: dict[str, Any]) -> Grid:
 
 
 def write_run_grid(directory: Directory, output: str, model: str, level: int, grid: Grid) -> None:
-    _write(directory.run_grid(output, model, level), grid.settings())
+    """The first run's stays, since depths are stored as levels above its bed."""
+    if grid.holds_levels:  # Up to release 0.2 this was left out, and the levels of other beds were stored as they were.
+        grid = replace(grid, moved=np.zeros(grid.size, bool))
+    _write(directory.run_grid(output, model, level), grid.settings(), first_wins=True)
+
+
+def _short_digest(values: Array | None) -> str:
+    return hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()[:16]
+
+
+def write_moved_cells(directory: Directory, output: str, model: str, level: int, grid: Grid) -> None:
+    """Each file is named for the bed that it belongs to and for its contents, so workers never overwrite another's."""
+    assert grid.moved is not None
+    name = f"{_short_digest(grid.bed)}-{_short_digest(grid.moved)}.npz"
+    _write(directory.moved_cells(output, model, level) / name, {"cells": np.packbits(grid.moved)})
 
 
 def run_grid(directory: Directory, output: str, model: str, level: int) -> Grid:
+    path = directory.run_grid(output, model, level)
     cure = "restore it from a copy, or delete it and repeat a run of that model and level with `mlmf replay`"
-    return _grid(_read(directory.run_grid(output, model, level), cure))
+    grid = _grid(_read(path, cure))
+    marks = list(directory.moved_cells(output, model, level).glob("*.npz"))
+    bed = _short_digest(grid.bed) if marks else ""
+    for mark in marks:
+        if grid.moved is None or not mark.name.startswith(bed):
+            raise InputError(f"{path} has another bed than the stored depths lie above; restore it from a copy")
+        grid.moved[:] |= np.unpackbits(_read(mark, "restore it from a copy")["cells"], count=grid.size).astype(bool)
+    return grid
 
 
 _RUN_AGAIN = "`mlmf run` with the campaign file writes it again"
@@ -83,4 +109,5 @@ def forget_unused(directory: Directory, campaign: Campaign, with_runs: Collectio
     for output in campaign.fields:
         for pair in campaign.pairs():
             if pair not in with_runs:
+                shutil.rmtree(directory.moved_cells(output.name, *pair), ignore_errors=True)
                 directory.run_grid(output.name, *pair).unlink(missing_ok=True)

@@ -27,12 +27,19 @@ class EveryRow(Study):
 
     def __init__(self, campaign: Campaign, runs: CampaignRuns) -> None:
         super().__init__(campaign, runs)
-        assert isinstance(runs.sampler.inputs, CatalogueInputs)
-        reweighting, model = runs.sampler.reweighting, campaign.models[0]
-        self._chances = reweighting.chances() if reweighting else runs.sampler.inputs.chances
-        self.column = Column(EVERY_ROW, model.name, campaign.levels_of(model)[-1])
+        model = campaign.models[0]
+        self._chances = self._chances_of_events()
+        self.column = Column(self._stream(), model.name, campaign.levels_of(model)[-1])
         self.hierarchy = Hierarchy(campaign.levels[-1:], {model.name: (self.column.level,)})
         self.estimator = Nested((Stream(Variable(self.column)),))
+
+    def _chances_of_events(self) -> Array:
+        sampler = self.runs.sampler
+        assert isinstance(sampler.inputs, CatalogueInputs)
+        return sampler.reweighting.chances() if sampler.reweighting else sampler.inputs.chances
+
+    def _stream(self) -> str:
+        return EVERY_ROW
 
     def first_shape(self) -> Shape:
         return Shape("every_row", 1)

@@ -48,12 +48,13 @@ class FieldSheet:
         try:
             field = building.returned(value)
             _check_bounds(output, field)
-            self._check_grid(output, column, field.grid)
+            known = self._check_grid(output, column, field.grid)
         except GridError as error:
             raise RunFailure(f"its field {output.name} cannot be used: {error}") from None
+        values = self._above_known_bed(output, column, field, known) if known.holds_levels else field.values
         with open(os.open(self._paths[output.name], os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
-            file.seek(row * field.values.nbytes)
-            file.write(np.ascontiguousarray(field.values).data)
+            file.seek(row * values.nbytes)
+            file.write(np.ascontiguousarray(values).data)
         return building.mean_of(field)
 
     def _known(self, name: str, model: str, level: int) -> Grid | None:
@@ -61,17 +62,39 @@ class FieldSheet:
             self._grids[name, model, level] = grids.run_grid(self._directory, name, model, level)
         return self._grids.get((name, model, level))
 
-    def _check_grid(self, output: Output, column: Column, grid: Grid) -> None:
-        which = f"the field {output.name} of {column.model} at level {column.level}"
-        if known := self._known(output.name, *column[1:]):
-            if problem := mapping.difference(grid, known, with_bed=not output.grid):
-                raise ChangingGrid(f"{which}: {problem}")
-            return
-        try:
-            self._check_new_grid(output, grid)
-        except GridError as error:
-            raise MisfitGrid(f"{which}: {error}") from None
-        grids.write_run_grid(self._directory, output.name, *column[1:], grid)
+    def _check_grid(self, output: Output, column: Column, grid: Grid) -> Grid:
+        """Returns the grid on which the runs of this model and level are stored."""
+        if not self._known(output.name, *column[1:]):
+            try:
+                self._check_new_grid(output, grid)
+            except GridError as error:
+                raise MisfitGrid(f"{_which(output, column)}: {error}") from None
+            grids.write_run_grid(self._directory, output.name, *column[1:], grid)
+        known = self._known(output.name, *column[1:])
+        assert known
+        if problem := mapping.difference(grid, known):
+            raise ChangingGrid(f"{_which(output, column)}: {problem}")
+        return known
+
+    def _above_known_bed(self, output: Output, column: Column, field: Field, known: Grid) -> Array:
+        """The levels that give the run's depths on the stored bed. Notes the cells in which its own bed differs."""
+        assert field.grid.bed is not None
+        assert known.bed is not None
+        rise = np.nan_to_num(field.grid.bed - known.bed)
+        moved = (rise != 0) if field.grid.moved is None else (rise != 0) | field.grid.moved
+        if not moved.any():
+            return field.values
+        if known.moved is None:
+            if not rise.any():
+                return field.values
+            raise ChangingGrid(
+                f"{_which(output, column)}: its bed differs between runs, which the release that began this "
+                "directory did not allow for, so the stored depths are wrong; run it in a new directory"
+            )
+        if (moved & ~known.moved).any():
+            known.moved[:] |= moved
+            grids.write_moved_cells(self._directory, output.name, *column[1:], known)
+        return field.values - rise
 
     def _check_new_grid(self, output: Output, grid: Grid) -> None:
         """The driver checks this too, but only after the pilot has been paid for."""
@@ -102,6 +125,10 @@ class FieldSheet:
     def clear(self) -> None:
         for path in self._paths.values():
             path.unlink(missing_ok=True)
+
+
+def _which(output: Output, column: Column) -> str:
+    return f"the field {output.name} of {column.model} at level {column.level}"
 
 
 def _check_bounds(output: Output, field: Field) -> None:

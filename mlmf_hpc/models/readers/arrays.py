@@ -1,8 +1,9 @@
 """From a variable of a file to a field: its grid, its dry cells, and its reduction over time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import reduce
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -77,8 +78,15 @@ def first_of(file: File, name: str, shape: tuple[int, ...]) -> Array:
     return values.reshape(shape)
 
 
-def _when_dry(file: File, dry: str | float, shape: tuple[int, ...]) -> Array | float:
-    return first_of(file, dry, shape) if isinstance(dry, str) else dry
+def _when_dry(file: File, dry: str | float, shape: tuple[int, ...], time: str, steps: range) -> Iterator[Array | float]:
+    """What a dry cell gets at each of these steps. A bed that has the same times is followed as it moves."""
+    if not isinstance(dry, str):
+        return repeat(dry)
+    bed = file.variable(dry)
+    first = first_of(file, dry, shape)
+    if time not in bed.dims:
+        return repeat(first)
+    return (selection.values_of(bed, {time: step}, f"{dry} in {file.name}").reshape(shape) for step in steps)
 
 
 def _reduced(file: File, data: FileVariable, what: str, reader: Reader) -> tuple[list[str], Array]:
@@ -103,8 +111,9 @@ def _reduced(file: File, data: FileVariable, what: str, reader: Reader) -> tuple
     each = (selection.values_of(data, index | {times[0]: step}, what) for step in steps)
     dims = [dim for dim in dims if dim != times[0]]
     if reader.dry is not None and reader.over_time != "max":
-        dry = _when_dry(file, reader.dry, tuple(sizes[dim] for dim in dims))
-        each = (np.where(np.isnan(values), dry, values) for values in each)
+        shape = tuple(sizes[dim] for dim in dims)
+        when_dry = _when_dry(file, reader.dry, shape, times[0], steps)
+        each = (np.where(np.isnan(values), dry, values) for values, dry in zip(each, when_dry, strict=False))
     combine: Any = {"max": np.fmax, "min": np.minimum}.get(str(reader.over_time), np.add)
     return dims, reduce(combine, each) / (len(steps) if combine is np.add else 1)
 

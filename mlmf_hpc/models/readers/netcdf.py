@@ -1,6 +1,7 @@
 """netCDF3 by SciPy, and netCDF4 or plain HDF5 by h5py. Opening them with xarray takes longer than a coarse run."""
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, reduce
 from pathlib import Path
 from typing import Any
@@ -30,7 +31,7 @@ class NetCdf(File):
         self._read: dict[str, FileVariable] = {}
         self._highest: dict[str, Array] = {}
         try:
-            self._file: Any = netcdf_file(path, mmap=False) if self._classic else h5py.File(path, locking=False)
+            self._file: Any = netcdf_file(path, mmap=True) if self._classic else h5py.File(path, locking=False)
         except Exception as error:
             raise RunFailure(f"{self.name} cannot be read as netCDF or HDF5: {str(error)[:200]}") from None
         self._variables = self._file.variables if self._classic else self._file
@@ -40,22 +41,26 @@ class NetCdf(File):
             return False
         found = self._variables[variable]
         # netCDF4 stores a dimension that has no coordinate as a dataset of zeros.
-        return not isinstance(found, h5py.Group) and "but not a netCDF variable" not in self._text(variable, "NAME")
+        return not isinstance(found, h5py.Group) and "but not a netCDF variable" not in self.text(variable, "NAME")
 
-    def _text(self, variable: str, attribute: str) -> str:
+    def names(self) -> list[str]:
+        return [name for name in self._variables if name in self]
+
+    def text(self, variable: str, attribute: str) -> str:
+        """An attribute of a variable, or "" if it has none."""
         value = self.attributes(variable).get(attribute, "")
         value = "" if isinstance(value, h5py.Empty) else value
         return value.decode(errors="replace").strip("\0 ") if isinstance(value, bytes) else str(value)
 
     def units(self, variable: str | int) -> str | None:
-        return self._text(str(variable), "units") or None
+        return self.text(str(variable), "units") or None
 
     @cached_property
     def crs(self) -> str | None:
         """From the variable that CF, GDAL or SFINCS keeps it in."""
-        for name in [name for name in self._variables if name in self and np.prod(self._variables[name].shape) == 1]:
+        for name in [name for name in self.names() if np.prod(self._variables[name].shape) == 1]:
             for attribute in "crs_wkt", "spatial_ref", "epsg_code":
-                if (text := self._text(name, attribute)) not in ("", "-", "nil", "0", "EPSG:0"):
+                if (text := self.text(name, attribute)) not in ("", "-", "nil", "0", "EPSG:0", "EPSG:nil"):
                     return f"EPSG:{text}" if text.isdigit() else text
         code = np.ravel(self.variable("crs").values[...])[0] if "crs" in self else None
         return f"EPSG:{code}" if isinstance(code, np.integer) and code in _EPSG_CODES else None
@@ -86,12 +91,22 @@ class NetCdf(File):
             )
         return self._read[name]
 
+    def blank(self, variable: str, cells: Array) -> None:
+        """From now on, read these cells of the variable as NaN at all times, whatever the file holds there."""
+        data = self.variable(variable)
+        self._read[variable] = data._replace(values=_Blanked(data.values, cells), fills=(*data.fills, np.nan))
+
+    def records(self, variable: str) -> Iterator[Array]:
+        """The values at each time, with NaN where dry. They are read one by one, as all may not fit in memory."""
+        data = self.variable(variable)
+        for step in range(data.values.shape[0]):
+            yield selection.values_of(data, {data.dims[0]: step}, variable)
+
     def highest(self, variable: str) -> Array:
-        """Each cell's maximum over time. Times are read one by one, since together they may not fit in memory."""
+        """Each cell's maximum over time."""
         if variable not in self._highest:
-            data = self.variable(variable)
-            each = (selection.values_of(data, {data.dims[0]: i}, variable) for i in range(data.values.shape[0]))
-            self._highest[variable] = reduce(np.fmax, each, np.full(data.values.shape[1:], np.nan))
+            nothing = np.full(self.variable(variable).values.shape[1:], np.nan)
+            self._highest[variable] = reduce(np.fmax, self.records(variable), nothing)
         return self._highest[variable]
 
     @cached_property
@@ -102,7 +117,25 @@ class NetCdf(File):
         return Mesh(faces.dims[0], points[np.where(nodes < 0, nodes[:, :1], nodes)])
 
     def close(self) -> None:
-        self._file.close()
+        self._read.clear()
+        self._variables = {}
+        with warnings.catch_warnings():
+            # SciPy warns if a part of the file is still in use, which then stays mapped until it is not.
+            warnings.simplefilter("ignore", RuntimeWarning)
+            self._file.close()
+
+
+class _Blanked:
+    """A variable's values, with NaN in some cells."""
+
+    def __init__(self, values: Any, cells: Array) -> None:
+        self._values = values
+        self._cells = np.broadcast_to(cells, values.shape)
+        self.shape = values.shape
+        self.dtype = values.dtype
+
+    def __getitem__(self, index: Any) -> Array:
+        return np.where(self._cells[index], np.nan, self._values[index])
 
 
 def _dimensions(dataset: h5py.Dataset) -> tuple[str, ...]:

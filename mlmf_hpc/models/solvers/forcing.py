@@ -1,4 +1,4 @@
-"""A solver's water level, discharge or rain, as expressions of the inputs, the time and the deck's own series."""
+"""A solver's water level, discharge or weather, as expressions of the inputs, the time and the deck's own series."""
 
 import math
 from pathlib import Path
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mlmf_hpc import text
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.rendering import Names, Templates
@@ -36,7 +37,33 @@ class Series(NamedTuple):
         rows = grids.read_rows(path, points + 1)
         if not len(rows) or (np.diff(rows[:, 0]) < 0).any():
             raise RunFailure(f"{path.name} must have lines whose times rise")
+        return cls(_apart(rows[:, 0]), rows[:, 1:], path.name)
+
+    @classmethod
+    def ends_of(cls, path: Path) -> "Series":
+        """Just the first two and the last two lines of such a file, which is quicker."""
+        lines = [line for line in text.decode(path.read_bytes()).split("\n") if line.strip()]
+        try:
+            rows = np.loadtxt([line.replace(",", " ") for line in lines[:2] + lines[-2:]] or ["?"], ndmin=2)
+        except ValueError:
+            raise RunFailure(f"{path.name} must have lines of numbers") from None
         return cls(rows[:, 0], rows[:, 1:], path.name)
+
+    def shortfall(self, span: tuple[float, float], allow_flat_ends: bool = False) -> str | None:
+        """How the series fails to cover a run, or None. A flat end comes to the same however it is extended."""
+        start, stop = span
+        slack = max(_SLACK_SECONDS, float(np.spacing(np.float32(abs(stop)))))
+        is_late = self.times[0] > start + slack
+        is_early = self.times[-1] < stop - slack
+        if allow_flat_ends:
+            is_late = is_late and np.ptp(self.values[:2], axis=0).any()
+            is_early = is_early and np.ptp(self.values[-2:], axis=0).any()
+        if not is_late and not is_early:
+            return None
+        return (
+            f"{self.name} covers {self.times[0]:.10g} to {self.times[-1]:.10g} s, and the run lasts from {start:.10g} "
+            f"to {stop:.10g} s; lengthen the series, or shorten the run"
+        )
 
     def at(self, times: Array) -> "Series":
         """The series interpolated to these times."""
@@ -47,33 +74,43 @@ class Series(NamedTuple):
         grids.write_text(path, np.column_stack([self.times, self.values]))
 
 
+def _apart(times: Array) -> Array:
+    """Two rows with one time make a step. Move the first back, by as little as single precision can hold."""
+    times = times.copy()
+    for row in np.flatnonzero(np.diff(times) == 0)[::-1]:
+        times[row] = times[row + 1] - max(2 * float(np.spacing(np.float32(abs(times[row + 1])))), 1e-3)
+    return np.minimum.accumulate(times[::-1])[::-1]
+
+
 class Forcing:
     """One expression for all the points of a series, or a list with one for each."""
 
     def __init__(self, given: Any, where: str, templates: Templates) -> None:
         self.where, self.by_point = where, isinstance(given, tuple)
-        texts = {f"{where}[{i}]": text for i, text in enumerate(given)} if self.by_point else {where: given}
-        self._expressions = [templates.expression(text, place, ("t", "deck")) for place, text in texts.items()]
+        texts = {f"{where}[{i}]": formula for i, formula in enumerate(given)} if self.by_point else {where: given}
+        self._expressions = [templates.expression(own, place, ("t", "deck")) for place, own in texts.items()]
 
     def uses(self, name: str) -> bool:
         return any(name in expression.names for expression in self._expressions)
 
     def apply(self, deck: Series, span: tuple[float, float], names: Names) -> Series:
         """The series to run with, from the run's start to its end."""
-        (start, stop), points = span, deck.values.shape[1]
+        deck = deck.at(self.times(deck, span))
+        return deck._replace(values=self.values(deck.times, deck.values, names))
+
+    def times(self, deck: Series, span: tuple[float, float]) -> Array:
+        """Those at which to write the series: the deck's own, and more if the expression needs them."""
+        start, stop = span
+        points = deck.values.shape[1]
         if self.by_point and len(self._expressions) != points:
             raise RunFailure(f"{self.where} has {len(self._expressions)} entries, and the deck has {points} points")
-        if self.uses("deck") and (deck.times[0] > start + _SLACK_SECONDS or deck.times[-1] < stop - _SLACK_SECONDS):
-            raise RunFailure(
-                f"{deck.name} covers {deck.times[0]:g} to {deck.times[-1]:g} s, and the run lasts from {start:g} to "
-                f"{stop:g} s; lengthen the series, or shorten the run"
-            )
+        if self.uses("deck") and (problem := deck.shortfall(span)):
+            raise RunFailure(problem)
         rows = min(max(math.ceil((stop - start) / LONGEST_STEP), LEAST_ROWS), MOST_ROWS) if self.uses("t") else 1
         times = np.union1d(np.linspace(start, stop, rows + 1), deck.times[(deck.times > start) & (deck.times < stop)])
         # SFINCS holds times in single precision, and divides by the step between them, so drop times that coincide.
         last_of_each = np.append(np.diff(times.astype(np.float32)) > 0, True)
-        deck = deck.at(times[last_of_each])
-        return deck._replace(values=self.values(deck.times, deck.values, names))
+        return times[last_of_each]
 
     def values(self, times: Array, deck: Array, names: Names) -> Array:
         """Evaluate the expressions. `deck` has the times along its first axis, and the points along its second."""

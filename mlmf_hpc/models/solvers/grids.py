@@ -41,6 +41,12 @@ def resample(values: Array, shape: Shape, smooth: bool = True) -> Array:
     return ndimage.map_coordinates(values, index, order=int(smooth), mode="nearest")
 
 
+def holding(old: Array, shape: Shape) -> tuple[Array, ...]:
+    """The rows and columns, in a grid of this shape, of the cells that hold the centres of the marked old ones."""
+    scales = ((after - 1) / max(before - 1, 1) for before, after in zip(old.shape, shape, strict=True))
+    return tuple(np.rint(index * scale).astype(int) for index, scale in zip(np.nonzero(old), scales, strict=True))
+
+
 def spread(values: Array, known: Array) -> Array:
     """Each unknown point takes the value of the nearest known one."""
     return values[tuple(ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True))]

@@ -3,25 +3,40 @@
 import re
 from collections.abc import Mapping
 from pathlib import Path
+from typing import ClassVar
 
 from mlmf_hpc import text
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers.table import number
 from mlmf_hpc.models.template_folder import overwrite
 
-_LINE = re.compile(r"\s*(\w+)\s*=\s*(.*?)\s*$")
-
 
 class Keywords:
-    """One such file, read so that its keys can be looked up and changed."""
+    """The keywords of a deck, to look up and to change. A subclass adds what they mean to its solver."""
 
-    def __init__(self, path: Path, ignore_case: bool) -> None:
-        self._path, self.folder = path, path.parent
-        self.spelling = str.lower if ignore_case else str
-        self._lines = text.decode(path.read_bytes()).split("\n")
+    file_name: ClassVar[str]
+    line: ClassVar[re.Pattern[str]]  # of a keyword that the solver reads; its groups are the key and the value
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.lines = text.decode((folder / self.file_name).read_bytes()).rstrip().split("\n")
         self.values: dict[str, str] = {}
-        for found in filter(None, map(_LINE.match, self._lines)):
-            self.values.setdefault(self.spelling(found[1]), found[2])
+        for found in filter(None, map(self.line.match, self.lines)):
+            self.values.setdefault(self.spelling(found[1]), found[2].strip())
+
+    @staticmethod
+    def spelling(key: str) -> str:
+        """The form under which `values` has a key."""
+        return key
+
+    @staticmethod
+    def names_a_file(key: str) -> bool:
+        raise NotImplementedError
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The run's start and end, in the seconds of the deck's own series."""
+        raise NotImplementedError
 
     def word(self, key: str, default: str = "") -> str:
         """The first word of a key's value, without quotes or a trailing comment."""
@@ -31,22 +46,33 @@ class Keywords:
     def number(self, key: str, default: float | None = None) -> float:
         value = number(self.word(key)) if key in self.values else default
         if value is None:
-            raise RunFailure(f"{self._path.name} needs a number for {key}, not {self.values.get(key)!r}")
+            raise RunFailure(f"{self.file_name} needs a number for {key}, not {self.values.get(key)!r}")
         return value
 
     def file(self, key: str) -> Path | None:
-        name = self.word(key, "none")
-        return None if name == "none" else self.folder / name
+        """The file that a key names. Its name is the whole value if there is such a file, and else the first word."""
+        if self.word(key, "none") == "none":
+            return None
+        whole = self.folder / self.values[key]
+        return whole if whole.exists() else self.folder / self.word(key)
+
+    def key_of(self, line: str) -> str | None:
+        found = self.line.match(line)
+        return self.spelling(found[1]) if found else None
 
     def set(self, changes: Mapping[str, object]) -> None:
         """Change these keys and rewrite the file. A key that is set to None is removed."""
-        new = {self.spelling(key): "" if value is None else f"{key} = {value}" for key, value in changes.items()}
-        self.values |= {self.spelling(key): str(value) for key, value in changes.items()}
-        self.values = {key: value for key, value in self.values.items() if new.get(key) != ""}
-        lines, added = [], dict(new)
-        for line in self._lines:
-            key = self.spelling(found[1]) if (found := _LINE.match(line)) else None
-            lines += [added.pop(key)] if key in added else [] if key in new else [line]
-        # New keys go first, since the file may end in a list of bare lines.
-        self._lines = [*filter(None, added.values()), *lines]
-        overwrite(self._path, "\n".join(self._lines).encode().rstrip() + b"\n")
+        for given, value in changes.items():
+            key = self.spelling(given)
+            places = [place for place, line in enumerate(self.lines) if self.key_of(line) == key]
+            for place in reversed(places):
+                del self.lines[place]
+            self.values.pop(key, None)
+            if value is not None:
+                self.values[key] = str(value)
+                # A new key goes first, since the file may end in a list of bare lines.
+                self.lines.insert(min(places, default=0), f"{key} = {value}")
+        self.write()
+
+    def write(self) -> None:
+        overwrite(self.folder / self.file_name, "\n".join([*self.lines, ""]).encode())

@@ -14,8 +14,9 @@ from scipy import ndimage
 from mlmf_hpc import text
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.solvers import grids
-from mlmf_hpc.models.solvers.keywords import Keywords
+from mlmf_hpc.models.solvers import grids, rivers
+from mlmf_hpc.models.solvers.sfincs.deck import Deck
+from mlmf_hpc.models.solvers.sfincs.files import NetCdfInput
 from mlmf_hpc.models.solvers.walls import Walls
 from mlmf_hpc.models.template_folder import overwrite
 
@@ -34,6 +35,7 @@ BY_CELL = (
     "kdfile",
     "volfile",
 )
+_NETCDF_SOURCES = "netsrcdisfile"
 # Files whose lines begin with points, and the number of points on a line. A drain has an inlet and an outlet.
 _POINT_FILES = {"obsfile": 1, "srcfile": 1, "drnfile": 2}
 # In the mask, 0 is inactive and anything above this is a kind of boundary.
@@ -54,7 +56,7 @@ class Geometry(NamedTuple):
     angle: float
 
     @classmethod
-    def of(cls, deck: Keywords) -> "Geometry":
+    def of(cls, deck: Deck) -> "Geometry":
         shape, x0, y0 = (int(deck.number("nmax")), int(deck.number("mmax"))), deck.number("x0", 0), deck.number("y0", 0)
         return cls(shape, x0, y0, deck.number("dx"), deck.number("dy"), math.radians(deck.number("rotation", 0)))
 
@@ -86,34 +88,88 @@ class Geometry(NamedTuple):
         return Geometry(shape, x0, y0, self.dx * by_x, self.dy * by_y, self.angle)
 
 
-def points_of(deck: Keywords) -> dict[str, list[list[float]]]:
+def points_of(deck: Deck) -> dict[str, list[list[float]]]:
     """The x and y of the deck's gauges, sources and drains, by the keyword of their file."""
     files = {key: path for key in _POINT_FILES if (path := deck.file(key))}
-    return {key: grids.read_rows(path, 2 * _POINT_FILES[key]).reshape(-1, 2).tolist() for key, path in files.items()}
+    found = {key: grids.read_rows(path, 2 * _POINT_FILES[key]).reshape(-1, 2).tolist() for key, path in files.items()}
+    if "srcfile" not in found and (sources := _netcdf_sources(deck)):
+        found[_NETCDF_SOURCES] = np.column_stack([sources["x"], sources["y"]]).tolist()
+    return found
 
 
-def walls_of(deck: Keywords) -> Walls:
+def _netcdf_sources(deck: Deck) -> NetCdfInput | None:
+    path = deck.file(_NETCDF_SOURCES)
+    return NetCdfInput(path, deck, ["discharge"], ["x", "y"]) if path else None
+
+
+def walls_of(deck: Deck) -> Walls:
     return Walls(map(deck.file, ("weirfile", "thdfile")))
+
+
+class CellFiles:
+    """The files of a regular deck that hold a value for each cell: as text, or packed by an index of active cells."""
+
+    def __init__(self, deck: Deck) -> None:
+        self._deck = deck
+        self.shape = Geometry.of(deck).shape
+        self._is_text = deck.word("inputformat", "bin") == "asc"
+        if not deck.file("mskfile") or not deck.file("depfile") or not (self._is_text or deck.file("indexfile")):
+            raise RunFailure("refine needs the deck's mskfile and depfile, and for binary input its indexfile")
+        if self._is_text:
+            self.mask = grids.read_text(self._path("mskfile"), self.shape).astype(int)
+            self._cells = np.flatnonzero(self.mask.T > 0)
+        else:
+            self._cells = np.fromfile(self._path("indexfile"), "<i4")[1:] - 1
+            self.mask = self.unpacked("mskfile", "i1").astype(int)
+
+    def _path(self, key: str) -> Path:
+        return self._deck.folder / str(self._deck.file(key))
+
+    def bed(self) -> Array:
+        """With NaN in inactive cells."""
+        values = grids.read_text(self._path("depfile"), self.shape) if self._is_text else self.unpacked("depfile")
+        return np.where(self.mask > 0, values, np.nan)
+
+    def unpacked(self, key: str, dtype: str = "<f4") -> Array:
+        rows, columns = self.shape
+        path = self._path(key)
+        packed = np.fromfile(path, dtype)
+        values = np.zeros(rows * columns)
+        if len(packed) != len(self._cells) or self._cells.max(initial=0) >= len(values):
+            raise RunFailure(
+                f"{path.name} has {len(packed)} values, which do not fit the grid's {len(self._cells)} active cells; "
+                "check mmax, nmax and inputformat"
+            )
+        values[self._cells] = packed
+        return values.reshape(columns, rows).T
+
+    def replace(self, mask: Array, bed: Array, others: Mapping[str, Array]) -> None:
+        """Write the files of another grid. `others` are by their keywords."""
+        cells = np.flatnonzero(mask.T > 0)
+
+        def pack(key: str, values: Array, dtype: str = "<f4") -> None:
+            overwrite(self._path(key), values.T.ravel()[cells].astype(dtype).tobytes())
+
+        for key, values in others.items():
+            pack(key, values)
+        if self._is_text:
+            grids.write_text(self._path("depfile"), bed)
+            grids.write_text(self._path("mskfile"), mask)
+        else:
+            pack("depfile", bed)
+            pack("mskfile", mask, "i1")
+            overwrite(self._path("indexfile"), np.append(len(cells), cells + 1).astype("<i4").tobytes())
 
 
 class Resampled:
     """A deck's grid at another size. `gauges` are the places of the campaign's outputs."""
 
-    def __init__(self, deck: Keywords, factor: float, gauges: Mapping[str, tuple[float, ...]]) -> None:
-        self._deck, self._old = deck, Geometry.of(deck)
-        self._new, self._is_text = self._old.refined(factor), deck.word("inputformat", "bin").startswith("asc")
-        mask_file, bed_file, index_file = (deck.file(key) for key in ("mskfile", "depfile", "indexfile"))
-        if not mask_file or not bed_file or not (self._is_text or index_file):
-            raise RunFailure("refine needs the deck's mskfile and depfile, and for binary input its indexfile")
-        self._mask_file, self._bed_file, self._index_file = mask_file, bed_file, None if self._is_text else index_file
-        if self._index_file:
-            self._cells = (
-                np.frombuffer(self._index_file.read_bytes(), "<i4", self._index_file.stat().st_size // 4)[1:] - 1
-            )
-            self._mask = self._unpack(mask_file, "i1").astype(int)
-        else:
-            self._mask = grids.read_text(mask_file, self._old.shape).astype(int)
-            self._cells = np.flatnonzero(self._mask.T > 0)
+    def __init__(self, deck: Deck, factor: float, gauges: Mapping[str, tuple[float, ...]]) -> None:
+        self._deck = deck
+        self._old = Geometry.of(deck)
+        self._new = self._old.refined(factor)
+        self._files = CellFiles(deck)
+        self._mask = self._files.mask
         self._points = points_of(deck)
         places = [*(place for place in gauges.values() if len(place) == 2), *chain(*self._points.values())]
         self._places = [(x, y) for x, y in places if self._old.kind_at(self._mask, x, y)]
@@ -138,10 +194,13 @@ class Resampled:
         pairs = np.unique(np.column_stack([joined, labels[labels > 0]])[joined > 0], axis=0)
         return len(pairs) > len(np.unique(pairs[:, 0]))
 
+    @property
+    def opens_rivers(self) -> bool:
+        plain, opened = self._beds()
+        return not np.array_equal(plain[self.mask > 0], opened[self.mask > 0])
+
     def _new_cells_of(self, old: Array) -> tuple[Array, ...]:
-        """The index of the new cell that holds the centre of each marked old one."""
-        scales = ((after - 1) / max(before - 1, 1) for before, after in zip(old.shape, self._new.shape, strict=True))
-        return tuple(np.rint(index * scale).astype(int) for index, scale in zip(np.nonzero(old), scales, strict=True))
+        return grids.holding(old, self._new.shape)
 
     def _covered_by(self, old: Array) -> Array:
         covered = grids.resample(old.astype(int), self._new.shape, smooth=False) > 0
@@ -204,38 +263,34 @@ class Resampled:
                     moves[key, number] = centres[walls.between(home, np.array(centres)).argmin()]
         return moves
 
+    def _on_new_grid(self, values: Array) -> Array:
+        return grids.resample(grids.spread(values, self._mask > 0), self._new.shape)
+
+    def _beds(self) -> tuple[Array, Array]:
+        """The new bed as it is interpolated, and with its rivers open.
+
+        Only the deck's own points count, so that a campaign's outputs have no effect on the bed.
+        """
+        bed = grids.spread(self._files.bed(), self._mask > 0)
+        plain = grids.resample(bed, self._new.shape)
+        served = np.zeros(bed.shape, bool)
+        for x, y in chain(*self._points.values()):
+            if self._old.kind_at(self._mask, x, y):
+                served[tuple(map(math.floor, self._old.position(x, y)))] = True
+        fine = rivers.Terrain(bed, self._mask > 0, self._mask > ORDINARY)
+        coarse = rivers.Terrain(plain, self.mask > 0, self.mask > ORDINARY)
+        return plain, rivers.opened(fine, coarse, served)
+
     def write(self) -> None:
-        deck, new, cells = self._deck, self._new, np.flatnonzero(self.mask.T > 0)
-        for path in {self._bed_file, *filter(None, map(deck.file, BY_CELL))}:
-            as_text = self._is_text and path == self._bed_file
-            values = grids.read_text(path, self._old.shape) if as_text else self._unpack(path, "<f4")
-            values = grids.resample(grids.spread(values, self._mask > 0), new.shape)
-            if path == deck.file("volfile"):  # Storage in cubic metres, which grows with the cell.
-                values *= new.dx * new.dy / (self._old.dx * self._old.dy)
-            grids.write_text(path, values) if as_text else _pack(path, "<f4", cells, values)
-        if self._index_file:
-            _pack(self._mask_file, "i1", cells, self.mask)
-            overwrite(self._index_file, np.append(len(cells), cells + 1).astype("<i4").tobytes())
-        else:
-            grids.write_text(self._mask_file, self.mask)
+        deck = self._deck
+        new = self._new
+        others = {key: self._on_new_grid(self._files.unpacked(key)) for key in BY_CELL if deck.file(key)}
+        if "volfile" in others:  # Storage in cubic metres, which grows with the cell.
+            others["volfile"] *= new.dx * new.dy / (self._old.dx * self._old.dy)
+        self._files.replace(self.mask, self._beds()[1], others)
         for (key, number), place in self._moves.items():
-            _move_point(deck.folder / deck.word(key), *divmod(number, _POINT_FILES[key]), place)
+            _move_point(deck, key, number, place)
         deck.set({"nmax": new.shape[0], "mmax": new.shape[1], "dx": new.dx, "dy": new.dy, "x0": new.x0, "y0": new.y0})
-
-    def _unpack(self, path: Path, dtype: str) -> Array:
-        (rows, columns), cells, packed = self._old.shape, self._cells, np.fromfile(path, dtype)
-        values = np.zeros(rows * columns)
-        if len(packed) != len(cells) or cells.max(initial=0) >= len(values):
-            raise RunFailure(
-                f"{path.name} has {len(packed)} values, which do not fit the grid's {len(cells)} active cells; "
-                "check mmax, nmax and inputformat"
-            )
-        values[cells] = packed
-        return values.reshape(columns, rows).T
-
-
-def _pack(path: Path, dtype: str, cells: Array, values: Array) -> None:
-    overwrite(path, values.T.ravel()[cells].astype(dtype).tobytes())
 
 
 def _nearest(allowed: Array, position: list[float] | tuple[float, float]) -> Array:
@@ -244,7 +299,13 @@ def _nearest(allowed: Array, position: list[float] | tuple[float, float]) -> Arr
     return cells[np.argsort(((cells + 0.5 - position) ** 2).sum(axis=1), kind="stable")]
 
 
-def _move_point(path: Path, line: int, point: int, place: tuple[float, float]) -> None:
+def _move_point(deck: Deck, key: str, number: int, place: tuple[float, float]) -> None:
+    if key == _NETCDF_SOURCES and (sources := _netcdf_sources(deck)):
+        sources["x"][number], sources["y"][number] = place
+        sources.write({})
+        return
+    path = deck.folder / str(deck.file(key))
+    line, point = divmod(number, _POINT_FILES[key])
     lines = [row for row in text.decode(path.read_bytes()).split("\n") if row.strip()]
     words = re.split(r"[\s,]+", lines[line].strip(), maxsplit=2 * point + 2)
     words[2 * point : 2 * point + 2] = (f"{value:.15g}" for value in place)

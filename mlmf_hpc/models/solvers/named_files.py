@@ -1,0 +1,101 @@
+"""The files that a deck's keywords name and that not every run gets as a copy: outside the deck, or one event's."""
+
+import os
+import shutil
+from collections.abc import Collection, Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.errors import InputError, some
+from mlmf_hpc.models.protocol import NAMED
+from mlmf_hpc.models.rendering import Names, Templates
+from mlmf_hpc.models.solvers.keywords import Keywords
+
+# Each is hashed when a campaign starts. The largest sets of synthetic hurricanes have some tens of thousands.
+MAX_NAMED_FILES = 200_000
+
+
+class _Use(NamedTuple):
+    key: str
+    name: str  # as the run's deck has it
+    by_event: bool
+
+
+class NamedFiles:
+    """`deck` is the user's, with the campaign's keywords, whose templates are not filled in."""
+
+    def __init__(self, campaign: Campaign, deck: Keywords, templates: Templates) -> None:
+        self._campaign = campaign
+        self._deck = deck
+        self._templates = templates
+        self._texts = {key: value for key, value in deck.values.items() if deck.names_a_file(key)}
+        columns = set(campaign.catalogue_columns)
+        self._by_event = {key for key, value in self._texts.items() if columns & templates.variables(value)}
+
+    def _uses(self) -> Iterator[_Use]:
+        """Every name that a run may have, as far as that can be told before it is drawn."""
+        for key, template in self._texts.items():
+            names = self._templates.renderings(template, f"{self._templates.place}.keywords.{key}", MAX_NAMED_FILES)
+            yield from (_Use(key, name, key in self._by_event) for name in names if name.strip() not in ("", "none"))
+
+    def _original(self, key: str, name: str) -> Path | None:
+        """An event's file may also lie beside the campaign file, or beside the catalogue."""
+        folders = [self._deck.folder]
+        if key in self._by_event and self._campaign.catalogue:
+            folders += [self._campaign.folder, (self._campaign.folder / self._campaign.catalogue.file).parent]
+        spellings = name, name.replace("\\", "/")
+        paths = (folder / spelling for folder in folders for spelling in spellings)
+        return next((path for path in paths if os.path.isfile(path)), None)
+
+    def _is_in_deck(self, path: Path) -> bool:
+        return Path(os.path.normpath(path)).is_relative_to(os.path.normpath(self._deck.folder))
+
+    def sources(self, may_be_missing: Collection[str]) -> dict[str, Path]:
+        """Those outside the deck. Raises InputError if an event's is missing, unless its key `may_be_missing`."""
+        found = {}
+        missing = []
+        for use in self._uses():
+            original = self._original(use.key, use.name)
+            if original and not self._is_in_deck(original):
+                found[os.path.relpath(original, self._campaign.folder) + NAMED] = original
+            elif not original and use.by_event and use.key not in may_be_missing:
+                missing.append(use)
+        if missing:
+            raise InputError(
+                f"{self._templates.place}.keywords.{missing[0].key}: the catalogue names files that do not exist: "
+                f"{some(use.name for use in missing)}. They are looked for from the deck's folder, the campaign "
+                "file's and the catalogue's"
+            )
+        return found
+
+    @cached_property
+    def _of_events(self) -> set[str]:
+        if not self._by_event:
+            return set()
+        names = {True: set[str](), False: set[str]()}
+        for use in self._uses():
+            names[use.by_event].add(os.path.normpath(use.name))
+        return names[True] - names[False]
+
+    def of_other_events(self, names: Names) -> set[str]:
+        """The files of the deck's folder that a run with these inputs does not need."""
+        own = {self._templates.compile(self._texts[key], key)(names) for key in self._by_event}
+        return self._of_events - set(map(os.path.normpath, own))
+
+    def bring(self, deck: Keywords) -> None:
+        """Put into a run's folder what its deck names, so that changing a file there never touches the original."""
+        changes: dict[str, str | None] = {}
+        for key, name in [item for item in deck.values.items() if deck.names_a_file(item[0])]:
+            leads_out = os.path.isabs(name) or ".." in Path(name).parts or "\\" in name
+            if not name:
+                changes[key] = None
+            elif (leads_out or not (deck.folder / name).exists()) and (original := self._original(key, name)):
+                if leads_out:
+                    changes[key] = f"mlmf-{key}{original.suffix}"
+                    (deck.folder / str(changes[key])).symlink_to(original.absolute())
+                else:
+                    (deck.folder / name).parent.mkdir(parents=True, exist_ok=True)
+                    shutil.copyfile(original, deck.folder / name)
+        deck.set(changes)

@@ -1,0 +1,85 @@
+"""From a solver's output to a campaign's: a number at a place, a series there, or a map."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.config.readers import OVER_THE_RUN, Reader
+from mlmf_hpc.fields import building
+from mlmf_hpc.fields.grid import Field
+from mlmf_hpc.models import readers
+from mlmf_hpc.models.protocol import RunFailure
+from mlmf_hpc.models.readers import arrays, selection
+from mlmf_hpc.models.solvers.flood import WET_DEPTH
+from mlmf_hpc.models.solvers.output import Output
+
+
+def number(output: Output, reader: Reader, name: str) -> float:
+    reader = output.on_grid(reader, name)
+    if reader.quantity == "runup":
+        value = _runup(output, reader, name)
+    elif reader.quantity in OVER_THE_RUN:
+        value = _at_place(output, reader, name)
+    else:
+        value = selection.select(output.file, reader, name, output.preferred_cells(reader))
+    return readers.in_range(value, reader, name)
+
+
+def series(output: Output, reader: Reader, name: str) -> Field:
+    reader = output.on_grid(reader, name)
+    return arrays.select(output.file, reader, name, output.preferred_cells(reader))
+
+
+def map_of(output: Output, reader: Reader, name: str, moved: Array | None) -> Field:
+    """`moved` marks the cells whose bed was changed for this run, if any were."""
+    grid = output.grid()
+    active = output.active(reader)
+    active = np.ones(grid.size, bool) if active is None else active.ravel()
+    if reader.quantity == "max_depth":
+        # A depth is stored as a level above the first bed, which on a bed that stays is the water's own.
+        level, depth = output.peaks(reader.wet_depth or WET_DEPTH)
+        bed = output.first_bed
+        level = np.where(level - bed == depth, level, bed + depth)
+        is_usable = moved is not None and moved.size == grid.size
+        return building.of_levels(replace(grid, moved=moved if is_usable else None), level, bed, active)
+    if reader.quantity in OVER_THE_RUN:
+        values = output.quantity(str(reader.quantity), reader.wet_depth or WET_DEPTH)
+        values = np.where(np.isnan(values), _when_dry(output, reader), values).ravel()
+    else:
+        values = arrays.select(output.file, reader, name).values
+    return building.field_of(grid, np.where(active, values, np.nan))
+
+
+def _when_dry(output: Output, reader: Reader) -> Array | float:
+    if isinstance(reader.dry, float):
+        return reader.dry
+    return output.last_bed if reader.quantity == "max_level" else output.when_dry(str(reader.quantity))
+
+
+def _at_place(output: Output, reader: Reader, name: str) -> float:
+    values = output.quantity(str(reader.quantity), reader.wet_depth or WET_DEPTH)
+    if reader.quantity == "max_depth":
+        values = np.nan_to_num(values)
+        reader = reader.model_copy(update={"dry": None})
+    elif reader.quantity != "max_level":
+        reader = reader.model_copy(update={"dry": _when_dry(output, reader)})
+    stored = output.file.variable(output.maximum)
+    data = stored._replace(dims=stored.dims[1:], values=values, fills=(np.nan,), scale=1.0, offset=0.0)
+    return selection.reduce(output.file, data, output.maximum, reader, name, output.preferred_cells(reader))
+
+
+def _runup(output: Output, reader: Reader, name: str) -> float:
+    """The highest level in the last wet cell that is joined to the sea, which is at the row's lower end."""
+    levels = output.peaks(reader.wet_depth or WET_DEPTH).level
+    rows = output.file.variable(output.maximum).dims[1]
+    row = round(selection.locate(output.file, reader, name)[rows])
+    in_model = ~np.isnan(output.last_bed[row])
+    levels = levels[row][in_model]
+    bed = output.last_bed[row][in_model]
+    if len(bed) and bed[-1] < bed[0]:
+        levels = levels[::-1]
+    wet = np.logical_and.accumulate(~np.isnan(levels))
+    if not wet.any():
+        raise RunFailure(f"{name} has no run-up, since its row of the grid stays dry at the seaward end")
+    return float(levels[wet][-1])

@@ -1,0 +1,224 @@
+"""Running SFINCS: what can be told from its deck before a run, and how a run's deck is made."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from datetime import datetime
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mlmf_hpc import text
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.config.readers import TIMES, Reader
+from mlmf_hpc.errors import InputError, some
+from mlmf_hpc.fields.grid import Field
+from mlmf_hpc.models import launching, readers
+from mlmf_hpc.models.protocol import RunFailure
+from mlmf_hpc.models.readers.table import number
+from mlmf_hpc.models.rendering import Names, is_template
+from mlmf_hpc.models.solvers.forcing import Forcing
+from mlmf_hpc.models.solvers.sfincs import forcing as at_points
+from mlmf_hpc.models.solvers.sfincs import restart, schedule, weather
+from mlmf_hpc.models.solvers.sfincs.deck import Deck
+from mlmf_hpc.models.solvers.sfincs.grid import BY_CELL, CellFiles, Geometry, Resampled, walls_of
+from mlmf_hpc.models.solvers.sfincs.output import INNER_VARIABLES, SfincsOutput
+from mlmf_hpc.models.solvers.solver import LOG_SEARCH_BYTES, NARROW_RIVERS, ONE_GRID_FOR_EACH_LEVEL, Solver
+
+_TIED_TO_THE_GRID = (
+    "qtrfile",
+    "sbgfile",
+    "inifile",
+    "rstfile",
+    "z0lfile",
+    "infiltration_file",
+    "vegetationfile",
+    "snapwave_depfile",
+    "snapwave_mskfile",
+)
+_BY_BED_LEVEL = "manning_land", "manning_sea", "rgh_lev_land"
+
+
+class Sfincs(Solver[Deck]):
+    deck = Deck
+    output_kind = SfincsOutput
+    default_file = restart.MAP
+    logs = restart.GAUGES, "sfincs.log"
+    time_step = "alpha"
+
+    # Before any run
+
+    def objection(self, deck: Deck) -> str | None:
+        overriding = [key for key in ("manningfile", "sbgfile") if deck.file(key)]
+        overriding += [key for key in ("manning_land", "manning_sea") if (number(deck.word(key)) or 0) > 0]
+        if "manning" in self.set_here and overriding:
+            return f"the deck's {overriding[0]} overrides manning; set that keyword instead, or take it out of the deck"
+        tied = [key for key in _TIED_TO_THE_GRID if deck.file(key) and key not in self.restart_keywords]
+        tied += [key for key in BY_CELL if deck.word(key).endswith(".nc")]
+        if self.factors and tied:
+            return f"refine cannot resample the deck's {tied[0]}. {ONE_GRID_FOR_EACH_LEVEL}"
+        for kind, forcing in self.forcings.items():
+            is_at_points = kind in at_points.AT_POINTS
+            if problem := at_points.objection(deck, kind) if is_at_points else weather.objection(deck, kind, forcing):
+                return problem
+        return None
+
+    def gauges(self, deck: Deck) -> dict[str, tuple[float, ...]]:
+        path = deck.file("obsfile")
+        lines = text.decode(path.read_bytes()).split("\n") if path and path.is_file() else []
+        found: dict[str, tuple[float, ...]] = {}
+        for count, line in enumerate(filter(str.strip, lines), 1):
+            x, y, name = [*re.split(r"[\s,]+", line.strip(), maxsplit=2), "", ""][:3]
+            quoted = re.search(r"""(['"])(.*?)\1""", name)
+            if (east := number(x)) is not None and (north := number(y)) is not None:
+                found.setdefault(quoted[2].strip() if quoted else name or f"station_{count:03}", (east, north))
+        return found
+
+    def sources(self) -> dict[str, Path | str]:
+        deck = self.planned_deck()
+        self._warn_of_settings(deck)
+        try:
+            return super().sources() | self._check_grids(deck)
+        except (RunFailure, OSError) as error:
+            raise InputError(f"{self.place}: {self.explain(error)}") from None
+
+    def _warn_of_settings(self, deck: Deck) -> None:
+        holding_roughness = [key for key in ("sbgfile", "manningfile") if deck.file(key)]
+        for key in sorted(self.set_here.intersection(_BY_BED_LEVEL)):
+            if holding_roughness:
+                self.warn(
+                    f"keywords.{key} = {self.spec.keywords[key]!r} has no effect, because the deck's "
+                    f"{holding_roughness[0]} holds the roughness; to vary the roughness, make several such files and "
+                    "choose one with a template"
+                )
+        if indented := deck.indented():
+            self.warn(f"SFINCS ignores {some(indented)} in {deck.file_name}, since it is indented; remove the spaces")
+        if "tstart" in self.set_here - {*self.restart_keywords} and "tref" not in deck.values:
+            self.warn("the deck has no tref, so its series count from the new tstart; to keep them in place, set tref")
+        with suppress(RunFailure):  # A value may be a template.
+            if self._changes_map_step(deck):
+                self.warn(
+                    f"with dtout = {deck.map_step:g}, SFINCS would write no map of the run's end, so it runs with "
+                    f"{schedule.map_step(deck):g}"
+                )
+            for name in self.asked.of(*TIMES):
+                if (self.asked.readers[name].wet_depth or np.inf) < deck.setting("huthresh"):
+                    self.warn(
+                        f"{name} takes the deck's huthresh of {deck.setting('huthresh'):g} m as its wet_depth, since "
+                        "shallower water never drains in SFINCS; lower huthresh to change that"
+                    )
+
+    @staticmethod
+    def _changes_map_step(deck: Deck) -> bool:
+        return deck.span[1] > deck.first_output and 0 < deck.map_step != schedule.map_step(deck)
+
+    def _grids(self, deck: Deck) -> dict[float, Resampled] | None:
+        """Each level's, by its factor. None if a template or a hook makes them, so that only a run knows them."""
+        files = filter(None, map(deck.file, ("mskfile", "obsfile", "srcfile", "drnfile", "weirfile", "thdfile")))
+        keys = "mmax", "nmax", "dx", "dy", "x0", "y0", "rotation", "mskfile", "indexfile"
+        if any(is_template(deck.values.get(key, "")) for key in keys) or not all(map(self.is_plain_file, files)):
+            return None
+        return {factor: self._resampled(deck, factor) for factor in self.factors}
+
+    def _check_grids(self, deck: Deck) -> dict[str, str]:
+        """Returns marks that outdate the runs which release 0.1 got wrong on this deck."""
+        grids = self._grids(deck)
+        if grids is None:
+            return {}
+        marks = {}
+        if joining := [f"{factor:g}" for factor, grid in grids.items() if grid.joins_basins]:
+            self.warn(
+                f"with refine = {some(joining)}, a strip of inactive cells is lost, so water passes where the deck "
+                "has a wall; draw that wall as a thin dam, or use finer grids"
+            )
+        if any(grid.needs_repairs for grid in grids.values()):
+            marks["the way in which refine keeps boundaries, sources and gauges"] = "repaired"
+        if (walls := walls_of(deck)) and not deck.file("qtrfile"):
+            places = [reader.at for reader in self.readers.values() if reader.at and len(reader.at) == 2]
+            for grid, place in product([Geometry.of(deck).refined(f) for f in self.spec.refine or (1,)], places):
+                row, column = np.floor(np.subtract(grid.position(*place), 0.5)) + 0.5
+                around = np.array([grid.point(row + i, column + j) for i in (0, 1) for j in (0, 1)])
+                if walls.between(place, around).any():
+                    marks["the way in which gauges beside a weir or thin dam are read"] = "from their own side"
+        return marks
+
+    def corrections(self, deck: Deck) -> Iterator[str]:
+        if "rain" in self.forcings and (deck.file("netamprfile") or deck.file("netspwfile")):
+            yield "forcing.rain on netCDF"
+        with suppress(RunFailure):  # A value may be a template.
+            if self.forcings and "tref" not in deck.values and deck.moment("tstart") != datetime(2000, 1, 1):
+                yield "forcing on a deck with no tref"
+        with suppress(RunFailure):
+            if self._changes_map_step(deck) and self.asked.reading(lambda variable: True):
+                yield "the end of a run whose dtout does not divide it"
+        if self.spec.restartable and (self.restart_keywords or self.spec.program):
+            yield "the output of runs that were restarted"
+        if self.asked.reading(INNER_VARIABLES.__contains__):
+            yield f"{some(INNER_VARIABLES)} in boundary cells"
+        if min(self.factors, default=1) < 1:
+            grids = self._grids(deck)
+            bed = deck.file("depfile")
+            if not grids or not bed or not self.is_plain_file(bed) or any(g.opens_rivers for g in grids.values()):
+                yield NARROW_RIVERS
+
+    # Making a run's deck
+
+    def _resampled(self, deck: Deck, factor: float) -> Resampled:
+        return Resampled(deck, factor, {name: reader.at for name, reader in self.readers.items() if reader.at})
+
+    def resample(self, deck: Deck, factor: float) -> None:
+        self._resampled(deck, factor).write()
+
+    def force(self, deck: Deck, kind: str, forcing: Forcing, names: Names) -> None:
+        apply = at_points.apply if kind in at_points.AT_POINTS else weather.apply
+        apply(deck, kind, forcing, names)
+
+    def ask_for_output(self, deck: Deck) -> None:
+        if self.spec.restartable and "tref" not in deck.values:  # It would move with the start of each part.
+            deck.set({"tref": deck.values.get("tstart")})
+        deck.set(schedule.keywords(deck, self.asked, self.spec.restartable))
+
+    def bed(self, deck: Deck) -> Array:
+        if deck.file("qtrfile") or deck.file("sbgfile"):
+            raise RunFailure("the bed is in a quadtree or in subgrid tables")
+        return CellFiles(deck).bed()
+
+    def variables(self) -> dict[str, str]:
+        """SFINCS takes qmax from memory that it has not cleared. With these, the C library hands out zeros."""
+        if not self.asked.of("max_depth_speed") and not self.asked.reading("qmax".__eq__):
+            return {}
+        return {"MALLOC_PERTURB_": "255", "GLIBC_TUNABLES": "glibc.malloc.tcache_count=0"}
+
+    def resume(self, workdir: Path, names: Names) -> None:
+        restart.set_aside(workdir)
+        super().resume(workdir, names)
+        deck = self.deck(workdir)
+        restart.choose_start(deck, is_chosen=bool({"tstart", "rstfile"}.intersection(self.restart_keywords)))
+        self.ask_for_output(deck)
+
+    # After a run
+
+    def outcome(self, workdir: Path, code: int, inputs: Mapping[str, float], level: int) -> Any:
+        if not code:
+            restart.join(workdir)
+        return super().outcome(workdir, code, inputs, level)
+
+    def read_field(self, folder: readers.Folder, reader: Reader, name: str) -> Field:
+        """The series at one of the deck's own gauges comes from their file, which has more times than the map."""
+        gauge = self.keys[name]
+        is_at_gauge = reader.at and reader.at == self._gauges.get(gauge) and reader.variable == "zs"
+        if is_at_gauge and (folder.path / restart.GAUGES).exists():
+            stations = folder.open(restart.GAUGES, "netcdf").variable("station_name")
+            names = [bytes(np.asarray(row)).decode(errors="replace").strip("\0 ") for row in stations.values[...]]
+            if gauge in names:
+                own = {"file": restart.GAUGES, "variable": "point_zs", "index": {stations.dims[0]: names.index(gauge)}}
+                return folder.read_field(Reader.model_validate(own | {"range": reader.range}), name)
+        return super().read_field(folder, reader, name)
+
+    def last_words(self, workdir: Path) -> str:
+        said = "\n".join(
+            launching.tail(workdir / name, LOG_SEARCH_BYTES) for name in (launching.STDOUT, launching.STDERR)
+        )
+        return " ".join(" ".join(re.findall(r"(?im)^.*error(?! = ).*$", said)[:1]).split())

@@ -1,0 +1,104 @@
+"""What SFINCS must write, and when, for a campaign's outputs. Its time steps do not depend on that."""
+
+import math
+
+from mlmf_hpc.config.readers import SPEEDS, TIMES
+from mlmf_hpc.models.protocol import RunFailure
+from mlmf_hpc.models.solvers.flood import WINDOWS
+from mlmf_hpc.models.solvers.output import Asked, dividing_step
+from mlmf_hpc.models.solvers.sfincs.deck import Deck
+
+# The variables that SFINCS writes for each window of dtmaxout. The greatest of a maximum's is the same for any windows.
+MAXIMA = "zsmax", "hmax", "vmax", "qmax", "windmax"
+_OTHERS_BY_WINDOW = "tmax", "t_zsmax"
+# The keyword that makes SFINCS write each.
+_SWITCHES = {"vmax": "storevelmax", "qmax": "storefluxmax", "tmax": "storetwet"}
+
+
+def keywords(deck: Deck, asked: Asked, restartable: bool) -> dict[str, object]:
+    """Those that must be set."""
+    found: dict[str, object] = {"outputformat": "net", "outputtype_map": None, "outputtype_his": None}
+    if deck.span[1] <= deck.first_output:
+        return found
+    step = map_step(deck)
+    interval = _restart_interval(deck) if restartable else None
+    if interval:
+        step = dividing_step(step, interval) if interval < step else step
+        if deck.setting("dtrstout") > 0:
+            found["dtrstout"] = max(round(interval / step), 1) * step
+    if step != deck.map_step:
+        found |= {"dtout": step, "dtmapout": None}
+    window = _window(deck, asked, step, step if interval else math.inf)
+    if window != deck.setting("dtmaxout"):
+        found["dtmaxout"] = window
+    _check_last_window(deck, window)
+    return found | _switches(deck, asked)
+
+
+def map_step(deck: Deck) -> float:
+    """The deck's time between maps, or else a shorter one, with which there is a map of the run's end."""
+    span = deck.span[1] - deck.first_output
+    step = deck.map_step if deck.map_step > 0 else span
+    rounding = max(deck.time_tolerance - deck.setting("dtmax"), 1e-6 * span)
+    last = math.floor(span / step + 1e-6) * step
+    return step if span - last <= rounding else dividing_step(span, step)
+
+
+def _restart_interval(deck: Deck) -> float | None:
+    """The seconds until the first restart file is written."""
+    if deck.setting("dtrstout") > 0:
+        return deck.setting("dtrstout")
+    once = deck.setting("trstout") - deck.first_output
+    return once if deck.setting("trstout") > 0 and once > 0 else None
+
+
+def _window(deck: Deck, asked: Asked, step: float, longest: float) -> float:
+    """The seconds over which each set of maxima is taken. `step` is the time between maps."""
+    start, stop = deck.span
+    own = deck.setting("dtmaxout") if deck.setting("dtmaxout") > 0 else stop - start
+    if asked.of(*TIMES):
+        if deck.first_output > start:
+            raise RunFailure(f"{asked.of(*TIMES)[0]} needs output from the run's start; take t0out out of the deck")
+        longest = min(longest, (stop - start) / WINDOWS)
+    maps = round((stop - deck.first_output) / step)
+    window = _in_step(step, maps, min(own, longest))
+    by_window = asked.reading(lambda variable: variable in (*MAXIMA, *_OTHERS_BY_WINDOW))
+    bound = [n for n in by_window if asked.readers[n].over_time != "max" or asked.readers[n].variable not in MAXIMA]
+    if bound and own > longest:
+        raise RunFailure(
+            f"{bound[0]} reads {asked.readers[bound[0]].variable} over the deck's dtmaxout, which must be shorter for "
+            f'times of flooding or for restarts; give it a quantity or over_time = "max", or set dtmaxout to {window:g}'
+        )
+    return own if bound else window
+
+
+def _in_step(step: float, maps: int, longest: float) -> float:
+    """A window that is a whole part or a multiple of the step, and that divides the run.
+
+    Where two outputs nearly coincide SFINCS gives both one's time, and older versions lose a window that is cut short.
+    """
+    if longest < step:
+        return dividing_step(step, longest)
+    most = min(math.floor(longest / step), maps)
+    return step * next(count for count in range(most, 0, -1) if maps % count == 0)
+
+
+def _check_last_window(deck: Deck, window: float) -> None:
+    """t1out only sizes the file, so SFINCS fails to write the maxima that come after it."""
+    if deck.setting("t1out") >= -900:
+        room = max(math.ceil((deck.setting("t1out") - deck.first_output) / window), 1)
+        if room < math.ceil((deck.span[1] - deck.first_output) / window):
+            raise RunFailure("with its t1out, SFINCS cannot write the run's last maxima; take t1out out of the deck")
+
+
+def _switches(deck: Deck, asked: Asked) -> dict[str, object]:
+    found: dict[str, object] = {key: 1 for name, key in _SWITCHES.items() if asked.reading(name.__eq__)}
+    if asked.of(*SPEEDS):
+        found["storevelmax"] = 1
+    if asked.of("max_depth_speed"):
+        found["storefluxmax"] = 1
+    # SFINCS times one depth in a run. Outputs that need another are computed from the maxima.
+    if asked.of(*TIMES) and not asked.reading("tmax".__eq__):
+        depth = max(asked.wet_depth(asked.of(*TIMES)[0]), deck.setting("huthresh"))
+        found |= {"storetwet": 1, "twet_threshold": depth}
+    return found

@@ -1,0 +1,159 @@
+"""Reading xboutput.nc, and finding the failures of a run that exited with 0."""
+
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array, ratio
+from mlmf_hpc.fields.grid import Grid, GridError, coordinate_system
+from mlmf_hpc.models import launching
+from mlmf_hpc.models.protocol import RunFailure
+from mlmf_hpc.models.solvers import flood
+from mlmf_hpc.models.solvers.flood import Peaks, Window
+from mlmf_hpc.models.solvers.output import Output
+from mlmf_hpc.models.solvers.solver import LOG_SEARCH_BYTES
+from mlmf_hpc.models.solvers.xbeach.deck import Deck
+
+NOT_READ = -123  # what XBeach records for a setting that it never read
+# Its output may end early by this share of the run, since it reads only some digits of a time.
+_END_TOLERANCE = 1e-4
+
+
+def crs_of(projection: str) -> str | None:
+    """The coordinate system that the keyword projection names. XBeach takes any text there."""
+    given = projection.strip("'\" ")
+    try:
+        return given if given and coordinate_system(given) else None
+    except GridError:
+        return None
+
+
+class XBeachOutput(Output):
+    settings = "_parameters"
+    clock = "globaltime"
+    step = "tintg"
+    coordinates = "globalx", "globaly"
+    maximum = "zs_max"
+    deck: Deck
+
+    def grid(self) -> Grid:
+        grid = super().grid()
+        return replace(grid, crs=grid.crs or crs_of(self.deck.values.get("projection", ""))) if grid.is_map else grid
+
+    # The water
+
+    def times(self, variable: str) -> Array:
+        return super().times(variable) * self.deck.own_second / self.deck.morphological_factor
+
+    def _find_peaks(self, wet_depth: float) -> Peaks:
+        if "meantime" in self.file and (problem := self.shortfall("meantime")):
+            raise RunFailure(f"the last window of its maxima {problem}; make tintm divide the run's length")
+        if np.array_equal(self.first_bed, self.last_bed) and not self._has_moved_between:
+            return super()._find_peaks(wet_depth)
+        wet_depth = max(wet_depth, self.deck.least_depth)
+        level = depth = np.full(self.first_bed.shape, np.nan)
+        for own in [self._in_windows(wet_depth), self._in_maps(wet_depth)]:
+            for peaks in own:
+                level = np.fmax(level, peaks.level)
+                depth = np.fmax(depth, peaks.depth)
+        return Peaks(level, depth)
+
+    @property
+    def _has_moved_between(self) -> bool:
+        return "zb_max" in self.file and (self.file.highest("zb_max") != self.first_bed).any()
+
+    def _in_windows(self, wet_depth: float) -> Iterator[Peaks]:
+        """A dry cell's level is its bed, so the highest level may be that of a dune which has since slumped."""
+        if "hh_max" not in self.file or "zb_max" not in self.file:
+            depth = self.file.highest("zs_max") - self.file.highest("zb")
+            yield _where_wet(self.file.highest("zs_max"), depth, wet_depth)
+            return
+        records = map(self.file.records, ("zs_max", "hh_min", "hh_max", "zb_min", "zb_max"))
+        for highest, shallowest, deepest, lowest_bed, highest_bed in zip(*records, strict=True):
+            is_of_water = (shallowest > wet_depth) | (highest - highest_bed > wet_depth)
+            level = np.where(is_of_water, highest, np.minimum(highest, lowest_bed + deepest))
+            yield _where_wet(level, deepest, wet_depth)
+
+    def _in_maps(self, wet_depth: float) -> Iterator[Peaks]:
+        if "zs" in self.file:
+            for level, bed in zip(self.file.records("zs"), self.file.records("zb"), strict=True):
+                yield _where_wet(level, level - bed, wet_depth)
+
+    def _sizes(self, variable: str) -> Iterator[Array]:
+        """The greatest size in each window, of a variable that has a sign."""
+        self.need(f"{variable}_max")
+        lowest = self.file.records(f"{variable}_min")
+        highest = self.file.records(f"{variable}_max")
+        return (np.maximum(-low, high) for low, high in zip(lowest, highest, strict=True))
+
+    def speed(self) -> Array:
+        """The two components peak together, unless the flow turns within a window."""
+        return reduce(np.maximum, map(np.hypot, self._sizes("u"), self._sizes("v")))
+
+    def depth_speed(self) -> Array:
+        """From the discharges through a cell's sides."""
+        along = (_at_centres(sides, axis=1) for sides in self._sizes("qx"))
+        across = (_at_centres(sides, axis=0) for sides in self._sizes("qy"))
+        return reduce(np.maximum, map(np.hypot, along, across))
+
+    def windows(self, wet_depth: float) -> Iterator[Window]:
+        self.need("hh_max", "wetz_mean")
+        ends = self.times("meantime")
+        is_own_depth = wet_depth <= self.deck.least_depth
+        shares = self.file.records("wetz_mean") if is_own_depth else self._wet_shares(wet_depth)
+        for begin, end, share in zip([0.0, *ends], ends, shares, strict=False):
+            yield Window(begin, end, np.clip(share, 0, 1) * (end - begin))
+
+    def _wet_shares(self, wet_depth: float) -> Iterator[Array]:
+        """The depth is taken to rest at its least or its greatest for as long as gives the window's mean."""
+        for least, mean, greatest in zip(*map(self.file.records, ("hh_min", "hh_mean", "hh_max")), strict=True):
+            fullness = np.clip(ratio(mean - least, greatest - least, 0.5), 0, 1)
+            changing = 2 * np.minimum(fullness, 1 - fullness)
+            at_greatest = np.maximum(2 * fullness - 1, 0)
+            share = changing * flood.wet_share(least, greatest, wet_depth) + at_greatest * (greatest > wet_depth)
+            yield np.where(least > wet_depth, 1.0, share)
+
+    # Failures
+
+    @property
+    def time_tolerance(self) -> float:
+        return _END_TOLERANCE * self.length
+
+    @cached_property
+    def _warnings(self) -> str:
+        return launching.head(self.deck.folder / "XBwarning.txt", LOG_SEARCH_BYTES)
+
+    def _warned_of(self, key: str) -> bool:
+        return bool(re.search(rf"(?i)statements of parameter ?{re.escape(key)} in", self._warnings))
+
+    def had_no_effect(self, key: str, recorded: Any) -> bool:
+        # Values are not compared, since XBeach records some in other units.
+        return self._warned_of(key) or (np.ndim(recorded) == 0 and recorded == NOT_READ)
+
+    def is_unknown(self, key: str, is_set_here: bool) -> bool:
+        return self._warned_of(key)
+
+    def hidden_failure(self, unchecked: Collection[str]) -> str | None:
+        # In the field itself XBeach writes NaN as the fill value, as if the cell were dry.
+        for name in filter(self.file.__contains__, ("point_zs", "zs_mean")):
+            if any(np.isnan(record).any() for record in self.file.variable(name).values):
+                return f"{name} holds NaN, so the run blew up"
+        return None
+
+
+def _where_wet(level: Array, depth: Array, wet_depth: float) -> Peaks:
+    # A dry cell's depth is the least, which single precision may round up.
+    is_wet = depth > wet_depth * (1 + 1e-6)
+    return Peaks(np.where(is_wet, level, np.nan), np.where(is_wet, depth, np.nan))
+
+
+def _at_centres(sides: Array, axis: int) -> Array:
+    """Side i lies between the cells i and i + 1. An outer cell takes its inner side's value."""
+    count = sides.shape[axis]
+    before = np.clip(np.arange(count) - 1, 0, None)
+    after = np.clip(np.arange(count), None, max(count - 2, 0))
+    return (np.take(sides, before, axis) + np.take(sides, after, axis)) / 2
