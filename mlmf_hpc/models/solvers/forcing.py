@@ -37,7 +37,7 @@ class Series(NamedTuple):
         rows = grids.read_rows(path, points + 1)
         if not len(rows) or (np.diff(rows[:, 0]) < 0).any():
             raise RunFailure(f"{path.name} must have lines whose times rise")
-        return cls(_apart(rows[:, 0]), rows[:, 1:], path.name)
+        return cls(_apart(rounded(rows[:, 0])), rows[:, 1:], path.name)
 
     @classmethod
     def ends_of(cls, path: Path) -> "Series":
@@ -74,12 +74,17 @@ class Series(NamedTuple):
         grids.write_text(path, np.column_stack([self.times, self.values]))
 
 
+def rounded(times: Array) -> Array:
+    """To single precision, in which SFINCS holds them. Ten years after its tref, that is to half a minute."""
+    return times.astype(np.float32).astype(float)
+
+
 def _apart(times: Array) -> Array:
     """Two rows with one time make a step. Move the first back, by as little as single precision can hold."""
     times = times.copy()
     for row in np.flatnonzero(np.diff(times) == 0)[::-1]:
         times[row] = times[row + 1] - max(2 * float(np.spacing(np.float32(abs(times[row + 1])))), 1e-3)
-    return np.minimum.accumulate(times[::-1])[::-1]
+    return rounded(np.minimum.accumulate(times[::-1])[::-1])
 
 
 class Forcing:
@@ -107,10 +112,8 @@ class Forcing:
         if self.uses("deck") and (problem := deck.shortfall(span)):
             raise RunFailure(problem)
         rows = min(max(math.ceil((stop - start) / LONGEST_STEP), LEAST_ROWS), MOST_ROWS) if self.uses("t") else 1
-        times = np.union1d(np.linspace(start, stop, rows + 1), deck.times[(deck.times > start) & (deck.times < stop)])
-        # SFINCS holds times in single precision, and divides by the step between them, so drop times that coincide.
-        last_of_each = np.append(np.diff(times.astype(np.float32)) > 0, True)
-        return times[last_of_each]
+        own = deck.times[(deck.times > start) & (deck.times < stop)]
+        return np.unique(rounded(np.append(np.linspace(start, stop, rows + 1), own)))
 
     def values(self, times: Array, deck: Array, names: Names) -> Array:
         """Evaluate the expressions. `deck` has the times along its first axis, and the points along its second."""

@@ -1,6 +1,7 @@
 """The files that a deck's keywords name and that not every run gets as a copy: outside the deck, or one event's."""
 
 import os
+import re
 import shutil
 from collections.abc import Collection, Iterator
 from functools import cached_property
@@ -15,6 +16,8 @@ from mlmf_hpc.models.solvers.keywords import Keywords
 
 # Each is hashed when a campaign starts. The largest sets of synthetic hurricanes have some tens of thousands.
 MAX_NAMED_FILES = 200_000
+# Well within the 256 characters that both solvers keep of a file's name.
+_ALIAS_LENGTH = 100
 
 
 class _Use(NamedTuple):
@@ -93,9 +96,14 @@ class NamedFiles:
                 changes[key] = None
             elif (leads_out or not (deck.folder / name).exists()) and (original := self._original(key, name)):
                 if leads_out:
-                    changes[key] = f"mlmf-{key}{original.suffix}"
+                    changes[key] = _alias(key, original)
                     (deck.folder / str(changes[key])).symlink_to(original.absolute())
                 else:
                     (deck.folder / name).parent.mkdir(parents=True, exist_ok=True)
                     shutil.copyfile(original, deck.folder / name)
         deck.set(changes)
+
+
+def _alias(key: str, original: Path) -> str:
+    """A name that messages can be traced by, and that a solver reads whole: it stops at a space."""
+    return f"{key}-" + re.sub(r"[^\w.-]", "_", original.name, flags=re.ASCII)[-_ALIAS_LENGTH:]

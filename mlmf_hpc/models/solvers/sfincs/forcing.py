@@ -10,7 +10,7 @@ import numpy as np
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.rendering import Names
 from mlmf_hpc.models.solvers import grids
-from mlmf_hpc.models.solvers.forcing import Forcing, Series
+from mlmf_hpc.models.solvers.forcing import Forcing, Series, rounded
 from mlmf_hpc.models.solvers.sfincs.deck import Deck
 from mlmf_hpc.models.solvers.sfincs.files import NetCdfInput
 
@@ -50,7 +50,7 @@ def _netcdf(deck: Deck, kind: str) -> Path | None:
 def _opened(path: Path, deck: Deck, kind: str) -> tuple[NetCdfInput, Series]:
     variable = AT_POINTS[kind].variable
     file = NetCdfInput(path, deck, [variable, _WAVES], ["x", "y"])
-    return file, Series(file.times, file[variable].reshape(len(file.times), -1), path.name)
+    return file, Series(rounded(file.times), file[variable].reshape(len(file.times), -1), path.name)
 
 
 def apply(deck: Deck, kind: str, forcing: Forcing, names: Names) -> None:
@@ -91,11 +91,12 @@ def write_series(deck: Deck, key: str, series: Series) -> None:
 
 def _apply_to_netcdf(deck: Deck, path: Path, kind: str, forcing: Forcing, names: Names) -> None:
     file, before = _opened(path, deck, kind)
-    times = file.whole_minutes(forcing.times(before, deck.span))
+    minutes = file.whole_minutes(forcing.times(before, deck.span))
+    times = rounded(minutes)
     changes = {AT_POINTS[kind].variable: forcing.values(times, before.at(times).values, names)}
     if _WAVES in file:
-        changes[_WAVES] = Series(file.times, file[_WAVES]).at(times).values
-    file.write(changes, times)
+        changes[_WAVES] = Series(before.times, file[_WAVES]).at(times).values
+    file.write(changes, minutes)
 
 
 def rain_series_key(deck: Deck) -> str:

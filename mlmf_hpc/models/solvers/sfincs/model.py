@@ -153,8 +153,10 @@ class Sfincs(Solver[Deck]):
         with suppress(RunFailure):
             if self._changes_map_step(deck) and self.asked.reading(lambda variable: True):
                 yield "the end of a run whose dtout does not divide it"
-        if self.spec.restartable and (self.restart_keywords or self.spec.program):
-            yield "the output of runs that were restarted"
+        with suppress(RunFailure):
+            may_restart = self.restart_keywords or self.spec.program
+            if self.spec.restartable and (may_restart or "dtout" in self._output_keywords(deck)):
+                yield "the output of runs that were restarted"
         if self.asked.reading(INNER_VARIABLES.__contains__):
             yield f"{some(INNER_VARIABLES)} in boundary cells"
         if min(self.factors, default=1) < 1:
@@ -178,7 +180,10 @@ class Sfincs(Solver[Deck]):
     def ask_for_output(self, deck: Deck) -> None:
         if self.spec.restartable and "tref" not in deck.values:  # It would move with the start of each part.
             deck.set({"tref": deck.values.get("tstart")})
-        deck.set(schedule.keywords(deck, self.asked, self.spec.restartable))
+        deck.set(self._output_keywords(deck))
+
+    def _output_keywords(self, deck: Deck) -> dict[str, object]:
+        return schedule.keywords(deck, self.asked, self.spec.restartable, "rstfile" in self.restart_keywords)
 
     def bed(self, deck: Deck) -> Array:
         if deck.file("qtrfile") or deck.file("sbgfile"):

@@ -15,7 +15,8 @@ from mlmf_hpc.models.readers.netcdf import NetCdf
 from mlmf_hpc.models.readers.selection import NEVER_WRITTEN
 from mlmf_hpc.models.solvers.sfincs.deck import Deck
 
-MAP, GAUGES = "sfincs_map.nc", "sfincs_his.nc"
+MAP = "sfincs_map.nc"
+GAUGES = "sfincs_his.nc"
 _PARTS = ".mlmf-parts"
 _RESTART_FILE = re.compile(r"sfincs\.(\d{8}\.\d{6})\.rst")
 # The keywords that say where a part begins.
@@ -59,7 +60,20 @@ def set_aside(workdir: Path) -> None:
     for name in Deck.file_name, MAP, GAUGES:
         with suppress(FileNotFoundError):
             shutil.copyfile(workdir / name, unfinished / name)
+    outputs = [unfinished / name for name in (MAP, GAUGES) if (unfinished / name).exists()]
+    if not all(map(_is_readable, outputs)):  # It was killed while it wrote, so this part must be run again.
+        for path in outputs:
+            path.unlink()
     unfinished.rename(unfinished.with_name(str(len(_earlier(workdir)))))
+
+
+def _is_readable(path: Path) -> bool:
+    with suppress(RunFailure, OSError, KeyError, RuntimeError), closing(NetCdf(path)) as file:
+        for data in map(file.variable, file.names()):
+            for record in range(len(data.values) if data.dims else 0):
+                np.asarray(data.values[record])
+        return True
+    return False
 
 
 def choose_start(deck: Deck, is_chosen: bool) -> None:

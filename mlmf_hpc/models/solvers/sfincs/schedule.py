@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from mlmf_hpc.config.readers import SPEEDS, TIMES
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.solvers.flood import WINDOWS
@@ -15,8 +17,8 @@ _OTHERS_BY_WINDOW = "tmax", "t_zsmax"
 _SWITCHES = {"vmax": "storevelmax", "qmax": "storefluxmax", "tmax": "storetwet"}
 
 
-def keywords(deck: Deck, asked: Asked, restartable: bool) -> dict[str, object]:
-    """Those that must be set."""
+def keywords(deck: Deck, asked: Asked, restartable: bool, names_restart_file: bool) -> dict[str, object]:
+    """Those that must be set. Restart files are put in step with the maps, unless the campaign names one."""
     found: dict[str, object] = {"outputformat": "net", "outputtype_map": None, "outputtype_his": None}
     if deck.span[1] <= deck.first_output:
         return found
@@ -24,15 +26,14 @@ def keywords(deck: Deck, asked: Asked, restartable: bool) -> dict[str, object]:
     interval = _restart_interval(deck) if restartable else None
     if interval:
         step = dividing_step(step, interval) if interval < step else step
-        if deck.setting("dtrstout") > 0:
+        if deck.setting("dtrstout") > 0 and not names_restart_file:
             found["dtrstout"] = max(round(interval / step), 1) * step
     if step != deck.map_step:
         found |= {"dtout": step, "dtmapout": None}
     window = _window(deck, asked, step, step if interval else math.inf)
     if window != deck.setting("dtmaxout"):
         found["dtmaxout"] = window
-    _check_last_window(deck, window)
-    return found | _switches(deck, asked)
+    return found | _room_for_windows(deck, window) | _switches(deck, asked)
 
 
 def map_step(deck: Deck) -> float:
@@ -83,12 +84,16 @@ def _in_step(step: float, maps: int, longest: float) -> float:
     return step * next(count for count in range(most, 0, -1) if maps % count == 0)
 
 
-def _check_last_window(deck: Deck, window: float) -> None:
-    """t1out only sizes the file, so SFINCS fails to write the maxima that come after it."""
-    if deck.setting("t1out") >= -900:
-        room = max(math.ceil((deck.setting("t1out") - deck.first_output) / window), 1)
-        if room < math.ceil((deck.span[1] - deck.first_output) / window):
-            raise RunFailure("with its t1out, SFINCS cannot write the run's last maxima; take t1out out of the deck")
+def _room_for_windows(deck: Deck, window: float) -> dict[str, object]:
+    """SFINCS sizes its file for the windows until t1out, which has no other effect, and loses any further ones."""
+    stop = deck.span[1]
+    first_end = deck.first_output + window
+    if float(np.float32(first_end)) < first_end - 1e-6 * window:  # All windows end early, so one more follows.
+        return {"t1out": stop + window}
+    room = max(math.ceil((deck.setting("t1out") - deck.first_output) / window), 1)
+    if deck.setting("t1out") >= -900 and room < math.ceil((stop - deck.first_output) / window):
+        raise RunFailure("with its t1out, SFINCS cannot write the run's last maxima; take t1out out of the deck")
+    return {}
 
 
 def _switches(deck: Deck, asked: Asked) -> dict[str, object]:

@@ -7,6 +7,7 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.fields.grid import Grid, GridError, coordinate_system
@@ -21,6 +22,7 @@ from mlmf_hpc.models.solvers.xbeach.deck import Deck
 NOT_READ = -123  # what XBeach records for a setting that it never read
 # Its output may end early by this share of the run, since it reads only some digits of a time.
 _END_TOLERANCE = 1e-4
+_NEIGHBOURS = ndimage.generate_binary_structure(2, 1)
 
 
 def crs_of(projection: str) -> str | None:
@@ -54,13 +56,17 @@ class XBeachOutput(Output):
             raise RunFailure(f"the last window of its maxima {problem}; make tintm divide the run's length")
         if np.array_equal(self.first_bed, self.last_bed) and not self._has_moved_between:
             return super()._find_peaks(wet_depth)
-        wet_depth = max(wet_depth, self.deck.least_depth)
+        wet_depth = self._above_dry(wet_depth)
         level = depth = np.full(self.first_bed.shape, np.nan)
         for own in [self._in_windows(wet_depth), self._in_maps(wet_depth)]:
             for peaks in own:
                 level = np.fmax(level, peaks.level)
                 depth = np.fmax(depth, peaks.depth)
         return Peaks(level, depth)
+
+    def _above_dry(self, wet_depth: float) -> float:
+        """A dry cell has XBeach's least depth, which single precision may round up."""
+        return max(wet_depth, self.deck.least_depth * (1 + 1e-6))
 
     @property
     def _has_moved_between(self) -> bool:
@@ -75,7 +81,10 @@ class XBeachOutput(Output):
         records = map(self.file.records, ("zs_max", "hh_min", "hh_max", "zb_min", "zb_max"))
         for highest, shallowest, deepest, lowest_bed, highest_bed in zip(*records, strict=True):
             is_of_water = (shallowest > wet_depth) | (highest - highest_bed > wet_depth)
-            level = np.where(is_of_water, highest, np.minimum(highest, lowest_bed + deepest))
+            # Any other cell takes the level of the water beside it, as far as its own depth and bed allow.
+            beside = ndimage.maximum_filter(np.where(is_of_water, highest, -np.inf), footprint=_NEIGHBOURS)
+            likely = np.clip(beside, lowest_bed + deepest, highest_bed + deepest)
+            level = np.where(is_of_water, highest, np.minimum(highest, likely))
             yield _where_wet(level, deepest, wet_depth)
 
     def _in_maps(self, wet_depth: float) -> Iterator[Peaks]:
@@ -101,10 +110,9 @@ class XBeachOutput(Output):
         return reduce(np.maximum, map(np.hypot, along, across))
 
     def windows(self, wet_depth: float) -> Iterator[Window]:
-        self.need("hh_max", "wetz_mean")
+        self.need("hh_max")
         ends = self.times("meantime")
-        is_own_depth = wet_depth <= self.deck.least_depth
-        shares = self.file.records("wetz_mean") if is_own_depth else self._wet_shares(wet_depth)
+        shares = self._wet_shares(self._above_dry(wet_depth))
         for begin, end, share in zip([0.0, *ends], ends, shares, strict=False):
             yield Window(begin, end, np.clip(share, 0, 1) * (end - begin))
 
@@ -146,8 +154,7 @@ class XBeachOutput(Output):
 
 
 def _where_wet(level: Array, depth: Array, wet_depth: float) -> Peaks:
-    # A dry cell's depth is the least, which single precision may round up.
-    is_wet = depth > wet_depth * (1 + 1e-6)
+    is_wet = depth > wet_depth
     return Peaks(np.where(is_wet, level, np.nan), np.where(is_wet, depth, np.nan))
 
 

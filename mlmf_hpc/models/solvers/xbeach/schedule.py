@@ -44,7 +44,7 @@ def _statistics(deck: Deck, asked: Asked) -> list[str]:
     if deck.bed_moves:
         found += ["hh", "zb"]
     if asked.of(*TIMES):
-        found += ["hh", "wetz"]
+        found += ["hh"]
     if asked.of("max_speed"):
         found += ["u", "v"]
     if asked.of("max_depth_speed"):

@@ -1,0 +1,270 @@
+"""Small synthetic XBeach decks with features turned on at random, and what XBeach gives for each by hand.
+
+Nothing here uses the package. XBeach shortens its time steps to meet each output, so most decks have a gauge that is
+written at every step. That fixes the steps, and a run by hand can then write a map at each without changing the flow.
+"""
+
+import shutil
+
+import numpy as np
+from scipy.io import netcdf_file
+
+from tests.support.generated.case import Case, Truth, choose, run_by_hand, write_keywords
+
+LENGTH = 200
+STEP = 0.125  # seconds, below the natural time step of every deck
+EPS = 0.005
+# The first value of each is that of a plain deck.
+FEATURES = {
+    "rows": [1, 1, 3, 6],
+    "grid": ["even", "stretched", "curved", "rotated"],
+    "posdwn": [-1, 1],
+    "waves": [None, "stationary", "surfbeat", "nonh"],
+    "tide": [1, 0, 2, 4],
+    "bed": ["fixed", "fixed", "eroding", "eroding", "two sands", "prescribed"],
+    "morfac": [1, 1, 2],
+    "morfacopt": [1, 0],
+    "tintg": [50, 120, 30, "file"],
+    "tintm": [None, 120, 50],
+    "tstart": [0, 0, 0, 40],
+    "maps": ["zs zb", "H", None, ""],
+    "statistics": ["zs", "H", ""],
+    "friction": [None, "bedfricfile", "fwfile"],
+    "projection": [None, "+proj=utm +zone=31 +datum=WGS84", "EPSG:32631"],
+    "precision": [None, "single"],
+    "line_end": ["\n", "\r\n"],
+    "refine": [1, 1, 1, 2],
+    "forcing": ["deck", "deck * 1 + 0 * t", "deck * scale", None],
+    "fixed_steps": [True, True, True, False],
+    "hazard": [False, True, True],
+    "wet_depth": [None, 0.2],
+}
+SCALE = 1.1
+BY_HAND = "zs", "zb", "u", "v", "qx", "qy"
+
+
+def _finer(values, factor):
+    """Linear interpolation to a grid with `factor` times as many intervals."""
+    for axis, size in enumerate(values.shape):
+        places = np.linspace(0, size - 1, (size - 1) * factor + 1)
+        values = np.apply_along_axis(lambda line, at=places: np.interp(at, np.arange(len(line)), line), axis, values)
+    return values
+
+
+class Beach:
+    """It rises from the sea at column 0 to a steep dune."""
+
+    def __init__(self, rng, features):
+        rows, columns = features["rows"], int(rng.integers(26, 36))
+        along = np.linspace(0, 1, columns) + np.zeros((rows, 1))
+        self.dx = 6.0
+        self.x = (columns - 1) * self.dx * (along * (1.3 - 0.3 * along) if features["grid"] == "stretched" else along)
+        self.y = 12.0 * np.arange(rows)[:, None] + 0 * along
+        if features["grid"] == "curved" and rows > 1:
+            radius = 900 + self.x
+            self.x, self.y = radius * np.cos(self.y / 900) - 900, radius * np.sin(self.y / 900)
+        self.bed = np.interp(along, [0, 0.6, 0.8, 0.84, 1], [-4, 0, 1.1, 7, 7.2])
+        self.bed += (along > 0.2) * rng.normal(0, 0.03, along.shape)
+        self.friction = 0.02 + 0.05 * (along > 0.5)
+        self.peak = rng.uniform(1.3, 1.8)
+        self.gauge = rows // 2, columns // 3
+
+
+def _grid(folder, beach, features, factor):
+    def write(name, values):
+        np.savetxt(folder / name, _finer(values, factor), fmt="%.12g")
+        return name
+
+    rows, columns = _finer(beach.bed, factor).shape
+    keys = {"nx": columns - 1, "ny": rows - 1, "posdwn": features["posdwn"]}
+    keys["depfile"] = write("bed.dep", -features["posdwn"] * beach.bed)
+    if features["grid"] in ("even", "rotated"):
+        keys |= {"vardx": 0, "dx": beach.dx / factor, "dy": 12 / factor}
+    else:
+        keys |= {"vardx": 1, "xfile": write("x.grd", beach.x), "yfile": write("y.grd", beach.y)}
+    if features["grid"] == "rotated":
+        keys |= {"xori": 500000, "yori": 5800000, "alfa": 30}
+    keys |= {"bedfriction": "manning"}
+    if features["friction"] == "bedfricfile":
+        keys["bedfricfile"] = write("friction.dep", beach.friction)
+    if features["friction"] == "fwfile" and features["waves"] in ("stationary", "surfbeat"):
+        keys["fwfile"] = write("waves.dep", 20 * (beach.friction - 0.02))
+    if features["bed"] == "two sands":
+        fine = np.where(beach.friction > 0.03, 0.9, 0.2)
+        for size, share in enumerate([fine, 1 - fine], 1):
+            np.savetxt(folder / f"gdist{size}.inp", np.vstack([_finer(share, factor)] * 3), fmt="%.12g")
+        keys |= {"ngd": 2, "D50": "0.0002 0.0008", "D90": "0.0003 0.001"}
+    return keys
+
+
+def _bed(folder, beach, features):
+    if features["bed"] == "fixed":
+        return {"sedtrans": 0}
+    if features["bed"] != "prescribed":
+        return {"morfac": features["morfac"], "morfacopt": features["morfacopt"], "dzmax": 0.5}
+    with (folder / "beds.txt").open("w") as file:
+        for time, bed in (0, beach.bed), (LENGTH + 10, np.where(beach.bed > 2, beach.bed - 3, beach.bed)):
+            file.write(f"{time}\n")
+            np.savetxt(file, bed, fmt="%.6f")
+    return {"sedtrans": 0, "setbathy": 1, "nsetbathy": 2, "setbathyfile": "beds.txt"}
+
+
+def _waves(folder, features):
+    direction = 240 if features["grid"] == "rotated" else 270
+    spread = {"thetamin": -90, "thetamax": 90, "dtheta": 180, "taper": 10}
+    if features["waves"] == "stationary":
+        sea = {"wbctype": "params", "Hrms": 0.8, "Trep": 8, "dir0": direction, "wavint": 25}
+        return {"wavemodel": "stationary", **spread, **sea}
+    if features["waves"] is None:
+        return {"wavemodel": "surfbeat", "swave": 0, "wbctype": "off"}
+    height = 1.2 if features["waves"] == "surfbeat" else 0.3
+    (folder / "jonswap.txt").write_text(f"Hm0 = {height}\nTp = 10\nmainang = {direction}\ngammajsp = 3.3\ns = 1000\n")
+    keys = {"wavemodel": features["waves"], "wbctype": "parametric", "bcfile": "jonswap.txt", "rt": LENGTH + 40}
+    return keys | spread if features["waves"] == "surfbeat" else keys | {"taper": 10}
+
+
+def _tide(folder, beach, features, scale):
+    if not features["tide"]:
+        return {"zs0": f"{scale * 1.2:.6g}"}
+    sea = scale * beach.peak * np.array([0.2, 0.7, 1, 0.5, 0.5])
+    corners = {1: [sea], 2: [sea, 0 * sea], 4: [sea, 0.99 * sea, 0 * sea, 0 * sea]}[features["tide"]]
+    np.savetxt(folder / "tide.txt", np.column_stack([[0, 80, 160, 200, 450], *corners]), fmt="%.10g")
+    return {"tideloc": features["tide"], "zs0file": "tide.txt"}
+
+
+def _listed(names):
+    return None if names is None else "\n".join([str(len(names.split())), *names.split()])
+
+
+def _own_second(features):
+    """The deck's seconds in one of XBeach's own."""
+    has_morphology = features["bed"] in ("eroding", "two sands")
+    return features["morfac"] if has_morphology and features["morfacopt"] else 1
+
+
+def _output(folder, beach, features):
+    keys = {"tstop": LENGTH, "tstart": features["tstart"], "tintm": features["tintm"]}
+    keys |= {"projection": features["projection"], "outputprecision": features["precision"]}
+    if features["tintg"] == "file":
+        factor = features["morfac"] if features["bed"] in ("eroding", "two sands") else 1
+        times = factor / _own_second(features) * np.array([features["tstart"], 100, 150])
+        np.savetxt(folder / "times.txt", [len(times), *times], fmt="%g")
+        keys["tsglobal"] = "times.txt"
+    else:
+        keys["tintg"] = features["tintg"]
+    if features["fixed_steps"]:
+        x, y = place(beach, features, *beach.gauge)
+        keys |= {"tintp": _step(features), "npointvar": _listed("zs"), "npoints": f"1\n{x} {y}"}
+    return keys | {"nglobalvar": _listed(features["maps"]), "nmeanvar": _listed(features["statistics"])}
+
+
+def _step(features):
+    return STEP * _own_second(features) / features["refine"]
+
+
+def place(beach, features, row, column):
+    point = complex(beach.x[row, column], beach.y[row, column])
+    if features["grid"] == "rotated":
+        point = complex(500000, 5800000) + point * np.exp(1j * np.radians(30))
+    return point.real, point.imag
+
+
+def _write_deck(folder, beach, features, scale=1.0, factor=1, more=None):
+    folder.mkdir(parents=True)
+    keys = _grid(folder, beach, features, factor) | _bed(folder, beach, features) | _waves(folder, features)
+    keys |= {"back": "wall", "left": "wall", "right": "wall"} | _tide(folder, beach, features, scale)
+    keys |= _output(folder, beach, features)
+    write_keywords(folder / "params.txt", keys | (more or {}), features["line_end"])
+
+
+def generate(folder, seed, **fixed):
+    rng = np.random.default_rng([1, seed])
+    features = choose(rng, FEATURES, fixed)
+    if features["bed"] == "prescribed" or features["rows"] > 3:
+        features["refine"] = 1
+    if features["waves"] == "nonh" and features["bed"] != "prescribed":
+        features["bed"] = "fixed"
+    beach = Beach(rng, features)
+    _write_deck(folder / "deck", beach, features)
+    model = {"name": "xbeach", "xbeach": "deck", "refine": [features["refine"]]}
+    model |= {"forcing": {"water_level": features["forcing"]}} if features["forcing"] else {}
+    case = Case(folder, features, model, [], {"scale": SCALE} if "scale" in str(features["forcing"]) else {})
+    case.crs = features["projection"] if features["rows"] > 1 else None
+    case.beach = beach
+
+    gauge = place(beach, features, *beach.gauge)
+    case.ask("depth", quantity="max_depth")
+    case.ask("highest", quantity="max_level")
+    case.ask("last", quantity="level")
+    case.ask("highest_at_gauge", gauge, quantity="max_level")
+    case.ask("last_at_gauge", gauge)
+    case.ask("runup", gauge, quantity="runup")
+    if features["hazard"]:
+        deeper = {"wet_depth": features["wet_depth"]} if features["wet_depth"] else {}
+        case.ask("speed", quantity="max_speed")
+        case.ask("flux", quantity="max_depth_speed")
+        case.ask("duration", quantity="duration", **deeper)
+        case.ask("arrival", quantity="arrival_time", **deeper)
+        if features["tstart"]:
+            case.refusal = "needs output from the run's start; set keywords.tstart = 0"
+    return case
+
+
+def _between_sides(discharges, axis):
+    """XBeach's depth times speed, which it has on the side after each cell. An outer cell has one inner side."""
+    sides = np.moveaxis(np.nan_to_num(discharges), axis, 0)
+    if len(sides) > 1:
+        sides = np.concatenate([sides[:1], (sides[:-2] + sides[1:-1]) / 2, sides[-2:-1]])
+    return np.moveaxis(sides, 0, axis)
+
+
+def truths(case):
+    """From a run by hand that differs only in its output: a map at every step, or else every half second."""
+    features, beach, folder = case.features, case.beach, case.folder / "hand"
+    step = _step(features) if features["fixed_steps"] else 1
+    output = {"tintg": step, "tsglobal": None, "nglobalvar": _listed(" ".join(BY_HAND)), "nmeanvar": None}
+    output |= {"random": 0, "outputprecision": None, "tintm": None}
+    shutil.rmtree(folder, ignore_errors=True)
+    _write_deck(folder, beach, features, case.inputs.get("scale", 1.0), features["refine"], output)
+    run_by_hand("xbeach", folder)
+    with netcdf_file(folder / "xboutput.nc", mmap=False) as file:
+        read = [np.array(file.variables[name][...], float) for name in BY_HAND]
+    levels, beds, u, v, qx, qy = (np.where(values < -1e30, np.nan, values) for values in read)
+    depths = np.nan_to_num(levels - beds)
+    times = features["tstart"] + step * np.arange(len(levels))
+
+    metres = 0.005 if features["fixed_steps"] else 0.03
+    deepest = depths.max(axis=0)
+    unsure = (deepest > 0) & (deepest < EPS + metres)
+    highest = np.fmax.reduce(levels)
+    found = {
+        "depth": Truth.near(deepest, metres, unsure),
+        "highest": Truth.near(np.where(np.isnan(highest), beds[-1], highest), metres, unsure),
+        "last": Truth.near(np.where(np.isnan(levels[-1]), beds[-1], levels[-1]), metres),
+    }
+    gauge = tuple(index * features["refine"] for index in beach.gauge)
+    found |= {f"{name}_at_gauge": found[name].at(gauge) for name in ("highest", "last")}
+    row = gauge[0]
+    reaches = [np.logical_and.accumulate(deepest[row] > least).sum() - 1 for least in (0, EPS + metres)]
+    found["runup"] = Truth(highest[row, reaches].min() - metres, highest[row, reaches].max() + metres)
+    if not features["hazard"]:
+        return found
+
+    speeds = np.nan_to_num(np.hypot(u, v))
+    found["speed"] = Truth.near(speeds.max(axis=0), 0.05 * speeds.max(axis=0) + 2 * metres, unsure)
+    fluxes = np.hypot(_between_sides(qx, 2), _between_sides(qy, 1)).max(axis=0) * (deepest > 0)
+    found["flux"] = Truth.near(fluxes, 0.1 * fluxes + 4 * metres, unsure)
+    window = LENGTH / 50
+
+    def above(depth):
+        """When each cell is first deeper than this in a map, and for how long."""
+        is_deeper = depths > depth
+        return np.where(is_deeper.any(axis=0), times[is_deeper.argmax(axis=0)], LENGTH), step * is_deeper[1:].sum(
+            axis=0
+        )
+
+    depth = features["wet_depth"] or EPS
+    (soonest, longest), (latest, shortest) = above(depth - metres), above(depth + metres)
+    found["arrival"] = Truth(soonest - window, latest + window)
+    found["duration"] = Truth(shortest - window, longest + window)
+    return found
