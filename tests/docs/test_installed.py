@@ -19,6 +19,7 @@ from tests.support.projects import Project
 
 pytestmark = pytest.mark.installed
 
+NEED_SOLVERS = {"xbeach-sfincs", "inlet"}
 SECOND_CHAIN = {"records", "reading-records", "multifidelity-extremes", "validation", "delta", "dyke"}
 
 
@@ -118,7 +119,7 @@ def test_a_pages_commands_work(page, folder, testbed):
 
 @pytest.mark.parametrize(
     "example",
-    [pytest.param(name, marks=chain_that_makes(name)) for name in examples.descriptions() if name != "xbeach-sfincs"],
+    [pytest.param(name, marks=chain_that_makes(name)) for name in examples.descriptions() if name not in NEED_SOLVERS],
 )
 def test_a_page_has_run_the_example_and_it_passes_its_check(example, folder):
     shell(f"mlmf check {example}/campaign.toml; mlmf status {example}.mlmf | grep converged", folder)

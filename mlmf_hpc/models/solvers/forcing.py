@@ -83,7 +83,7 @@ def _apart(times: Array) -> Array:
     """Two rows with one time make a step. Move the first back, by as little as single precision can hold."""
     times = times.copy()
     for row in np.flatnonzero(np.diff(times) == 0)[::-1]:
-        times[row] = times[row + 1] - max(2 * float(np.spacing(np.float32(abs(times[row + 1])))), 1e-3)
+        times[row] = times[row + 1] - max(float(np.spacing(np.float32(abs(times[row + 1])))), 1e-3)
     return rounded(np.minimum.accumulate(times[::-1])[::-1])
 
 

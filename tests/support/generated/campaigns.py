@@ -1,9 +1,11 @@
 """What a campaign gives for a generated case."""
 
 import re
+import shutil
 from contextlib import chdir, suppress
 
 import numpy as np
+import pytest
 
 import mlmf_hpc
 from mlmf_hpc import Campaign, MlmfError
@@ -16,6 +18,10 @@ from mlmf_hpc.fields.grid import coordinate_system
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.store.directory import Directory
 from tests.support.generated.case import disagreements
+
+needs_solvers = pytest.mark.skipif(
+    not (shutil.which("xbeach") and shutil.which("sfincs")), reason="the solvers are not on the PATH"
+)
 
 # The first call is killed, as by the end of a job, once it has written so many restart files. The second leaves a
 # copy of its keywords and restart files, so that the run by hand can be restarted from the same one.
@@ -68,7 +74,7 @@ def outputs_of(case, program=None):
 
 
 def faults(case, truths, program=None):
-    """A line for each way in which the campaign is wrong. `truths` gives the values by hand, when it is called."""
+    """A line for each way in which the campaign is wrong. `truths` gives a case's values by hand."""
     try:
         found, crs = outputs_of(case, program)
     except MlmfError as error:
@@ -77,4 +83,4 @@ def faults(case, truths, program=None):
     if case.refusal:
         return [f"it was not refused with {case.refusal!r}"]
     systems = [own and coordinate_system(own) for own in (crs, case.crs)]
-    return disagreements(found, truths()) + [f"its coordinate system is {crs}"] * (systems[0] != systems[1])
+    return disagreements(found, truths(case)) + [f"its coordinate system is {crs}"] * (systems[0] != systems[1])

@@ -7,7 +7,9 @@ written at every step. That fixes the steps, and a run by hand can then write a 
 import shutil
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.io import netcdf_file
+from scipy.ndimage import maximum_filter1d
 
 from tests.support.generated.case import Case, Truth, choose, run_by_hand, write_keywords
 
@@ -40,7 +42,7 @@ FEATURES = {
     "wet_depth": [None, 0.2],
 }
 SCALE = 1.1
-BY_HAND = "zs", "zb", "u", "v", "qx", "qy"
+BY_HAND = "zs", "zb", "hh", "wetz", "u", "v", "qx", "qy"
 
 
 def _finer(values, factor):
@@ -116,7 +118,7 @@ def _waves(folder, features):
         sea = {"wbctype": "params", "Hrms": 0.8, "Trep": 8, "dir0": direction, "wavint": 25}
         return {"wavemodel": "stationary", **spread, **sea}
     if features["waves"] is None:
-        return {"wavemodel": "surfbeat", "swave": 0, "wbctype": "off"}
+        return {"wavemodel": "surfbeat", "swave": 0, "wbctype": "params", "Hrms": 0}
     height = 1.2 if features["waves"] == "surfbeat" else 0.3
     (folder / "jonswap.txt").write_text(f"Hm0 = {height}\nTp = 10\nmainang = {direction}\ngammajsp = 3.3\ns = 1000\n")
     keys = {"wavemodel": features["waves"], "wbctype": "parametric", "bcfile": "jonswap.txt", "rt": LENGTH + 40}
@@ -212,59 +214,91 @@ def generate(folder, seed, **fixed):
 
 def _between_sides(discharges, axis):
     """XBeach's depth times speed, which it has on the side after each cell. An outer cell has one inner side."""
-    sides = np.moveaxis(np.nan_to_num(discharges), axis, 0)
+    sides = np.moveaxis(discharges, axis, 0)
     if len(sides) > 1:
         sides = np.concatenate([sides[:1], (sides[:-2] + sides[1:-1]) / 2, sides[-2:-1]])
     return np.moveaxis(sides, 0, axis)
 
 
-def truths(case):
-    """From a run by hand that differs only in its output: a map at every step, or else every half second."""
-    features, beach, folder = case.features, case.beach, case.folder / "hand"
-    step = _step(features) if features["fixed_steps"] else 1
+def _by_hand(case, step):
+    """A run that differs only in its output: a map after every `step`."""
+    features, folder = case.features, case.folder / "hand"
     output = {"tintg": step, "tsglobal": None, "nglobalvar": _listed(" ".join(BY_HAND)), "nmeanvar": None}
-    output |= {"random": 0, "outputprecision": None, "tintm": None}
+    output |= {"random": 0, "outputprecision": None, "tintm": None, "remdryoutput": 0}
     shutil.rmtree(folder, ignore_errors=True)
-    _write_deck(folder, beach, features, case.inputs.get("scale", 1.0), features["refine"], output)
+    _write_deck(folder, case.beach, features, case.inputs.get("scale", 1.0), features["refine"], output)
     run_by_hand("xbeach", folder)
     with netcdf_file(folder / "xboutput.nc", mmap=False) as file:
-        read = [np.array(file.variables[name][...], float) for name in BY_HAND]
-    levels, beds, u, v, qx, qy = (np.where(values < -1e30, np.nan, values) for values in read)
+        return {name: np.array(file.variables[name][...], float) for name in BY_HAND}
+
+
+def truths(case):
+    """Where output changes the time steps, a value may differ from those by hand as much as they do from each other."""
+    finest = _step(case.features)
+    if case.features["fixed_steps"]:
+        return _truths(case, finest, metres=0.005)
+    runs = [_truths(case, step, metres=0.03) for step in (finest, 1, 4)]
+    found = {}
+    for name in runs[0]:
+        low, high = np.array([run[name] for run in runs]).swapaxes(0, 1)
+        with np.errstate(invalid="ignore"):
+            spread = np.nan_to_num(np.ptp(high, axis=0))
+        found[name] = Truth(low.min(axis=0) - spread, high.max(axis=0) + spread)
+    return found
+
+
+def _truths(case, step, metres):
+    features = case.features
+    run = _by_hand(case, step)
+    is_wet = run["wetz"] > 0
+    levels, beds = np.where(is_wet, run["zs"], np.nan), run["zb"]
     depths = np.nan_to_num(levels - beds)
     times = features["tstart"] + step * np.arange(len(levels))
+    window = LENGTH / 50
 
-    metres = 0.005 if features["fixed_steps"] else 0.03
+    # XBeach's own depth is that before the bed has moved in a step, and its level and bed are those after.
     deepest = depths.max(axis=0)
-    unsure = (deepest > 0) & (deepest < EPS + metres)
+    own = np.fmax.reduce(np.where(run["hh"] > 1.001 * EPS, run["hh"], 0))
+    unsure = (np.fmax(deepest, own) > 0) & (np.fmin(deepest, own) < EPS + metres)
+    depth = Truth.near(np.array([deepest, own]), metres, unsure)
+    # Its statistics tell a slumping cell's level only to within the fall of its bed in one window.
+    slump = np.ptp(sliding_window_view(beds, round(window / step) + 1, axis=0), axis=-1).max(axis=0)
+    is_always_wet = ~np.isnan(levels).any(axis=0)
     highest = np.fmax.reduce(levels)
     found = {
-        "depth": Truth.near(deepest, metres, unsure),
-        "highest": Truth.near(np.where(np.isnan(highest), beds[-1], highest), metres, unsure),
+        "depth": Truth(depth.low.min(axis=0), depth.high.max(axis=0)),
+        "highest": Truth.near(np.where(np.isnan(highest), beds[-1], highest), metres + slump * ~is_always_wet, unsure),
         "last": Truth.near(np.where(np.isnan(levels[-1]), beds[-1], levels[-1]), metres),
     }
-    gauge = tuple(index * features["refine"] for index in beach.gauge)
+    gauge = tuple(index * features["refine"] for index in case.beach.gauge)
     found |= {f"{name}_at_gauge": found[name].at(gauge) for name in ("highest", "last")}
     row = gauge[0]
     reaches = [np.logical_and.accumulate(deepest[row] > least).sum() - 1 for least in (0, EPS + metres)]
-    found["runup"] = Truth(highest[row, reaches].min() - metres, highest[row, reaches].max() + metres)
+    runup = Truth.near(highest[row, reaches], metres + slump[row, reaches])
+    found["runup"] = Truth(runup.low.min(), runup.high.max())
     if not features["hazard"]:
         return found
 
-    speeds = np.nan_to_num(np.hypot(u, v))
-    found["speed"] = Truth.near(speeds.max(axis=0), 0.05 * speeds.max(axis=0) + 2 * metres, unsure)
-    fluxes = np.hypot(_between_sides(qx, 2), _between_sides(qy, 1)).max(axis=0) * (deepest > 0)
-    found["flux"] = Truth.near(fluxes, 0.1 * fluxes + 4 * metres, unsure)
-    window = LENGTH / 50
+    # A speed may come from a dry moment of a window in which the cell is wet.
+    nearly_wet = maximum_filter1d(is_wet, 2 * round(window / step) + 1, axis=0)
+    speeds = (np.hypot(run["u"], run["v"]) * np.array([is_wet, nearly_wet])).max(axis=1)
+    speed = Truth.near(speeds, 0.05 * speeds + 2 * metres, unsure)
+    found["speed"] = Truth(speed.low[0], speed.high[1])
+    # The discharges through a cell's sides may peak together, or as far apart as a window.
+    together = (np.hypot(_between_sides(run["qx"], 2), _between_sides(run["qy"], 1)) * is_wet).max(axis=0)
+    apart = np.hypot(*(_between_sides(np.abs(run[q]).max(axis=0), axis) for q, axis in (("qx", 1), ("qy", 0))))
+    flux = Truth.near(np.array([together, apart]) * (deepest > 0), 0.02 * together + 2 * metres, unsure)
+    found["flux"] = Truth(flux.low[0], flux.high[1])
 
     def above(depth):
         """When each cell is first deeper than this in a map, and for how long."""
         is_deeper = depths > depth
-        return np.where(is_deeper.any(axis=0), times[is_deeper.argmax(axis=0)], LENGTH), step * is_deeper[1:].sum(
-            axis=0
-        )
+        first = np.where(is_deeper.any(axis=0), times[is_deeper.argmax(axis=0)], LENGTH)
+        return first, step * is_deeper[1:].sum(axis=0)
 
-    depth = features["wet_depth"] or EPS
-    (soonest, longest), (latest, shortest) = above(depth - metres), above(depth + metres)
+    wet_depth = features["wet_depth"] or EPS
+    soonest, longest = above(wet_depth - metres)
+    latest, shortest = above(wet_depth + metres)
     found["arrival"] = Truth(soonest - window, latest + window)
     found["duration"] = Truth(shortest - window, longest + window)
     return found

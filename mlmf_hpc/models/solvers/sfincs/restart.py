@@ -32,11 +32,16 @@ class _Part(NamedTuple):
     reach: float  # until when its maxima are on disk
 
 
+def _written(file: NetCdf, clock: str) -> Array:
+    times = np.asarray(file.variable(clock).values[...], float)
+    return times[times < NEVER_WRITTEN]
+
+
 def _part(folder: Path) -> _Part:
     start = Deck(folder).span[0]
     with suppress(RunFailure, OSError, KeyError), closing(NetCdf(folder / MAP)) as file:
-        times = np.asarray(file.variable("timemax" if "timemax" in file else "time").values[...], float)
-        return _Part(folder, start, float(times[times < NEVER_WRITTEN].max(initial=start)))
+        times = _written(file, "timemax" if "timemax" in file else "time")
+        return _Part(folder, start, float(times.max(initial=start)))
     return _Part(folder, start, start)
 
 
@@ -77,15 +82,14 @@ def _is_readable(path: Path) -> bool:
 
 
 def choose_start(deck: Deck, is_chosen: bool) -> None:
-    """Make the deck begin where the kept output leaves no gap. `is_chosen` if the user's keywords have set a start.
-
-    SFINCS flushes its maxima only with the next map, so its newest restart file may be ahead of them.
-    """
-    parts = _in_use(_earlier(deck.folder))
+    """Make the deck begin where the kept output leaves no gap. `is_chosen` if the user's keywords have set a start."""
+    last = _in_use(_earlier(deck.folder))[-1]
     first = Deck(_earlier(deck.folder)[0])
-    reach = parts[-1].reach + deck.time_tolerance
+    restart_files = _restart_files(deck)
+    newest_file = max(map(deck.seconds, restart_files), default=last.start)
+    reach = _safe_reach(last, newest_file, deck.time_tolerance)
     usable = {}
-    for moment, path in _restart_files(deck).items():
+    for moment, path in restart_files.items():
         if deck.seconds(moment) > reach:
             path.unlink()
         elif deck.seconds(moment) < deck.span[1]:
@@ -99,6 +103,23 @@ def choose_start(deck: Deck, is_chosen: bool) -> None:
         deck.set({"tstart": f"{newest.year:04}{newest:%m%d %H%M%S}", "rstfile": usable[newest].name, "tspinup": 0})
     else:
         deck.set({key: first.values.get(key) for key in _OF_A_PART})
+
+
+def _safe_reach(part: _Part, newest_restart_file: float, tolerance: float) -> float:
+    """The latest time for a restart at which the part's output is surely whole.
+
+    SFINCS flushes its maxima only with the next map. That flush is known to have ended if a later map has begun, or
+    if there is a restart file of its time, since those are written afterwards.
+    """
+    if part.reach == part.start:
+        return part.start + tolerance
+    with closing(NetCdf(part.folder / MAP)) as file:
+        maps = _written(file, "time")
+        windows = _written(file, "timemax") if "timemax" in file else maps
+    if len(maps) and newest_restart_file < maps[-1] - tolerance:
+        maps = maps[:-1]
+    flushed = windows[windows < maps.max(initial=part.start)]
+    return float(flushed.max(initial=part.start)) + tolerance
 
 
 def _restart_files(deck: Deck) -> dict[datetime, Path]:
@@ -162,8 +183,7 @@ def _records(clock: str, files: list[NetCdf], parts: list[_Part], tolerance: flo
     for number, (file, part) in enumerate(zip(files, parts, strict=True)):
         is_last = part is parts[-1]
         cut = np.inf if is_last else parts[number + 1].start
-        times = np.asarray(file.variable(clock).values[...], float)
-        times = times[times < NEVER_WRITTEN]
+        times = _written(file, clock)
         for step, (begin, time) in enumerate(zip([part.start, *times], times, strict=False)):
             if clock == "time" and time < cut:
                 found.append(_Record(number, step, time))

@@ -25,6 +25,8 @@ def keywords(deck: Deck, asked: Asked, restartable: bool, names_restart_file: bo
     step = map_step(deck)
     interval = _restart_interval(deck) if restartable else None
     if interval:
+        # Compressed maxima move within the file at each write, so a kill can leave another variable in their place.
+        found["nc_deflate_level"] = 0
         step = dividing_step(step, interval) if interval < step else step
         if deck.setting("dtrstout") > 0 and not names_restart_file:
             found["dtrstout"] = max(round(interval / step), 1) * step

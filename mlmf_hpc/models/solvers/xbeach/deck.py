@@ -72,6 +72,12 @@ class Deck(Keywords):
         """The deck's seconds in one of XBeach's own."""
         return self.morphological_factor if self.word("morfacopt", "1") == "1" else 1
 
+    @property
+    def shuts_out_the_tide(self) -> bool:
+        """Without a wave boundary, no water crosses the sea side. An instant tide needs none to."""
+        has_no_waves = self.word("wbctype", self.word("instat")) == "off"
+        return has_no_waves and self.word("tidetype", "velocity") not in ("instant", "0")
+
     def misread(self) -> dict[str, float]:
         """The numbers that are too long for XBeach, and that it would take for others."""
         found = {}

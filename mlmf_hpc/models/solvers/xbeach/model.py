@@ -57,6 +57,12 @@ class XBeach(Solver[Deck]):
         deck = self.planned_deck()
         if self.fields and (projection := deck.values.get("projection")) and not crs_of(projection):
             self.warn(f'the projection {projection!r} is unknown, so maps have none; give one such as "EPSG:32633"')
+        level = self.forcings.get("water_level")
+        if level and (level.uses("t") or deck.file("zs0file")) and deck.shuts_out_the_tide:
+            self.warn(
+                "the deck's wave boundary is off, and XBeach then lets no change of forcing.water_level in from the "
+                "sea; for a tide with no waves, set wbctype = params, Hrms = 0 and swave = 0"
+            )
         with suppress(RunFailure):  # A value may be a template.
             if not deck.file("tsglobal") and schedule.map_step(deck) != schedule.own_map_step(deck):
                 self.warn(

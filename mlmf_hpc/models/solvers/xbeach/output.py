@@ -92,22 +92,28 @@ class XBeachOutput(Output):
             for level, bed in zip(self.file.records("zs"), self.file.records("zb"), strict=True):
                 yield _where_wet(level, level - bed, wet_depth)
 
-    def _sizes(self, variable: str) -> Iterator[Array]:
-        """The greatest size in each window, of a variable that has a sign."""
+    def _sizes(self, variable: str, axis: int | None = None) -> Iterator[Array]:
+        """The greatest size in each window, of a variable that has a sign. With an `axis` it lies on cells' sides."""
         self.need(f"{variable}_max")
-        lowest = self.file.records(f"{variable}_min")
-        highest = self.file.records(f"{variable}_max")
-        return (np.maximum(-low, high) for low, high in zip(lowest, highest, strict=True))
+        for low, high in zip(self.file.records(f"{variable}_min"), self.file.records(f"{variable}_max"), strict=True):
+            if axis is None:
+                yield np.maximum(-low, high)
+            else:
+                yield np.maximum(-_at_centres(low, axis), _at_centres(high, axis))
 
     def speed(self) -> Array:
         """The two components peak together, unless the flow turns within a window."""
-        return reduce(np.maximum, map(np.hypot, self._sizes("u"), self._sizes("v")))
+        return self._greatest_while_wet(self._sizes("u"), self._sizes("v"))
 
     def depth_speed(self) -> Array:
-        """From the discharges through a cell's sides."""
-        along = (_at_centres(sides, axis=1) for sides in self._sizes("qx"))
-        across = (_at_centres(sides, axis=0) for sides in self._sizes("qy"))
-        return reduce(np.maximum, map(np.hypot, along, across))
+        """From the discharges through a cell's sides. It errs high where they peak apart within a window."""
+        return self._greatest_while_wet(self._sizes("qx", axis=1), self._sizes("qy", axis=0))
+
+    def _greatest_while_wet(self, along: Iterator[Array], across: Iterator[Array]) -> Array:
+        """XBeach gives a dry cell beside the water half the speed of that water."""
+        self.need("hh_max")
+        is_wet = (deepest > self._above_dry(0) for deepest in self.file.records("hh_max"))
+        return reduce(np.maximum, map(np.multiply, map(np.hypot, along, across), is_wet))
 
     def windows(self, wet_depth: float) -> Iterator[Window]:
         self.need("hh_max")

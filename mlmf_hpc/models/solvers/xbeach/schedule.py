@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mlmf_hpc.config.readers import OVER_THE_RUN, SPEEDS, TIMES
+from mlmf_hpc.config.readers import OVER_THE_RUN, TIMES
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.solvers import grids
 from mlmf_hpc.models.solvers.flood import WINDOWS
@@ -43,7 +43,7 @@ def _statistics(deck: Deck, asked: Asked) -> list[str]:
     found = ["zs"]
     if deck.bed_moves:
         found += ["hh", "zb"]
-    if asked.of(*TIMES):
+    if asked.times_and_speeds:
         found += ["hh"]
     if asked.of("max_speed"):
         found += ["u", "v"]
@@ -86,7 +86,7 @@ def _reaching_end(deck: Deck, step: float) -> float:
 def window(deck: Deck, asked: Asked) -> float | None:
     """The seconds over which each set of statistics is taken. None if the deck's file of times serves."""
     own_readers = asked.reading(lambda variable: bool(_BY_WINDOW.fullmatch(variable)))
-    needs_short = asked.of(*TIMES, *SPEEDS)
+    needs_short = asked.times_and_speeds
     if times := deck.file("tsmean"):
         if needs_short or grids.read_rows(times, 1).max(initial=0) < deck.span[1]:
             name = (needs_short or asked.of(*FROM_MAXIMA))[0]

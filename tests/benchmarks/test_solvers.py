@@ -1,0 +1,56 @@
+"""The real XBeach and SFINCS, which must be on the PATH."""
+
+from collections import Counter
+
+import numpy as np
+import pytest
+import xarray
+
+from mlmf_hpc import examples
+from tests.support.generated import campaigns, sfincs, xbeach
+from tests.support.generated.campaigns import needs_solvers
+
+pytestmark = [pytest.mark.benchmark, needs_solvers]
+
+# The adaptors and the comparison were made on lower seeds.
+FIRST_SEED = 10_000
+
+
+@pytest.mark.parametrize(("solver", "count"), [(sfincs, 300), (xbeach, 100)], ids=["sfincs", "xbeach"])
+def test_generated_decks_give_what_they_give_by_hand(tmp_path, solver, count):
+    found = {}
+    kinds = Counter()
+    for seed in range(FIRST_SEED, FIRST_SEED + count):
+        case = solver.generate(tmp_path / str(seed), seed)
+        found[seed] = campaigns.faults(case, solver.truths)
+        kinds["refused by name" if case.refusal else "compared"] += 1
+    wrong = {seed: lines for seed, lines in found.items() if lines}
+    print(f"\n{solver.__name__}: {dict(kinds)}, {len(wrong)} wrong")
+    assert wrong == {}
+
+
+@pytest.mark.timeout(7200)
+def test_the_inlet_gives_monte_carlos_map_for_less(project):
+    examples.copy("inlet", project.folder / "inlet")
+    text = (project.folder / "inlet/campaign.toml").read_text()
+
+    def run(estimator, epsilon):
+        """A second call for one estimator goes on from the first. Returns the core-seconds, and the map."""
+        project.write("inlet/campaign.toml", text + f'\n[method]\nestimator = "{estimator}"\n')
+        arguments = "inlet/campaign.toml", "--dir", estimator, "--epsilon", str(epsilon), "--workers", "1"
+        result = project.json("run", *arguments)
+        project.mlmf("maps", estimator, f"{estimator}-{epsilon}.nc")
+        counts = [(own["model"], own["level"], own["count"]) for own in result["runs"]]
+        print(f"\n{estimator} {epsilon}: {result['core_seconds']} {counts} {result['outputs']} {result['warnings']}")
+        assert result["status"] == "converged"
+        return result["core_seconds"]["models"], xarray.load_dataset(project.folder / f"{estimator}-{epsilon}.nc")
+
+    cost, maps = run("mlmf", 0.04)
+    run("mlmc", 0.04)
+    plain_cost, plain = run("mc", 0.04)
+    varies = plain["depth_standard_error"] > 0
+    difference = np.sqrt(((maps["depth_mean"] - plain["depth_mean"]) ** 2).where(varies).mean()).item()
+    print(f"the maps of MLMF and Monte Carlo differ by {difference:.3f} m RMS")
+    assert difference < 3 * 0.04  # Each has a standard error of ε/√2.
+    assert cost < plain_cost / 3
+    assert run("mlmf", 0.02)[0] < run("mlmc", 0.02)[0]
