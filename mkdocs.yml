@@ -39,6 +39,7 @@ nav:
       - Choose the settings: choosing.md
       - Wrap your own model: wrap-your-model.md
       - Run XBeach and SFINCS: solvers.md
+      - Force a deck: forcing.md
       - Make flood maps: maps.md
       - Run on a cluster: clusters.md
       - Read the results: results.md
