@@ -4,6 +4,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+import rasterio
 import xarray
 
 from mlmf_hpc import examples
@@ -54,3 +55,29 @@ def test_the_inlet_gives_monte_carlos_map_for_less(project):
     assert difference < 3 * 0.04  # Each has a standard error of ε/√2.
     assert cost < plain_cost / 3
     assert run("mlmf", 0.02)[0] < run("mlmc", 0.02)[0]
+
+
+CHARLESTON = """
+name = "charleston"
+target = {{ samples = 1 }}
+outputs = ["charleston_mouth", "cooper_river", "ashley_river", {{ name = "depth", units = "m", field = true }}]
+
+[[models]]
+name = "sfincs"
+sfincs = "{deck}"
+refine = [{factor}]
+keywords = {{ manning_land = 0.055, tstart = "19890921 090000", tstop = "19890921 210000" }}
+reader = {{ quantity = "max_level", dry = "bed" }}
+outputs.depth.quantity = "max_depth"
+"""
+
+
+@pytest.mark.parametrize(("factor", "tolerance"), [(1, 0.01), (0.2, 0.5), (0.1, 0.5)])
+def test_charleston_gives_its_gauges_and_a_map(project, reference, factor, tolerance):
+    project.write("campaign.toml", CHARLESTON.format(deck=reference / "solvers/charleston/deck", factor=factor))
+    levels = [output["mean"] for output in project.json("run", "campaign.toml")["outputs"].values()]
+    print(f"\nCharleston at refine = {factor}: {levels}")
+    assert levels == pytest.approx([2.315, 1.728, 1.853], abs=tolerance)
+    project.mlmf("maps", "charleston.mlmf", "depth.tif")
+    with rasterio.open(project.folder / "depth.tif") as file:
+        assert file.crs.to_epsg() == 32617

@@ -1,4 +1,4 @@
-"""`mlmf check` changes each input in turn."""
+"""`mlmf check` changes each input in turn, and compares the levels."""
 
 import pytest
 
@@ -33,3 +33,21 @@ def test_a_run_that_fails_at_an_end_of_the_range_is_a_warning(project):
     checked = project.json("check", "campaign.toml")
     assert checked["inputs_without_effect"] == []
     assert "with x near an end of its range, high failed" in checked["warnings"][0]
+
+
+def test_an_output_that_a_coarse_level_cuts_off_is_named(project):
+    project.models(high="return {'y': 2 + x + 0.1 * level, 'z': 1.7 + x if level else -0.3}")
+    checked = project.json("check", "campaign.toml")
+    [warning] = checked["warnings"]
+    assert "level 0 of high is far from level 1" in warning
+    assert "z is -0.3 against" in warning
+    assert "y is" not in warning
+    assert checked["levels"][0]["outputs"]["z"] == pytest.approx(1.7 + checked["inputs"]["x"])
+
+
+def test_levels_that_would_be_slow_are_not_compared(project):
+    project.edit("cost = [1, 4]", "cost = [1e-9, 4]")
+    project.models(high="assert level == 0")
+    checked = project.json("check", "campaign.toml")
+    assert "levels were not compared" in checked["variation"]
+    assert checked["warnings"] == []

@@ -10,7 +10,10 @@ import mlmf_hpc
 from mlmf_hpc import Campaign, InputError, ModelError
 from mlmf_hpc.config import models
 from mlmf_hpc.models.function_text import state_of
-from mlmf_hpc.store.fingerprint import definition
+from mlmf_hpc.models.protocol import CORRECTED
+from mlmf_hpc.models.sources import find_sources
+from mlmf_hpc.store.fingerprint import Fingerprint, definition
+from tests.support.decks import solver, write_deck
 from tests.support.problems import UNIFORM
 
 COMMAND = """
@@ -146,3 +149,17 @@ def test_a_change_to_the_reader_of_any_solver_is_noticed(monkeypatch):
     monkeypatch.setitem(models.KINDS, "third", models.KINDS["sfincs"])
     first, second = ({"third": "deck", "reader": {"quantity": quantity}} for quantity in ("level", "max_level"))
     assert definition(first, {"name": "y", "x": 1}) != definition(second, {"name": "y", "x": 1})
+
+
+@pytest.mark.parametrize(("tref", "is_outdated"), [("", True), ("tref = 20100201 000000\n", False)])
+def test_an_earlier_releases_runs_are_outdated_only_where_it_was_wrong(tmp_path, tref, is_outdated):
+    write_deck(tmp_path / "deck", [[2, 1]] * 2, bndfile="0 0")
+    keywords = tmp_path / "deck/sfincs.inp"
+    keywords.write_text(keywords.read_text().replace("tref = 20100201 000000\n", tref))
+    campaign = solver(tmp_path / "deck", forcing={"water_level": "1"}).campaign
+    sources = find_sources(campaign)
+    unmarked = {name: source for name, source in sources["sfincs"].items() if not name.startswith(CORRECTED)}
+    now = Fingerprint.of(campaign, sources)
+    changes = Fingerprint.of(campaign, {"sfincs": unmarked}).code_changes("sfincs", now, "sfincs")
+    assert changes == ["model sfincs: earlier releases were wrong about forcing on a deck with no tref"] * is_outdated
+    assert now.code_changes("sfincs", now, "sfincs") == []

@@ -90,8 +90,10 @@ def wet_share(lower: Array, upper: Array, wet_depth: float) -> Array:
     return np.where(lower > wet_depth, 1.0, share * (upper > wet_depth))
 
 
-def windows_from_maxima(ends: Array, first: Array, maxima: Iterable[Array], wet_depth: float) -> Iterator[Window]:
-    """From the depth at the start, and the greatest in each window, with 0 where dry.
+def windows_from_maxima(
+    ends: Array, first: Array, maxima: Iterable[Array], last: Array, wet_depth: float
+) -> Iterator[Window]:
+    """From the depths at the run's start and end, and the greatest in each window, with 0 where dry.
 
     While the water rises, a window's greatest depth is that at its end, and while it falls that at its beginning.
     """
@@ -99,7 +101,7 @@ def windows_from_maxima(ends: Array, first: Array, maxima: Iterable[Array], wet_
     following = iter(maxima)
     own = next(following)
     for begin, end in zip([0.0, *ends[:-1]], ends, strict=True):
-        after = next(following, own)
+        after = next(following, last)
         share = wet_share(before, own, wet_depth) + wet_share(after, own, wet_depth) - 1
         # Where both neighbours are dry the peak lies within the window, and takes at least some of it.
         share = np.where(share > 0, share, wet_share(np.minimum(before, after), own, wet_depth) / 2)

@@ -80,15 +80,15 @@ class Output(Flood):
 
     @cached_property
     def first_bed(self) -> Array:
-        return self._bed_at(0)
+        return self._map_at("zb", 0)
 
     @cached_property
     def last_bed(self) -> Array:
-        return self._bed_at(-1)
+        return self._map_at("zb", -1)
 
-    def _bed_at(self, step: int) -> Array:
-        data = self.file.variable("zb")
-        return selection.values_of(data, dict.fromkeys(filter(arrays.is_time, data.dims), step), "zb")
+    def _map_at(self, variable: str, step: int) -> Array:
+        data = self.file.variable(variable)
+        return selection.values_of(data, dict.fromkeys(filter(arrays.is_time, data.dims), step), variable)
 
     def grid(self) -> Grid:
         dims = [dim for dim in self.file.variable("zb").dims if not arrays.is_time(dim)]

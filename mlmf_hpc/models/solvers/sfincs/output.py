@@ -112,8 +112,9 @@ class SfincsOutput(Output):
 
     # The water
 
-    def _depths(self, variable: str) -> Iterator[Array]:
-        return (np.nan_to_num(level - self.last_bed) for level in self.file.records(variable))
+    def _depths(self) -> Iterator[Array]:
+        """The greatest in each window."""
+        return (np.nan_to_num(level - self.last_bed) for level in self.file.records("zsmax"))
 
     def speed(self) -> Array:
         self.need("vmax")
@@ -125,7 +126,7 @@ class SfincsOutput(Output):
         fluxes = self.file.records("qmax")
         first = next(fluxes)
         if "vmax" in self.file:
-            product = next(self._depths("zsmax")) * next(self.file.records("vmax"))
+            product = next(self._depths()) * next(self.file.records("vmax"))
             first = np.where(first > _MOST_FLUX_RATIO * product, product, first)
         return np.fmax(reduce(np.fmax, fluxes, first), 0)
 
@@ -134,7 +135,8 @@ class SfincsOutput(Output):
         # Below this depth SFINCS's water no longer flows, so a film of it stays on all land that has flooded.
         wet_depth = max(wet_depth, self.deck.setting("huthresh"))
         ends = np.minimum(self.times("timemax") - self.deck.span[0], self.length)
-        estimates = flood.windows_from_maxima(ends, next(self._depths("zs")), self._depths("zsmax"), wet_depth)
+        first, last = (np.nan_to_num(self._map_at("zs", step) - self.last_bed) for step in (0, -1))
+        estimates = flood.windows_from_maxima(ends, first, self._depths(), last, wet_depth)
         if "tmax" not in self.file or not math.isclose(self.deck.setting("twet_threshold"), wet_depth):
             return estimates
         return (
