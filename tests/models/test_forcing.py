@@ -68,6 +68,13 @@ def test_a_netcdf_boundary_in_hours_is_refused_since_sfincs_reads_minutes(weathe
         forced(weather, {"netbndbzsbzifile": "sea.nc"}, water_level="deck")
 
 
+@pytest.mark.parametrize("saved", [b"\xef\xbb\xbf0 0\r\n0 40\r\n", b"0 0\r0 40\r"], ids=["a mark", "old line ends"])
+def test_a_text_file_that_the_solver_would_misread_reaches_it_clean(weather, saved):
+    (weather.folder / "points").write_bytes(saved)
+    assert forced(weather, {"bndfile": "points"}).file("bndfile").read_bytes() == b"0 0\n0 40\n"
+    assert (weather.folder / "points").read_bytes() == saved
+
+
 def test_a_tide_that_xbeach_would_shut_out_is_warned_of(project, caplog):
     project.write("deck/params.txt", "wbctype = off")
     solver(project.folder / "deck", forcing={"water_level": "1"}).sources()

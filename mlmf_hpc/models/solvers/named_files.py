@@ -1,23 +1,30 @@
 """The files that a deck's keywords name and that not every run gets as a copy: outside the deck, or one event's."""
 
+import codecs
 import os
 import re
 import shutil
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+from mlmf_hpc import text
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.models.protocol import NAMED
 from mlmf_hpc.models.rendering import Names, Templates
 from mlmf_hpc.models.solvers.keywords import Keywords
+from mlmf_hpc.models.template_folder import overwrite
 
 # Each is hashed when a campaign starts. The largest sets of synthetic hurricanes have some tens of thousands.
 MAX_NAMED_FILES = 200_000
 # Well within the 256 characters that both solvers keep of a file's name.
 _ALIAS_LENGTH = 100
+# A file is text if this much of its start is, which binary numbers never are.
+_HEAD_BYTES = 4096
+_PLAIN_TEXT = re.compile(rb"[ -~\t\r\n]+")
 
 
 class _Use(NamedTuple):
@@ -102,6 +109,18 @@ class NamedFiles:
                     (deck.folder / name).parent.mkdir(parents=True, exist_ok=True)
                     shutil.copyfile(original, deck.folder / name)
         deck.set(changes)
+        for key in filter(deck.names_a_file, deck.values):
+            if (path := deck.file(key)) and _is_text_that_fortran_misreads(path):
+                overwrite(path, text.decode(path.read_bytes()).encode())
+
+
+def _is_text_that_fortran_misreads(path: Path) -> bool:
+    """Whether it has a byte-order mark, or lines that end in a carriage return alone."""
+    with suppress(OSError), path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+        unmarked = head.removeprefix(codecs.BOM_UTF8)
+        return bool(_PLAIN_TEXT.fullmatch(unmarked)) and (unmarked != head or bool(re.search(rb"\r[^\r\n]", head)))
+    return False
 
 
 def _alias(key: str, original: Path) -> str:

@@ -63,6 +63,8 @@ class Deck(Keywords):
             key = "tstart"
         given = self.values.get(key, _DEFAULT_MOMENT)
         # SFINCS goes by position, and reads blanks as zeros.
+        if "\t" in given[:15]:
+            raise RunFailure(f"{key} must have one space between its date and its time, and not a tab")
         digits = (given[:8] + given[9:15]).ljust(14).replace(" ", "0")
         try:
             hours, minutes, seconds = (int(digits[first : first + 2]) for first in (8, 10, 12))

@@ -17,7 +17,7 @@ from mlmf_hpc.models.template_folder import overwrite
 
 _SECONDS_IN = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
 _KEPT_TEXTS = "units", "coordinates", "crs_wkt"
-_UNITS = re.compile(r"(seconds|minutes|hours|days) +since +(\d{4})\D(\d\d)\D(\d\d)(?:\D(\d\d)\D(\d\d)(?:\D(\d\d))?)?")
+_UNITS = re.compile(r"(seconds|minutes|hours|days)\s+since\s+(\d{4})\D(\d\d)\D(\d\d)(?:\D(\d\d)\D(\d\d)(?:\D(\d\d))?)?")
 
 
 def _clock(units: str, name: str) -> tuple[int, datetime]:

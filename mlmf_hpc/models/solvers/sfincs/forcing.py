@@ -59,6 +59,8 @@ def apply(deck: Deck, kind: str, forcing: Forcing, names: Names) -> None:
         return
     files = AT_POINTS[kind]
     count = len(grids.read_rows(deck.folder / str(deck.file(files.points)), 2))
+    if not count:
+        raise RunFailure(f"{deck.word(files.points)} is empty; give it a line with the x and y of each point")
     before = own_series(deck, files.series, count, forcing)
     if kind == "water_level" and (path := deck.file("bzifile")):
         waves = Series.read(path, count)
