@@ -8,6 +8,8 @@ import rasterio
 import xarray
 
 from mlmf_hpc import examples
+from mlmf_hpc.models.solvers import rivers
+from tests.support import decks
 from tests.support.generated import campaigns, sfincs, xbeach
 from tests.support.generated.campaigns import needs_solvers
 
@@ -81,3 +83,23 @@ def test_charleston_gives_its_gauges_and_a_map(project, reference, factor, toler
     project.mlmf("maps", "charleston.mlmf", "depth.tif")
     with rasterio.open(project.folder / "depth.tif") as file:
         assert file.crs.to_epsg() == 32617
+
+
+def test_open_rivers_bring_the_piaves_coarse_grids_nearer_to_its_own(reference, tmp_path_factory, monkeypatch):
+    def on_the_river(factor, surge):
+        keys = {"refine": [factor], "reader": {"quantity": "max_level", "dry": "bed"}}
+        keys["keywords"] = {"tstart": "20100201 070000", "tstop": "20100201 110000", "tspinup": 1800}
+        keys["forcing"] = {"water_level": f"deck + {surge} * exp(-((t - 32400) / 5400)**2)", "discharge": "300"}
+        model = decks.solver(reference / "solvers/piave/deck", outputs=["obs_003"], **keys)
+        return model.load().function({}, 0, 1, tmp_path_factory.mktemp("run"), False)["obs_003"]
+
+    def mean_error():
+        errors = [on_the_river(factor, surge) - own[surge] for factor in (0.5, 0.25, 0.125, 0.07) for surge in own]
+        return np.abs(errors).mean()
+
+    own = {surge: on_the_river(1, surge) for surge in (0.6, 1.4)}
+    with_rivers = mean_error()
+    monkeypatch.setattr(rivers, "opened", lambda fine, coarse, served: coarse.bed)
+    without = mean_error()
+    print(f"\nthe Piave's river gauge is off by {with_rivers:.3f} m, and by {without:.3f} m on interpolated beds")
+    assert with_rivers < without

@@ -43,6 +43,7 @@ FEATURES = {
 }
 SCALE = 1.1
 BY_HAND = "zs", "zb", "hh", "wetz", "u", "v", "qx", "qy"
+EXTREMES = "u_min", "u_max", "v_min", "v_max"
 
 
 def _finer(values, factor):
@@ -223,13 +224,13 @@ def _between_sides(discharges, axis):
 def _by_hand(case, step):
     """A run that differs only in its output: a map after every `step`."""
     features, folder = case.features, case.folder / "hand"
-    output = {"tintg": step, "tsglobal": None, "nglobalvar": _listed(" ".join(BY_HAND)), "nmeanvar": None}
+    output = {"tintg": step, "tsglobal": None, "nglobalvar": _listed(" ".join(BY_HAND)), "nmeanvar": _listed("u v")}
     output |= {"random": 0, "outputprecision": None, "tintm": None, "remdryoutput": 0}
     shutil.rmtree(folder, ignore_errors=True)
     _write_deck(folder, case.beach, features, case.inputs.get("scale", 1.0), features["refine"], output)
     run_by_hand("xbeach", folder)
     with netcdf_file(folder / "xboutput.nc", mmap=False) as file:
-        return {name: np.array(file.variables[name][...], float) for name in BY_HAND}
+        return {name: np.array(file.variables[name][...], float) for name in (*BY_HAND, *EXTREMES)}
 
 
 def truths(case):
@@ -282,6 +283,8 @@ def _truths(case, step, metres):
     # A speed may come from a dry moment of a window in which the cell is wet.
     nearly_wet = maximum_filter1d(is_wet, 2 * round(window / step) + 1, axis=0)
     speeds = (np.hypot(run["u"], run["v"]) * np.array([is_wet, nearly_wet])).max(axis=1)
+    if not features["fixed_steps"]:  # The maps miss peaks between them.
+        speeds[1] = np.hypot(*(np.maximum(-run[f"{own}_min"], run[f"{own}_max"]).max(axis=0) for own in "uv"))
     speed = Truth.near(speeds, 0.05 * speeds + 2 * metres, unsure)
     found["speed"] = Truth(speed.low[0], speed.high[1])
     # The discharges through a cell's sides may peak together, or as far apart as a window.

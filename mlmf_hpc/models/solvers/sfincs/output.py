@@ -34,9 +34,11 @@ _COMPLAINT = re.compile(r"(?m)^.*(?:NETCDF ERROR|not recognized|ERROR! Number of
 # SFINCS computes these only in the cells of these kinds, and so not in boundary cells.
 INNER_VARIABLES = "vmax", "qmax", "tmax"
 _INNER_KINDS = 1, 4
-_RECORDED_IN_OTHER_UNITS = "rotation", "qinf", "tspinup", "nh_tstop", "t0out", "t1out", "bathtub_dt"
-# A recorded setting counts as the given one within these. Judgements, to allow for storage in single precision.
-_SETTING_REL_TOL, _SETTING_ABS_TOL = 1e-5, 1e-30
+# It records these in other units, or after bounding them.
+_RECORDED_OTHERWISE = "rotation", "qinf", "tspinup", "nh_tstop", "t0out", "t1out", "bathtub_dt", "dtmax"
+# A recorded setting counts as the given one within these, which allow for storage in single precision.
+_SETTING_REL_TOL = 1e-5
+_SETTING_ABS_TOL = 1e-30
 # On the Charleston deck, qmax is under 2.3 times hmax times vmax in 99% of the wet cells. Beyond this it is junk.
 _MOST_FLUX_RATIO = 100
 
@@ -155,7 +157,7 @@ class SfincsOutput(Output):
 
     def had_no_effect(self, key: str, recorded: Any) -> bool:
         given = number(self.deck.word(key))
-        if given is None or key in _RECORDED_IN_OTHER_UNITS or not isinstance(recorded, np.number):
+        if given is None or key in _RECORDED_OTHERWISE or not isinstance(recorded, np.number):
             return False
         return not math.isclose(given, recorded, rel_tol=_SETTING_REL_TOL, abs_tol=_SETTING_ABS_TOL)
 
