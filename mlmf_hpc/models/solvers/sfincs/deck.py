@@ -37,7 +37,9 @@ UNRECORDED = frozenset(
     wtifile wvmfile
     """.split()  # noqa: SIM905
 )
-_UTM_NORTH, _UTM_SOUTH = 32600, 32700  # with the zone added, the EPSG codes on WGS 84, which is SFINCS's ellipsoid
+# With the zone added, these are the EPSG codes on WGS 84, which is SFINCS's ellipsoid.
+_UTM_NORTH = 32600
+_UTM_SOUTH = 32700
 
 
 class Deck(Keywords):
