@@ -55,7 +55,7 @@ class Maps:
             for values in (request.exceed, request.quantiles, request.return_periods)
         )
         self._tails = np.concatenate([1 - np.array(self.probabilities), tails_of(self.periods, events_per_year)])
-        floor = 0.0 if self.grid.holds_levels else -math.inf
+        floor = 0.0 if statistics.field.is_never_negative else -math.inf
         self.lower = floor if self.output.lower is None else self.output.lower
         self.upper = math.inf if self.output.upper is None else self.output.upper
         self._unsupported, self._cells = np.zeros(len(self._tails), int), 0

@@ -83,6 +83,10 @@ class StoredField:
             terrain, active=active, crs=terrain.crs or self._finest.crs, holds_levels=self._finest.holds_levels
         )
 
+    @property
+    def is_never_negative(self) -> bool:
+        return self.grid.holds_levels or self._campaign.models[0].is_never_negative(self.output.name)
+
     def _stencil(self, pair: tuple[str, int], cells: Array) -> mapping.Stencil:
         """The last one is kept, since several streams use each level."""
         if pair not in self._sources:
@@ -92,7 +96,7 @@ class StoredField:
             except GridError as error:
                 raise self._refusal(error, f" of {pair[0]} at level {pair[1]}") from None
             self._offsets[pair] = mapping.bed_offsets(source, self.grid)
-            self._sources[pair] = replace(source, bed=None, moved=None)
+            self._sources[pair] = replace(source, bed=None, moved=None, unmoved_bed=None)
         if pair not in self._stencils or not np.array_equal(self._stencils[pair][0], cells):
             self._stencils[pair] = cells, mapping.stencil(self._sources[pair], self.grid, cells, self._offsets[pair])
         return self._stencils[pair][1]

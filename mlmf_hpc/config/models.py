@@ -15,7 +15,7 @@ from pydantic import (
     model_validator,
 )
 
-from mlmf_hpc.config.readers import Reader
+from mlmf_hpc.config.readers import SPEEDS, TIMES, Reader
 from mlmf_hpc.config.schema import Count, Duration, Integer, KeyProblem, Line, Name, Positive, Section, mebibytes_in
 
 # Each kind's module is imported on demand, so that a worker loads only what its models need.
@@ -126,6 +126,10 @@ class ModelSpec(Section):
     untracked: tuple[Line, ...] = ()
     keep: tuple[Pattern, ...] = ()
 
+    def is_never_negative(self, output: str) -> bool:
+        """Whether that follows from how the model's output is read."""
+        return False
+
     def by_level(self) -> dict[str, Sequence[Any]]:
         """The keys that need one entry for each level."""
         return {
@@ -182,6 +186,11 @@ class ProgramSpec(Rendered):
 
     def by_output(self) -> Mapping[str, object]:
         return self.outputs
+
+    def is_never_negative(self, output: str) -> bool:
+        reader = self.outputs.get(output, Reader())
+        reader = reader if reader.variable else reader.over(self.reader)
+        return reader.quantity in (*SPEEDS, *TIMES) and not (isinstance(reader.dry, float) and reader.dry < 0)
 
     @property
     def uses_mpi(self) -> bool:

@@ -51,6 +51,8 @@ def admit(
             f"the release that began this campaign did not fingerprint all the values that {name} reads; if one "
             "has changed since, use a new directory"
         )
+    for suspicion in match.suspicions():
+        ledger.warn(f"{suspicion}. If that applies to this campaign, run it in a new directory")
     for name, values in match.state_changes().items():
         ledger.warn(
             f"{some(values)}: {name} reads this and also writes to it, and it differs from when the stored runs were "

@@ -100,7 +100,10 @@ def _selected(
     if models is None:
         return kept
     [first, *others] = np.unique(models)
-    if others or first in (spec.name for spec in campaign.models):
+    names = [spec.name for spec in campaign.models]
+    if others or first in names:
+        if unknown := sorted({first, *others} - {*names}):
+            warnings.append(f"the rows of {some(unknown)} were left out, since the campaign has no such model")
         return kept & (models == pair[0])
     warnings.append(f"the column model says {first}, which the campaign lacks; its runs are taken as {pair[0]}'s")
     return kept

@@ -19,6 +19,8 @@ USUAL_GROWTH = 8
 # A level is far off if it differs from the finest by more than this share of the output's size or range. At a half,
 # the difference between the two is nearly as large as the output, so the coarse level cannot save anything.
 FAR_OFF = 0.5
+# A place that stays dry on every level gives their beds, which are alike to about this share.
+_ALIKE = 0.01
 _FOR_EVER = 365 * 86400.0  # seconds; a list of time-outs needs one for each level
 
 
@@ -96,7 +98,7 @@ class LevelComparison:
             difference = np.abs(outputs - finest)
             is_off = difference > FAR_OFF * np.maximum(np.abs(finest), spread)
             if level == self._levels[0]:
-                is_off |= is_deaf & ~np.isclose(outputs, finest)
+                is_off |= is_deaf & ~np.isclose(outputs, finest, rtol=_ALIKE)
             found = [f"{names[i]} is {outputs[i]:.3g} against {finest[i]:.3g}" for i in np.flatnonzero(is_off)]
             if found:
                 self.warnings.append(

@@ -132,6 +132,11 @@ class Match:
         found = {name: self._before.state_changes(was, self._new, name) for name, was in stored.items()}
         return {name: values for name, values in found.items() if values}
 
+    def suspicions(self) -> list[str]:
+        """For the models that have runs of an earlier release: what it may have been wrong about."""
+        stored = {name: was for name, was in self.was.items() if was in self._with_runs}
+        return [f"{n}: {what}" for n, was in stored.items() for what in self._before.suspicions(was, self._new, n)]
+
     def _returns_by_position(self, name: str) -> bool | None:
         """None if that is not known."""
         by_name, by_position = (self._directory.returns(self.was[name], kind).exists() for kind in (True, False))

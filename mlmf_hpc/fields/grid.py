@@ -24,6 +24,8 @@ _SCALE_PLACES = 101
 # x = a column + b row + c, and y = d column + e row + f, counted from the outer corner of the first cell.
 Affine = tuple[float, float, float, float, float, float]
 UNIT: Affine = (1, 0, 0, 0, 1, 0)
+# In metres. Beds count as the same within this, since writing a file again rounds them by less.
+SAME_BED = 1e-3
 
 
 class GridError(Exception):
@@ -46,6 +48,7 @@ class Grid:
     bed: Array | None = None  # the terrain's level in each cell
     holds_levels: bool = False  # runs store water levels, with NaN where dry, and the field is the depth of water
     moved: Array | None = None  # whether each cell's bed is changed from run to run, or from the deck's
+    unmoved_bed: Array | None = None  # the deck's own, if the bed is each cell's lowest point and not its mean
 
     @property
     def size(self) -> int:

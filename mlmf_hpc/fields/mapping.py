@@ -61,10 +61,13 @@ def is_same_place(one: Grid, other: Grid) -> bool:
 def bed_offsets(source: Grid, result: Grid) -> Array | None:
     """For each cell of the source whose bed runs have changed: how far its bed lies above the result's mean there.
 
-    In such a cell the result's terrain gives only the shape of the ground, and each run's own bed its height.
+    In such a cell the result's terrain gives only the shape of the ground, and each run's own bed its height. A bed
+    of lowest points has no such height, so there the terrain rises as far as the bed has.
     """
     if source.moved is None or source.bed is None or result.bed is None or not source.moved.any():
         return None
+    if source.unmoved_bed is not None and result.unmoved_bed is None:
+        return np.where(source.moved, source.bed - source.unmoved_bed, 0).astype(np.float32)
     sums, counts = np.zeros((2, source.size))
     for start in range(0, result.size, _CELLS_AT_ONCE):
         cells = np.arange(start, min(start + _CELLS_AT_ONCE, result.size))

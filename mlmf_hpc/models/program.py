@@ -14,7 +14,7 @@ from mlmf_hpc.errors import InputError
 from mlmf_hpc.fields.grid import Field, GridError
 from mlmf_hpc.models import launching, readers, user_code, wrappers
 from mlmf_hpc.models.mentions import mentioned_files
-from mlmf_hpc.models.protocol import BEGUN, Loaded, RunFailure
+from mlmf_hpc.models.protocol import BEGUN, CORRECTED, SUSPECTED, Loaded, RunFailure
 from mlmf_hpc.models.rendering import Names, Templates, is_template
 from mlmf_hpc.models.template_folder import TemplateFolder
 
@@ -114,7 +114,9 @@ class Program:
                 {"its code": key}.get(name, name if isinstance(content, Path) else f"{key}: {name}"): content
                 for name, content in files.items()
             }
-        return found
+        if any(reader.at and isinstance(reader.dry, str) for reader in self.readers.values()):
+            found[SUSPECTED + "a wet place beside a dry bank, whose level they mixed with the bank's"] = ""
+        return found | {CORRECTED: ""}
 
     def is_plain_file(self, path: Path) -> bool:
         """Whether a run gets this file of the template folder exactly as it is now."""

@@ -11,7 +11,7 @@ from mlmf_hpc.config.models import ModelSpec
 # This file in a restartable run's folder says that the run has begun, so the folder must not be made again.
 BEGUN = ".mlmf-begun"
 
-# Three kinds of source are compared in ways of their own, and are known by their names.
+# Four kinds of source are compared in ways of their own, and are known by their names.
 # A value that a function both reads and writes ends so. A difference may be the function's doing, so it only warns.
 STATE = ", which the model also writes to"
 # A file outside a solver's deck ends so. Which of them count follows from other settings, so only an edit is a change.
@@ -19,6 +19,8 @@ NAMED = " (named by a keyword)"
 # A fault of releases up to 0.2 that affects this model begins so. It outdates only the runs of those releases, which
 # are known by lacking the source that has just this name.
 CORRECTED = "earlier releases were wrong about "
+# One that may affect it begins so. It only warns, and likewise only of the runs of those releases.
+SUSPECTED = "earlier releases may have been wrong about "
 
 
 class RunFailure(Exception):

@@ -13,7 +13,7 @@ from mlmf_hpc.config.models import ModelSpec
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.models import kind_of, stored_functions, user_code
 from mlmf_hpc.models.essence import Code
-from mlmf_hpc.models.protocol import STATE
+from mlmf_hpc.models.protocol import NAMED, STATE
 
 # Text files up to this size are hashed with their line ends normalised, which needs them in memory. The size is a
 # judgement. Changing it would change stored hashes.
@@ -85,6 +85,7 @@ def code_of(spec: ModelSpec, folder: Path, paths: Mapping[str, Path]) -> Code:
 
 def is_untracked(name: str, patterns: Iterable[str]) -> bool:
     """Whether a model's `untracked` covers this file, by its name, a pattern or a folder that holds it."""
+    name = name.removesuffix(NAMED)
     plain = map(os.path.normpath, patterns)
     return any(name == own or name.startswith(f"{own}/") or fnmatch.fnmatchcase(name, own) for own in plain)
 

@@ -17,7 +17,7 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.errors import some
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.formatting import Table, counted
-from mlmf_hpc.models.protocol import CORRECTED
+from mlmf_hpc.models.protocol import CORRECTED, SUSPECTED
 from mlmf_hpc.report import field_pages, learnt_plots, method_plots, plots, rare_plots, sensitivity_plots, tables
 from mlmf_hpc.report.drawing import Plot, styled
 from mlmf_hpc.store.directory import run_name
@@ -175,7 +175,8 @@ def _provenance(opened: StoredCampaign) -> list[str | Table | Plot]:
     models = []
     for model in campaign.models:
         digests = manifest.fingerprint.models[model.name]["sources"]
-        files = (f"{name} ({digest[:12]})" for name, digest in digests.items() if not name.startswith(CORRECTED))
+        names = [name for name in digests if not name.startswith((CORRECTED, SUSPECTED))]
+        files = (f"{name} ({digests[name][:12]})" for name in names)
         models.append([model.name, model.kind, some(files, 10)])
     return [
         Table(["Setting", "Value"], [list(fact) for fact in facts.items()], words=(0, 1)),

@@ -11,7 +11,7 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import ModelSpec, ProgramSpec, SolverSpec, spec_class
 from mlmf_hpc.config.readers import OVER_THE_RUN
 from mlmf_hpc.models.function_text import VALUES
-from mlmf_hpc.models.protocol import CORRECTED, NAMED, STATE
+from mlmf_hpc.models.protocol import CORRECTED, NAMED, STATE, SUSPECTED
 from mlmf_hpc.models.sources import Source, Sources, is_untracked
 
 # How much of a changed setting a message shows. A judgement: detail against length.
@@ -75,6 +75,12 @@ class Fingerprint(BaseModel):
         shared = [name for name in after if name.endswith(STATE) and name in before]
         return [name.removesuffix(STATE) for name in shared if before[name] != after[name]]
 
+    def suspicions(self, was: str, new: "Fingerprint", model: str) -> list[str]:
+        """What the release that made this fingerprint may have been wrong about."""
+        if CORRECTED in self.models[was]["sources"]:
+            return []
+        return [name for name in new.models[model]["sources"] if name.startswith(SUSPECTED)]
+
     def code_changes(self, was: str, new: "Fingerprint", model: str) -> list[str]:
         """From this fingerprint's model `was`, to the new one's `model`."""
         before, after = (
@@ -105,7 +111,7 @@ def _is_a_change(name: str, old_sources: Mapping[str, str], new_sources: Mapping
         return name in old_sources and name in new_sources
     if name.endswith(VALUES):
         return name in old_sources
-    return not name.endswith(STATE)
+    return not name.endswith(STATE) and not name.startswith(SUSPECTED)
 
 
 def _left_out(spec: ModelSpec) -> set[str]:

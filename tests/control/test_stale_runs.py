@@ -163,3 +163,15 @@ def test_an_earlier_releases_runs_are_outdated_only_where_it_was_wrong(tmp_path,
     changes = Fingerprint.of(campaign, {"sfincs": unmarked}).code_changes("sfincs", now, "sfincs")
     assert changes == ["model sfincs: earlier releases were wrong about forcing on a deck with no tref"] * is_outdated
     assert now.code_changes("sfincs", now, "sfincs") == []
+
+
+def test_an_earlier_releases_runs_are_kept_with_a_warning_where_it_may_have_been_wrong(tmp_path):
+    write_deck(tmp_path / "deck", [[2, 1]] * 2)
+    campaign = solver(tmp_path / "deck", reader={"dry": "bed"}).campaign
+    sources = find_sources(campaign)
+    files = {name: source for name, source in sources["sfincs"].items() if source.path}
+    earlier = Fingerprint.of(campaign, {"sfincs": files})
+    now = Fingerprint.of(campaign, sources)
+    assert earlier.code_changes("sfincs", now, "sfincs") == []
+    assert "a wet place beside a dry bank" in earlier.suspicions("sfincs", now, "sfincs")[0]
+    assert now.suspicions("sfincs", now, "sfincs") == []

@@ -1,15 +1,18 @@
 """A bed that differs between runs."""
 
+import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import rasterio
 import xarray
+from scipy.io import netcdf_file
 
 import mlmf_hpc
 from mlmf_hpc import Campaign, ModelError
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
+from mlmf_hpc.models import launching
 from mlmf_hpc.store import grids
 from mlmf_hpc.store.directory import Directory
 
@@ -61,3 +64,39 @@ def test_depths_that_an_earlier_release_stored_above_the_wrong_bed_are_not_added
     np.savez(directory.run_grid("depth", "m", 0), **as_released.settings())
     with pytest.raises(ModelError, match="the stored depths are wrong; run it in a new directory"):
         run(tmp_path, 2)
+
+
+SINKING = """
+import numpy as np, xarray
+
+def prepare(inputs, level, workdir):
+    tables = xarray.load_dataset(workdir / "sfincs_subgrid.nc")
+    tables.assign(z_zmin=tables["z_zmin"] - inputs["sinking"]).to_netcdf(workdir / "sfincs_subgrid.nc")
+    np.savetxt(workdir / "sinking", [inputs["sinking"]])
+"""
+
+
+def test_a_terrain_sinks_as_far_as_the_subgrid_tables_do(reference, project, monkeypatch):
+    """The solver is a stand-in that gives the recorded levels over the run's bed."""
+    piave = reference / "solvers/piave"
+
+    def launch(words, workdir, *others):
+        shutil.copyfile(piave / "subgrid-deck/sfincs_map.nc", workdir / "sfincs_map.nc")
+        with netcdf_file(workdir / "sfincs_map.nc", "a", mmap=False) as file:
+            file.variables["zb"][:] -= np.loadtxt(workdir / "sinking") * (file.variables["msk"][:] > 0)
+        return 0
+
+    def depths(name, sinking, samples):
+        model = {"name": "m", "sfincs": str(piave / "subgrid-deck"), "program": "true", "unchecked": ["stability"]}
+        model |= {"prepare": f"{project.write('hook.py', SINKING)}:prepare", "reader": {"quantity": "max_depth"}}
+        outputs = [{"name": "depth", "field": True, "grid": str(piave / "terrain.tif")}]
+        campaign = Campaign(inputs={"sinking": sinking}, outputs=outputs, models=[model], samples=samples)
+        mlmf_hpc.run(campaign, project.folder / name, site="serial")
+        [maps] = mlmf_hpc.open(project.folder / name).maps(project.folder / f"{name}.nc")
+        return xarray.load_dataset(maps)["depth_mean"].values
+
+    monkeypatch.setattr(launching, "launch", launch)
+    unchanged = depths("unchanged", 0, 1)
+    sunk = depths("sunk", {"distribution": "uniform", "lower": 0.399, "upper": 0.401}, 3)
+    assert (unchanged > 0).sum() > 1000
+    assert sunk[unchanged > 0] == pytest.approx(unchanged[unchanged > 0] + 0.4, abs=0.002)

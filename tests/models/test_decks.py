@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from contextlib import closing
 
 import h5py
 import numpy as np
@@ -13,7 +14,12 @@ from scipy import ndimage
 
 from mlmf_hpc import InputError
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
+from mlmf_hpc.config.readers import Reader
 from mlmf_hpc.models.protocol import RunFailure
+from mlmf_hpc.models.readers.netcdf import NetCdf
+from mlmf_hpc.models.solvers.sfincs import cells
+from mlmf_hpc.models.solvers.sfincs.deck import Deck
+from mlmf_hpc.models.solvers.sfincs.output import SfincsOutput
 from mlmf_hpc.models.solvers.stability import find_spike
 from mlmf_hpc.report.export import export
 from tests.support.decks import install_standin, kinds_at, mask_of, prepared, solver, write_deck
@@ -100,7 +106,9 @@ def test_forcing_writes_the_level_the_discharge_and_the_rain(tmp_path):
 def test_forcing_scales_gridded_rain(reference, tmp_path):
     folder = reference / "solvers/piave/subgrid-deck"
     deck = prepared(solver(folder, forcing={"rain": "2 * deck + (t > 432000)"}), tmp_path / "run")
-    before, after = (xarray.load_dataset(path / "precip_2d.nc", decode_times=False) for path in (folder, deck.folder))
+    before, after = (
+        xarray.load_dataset(path, decode_times=False) for path in (folder / "precip_2d.nc", deck.file("netamprfile"))
+    )
     xarray.testing.assert_allclose(after["Precipitation"], 2 * before["Precipitation"] + (before["time"] > 7200))
     assert after["time"].attrs["units"] == before["time"].attrs["units"]
 
@@ -133,10 +141,10 @@ def test_forcing_that_cannot_work_says_why(tmp_path, forcing, error, message):
 def test_a_quadtree_is_read_in_the_cell_that_holds_the_gauge(reference):
     folder = reference / "solvers/piave/quadtree-deck"
     with h5py.File(folder / "sfincs_map.nc", locking=False) as file:
-        cells = np.flatnonzero(file["zs"][-1] > -9999)[::400]
-        x, y = (file[f"mesh2d_node_{axis}"][:].reshape(-1, 4)[cells] @ [0.7, 0.1, 0.1, 0.1] for axis in "xy")
-        wanted = {"level": file["zs"][-1][cells], "max_level": file["zsmax"][0][cells]}
-    outputs = [{"name": str(i), "x": x[i], "y": y[i]} for i in range(len(cells))]
+        faces = np.flatnonzero(file["zs"][-1] > -9999)[::400]
+        x, y = (file[f"mesh2d_node_{axis}"][:].reshape(-1, 4)[faces] @ [0.7, 0.1, 0.1, 0.1] for axis in "xy")
+        wanted = {"level": file["zs"][-1][faces], "max_level": file["zsmax"][0][faces]}
+    outputs = [{"name": str(i), "x": x[i], "y": y[i]} for i in range(len(faces))]
     for quantity, values in wanted.items():
         found = solver(folder, outputs=outputs, reader={"quantity": quantity}).outcome(folder, 0, {}, 0)
         assert list(found.values()) == values.tolist()
@@ -224,6 +232,9 @@ def test_the_real_solver_agrees_with_its_own_gauges(reference, tmp_path, name):
     keys = {"keywords": {"obsfile": str(gauges)}, "forcing": {"water_level": "deck + rise"}, "reader": {"dry": "bed"}}
     model = solver(folder, {"rise": 0.3}, ["obs_001", "obs_002", "obs_003"], **keys)
     found = model.load().function({"rise": 0.3}, 0, 1, tmp_path, False)
+    with h5py.File(tmp_path / "sfincs_map.nc") as file:
+        active = file["msk"][...] > 0
+        assert cells.bed(Deck(folder))[active] == pytest.approx(file["zb"][...][active])
     with h5py.File(tmp_path / "sfincs_his.nc") as file:
         assert list(found.values()) == pytest.approx(file["point_zs"][-1], abs=0.005)
 
@@ -248,3 +259,25 @@ def test_a_lost_wall_of_inactive_cells_is_warned_of(tmp_path, caplog):
     write_deck(tmp_path / "deck", [[2, 1, 1, 1, 1, 0, 1, 1, 1]] * 9)
     solver(tmp_path / "deck", refine=[0.25]).sources()
     assert "refine = 0.25, a strip of inactive cells is lost" in caplog.text
+
+
+@pytest.mark.parametrize("quantity", ["level", "max_level"])
+def test_a_wet_gauge_beside_a_dry_bank_has_the_level_of_its_water(project, quantity):
+    write_deck(project.folder / "deck", SEA, [[-2, -2, 6, 6]] * 4, bndfile="0 0", bzsfile="0 1\n14400 1")
+    install_standin(project)
+    outputs = [{"name": "river", "x": 19, "y": 15}, {"name": "bank", "x": 30, "y": 15}]
+    keys = {"program": str(project.folder / "sfincs"), "reader": {"quantity": quantity, "dry": "bed"}}
+    model = solver(project.folder / "deck", outputs=outputs, **keys)
+    (project.folder / "run").mkdir()
+    assert model.load().function({}, 0, 1, project.folder / "run", False) == pytest.approx({"river": 1, "bank": 6})
+
+
+@pytest.mark.parametrize("name", ["subgrid-deck", "quadtree-deck"])
+def test_a_decks_cells_are_those_that_sfincs_writes(reference, name):
+    deck = Deck(reference / "solvers/piave" / name)
+    with closing(NetCdf(deck.folder / "sfincs_map.nc")) as file:
+        output = SfincsOutput(file, deck)
+        active = output.active(Reader())
+        if name == "quadtree-deck":  # The other's output is of an older SFINCS, and has another bed.
+            assert cells.bed(deck)[active] == pytest.approx(output.first_bed[active])
+        assert np.column_stack(cells.active_centres(deck)) == pytest.approx(output.centres()[active.ravel()], abs=1)

@@ -5,6 +5,7 @@ from datetime import datetime
 
 import numpy as np
 import pytest
+import xarray
 
 import mlmf_hpc
 from mlmf_hpc import Campaign, InputError
@@ -75,6 +76,35 @@ def test_a_text_file_that_the_solver_would_misread_reaches_it_clean(weather, sav
     assert (weather.folder / "points").read_bytes() == saved
 
 
+def test_one_netcdf_file_can_hold_all_the_weather(weather):
+    wind = weather.pattern(10)
+    name = weather.netcdf_grid("all.nc", eastward_wind=wind, northward_wind=wind, Precipitation=weather.pattern(5))
+    deck = forced(weather, {"netamuamvfile": name, "netamprfile": name}, wind="2 * deck")
+    assert xarray.load_dataset(deck.file("netamuamvfile"))["eastward_wind"].values == pytest.approx(2 * wind)
+    assert deck.file("netamprfile").read_bytes() == (weather.folder / name).read_bytes()
+
+
+@pytest.mark.parametrize("key", ["amprfile", "netamprfile"])
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [({"x0": 9000}, "16 of the deck's 16 cells lie beyond rain"), ({"tstop": "20100201 090000"}, "rain covers 0 to")],
+)
+def test_rain_cannot_be_added_where_or_when_its_grid_has_no_values(weather, key, changes, message):
+    rain = weather.pattern(5)
+    name = weather.text_grid("rain", rain) if key == "amprfile" else weather.netcdf_grid("rain", Precipitation=rain)
+    with pytest.raises(RunFailure, match=message):
+        forced(weather, {key: name} | changes, rain="deck + 30")
+    prepared(solver(weather.folder, keywords={key: name} | changes, forcing={"rain": "2 * deck"}), weather.folder / "b")
+
+
+def test_a_hook_gets_a_copy_of_a_file_outside_the_deck(weather):
+    original = weather.folder.parent / "tide"
+    original.write_text("0 1")
+    model = solver(weather.folder, keywords={"bzsfile": "../tide"}, prepare="hook.py:prepare")
+    prepared(model, weather.folder.parent / "run").file("bzsfile").write_text("changed")
+    assert original.read_text() == "0 1"
+
+
 def test_a_tide_that_xbeach_would_shut_out_is_warned_of(project, caplog):
     project.write("deck/params.txt", "wbctype = off")
     solver(project.folder / "deck", forcing={"water_level": "1"}).sources()
@@ -113,9 +143,9 @@ reader = { quantity = "max_level" }
 def hurricanes(project, monkeypatch):
     """The events' files lie in the deck, beside the campaign file and beside the catalogue."""
     write_deck(project.folder / "deck", SEA, bndfile="0 0")
-    for name, peak in ("deck/ana.bzs", 1), ("tides/big bill.bzs", 2), ("events/cora.bzs", 4):
+    for name, peak in ("deck/ana.bzs", 1), ("tides/big bill.bzs", 2), ("events/cora#2.bzs", 4):
         project.write(name, f"0 0\n7200 {peak}\n14400 0\n")
-    project.write("events/storms.csv", "tide,per_year\nana.bzs,0.5\ntides\\big bill.bzs,0.25\ncora.bzs,0.25\n")
+    project.write("events/storms.csv", "tide,per_year\nana.bzs,0.5\ntides\\big bill.bzs,0.25\ncora#2.bzs,0.25\n")
     project.write("campaign.toml", HURRICANES)
     install_standin(project)
     monkeypatch.setenv("PATH", f"{project.folder}:{os.environ['PATH']}")
@@ -124,13 +154,26 @@ def hurricanes(project, monkeypatch):
 
 def test_each_event_runs_with_its_own_file_and_an_edit_to_one_is_noticed(hurricanes):
     assert hurricanes.run()["quay"].mean == pytest.approx(0.5 * 1 + 0.25 * 2 + 0.25 * 4 + 0.5)
-    assert (hurricanes.folder / "events/cora.bzs").read_text() == "0 0\n7200 4\n14400 0\n"
-    hurricanes.edit("7200 4", "7200 5", "events/cora.bzs")
-    with pytest.raises(InputError, match=r"events/cora\.bzs .* has changed"):
+    assert (hurricanes.folder / "events/cora#2.bzs").read_text() == "0 0\n7200 4\n14400 0\n"
+    hurricanes.edit("7200 4", "7200 5", "events/cora#2.bzs")
+    with pytest.raises(InputError, match=r"events/cora#2\.bzs .* has changed"):
         hurricanes.run()
 
 
 def test_an_events_missing_file_is_named_before_any_run(hurricanes):
-    (hurricanes.folder / "events/cora.bzs").unlink()
-    with pytest.raises(InputError, match=r"names files that do not exist: cora\.bzs"):
+    (hurricanes.folder / "events/cora#2.bzs").unlink()
+    with pytest.raises(InputError, match=r"names files that do not exist: cora#2\.bzs"):
         mlmf_hpc.check(Campaign.load(hurricanes.file))
+
+
+def test_a_name_that_fits_two_different_files_is_refused(hurricanes):
+    hurricanes.write("events/ana.bzs", "0 0\n14400 0\n")
+    with pytest.raises(InputError, match=r"ana\.bzs could be .*deck/ana\.bzs or .*events/ana\.bzs, which differ"):
+        hurricanes.run()
+
+
+def test_an_events_file_can_be_left_untracked(hurricanes):
+    hurricanes.edit('sfincs = "deck"', 'sfincs = "deck"\nuntracked = ["events/cora#2.bzs"]')
+    mean = hurricanes.run()["quay"].mean
+    hurricanes.edit("7200 4", "7200  4", "events/cora#2.bzs")
+    assert hurricanes.run()["quay"].mean == mean

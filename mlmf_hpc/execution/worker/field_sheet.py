@@ -13,7 +13,7 @@ from mlmf_hpc.errors import InputError, MlmfError, ModelError
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.execution.batch import Context
 from mlmf_hpc.fields import building, mapping
-from mlmf_hpc.fields.grid import Field, Grid, GridError, coordinate_system
+from mlmf_hpc.fields.grid import SAME_BED, Field, Grid, GridError, coordinate_system
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.store import grids
 from mlmf_hpc.store.shard import READ_BYTES, FieldRows
@@ -91,10 +91,23 @@ class FieldSheet:
                 f"{_which(output, column)}: its bed differs between runs, which the release that began this "
                 "directory did not allow for, so the stored depths are wrong; run it in a new directory"
             )
+        if output.grid and self._decides_the_answer(column) and _has_unknown_change(field.grid, known):
+            raise ChangingGrid(
+                f"{_which(output, column)}: its subgrid tables differ between runs in a way that cannot be traced to "
+                f"the deck's own, so {output.grid} cannot follow them. Give the deck the tables of that terrain, as "
+                "netCDF, and change them with a keyword or with prepare"
+            )
         if (moved & ~known.moved).any():
             known.moved[:] |= moved
             grids.write_moved_cells(self._directory, output.name, *column[1:], known)
         return field.values - rise
+
+    def _decides_the_answer(self, column: Column) -> bool:
+        """An error in any other model or level cancels."""
+        campaign = self._campaign
+        best = campaign.models[0]
+        is_finest = campaign.method.adaptive_levels or column.level == campaign.levels_of(best)[-1]
+        return column.model == best.name and is_finest
 
     def _check_new_grid(self, output: Output, grid: Grid) -> None:
         """The driver checks this too, but only after the pilot has been paid for."""
@@ -125,6 +138,12 @@ class FieldSheet:
     def clear(self) -> None:
         for path in self._paths.values():
             path.unlink(missing_ok=True)
+
+
+def _has_unknown_change(new: Grid, known: Grid) -> bool:
+    if new.unmoved_bed is None or known.unmoved_bed is None:
+        return False
+    return bool((np.abs(new.unmoved_bed - known.unmoved_bed) > SAME_BED).any())
 
 
 def _which(output: Output, column: Column) -> str:

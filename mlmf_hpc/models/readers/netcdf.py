@@ -74,6 +74,10 @@ class NetCdf(File):
     def attributes(self, variable: str) -> Mapping[str, Any]:
         return self._variables[variable]._attributes if self._classic else self._variables[variable].attrs
 
+    @property
+    def own_attributes(self) -> Mapping[str, Any]:
+        return self._file._attributes if self._classic else self._file.attrs
+
     def variable(self, variable: str | int) -> FileVariable:
         name = str(variable)
         if name not in self._read:

@@ -115,7 +115,6 @@ def series(
     if 0 in sizes.values():
         raise RunFailure(f"{what} has no values")
     when = dict.fromkeys(free, -1) if last else {}
-    around, weights = [], []
     corners = positions.corners(list(place.values()))
     if ranks is not None and ranks.shape == tuple(sizes[dim] for dim in place):
         best = max(1, *(ranks[corner] for corner, _ in corners))
@@ -124,16 +123,22 @@ def series(
             raise RunFailure(
                 f"{output} at {list(reader.at or ())} is in no active cell of {file.name}; check its place"
             )
-    for corner, weight in corners:
-        index = {**fixed, **when, **dict(zip(place, corner, strict=True))}
-        values = values_of(data, index, what).ravel()
-        if isinstance(reader.dry, str):
-            # A bed that moves has its own time, which need not be this variable's.
-            bed = values_of(file.variable(reader.dry), index, f"{reader.dry} in {file.name}").ravel()
-            values = np.where(np.isnan(values), bed if bed.size == values.size else bed[-1], values)
-        around.append(values)
-        weights.append(weight)
-    return _between_wet(np.array(around), np.array(weights))
+    indices = [{**fixed, **when, **dict(zip(place, corner, strict=True))} for corner, _ in corners]
+    weights = np.array([weight for _, weight in corners])
+    around = np.array([values_of(data, index, what).ravel() for index in indices])
+    if isinstance(reader.dry, str):
+        bed = file.variable(reader.dry)
+        beds = np.array([values_of(bed, index, f"{reader.dry} in {file.name}").ravel() for index in indices])
+        # A bed that moves has its own time, which need not be this variable's.
+        around = _with_beds(around, beds if beds.shape == around.shape else beds[:, -1:], weights)
+    return _between_wet(around, weights)
+
+
+def _with_beds(around: Array, beds: Array, weights: Array) -> Array:
+    """Give each dry cell its bed level. Where the place is wet, a bank that stands above the water counts as level."""
+    water = _between_wet(around, weights)
+    own = around[weights.argmax()]  # in the cell that holds the place
+    return np.where(np.isnan(around), np.fmin(beds, np.where(np.isnan(water), own, water)), around)
 
 
 def _between_wet(around: Array, weights: Array) -> Array:

@@ -1,6 +1,7 @@
 """The files that a deck's keywords name and that not every run gets as a copy: outside the deck, or one event's."""
 
 import codecs
+import filecmp
 import os
 import re
 import shutil
@@ -50,14 +51,24 @@ class NamedFiles:
             names = self._templates.renderings(template, f"{self._templates.place}.keywords.{key}", MAX_NAMED_FILES)
             yield from (_Use(key, name, key in self._by_event) for name in names if name.strip() not in ("", "none"))
 
-    def _original(self, key: str, name: str) -> Path | None:
+    def _matches(self, key: str, name: str) -> list[Path]:
         """An event's file may also lie beside the campaign file, or beside the catalogue."""
         folders = [self._deck.folder]
         if key in self._by_event and self._campaign.catalogue:
             folders += [self._campaign.folder, (self._campaign.folder / self._campaign.catalogue.file).parent]
         spellings = name, name.replace("\\", "/")
-        paths = (folder / spelling for folder in folders for spelling in spellings)
-        return next((path for path in paths if os.path.isfile(path)), None)
+        paths = dict.fromkeys(folder / spelling for folder in folders for spelling in spellings)
+        return [path for path in paths if os.path.isfile(path)]
+
+    def _only_match(self, use: _Use) -> Path | None:
+        matches = self._matches(use.key, use.name)
+        for other in matches[1:]:
+            if not filecmp.cmp(matches[0], other, shallow=False):
+                raise InputError(
+                    f"{self._templates.place}.keywords.{use.key}: {use.name} could be {matches[0]} or {other}, which "
+                    "differ; rename the one that the catalogue means"
+                )
+        return matches[0] if matches else None
 
     def _is_in_deck(self, path: Path) -> bool:
         return Path(os.path.normpath(path)).is_relative_to(os.path.normpath(self._deck.folder))
@@ -67,7 +78,7 @@ class NamedFiles:
         found = {}
         missing = []
         for use in self._uses():
-            original = self._original(use.key, use.name)
+            original = self._only_match(use)
             if original and not self._is_in_deck(original):
                 found[os.path.relpath(original, self._campaign.folder) + NAMED] = original
             elif not original and use.by_event and use.key not in may_be_missing:
@@ -94,20 +105,22 @@ class NamedFiles:
         own = {self._templates.compile(self._texts[key], key)(names) for key in self._by_event}
         return self._of_events - set(map(os.path.normpath, own))
 
-    def bring(self, deck: Keywords) -> None:
-        """Put into a run's folder what its deck names, so that changing a file there never touches the original."""
+    def bring(self, deck: Keywords, may_link: bool) -> None:
+        """Put into a run's folder what its deck names. Only `overwrite` is safe for the original of a link."""
         changes: dict[str, str | None] = {}
         for key, name in [item for item in deck.values.items() if deck.names_a_file(item[0])]:
-            leads_out = os.path.isabs(name) or ".." in Path(name).parts or "\\" in name
+            # To a solver, # begins a comment.
+            needs_alias = os.path.isabs(name) or ".." in Path(name).parts or "\\" in name or "#" in name
             if not name:
                 changes[key] = None
-            elif (leads_out or not (deck.folder / name).exists()) and (original := self._original(key, name)):
-                if leads_out:
-                    changes[key] = _alias(key, original)
-                    (deck.folder / str(changes[key])).symlink_to(original.absolute())
+            elif (needs_alias or not (deck.folder / name).exists()) and (matches := self._matches(key, name)):
+                if needs_alias:
+                    name = changes[key] = _alias(key, matches[0])
+                (deck.folder / name).parent.mkdir(parents=True, exist_ok=True)
+                if needs_alias and may_link:
+                    (deck.folder / name).symlink_to(matches[0].absolute())
                 else:
-                    (deck.folder / name).parent.mkdir(parents=True, exist_ok=True)
-                    shutil.copyfile(original, deck.folder / name)
+                    shutil.copyfile(matches[0], deck.folder / name)
         deck.set(changes)
         for key in filter(deck.names_a_file, deck.values):
             if (path := deck.file(key)) and _is_text_that_fortran_misreads(path):

@@ -90,6 +90,11 @@ class Output(Flood):
         data = self.file.variable(variable)
         return selection.values_of(data, dict.fromkeys(filter(arrays.is_time, data.dims), step), variable)
 
+    @property
+    def has_lowest_points(self) -> bool:
+        """Whether a cell's bed is its lowest point, and not its mean height."""
+        return False
+
     def grid(self) -> Grid:
         dims = [dim for dim in self.file.variable("zb").dims if not arrays.is_time(dim)]
         return arrays.grid_along(self.file, dims, self.first_bed.shape, self.coordinates)

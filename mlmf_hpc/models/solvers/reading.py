@@ -7,7 +7,7 @@ import numpy as np
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.readers import OVER_THE_RUN, Reader
 from mlmf_hpc.fields import building
-from mlmf_hpc.fields.grid import Field
+from mlmf_hpc.fields.grid import SAME_BED, Field
 from mlmf_hpc.models import readers
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers import arrays, selection
@@ -31,8 +31,8 @@ def series(output: Output, reader: Reader, name: str) -> Field:
     return arrays.select(output.file, reader, name, output.preferred_cells(reader))
 
 
-def map_of(output: Output, reader: Reader, name: str, moved: Array | None) -> Field:
-    """`moved` marks the cells whose bed was changed for this run, if any were."""
+def map_of(output: Output, reader: Reader, name: str, rise: Array | None) -> Field:
+    """`rise` is how far each cell's bed was raised for this run, if that is known."""
     grid = output.grid()
     active = output.active(reader)
     active = np.ones(grid.size, bool) if active is None else active.ravel()
@@ -41,8 +41,12 @@ def map_of(output: Output, reader: Reader, name: str, moved: Array | None) -> Fi
         level, depth = output.peaks(reader.wet_depth or WET_DEPTH)
         bed = output.first_bed
         level = np.where(level - bed == depth, level, bed + depth)
-        is_usable = moved is not None and moved.size == grid.size
-        return building.of_levels(replace(grid, moved=moved if is_usable else None), level, bed, active)
+        if rise is None or rise.size != grid.size:
+            rise = np.zeros(grid.size)
+        grid = replace(grid, moved=np.abs(rise) > SAME_BED)
+        if output.has_lowest_points:
+            grid = replace(grid, unmoved_bed=(bed.ravel() - rise).astype(np.float32))
+        return building.of_levels(grid, level, bed, active)
     if reader.quantity in OVER_THE_RUN:
         values = output.quantity(str(reader.quantity), reader.wet_depth or WET_DEPTH)
         values = np.where(np.isnan(values), _when_dry(output, reader), values).ravel()

@@ -33,8 +33,8 @@ log = logging.getLogger("mlmf_hpc")
 LOG_SEARCH_BYTES = 10**6
 # In `unchecked`, this switches off the search for a blow-up.
 STABILITY = "stability"
-# In a run's folder, this marks the cells whose bed the user's hook has changed.
-_MOVED = ".mlmf-moved.npy"
+# In a run's folder, this holds how far each cell's bed has been raised for that run.
+_RISE = ".mlmf-rise.npy"
 ONE_GRID_FOR_EACH_LEVEL = (
     "Leave out refine to run the deck on its own grid. Or build a grid for each level with the tool that made the "
     'deck, and choose between their files like this: values.grid = ["coarse", "fine"] and '
@@ -53,6 +53,7 @@ class Solver(Program, Generic[Deck]):
     deck: ClassVar[Any]  # the subclass of `Keywords`, to be called with a folder
     output_kind: ClassVar[type[Output]]
     time_step: ClassVar[str]  # the keyword that scales the time step
+    bed_keywords: ClassVar[tuple[str, ...]]  # those whose files may hold the bed
 
     def __init__(self, campaign: Campaign, spec: SolverSpec) -> None:
         folder = getattr(spec, spec.kind)
@@ -125,11 +126,17 @@ class Solver(Program, Generic[Deck]):
         found = super().sources()
         deck = self.planned_deck()
         found |= self._named_files.sources(may_be_missing=deck.values if self.spec.prepare else self._unchecked)
-        wrong = ["", *self.corrections(deck)]
+        for key in [key for key, names in self._bed_choices.items() if not names and self.has_depths_on_a_terrain]:
+            self.warn(f"keywords.{key} gives every run another bed than the deck's; make sure that grid shows that bed")
+        wrong = list(self.corrections(deck))
         for name, own in self.spec.outputs.items():
             if own.variable and not own.quantity and self.spec.reader.quantity not in (None, "level"):
                 wrong.append(f"{name}, whose variable they replaced by the reader's quantity")
         return found | {CORRECTED + what: "" for what in wrong}
+
+    @property
+    def has_depths_on_a_terrain(self) -> bool:
+        return any(output.grid and output.name in self.asked.of("max_depth") for output in self.campaign.fields)
 
     def warn(self, message: str) -> None:
         log.warning("%s: %s", self.place, message)
@@ -180,7 +187,7 @@ class Solver(Program, Generic[Deck]):
     def adjust(self, workdir: Path, names: Names) -> None:
         deck = self.deck(workdir)
         deck.set({key: value(names) for key, value in self._keywords.items()})
-        self._named_files.bring(deck)
+        self._named_files.bring(deck, may_link=not self.spec.prepare)
         try:
             if self._factors.get(names["level"], 1) != 1:
                 self.resample(deck, self._factors[names["level"]])
@@ -190,21 +197,37 @@ class Solver(Program, Generic[Deck]):
             raise RunFailure(self.explain(error)) from None
 
     def prepare(self, workdir: Path, inputs: Mapping[str, float], level: int) -> None:
-        before = self._bed_under_depths(workdir)
+        before = self._bed_under_depths(self._deck_folder if self._samples_its_bed else workdir)
         super().prepare(workdir, inputs, level)
-        after = self._bed_under_depths(workdir)
-        if before is not None and after is not None and before.shape == after.shape:
-            # A hook that only writes the file again rounds it, by less than this millimetre.
-            np.save(workdir / _MOVED, (np.abs(after - before) > 1e-3).ravel())
+        self._note_rise(workdir, before)
 
     def finish(self, workdir: Path) -> None:
+        if self._samples_its_bed and not self.spec.prepare:
+            self._note_rise(workdir, self._bed_under_depths(self._deck_folder))
         self.ask_for_output(self.deck(workdir))
 
-    def _bed_under_depths(self, workdir: Path) -> Array | None:
+    @cached_property
+    def _bed_choices(self) -> dict[str, set[str]]:
+        """The campaign's keywords that name the bed's file, with the names that their templates use."""
+        keywords = {self.deck.spelling(key): str(value) for key, value in self.spec.keywords.items()}
+        return {key: self.templates.variables(keywords[key]) for key in self.bed_keywords if key in keywords}
+
+    @property
+    def _samples_its_bed(self) -> bool:
+        """Whether each run chooses a bed in place of the deck's, at the deck's size."""
+        sampled = set(self.campaign.input_names)
+        return not self.factors and any(names & sampled for names in self._bed_choices.values())
+
+    def _bed_under_depths(self, folder: Path) -> Array | None:
         if self.fields.intersection(self.asked.of("max_depth")):
             with suppress(RunFailure, OSError):
-                return self.bed(self.deck(workdir))
+                return self.bed(self.deck(folder))
         return None
+
+    def _note_rise(self, workdir: Path, before: Array | None) -> None:
+        after = self._bed_under_depths(workdir)
+        if before is not None and after is not None and before.shape == after.shape:
+            np.save(workdir / _RISE, np.nan_to_num(after - before).ravel())
 
     @property
     def restart_keywords(self) -> list[str]:
@@ -266,5 +289,5 @@ class Solver(Program, Generic[Deck]):
             return folder.read_field(reader, name)
         if reader.at:
             return readers.field_in_range(reading.series(self.output(folder), reader, name), reader, name)
-        moved = np.load(folder.path / _MOVED) if (folder.path / _MOVED).exists() else None
-        return readers.field_in_range(reading.map_of(self.output(folder), reader, name, moved), reader, name)
+        rise = np.load(folder.path / _RISE) if (folder.path / _RISE).exists() else None
+        return readers.field_in_range(reading.map_of(self.output(folder), reader, name, rise), reader, name)

@@ -1,5 +1,6 @@
 """SFINCS's forcing files other than plain series: netCDF, and the text of grids and spiderwebs."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from datetime import datetime, timedelta
@@ -12,6 +13,7 @@ from mlmf_hpc import text
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers.netcdf import NetCdf
+from mlmf_hpc.models.readers.table import number
 from mlmf_hpc.models.solvers.sfincs.deck import Deck
 from mlmf_hpc.models.template_folder import overwrite
 
@@ -41,9 +43,10 @@ class NetCdfInput:
     """
 
     def __init__(
-        self, path: Path, deck: Deck, fields: Sequence[str], others: Sequence[str], any_unit: bool = False
+        self, deck: Deck, key: str, fields: Sequence[str], others: Sequence[str], any_unit: bool = False
     ) -> None:
-        self.path = path
+        path = self.path = deck.folder / str(deck.file(key))
+        self._key = key
         self._deck = deck
         self._fields = fields
         file = NetCdf(path)
@@ -51,7 +54,7 @@ class NetCdfInput:
             stored = {name: file.variable(name) for name in ["time", *others, *filter(file.__contains__, fields)]}
             scalars = [name for name in file.names() if not file.variable(name).dims]  # such as the coordinate system
             stored |= {name: data for name in scalars if (data := file.variable(name)).values.dtype.kind in "iuf"}
-            self._texts = {name: {key: file.text(name, key) for key in _KEPT_TEXTS} for name in stored}
+            self._texts = {name: {kept: file.text(name, kept) for kept in _KEPT_TEXTS} for name in stored}
             self._dims = {name: data.dims for name, data in stored.items()}
             self._values = {name: np.array(data.values[...], self._type(name)) for name, data in stored.items()}
         finally:
@@ -91,8 +94,9 @@ class NetCdfInput:
             values["time"] = np.rint((times - times[0]) / 60)
             origin = self._deck.moment("tref") + timedelta(seconds=times[0])
             self._texts["time"]["units"] = f"minutes since {origin.isoformat(' ')}"
-        self.path.unlink()  # It may be a link to the user's own file.
-        with netcdf_file(self.path, "w", version=2) as file:
+        # To a file of its own, since several keywords may name the same one.
+        self._deck.set({self._key: f"forcing_{self._key}.nc"})
+        with netcdf_file(self._deck.folder / self._deck.word(self._key), "w", version=2) as file:
             for name, own in values.items():
                 for dim, size in zip(self._dims[name], own.shape, strict=True):
                     if dim not in file.dimensions:
@@ -113,10 +117,9 @@ class MeteoText:
         self._starts = [row for row, line in enumerate(self._lines) if line.startswith("TIME")]
         if not self._starts:
             raise RunFailure(f"{path.name} has no line that begins with TIME")
-        header = "\n".join(self._lines[: self._starts[0]])
-        self._rows, self._columns, self.quantities = (
-            self._count(header, key) for key in ("n_rows", "n_cols", "n_quantity")
-        )
+        self._rows = int(self._setting("n_rows"))
+        self._columns = int(self._setting("n_cols"))
+        self.quantities = int(self._setting("n_quantity"))
         self._lines_of_time = lines_of_time
         expected = lines_of_time + self.quantities * self._rows
         for start, length in zip(self._starts, np.diff([*self._starts, len(self._lines)]), strict=True):
@@ -124,11 +127,18 @@ class MeteoText:
                 raise RunFailure(f"{path.name}, line {start + 1}: this time has {length} lines, and needs {expected}")
         self.times = np.array([self._time(row, deck) for row in self._starts])
 
-    def _count(self, header: str, key: str) -> int:
-        found = re.search(rf"(?m)^{key}\s*=\s*(\d+)", header)
-        if not found:
+    def _setting(self, key: str) -> float:
+        found = re.search(rf"(?m)^{key}\s*=\s*(\S+)", "\n".join(self._lines[: self._starts[0]]))
+        value = number(found[1]) if found else None
+        if value is None or not math.isfinite(value):
             raise RunFailure(f"{self.path.name} needs a line such as {key} = 1 above its first TIME")
-        return int(found[1])
+        return value
+
+    def axes(self) -> tuple[Array, Array]:
+        """The x and y of a grid's cells."""
+        x = self._setting("x_llcorner") + self._setting("dx") * (np.arange(self._columns) + 0.5)
+        y = self._setting("y_llcorner") + self._setting("dy") * (np.arange(self._rows) + 0.5)
+        return x, y
 
     def _time(self, row: int, deck: Deck) -> float:
         where = f"{self.path.name}, line {row + 1}"

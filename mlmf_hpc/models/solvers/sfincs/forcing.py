@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -39,23 +38,23 @@ def objection(deck: Deck, kind: str) -> str | None:
     return f"forcing.{kind} needs to know where it applies; give the deck a {files.points} with the points' x and y"
 
 
-def _netcdf(deck: Deck, kind: str) -> Path | None:
+def _is_in_netcdf(deck: Deck, kind: str) -> bool:
     """If a deck has both forms, SFINCS takes its boundary from netCDF, and its sources from text."""
     files = AT_POINTS[kind]
     if kind == "discharge" and deck.file(files.points):
-        return None
-    return deck.file(files.netcdf)
+        return False
+    return deck.file(files.netcdf) is not None
 
 
-def _opened(path: Path, deck: Deck, kind: str) -> tuple[NetCdfInput, Series]:
+def _opened(deck: Deck, kind: str) -> tuple[NetCdfInput, Series]:
     variable = AT_POINTS[kind].variable
-    file = NetCdfInput(path, deck, [variable, _WAVES], ["x", "y"])
-    return file, Series(rounded(file.times), file[variable].reshape(len(file.times), -1), path.name)
+    file = NetCdfInput(deck, AT_POINTS[kind].netcdf, [variable, _WAVES], ["x", "y"])
+    return file, Series(rounded(file.times), file[variable].reshape(len(file.times), -1), file.path.name)
 
 
 def apply(deck: Deck, kind: str, forcing: Forcing, names: Names) -> None:
-    if path := _netcdf(deck, kind):
-        _apply_to_netcdf(deck, path, kind, forcing, names)
+    if _is_in_netcdf(deck, kind):
+        _apply_to_netcdf(deck, kind, forcing, names)
         return
     files = AT_POINTS[kind]
     count = len(grids.read_rows(deck.folder / str(deck.file(files.points)), 2))
@@ -91,8 +90,8 @@ def write_series(deck: Deck, key: str, series: Series) -> None:
     series.write(deck.folder / deck.word(key))
 
 
-def _apply_to_netcdf(deck: Deck, path: Path, kind: str, forcing: Forcing, names: Names) -> None:
-    file, before = _opened(path, deck, kind)
+def _apply_to_netcdf(deck: Deck, kind: str, forcing: Forcing, names: Names) -> None:
+    file, before = _opened(deck, kind)
     minutes = file.whole_minutes(forcing.times(before, deck.span))
     times = rounded(minutes)
     changes = {AT_POINTS[kind].variable: forcing.values(times, before.at(times).values, names)}
@@ -117,9 +116,9 @@ def _series(deck: Deck) -> Iterator[tuple[str, Series]]:
     """By their keywords. One that cannot be read here is left for SFINCS to judge."""
     in_text = [rain_series_key(deck), "wndfile"]
     for kind, files in AT_POINTS.items():
-        if path := _netcdf(deck, kind):
+        if _is_in_netcdf(deck, kind):
             with suppress(RunFailure, OSError):
-                yield files.netcdf, _opened(path, deck, kind)[1]
+                yield files.netcdf, _opened(deck, kind)[1]
         elif deck.file(files.points):
             in_text.append(files.series)
     for key in in_text:

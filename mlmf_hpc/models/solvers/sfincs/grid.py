@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -60,8 +60,8 @@ class Geometry(NamedTuple):
         shape, x0, y0 = (int(deck.number("nmax")), int(deck.number("mmax"))), deck.number("x0", 0), deck.number("y0", 0)
         return cls(shape, x0, y0, deck.number("dx"), deck.number("dy"), math.radians(deck.number("rotation", 0)))
 
-    def point(self, row: float, column: float) -> tuple[float, float]:
-        """The x and y of a position. Rows and columns count from the grid's corner: the first centre is 0.5, 0.5."""
+    def point(self, row: Any, column: Any) -> tuple[Any, Any]:
+        """The x and y of positions. Rows and columns count from the grid's corner: the first centre is 0.5, 0.5."""
         along, across, cos, sin = column * self.dx, row * self.dy, math.cos(self.angle), math.sin(self.angle)
         return self.x0 + along * cos - across * sin, self.y0 + along * sin + across * cos
 
@@ -98,8 +98,7 @@ def points_of(deck: Deck) -> dict[str, list[list[float]]]:
 
 
 def _netcdf_sources(deck: Deck) -> NetCdfInput | None:
-    path = deck.file(_NETCDF_SOURCES)
-    return NetCdfInput(path, deck, ["discharge"], ["x", "y"]) if path else None
+    return NetCdfInput(deck, _NETCDF_SOURCES, ["discharge"], ["x", "y"]) if deck.file(_NETCDF_SOURCES) else None
 
 
 def walls_of(deck: Deck) -> Walls:
@@ -113,8 +112,9 @@ class CellFiles:
         self._deck = deck
         self.shape = Geometry.of(deck).shape
         self._is_text = deck.word("inputformat", "bin") == "asc"
-        if not deck.file("mskfile") or not deck.file("depfile") or not (self._is_text or deck.file("indexfile")):
-            raise RunFailure("refine needs the deck's mskfile and depfile, and for binary input its indexfile")
+        has_bed = deck.file("depfile") or deck.file("sbgfile")
+        if not deck.file("mskfile") or not has_bed or not (self._is_text or deck.file("indexfile")):
+            raise RunFailure("the deck needs an mskfile and a depfile, and for binary input an indexfile")
         if self._is_text:
             self.mask = grids.read_text(self._path("mskfile"), self.shape).astype(int)
             self._cells = np.flatnonzero(self.mask.T > 0)
@@ -131,13 +131,16 @@ class CellFiles:
         return np.where(self.mask > 0, values, np.nan)
 
     def unpacked(self, key: str, dtype: str = "<f4") -> Array:
-        rows, columns = self.shape
         path = self._path(key)
-        packed = np.fromfile(path, dtype)
+        return self.placed(np.fromfile(path, dtype), path.name)
+
+    def placed(self, packed: Array, file_name: str) -> Array:
+        """The values of the active cells, on the whole grid."""
+        rows, columns = self.shape
         values = np.zeros(rows * columns)
         if len(packed) != len(self._cells) or self._cells.max(initial=0) >= len(values):
             raise RunFailure(
-                f"{path.name} has {len(packed)} values, which do not fit the grid's {len(self._cells)} active cells; "
+                f"{file_name} has {len(packed)} values, which do not fit the grid's {len(self._cells)} active cells; "
                 "check mmax, nmax and inputformat"
             )
         values[self._cells] = packed

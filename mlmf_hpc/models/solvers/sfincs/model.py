@@ -20,10 +20,10 @@ from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers.table import number
 from mlmf_hpc.models.rendering import Names, is_template
 from mlmf_hpc.models.solvers.forcing import Forcing
+from mlmf_hpc.models.solvers.sfincs import cells, restart, schedule, weather
 from mlmf_hpc.models.solvers.sfincs import forcing as at_points
-from mlmf_hpc.models.solvers.sfincs import restart, schedule, weather
 from mlmf_hpc.models.solvers.sfincs.deck import Deck
-from mlmf_hpc.models.solvers.sfincs.grid import BY_CELL, CellFiles, Geometry, Resampled, walls_of
+from mlmf_hpc.models.solvers.sfincs.grid import BY_CELL, Geometry, Resampled, walls_of
 from mlmf_hpc.models.solvers.sfincs.output import INNER_VARIABLES, SfincsOutput
 from mlmf_hpc.models.solvers.solver import LOG_SEARCH_BYTES, NARROW_RIVERS, ONE_GRID_FOR_EACH_LEVEL, Solver
 
@@ -47,6 +47,7 @@ class Sfincs(Solver[Deck]):
     default_file = restart.MAP
     logs = restart.GAUGES, "sfincs.log"
     time_step = "alpha"
+    bed_keywords = "depfile", "sbgfile", "qtrfile"
 
     # Before any run
 
@@ -93,6 +94,9 @@ class Sfincs(Solver[Deck]):
                     f"{holding_roughness[0]} holds the roughness; to vary the roughness, make several such files and "
                     "choose one with a template"
                 )
+        has_binary_tables = deck.file("sbgfile") and not deck.word("sbgfile").endswith((".nc", "}}"))
+        if has_binary_tables and self.spec.prepare and self.has_depths_on_a_terrain:
+            self.warn("if prepare changes the subgrid tables, depths on the grid follow that only if they are netCDF")
         if indented := deck.indented():
             self.warn(f"SFINCS ignores {some(indented)} in {deck.file_name}, since it is indented; remove the spaces")
         if "tstart" in self.set_here - {*self.restart_keywords} and "tref" not in deck.values:
@@ -186,9 +190,7 @@ class Sfincs(Solver[Deck]):
         return schedule.keywords(deck, self.asked, self.spec.restartable, "rstfile" in self.restart_keywords)
 
     def bed(self, deck: Deck) -> Array:
-        if deck.file("qtrfile") or deck.file("sbgfile"):
-            raise RunFailure("the bed is in a quadtree or in subgrid tables")
-        return CellFiles(deck).bed()
+        return cells.bed(deck)
 
     def variables(self) -> dict[str, str]:
         """SFINCS takes qmax from memory that it has not cleared. With these, the C library hands out zeros."""

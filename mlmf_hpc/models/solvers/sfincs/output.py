@@ -72,6 +72,10 @@ class SfincsOutput(Output):
             return self._is_inner
         return None if self._kinds is None else self._kinds > 0
 
+    @property
+    def has_lowest_points(self) -> bool:
+        return self.deck.file("sbgfile") is not None
+
     def grid(self) -> Grid:
         """A regular grid comes from the deck where it can, since the output's coordinates are rounded."""
         crs = self.file.crs or self.deck.crs

@@ -12,6 +12,7 @@ from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.rendering import Names
 from mlmf_hpc.models.solvers.forcing import Forcing, Series
+from mlmf_hpc.models.solvers.sfincs import cells
 from mlmf_hpc.models.solvers.sfincs.deck import Deck
 from mlmf_hpc.models.solvers.sfincs.files import MeteoText, NetCdfInput, write_uniform_grid
 from mlmf_hpc.models.solvers.sfincs.forcing import own_series, rain_series_key, write_series
@@ -51,20 +52,17 @@ def _spiderweb(path: Path, deck: Deck) -> MeteoText:
     return MeteoText(path, deck, lines_of_time=4)  # The eye's x, y and pressure follow the time.
 
 
-def _netcdf_spiderweb(path: Path, deck: Deck) -> NetCdfInput:
+def _netcdf_spiderweb(deck: Deck) -> NetCdfInput:
     fields = "wind_x", "wind_y", "pressure", "precipitation"
-    return NetCdfInput(path, deck, fields, ["range", "azimuth", "longitude_eye", "latitude_eye"], any_unit=True)
+    return NetCdfInput(deck, "netspwfile", fields, ["range", "azimuth", "longitude_eye", "latitude_eye"], any_unit=True)
 
 
-def _netcdf_grid(path: Path, deck: Deck, *fields: str) -> NetCdfInput:
-    return NetCdfInput(path, deck, fields, ["x", "y"])
+def _netcdf_grid(deck: Deck, key: str, *fields: str) -> NetCdfInput:
+    return NetCdfInput(deck, key, fields, ["x", "y"])
 
 
 def _force_rain(deck: Deck, forcing: Forcing, names: Names) -> None:
     """A series replaces all other rain in SFINCS. Without one, a spiderweb's replaces a grid's around its eye."""
-
-    def change(times: Array, values: Array) -> Array:
-        return forcing.values(times, values, names)
 
     key = rain_series_key(deck)
     if not forcing.uses("deck"):
@@ -72,8 +70,8 @@ def _force_rain(deck: Deck, forcing: Forcing, names: Names) -> None:
         deck.set({"amprfile": None, "netamprfile": None})
         _change_spiderweb_rain(deck, lambda times, values: np.zeros_like(values))
     elif not deck.file(key):
-        has_grid = _change_gridded_rain(deck, change)
-        has_spiderweb = _change_spiderweb_rain(deck, change)
+        has_grid = _change_gridded_rain(deck, forcing, names)
+        has_spiderweb = _change_spiderweb_rain(deck, lambda times, values: forcing.values(times, values, names))
         if has_spiderweb and not has_grid:
             _rain_around_spiderweb(deck, forcing, names)
         if has_spiderweb or has_grid:
@@ -81,16 +79,41 @@ def _force_rain(deck: Deck, forcing: Forcing, names: Names) -> None:
     write_series(deck, key, forcing.apply(own_series(deck, key, 1, forcing), deck.span, names))
 
 
-def _change_gridded_rain(deck: Deck, change: Change) -> bool:
+def _change_gridded_rain(deck: Deck, forcing: Forcing, names: Names) -> bool:
     """Returns whether the deck has any."""
+    adds_rain = _without_deck(deck, forcing, names).values.any()
     if path := deck.file("amprfile"):
         grid = MeteoText(path, deck)
-        grid.write({0: change(grid.times, grid[0])})
-    elif path := deck.file("netamprfile"):
-        file = _netcdf_grid(path, deck, "Precipitation", "precipitation")
+        if adds_rain:
+            _check_reach(deck, path.name, grid.times, *grid.axes())
+        grid.write({0: forcing.values(grid.times, grid[0], names)})
+        return True
+    if path := deck.file("netamprfile"):
+        file = _netcdf_grid(deck, "netamprfile", "Precipitation", "precipitation")
+        if adds_rain:
+            _check_reach(deck, path.name, file.times, file["x"], file["y"])
         name = "precipitation" if "precipitation" in file and "Precipitation" not in file else "Precipitation"
-        file.write({name: change(file.times, file[name])})
-    return path is not None
+        file.write({name: forcing.values(file.times, file[name], names)})
+        return True
+    return False
+
+
+def _without_deck(deck: Deck, forcing: Forcing, names: Names) -> Series:
+    """The rain that the forcing gives where the deck has none."""
+    return forcing.apply(Series.constant(0, 1, deck.span), deck.span, names)
+
+
+def _check_reach(deck: Deck, name: str, times: Array, x: Array, y: Array) -> None:
+    """Rain that is added to a grid falls only where and when that has values."""
+    if problem := Series(times, np.zeros((len(times), 1)), name).shortfall(deck.span):
+        raise RunFailure(f"forcing.rain adds rain, but {problem}")
+    east, north = cells.active_centres(deck)
+    beyond = (east < x.min()) | (east > x.max()) | (north < y.min()) | (north > y.max())
+    if beyond.any():
+        raise RunFailure(
+            f"forcing.rain adds rain, but {beyond.sum():,} of the deck's {len(beyond):,} cells lie beyond {name}; "
+            "widen that grid with zeros"
+        )
 
 
 def _change_spiderweb_rain(deck: Deck, change: Change) -> bool:
@@ -100,8 +123,8 @@ def _change_spiderweb_rain(deck: Deck, change: Change) -> bool:
         if web.quantities > _RAIN:
             web.write({_RAIN: change(web.times, web[_RAIN])})
             return True
-    if path := deck.file("netspwfile"):  # SFINCS takes its rain whatever usespwprecip says.
-        file = _netcdf_spiderweb(path, deck)
+    if deck.file("netspwfile"):  # SFINCS takes its rain whatever usespwprecip says.
+        file = _netcdf_spiderweb(deck)
         if "precipitation" in file:
             file.write({"precipitation": change(file.times, file["precipitation"])})
             return True
@@ -110,7 +133,7 @@ def _change_spiderweb_rain(deck: Deck, change: Change) -> bool:
 
 def _rain_around_spiderweb(deck: Deck, forcing: Forcing, names: Names) -> None:
     """What the forcing gives where the deck has no rain falls beyond the spiderweb too."""
-    rain = forcing.apply(Series.constant(0, 1, deck.span), deck.span, names)
+    rain = _without_deck(deck, forcing, names)
     if rain.values.any():
         deck.set({"amprfile": "forcing_rain.ampr"})
         write_uniform_grid(deck.folder / deck.word("amprfile"), deck, rain.times, rain.values[:, 0])
@@ -146,13 +169,13 @@ def _force_wind(deck: Deck, forcing: Forcing, names: Names) -> None:
         grids = MeteoText(east_path, deck), MeteoText(north_path, deck)
         for grid, values in zip(grids, components(grids[0].times, grids[0][0], grids[1][0]), strict=True):
             grid.write({0: values})
-    elif path := deck.file("netamuamvfile"):
-        _change_components(_netcdf_grid(path, deck, *_GRIDDED_WIND), _GRIDDED_WIND, components)
+    elif deck.file("netamuamvfile"):
+        _change_components(_netcdf_grid(deck, "netamuamvfile", *_GRIDDED_WIND), _GRIDDED_WIND, components)
     if path := deck.file("spwfile"):
         web = _spiderweb(path, deck)
         web.write({_SPEED: change(web.times, web[_SPEED])})
-    if path := deck.file("netspwfile"):
-        _change_components(_netcdf_spiderweb(path, deck), ("wind_x", "wind_y"), components)
+    if deck.file("netspwfile"):
+        _change_components(_netcdf_spiderweb(deck), ("wind_x", "wind_y"), components)
 
 
 def _change_components(
@@ -181,12 +204,12 @@ def _force_pressure(deck: Deck, forcing: Forcing, names: Names) -> None:
     if path := deck.file("ampfile"):
         grid = MeteoText(path, deck)
         grid.write({0: absolute(grid.times, grid[0])})
-    elif path := deck.file("netampfile"):
-        file = _netcdf_grid(path, deck, "barometric_pressure")
+    elif deck.file("netampfile"):
+        file = _netcdf_grid(deck, "netampfile", "barometric_pressure")
         file.write({"barometric_pressure": absolute(file.times, file["barometric_pressure"])})
     if path := deck.file("spwfile"):
         web = _spiderweb(path, deck)
         web.write({_PRESSURE_DROP: change(web.times, web[_PRESSURE_DROP])})
-    if path := deck.file("netspwfile"):
-        file = _netcdf_spiderweb(path, deck)
+    if deck.file("netspwfile"):
+        file = _netcdf_spiderweb(deck)
         file.write({"pressure": absolute(file.times, file["pressure"])})

@@ -26,6 +26,7 @@ class XBeach(Solver[Deck]):
     default_file = "xboutput.nc"
     logs = "XBlog.txt", "XBwarning.txt", "XBerror.txt"
     time_step = "CFL"
+    bed_keywords = ("depfile",)
 
     # Before any run
 
