@@ -16,7 +16,7 @@ from tests.support.generated.campaigns import needs_solvers
 pytestmark = [pytest.mark.benchmark, needs_solvers]
 
 # The adaptors and the comparison were made on lower seeds.
-FIRST_SEED = 10_000
+FIRST_SEED = 20_000
 
 
 @pytest.mark.parametrize(("solver", "count"), [(sfincs, 300), (xbeach, 100)], ids=["sfincs", "xbeach"])
@@ -26,9 +26,9 @@ def test_generated_decks_give_what_they_give_by_hand(tmp_path, solver, count):
     for seed in range(FIRST_SEED, FIRST_SEED + count):
         case = solver.generate(tmp_path / str(seed), seed)
         found[seed] = campaigns.faults(case, solver.truths)
-        kinds["refused by name" if case.refusal else "compared"] += 1
+        kinds[case.refusal or "compared"] += 1
     wrong = {seed: lines for seed, lines in found.items() if lines}
-    print(f"\n{solver.__name__}: {dict(kinds)}, {len(wrong)} wrong")
+    print(f"\n{solver.__name__}: {dict(kinds)}, {len(wrong)} wrong {wrong}")
     assert wrong == {}
 
 

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import subprocess
 from contextlib import chdir, suppress
 
 import numpy as np
@@ -73,11 +74,18 @@ def outputs_of(case, program=None):
     return found | {own.output.name: own.flat(["mean"])["mean"] for own in maps}, maps[-1].grid.crs
 
 
+def _fails_by_hand(case):
+    folder = shutil.copytree(case.folder / "deck", case.folder / "unchanged")
+    return subprocess.run(case.model["name"], cwd=folder, capture_output=True, check=False).returncode != 0
+
+
 def faults(case, truths, program=None):
     """A line for each way in which the campaign is wrong. `truths` gives a case's values by hand."""
     try:
         found, crs = outputs_of(case, program)
     except MlmfError as error:
+        if "it exited with code" in str(error) and _fails_by_hand(case):
+            case.refusal = "it exited with code"
         is_expected = case.refusal and re.search(case.refusal, str(error))
         return [] if is_expected else [f"it was refused: {error}"]
     if case.refusal:

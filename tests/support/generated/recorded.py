@@ -31,6 +31,7 @@ CASES = {
     "rain-in-a-netcdf-spiderweb": (sfincs, {"spiderweb": "netcdf"} | SCALED),
     "rain-in-lower-case": (sfincs, {"rain": "lower case"} | SCALED),
     "rain-that-stops-at-once": (sfincs, {"rain": "step", "losses": "scsfile"} | SCALED),
+    "rain-from-two-sources": (sfincs, {"rain": "series", "spiderweb": "text", "losses": "scsfile"} | SCALED),
     "weather-in-text": (sfincs, {"rain": "text grid", "wind": "text grid", "spiderweb": "text"} | SCALED),
     "sea-and-river-in-netcdf": (sfincs, {"boundary": "netcdf", "river": "netcdf", "outside": True} | SCALED),
     "a-file-error": (sfincs, {"rain": "netcdf", "netcdf": "strings", "forcing": None}),

@@ -266,9 +266,13 @@ def _truths(case, step, metres):
     slump = np.ptp(sliding_window_view(beds, round(window / step) + 1, axis=0), axis=-1).max(axis=0)
     is_always_wet = ~np.isnan(levels).any(axis=0)
     highest = np.fmax.reduce(levels)
+    # On a falling bed, rounding alone makes a dry cell wet now and then.
+    surely = np.fmax.reduce(np.where(depths > EPS + metres, levels, np.nan))
+    bounds = np.where(np.isnan(highest), beds[-1], [np.fmin(surely, highest), highest])
+    level = Truth.near(bounds, metres + slump * ~is_always_wet, unsure)
     found = {
         "depth": Truth(depth.low.min(axis=0), depth.high.max(axis=0)),
-        "highest": Truth.near(np.where(np.isnan(highest), beds[-1], highest), metres + slump * ~is_always_wet, unsure),
+        "highest": Truth(level.low[0], level.high[1]),
         "last": Truth.near(np.where(np.isnan(levels[-1]), beds[-1], levels[-1]), metres),
     }
     gauge = tuple(index * features["refine"] for index in case.beach.gauge)

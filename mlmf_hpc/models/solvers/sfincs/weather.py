@@ -62,16 +62,27 @@ def _netcdf_grid(deck: Deck, key: str, *fields: str) -> NetCdfInput:
 
 
 def _force_rain(deck: Deck, forcing: Forcing, names: Names) -> None:
-    """A series replaces all other rain in SFINCS. Without one, a spiderweb's replaces a grid's around its eye."""
+    """A series replaces all other rain in SFINCS. Without one, a spiderweb's replaces a grid's around its eye.
+
+    Rain that is replaced still adds to the total from which SFINCS computes infiltration.
+    """
+
+    def change(times: Array, values: Array) -> Array:
+        return forcing.values(times, values, names)
+
+    def change_without_adding(times: Array, values: Array) -> Array:
+        return change(times, values) - change(times, np.zeros_like(values))
 
     key = rain_series_key(deck)
     if not forcing.uses("deck"):
-        # SFINCS would still add these to the total from which it computes infiltration.
         deck.set({"amprfile": None, "netamprfile": None})
         _change_spiderweb_rain(deck, lambda times, values: np.zeros_like(values))
-    elif not deck.file(key):
-        has_grid = _change_gridded_rain(deck, forcing, names)
-        has_spiderweb = _change_spiderweb_rain(deck, lambda times, values: forcing.values(times, values, names))
+    elif deck.file(key):
+        _change_gridded_rain(deck, change_without_adding, adds_rain=False)
+        _change_spiderweb_rain(deck, change_without_adding)
+    else:
+        has_grid = _change_gridded_rain(deck, change, bool(_without_deck(deck, forcing, names).values.any()))
+        has_spiderweb = _change_spiderweb_rain(deck, change)
         if has_spiderweb and not has_grid:
             _rain_around_spiderweb(deck, forcing, names)
         if has_spiderweb or has_grid:
@@ -79,21 +90,20 @@ def _force_rain(deck: Deck, forcing: Forcing, names: Names) -> None:
     write_series(deck, key, forcing.apply(own_series(deck, key, 1, forcing), deck.span, names))
 
 
-def _change_gridded_rain(deck: Deck, forcing: Forcing, names: Names) -> bool:
+def _change_gridded_rain(deck: Deck, change: Change, adds_rain: bool) -> bool:
     """Returns whether the deck has any."""
-    adds_rain = _without_deck(deck, forcing, names).values.any()
     if path := deck.file("amprfile"):
         grid = MeteoText(path, deck)
         if adds_rain:
             _check_reach(deck, path.name, grid.times, *grid.axes())
-        grid.write({0: forcing.values(grid.times, grid[0], names)})
+        grid.write({0: change(grid.times, grid[0])})
         return True
     if path := deck.file("netamprfile"):
         file = _netcdf_grid(deck, "netamprfile", "Precipitation", "precipitation")
         if adds_rain:
             _check_reach(deck, path.name, file.times, file["x"], file["y"])
         name = "precipitation" if "precipitation" in file and "Precipitation" not in file else "Precipitation"
-        file.write({name: forcing.values(file.times, file[name], names)})
+        file.write({name: change(file.times, file[name])})
         return True
     return False
 

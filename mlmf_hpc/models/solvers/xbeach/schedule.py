@@ -95,7 +95,7 @@ def window(deck: Deck, asked: Asked) -> float | None:
     longest = own_window(deck)
     # On a bed that moves, shorter windows tell better which level a cell had while it was wet.
     if needs_short or (deck.bed_moves and not own_readers):
-        longest = min(longest, _length(deck) / WINDOWS)
+        longest = min(longest, dividing_step(_length(deck), _length(deck) / WINDOWS))
     found = _reaching_end(deck, longest)
     if own_readers and found != own_window(deck):
         raise RunFailure(
