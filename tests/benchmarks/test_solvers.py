@@ -16,7 +16,7 @@ from tests.support.generated.campaigns import needs_solvers
 pytestmark = [pytest.mark.benchmark, needs_solvers]
 
 # The adaptors and the comparison were made on lower seeds.
-FIRST_SEED = 20_000
+FIRST_SEED = 30_000
 
 
 @pytest.mark.parametrize(("solver", "count"), [(sfincs, 300), (xbeach, 100)], ids=["sfincs", "xbeach"])

@@ -26,6 +26,7 @@ class Series(NamedTuple):
     times: Array
     values: Array  # (times, points)
     name: str = "the deck's series"
+    steps: tuple[tuple[float, float], ...] = ()  # for each pair of rows that had one time: theirs now
 
     @classmethod
     def constant(cls, value: float, points: int, span: tuple[float, float]) -> "Series":
@@ -37,7 +38,9 @@ class Series(NamedTuple):
         rows = grids.read_rows(path, points + 1)
         if not len(rows) or (np.diff(rows[:, 0]) < 0).any():
             raise RunFailure(f"{path.name} must have lines whose times rise")
-        return cls(_apart(rounded(rows[:, 0])), rows[:, 1:], path.name)
+        times = _apart(rounded(rows[:, 0]))
+        steps = tuple((times[row], times[row + 1]) for row in np.flatnonzero(np.diff(rows[:, 0]) == 0))
+        return cls(times, rows[:, 1:], path.name, steps)
 
     @classmethod
     def ends_of(cls, path: Path) -> "Series":
@@ -71,7 +74,11 @@ class Series(NamedTuple):
         return self._replace(times=times, values=values)
 
     def write(self, path: Path) -> None:
-        grids.write_text(path, np.column_stack([self.times, self.values]))
+        """Each step has one time again."""
+        times = self.times.copy()
+        for before, after in self.steps:
+            times[slice(*np.searchsorted(self.times, [before, after]))] = after
+        grids.write_text(path, np.column_stack([times, self.values]))
 
 
 def rounded(times: Array) -> Array:

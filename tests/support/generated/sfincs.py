@@ -180,9 +180,9 @@ def _by_hand(case, nudge):
 
 
 def truths(case):
-    """A cell has no right value if SFINCS's own changes when its time step does by a thousandth."""
+    """A cell has no right value if SFINCS's own changes when its time step does by a thousandth or two."""
     found = _truths(case, _by_hand(case, 1))
-    for nudge in 0.999, 1.001:
+    for nudge in 0.998, 0.999, 1.001, 1.002:
         for name, other in _truths(case, _by_hand(case, nudge)).items():
             low, high = found[name]
             with np.errstate(invalid="ignore"):

@@ -54,7 +54,7 @@ def _grid(folder, coast, features, shift):
         return keys | {"inputformat": "asc"}
     cells = np.flatnonzero(coast.mask.T)
     np.append(len(cells), cells + 1).astype("<i4").tofile(folder / "cells.ind")
-    coast.packed(bed).astype("<f4").tofile(folder / "bed.dep")
+    (coast.packed(coast.bed).astype("<f4") + np.float32(shift)).tofile(folder / "bed.dep")
     coast.packed(coast.mask).astype("i1").tofile(folder / "cells.msk")
     return keys | {"indexfile": "cells.ind"}
 
