@@ -15,15 +15,15 @@ from tests.support.generated.campaigns import needs_solvers
 
 pytestmark = [pytest.mark.benchmark, needs_solvers]
 
-# The adaptors and the comparison were made on lower seeds.
-FIRST_SEED = 30_000
+# Each adaptor and its comparison were made on lower seeds.
+FIRST_SEED = {sfincs: 30_000, xbeach: 40_000}
 
 
 @pytest.mark.parametrize(("solver", "count"), [(sfincs, 300), (xbeach, 100)], ids=["sfincs", "xbeach"])
 def test_generated_decks_give_what_they_give_by_hand(tmp_path, solver, count):
     found = {}
     kinds = Counter()
-    for seed in range(FIRST_SEED, FIRST_SEED + count):
+    for seed in range(FIRST_SEED[solver], FIRST_SEED[solver] + count):
         case = solver.generate(tmp_path / str(seed), seed)
         found[seed] = campaigns.faults(case, solver.truths)
         kinds[case.refusal or "compared"] += 1

@@ -21,8 +21,11 @@ from mlmf_hpc.models.solvers.sfincs import cells
 from mlmf_hpc.models.solvers.sfincs.deck import Deck
 from mlmf_hpc.models.solvers.sfincs.output import SfincsOutput
 from mlmf_hpc.models.solvers.stability import find_spike
+from mlmf_hpc.models.solvers.xbeach import XBeach
+from mlmf_hpc.models.solvers.xbeach.output import XBeachOutput
 from mlmf_hpc.report.export import export
 from tests.support.decks import install_standin, kinds_at, mask_of, prepared, solver, write_deck
+from tests.support.generated.sfincs_weather import write_netcdf
 
 SEA = [[2, 1, 1, 1]] * 4
 TIDE = {"bndfile": "0 0\n0 40", "bzsfile": "0 0 1\n14400 4 5"}
@@ -281,3 +284,15 @@ def test_a_decks_cells_are_those_that_sfincs_writes(reference, name):
         if name == "quadtree-deck":  # The other's output is of an older SFINCS, and has another bed.
             assert cells.bed(deck)[active] == pytest.approx(output.first_bed[active])
         assert np.column_stack(cells.active_centres(deck)) == pytest.approx(output.centres()[active.ravel()], abs=1)
+
+
+@pytest.mark.parametrize(("speed", "is_blown_up"), [(12, False), (-1500, True)])
+def test_an_xbeach_run_that_survives_an_absurd_speed_has_blown_up(project, speed, is_blown_up):
+    project.write("params.txt", "")
+    extremes = {"u_min": min(speed, 0), "u_max": max(speed, 0), "v_min": 0, "v_max": 0}
+    variables = {name: (["meantime", "nx"], [[0.0, value]]) for name, value in extremes.items()}
+    write_netcdf(project.folder / "xboutput.nc", variables, None, 3)
+    with closing(NetCdf(project.folder / "xboutput.nc")) as file:
+        output = XBeachOutput(file, XBeach.deck(project.folder))
+        assert ("reached 1500 m/s" in str(output.hidden_failure(()))) == is_blown_up
+        assert output.hidden_failure(["stability"]) is None

@@ -24,6 +24,7 @@ needs_solvers = pytest.mark.skipif(
     not (shutil.which("xbeach") and shutil.which("sfincs")), reason="the solvers are not on the PATH"
 )
 
+SOLVER_FAILED = "it exited with code|it blew up"
 # The first call is killed, as by the end of a job, once it has written so many restart files. The second leaves a
 # copy of its keywords and restart files, so that the run by hand can be restarted from the same one.
 STOPPING = """#!/bin/bash
@@ -84,8 +85,8 @@ def faults(case, truths, program=None):
     try:
         found, crs = outputs_of(case, program)
     except MlmfError as error:
-        if "it exited with code" in str(error) and _fails_by_hand(case):
-            case.refusal = "it exited with code"
+        if re.search(SOLVER_FAILED, str(error)) and _fails_by_hand(case):
+            case.refusal = SOLVER_FAILED
         is_expected = case.refusal and re.search(case.refusal, str(error))
         return [] if is_expected else [f"it was refused: {error}"]
     if case.refusal:

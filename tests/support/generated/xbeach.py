@@ -5,6 +5,7 @@ written at every step. That fixes the steps, and a run by hand can then write a 
 """
 
 import shutil
+from contextlib import suppress
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -238,7 +239,10 @@ def truths(case):
     finest = _step(case.features)
     if case.features["fixed_steps"]:
         return _truths(case, finest, metres=0.005)
-    runs = [_truths(case, step, metres=0.03) for step in (finest, 1, 4)]
+    runs = [_truths(case, finest, metres=0.03)]
+    for step in 1, 4:
+        with suppress(AssertionError):  # Some decks blow up with longer steps.
+            runs.append(_truths(case, step, metres=0.03))
     found = {}
     for name in runs[0]:
         low, high = np.array([run[name] for run in runs]).swapaxes(0, 1)
@@ -279,14 +283,16 @@ def _truths(case, step, metres):
     found |= {f"{name}_at_gauge": found[name].at(gauge) for name in ("highest", "last")}
     row = gauge[0]
     reaches = [np.logical_and.accumulate(deepest[row] > least).sum() - 1 for least in (0, EPS + metres)]
-    runup = Truth.near(highest[row, reaches], metres + slump[row, reaches])
+    runup = Truth.near(bounds[:, row, reaches], metres + slump[row, reaches])
     found["runup"] = Truth(runup.low.min(), runup.high.max())
     if not features["hazard"]:
         return found
 
-    # A speed may come from a dry moment of a window in which the cell is wet.
-    nearly_wet = maximum_filter1d(is_wet, 2 * round(window / step) + 1, axis=0)
-    speeds = (np.hypot(run["u"], run["v"]) * np.array([is_wet, nearly_wet])).max(axis=1)
+    # Within a window, a speed may come from a dry moment, and its two components from different ones.
+    nearly_wet, u, v = maximum_filter1d(np.abs([is_wet, run["u"], run["v"]]), 2 * round(window / step) + 1, axis=1)
+    nearly_wet = nearly_wet > 0
+    exact = np.hypot(run["u"], run["v"]) * (depths > EPS + metres)
+    speeds = np.array([exact, np.hypot(u, v) * nearly_wet]).max(axis=1)
     if not features["fixed_steps"]:  # The maps miss peaks between them.
         speeds[1] = np.hypot(*(np.maximum(-run[f"{own}_min"], run[f"{own}_max"]).max(axis=0) for own in "uv"))
     speed = Truth.near(speeds, 0.05 * speeds + 2 * metres, unsure)
@@ -297,15 +303,14 @@ def _truths(case, step, metres):
     flux = Truth.near(np.array([together, apart]) * (deepest > 0), 0.02 * together + 2 * metres, unsure)
     found["flux"] = Truth(flux.low[0], flux.high[1])
 
-    def above(depth):
-        """When each cell is first deeper than this in a map, and for how long."""
-        is_deeper = depths > depth
+    def above(is_deeper):
+        """When each cell is first so deep in a map, and for how long."""
         first = np.where(is_deeper.any(axis=0), times[is_deeper.argmax(axis=0)], LENGTH)
         return first, step * is_deeper[1:].sum(axis=0)
 
     wet_depth = features["wet_depth"] or EPS
-    soonest, longest = above(wet_depth - metres)
-    latest, shortest = above(wet_depth + metres)
+    soonest, longest = above(depths > wet_depth - metres if features["wet_depth"] else nearly_wet)
+    latest, shortest = above(depths > wet_depth + metres)
     found["arrival"] = Truth(soonest - window, latest + window)
     found["duration"] = Truth(shortest - window, longest + window)
     return found

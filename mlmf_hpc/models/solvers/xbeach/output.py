@@ -16,12 +16,16 @@ from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.solvers import flood
 from mlmf_hpc.models.solvers.flood import Peaks, Window
 from mlmf_hpc.models.solvers.output import Output
-from mlmf_hpc.models.solvers.solver import LOG_SEARCH_BYTES
+from mlmf_hpc.models.solvers.solver import LOG_SEARCH_BYTES, STABILITY
 from mlmf_hpc.models.solvers.xbeach.deck import Deck
 
 NOT_READ = -123  # what XBeach records for a setting that it never read
 # Its output may end early by this share of the run, since it reads only some digits of a time.
 _END_TOLERANCE = 1e-4
+# A dry cell has XBeach's least depth, and a little more where its bed is falling. Up to this many times that is dry.
+_FILM = 1.1
+# In m/s. Water would have to fall 127 m to reach it.
+_FASTEST = 50.0
 _NEIGHBOURS = ndimage.generate_binary_structure(2, 1)
 
 
@@ -65,8 +69,7 @@ class XBeachOutput(Output):
         return Peaks(level, depth)
 
     def _above_dry(self, wet_depth: float) -> float:
-        """A dry cell has XBeach's least depth, which single precision may round up."""
-        return max(wet_depth, self.deck.least_depth * (1 + 1e-6))
+        return max(wet_depth, _FILM * self.deck.least_depth)
 
     @property
     def _has_moved_between(self) -> bool:
@@ -156,6 +159,13 @@ class XBeachOutput(Output):
         for name in filter(self.file.__contains__, ("point_zs", "zs_mean")):
             if any(np.isnan(record).any() for record in self.file.variable(name).values):
                 return f"{name} holds NaN, so the run blew up"
+        if STABILITY not in unchecked and "u_max" in self.file and "v_max" in self.file:
+            fastest = max(np.nanmax(size) for own in "uv" for size in self._sizes(own))
+            if fastest > _FASTEST:
+                return (
+                    f"it blew up: the water reached {fastest:.4g} m/s. Lower the keyword CFL for a shorter time step. "
+                    f'To accept such runs, list "{STABILITY}" in unchecked'
+                )
         return None
 
 
