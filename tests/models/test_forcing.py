@@ -113,6 +113,12 @@ def test_a_tide_that_xbeach_would_shut_out_is_warned_of(project, caplog):
     assert "lets no change of forcing.water_level in" in caplog.text
 
 
+def test_other_windows_than_the_decks_are_named(project, caplog):
+    project.write("deck/params.txt", "tstop = 200\ntintm = 120\nsedtrans = 0")
+    solver(project.folder / "deck", reader={"quantity": "max_level"}).sources()
+    assert "the outputs need tintm = 100" in caplog.text
+
+
 def test_xbeach_gets_no_number_that_it_would_misread(project):
     project.write("deck/params.txt", "")
     model = solver(project.folder / "deck", {"sand": 8.51234567e-05}, keywords={"D50": "{{ sand }}"})

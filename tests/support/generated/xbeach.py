@@ -44,7 +44,7 @@ FEATURES = {
 }
 SCALE = 1.1
 BY_HAND = "zs", "zb", "hh", "wetz", "u", "v", "qx", "qy"
-EXTREMES = "u_min", "u_max", "v_min", "v_max"
+EXTREMES = "u_min", "u_max", "v_min", "v_max", "zs_max", "hh_max"
 
 
 def _finer(values, factor):
@@ -225,7 +225,12 @@ def _between_sides(discharges, axis):
 def _by_hand(case, step):
     """A run that differs only in its output: a map after every `step`."""
     features, folder = case.features, case.folder / "hand"
-    output = {"tintg": step, "tsglobal": None, "nglobalvar": _listed(" ".join(BY_HAND)), "nmeanvar": _listed("u v")}
+    output = {
+        "tintg": step,
+        "tsglobal": None,
+        "nglobalvar": _listed(" ".join(BY_HAND)),
+        "nmeanvar": _listed("u v zs hh"),
+    }
     output |= {"random": 0, "outputprecision": None, "tintm": None, "remdryoutput": 0}
     shutil.rmtree(folder, ignore_errors=True)
     _write_deck(folder, case.beach, features, case.inputs.get("scale", 1.0), features["refine"], output)
@@ -263,13 +268,15 @@ def _truths(case, step, metres):
 
     # XBeach's own depth is that before the bed has moved in a step, and its level and bed are those after.
     deepest = depths.max(axis=0)
+    is_always_wet = is_wet.all(axis=0)
     own = np.fmax.reduce(np.where(run["hh"] > 1.001 * EPS, run["hh"], 0))
+    own = np.fmax(own, is_always_wet * run["hh_max"].max(axis=0))
     unsure = (np.fmax(deepest, own) > 0) & (np.fmin(deepest, own) < EPS + metres)
     depth = Truth.near(np.array([deepest, own]), metres, unsure)
     # Its statistics tell a slumping cell's level only to within the fall of its bed in one window.
     slump = np.ptp(sliding_window_view(beds, round(window / step) + 1, axis=0), axis=-1).max(axis=0)
-    is_always_wet = ~np.isnan(levels).any(axis=0)
-    highest = np.fmax.reduce(levels)
+    # Where time steps are not fixed, the maps miss peaks between them.
+    highest = np.fmax(np.fmax.reduce(levels), np.where(is_always_wet, run["zs_max"].max(axis=0), np.nan))
     # On a falling bed, rounding alone makes a dry cell wet now and then.
     surely = np.fmax.reduce(np.where(depths > EPS + metres, levels, np.nan))
     bounds = np.where(np.isnan(highest), beds[-1], [np.fmin(surely, highest), highest])

@@ -70,18 +70,26 @@ class XBeach(Solver[Deck]):
                     f"with tintg = {schedule.own_map_step(deck):g}, XBeach would write no map of the run's end, so it "
                     f"runs with {schedule.map_step(deck):g}"
                 )
+        if window := self._other_window(deck):
+            self.warn(
+                f"the outputs need tintm = {window:g}, and not the deck's. That changes XBeach's time steps, and so "
+                "its results a little; set it in the deck to get the same by hand"
+            )
         return super().sources()
+
+    def _other_window(self, deck: Deck) -> float | None:
+        """The seconds of each set of statistics, if they are not the deck's."""
+        with suppress(RunFailure, OSError):  # A value may be a template.
+            window = schedule.window(deck, self.asked) if self.asked.of(*schedule.FROM_MAXIMA) else None
+            return None if window == schedule.own_window(deck) else window
+        return None
 
     def corrections(self, deck: Deck) -> Iterator[str]:
         maps_of_levels = self.fields.intersection(self.asked.of("level"))
         if deck.bed_moves and (self.asked.of(*schedule.FROM_MAXIMA) or maps_of_levels):
             yield "levels and depths on a bed that moves"
-        with suppress(RunFailure, OSError):  # A value may be a template.
-            if self.asked.of(*schedule.FROM_MAXIMA) and schedule.window(deck, self.asked) not in (
-                None,
-                schedule.own_window(deck),
-            ):
-                yield "maxima over the deck's tintm"
+        if self._other_window(deck):
+            yield "maxima over the deck's tintm"
         with suppress(RunFailure):
             if self.factors and (deck.file("fwfile") or grid.sediment_files(deck)):
                 yield "wave friction and grain sizes under refine"
