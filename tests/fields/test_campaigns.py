@@ -376,3 +376,17 @@ def test_a_sliver_of_terrain_is_warned_of_and_a_dry_study_claims_no_certainty(fo
     assert "no sampling error" not in said
     assert "above 0.1 m is 0 m²" in said
     assert "volume is 0 m³" in said
+
+
+@pytest.mark.parametrize(
+    ("reader", "is_bounded"),
+    [
+        ({"quantity": "duration"}, True),
+        ({"quantity": "arrival_time", "dry": -1}, False),
+        ({"quantity": "level"}, False),
+    ],
+)
+def test_maps_of_times_and_speeds_have_a_floor_unless_dry_is_below_it(tmp_path, reader, is_bounded):
+    write_deck(tmp_path / "deck", [[2, 1]] * 2)
+    model = solver(tmp_path / "deck", outputs=[{"name": "y", "field": True}], reader=reader)
+    assert model.spec.is_never_negative("y") == is_bounded

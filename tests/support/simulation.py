@@ -21,6 +21,8 @@ from tests.support import problems
 class ComputedField:
     """The campaign's only output, which every model gives on one grid, as (runs, cells)."""
 
+    is_never_negative = False
+
     def __init__(self, runs, output):
         self._runs, self.output = runs, output
 
