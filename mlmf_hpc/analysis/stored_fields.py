@@ -95,7 +95,8 @@ class StoredField:
                 mapping.check(source, self.grid, self.output.grid or "the finest grid")
             except GridError as error:
                 raise self._refusal(error, f" of {pair[0]} at level {pair[1]}") from None
-            self._offsets[pair] = mapping.bed_offsets(source, self.grid)
+            active = (own for _, own in tiles(self.grid, _CELLS_TO_SUM))
+            self._offsets[pair] = mapping.bed_offsets(source, self.grid, active)
             self._sources[pair] = replace(source, bed=None, moved=None, unmoved_bed=None)
         if pair not in self._stencils or not np.array_equal(self._stencils[pair][0], cells):
             self._stencils[pair] = cells, mapping.stencil(self._sources[pair], self.grid, cells, self._offsets[pair])

@@ -187,10 +187,9 @@ class ProgramSpec(Rendered):
     def by_output(self) -> Mapping[str, object]:
         return self.outputs
 
-    def is_never_negative(self, output: str) -> bool:
-        reader = self.outputs.get(output, Reader())
-        reader = reader if reader.variable else reader.over(self.reader)
-        return reader.quantity in (*SPEEDS, *TIMES) and not (isinstance(reader.dry, float) and reader.dry < 0)
+    def reader_of(self, output: str) -> Reader:
+        """Its own keys, over those of all outputs."""
+        return self.outputs.get(output, Reader()).over(self.reader)
 
     @property
     def uses_mpi(self) -> bool:
@@ -224,6 +223,16 @@ class SolverSpec(ProgramSpec):
 
     def by_level(self) -> dict[str, Sequence[Any]]:
         return super().by_level() | ({"refine": self.refine} if self.refine else {})
+
+    def reader_of(self, output: str) -> Reader:
+        own = self.outputs.get(output, Reader())
+        reader = super().reader_of(output)
+        # The quantity of all outputs would replace a variable of its own.
+        return reader.model_copy(update={"quantity": own.quantity}) if own.variable else reader
+
+    def is_never_negative(self, output: str) -> bool:
+        reader = self.reader_of(output)
+        return reader.quantity in (*SPEEDS, *TIMES) and not (isinstance(reader.dry, float) and reader.dry < 0)
 
 
 def module_of(kind: str) -> Any:

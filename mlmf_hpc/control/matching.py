@@ -121,21 +121,22 @@ class Match:
             if self._consent.accept_changed_code or not self._consent.run_again or name not in self._with_runs:
                 self.was[name], self.changes[name] = name, self._before.code_changes(name, self._new, name)
 
+    def _having_runs(self) -> list[tuple[str, str]]:
+        """The name of each model that has runs, and the name under which they are stored."""
+        return [(name, was) for name, was in self.was.items() if was in self._with_runs]
+
     def cannot_tell(self) -> list[str]:
-        return [
-            n for n, was in self.was.items() if was in self._with_runs and self._before.cannot_tell(was, self._new, n)
-        ]
+        return [name for name, was in self._having_runs() if self._before.cannot_tell(was, self._new, name)]
 
     def state_changes(self) -> dict[str, list[str]]:
         """For each model that has runs: the values that it both reads and writes, and that differ from before."""
-        stored = {name: was for name, was in self.was.items() if was in self._with_runs}
-        found = {name: self._before.state_changes(was, self._new, name) for name, was in stored.items()}
+        found = {name: self._before.state_changes(was, self._new, name) for name, was in self._having_runs()}
         return {name: values for name, values in found.items() if values}
 
     def suspicions(self) -> list[str]:
         """For the models that have runs of an earlier release: what it may have been wrong about."""
-        stored = {name: was for name, was in self.was.items() if was in self._with_runs}
-        return [f"{n}: {what}" for n, was in stored.items() for what in self._before.suspicions(was, self._new, n)]
+        found = {name: self._before.suspicions(was, self._new, name) for name, was in self._having_runs()}
+        return [f"{name}: {fault}" for name, faults in found.items() for fault in faults]
 
     def _returns_by_position(self, name: str) -> bool | None:
         """None if that is not known."""

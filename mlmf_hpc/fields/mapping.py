@@ -1,5 +1,6 @@
 """Taking a run's field from its own grid to the result's."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,7 +13,6 @@ from mlmf_hpc.fields.grid import Grid, GridError, coordinate_system
 _TRIED_CELLS = 20_000
 # Two places within this share of a cell are the same, so that rounding does not blur a field that needs no mapping.
 _SAME_PLACE = 0.01
-_CELLS_AT_ONCE = 2**20
 REPROJECT = "reproject one of them, for example with gdalwarp"
 
 
@@ -58,25 +58,23 @@ def is_same_place(one: Grid, other: Grid) -> bool:
     return bool(np.abs(one.centres(cells) - other.centres(cells)).max() <= _SAME_PLACE * spacing)
 
 
-def bed_offsets(source: Grid, result: Grid) -> Array | None:
+def bed_offsets(source: Grid, result: Grid, tiles: Iterable[Array]) -> Array | None:
     """For each cell of the source whose bed runs have changed: how far its bed lies above the result's mean there.
 
     In such a cell the result's terrain gives only the shape of the ground, and each run's own bed its height. A bed
-    of lowest points has no such height, so there the terrain rises as far as the bed has.
+    of lowest points has no such height, so there the terrain rises as far as the bed has. `tiles` hold the
+    result's active cells.
     """
     if source.moved is None or source.bed is None or result.bed is None or not source.moved.any():
         return None
     if source.unmoved_bed is not None and result.unmoved_bed is None:
         return np.where(source.moved, source.bed - source.unmoved_bed, 0).astype(np.float32)
     sums, counts = np.zeros((2, source.size))
-    for start in range(0, result.size, _CELLS_AT_ONCE):
-        cells = np.arange(start, min(start + _CELLS_AT_ONCE, result.size))
-        cells = cells if result.active is None else cells[result.active[cells]]
-        if len(cells):
-            own = stencil(source, result, cells)
-            holders = own.cells[0][own.covered]
-            sums += np.bincount(holders, result.bed[cells][own.covered], source.size)
-            counts += np.bincount(holders, minlength=source.size)
+    for cells in filter(len, tiles):
+        own = stencil(source, result, cells)
+        holders = own.cells[0][own.covered]
+        np.add.at(sums, holders, result.bed[cells][own.covered].astype(float))
+        np.add.at(counts, holders, 1.0)
     offsets = source.bed - sums / np.maximum(counts, 1)
     return np.where(source.moved & (counts > 0), offsets, 0).astype(np.float32)
 

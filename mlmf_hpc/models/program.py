@@ -57,11 +57,7 @@ class Program:
         self._hooks: dict[str, Callable[..., Any]] = {}
 
     def _reader(self, name: str, place: tuple[float, ...] | None) -> Reader:
-        own = self.spec.outputs.get(name, Reader())
-        reader = own.over(self.spec.reader)
-        if self.reads_its_deck and own.variable and not own.quantity:
-            reader = reader.model_copy(update={"quantity": None})  # That of all outputs would replace its variable.
-        return self.complete(reader.over(Reader(file=self.default_file)), name, place)
+        return self.complete(self.spec.reader_of(name).over(Reader(file=self.default_file)), name, place)
 
     def complete(self, reader: Reader, name: str, place: tuple[float, ...] | None) -> Reader:
         """An output's reader with its defaults filled in, once it has been checked."""

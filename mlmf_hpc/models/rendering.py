@@ -84,7 +84,7 @@ class Templates:
 
     @staticmethod
     def variables(text: str) -> set[str]:
-        """The names that a template uses, with `inputs["any name"]` as that name. None if it is not a whole one."""
+        """The names that a template uses, with `inputs["any name"]` as that name. Empty if it cannot be parsed."""
         if not is_template(text):
             return set()
         try:

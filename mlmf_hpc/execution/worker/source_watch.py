@@ -7,7 +7,7 @@ from mlmf_hpc.errors import ModelError, some
 from mlmf_hpc.models.sources import Source
 
 
-class Verdict(NamedTuple):
+class SourceCheck(NamedTuple):
     can_store: bool
     error: ModelError | None = None  # without one, runs that cannot be stored are simply made again
 
@@ -25,15 +25,15 @@ class SourceWatch:
         self._signatures = {name: source.present_signature() for name, source in self._sources.items()}
         return self._error([name for name, own in self._sources.items() if self._signatures[name] != own.signature])
 
-    def end(self, runs: int) -> Verdict:
+    def end(self, runs: int) -> SourceCheck:
         written = {name for name, own in self._sources.items() if own.present_signature() != self._signatures[name]}
         if error := self._error(sorted(written)):
-            return Verdict(False, error)
+            return SourceCheck(False, error)
         # A file that was written and is the same again may have differed between two runs of the batch. Imported code
         # is read only once, and a file that is written during every batch is the model's own doing.
         doubtful = [name for name in written - self._written_last_time if not self._is_imported(name)]
         self._written_last_time = written
-        return Verdict(runs <= 1 or not doubtful)
+        return SourceCheck(runs <= 1 or not doubtful)
 
     def _is_imported(self, name: str) -> bool:
         code = self._sources[name].code

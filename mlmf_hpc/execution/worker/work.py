@@ -72,12 +72,12 @@ class Work:
         seconds = self._sheet.seconds[:count]
         folders = self._shared_folders(batch, count)
         self._wasted[list(folders)] += [sum(run_folder.earlier_parts(folder)) for folder in folders.values()]
-        verdict = watch.end(runs=int(np.count_nonzero(seconds + self._wasted)) + bool(abandoned))
-        if not verdict.can_store:
+        checked = watch.end(runs=int(np.count_nonzero(seconds + self._wasted)) + bool(abandoned))
+        if not checked.can_store:
             for folder in [self._workdir, *folders.values()]:
                 shutil.rmtree(folder, ignore_errors=True)
             self._fields.clear()
-            return Receipt(abandoned=abandoned + float((seconds + self._wasted).sum()), error=verdict.error or error)
+            return Receipt(abandoned=abandoned + float((seconds + self._wasted).sum()), error=checked.error or error)
         handed_back = self._hand_back(batch, seconds)
         try:
             shard = self._store_patiently(batch, seconds)

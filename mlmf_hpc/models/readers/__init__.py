@@ -13,7 +13,6 @@ from pathlib import Path
 
 import numpy as np
 
-from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.readers import Reader
 from mlmf_hpc.errors import some
 from mlmf_hpc.fields.grid import Field
@@ -65,12 +64,12 @@ class Folder(ExitStack):
             self.callback(file.close)
         return self._files[name, kind]
 
-    def read(self, reader: Reader, output: str, ranks: Array | None = None) -> float:
+    def read(self, reader: Reader, output: str) -> float:
         file = self.open(str(reader.file), format_of(reader))
-        return in_range(select(file, reader, output, ranks), reader, output)
+        return in_range(select(file, reader, output), reader, output)
 
-    def read_field(self, reader: Reader, output: str, ranks: Array | None = None) -> Field:
-        field = arrays.select(self.open(str(reader.file), format_of(reader)), reader, output, ranks)
+    def read_field(self, reader: Reader, output: str) -> Field:
+        field = arrays.select(self.open(str(reader.file), format_of(reader)), reader, output)
         return field_in_range(field, reader, output)
 
 

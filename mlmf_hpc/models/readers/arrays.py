@@ -69,10 +69,15 @@ def _coordinates_for(file: File, data: FileVariable, what: str, count: int) -> t
     raise RunFailure(f"{what} has no coordinates named {' and '.join('xy'[:count])}; name them in coordinates")
 
 
+def at_step(file: File, name: str, step: int) -> Array:
+    """A variable's values at one of its times, or all of them if it has none."""
+    data = file.variable(name)
+    return selection.values_of(data, dict.fromkeys(filter(is_time, data.dims), step), f"{name} in {file.name}")
+
+
 def first_of(file: File, name: str, shape: tuple[int, ...]) -> Array:
     """Another variable on the same grid, such as the bed; at the first time, if it has times."""
-    data = file.variable(name)
-    values = selection.values_of(data, dict.fromkeys(filter(is_time, data.dims), 0), f"{name} in {file.name}")
+    values = at_step(file, name, 0)
     if values.size != np.prod(shape):
         raise RunFailure(f"{name} in {file.name} has the shape {values.shape}, and the field {shape}; they must agree")
     return values.reshape(shape)

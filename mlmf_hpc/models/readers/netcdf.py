@@ -106,6 +106,11 @@ class NetCdf(File):
         for step in range(data.values.shape[0]):
             yield selection.values_of(data, {data.dims[0]: step}, variable)
 
+    def written(self, clock: str) -> Array:
+        """The times in this variable that the run reached."""
+        times = np.asarray(self.variable(clock).values[...], float)
+        return times[times < selection.NEVER_WRITTEN]
+
     def highest(self, variable: str) -> Array:
         """Each cell's maximum over time."""
         if variable not in self._highest:

@@ -56,6 +56,12 @@ class Keywords:
         whole = self.folder / self.values[key]
         return whole if whole.exists() else self.folder / self.word(key)
 
+    def needed_file(self, key: str) -> Path:
+        path = self.file(key)
+        if not path:
+            raise RunFailure(f"{self.file_name} names no {key}")
+        return path
+
     def key_of(self, line: str) -> str | None:
         found = self.line.match(line)
         return self.spelling(found[1]) if found else None

@@ -43,12 +43,16 @@ class NamedFiles:
         self._templates = templates
         self._texts = {key: value for key, value in deck.values.items() if deck.names_a_file(key)}
         columns = set(campaign.catalogue_columns)
-        self._by_event = {key for key, value in self._texts.items() if columns & templates.variables(value)}
+        by_event = [key for key, value in self._texts.items() if columns & templates.variables(value)]
+        self._by_event = {key: templates.compile(self._texts[key], self._place_of(key)) for key in by_event}
+
+    def _place_of(self, key: str) -> str:
+        return f"{self._templates.place}.keywords.{key}"
 
     def _uses(self) -> Iterator[_Use]:
         """Every name that a run may have, as far as that can be told before it is drawn."""
         for key, template in self._texts.items():
-            names = self._templates.renderings(template, f"{self._templates.place}.keywords.{key}", MAX_NAMED_FILES)
+            names = self._templates.renderings(template, self._place_of(key), MAX_NAMED_FILES)
             yield from (_Use(key, name, key in self._by_event) for name in names if name.strip() not in ("", "none"))
 
     def _matches(self, key: str, name: str) -> list[Path]:
@@ -65,7 +69,7 @@ class NamedFiles:
         for other in matches[1:]:
             if not filecmp.cmp(matches[0], other, shallow=False):
                 raise InputError(
-                    f"{self._templates.place}.keywords.{use.key}: {use.name} could be {matches[0]} or {other}, which "
+                    f"{self._place_of(use.key)}: {use.name} could be {matches[0]} or {other}, which "
                     "differ; rename the one that the catalogue means"
                 )
         return matches[0] if matches else None
@@ -85,7 +89,7 @@ class NamedFiles:
                 missing.append(use)
         if missing:
             raise InputError(
-                f"{self._templates.place}.keywords.{missing[0].key}: the catalogue names files that do not exist: "
+                f"{self._place_of(missing[0].key)}: the catalogue names files that do not exist: "
                 f"{some(use.name for use in missing)}. They are looked for from the deck's folder, the campaign "
                 "file's and the catalogue's"
             )
@@ -102,7 +106,7 @@ class NamedFiles:
 
     def of_other_events(self, names: Names) -> set[str]:
         """The files of the deck's folder that a run with these inputs does not need."""
-        own = {self._templates.compile(self._texts[key], key)(names) for key in self._by_event}
+        own = {render(names) for render in self._by_event.values()}
         return self._of_events - set(map(os.path.normpath, own))
 
     def bring(self, deck: Keywords, may_link: bool) -> None:

@@ -15,7 +15,7 @@ from mlmf_hpc.config.readers import SPEEDS, TIMES, Reader
 from mlmf_hpc.errors import suggest
 from mlmf_hpc.fields.grid import Grid
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.readers import arrays, selection
+from mlmf_hpc.models.readers import arrays
 from mlmf_hpc.models.readers.netcdf import NetCdf
 from mlmf_hpc.models.solvers import stability
 from mlmf_hpc.models.solvers.flood import WET_DEPTH, Flood, Peaks
@@ -75,20 +75,17 @@ class Output(Flood):
         self.file = file
         self.deck = deck
         self._peaks: dict[float, Peaks] = {}
+        self._quantities: dict[tuple[str, float], Array] = {}
 
     # The grid
 
     @cached_property
     def first_bed(self) -> Array:
-        return self._map_at("zb", 0)
+        return arrays.at_step(self.file, "zb", 0)
 
     @cached_property
     def last_bed(self) -> Array:
-        return self._map_at("zb", -1)
-
-    def _map_at(self, variable: str, step: int) -> Array:
-        data = self.file.variable(variable)
-        return selection.values_of(data, dict.fromkeys(filter(arrays.is_time, data.dims), step), variable)
+        return arrays.at_step(self.file, "zb", -1)
 
     @property
     def has_lowest_points(self) -> bool:
@@ -128,8 +125,7 @@ class Output(Flood):
 
     def times(self, variable: str) -> Array:
         """Those that were written, in the seconds of the deck's own series."""
-        times = np.asarray(self.file.variable(variable).values[...], dtype=float)
-        return times[times < selection.NEVER_WRITTEN]
+        return self.file.written(variable)
 
     def need(self, *variables: str) -> None:
         if missing := [name for name in variables if name not in self.file]:
@@ -143,6 +139,12 @@ class Output(Flood):
             self.need(self.maximum, "zb")
             self._peaks[wet_depth] = self._find_peaks(wet_depth)
         return self._peaks[wet_depth]
+
+    def quantity(self, name: str, wet_depth: float) -> Array:
+        """It is kept, since every gauge needs the whole map."""
+        if (name, wet_depth) not in self._quantities:
+            self._quantities[name, wet_depth] = super().quantity(name, wet_depth)
+        return self._quantities[name, wet_depth]
 
     def _find_peaks(self, wet_depth: float) -> Peaks:
         """On a bed that stays as it is."""

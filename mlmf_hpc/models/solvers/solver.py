@@ -229,7 +229,7 @@ class Solver(Program, Generic[Deck]):
         if before is not None and after is not None and before.shape == after.shape:
             np.save(workdir / _RISE, np.nan_to_num(after - before).ravel())
 
-    @property
+    @cached_property
     def restart_keywords(self) -> list[str]:
         """Those of the campaign's keywords that differ when a stopped run starts again."""
         return [key for key, value in self.spec.keywords.items() if "restart" in self.templates.variables(str(value))]

@@ -12,7 +12,7 @@ from mlmf_hpc.models.solvers.sfincs.grid import CellFiles, Geometry
 
 
 def _variables(deck: Deck, key: str, *names: str) -> list[Array]:
-    with closing(NetCdf(deck.folder / str(deck.file(key)))) as file:
+    with closing(NetCdf(deck.needed_file(key))) as file:
         return [np.array(file.variable(name).values[...]) for name in names]
 
 
@@ -39,7 +39,7 @@ def active_centres(deck: Deck) -> tuple[Array, Array]:
         rows, columns = np.nonzero(CellFiles(deck).mask)
         return Geometry.of(deck).point(rows + 0.5, columns + 0.5)
     levels, rows, columns, mask = _variables(deck, "qtrfile", "level", "n", "m", "mask")
-    with closing(NetCdf(deck.folder / str(deck.file("qtrfile")))) as file:
+    with closing(NetCdf(deck.needed_file("qtrfile"))) as file:
         given = [file.own_attributes.get(key, 0) for key in ("x0", "y0", "dx", "dy", "rotation")]
     x0, y0, dx, dy, degrees = (float(np.ravel(value)[0]) for value in given)
     sizes = 0.5 ** (levels - 1.0)

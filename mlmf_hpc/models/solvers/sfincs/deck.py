@@ -21,7 +21,6 @@ DEFAULTS = {
     "trstout": -999.0,
     "tspinup": 0.0,
     "twet_threshold": 0.01,
-    "baro": 1.0,
     "crsgeo": 0.0,
     "usespwprecip": 1.0,
 }

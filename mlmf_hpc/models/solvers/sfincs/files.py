@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import closing, suppress
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers.netcdf import NetCdf
 from mlmf_hpc.models.readers.table import number
+from mlmf_hpc.models.solvers.forcing import rounded
 from mlmf_hpc.models.solvers.sfincs.deck import Deck
 from mlmf_hpc.models.template_folder import overwrite
 
@@ -24,15 +26,13 @@ _UNITS = re.compile(r"(seconds|minutes|hours|days)\s+since\s+(\d{4})\D(\d\d)\D(\
 
 def _clock(units: str, name: str) -> tuple[int, datetime]:
     """The seconds in one unit of time, and its origin."""
-    try:
-        found = _UNITS.search(units)
-        assert found
+    if found := _UNITS.search(units):
         year, month, day, hour, minute, second = (int(part or 0) for part in found.groups()[1:])
-        return _SECONDS_IN[found[1]], datetime(year, month, day, hour, minute, second)
-    except (AssertionError, ValueError):
-        raise RunFailure(
-            f'{name}: its times must be in a form like "minutes since 2000-01-01 00:00:00", not {units[:80]!r}'
-        ) from None
+        with suppress(ValueError):  # There is no such date.
+            return _SECONDS_IN[found[1]], datetime(year, month, day, hour, minute, second)
+    raise RunFailure(
+        f'{name}: its times must be in a form like "minutes since 2000-01-01 00:00:00", not {units[:80]!r}'
+    )
 
 
 class NetCdfInput:
@@ -45,20 +45,17 @@ class NetCdfInput:
     def __init__(
         self, deck: Deck, key: str, fields: Sequence[str], others: Sequence[str], any_unit: bool = False
     ) -> None:
-        path = self.path = deck.folder / str(deck.file(key))
+        path = self.path = deck.needed_file(key)
         self._key = key
         self._deck = deck
         self._fields = fields
-        file = NetCdf(path)
-        try:
+        with closing(NetCdf(path)) as file:
             stored = {name: file.variable(name) for name in ["time", *others, *filter(file.__contains__, fields)]}
             scalars = [name for name in file.names() if not file.variable(name).dims]  # such as the coordinate system
             stored |= {name: data for name in scalars if (data := file.variable(name)).values.dtype.kind in "iuf"}
             self._texts = {name: {kept: file.text(name, kept) for kept in _KEPT_TEXTS} for name in stored}
             self._dims = {name: data.dims for name, data in stored.items()}
             self._values = {name: np.array(data.values[...], self._type(name)) for name, data in stored.items()}
-        finally:
-            file.close()
         for name in stored.keys() & fields:
             if stored[name].dims[0] != "time":
                 raise RunFailure(f"{path.name}: SFINCS needs time to be the first dimension of {name}; transpose it")
@@ -68,7 +65,7 @@ class NetCdfInput:
         unit, origin = _clock(units, path.name)
         if unit != 60 and not any_unit:
             raise RunFailure(f"{path.name}: SFINCS takes its times as minutes, but they are {units}; convert them")
-        counts = self._values["time"].astype(np.float32).astype(float)
+        counts = rounded(self._values["time"])
         self.times = (counts if any_unit else np.trunc(counts)) * unit + deck.seconds(origin)
 
     def _type(self, name: str) -> str:

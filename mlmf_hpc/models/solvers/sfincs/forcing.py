@@ -57,7 +57,7 @@ def apply(deck: Deck, kind: str, forcing: Forcing, names: Names) -> None:
         _apply_to_netcdf(deck, kind, forcing, names)
         return
     files = AT_POINTS[kind]
-    count = len(grids.read_rows(deck.folder / str(deck.file(files.points)), 2))
+    count = len(grids.read_rows(deck.needed_file(files.points), 2))
     if not count:
         raise RunFailure(f"{deck.word(files.points)} is empty; give it a line with the x and y of each point")
     before = own_series(deck, files.series, count, forcing)

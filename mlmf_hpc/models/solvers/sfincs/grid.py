@@ -5,7 +5,6 @@ import re
 from collections.abc import Mapping
 from functools import cached_property
 from itertools import chain
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -116,22 +115,23 @@ class CellFiles:
         if not deck.file("mskfile") or not has_bed or not (self._is_text or deck.file("indexfile")):
             raise RunFailure("the deck needs an mskfile and a depfile, and for binary input an indexfile")
         if self._is_text:
-            self.mask = grids.read_text(self._path("mskfile"), self.shape).astype(int)
+            self.mask = grids.read_text(self._deck.needed_file("mskfile"), self.shape).astype(int)
             self._cells = np.flatnonzero(self.mask.T > 0)
         else:
-            self._cells = np.fromfile(self._path("indexfile"), "<i4")[1:] - 1
+            self._cells = np.fromfile(self._deck.needed_file("indexfile"), "<i4")[1:] - 1
             self.mask = self.unpacked("mskfile", "i1").astype(int)
-
-    def _path(self, key: str) -> Path:
-        return self._deck.folder / str(self._deck.file(key))
 
     def bed(self) -> Array:
         """With NaN in inactive cells."""
-        values = grids.read_text(self._path("depfile"), self.shape) if self._is_text else self.unpacked("depfile")
+        values = (
+            grids.read_text(self._deck.needed_file("depfile"), self.shape)
+            if self._is_text
+            else self.unpacked("depfile")
+        )
         return np.where(self.mask > 0, values, np.nan)
 
     def unpacked(self, key: str, dtype: str = "<f4") -> Array:
-        path = self._path(key)
+        path = self._deck.needed_file(key)
         return self.placed(np.fromfile(path, dtype), path.name)
 
     def placed(self, packed: Array, file_name: str) -> Array:
@@ -151,17 +151,17 @@ class CellFiles:
         cells = np.flatnonzero(mask.T > 0)
 
         def pack(key: str, values: Array, dtype: str = "<f4") -> None:
-            overwrite(self._path(key), values.T.ravel()[cells].astype(dtype).tobytes())
+            overwrite(self._deck.needed_file(key), values.T.ravel()[cells].astype(dtype).tobytes())
 
         for key, values in others.items():
             pack(key, values)
         if self._is_text:
-            grids.write_text(self._path("depfile"), bed)
-            grids.write_text(self._path("mskfile"), mask)
+            grids.write_text(self._deck.needed_file("depfile"), bed)
+            grids.write_text(self._deck.needed_file("mskfile"), mask)
         else:
             pack("depfile", bed)
             pack("mskfile", mask, "i1")
-            overwrite(self._path("indexfile"), np.append(len(cells), cells + 1).astype("<i4").tobytes())
+            overwrite(self._deck.needed_file("indexfile"), np.append(len(cells), cells + 1).astype("<i4").tobytes())
 
 
 class Resampled:
@@ -307,7 +307,7 @@ def _move_point(deck: Deck, key: str, number: int, place: tuple[float, float]) -
         sources["x"][number], sources["y"][number] = place
         sources.write({})
         return
-    path = deck.folder / str(deck.file(key))
+    path = deck.needed_file(key)
     line, point = divmod(number, _POINT_FILES[key])
     lines = [row for row in text.decode(path.read_bytes()).split("\n") if row.strip()]
     words = re.split(r"[\s,]+", lines[line].strip(), maxsplit=2 * point + 2)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from datetime import datetime
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -118,8 +119,10 @@ class Sfincs(Solver[Deck]):
     def _changes_map_step(deck: Deck) -> bool:
         return deck.span[1] > deck.first_output and 0 < deck.map_step != schedule.map_step(deck)
 
-    def _grids(self, deck: Deck) -> dict[float, Resampled] | None:
+    @cached_property
+    def _grids(self) -> dict[float, Resampled] | None:
         """Each level's, by its factor. None if a template or a hook makes them, so that only a run knows them."""
+        deck = self.planned_deck()
         files = filter(None, map(deck.file, ("mskfile", "obsfile", "srcfile", "drnfile", "weirfile", "thdfile")))
         keys = "mmax", "nmax", "dx", "dy", "x0", "y0", "rotation", "mskfile", "indexfile"
         if any(is_template(deck.values.get(key, "")) for key in keys) or not all(map(self.is_plain_file, files)):
@@ -128,7 +131,7 @@ class Sfincs(Solver[Deck]):
 
     def _check_grids(self, deck: Deck) -> dict[str, str]:
         """Returns marks that outdate the runs which release 0.1 got wrong on this deck."""
-        grids = self._grids(deck)
+        grids = self._grids
         if grids is None:
             return {}
         marks = {}
@@ -164,7 +167,7 @@ class Sfincs(Solver[Deck]):
         if self.asked.reading(INNER_VARIABLES.__contains__):
             yield f"{some(INNER_VARIABLES)} in boundary cells"
         if min(self.factors, default=1) < 1:
-            grids = self._grids(deck)
+            grids = self._grids
             bed = deck.file("depfile")
             if not grids or not bed or not self.is_plain_file(bed) or any(g.opens_rivers for g in grids.values()):
                 yield NARROW_RIVERS

@@ -15,7 +15,7 @@ from mlmf_hpc.config.readers import SPEEDS, Reader
 from mlmf_hpc.fields.grid import Grid
 from mlmf_hpc.models import launching
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.readers import mesh
+from mlmf_hpc.models.readers import arrays, mesh
 from mlmf_hpc.models.readers.netcdf import NetCdf
 from mlmf_hpc.models.readers.table import number
 from mlmf_hpc.models.solvers import flood
@@ -141,7 +141,7 @@ class SfincsOutput(Output):
         # Below this depth SFINCS's water no longer flows, so a film of it stays on all land that has flooded.
         wet_depth = max(wet_depth, self.deck.setting("huthresh"))
         ends = np.minimum(self.times("timemax") - self.deck.span[0], self.length)
-        first, last = (np.nan_to_num(self._map_at("zs", step) - self.last_bed) for step in (0, -1))
+        first, last = (np.nan_to_num(arrays.at_step(self.file, "zs", step) - self.last_bed) for step in (0, -1))
         estimates = flood.windows_from_maxima(ends, first, self._depths(), last, wet_depth)
         if "tmax" not in self.file or not math.isclose(self.deck.setting("twet_threshold"), wet_depth):
             return estimates

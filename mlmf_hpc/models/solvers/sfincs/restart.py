@@ -11,8 +11,8 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.models.protocol import BEGUN, RunFailure
+from mlmf_hpc.models.readers.arrays import is_time
 from mlmf_hpc.models.readers.netcdf import NetCdf
-from mlmf_hpc.models.readers.selection import NEVER_WRITTEN
 from mlmf_hpc.models.solvers.sfincs.deck import Deck
 
 MAP = "sfincs_map.nc"
@@ -32,15 +32,10 @@ class _Part(NamedTuple):
     reach: float  # until when its maxima are on disk
 
 
-def _written(file: NetCdf, clock: str) -> Array:
-    times = np.asarray(file.variable(clock).values[...], float)
-    return times[times < NEVER_WRITTEN]
-
-
 def _part(folder: Path) -> _Part:
     start = Deck(folder).span[0]
     with suppress(RunFailure, OSError, KeyError), closing(NetCdf(folder / MAP)) as file:
-        times = _written(file, "timemax" if "timemax" in file else "time")
+        times = file.written("timemax" if "timemax" in file else "time")
         return _Part(folder, start, float(times.max(initial=start)))
     return _Part(folder, start, start)
 
@@ -75,8 +70,9 @@ def set_aside(workdir: Path) -> None:
 def _is_readable(path: Path) -> bool:
     with suppress(RunFailure, OSError, KeyError, RuntimeError), closing(NetCdf(path)) as file:
         for data in map(file.variable, file.names()):
-            for record in range(len(data.values) if data.dims else 0):
-                np.asarray(data.values[record])
+            has_maps = len(data.dims) > 1 and is_time(data.dims[0])  # which may not all fit in memory
+            for part in range(len(data.values)) if has_maps else [...]:
+                np.asarray(data.values[part])
         return True
     return False
 
@@ -114,8 +110,8 @@ def _safe_reach(part: _Part, newest_restart_file: float, tolerance: float) -> fl
     if part.reach == part.start:
         return part.start + tolerance
     with closing(NetCdf(part.folder / MAP)) as file:
-        maps = _written(file, "time")
-        windows = _written(file, "timemax") if "timemax" in file else maps
+        maps = file.written("time")
+        windows = file.written("timemax") if "timemax" in file else maps
     if len(maps) and newest_restart_file < maps[-1] - tolerance:
         maps = maps[:-1]
     flushed = windows[windows < maps.max(initial=part.start)]
@@ -183,7 +179,7 @@ def _records(clock: str, files: list[NetCdf], parts: list[_Part], tolerance: flo
     for number, (file, part) in enumerate(zip(files, parts, strict=True)):
         is_last = part is parts[-1]
         cut = np.inf if is_last else parts[number + 1].start
-        times = _written(file, clock)
+        times = file.written(clock)
         for step, (begin, time) in enumerate(zip([part.start, *times], times, strict=False)):
             if clock == "time" and time < cut:
                 found.append(_Record(number, step, time))

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.solvers import grids, rivers
 from mlmf_hpc.models.solvers.xbeach.deck import Deck
 
@@ -22,10 +21,7 @@ def _upwards(deck: Deck) -> float:
 
 
 def read_bed(deck: Deck) -> Array:
-    path = deck.file("depfile")
-    if not path:
-        raise RunFailure(f"{deck.file_name} names no depfile")
-    return _upwards(deck) * grids.read_text(path, deck.shape)
+    return _upwards(deck) * grids.read_text(deck.needed_file("depfile"), deck.shape)
 
 
 def _terrain(bed: Array) -> rivers.Terrain:
@@ -60,7 +56,7 @@ def resample(deck: Deck, factor: float) -> None:
         layers = int(deck.number("nd", _DEFAULT_LAYERS))
         shares = grids.read_text(path, (layers * old[0], old[1])).reshape(layers, *old)
         values[path] = np.vstack([grids.resample(layer, new) for layer in shares])
-    values[deck.folder / str(deck.file("depfile"))] = bed
+    values[deck.needed_file("depfile")] = bed
     for path, own in values.items():
         grids.write_text(path, own)
     sizes = zip(("dy", "dx"), grids.stretch(old, new), strict=True)
