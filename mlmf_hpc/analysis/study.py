@@ -28,7 +28,7 @@ from mlmf_hpc.store.stages import Stage, Stages
 # It is a compromise between that risk and the number of rounds: five rounds reach a thousand times the pilot.
 GROWTH = 4
 
-ONE_SAMPLE = "these are the values of one sample, so they are no means and have no error bars; run more for those"
+ONE_SAMPLE = "these are the values of one sample, and not means. For means with error bars, raise target.samples"
 
 Verdict = Literal["converged", "budget", "refused"]
 

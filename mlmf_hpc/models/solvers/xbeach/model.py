@@ -72,8 +72,8 @@ class XBeach(Solver[Deck]):
                 )
         if window := self._other_window(deck):
             self.warn(
-                f"the outputs need tintm = {window:g}, and not the deck's. That changes XBeach's time steps, and so "
-                "its results a little; set it in the deck to get the same by hand"
+                f"the outputs need tintm = {window:g}, so runs use that in place of the deck's. This changes XBeach's "
+                "time steps, and so its results, most where a dune slumps; set it in the deck to get the same by hand"
             )
         return super().sources()
 
