@@ -11,7 +11,7 @@ from mlmf_hpc.analysis.study import CampaignRuns
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.estimators.columns import Column, Lengths, is_emulated
-from mlmf_hpc.sampling.streams import FREE
+from mlmf_hpc.sampling.names import FREE
 
 _KEPT_VALUES = 2**23
 # Beside a run, so little that the allocation never stints on it.

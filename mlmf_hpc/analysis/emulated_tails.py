@@ -13,7 +13,7 @@ from mlmf_hpc.analysis.emulator import DOUBTED
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.estimators.columns import EMULATOR, Column
 from mlmf_hpc.estimators.quantiles import LEAST_BEYOND, Quantiles, Ranked, read_outputs
-from mlmf_hpc.sampling.streams import FREE
+from mlmf_hpc.sampling.names import FREE
 
 # The doubt counts where fewer fresh runs than this lie beyond a quantile, and at this many standard deviations. Both
 # were set on five outputs of normal inputs: a lognormal, a product, and those with a floor, a kink and a small jump.

@@ -13,7 +13,7 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.estimators.columns import Lengths
 from mlmf_hpc.estimators.kriging import Kriging, fitted_settings, most_telling
 from mlmf_hpc.sampling.catalogue import CatalogueInputs
-from mlmf_hpc.sampling.streams import CANDIDATE_SAMPLES, CANDIDATES, CHOSEN, FREE, IMPORTED
+from mlmf_hpc.sampling.names import CANDIDATE_SAMPLES, CANDIDATES, CHOSEN, FREE, IMPORTED
 from mlmf_hpc.store.ledger import pack, unpack
 
 # These bound its time and memory, however many runs, inputs and outputs there are: the runs that it learns from, of
@@ -34,7 +34,7 @@ BLOCK = 2048
 def _of_pair(lengths: Lengths, pair: tuple[str, int], most: int) -> Lengths:
     """The latest columns come first, as they lie where the campaign has come to look."""
     found = {}
-    for column, length in [entry for entry in reversed(lengths.items()) if entry[0][1:] == pair]:
+    for column, length in [entry for entry in reversed(lengths.items()) if entry[0].fidelity == pair]:
         found[column], most = min(length, most), max(most - length, 0)
     return {column: length for column, length in reversed(found.items()) if length}
 
@@ -161,9 +161,11 @@ class Emulator:
 
     @staticmethod
     def keys_for(campaign: Campaign, lengths: Lengths) -> dict[str, Any]:
-        finest = campaign.hierarchy().column(campaign.models[0].name, -1)[1:]
+        finest = campaign.hierarchy().column(campaign.models[0].name, -1).fidelity
         own = _of_pair(lengths, finest, MOST_RUNS)
-        others = [_of_pair(lengths, pair, MOST_CHEAP_RUNS) for pair in reversed(campaign.pairs()) if pair != finest]
+        others = [
+            _of_pair(lengths, pair, MOST_CHEAP_RUNS) for pair in reversed(campaign.fidelities()) if pair != finest
+        ]
         cheap = max(others, key=lambda found: sum(found.values()), default={})
         return {
             "runs": pack(own),

@@ -11,7 +11,7 @@ from mlmf_hpc.estimators.columns import EMULATOR, Column
 from mlmf_hpc.estimators.kriging import Kriging
 from mlmf_hpc.estimators.moments import FOLDS
 from mlmf_hpc.estimators.unseen import EXTRA_SAMPLES
-from mlmf_hpc.sampling.streams import CANDIDATES, FREE
+from mlmf_hpc.sampling.names import CANDIDATES, FREE
 
 # An emulator's errors have heavy tails, so an interval needs this many fresh runs. It was set on Park's function and
 # the borehole.

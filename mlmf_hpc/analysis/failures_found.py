@@ -60,7 +60,7 @@ class Explored:
         self.columns = {
             column: min(length, MOST_OF_A_STREAM)
             for column, length in lengths.items()
-            if column[1:] == pair and (proposal := sampler.proposal(column.stream)) and proposal.ranking == ranking
+            if column.fidelity == pair and (proposal := sampler.proposal(column.stream)) and proposal.ranking == ranking
         }
         self._proposals: list[Mixture] = [p for column in self.columns if (p := sampler.proposal(column.stream))]
         self._sampler = sampler

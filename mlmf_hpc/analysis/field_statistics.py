@@ -15,7 +15,7 @@ from mlmf_hpc.estimators.moments import Runs
 from mlmf_hpc.estimators.nested import Nested
 from mlmf_hpc.estimators.pooled import Pooled
 from mlmf_hpc.estimators.protocol import Estimate, Estimator, Term
-from mlmf_hpc.sampling.streams import is_representative
+from mlmf_hpc.sampling.names import is_representative
 
 # Sums are taken over this many values at a time, which fit in a processor's cache.
 BLOCK_VALUES = 2**19

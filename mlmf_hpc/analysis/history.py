@@ -41,8 +41,10 @@ def shape(ledger: Ledger, campaign: Campaign, first: Shape) -> Shape:
 
 def _still_holds(stage: Stage, campaign: Campaign, has_same_levels: bool) -> bool:
     """What was learnt for one target biases no other, so it is kept while the method and the models allow."""
-    method, known = campaign.method, {*campaign.pairs()}
-    used = {column[1:] for column in training_runs(stage)} | ({(*stage["explored"],)} if "explored" in stage else set())
+    method, known = campaign.method, {*campaign.fidelities()}
+    used = {column.fidelity for column in training_runs(stage)} | (
+        {(*stage["explored"], "")} if "explored" in stage else set()
+    )
     is_asked_for = ("proposal" in stage) == bool(method.proposal) and (method.emulator or "emulator" not in stage)
     return is_asked_for and has_same_levels and used <= known and "chosen" not in stage
 

@@ -10,7 +10,7 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.errors import some
 from mlmf_hpc.estimators.columns import Column, Lengths
 from mlmf_hpc.formatting import counted
-from mlmf_hpc.sampling.streams import is_representative
+from mlmf_hpc.sampling.names import is_representative
 from mlmf_hpc.store.ledger import pack
 
 # An emulator of the imported runs predicts at most this many of the campaign's own. It needs the second number.
@@ -42,7 +42,7 @@ def verdicts(campaign: Campaign, runs: CampaignRuns, lengths: Lengths) -> list[V
         own = {
             c: min(n, JUDGING_RUNS)
             for c, n in lengths.items()
-            if c[1:] == column[1:] and n and is_representative(c.stream)
+            if c.fidelity == column.fidelity and n and is_representative(c.stream)
         }
         own = dict(sorted(own.items(), key=lambda entry: -entry[1])[:1])
         fresh = Examples.of(runs, own) if own and count >= LEAST_IMPORTED else None

@@ -17,7 +17,7 @@ from mlmf_hpc.config.schema import explained, read_toml
 from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.extremes.copulas import inside
 from mlmf_hpc.sampling.inputs import EVENT
-from mlmf_hpc.sampling.streams import FREE, Sampler
+from mlmf_hpc.sampling.names import FREE, Sampler
 from mlmf_hpc.store.shard import row_keys
 
 # A probability below this may be rounding.

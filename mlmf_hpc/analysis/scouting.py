@@ -11,7 +11,7 @@ from mlmf_hpc.analysis.study import Study
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.estimators.columns import Column, Lengths, Variable
 from mlmf_hpc.estimators.protocol import Estimate
-from mlmf_hpc.sampling.streams import UNWEIGHTED, is_representative
+from mlmf_hpc.sampling.names import UNWEIGHTED, is_representative
 
 # The check takes up to this share of a campaign's cost, and stops at the samples that should show this many failures.
 SCOUTING_SHARE, ENOUGH_FAILURES = 0.07, 20
@@ -42,7 +42,9 @@ def missed_chance(study: Study, lengths: Lengths, estimate: Estimate) -> Array:
     scout = next((column for column, n in lengths.items() if column.stream == UNWEIGHTED and n > 1), None)
     if scout is None or study.target.exceed is None or study.runs.sampler.reweighting:
         return np.zeros(study.runs.width)
-    twin = max((c for c in lengths if c[1:] == scout[1:] and is_representative(c.stream)), key=lengths.__getitem__)
+    twin = max(
+        (c for c in lengths if c.fidelity == scout.fidelity and is_representative(c.stream)), key=lengths.__getitem__
+    )
     own, aimed = (estimate.data.moments((Variable(c),), lengths[c]) for c in (scout, twin))
     chance, failures = np.maximum(aimed.mean[:, 0], 0), np.rint(own.mean[:, 0] * own.n)
     # A short twin may have seen no failure at all, so the campaign's own estimate counts too.

@@ -10,7 +10,7 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.errors import InputError
-from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.estimators.columns import Column, Fidelity
 from mlmf_hpc.fields import mapping, totals
 from mlmf_hpc.fields.grid import Grid, GridError
 from mlmf_hpc.store import field_index, grids
@@ -60,10 +60,12 @@ class StoredField:
         """The high-fidelity model's, at the finest level that has run. Sobol indices may use another model alone."""
         directory, name = self._store.directory, self.output.name
         pairs = [
-            (model, level) for model, levels in self._campaign.hierarchy().models.items() for level in levels[::-1]
+            Fidelity(model, level)
+            for model, levels in self._campaign.hierarchy().models.items()
+            for level in levels[::-1]
         ]
-        ran = {column[1:] for column in self._store.pieces}
-        return grids.run_grid(directory, name, *next((pair for pair in pairs if pair in ran), pairs[0]))
+        ran = {column.fidelity for column in self._store.pieces}
+        return grids.run_grid(directory, name, next((pair for pair in pairs if pair in ran), pairs[0]))
 
     @cached_property
     def grid(self) -> Grid:
@@ -90,7 +92,7 @@ class StoredField:
     def _stencil(self, pair: tuple[str, int], cells: Array) -> mapping.Stencil:
         """The last one is kept, since several streams use each level."""
         if pair not in self._sources:
-            source = grids.run_grid(self._store.directory, self.output.name, *pair)
+            source = grids.run_grid(self._store.directory, self.output.name, pair)
             try:
                 mapping.check(source, self.grid, self.output.grid or "the finest grid")
             except GridError as error:
@@ -110,7 +112,7 @@ class StoredField:
         stretches = field_index.stretches(self._store, column, start, stop)
 
         def read(cells: Array) -> Array:
-            stencil, found = self._stencil(column[1:], cells), np.zeros((stop - start, len(cells)), np.float32)
+            stencil, found = self._stencil(column.fidelity, cells), np.zeros((stop - start, len(cells)), np.float32)
             spans, columns = field_index.spans_of(stencil.cells)
             for positions, values in field_index.read(self._store, stretches, self.output.name, spans):
                 found[positions] = stencil.apply(values, columns)

@@ -10,7 +10,7 @@ from mlmf_hpc.analysis.stored_fields import StoredField
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.estimators.columns import Column, Lengths
-from mlmf_hpc.sampling.streams import IMPORTED, is_representative
+from mlmf_hpc.sampling.names import IMPORTED, is_representative
 from mlmf_hpc.store.ledger import Ledger
 from mlmf_hpc.store.runs import Store
 from mlmf_hpc.store.stages import Stages
@@ -72,8 +72,8 @@ class StoredRuns:
 
     @property
     def imported(self) -> Lengths:
-        pairs = self._campaign.pairs() if not self.fields else ()
-        return {column: self._imports.length(column) for column in self._imports.pieces if column[1:] in pairs}
+        pairs = self._campaign.fidelities() if not self.fields else ()
+        return {column: self._imports.length(column) for column in self._imports.pieces if column.fidelity in pairs}
 
     def imported_inputs(self, column: Column, stop: int) -> Array:
         return self._imports.read(column, 0, stop, "inputs")
@@ -92,7 +92,7 @@ class StoredRuns:
 
     def measured_cost(self, column: Column) -> float:
         """Core-seconds for one run of this model at this level, from its longest column of typical runs."""
-        alike = [other for other in self._store.pieces if other[1:] == column[1:]]
+        alike = [other for other in self._store.pieces if other.fidelity == column.fidelity]
         longest = max(alike, key=lambda c: (is_representative(c.stream), self._store.length(c)), default=column)
         length = self._store.length(longest)
         if not length:
@@ -109,7 +109,7 @@ class StoredRuns:
 
     def stored_bytes(self, column: Column) -> float:
         """The disk space that one run of this model at this level takes."""
-        shards = [shard for shard in self._store.shards.values() if shard.column[1:] == column[1:]]
+        shards = [shard for shard in self._store.shards.values() if shard.column.fidelity == column.fidelity]
         packed = sum(
             (self._store.directory.shards / s.name).stat().st_size - EMPTY_SHARD_BYTES for s in shards if s.field_bytes
         )

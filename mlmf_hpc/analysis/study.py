@@ -21,7 +21,7 @@ from mlmf_hpc.estimators.nested import multilevel
 from mlmf_hpc.estimators.protocol import Estimate, Estimator
 from mlmf_hpc.estimators.quantiles import Quantiles
 from mlmf_hpc.estimators.unseen import Unseen
-from mlmf_hpc.sampling.streams import Sampler
+from mlmf_hpc.sampling.names import Sampler
 from mlmf_hpc.store.stages import Stage, Stages
 
 # No column grows by more than this factor in a round, so that one noisy variance cannot order a year of core-time.

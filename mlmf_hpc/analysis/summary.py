@@ -88,7 +88,10 @@ def _advice_to_run_every_row(study: Study, runs: list[RunCount]) -> list[str]:
     campaign, finest = study.campaign, study.differences[-1].plus
     if not campaign.catalogue or not campaign.catalogue.reuse or campaign.random_inputs or not campaign.target.epsilon:
         return []
-    done, events = sum(run.count for run in runs if (run.model, run.level) == finest[1:]), len(campaign.catalogue.table)
+    done, events = (
+        sum(run.count for run in runs if (run.model, run.level) == finest.fidelity),
+        len(campaign.catalogue.table),
+    )
     advice = (
         f"{done:,} of the catalogue's {events:,} events have run at the finest level. With target = "
         "{ every_row = true }, running the rest gives the exact answer"

@@ -8,7 +8,7 @@ from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.errors import some
 from mlmf_hpc.estimators.columns import Lengths
 from mlmf_hpc.estimators.protocol import Estimate
-from mlmf_hpc.sampling.streams import CHOSEN
+from mlmf_hpc.sampling.names import CHOSEN
 
 # A variance is doubted if it rests on fewer large samples than this, in parts whose kurtosis is over the second number.
 # Both were set on lognormal and Pareto outputs, as the widest rule tried that spared the generator's even draws.

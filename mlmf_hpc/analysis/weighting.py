@@ -12,7 +12,7 @@ from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.estimators import cuts
 from mlmf_hpc.estimators.columns import Column, Lengths
 from mlmf_hpc.sampling.inputs import EVENT, EventMixture
-from mlmf_hpc.sampling.streams import is_representative
+from mlmf_hpc.sampling.names import is_representative
 
 # These two are the usual rules of thumb for trusting a mean, and for knowing that a group exists.
 LEAST_EFFECTIVE = 30

@@ -28,7 +28,7 @@ from mlmf_hpc.config.schema import (
 from mlmf_hpc.config.target import Target
 from mlmf_hpc.errors import InputError, suggest
 from mlmf_hpc.estimators import AUTO, ESTIMATORS
-from mlmf_hpc.estimators.columns import Column, Hierarchy
+from mlmf_hpc.estimators.columns import Column, Fidelity, Hierarchy
 from mlmf_hpc.sampling.saltelli import SaltelliSampler
 from mlmf_hpc.sampling.streams import Sampler
 
@@ -368,12 +368,14 @@ class Campaign(InputKeys):
     def levels_of(self, model: ModelSpec) -> tuple[int, ...]:
         return model.levels or self.levels
 
-    def needs(self, model: str, level: int) -> Needs:
-        return self.model(model).needs(self.levels_of(self.model(model)).index(level))
+    def needs(self, fidelity: Fidelity) -> Needs:
+        model = self.model(fidelity.model)
+        return model.needs(self.levels_of(model).index(fidelity.level))
 
-    def pairs(self) -> list[tuple[str, int]]:
-        """Each model's name with each of its levels."""
-        return list(dict.fromkeys((model.name, level) for model in self.models for level in self.levels_of(model)))
+    def fidelities(self) -> list[Fidelity]:
+        """Each model with each of its levels."""
+        every = [Fidelity(model.name, level) for model in self.models for level in self.levels_of(model)]
+        return list(dict.fromkeys(every))
 
     def declared_cost(self, column: Column) -> float | None:
         model = self.model(column.model)

@@ -72,7 +72,7 @@ def admit(
     new = Manifest.of(directory, campaign, match.fingerprint, site)
     manifest.record(directory, campaign, new.model_copy(update={"file": new.file or old.file}), sources)
     if match.changes:
-        grids.forget_unused(directory, campaign, {shard.column[1:] for shard in change.store.shards.values()})
+        grids.forget_unused(directory, campaign, {shard.column.fidelity for shard in change.store.shards.values()})
     return StoredCampaign(campaign, change.store, Ledger(directory))
 
 

@@ -66,11 +66,11 @@ class Change:
     @cached_property
     def lacking(self) -> tuple[list[Part], list[Piece]]:
         """Of the runs that lack a new output: those whose kept files should hold it, and the others."""
-        before, pairs = self._before, {*self.campaign.pairs()}
+        before, fidelities = self._before, {*self.campaign.fidelities()}
         pieces = [
             piece
             for column, own in before.pieces.items()
-            if column[1:] in pairs and own and self.match.names != self.old.names
+            if column.fidelity in fidelities and own and self.match.names != self.old.names
             for gap in self.store.gaps(column, own[-1].stop)
             for piece in before.within(column, gap.start, gap.stop)
         ]

@@ -20,6 +20,7 @@ from mlmf_hpc.control.effects import Effects
 from mlmf_hpc.control.level_comparison import LevelComparison, with_quick_levels
 from mlmf_hpc.control.matching import Consent
 from mlmf_hpc.errors import ClusterError, InputError, ModelError
+from mlmf_hpc.estimators.columns import Fidelity
 from mlmf_hpc.execution.backends.own_jobs import OwnJobs
 from mlmf_hpc.execution.backends.sites import ChosenSite
 from mlmf_hpc.execution.batch import Batch, Context, Receipt
@@ -202,7 +203,10 @@ def check(
             def trial(model: ModelSpec, step: int, outputs: Array, seconds: float) -> Trial:
                 named = dict(zip(campaign.returned_names, outputs.tolist(), strict=True))
                 level = campaign.levels_of(model)[step]
-                shapes = {o.name: list(grids.run_grid(place, o.name, model.name, level).shape) for o in campaign.fields}
+                shapes = {
+                    o.name: list(grids.run_grid(place, o.name, Fidelity(model.name, level)).shape)
+                    for o in campaign.fields
+                }
                 return Trial(model.name, level, seconds, named, shapes or None)
 
             best = campaign.models[0]

@@ -25,7 +25,7 @@ from mlmf_hpc.estimators.allocation import worth
 from mlmf_hpc.estimators.columns import Column, Lengths
 from mlmf_hpc.estimators.moments import FOLDS
 from mlmf_hpc.execution.backends.sites import ChosenSite
-from mlmf_hpc.sampling.streams import STAGE
+from mlmf_hpc.sampling.names import STAGE
 
 # The multiples of the target's epsilon that a plan shows.
 FACTORS = (4.0, 2.0, 1.0, 0.5, 0.25)
@@ -118,7 +118,7 @@ def forecasts(statistics: Statistics, names: Sequence[str], factors: Sequence[fl
             variance = target_variance(statistics) * factor**2
             if lengths := emulated(variance) if name == WITH_EMULATOR else lengths_needed(statistics, name, variance):
                 seconds = study.core_seconds(lengths)
-                longest = max(study.runs.measured_cost(c) / study.campaign.needs(*c[1:]).cores for c in lengths)
+                longest = max(study.runs.measured_cost(c) / study.campaign.needs(c.fidelity).cores for c in lengths)
                 epsilon = study.target.epsilon * factor if isinstance(study.target.epsilon, float) else None
                 runs = sum(lengths.values())
                 disk = sum(length * study.runs.stored_bytes(column) for column, length in lengths.items())

@@ -12,12 +12,12 @@ from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.errors import InputError, some, suggest
-from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.estimators.columns import Fidelity
 from mlmf_hpc.observations.event_table import ReadTable, read_runs
 from mlmf_hpc.observations.options import ReadOptions
 from mlmf_hpc.observations.record import match_name
 from mlmf_hpc.sampling.inputs import EVENT
-from mlmf_hpc.sampling.streams import FREE, IMPORTED
+from mlmf_hpc.sampling.roles import SOBOL_POINTS, Stream
 from mlmf_hpc.store import shard as shard_file
 from mlmf_hpc.store.runs import Store
 
@@ -55,7 +55,7 @@ def _models_in(table: ReadTable, campaign: Campaign) -> Array | None:
     return np.array(words)[table.columns[column].astype(int)]
 
 
-def _pair(campaign: Campaign, model: str | None, level: int | None, in_table: Array | None) -> tuple[str, int]:
+def _fidelity(campaign: Campaign, model: str | None, level: int | None, in_table: Array | None) -> Fidelity:
     names = [spec.name for spec in campaign.models]
     if model is None:
         mentioned = [name for name in names if in_table is not None and name in in_table]
@@ -65,7 +65,7 @@ def _pair(campaign: Campaign, model: str | None, level: int | None, in_table: Ar
     levels = campaign.levels_of(campaign.model(model))
     if level is not None and level not in levels:
         raise InputError(f"{model} has no level {level}; choose from {some(map(str, levels), 32)}")
-    return model, levels[-1] if level is None else level
+    return Fidelity(model, levels[-1] if level is None else level)
 
 
 def _column(table: ReadTable, path: Path, campaign: Campaign, *spellings: str) -> Array:
@@ -88,15 +88,15 @@ def _column(table: ReadTable, path: Path, campaign: Campaign, *spellings: str) -
 
 
 def _selected(
-    table: ReadTable, campaign: Campaign, pair: tuple[str, int], models: Array | None, warnings: list[str]
+    table: ReadTable, campaign: Campaign, fidelity: Fidelity, models: Array | None, warnings: list[str]
 ) -> Array:
     """A table with the columns model and level may hold the runs of others too. Adds to `warnings`."""
     kept = np.ones(len(table.lines), bool)
     level = _describing(table, campaign, "level")
     if level and level not in table.labels:
-        kept &= table.columns[level] == pair[1]
+        kept &= table.columns[level] == fidelity.level
     elif level:
-        warnings.append(f"the column {level} holds text, so all rows are taken as level {pair[1]}; check that")
+        warnings.append(f"the column {level} holds text, so all rows are taken as level {fidelity.level}; check that")
     if models is None:
         return kept
     [first, *others] = np.unique(models)
@@ -104,14 +104,16 @@ def _selected(
     if others or first in names:
         if unknown := sorted({first, *others} - {*names}):
             warnings.append(f"the rows of {some(unknown)} were left out, since the campaign has no such model")
-        return kept & (models == pair[0])
-    warnings.append(f"the column model says {first}, which the campaign lacks; its runs are taken as {pair[0]}'s")
+        return kept & (models == fidelity.model)
+    warnings.append(
+        f"the column model says {first}, which the campaign lacks; its runs are taken as {fidelity.model}'s"
+    )
     return kept
 
 
 def _range_warnings(campaign: Campaign, inputs: Array) -> list[str]:
     sampler = campaign.sampler()
-    drawn = sampler.draw(FREE, 0, RANGE_SAMPLES)
+    drawn = sampler.draw(SOBOL_POINTS, 0, RANGE_SAMPLES)
     outside = ((inputs < drawn.min(axis=0)) | (inputs > drawn.max(axis=0))).mean(axis=0) > 0.5
     names = np.array(sampler.names)[outside]
     return [f"most of these runs have {some(names)} outside the campaign's range; check the units"] * bool(len(names))
@@ -128,7 +130,7 @@ def import_runs(
         )
     table = read_runs(path, options)
     models = _models_in(table, campaign)
-    pair = _pair(campaign, model, level, models)
+    fidelity = _fidelity(campaign, model, level, models)
     inputs = np.column_stack([_column(table, path, campaign, n, f"input_{n}") for n in campaign.sampler().names])
     outputs = np.column_stack(
         [
@@ -143,14 +145,16 @@ def import_runs(
         ]
     )
     warnings = list(table.warnings)
-    chosen = _selected(table, campaign, pair, models, warnings)
+    chosen = _selected(table, campaign, fidelity, models, warnings)
     kept = chosen & np.isfinite(inputs).all(axis=1) & np.isfinite(outputs).all(axis=1)
     if (gaps := table.lines[chosen & ~kept]).size:
         warnings.append(f"runs that lack a value were left out: {len(gaps):,}, on line {some(map(str, gaps))}")
     if not kept.any():
-        raise InputError(f"{path}: has no complete run of {pair[0]} at level {pair[1]}; check --model and --level")
+        raise InputError(
+            f"{path}: has no complete run of {fidelity.model} at level {fidelity.level}; check --model and --level"
+        )
     inputs, outputs, count = inputs[kept], outputs[kept], int(kept.sum())
-    column = Column(f"{IMPORTED}-{hashlib.sha256(inputs.tobytes() + outputs.tobytes()).hexdigest()[:8]}", *pair)
+    column = fidelity.on(Stream.of_imported_runs(hashlib.sha256(inputs.tobytes() + outputs.tobytes()).hexdigest()[:8]))
     if pieces := (store := Store(directory)).pieces.get(column):
         shard = pieces[0].shard
         warnings.append("these runs had been imported already")
@@ -162,7 +166,7 @@ def import_runs(
             "core_seconds": np.zeros(count),
         }
         directory.shards.mkdir(exist_ok=True)
-        names = [directory.names.output(pair[0], name) for name in campaign.returned_names]
+        names = [directory.names.output(fidelity.model, name) for name in campaign.returned_names]
         shard = shard_file.write(directory, column, 0, count, store.new_stamp(), [rows], names)
     opened = StoredCampaign.open(directory.root)
     [verdict] = [
@@ -173,4 +177,12 @@ def import_runs(
     warnings += _range_warnings(campaign, inputs) + ([verdict.warning()] if verdict.differing else [])
     warnings += [] if campaign.method.emulator else imports.import_warnings(campaign, opened.study.runs, {})
     agrees = not verdict.differing if verdict.judged_on else None
-    return Imported(*pair, count, f"{directory.shard_folder}/{shard.name}", verdict.judged_on, agrees, warnings)
+    return Imported(
+        fidelity.model,
+        fidelity.level,
+        count,
+        f"{directory.shard_folder}/{shard.name}",
+        verdict.judged_on,
+        agrees,
+        warnings,
+    )

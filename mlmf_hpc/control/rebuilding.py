@@ -9,7 +9,6 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.schema import read_toml
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.models.sources import Source, Sources, find_sources
-from mlmf_hpc.sampling.streams import STAGE
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.fingerprint import Fingerprint
 from mlmf_hpc.store.ledger import Ledger
@@ -46,7 +45,7 @@ def rebuilt(campaign: Campaign, sources: Sources, directory: Directory) -> Manif
 def _check_against_shards(campaign: Campaign, store: Store) -> None:
     sampler, models = campaign.sampler(), {model.name for model in campaign.models}
     for column, pieces in store.pieces.items():
-        if column.model not in models or column.stream.startswith(STAGE):
+        if column.model not in models or column.stream.has_stage:
             continue
         rows = next(
             store.blocks(

@@ -54,7 +54,7 @@ def replay(path: Path, campaign: Campaign, name: str | None) -> Replay:
     opened = StoredCampaign.open(path)
     column, index = _find(opened, name)
     context = Context(campaign, opened.directory.absolute(), find_sources(campaign))
-    needs, sampler, sheet = campaign.needs(*column[1:]), opened.study.runs.sampler, Sheet(campaign)
+    needs, sampler, sheet = campaign.needs(column.fidelity), opened.study.runs.sampler, Sheet(campaign)
     workdir = context.directory.replayed_run(column, index)
     try:
         workdir.parent.mkdir(exist_ok=True)

@@ -19,7 +19,7 @@ import numpy as np
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import ProgramSpec, module_of
 from mlmf_hpc.errors import ModelError, some
-from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.estimators.columns import Column, Fidelity
 from mlmf_hpc.execution.batch import Context
 from mlmf_hpc.execution.worker.evaluation import explain
 from mlmf_hpc.execution.worker.field_sheet import FieldSheet
@@ -67,7 +67,7 @@ class Rereading:
 
     def split(self, store: Store, pieces: list[Piece]) -> tuple[list[Part], list[Piece]]:
         """The parts of these pieces that kept files can complete, and the rest."""
-        parts, rest, first_runs = list[Part](), list[Piece](), dict[tuple[str, int], dict[bytes, Origin]]()
+        parts, rest, first_runs = list[Part](), list[Piece](), dict[Fidelity, dict[bytes, Origin]]()
         for piece in pieces:
             column, missing = piece.shard.column, self.missing(piece)
             if (
@@ -76,9 +76,11 @@ class Rereading:
             ):
                 rest.append(piece)
                 continue
-            if column[1:] not in first_runs:
-                first_runs[column[1:]] = _first_runs(store, column) if self.context.campaign.repeats_samples else {}
-            origins = _origins(store, piece, first_runs[column[1:]])
+            if column.fidelity not in first_runs:
+                first_runs[column.fidelity] = (
+                    _first_runs(store, column) if self.context.campaign.repeats_samples else {}
+                )
+            origins = _origins(store, piece, first_runs[column.fidelity])
             kept = [origin and self.context.directory.kept_run(*origin) for origin in origins]
             readable = [not folder or all(program.can_reread(folder, name) for name in missing) for folder in kept]
             ends = [i for i in range(1, len(kept)) if readable[i] != readable[i - 1] or not i % PART_RUNS]
@@ -196,7 +198,7 @@ def read_part(inputs: Mapping[str, float], level: int) -> int:
 def _first_runs(store: Store, column: Column) -> dict[bytes, Origin]:
     """By its inputs, the run of this model and level that the repeats of an event rely on."""
     found: dict[bytes, Origin] = {}
-    for other in [other for other in store.pieces if other[1:] == column[1:]]:
+    for other in [other for other in store.pieces if other.fidelity == column.fidelity]:
         for rows in store.blocks(store.pieces[other]):
             ran = (rows["core_seconds"] > 0) & (rows["status"] == GOOD)
             found |= {

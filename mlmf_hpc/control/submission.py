@@ -18,7 +18,6 @@ from mlmf_hpc.control.matching import Consent
 from mlmf_hpc.control.rounds import decide
 from mlmf_hpc.control.session import on_workers
 from mlmf_hpc.errors import ClusterError, InputError
-from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.execution.backends.sites import ChosenSite
 from mlmf_hpc.execution.dispatch import shapes
 from mlmf_hpc.execution.jobs import accounts
@@ -91,15 +90,17 @@ def submit(
     """Submit the driver as a job. With `dry_run`, only make the directory and the script, to submit by hand."""
     directory, sources = Directory(path), find_sources(campaign)
     script = driver_script(chosen.site, directory, nodes)
-    for pair in campaign.pairs() if nodes else ():
-        needs, seconds = campaign.needs(*pair), shapes.declared_seconds(campaign, Column("", *pair))
+    for fidelity in campaign.fidelities() if nodes else ():
+        needs, seconds = campaign.needs(fidelity), shapes.declared_seconds(campaign, fidelity.on(""))
         fit = shapes.best_fit(chosen.site.model_copy(update={"pools": ()}), needs, seconds)
         if (
             not fit
             or fit.nodes > 1
             or (seconds >= (chosen.site.walltime or 0) and chosen.site.pools and not needs.restartable)
         ):
-            raise InputError(f"a run of {pair[0]} at level {pair[1]} needs a job of its own, so leave --nodes out")
+            raise InputError(
+                f"a run of {fidelity.model} at level {fidelity.level} needs a job of its own, so leave --nodes out"
+            )
     scheduler = SCHEDULERS[chosen.site.scheduler]
     if not dry_run and (queued := accounts.in_queue(scheduler, directory, driver=True)):
         raise InputError(f"{path} already has a driver in the queue (job {min(queued)}); `mlmf cancel` removes it")

@@ -76,15 +76,15 @@ class Blue:
     def __init__(self, hierarchy: Hierarchy) -> None:
         self._multilevel = nested.multilevel_multifidelity(hierarchy)
         self.differences = self._multilevel.differences
-        self._pairs: list[Pair] = list(dict.fromkeys(column[1:] for column in self._multilevel.pilot()))
-        self._high_fidelity = [self._pairs.index(variable.plus[1:]) for variable in self.differences]
+        self._pairs: list[Pair] = list(dict.fromkeys(column.fidelity for column in self._multilevel.pilot()))
+        self._high_fidelity = [self._pairs.index(variable.plus.fidelity) for variable in self.differences]
         self._parents = self._groups_in(self._multilevel.pilot())
 
     def pilot(self, size: int | None = None) -> Lengths:
         return self._multilevel.pilot(size)
 
     def uses(self, column: Column) -> bool:
-        return self._multilevel.uses(column) or (column.stream.startswith(PREFIX) and column[1:] in self._pairs)
+        return self._multilevel.uses(column) or (column.stream.startswith(PREFIX) and column.fidelity in self._pairs)
 
     def completed(self, lengths: Lengths) -> Lengths:
         return lengths
@@ -92,10 +92,12 @@ class Blue:
     def _groups_in(self, lengths: Lengths) -> list[Group]:
         pilot, streams = self.pilot(), defaultdict[str, list[Column]](list)
         for column in pilot | lengths:
-            if column in pilot or (column.stream.startswith(PREFIX) and column[1:] in self._pairs):
+            if column in pilot or (column.stream.startswith(PREFIX) and column.fidelity in self._pairs):
                 streams[column.stream].append(column)
         return [
-            Group(tuple(column[1:] for column in columns), stream, min(lengths.get(column, 0) for column in columns))
+            Group(
+                tuple(column.fidelity for column in columns), stream, min(lengths.get(column, 0) for column in columns)
+            )
             for stream, columns in streams.items()
         ]
 
@@ -143,7 +145,7 @@ class Blue:
             for part in parts:
                 if frozenset(part) not in seen:
                     seen.add(frozenset(part))
-                    name = PREFIX + hashlib.sha256(repr(sorted(part)).encode()).hexdigest()[:8]
+                    name = PREFIX + hashlib.sha256(repr(sorted(p[:2] for p in part)).encode()).hexdigest()[:8]
                     yield Group(tuple(pair for pair in parent.pairs if pair in part), name)
 
     def _units(self, data: Data, lengths: Lengths, run: Sequence[Group], groups: Sequence[Group]) -> list[Unit]:

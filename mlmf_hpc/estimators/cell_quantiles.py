@@ -13,7 +13,7 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.estimators.cells import Cells, Part, Samples, success_of, unseen_chance
 from mlmf_hpc.estimators.columns import Column, is_emulated
 from mlmf_hpc.estimators.quantiles import LEAST_BEYOND
-from mlmf_hpc.sampling.streams import CANDIDATE_SAMPLES
+from mlmf_hpc.sampling.names import CANDIDATE_SAMPLES
 
 
 def _shares(parts: Sequence[Part], samples: Samples) -> dict[Column, Array]:

@@ -19,7 +19,7 @@ from mlmf_hpc.estimators.columns import Column, is_emulated
 from mlmf_hpc.estimators.moments import FOLDS
 from mlmf_hpc.estimators.protocol import Term
 from mlmf_hpc.estimators.unseen import EXTRA_SAMPLES, LARGE_JUMP, REFUTING
-from mlmf_hpc.sampling.streams import is_sobol
+from mlmf_hpc.sampling.names import is_sobol
 
 # Jumps are looked for among this many of a column's first samples, which shows one of 1% almost surely.
 EVIDENCE = 512

@@ -4,18 +4,55 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from mlmf_hpc.sampling.roles import Stream
 
-class Column(NamedTuple):
-    """The runs of one model at one level on one stream."""
+# An alternative is one design option in one scenario. This is the campaign as its file gives it.
+BASELINE = ""
+# The model of an emulator's columns. No real model can have this name, since it holds a control character.
+EMULATOR = "\temulator"
 
-    stream: str
+
+class Fidelity(NamedTuple):
+    """One model at one level, in one alternative."""
+
     model: str
     level: int
+    alternative: str = BASELINE
+
+    def on(self, stream: str) -> "Column":
+        return Column(stream, self.model, self.level, self.alternative)
+
+
+class _ColumnFields(NamedTuple):
+    stream: Stream
+    model: str
+    level: int
+    alternative: str
+
+
+class Column(_ColumnFields):
+    """The runs of one fidelity on one stream."""
+
+    __slots__ = ()
+
+    def __new__(cls, stream: str, model: str, level: int, alternative: str = BASELINE) -> "Column":
+        return super().__new__(cls, Stream(stream), model, level, alternative)
+
+    @property
+    def fidelity(self) -> Fidelity:
+        return Fidelity(self.model, self.level, self.alternative)
+
+    @property
+    def is_emulated(self) -> bool:
+        return self.model == EMULATOR
+
+    def stored_keys(self) -> dict[str, str | int]:
+        """As a ledger names it."""
+        assert self.alternative == BASELINE, "the stored format has no place for an alternative"
+        return {"stream": str(self.stream), "model": self.model, "level": self.level}
 
 
 Lengths = dict[Column, int]
-# The model of an emulator's columns. No real model can have this name, since it holds a control character.
-EMULATOR = "\temulator"
 
 
 def is_emulated(column: Column) -> bool:

@@ -9,8 +9,8 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.estimators.columns import Column, Lengths, Variable
+from mlmf_hpc.sampling.names import is_sobol
 from mlmf_hpc.sampling.sobol import SCRAMBLINGS
-from mlmf_hpc.sampling.streams import is_sobol
 
 # Sample i belongs to fold i % FOLDS. Sums by fold allow cross-validation without the samples.
 FOLDS = SCRAMBLINGS

@@ -16,7 +16,7 @@ from mlmf_hpc.estimators.nested import Nested, Step, Stream
 from mlmf_hpc.estimators.protocol import Estimate
 from mlmf_hpc.estimators.regression import spread
 from mlmf_hpc.estimators.unseen import Unseen
-from mlmf_hpc.sampling.streams import FREE
+from mlmf_hpc.sampling.names import FREE
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.estimators import shapes
 from mlmf_hpc.estimators.columns import EMULATOR, Column, Lengths, Variable
 from mlmf_hpc.estimators.moments import Data, columns_of
-from mlmf_hpc.sampling.streams import FREE, is_representative
+from mlmf_hpc.sampling.names import FREE, is_representative
 
 EXTRA_SAMPLES = 2
 # Evidence comes from each column's first samples: at most this many, and fewer if there are many outputs. A column

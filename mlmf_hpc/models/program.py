@@ -11,6 +11,7 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import ProgramSpec
 from mlmf_hpc.config.readers import Reader
 from mlmf_hpc.errors import InputError
+from mlmf_hpc.estimators.columns import Fidelity
 from mlmf_hpc.fields.grid import Field, GridError
 from mlmf_hpc.models import launching, readers, user_code, wrappers
 from mlmf_hpc.models.mentions import mentioned_files
@@ -52,7 +53,7 @@ class Program:
         self._words = [compile_(word, f"{self.place}.command") for word in words]
         self._variables = {key: compile_(v, f"{self.place}.environment.{key}") for key, v in spec.environment.items()}
         self._programs: dict[tuple[str, str | None], str] = {}
-        self._needs = {level: campaign.needs(spec.name, level) for level in campaign.levels_of(spec)}
+        self._needs = {level: campaign.needs(Fidelity(spec.name, level)) for level in campaign.levels_of(spec)}
         self._environments: dict[int, dict[str, str]] = {}
         self._hooks: dict[str, Callable[..., Any]] = {}
 

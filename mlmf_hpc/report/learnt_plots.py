@@ -49,7 +49,7 @@ def failures(statistics: Statistics) -> Iterator[str | Table | Plot]:
     if "proposal" not in stage:
         return
     aim, sampler = Aim(study), study.runs.sampler
-    pair = study.estimator.differences[0].plus[1:]
+    pair = study.estimator.differences[0].plus.fidelity
     runs = Explored(study, aim, statistics.lengths, pair, stage["proposal"]["ranking"])
     fails = (runs.values > runs.at_the_target).any(axis=1)
     if not fails.any():

@@ -13,28 +13,11 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.sampling.catalogue import EVERY_ROW, CatalogueInputs
 from mlmf_hpc.sampling.inputs import EventMixture, Inputs
 from mlmf_hpc.sampling.mixture import Mixture
+from mlmf_hpc.sampling.roles import CANDIDATES, SCOUTING, Role, Stream
 from mlmf_hpc.sampling.sobol import sobol_uniforms
 
-# On this stream the inputs follow their own distributions, whatever their proposals.
-UNWEIGHTED = "unweighted"
-# The streams of a stage begin with the first, and the one for its emulator's mean ends with the second.
-STAGE, FREE = "stage", "-free"
-# A stage's stream that ends with the first holds samples that were picked from the second, to train an emulator.
-CHOSEN, CANDIDATES = "-chosen", STAGE + "-candidates"
-# There are this many candidates, which reach 3 standard deviations out.
+# An emulator's training runs are chosen among this many samples, which reach 3 standard deviations out.
 CANDIDATE_SAMPLES = 1024
-# Runs that were made elsewhere are stored as streams that begin with this. They are not drawn.
-IMPORTED = "imported"
-
-
-def is_sobol(stream: str, by_default: bool) -> bool:
-    """A stage has few runs, of any number, so they are drawn at random."""
-    return stream.endswith(FREE) or (by_default and not stream.startswith(STAGE))
-
-
-def is_representative(stream: str) -> bool:
-    """Whether its samples are drawn as those of an estimate are, and so show what another stream may have missed."""
-    return stream != UNWEIGHTED and not stream.endswith(CHOSEN)
 
 
 def key(seed: int, stream: str, purpose: str) -> int:
@@ -72,7 +55,7 @@ class Sampler:
         return self.inputs.weighted or self.proposal_of is not None or self.reweighting is not None
 
     def uniforms(self, stream: str, start: int, stop: int, dimensions: int) -> Array:
-        if is_sobol(stream, self.sobol):
+        if Stream(stream).is_sobol(self.sobol):
             return sobol_uniforms(key(self.seed, stream, "scramble"), start, stop, dimensions)
         return random_uniforms(self.seed, stream, start, stop, dimensions)
 
@@ -82,7 +65,7 @@ class Sampler:
         return samples, weights * self.reweighting(samples) if self.reweighting else weights
 
     def _drawn(self, stream: str, start: int, stop: int) -> tuple[Array, Array]:
-        if self.chosen_of and stream.endswith(CHOSEN):
+        if self.chosen_of and Stream(stream).role is Role.TRAINING:
             rows = self.chosen_of(stream)[start:stop]
             samples, weights = self._drawn(CANDIDATES, 0, max(rows, default=0) + 1)
             return samples[rows], weights[rows]
@@ -92,11 +75,15 @@ class Sampler:
         uniforms = self.uniforms(stream, start, stop, len(self.names))
         if stream == EVERY_ROW and isinstance(self.inputs, CatalogueInputs):
             return self.inputs.transform(uniforms, np.arange(start, stop))
-        return ((stream == UNWEIGHTED and self.without_proposals) or self.inputs).transform(uniforms)
+        if stream == SCOUTING and self.without_proposals:
+            return self.without_proposals.transform(uniforms)
+        return self.inputs.transform(uniforms)
 
     def proposal(self, stream: str) -> Mixture | None:
-        is_stage = stream.startswith(STAGE) and stream != CANDIDATES
-        return self.proposal_of(stream.removesuffix(FREE)) if self.proposal_of and is_stage else None
+        origin = Stream(stream).origin()
+        if self.proposal_of and origin.has_stage:
+            return self.proposal_of(origin)
+        return None
 
     def _proposed(self, proposal: Mixture, stream: str, start: int, stop: int) -> tuple[Array, Array]:
         uniforms = self.uniforms(stream, start, stop, len(self.names) + 1)

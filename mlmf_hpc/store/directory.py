@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import BinaryIO
 
-from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.estimators.columns import Column, Fidelity
 from mlmf_hpc.store.names import Names
 
 TEMPORARY = ".partial"
@@ -80,12 +80,14 @@ class Directory:
     def stage(self, stream: str) -> Path:
         return self.root / "stages" / f"{slug(stream)}.json"
 
-    def run_grid(self, output: str, model: str, level: int) -> Path:
-        return self.grids / f"{slug(self.names.output(model, output))}.{slug(self.names.model(model))}.{level}.npz"
+    def run_grid(self, output: str, fidelity: Fidelity) -> Path:
+        stored_output = slug(self.names.output(fidelity.model, output))
+        stored_model = slug(self.names.model(fidelity.model))
+        return self.grids / f"{stored_output}.{stored_model}.{fidelity.level}.npz"
 
-    def moved_cells(self, output: str, model: str, level: int) -> Path:
+    def moved_cells(self, output: str, fidelity: Fidelity) -> Path:
         """The folder whose files mark the cells in which runs had other beds than that grid."""
-        return self.run_grid(output, model, level).with_suffix(".moved")
+        return self.run_grid(output, fidelity).with_suffix(".moved")
 
     def returns(self, model: str, by_name: bool) -> Path:
         """This file exists once the model has returned its outputs by name, or by position."""

@@ -38,7 +38,7 @@ def stretches(store: Store, column: Column, start: int, stop: int) -> list[Stret
         strict=True,
     ):
         wanted[key].append(position)
-    pieces = (piece for other, own in store.pieces.items() if other[1:] == column[1:] for piece in own)
+    pieces = (piece for other, own in store.pieces.items() if other.fidelity == column.fidelity for piece in own)
     for shard in dict.fromkeys(piece.shard for piece in pieces if piece.shard.field_bytes):
         path = store.directory.shards / shard.name
         inputs = shard_file.read(path, 0, shard.stop - shard.start, ["inputs"])["inputs"]

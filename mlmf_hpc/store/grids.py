@@ -15,6 +15,7 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.errors import InputError
+from mlmf_hpc.estimators.columns import Fidelity
 from mlmf_hpc.fields import damage, geotiff
 from mlmf_hpc.fields.damage import Exposure
 from mlmf_hpc.fields.grid import Grid, GridError
@@ -40,29 +41,29 @@ def _grid(arrays: dict[str, Any]) -> Grid:
     return Grid(**arrays)
 
 
-def write_run_grid(directory: Directory, output: str, model: str, level: int, grid: Grid) -> None:
+def write_run_grid(directory: Directory, output: str, fidelity: Fidelity, grid: Grid) -> None:
     """The first run's stays, since depths are stored as levels above its bed."""
     if grid.holds_levels:  # Up to release 0.2 this was left out, and the levels of other beds were stored as they were.
         grid = replace(grid, moved=np.zeros(grid.size, bool))
-    _write(directory.run_grid(output, model, level), grid.settings(), first_wins=True)
+    _write(directory.run_grid(output, fidelity), grid.settings(), first_wins=True)
 
 
 def _short_digest(values: Array | None) -> str:
     return hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()[:16]
 
 
-def write_moved_cells(directory: Directory, output: str, model: str, level: int, grid: Grid) -> None:
+def write_moved_cells(directory: Directory, output: str, fidelity: Fidelity, grid: Grid) -> None:
     """Each file is named for the bed that it belongs to and for its contents, so workers never overwrite another's."""
     assert grid.moved is not None
     name = f"{_short_digest(grid.bed)}-{_short_digest(grid.moved)}.npz"
-    _write(directory.moved_cells(output, model, level) / name, {"cells": np.packbits(grid.moved)})
+    _write(directory.moved_cells(output, fidelity) / name, {"cells": np.packbits(grid.moved)})
 
 
-def run_grid(directory: Directory, output: str, model: str, level: int) -> Grid:
-    path = directory.run_grid(output, model, level)
+def run_grid(directory: Directory, output: str, fidelity: Fidelity) -> Grid:
+    path = directory.run_grid(output, fidelity)
     cure = "restore it from a copy, or delete it and repeat a run of that model and level with `mlmf replay`"
     grid = _grid(_read(path, cure))
-    marks = list(directory.moved_cells(output, model, level).glob("*.npz"))
+    marks = list(directory.moved_cells(output, fidelity).glob("*.npz"))
     bed = _short_digest(grid.bed) if marks else ""
     for mark in marks:
         if grid.moved is None or not mark.name.startswith(bed):
@@ -104,10 +105,10 @@ def record(directory: Directory, given: Mapping[str, Mapping[str, Any]]) -> None
         _write(directory.given_file(name), arrays)
 
 
-def forget_unused(directory: Directory, campaign: Campaign, with_runs: Collection[tuple[str, int]]) -> None:
+def forget_unused(directory: Directory, campaign: Campaign, with_runs: Collection[Fidelity]) -> None:
     """A grid that no stored run uses may have come from a model that has been fixed since."""
     for output in campaign.fields:
-        for pair in campaign.pairs():
-            if pair not in with_runs:
-                shutil.rmtree(directory.moved_cells(output.name, *pair), ignore_errors=True)
-                directory.run_grid(output.name, *pair).unlink(missing_ok=True)
+        for fidelity in campaign.fidelities():
+            if fidelity not in with_runs:
+                shutil.rmtree(directory.moved_cells(output.name, fidelity), ignore_errors=True)
+                directory.run_grid(output.name, fidelity).unlink(missing_ok=True)

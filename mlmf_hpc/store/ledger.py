@@ -67,7 +67,7 @@ class Ledger:
 
 def pack(lengths: Lengths) -> list[list[Any]]:
     """Column lengths as lists, for a JSON entry."""
-    return [[*column, length] for column, length in lengths.items()]
+    return [[*column.stored_keys().values(), length] for column, length in lengths.items()]
 
 
 def unpack(rows: Iterable[list[Any]]) -> Lengths:

@@ -131,7 +131,7 @@ def write(
             shard = Shard(path.name, column, *numbers, tuple(outputs))
             # Text of fixed length, since HDF5 keeps other text in a heap that has no checksum.
             model = directory.names.model(column.model)
-            texts = {"stream": column.stream, "model": model, "outputs": json.dumps(list(outputs))}
+            texts = {"stream": str(column.stream), "model": model, "outputs": json.dumps(list(outputs))}
             file.attrs.update(dict(zip(_NUMBERS, numbers, strict=True)), level=column.level)
             file.attrs.update({key: np.bytes_(text.encode()) for key, text in texts.items()})
         if guarded.error:

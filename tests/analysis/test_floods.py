@@ -12,6 +12,7 @@ from mlmf_hpc.analysis.statistics import Request
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.estimators.allocation import Part, cheapest
 from mlmf_hpc.estimators.blue_design import precision
+from mlmf_hpc.estimators.columns import Column, Fidelity
 from mlmf_hpc.estimators.shapes import find_jumps
 from tests.support import generator, literature, problems, trials
 from tests.support.simulation import simulate, statistics
@@ -124,7 +125,7 @@ def test_a_spike_that_only_the_low_fidelity_model_has_costs_a_bounded_amount():
 def test_the_seeds_that_ran_away_or_failed_now_end():
     campaign = trials.named("flood_damage").campaign
     last = simulate(campaign.replace(seed=143))[1][-1]
-    assert max(n for column, n in last.lengths.items() if column[1:] == ("m0", 3)) < 5000
+    assert max(n for column, n in last.lengths.items() if column.fidelity == Fidelity("m0", 3)) < 5000
     assert simulate(campaign.replace(seed=10, method=trials.SETTINGS["auto and sobol"]))[1][-1].verdict == "converged"
     assert np.isfinite(precision(np.array([[-2.6e-16]]))).all()
 
@@ -173,7 +174,7 @@ def test_runs_of_an_earlier_target_get_their_coarser_partners(project):
     project.edit("samples = 100", "epsilon = 0.2")
     project.run()
     lengths = StoredCampaign.open(project.directory).lengths()
-    assert lengths["level1", "high", 0] == lengths["level1", "high", 1] == 100
+    assert lengths[Column("level1", "high", 0)] == lengths[Column("level1", "high", 1)] == 100
 
 
 def test_spread_at_rounding_level_has_no_sobol_index():

@@ -8,6 +8,7 @@ from mlmf_hpc import Campaign
 from mlmf_hpc.analysis.emulator import limited
 from mlmf_hpc.analysis.maps import Maps
 from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.estimators.columns import Fidelity
 from tests.benchmarks.test_floods import each_seed
 from tests.support import coast, generator, literature, rare, trials
 from tests.support.problems import NORMAL
@@ -25,8 +26,8 @@ def measured(label, problem, method, seeds=SEEDS):
 
     def trial(seed):
         study, history = simulate(campaign.replace(seed=seed))
-        finest, estimate = (campaign.models[0].name, campaign.levels[-1]), history[-1].estimate
-        waits = {sum(n for column, n in own.lengths.items() if column[1:] == finest) for own in history}
+        finest, estimate = Fidelity(campaign.models[0].name, campaign.levels[-1]), history[-1].estimate
+        waits = {sum(n for column, n in own.lengths.items() if column.fidelity == finest) for own in history}
         holds = abs(estimate.mean.item() - problem.truth) <= estimate.half_width.item()
         return holds, study.runs.allocated() / campaign.models[0].cost[-1], len(waits)
 

@@ -97,8 +97,8 @@ def test_allocations_on_real_pilot_runs_are_sound(reference, file, levels, least
             table[model, int(level)].append(list(map(float, numbers)))
     hierarchy = Hierarchy(levels, {"xbeach": levels, "sfincs": levels})
     pilot = ESTIMATORS["mlmf"](hierarchy).pilot(60)
-    costs = {column: np.array(table[column[1:]])[:, 4].mean() for column in pilot}
-    values = {column: np.array(table[column[1:]])[:, :4] for column in pilot}
+    costs = {column: np.array(table[column.model, column.level])[:, 4].mean() for column in pilot}
+    values = {column: np.array(table[column.model, column.level])[:, :4] for column in pilot}
     totals, tolerance = {}, np.full(4, 1e-3**2 / 2)
     for name in ("mc", "mlmc", "mlmf"):
         estimator = ESTIMATORS[name](hierarchy)

@@ -12,6 +12,7 @@ from scipy.io import netcdf_file
 import mlmf_hpc
 from mlmf_hpc import Campaign, ModelError
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
+from mlmf_hpc.estimators.columns import Fidelity
 from mlmf_hpc.models import launching
 from mlmf_hpc.store import grids
 from mlmf_hpc.store.directory import Directory
@@ -60,8 +61,8 @@ def test_a_finer_terrain_gives_the_shape_of_the_ground_and_the_run_its_height(tm
 def test_depths_that_an_earlier_release_stored_above_the_wrong_bed_are_not_added_to(tmp_path):
     run(tmp_path, 1)
     directory = Directory(tmp_path / "d.mlmf")
-    as_released = replace(grids.run_grid(directory, "depth", "m", 0), moved=None)
-    np.savez(directory.run_grid("depth", "m", 0), **as_released.settings())
+    as_released = replace(grids.run_grid(directory, "depth", Fidelity("m", 0)), moved=None)
+    np.savez(directory.run_grid("depth", Fidelity("m", 0)), **as_released.settings())
     with pytest.raises(ModelError, match="the stored depths are wrong; run it in a new directory"):
         run(tmp_path, 2)
 

@@ -19,7 +19,7 @@ from mlmf_hpc.estimators.allocation import balanced
 from mlmf_hpc.estimators.columns import Column, Lengths, Variable, is_emulated
 from mlmf_hpc.estimators.moments import Data
 from mlmf_hpc.estimators.protocol import Estimate
-from mlmf_hpc.sampling.streams import is_sobol
+from mlmf_hpc.sampling.names import is_sobol
 
 # The finest level's pilot is cut to this many core-seconds, but not below this many runs. With 12, intervals on Park's
 # function hold as well as with 64. The hour is a judgement.

@@ -54,14 +54,14 @@ class Emulating(Learning):
 
     def pilot(self) -> Lengths:
         """With imported runs to learn from, the finest level's pilot has only to show that they are of this model."""
-        lengths, imported = super().pilot(), sum(n for c, n in self.runs.imported.items() if c[1:] == self.finest)
+        lengths, imported = super().pilot(), sum(n for c, n in self.runs.imported.items() if c.fidelity == self.finest)
         if imported < LEAST_FRESH or self.campaign.method.pilot or self.shape.stage:
             return lengths
         return lengths | self.admissible(dict.fromkeys(self.differences[-1].columns, CHECKING_RUNS))
 
     def where_to_look(self, variable: Variable) -> Variable:
         """The same model at the same level shows as much on the fresh stream, where its runs also count."""
-        is_same = self.is_staged and variable.minus is None and variable.plus[1:] == self.finest
+        is_same = self.is_staged and variable.minus is None and variable.plus.fidelity == self.finest
         return self.estimator.differences[0] if is_same else variable
 
     def forecast_of(self, emulator: Emulator, lengths: Lengths, estimate: Estimate) -> Forecast:
@@ -95,7 +95,7 @@ class Emulating(Learning):
         stages = [self.runs.stages[column.stream] for column in of_stages(lengths)]
         before = max((sum(unpack(own["emulator"]["runs"]).values()) for own in stages if "emulator" in own), default=0)
         runs = with_agreeing(self.campaign, self.runs, lengths)
-        return min(sum(n for c, n in runs.items() if c[1:] == self.finest), MOST_RUNS) >= MORE_TRAINING * before
+        return min(sum(n for c, n in runs.items() if c.fidelity == self.finest), MOST_RUNS) >= MORE_TRAINING * before
 
     def decide(self, lengths: Lengths, estimate: Estimate, spendable: float) -> Decision:
         going_on, plain = super().decide(lengths, estimate, spendable), self.without_stage()

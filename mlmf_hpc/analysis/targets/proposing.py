@@ -23,7 +23,7 @@ from mlmf_hpc.estimators.levels import Level
 from mlmf_hpc.estimators.protocol import Estimate
 from mlmf_hpc.sampling.catalogue import CatalogueInputs
 from mlmf_hpc.sampling.mixture import Mixture, clusters
-from mlmf_hpc.sampling.streams import STAGE
+from mlmf_hpc.sampling.names import STAGE
 
 # The counts and shares here are judgements, set on four_branch, linear10 and the even draws of tests/support/rare.py.
 PILOT = 16
@@ -125,7 +125,7 @@ class Proposing(Learning):
                 ratio(products, own.std(axis=0) * other.std(axis=0))[varies].sum() >= USEFUL_CORRELATION * varies.sum()
             )
             if follows and self.runs.cost(column) <= MOST_COST * self.runs.cost(main):
-                return column[1:]
+                return column.fidelity
         return self.finest
 
     def _dimensions(self) -> list[int]:
@@ -155,11 +155,13 @@ class Proposing(Learning):
     def _step(
         self, phase: str, pair: Pair, proposal: Mixture, lengths: Lengths, counts: dict[Pair, int], **more: Any
     ) -> Decision:
-        return self.begin({"phase": phase, "explored": pair, "proposal": proposal._asdict(), **more}, lengths, counts)
+        return self.begin(
+            {"phase": phase, "explored": pair[:2], "proposal": proposal._asdict(), **more}, lengths, counts
+        )
 
     def _next_step(self, lengths: Lengths, going_on: Decision | None) -> Decision:
         aim, stage = Aim(self), self.shape.stage or {}
-        pair = (stage["explored"][0], stage["explored"][1]) if stage else self._explored_pair(aim, lengths)
+        pair = (*stage["explored"], "") if stage else self._explored_pair(aim, lengths)
         if stage.get("phase") == "check" and self._disagree(aim, lengths, pair):
             pair = self.finest
         cheapness = self.runs.cost(Column("", *self.finest)) / self.runs.cost(Column("", *pair))
@@ -167,7 +169,7 @@ class Proposing(Learning):
             min(max(LEAST_STEP, STEP_FOR_EACH_INPUT * len(self._dimensions()), STEP_COST * cheapness), MOST_STEP)
         )
         nothing = np.zeros((0, len(self._dimensions()))), np.zeros(0)
-        if not stage or pair != (*stage["explored"],):
+        if not stage or pair != (*stage["explored"], ""):
             return self._step("explore", pair, self._mixture(*nothing, 0.1), lengths, {pair: step})
         phases = [
             self.runs.stages[s]["phase"]
@@ -220,7 +222,7 @@ class Proposing(Learning):
 
     def _ordinary_pairs(self, aim: Aim, lengths: Lengths, pair: Pair) -> Iterator[tuple[Array, Array]]:
         """Both models' values on the pilot, and on the first check's samples that lie away from the known failures."""
-        columns = [c for c in lengths if c[1:] == self.finest and Column(c.stream, *pair) in lengths]
+        columns = [c for c in lengths if c.fidelity == self.finest and Column(c.stream, *pair) in lengths]
         for column in columns[:2]:
             weights = np.asarray(self.runs.weights(column, 0, lengths[column]))
             is_away = weights >= np.median(weights)
@@ -252,7 +254,9 @@ class Proposing(Learning):
         counts |= dict.fromkeys(controls, 4 * counts[self.finest])
         emulator = self.trained(lengths, self.cost_of(lengths)) if self.campaign.method.emulator else None
         more = {"emulator": emulator.keys} if emulator else {}
-        return self._step("sample", pair, proposal, lengths, counts, controls=controls, centres=centres, **more)
+        return self._step(
+            "sample", pair, proposal, lengths, counts, controls=[c[:2] for c in controls], centres=centres, **more
+        )
 
     def _thresholds(self, aim: Aim, explored: Explored, lengths: Lengths, pair: Pair) -> Array:
         """The values of the explored model that stand for the target's."""
@@ -261,7 +265,7 @@ class Proposing(Learning):
         if pair == self.finest:
             return aim.thresholds
         shared = {c: min(n, lengths.get(Column(c.stream, *pair), 0)) for c, n in lengths.items()}
-        paired = [(column, count) for column, count in shared.items() if column[1:] == self.finest and count]
+        paired = [(column, count) for column, count in shared.items() if column.fidelity == self.finest and count]
         high, low = (
             np.concatenate([aim.values(Column(c.stream, *own), n) for c, n in paired]) for own in (self.finest, pair)
         )
@@ -299,9 +303,9 @@ class Proposing(Learning):
             super().warnings(self.estimator.completed(lengths), estimate, by_level),
             stage["explored"],
         )
-        if (model, level) == self.finest:
+        if (model, level, "") == self.finest:
             return found
-        pairs = zip(*self._ordinary_pairs(Aim(self), lengths, (model, level)), strict=True)
+        pairs = zip(*self._ordinary_pairs(Aim(self), lengths, (model, level, "")), strict=True)
         high, low = (stats.rankdata(np.concatenate(own), axis=0) for own in pairs)
         # Where most runs are simply dry, their values cannot show that the two models differ.
         is_dry, differs = (
@@ -320,7 +324,7 @@ class Proposing(Learning):
         """The high-fidelity runs to expect beyond a plane in an unknown direction, as far out as the known ones."""
         total = 0.0
         for column, length in lengths.items():
-            if column[1:] == self.finest and (proposal := self.runs.sampler.proposal(column.stream)):
+            if column.fidelity == self.finest and (proposal := self.runs.sampler.proposal(column.stream)):
                 wide = proposal.across[1]
                 reach = math.sqrt((wide**2 - 1) * len(proposal.dimensions))
                 total += length * proposal.shares[1] * special.ndtr(-reach / wide)

@@ -25,7 +25,7 @@ from mlmf_hpc.estimators.columns import EMULATOR, Column, Lengths, Variable
 from mlmf_hpc.estimators.protocol import Estimate, Estimator
 from mlmf_hpc.estimators.quantiles import Quantiles
 from mlmf_hpc.estimators.staged import Staged
-from mlmf_hpc.sampling.streams import CHOSEN, IMPORTED, STAGE
+from mlmf_hpc.sampling.names import CHOSEN, IMPORTED, STAGE
 from mlmf_hpc.store.ledger import unpack
 from mlmf_hpc.store.stages import Stage, training_runs
 
@@ -67,7 +67,7 @@ class Learning(Accuracy):
 
     @cached_property
     def finest(self) -> tuple[str, int]:
-        return self.hierarchy.column(self.hierarchy.high_fidelity, -1)[1:]
+        return self.hierarchy.column(self.hierarchy.high_fidelity, -1).fidelity
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -96,7 +96,9 @@ class Learning(Accuracy):
     def uses(self, column: Column) -> bool:
         if not column.stream.startswith(STAGE):
             return self.without_stage().uses(column) if self.shape.stage else super().uses(column)
-        return column[1:] in self.campaign.pairs() and bool(self.shape.stage or column.stream.endswith(CHOSEN))
+        return column.fidelity in self.campaign.fidelities() and bool(
+            self.shape.stage or column.stream.endswith(CHOSEN)
+        )
 
     def estimable(self, lengths: Lengths) -> Self | None:
         """Until a new stage has all of its first runs, the campaign is read without it."""
@@ -164,7 +166,7 @@ class Learning(Accuracy):
         return Decision(self.shape._replace(stage=stage), None, following, following)
 
     def has_failed(self, lengths: Lengths) -> bool:
-        return self.runs.has_failures({column: n for column, n in lengths.items() if column[1:] == self.finest})
+        return self.runs.has_failures({column: n for column, n in lengths.items() if column.fidelity == self.finest})
 
     def trained(self, lengths: Lengths, total_cost: float) -> Emulator | None:
         """An emulator of these runs. None if they are too few, if any failed, or if the fit is not worth its time."""

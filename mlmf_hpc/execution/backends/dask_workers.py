@@ -53,7 +53,7 @@ class DaskWorkers:
     ) -> None:
         """A worker has `gpus`, or as many as the widest run needs."""
         self._client, self._ledger = client, ledger
-        self._gpus = max(gpus, *(context.campaign.needs(*pair).gpus for pair in context.campaign.pairs()))
+        self._gpus = max(gpus, *(context.campaign.needs(fidelity).gpus for fidelity in context.campaign.fidelities()))
         self._setup = node.Setup.of(context, scratch)
         self._seats: dict[str, Seat] = {}
         self._joining: dict[str, tuple[Future, int]] = {}

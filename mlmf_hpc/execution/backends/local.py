@@ -18,7 +18,7 @@ from mlmf_hpc.store.ledger import Ledger
 
 @contextmanager
 def local_workers(context: Context, ledger: Ledger, site: Site) -> Iterator[DaskWorkers]:
-    widest = max(context.campaign.needs(*pair).cores for pair in context.campaign.pairs())
+    widest = max(context.campaign.needs(fidelity).cores for fidelity in context.campaign.fidelities())
     cores = site.cores or local_cores()
     with ExitStack() as stack:
         stack.enter_context(private_dask(site.dashboard_port))

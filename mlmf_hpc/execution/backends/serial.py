@@ -29,7 +29,7 @@ class SerialWorkers:
         self._sheet = Sheet(context.campaign)
         evaluator = Evaluator(context, self._sheet, scratch / "run")
         self._work = Work(context, self._sheet, evaluator.workdir, evaluator)
-        needs = [context.campaign.needs(*pair) for pair in context.campaign.pairs()]
+        needs = [context.campaign.needs(fidelity) for fidelity in context.campaign.fidelities()]
         self._seat = Seat("serial", max(n.cores for n in needs), time.monotonic(), gpus=max(n.gpus for n in needs))
         self._done: list[tuple[Batch, Receipt | None]] = []
 
@@ -37,7 +37,7 @@ class SerialWorkers:
         return [self._seat]
 
     def start(self, batch: Batch, seat: Seat) -> None:
-        timeout = self._campaign.needs(*batch.column[1:]).timeout
+        timeout = self._campaign.needs(batch.column.fidelity).timeout
         with chdir(self._campaign.folder), printing_to_stderr(), time_limit(self._sheet, timeout):
             self._done.append((batch, self._work(batch)))
 

@@ -13,7 +13,6 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import RESOURCES, ModelSpec, ProgramSpec
 from mlmf_hpc.config.site import ON_THIS_MACHINE, Site, SiteName, site_keys
 from mlmf_hpc.errors import InputError, suggest
-from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.execution.backends.cores import local_cores
 from mlmf_hpc.execution.backends.own_jobs import OwnJobs
 from mlmf_hpc.execution.batch import Context
@@ -100,12 +99,15 @@ def _check_fit(site: Site, campaign: Campaign, source: object) -> None:
     scheduler = SCHEDULERS[site.scheduler]
     for advice in dict.fromkeys(a for shape in site.shapes for a in scheduler.advice(Request.for_workers(shape, ""))):
         log.warning("%s: %s", source, advice)
-    for name, level in campaign.pairs():
-        needs, seconds = campaign.needs(name, level), shapes.declared_seconds(campaign, Column("", name, level))
-        fit, run = shapes.best_fit(site, needs, seconds), f"{source}: a run of {name} at level {level}"
+    for fidelity in campaign.fidelities():
+        needs, seconds = campaign.needs(fidelity), shapes.declared_seconds(campaign, fidelity.on(""))
+        fit, run = (
+            shapes.best_fit(site, needs, seconds),
+            f"{source}: a run of {fidelity.model} at level {fidelity.level}",
+        )
         if fit and not scheduler.places_runs and (fit.nodes > 1 or needs.gpus):
             raise InputError(f"{run} needs GPUs or several nodes, which can be booked only on Slurm and PBS")
-        grace = campaign.model(name).stop_grace or 0
+        grace = campaign.model(fidelity.model).stop_grace or 0
         if fit and 2 * grace > (walltime := site.shapes[fit.shape].walltime or math.inf):
             raise InputError(
                 f"{run} would be stopped {duration(grace)} before the end of a job of {duration(walltime)}, and so "
@@ -113,7 +115,7 @@ def _check_fit(site: Site, campaign: Campaign, source: object) -> None:
             )
         if fit and (needs.restartable or seconds < (site.shapes[fit.shape].walltime or 0)):
             continue
-        if not fit or not _is_only_a_safety_limit(campaign.model(name), site):
+        if not fit or not _is_only_a_safety_limit(campaign.model(fidelity.model), site):
             raise InputError(f"{run} {shapes.why_none(site, needs, seconds)}")
         log.warning("%s may take until its timeout, which no job has time for", run)
 

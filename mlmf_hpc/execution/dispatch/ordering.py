@@ -5,7 +5,7 @@ import math
 from collections import defaultdict
 
 from mlmf_hpc.errors import ClusterError
-from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.estimators.columns import Column, Fidelity
 from mlmf_hpc.execution.batch import Batch
 from mlmf_hpc.execution.dispatch import shapes
 from mlmf_hpc.execution.dispatch.run_book import RunBook
@@ -29,7 +29,7 @@ class Ordering:
         self._book, self.jobs, self._site, self._shapes = book, jobs, jobs.site, jobs.site.shapes
         self.under_way: dict[str, tuple[Order, float]] = {}  # by name, with the core-seconds expected
         self._drafts: dict[str, Draft] = {}
-        self.outgrown: dict[tuple[str, int], float] = defaultdict(float)  # a walltime that has proved too short
+        self.outgrown: dict[Fidelity, float] = defaultdict(float)  # a walltime that has proved too short
         self.unavoidable: set[tuple[str, ...]] = set()  # sets of nodes without which the scheduler takes no job
         self._spare, self._affordable = math.inf, True
         self._failed_starts = 0
@@ -60,7 +60,7 @@ class Ordering:
 
     def fit(self, column: Column) -> Fit | None:
         needs, seconds = self._book.needs(column), self.seconds(column)
-        if (key := (needs, seconds, self.outgrown[column[1:]])) not in self._fits:
+        if (key := (needs, seconds, self.outgrown[column.fidelity])) not in self._fits:
             self._fits = {} if len(self._fits) > len(self._book.backlog.lengths) else self._fits
             self._fits[key] = shapes.best_fit(self._site, *key)
         return self._fits[key]
@@ -80,7 +80,7 @@ class Ordering:
         by_shape: dict[int, list[tuple[Column, Fit]]] = defaultdict(list)
         for column in self._book.longest_first(list(dict.fromkeys([*columns, *(column for column, _ in retries)]))):
             if not (fit := self.fit(column)):
-                self._book.fail(too_long(column, self.outgrown[column[1:]]))
+                self._book.fail(too_long(column, self.outgrown[column.fidelity]))
                 return True
             by_shape[fit.shape].append((column, fit))
         if self._refusal and not self.under_way:
@@ -226,7 +226,7 @@ class Ordering:
             if receipt.abandoned and not receipt.resumable:
                 walltime = self._shapes[order.shape].walltime or 0.0 if order.shape < len(self._shapes) else 0.0
                 if outcome.out_of_time and receipt.abandoned > shapes.LONG_SHARE * walltime and draft:
-                    self.outgrown[batch.column[1:]] = walltime
+                    self.outgrown[batch.column.fidelity] = walltime
                 book.count_loss(batch, order.job)
 
 

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection
 
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.estimators.columns import Column, Fidelity
 from mlmf_hpc.execution.batch import Batch, Failure
 from mlmf_hpc.store.ledger import Ledger
 from mlmf_hpc.store.shard import Shard
@@ -21,9 +21,9 @@ class Retries:
     def __init__(self, campaign: Campaign, ledger: Ledger) -> None:
         self._campaign, self._ledger = campaign, ledger
         self._failed: dict[Sample, list[tuple[str, Failure]]] = {}  # each attempt's node
-        self._streaks: dict[tuple[str, str, int], set[Sample]] = defaultdict(set)  # by node, model and level
-        self._strikes: Counter[tuple[str, str, int]] = Counter()
-        self._good: dict[tuple[str, str, int], None] = {}  # in the order of their last success
+        self._streaks: dict[tuple[str, Fidelity], set[Sample]] = defaultdict(set)  # by node
+        self._strikes: Counter[tuple[str, Fidelity]] = Counter()
+        self._good: dict[tuple[str, Fidelity], None] = {}  # in the order of their last success
         self.bad_nodes: list[str] = []
 
     def waiting(self, column: Column) -> list[int]:
@@ -33,20 +33,22 @@ class Retries:
         return list(dict.fromkeys(node for node, _ in self._failed.get((column, sample), ())))
 
     def good_node(self, avoid: Collection[str]) -> str | None:
-        return next((node for node, _, _ in reversed(self._good) if node not in avoid), None)
+        return next((node for node, _ in reversed(self._good) if node not in avoid), None)
 
     def is_in_doubt(self, node: str, column: Column) -> bool:
-        return len(self._streaks.get((node, *column[1:]), set()) & self._failed.keys()) >= STRIKES
+        return len(self._streaks.get((node, column.fidelity), set()) & self._failed.keys()) >= STRIKES
 
     def has_doubts(self, column: Column) -> bool:
-        return any(self.is_in_doubt(node, column) for node, *pair in list(self._streaks) if (*pair,) == column[1:])
+        return any(
+            self.is_in_doubt(node, column) for node, fidelity in list(self._streaks) if fidelity == column.fidelity
+        )
 
     def is_suspect(self, node: str, column: Column, sample: int) -> bool:
         """Whether the node has had no success since it failed this sample."""
-        return (column, sample) in self._streaks.get((node, *column[1:]), ())
+        return (column, sample) in self._streaks.get((node, column.fidelity), ())
 
     def has_succeeded(self, node: str, column: Column) -> bool:
-        return (node, *column[1:]) in self._good
+        return (node, column.fidelity) in self._good
 
     def prepared(self, batch: Batch, in_place: bool) -> Batch:
         """With its own retries if they may be `in_place`, and otherwise with one attempt."""
@@ -58,9 +60,9 @@ class Retries:
 
     def handed_back(self, column: Column, node: str, failure: Failure) -> None:
         self._failed.setdefault((column, failure.sample), []).append((node, failure))
-        self._streaks[node, *column[1:]].add((column, failure.sample))
+        self._streaks[node, column.fidelity].add((column, failure.sample))
         self._ledger.append(
-            "retry", **column._asdict(), sample=failure.sample, node=node, core_seconds=failure.core_seconds
+            "retry", **column.stored_keys(), sample=failure.sample, node=node, core_seconds=failure.core_seconds
         )
 
     def given_up(self, column: Column, failure: Failure) -> Failure:
@@ -71,11 +73,11 @@ class Retries:
     def stored(self, shard: Shard, node: str) -> None:
         if shard.stop - shard.start <= shard.failed + shard.reused:
             return
-        key = node, *shard.column[1:]
+        key = node, shard.column.fidelity
         self._good.pop(key, None)
         self._good[key], self._streaks[key], self._strikes[key] = None, set(), 0
         for other, failure in dict(self._failed.pop((shard.column, shard.start), ())).items():
-            own = other, *shard.column[1:]
+            own = other, shard.column.fidelity
             self._strikes[own] += (shard.column, shard.start) in self._streaks[own]
             if self._strikes[own] >= STRIKES and other not in self.bad_nodes:
                 self.bad_nodes.append(other)

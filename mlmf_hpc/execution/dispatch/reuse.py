@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.estimators.columns import Column, Fidelity
 from mlmf_hpc.execution.batch import Batch, max_rows
 from mlmf_hpc.store.runs import Piece, Store
 from mlmf_hpc.store.shard import Shard, row_keys
@@ -24,8 +24,6 @@ MAX_SAMPLES_SEARCHED = 20_000
 # Inputs are drawn in blocks that start at this size and grow by this factor. A judgement that affects only speed:
 # most searches end early, and long ones should need few calls.
 FIRST_DRAW, DRAW_GROWTH = 64, 4
-
-Pair = tuple[str, int]  # a model and a level
 
 
 class Taken(NamedTuple):
@@ -47,8 +45,8 @@ class Reuse:
         )
         self._models = {model.name for model in campaign.models} if campaign.repeats_samples else set()
         self._events = len(campaign.catalogue.table) if campaign.catalogue and not campaign.random_inputs else None
-        self._done: dict[Pair, dict[bytes, bytes]] = {}  # from a run's inputs to its outputs
-        self._running: defaultdict[Pair, dict[int, frozenset[bytes]]] = defaultdict(dict)
+        self._done: dict[Fidelity, dict[bytes, bytes]] = {}  # from a run's inputs to its outputs
+        self._running: defaultdict[Fidelity, dict[int, frozenset[bytes]]] = defaultdict(dict)
         self.redone: Collection[str] = ()  # the models whose stored failures are tried again
 
     def applies(self, column: Column) -> bool:
@@ -65,11 +63,11 @@ class Reuse:
         return min(samples, max(self._events - len(self._known(column)), 1))
 
     def _known(self, column: Column) -> dict[bytes, bytes]:
-        if column[1:] not in self._done:
-            self._done[column[1:]] = {}
-            for other in [other for other in self._store.pieces if other[1:] == column[1:]]:
+        if column.fidelity not in self._done:
+            self._done[column.fidelity] = {}
+            for other in [other for other in self._store.pieces if other.fidelity == column.fidelity]:
                 self._learn(other, self._store.pieces[other], with_failures=column.model not in self.redone)
-        return self._done[column[1:]]
+        return self._done[column.fidelity]
 
     def _learn(self, column: Column, pieces: list[Piece], with_failures: bool) -> None:
         known = self._known(column)
@@ -78,20 +76,20 @@ class Reuse:
             known.update(zip(row_keys(rows["inputs"][kept]), row_keys(rows["outputs"][kept]), strict=True))
 
     def started(self, batch: Batch, taken: Taken) -> None:
-        self._running[batch.column[1:]][batch.stamp] = taken.new
+        self._running[batch.column.fidelity][batch.stamp] = taken.new
 
     def adopted(self, batch: Batch) -> None:
         """An earlier driver started this batch."""
         if self.applies(batch.column):
             keys = frozenset(self._keys(batch.column, range(batch.start, batch.stop)))
-            self._running[batch.column[1:]][batch.stamp] = keys.difference(self._known(batch.column))
+            self._running[batch.column.fidelity][batch.stamp] = keys.difference(self._known(batch.column))
 
     def ended(self, batch: Batch, shard: Shard | None) -> None:
-        if self._running[batch.column[1:]].pop(batch.stamp, None) is not None and self.applies(batch.column):
+        if self._running[batch.column.fidelity].pop(batch.stamp, None) is not None and self.applies(batch.column):
             if shard:
                 self._learn(batch.column, [Piece.whole(shard)], with_failures=True)
             else:  # A lost worker may have stored some runs first.
-                self._done.pop(batch.column[1:], None)
+                self._done.pop(batch.column.fidelity, None)
 
     def _keys(self, column: Column, gap: range) -> Iterator[bytes]:
         start, step = gap.start, FIRST_DRAW
@@ -104,7 +102,7 @@ class Reuse:
 
         A stretch that is cut short by such a run must need at least `least` runs, to avoid many tiny batches.
         """
-        done, busy = self._known(column), frozenset().union(*self._running[column[1:]].values())
+        done, busy = self._known(column), frozenset().union(*self._running[column.fidelity].values())
         start, stop, new, known = gap.start, gap.start, set[bytes](), list[tuple[int, bytes]]()
         for key in self._keys(column, gap):
             if key in busy:

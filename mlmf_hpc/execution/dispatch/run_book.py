@@ -5,7 +5,7 @@ import math
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import Needs
 from mlmf_hpc.errors import ClusterError
-from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.estimators.columns import Column, Fidelity
 from mlmf_hpc.execution.batch import Batch, Receipt
 from mlmf_hpc.execution.dispatch.backlog import Backlog
 from mlmf_hpc.execution.dispatch.failures import FailureLog
@@ -27,8 +27,8 @@ class RunBook:
         self.campaign, self.store, self._ledger = campaign, store, ledger
         self.backlog, self.reuse, self.retries = Backlog(store), Reuse(campaign, store), Retries(campaign, ledger)
         self._failures = FailureLog(campaign, store, ledger)
-        self._needs = {pair: campaign.needs(*pair) for pair in campaign.pairs()}
-        self._paces: dict[tuple[str, int], Pace] = {}
+        self._needs = {fidelity: campaign.needs(fidelity) for fidelity in campaign.fidelities()}
+        self._paces: dict[Fidelity, Pace] = {}
         self._losses: dict[tuple[Column, int], set[object]] = {}
         self.failed_ahead: set[Column] = set()
         self.error: Exception | None = None  # once it is set, nothing more is started
@@ -44,17 +44,17 @@ class RunBook:
                 self.backlog.redo[column] = set(failed)
 
     def needs(self, column: Column) -> Needs:
-        return self._needs.get(column[1:], Needs())
+        return self._needs.get(column.fidelity, Needs())
 
     def pace(self, column: Column) -> Pace:
-        if column[1:] not in self._paces:
-            tallies = [self.store.tally(other) for other in self.store.pieces if other[1:] == column[1:]]
+        if column.fidelity not in self._paces:
+            tallies = [self.store.tally(other) for other in self.store.pieces if other.fidelity == column.fidelity]
             runs = sum(tally.completed + tally.failed for tally in tallies)
             each = sum(tally.core_seconds for tally in tallies) / self.needs(column).cores / max(runs, 1)
-            shards = [shard for shard in self.store.shards.values() if shard.column[1:] == column[1:]]
+            shards = [shard for shard in self.store.shards.values() if shard.column.fidelity == column.fidelity]
             field_bytes = sum(shard.field_bytes for shard in shards) / max(runs, 1)
-            self._paces[column[1:]] = Pace(each, 1, each, 1, field_bytes) if runs else Pace()
-        return self._paces[column[1:]]
+            self._paces[column.fidelity] = Pace(each, 1, each, 1, field_bytes) if runs else Pace()
+        return self._paces[column.fidelity]
 
     def longest_first(self, columns: list[Column]) -> list[Column]:
         def expected(column: Column) -> tuple[float, float]:

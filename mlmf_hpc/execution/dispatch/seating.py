@@ -202,9 +202,13 @@ class Seating:
         if seconds < share * life or self.walltimes.ends_with_driver(seat):
             return
         if self._ordering and self._ordering.jobs.site.has_queue:
-            outgrown, pair, walltime = self._ordering.outgrown, column[1:], self._ordering.jobs.site.walltime or 0
+            outgrown, fidelity, walltime = (
+                self._ordering.outgrown,
+                column.fidelity,
+                self._ordering.jobs.site.walltime or 0,
+            )
             self._too_short.add(seat.address)
             if life > LONG_SHARE * walltime or len(self._too_short) >= MAX_SLOW_STARTS:
-                outgrown[pair] = max(outgrown[pair], walltime)
+                outgrown[fidelity] = max(outgrown[fidelity], walltime)
         else:
             self._book.fail(too_long(column, max(life, 0)))

@@ -47,7 +47,7 @@ def best_fit(site: Site, needs: Needs, seconds: float, outgrown: float = 0.0) ->
 
 def declared_seconds(campaign: Campaign, column: Column) -> float:
     """A run's time by its `cost`, or else by its `timeout`; 0 if the campaign does not say."""
-    needs, cost = campaign.needs(*column[1:]), campaign.declared_cost(column)
+    needs, cost = campaign.needs(column.fidelity), campaign.declared_cost(column)
     return min(cost / needs.cores, needs.timeout or math.inf) if cost else needs.timeout or 0.0
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.errors import InputError, MlmfError, ModelError
-from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.estimators.columns import Column, Fidelity
 from mlmf_hpc.execution.batch import Context
 from mlmf_hpc.fields import building, mapping
 from mlmf_hpc.fields.grid import SAME_BED, Field, Grid, GridError, coordinate_system
@@ -41,7 +41,7 @@ class FieldSheet:
         self._campaign, self._directory = context.campaign, context.directory
         names = [output.name for output in context.campaign.fields if only is None or output.name in only]
         self._paths = {name: scratch / f"field-{i}" for i, name in enumerate(names)}
-        self._grids: dict[tuple[str, str, int], Grid] = {}
+        self._grids: dict[tuple[str, Fidelity], Grid] = {}
 
     def put(self, output: Output, column: Column, row: int, value: Any) -> float:
         """Keep what a run returned for this field, and return the number that stands for it in the sheet."""
@@ -57,20 +57,20 @@ class FieldSheet:
             file.write(np.ascontiguousarray(values).data)
         return building.mean_of(field)
 
-    def _known(self, name: str, model: str, level: int) -> Grid | None:
-        if (name, model, level) not in self._grids and self._directory.run_grid(name, model, level).exists():
-            self._grids[name, model, level] = grids.run_grid(self._directory, name, model, level)
-        return self._grids.get((name, model, level))
+    def _known(self, name: str, fidelity: Fidelity) -> Grid | None:
+        if (name, fidelity) not in self._grids and self._directory.run_grid(name, fidelity).exists():
+            self._grids[name, fidelity] = grids.run_grid(self._directory, name, fidelity)
+        return self._grids.get((name, fidelity))
 
     def _check_grid(self, output: Output, column: Column, grid: Grid) -> Grid:
         """Returns the grid on which the runs of this model and level are stored."""
-        if not self._known(output.name, *column[1:]):
+        if not self._known(output.name, column.fidelity):
             try:
                 self._check_new_grid(output, grid)
             except GridError as error:
                 raise MisfitGrid(f"{_which(output, column)}: {error}") from None
-            grids.write_run_grid(self._directory, output.name, *column[1:], grid)
-        known = self._known(output.name, *column[1:])
+            grids.write_run_grid(self._directory, output.name, column.fidelity, grid)
+        known = self._known(output.name, column.fidelity)
         assert known
         if problem := mapping.difference(grid, known):
             raise ChangingGrid(f"{_which(output, column)}: {problem}")
@@ -99,7 +99,7 @@ class FieldSheet:
             )
         if (moved & ~known.moved).any():
             known.moved[:] |= moved
-            grids.write_moved_cells(self._directory, output.name, *column[1:], known)
+            grids.write_moved_cells(self._directory, output.name, column.fidelity, known)
         return field.values - rise
 
     def _decides_the_answer(self, column: Column) -> bool:
@@ -115,10 +115,10 @@ class FieldSheet:
             coordinate_system(grid.crs)
         if terrain := grids.terrain(self._directory, output):
             mapping.check(grid, terrain, str(output.grid))
-        for model, level in () if terrain else self._campaign.pairs():
-            if self._directory.run_grid(output.name, model, level).exists():
-                other = grids.run_grid(self._directory, output.name, model, level)
-                mapping.check(grid, other, f"the grid of {model} at level {level}")
+        for fidelity in () if terrain else self._campaign.fidelities():
+            if self._directory.run_grid(output.name, fidelity).exists():
+                other = grids.run_grid(self._directory, output.name, fidelity)
+                mapping.check(grid, other, f"the grid of {fidelity.model} at level {fidelity.level}")
         for total in [total for total in self._campaign.outputs if total.of == output.name and total.exposure]:
             if terrain or not grid.is_bare:
                 grids.exposure(self._directory, total).check(terrain or grid, str(total.exposure))
@@ -127,7 +127,7 @@ class FieldSheet:
         """The fields of these rows of a batch that begins at sample `start`."""
         if not self._paths or not len(rows):
             return
-        sizes = {name: (self._known(name, *column[1:]) or Grid((0,))).size for name in self._paths}
+        sizes = {name: (self._known(name, column.fidelity) or Grid((0,))).size for name in self._paths}
         step = max(1, READ_BYTES // (4 * sum(sizes.values())))
         for own in (rows[first : first + step] for first in range(0, len(rows), step)):
             shapes = {name: (int(rows[-1]) + 1, size) for name, size in sizes.items()}

@@ -52,7 +52,7 @@ class Setup(NamedTuple):
             ) from None
         manifest, search_path = str(context.directory.manifest), [os.path.abspath(entry) for entry in sys.path]
         campaign = context.campaign
-        uses_gpus = any(campaign.needs(*pair).gpus for pair in campaign.pairs())
+        uses_gpus = any(campaign.needs(fidelity).gpus for fidelity in campaign.fidelities())
         stop = STOP_SECONDS + max(model.stop_grace or STOP_SECONDS * model.restartable for model in campaign.models)
         place = secrets.token_hex(8), __version__, manifest, scratch, search_path
         return cls(*place, pickled, campaign.models[0].needs(0).cores, uses_gpus, stop)

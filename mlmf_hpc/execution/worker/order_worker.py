@@ -10,6 +10,7 @@ from collections import defaultdict
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 
 from mlmf_hpc.errors import MlmfError
+from mlmf_hpc.estimators.columns import Fidelity
 from mlmf_hpc.execution import this_job
 from mlmf_hpc.execution.batch import Batch, Receipt, max_rows
 from mlmf_hpc.execution.orders import HAS_ORDER, Order, Outcome
@@ -54,8 +55,8 @@ class _Runner:
         self._order, self._setup, self._most_rows = order, setup, max_rows(context.campaign)
         self._waiting = [part for batch in order.batches for part in _unstored(batch, context.directory)]
         self._running: dict[Future[Receipt | None], Batch] = {}
-        self._paces: dict[tuple[str, int], Pace] = defaultdict(Pace)
-        self._failures: dict[tuple[str, int], int] = defaultdict(int)
+        self._paces: dict[Fidelity, Pace] = defaultdict(Pace)
+        self._failures: dict[Fidelity, int] = defaultdict(int)
         self._deadline, self.is_ending, self.outcome = math.inf, False, Outcome(this_job.host())
 
     def end_soon(self, *_: object) -> None:
@@ -82,16 +83,16 @@ class _Runner:
         running, left = self._running.values(), self._deadline - time.monotonic()
         cores, gpus = self._order.cores - sum(b.width for b in running), self._order.gpus - sum(b.gpus for b in running)
         for position, batch in enumerate(self._waiting):
-            pace = self._paces[batch.column[1:]]
+            pace = self._paces[batch.column.fidelity]
             spare = left - RUN_TIME_MARGIN * pace.longest
             if (
                 batch.width > cores
                 or batch.gpus > gpus
                 or spare <= 0
-                or self._failures[batch.column[1:]] >= MAX_FAILURES
+                or self._failures[batch.column.fidelity] >= MAX_FAILURES
             ):
                 continue
-            work = sum((b.stop - b.start) * (self._paces[b.column[1:]].each or 0) * b.width for b in self._waiting)
+            work = sum((b.stop - b.start) * (self._paces[b.column.fidelity].each or 0) * b.width for b in self._waiting)
             seconds = min(batch_seconds(work, self._order.cores), spare / 2)
             # The outputs that a batch knows belong to its own rows, so it is not cut.
             size = min(pace.batch_size(seconds), self._most_rows) if batch.known is None else batch.stop - batch.start
@@ -105,9 +106,11 @@ class _Runner:
         if receipt is None:
             return
         self.outcome.receipts.append((batch, receipt))
-        pair, reached = batch.column[1:], receipt.shard.stop if receipt.shard else batch.start
-        self._paces[pair].learn(receipt, batch.cores, batch.stop - batch.start)
-        self._failures[pair] = (self._failures[pair] if reached == batch.start else 0) + bool(receipt.handed_back)
+        fidelity, reached = batch.column.fidelity, receipt.shard.stop if receipt.shard else batch.start
+        self._paces[fidelity].learn(receipt, batch.cores, batch.stop - batch.start)
+        self._failures[fidelity] = (self._failures[fidelity] if reached == batch.start else 0) + bool(
+            receipt.handed_back
+        )
         if receipt.error or receipt.abandoned or (receipt.failure and reached < batch.stop):
             self._waiting = []
         elif batch.known is None and (start := reached + bool(receipt.handed_back)) in range(

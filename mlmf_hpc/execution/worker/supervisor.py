@@ -148,7 +148,7 @@ class Supervisor:
         if self._child is None:
             self._child = self._fork()
         pid, pipe = self._child
-        timeout = self._context.campaign.needs(*batch.column[1:]).timeout or math.inf
+        timeout = self._context.campaign.needs(batch.column.fidelity).timeout or math.inf
         clock, before = self._sheet.clock, sum(lasting.parts) if lasting else 0.0
         clock[:] = 0
         with suppress(ConnectionError):
