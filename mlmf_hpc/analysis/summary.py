@@ -89,7 +89,7 @@ def _advice_to_run_every_row(study: Study, runs: list[RunCount]) -> list[str]:
     if not campaign.catalogue or not campaign.catalogue.reuse or campaign.random_inputs or not campaign.target.epsilon:
         return []
     done, events = (
-        sum(run.count for run in runs if (run.model, run.level) == finest.fidelity),
+        sum(run.count for run in runs if (run.model, run.level) == finest.fidelity[:2]),
         len(campaign.catalogue.table),
     )
     advice = (

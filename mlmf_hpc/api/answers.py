@@ -25,7 +25,9 @@ class Answer:
     def __init__(
         self, document: Any, blocks: Callable[[Any], Iterable[Any]], plots: Callable[[], Iterable[Any]] = tuple
     ) -> None:
-        self._document, self._to_blocks, self._plots = document, blocks, plots
+        self._document = document
+        self._to_blocks = blocks
+        self._plots = plots
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

@@ -88,7 +88,8 @@ def run(
     >>> result["runup"].standard_error < 0.1
     True
     """
-    place, consent = _given(campaign, directory, "run"), Consent(accept_changed_code, run_again)
+    place = _given(campaign, directory, "run")
+    consent = Consent(accept_changed_code, run_again)
     chosen = ChosenSite.of(site, campaign, workers)
     with _shown(progress) as shown, driving(campaign, place, chosen, client, consent, shown) as session:
         session.run()
@@ -206,7 +207,8 @@ def plan(
     from mlmf_hpc.control import forecast
     from mlmf_hpc.report import tables
 
-    place, consent = _given(campaign, directory, "plan"), Consent(accept_changed_code, run_again)
+    place = _given(campaign, directory, "plan")
+    consent = Consent(accept_changed_code, run_again)
     with _shown(progress) as shown:
         return Answer(
             forecast.plan(campaign, place, ChosenSite.of(site, campaign, workers), consent, shown), tables.of_plan
@@ -251,11 +253,10 @@ def submit(
     """
     from mlmf_hpc.control import submission
 
-    place, consent = _given(campaign, directory, "submit"), Consent(accept_changed_code, run_again)
-    done, quoted = (
-        submission.submit(campaign, place, ChosenSite.of(site, campaign), nodes, consent, dry_run),
-        shlex.quote(str(place)),
-    )
+    place = _given(campaign, directory, "submit")
+    consent = Consent(accept_changed_code, run_again)
+    done = submission.submit(campaign, place, ChosenSite.of(site, campaign), nodes, consent, dry_run)
+    quoted = shlex.quote(str(place))
     if done.job:
         said = f"Submitted the driver as job {done.job}. Follow it with: mlmf status {quoted}"
     elif dry_run:

@@ -278,8 +278,10 @@ class CampaignDirectory:
         """
         from mlmf_hpc.report import page
 
-        request, opened = request_of(quantiles, exceed, return_periods), StoredCampaign.open(self.path, inputs)
-        made, place = opened.reading(lambda opened: page.report(opened, request)), opened.directory
+        request = request_of(quantiles, exceed, return_periods)
+        opened = StoredCampaign.open(self.path, inputs)
+        made = opened.reading(lambda opened: page.report(opened, request))
+        place = opened.directory
         scenario = (
             "" if inputs is None else f"-{Path(inputs).stem}" if isinstance(inputs, str | Path) else "-reweighted"
         )
@@ -323,7 +325,8 @@ class CampaignDirectory:
         from mlmf_hpc.analysis.summary import map_warnings
         from mlmf_hpc.report import map_files
 
-        request, written = request_of(quantiles, exceed, return_periods), Path(path)
+        request = request_of(quantiles, exceed, return_periods)
+        written = Path(path)
         map_files.check_name(written)
         opened = StoredCampaign.open(self.path, inputs)
         campaign = opened.campaign

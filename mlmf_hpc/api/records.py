@@ -236,7 +236,8 @@ class Record(Answer):
         from mlmf_hpc.extremes.univariate import fit_gev
         from mlmf_hpc.fitting import fits
 
-        record, name = self._document, self.named(str(column))
+        record = self._document
+        name = self.named(str(column))
         if block not in (None, "year", "month", "none"):
             raise InputError(f"block takes 'year', 'month' or 'none', not {block!r}")
         block = block or selection.block_for(record, name, per_year is not None)

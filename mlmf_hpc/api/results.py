@@ -47,8 +47,12 @@ class _Source:
     """The runs behind a result. It keeps to those, even if the campaign goes on."""
 
     def __init__(self, opened: StoredCampaign, inputs: Scenario | None, request: Request, said: list[str]) -> None:
-        self._root, self._inputs, self.request = opened.directory.root.absolute(), inputs, request
-        self.opened, self._lengths, self._said = opened, opened.lengths(), said
+        self._root = opened.directory.root.absolute()
+        self._inputs = inputs
+        self.request = request
+        self.opened = opened
+        self._lengths = opened.lengths()
+        self._said = said
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key not in ("opened", "statistics")}
@@ -212,7 +216,8 @@ class Field:
     """
 
     def __init__(self, source: _Source, name: str) -> None:
-        self._source, self._name = source, name
+        self._source = source
+        self._name = name
 
     def __repr__(self) -> str:
         return f"Field({self._name!r}, with mean, standard_error and ci95 for each cell)"
@@ -220,10 +225,8 @@ class Field:
     def _layers(self, statistic: str, request: Request | None = None, **at: float) -> list[Any]:
         from mlmf_hpc.report.map_files import netcdf_name
 
-        maps, name = (
-            self._source.maps(request, [self._name]).sel(at) if request else self._plain,
-            netcdf_name(self._name),
-        )
+        maps = self._source.maps(request, [self._name]).sel(at) if request else self._plain
+        name = netcdf_name(self._name)
         error = "standard_error" if statistic == "mean" else f"{statistic}_standard_error"
         value, low, high = (maps[f"{name}_{statistic}{end}"] for end in ("", "_low", "_high"))
         return [value, maps.get(f"{name}_{error}"), (low, high)]
@@ -495,7 +498,9 @@ class Result(plain.Result):
 
 def _of_numbers(outputs: dict[str, plain.OutputResult], request: Request) -> tuple[dict[str, Any], dict[str, Any]]:
     """The variables of a dataset, and its coordinates."""
-    own, variables, coordinates = list(outputs.values()), {}, {"output": list(outputs)}
+    own = list(outputs.values())
+    variables = {}
+    coordinates = {"output": list(outputs)}
 
     def add(name: str, dims: tuple[str, ...], entries: list[Any], key: str = "value") -> None:
         ends = [(entry and entry.ci95) or (None, None) for entry in entries]

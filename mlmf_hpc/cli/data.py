@@ -60,7 +60,8 @@ def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _parameter(options: str, name: str) -> inspect.Parameter:
-    (kind, metavar, text), prefix = _OPTIONS[name], options.removesuffix("reading")
+    (kind, metavar, text) = _OPTIONS[name]
+    prefix = options.removesuffix("reading")
     least = int(name != "header_line") if kind is int else None
     option = typer.Option(
         f"--{prefix}{name}".replace("_", "-"), metavar=metavar, help=text, min=least, hidden=bool(prefix)

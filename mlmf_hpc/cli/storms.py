@@ -70,7 +70,8 @@ def joint(
     from mlmf_hpc.fitting.fits import JointAnswers
     from mlmf_hpc.report import export, fit_plots, fit_tables
 
-    model, point = mlmf_hpc.JointModel.load(file), numbers(at, "--at")
+    model = mlmf_hpc.JointModel.load(file)
+    point = numbers(at, "--at")
     names = names_of(names_in(columns), 2, 2) if columns else list(model.names[:2])
     if (years is None) != (output is None) or len(point) not in (0, 2):
         raise InputError("--years and --output go together, and --at takes two numbers")

@@ -222,7 +222,8 @@ class Campaign(InputKeys):
     def _from_keys(cls, keys: Mapping[str, Any], folder: Path, file: Path | None) -> Self:
         with explained(file or "campaign"):
             campaign = cls.model_validate(_with_files(keys, folder, file or "campaign"))
-        campaign._folder, campaign._file = folder, file
+        campaign._folder = folder
+        campaign._file = file
         return campaign
 
     @classmethod
@@ -230,9 +231,12 @@ class Campaign(InputKeys):
         """A campaign or its file, with Sobol indices as its target. Its limits on core-hours and runs are kept."""
         if isinstance(given, Campaign):
             keys = dict(given) | given.model_dump(include={"target", "method"}, exclude_defaults=True)
-            folder, file = given.folder, given.file
+            folder = given.folder
+            file = given.file
         else:
-            keys, folder, file = read_toml(given), given.absolute().parent, given
+            keys = read_toml(given)
+            folder = given.absolute().parent
+            file = given
         target, method = (own if isinstance(own := keys.get(key), Mapping) else {} for key in ("target", "method"))
         limits = {key: target[key] for key in ("max_core_hours", "max_runs") if key in target}
         keys["target"] = limits | {"sensitivity": asked}

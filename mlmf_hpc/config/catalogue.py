@@ -61,14 +61,16 @@ class Catalogue(Section):
         from mlmf_hpc.observations.options import ReadOptions
         from mlmf_hpc.observations.record import match_name
 
-        path, options = folder / self.file, {key: value for key, value in self if key not in _NOT_READING_OPTIONS}
+        path = folder / self.file
+        options = {key: value for key, value in self if key not in _NOT_READING_OPTIONS}
         try:
             found = read_event_table(path, ReadOptions(**options), self.text)
         except InputError as error:
             raise InputError(_with_keys(str(error))) from None
         for warning in found.warnings:
             log.warning("%s: %s", path, _with_keys(warning))
-        table, numeric = EventTable(*found[:3]), [name for name in found.columns if name not in found.labels]
+        table = EventTable(*found[:3])
+        numeric = [name for name in found.columns if name not in found.labels]
         if self.rate is None:
             return self.holding(table)
         if name := match_name(self.rate, found.labels):

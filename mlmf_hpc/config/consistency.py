@@ -61,7 +61,8 @@ def check(campaign: "Campaign") -> None:
 
 
 def _check_learning(campaign: "Campaign") -> None:
-    method, target = campaign.method, campaign.target
+    method = campaign.method
+    target = campaign.target
     if target.return_period and target.return_period * campaign.rate <= 1:
         raise KeyProblem(
             "target.return_period", f"must be longer than the {1 / campaign.rate:.3g} years between events"
@@ -82,7 +83,8 @@ def _check_learning(campaign: "Campaign") -> None:
 
 
 def _check_sensitivity(campaign: "Campaign", asked: SensitivityTarget) -> None:
-    models, groups = {model.name: model for model in campaign.models}, campaign.groups()
+    models = {model.name: model for model in campaign.models}
+    groups = campaign.groups()
     levels = campaign.levels_of(one_of(asked.model or campaign.models[0].name, "target.sensitivity.model", models))
     if asked.level is not None and asked.level not in levels:
         raise KeyProblem(

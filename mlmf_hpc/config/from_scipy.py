@@ -46,7 +46,8 @@ def _candidates(given: Any) -> Iterator[dict[str, Any]]:
     if any(np.ndim(value) for value in keys.values()):
         raise ValueError("has arrays for its parameters; give each input a distribution of its own")
     keys = {key: float(value) for key, value in keys.items()}
-    loc, scale = keys.pop("loc", 0.0), keys.pop("scale", 1.0)
+    loc = keys.pop("loc", 0.0)
+    scale = keys.pop("scale", 1.0)
     is_cut = bool({"lb", "ub"} & keys.keys())
     keys = {key: value for key, value in keys.items() if key not in ("lb", "ub")}
     ends = {
@@ -54,7 +55,8 @@ def _candidates(given: Any) -> Iterator[dict[str, Any]]:
         for key, end in zip(("lower", "upper"), given.support(), strict=True)
         if is_cut and np.isfinite(end)
     }
-    mu, sigma = keys.get("mu", 0.0), keys.get("sigma", 1.0)
+    mu = keys.get("mu", 0.0)
+    sigma = keys.get("sigma", 1.0)
     yield _named("norm", {"loc": loc + scale * mu, "scale": abs(scale) * sigma}, **ends)
     yield _named("lognorm", {"s": sigma, "loc": loc, "scale": scale * np.exp(min(mu, 700))}, **ends)
     if keys.keys() == {"a", "b"}:
@@ -70,7 +72,8 @@ def _of_newer(given: Any) -> dict[str, Any]:
     """These do not say which family they are, so it is found by their quantiles."""
     for table in _candidates(given):
         with suppress(ValueError, TypeError, OverflowError), np.errstate(all="ignore"):
-            frozen, wanted = getattr(stats, table["name"])(**table["parameters"]), given.icdf(_COMPARED)
+            frozen = getattr(stats, table["name"])(**table["parameters"])
+            wanted = given.icdf(_COMPARED)
             low, high = frozen.cdf([table.get("lower", -np.inf), table.get("upper", np.inf)])
             if np.allclose(frozen.ppf(low + _COMPARED * (high - low)), wanted, rtol=1e-7, atol=1e-7 * np.ptp(wanted)):
                 return table

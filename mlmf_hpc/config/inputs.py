@@ -97,7 +97,8 @@ class InputTables(Section):
 
     def own_distribution(self, proposing: bool = True) -> Inputs:
         """The distribution of these tables alone, without event types or a catalogue."""
-        marginals, dependence = {name: spec.build() for name, spec in self.inputs.items()}, {}
+        marginals = {name: spec.build() for name, spec in self.inputs.items()}
+        dependence = {}
         plain = {name: spec for name, spec in self.inputs.items() if proposing and isinstance(spec, Distribution)}
         proposals = {name: proposal for name, spec in plain.items() if (proposal := spec.build_proposal())}
         for group in self.dependence:

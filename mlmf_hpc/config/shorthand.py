@@ -95,7 +95,8 @@ def _inputs(given: Mapping[Any, Any], dependence: Iterable[Any]) -> dict[str, An
             )
         except ValueError as error:
             raise InputError(f"campaign: inputs[{key!r}] {error}") from None
-        inputs, groups = inputs | own, [*groups, group]
+        inputs = inputs | own
+        groups = [*groups, group]
     return {"inputs": inputs} | ({"dependence": [*dependence, *groups]} if groups else {})
 
 

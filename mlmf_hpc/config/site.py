@@ -138,7 +138,8 @@ def site_keys(site: SiteName, folder: Path = Path(), depth: int = 0) -> dict[str
                 [*ON_THIS_MACHINE, *profiles(), *(file.name for file in folder.glob("*.toml"))],
             )
             raise InputError(f"there is no site file or profile {site}; {near}")
-        keys, folder = read_toml(path), path.parent
+        keys = read_toml(path)
+        folder = path.parent
     if "extends" not in keys:
         return keys
     if depth >= MAX_EXTENDS:

@@ -43,7 +43,9 @@ def admit(
         log.info("%s", note)
     for warning in change.warnings():
         log.warning("%s", warning)
-    old, match, directory = change.old, change.match, change.directory
+    old = change.old
+    match = change.match
+    directory = change.directory
     _add_outputs(change, consent, drive)
     ledger = Ledger(directory)
     for name in match.cannot_tell():
@@ -60,7 +62,8 @@ def admit(
             "let the model write to a copy"
         )
     if listed := [line for own in change.code_changes.values() for line in own]:
-        before, after = old.fingerprint.models, match.fingerprint.models
+        before = old.fingerprint.models
+        after = match.fingerprint.models
         ledger.append("code_change", models=list(change.code_changes), changes=listed, before=before, after=after)
         shown = "; ".join(listed[:MAX_CHANGES_SHOWN])
         ledger.warn(f"changed code was accepted, so earlier runs came from other code ({shown})")
@@ -97,7 +100,8 @@ def _check_bounds(campaign: Campaign, stored: Manifest, ledger: Ledger) -> None:
     """Runs are checked against a field's bounds only as they are made."""
     before = {output["name"]: output for output in stored.campaign["outputs"]}
     for output in [output for output in campaign.fields if output.name in before]:
-        lower, upper = before[output.name].get("lower", -math.inf), before[output.name].get("upper", math.inf)
+        lower = before[output.name].get("lower", -math.inf)
+        upper = before[output.name].get("upper", math.inf)
         if (output.lower is not None and output.lower > lower) or (output.upper is not None and output.upper < upper):
             ledger.warn(
                 f"{output.name}: its bounds were tightened after runs were made. Its maps are clipped to them, which "

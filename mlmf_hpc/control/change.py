@@ -25,7 +25,8 @@ MAX_CHANGES_SHOWN = 10
 
 
 def worth(pieces: list[Piece]) -> str:
-    runs, hours = sum(p.stop - p.start - p.reused for p in pieces), sum(p.core_seconds for p in pieces) / 3600
+    runs = sum(p.stop - p.start - p.reused for p in pieces)
+    hours = sum(p.core_seconds for p in pieces) / 3600
     return f"{counted(runs, 'run')} that took {hours:{',.0f' if hours >= 100 else '.2g'}} core-hours"
 
 
@@ -35,11 +36,15 @@ def _listed(changes: list[str]) -> str:
 
 class Change:
     def __init__(self, campaign: Campaign, sources: Sources, directory: Directory, consent: Consent) -> None:
-        self.campaign, self._sources, self._consent, self.is_rebuilt = campaign, sources, consent, False
+        self.campaign = campaign
+        self._sources = sources
+        self._consent = consent
+        self.is_rebuilt = False
         try:
             self.old = Manifest.read(directory)
         except NoManifest:
-            self.old, self.is_rebuilt = rebuilt(campaign, sources, directory), True
+            self.old = rebuilt(campaign, sources, directory)
+            self.is_rebuilt = True
         self._stored = Store(self.old.naming(directory))
         self.with_runs = {shard.column.model for shard in self._stored.shards.values()}  # by their last names
         self.match = Match(campaign, sources, self.old, directory, self.with_runs, consent)
@@ -66,7 +71,8 @@ class Change:
     @cached_property
     def lacking(self) -> tuple[list[Part], list[Piece]]:
         """Of the runs that lack a new output: those whose kept files should hold it, and the others."""
-        before, fidelities = self._before, {*self.campaign.fidelities()}
+        before = self._before
+        fidelities = {*self.campaign.fidelities()}
         pieces = [
             piece
             for column, own in before.pieces.items()

@@ -96,8 +96,12 @@ class _ProbeJobRunner:
     probe: Probe | None = None
 
     def __init__(self, stack: ExitStack, context: Context, chosen: ChosenSite) -> None:
-        self._stack, self._context, self._chosen, self._ledger = stack, context, chosen, Ledger(context.directory)
-        campaign, self._said = context.campaign, ""
+        self._stack = stack
+        self._context = context
+        self._chosen = chosen
+        self._ledger = Ledger(context.directory)
+        campaign = context.campaign
+        self._said = ""
         self._jobs = OwnJobs(
             lambda s: replace(context, campaign=chosen.adapt(campaign, s)), chosen.site, self._ledger, "", None
         )
@@ -125,7 +129,8 @@ class _ProbeJobRunner:
     def _on_worker(self, batch: Batch) -> Receipt | None:
         while not (seats := self._workers.seats(Demand(1, 1))):
             self._wait()
-        seat, report = seats[0], self._workers.reports[0]
+        seat = seats[0]
+        report = self._workers.reports[0]
         self.probe = Probe(report.job, report.host, report.scratch, report.age)
         seat.busy = seat.cores
         self._workers.start(batch._replace(end_within=seat.deadline - time.monotonic()), seat)
@@ -238,6 +243,7 @@ def check(
     if not manifest.is_begun(Directory(directory)):
         return checked
     change = Change(campaign, sources, Directory(directory), Consent())
-    refusal, hours = change.refusal(), sum(piece.core_seconds for piece in change.unused) / 3600
+    refusal = change.refusal()
+    hours = sum(piece.core_seconds for piece in change.unused) / 3600
     changes = [f"`mlmf run` would stop: {refusal}"] if refusal else [*change.notes(), *change.warnings()]
     return replace(checked, changes=changes, unused_core_hours=hours)

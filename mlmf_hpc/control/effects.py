@@ -24,13 +24,18 @@ class Effects:
     def __init__(
         self, campaign: Campaign, run: Callable[[Array], Array], outputs: Array, seconds: float, asked: bool | None
     ) -> None:
-        sampler, model = campaign.sampler(), campaign.models[0]
+        sampler = campaign.sampler()
+        model = campaign.models[0]
         draws = sampler.draw(campaign.hierarchy().column(model.name, 0).stream, 0, DRAWS)
-        self.first_sample, self._run, self._names = draws[0], run, sampler.names
+        self.first_sample = draws[0]
+        self._run = run
+        self._names = sampler.names
         self._ends = np.array([draws.min(axis=0), draws.max(axis=0)])
         rate = campaign.catalogue.rate if campaign.catalogue else None
         varying = [i for i, name in enumerate(sampler.names) if np.ptp(draws[:, i]) > 0 and name != rate]
-        each, self._runs, self._failed = seconds + OVERHEAD_SECONDS, 0, set[int]()
+        each = seconds + OVERHEAD_SECONDS
+        self._runs = 0
+        self._failed = set[int]()
         self._most_runs = math.inf if asked else QUICK_SECONDS / each
         self.none: list[str] = []  # the inputs without effect
         self.warnings: list[str] = []

@@ -91,11 +91,13 @@ def lengths_needed(statistics: Statistics, name: str, variance: Array) -> Length
 
 def _emulated(statistics: Statistics) -> Callable[[Array], Lengths | None]:
     """For a variance: the stored runs and those that follow, with an emulator if it pays. None if none is fitted."""
-    study, lengths = statistics.study, statistics.lengths
+    study = statistics.study
+    lengths = statistics.lengths
     emulator = study.trained(lengths, math.inf) if isinstance(study, Emulating) else None
     if not emulator or not isinstance(study, Emulating):
         return lambda variance: None
-    forecast, fresh = study.forecast_of(emulator, lengths, statistics.of_target), Column(STAGE, *study.finest)
+    forecast = study.forecast_of(emulator, lengths, statistics.of_target)
+    fresh = Column(STAGE, *study.finest)
 
     def needed(variance: Array) -> Lengths:
         staged = lengths | {fresh: math.ceil(sum(forecast.plan(variance, MOST_RUNS)))}
@@ -106,12 +108,14 @@ def _emulated(statistics: Statistics) -> Callable[[Array], Lengths | None]:
 
 def target_variance(statistics: Statistics) -> Array:
     """With no epsilon, the variance that has been reached stands in."""
-    study, estimate = _accuracy(statistics), statistics.of_target
+    study = _accuracy(statistics)
+    estimate = statistics.of_target
     return AIM * study.target_variance(estimate) if study.target.epsilon else np.maximum(estimate.variance, 1e-300)
 
 
 def forecasts(statistics: Statistics, names: Sequence[str], factors: Sequence[float], cores: int) -> list[Forecast]:
-    study, found = statistics.study, []
+    study = statistics.study
+    found = []
     emulated = _emulated(statistics) if WITH_EMULATOR in names else lambda variance: None
     for factor in factors:
         for name in names:

@@ -123,7 +123,8 @@ def import_runs(
     opened: StoredCampaign, path: Path, model: str | None, level: int | None, options: ReadOptions
 ) -> Imported:
     """By default they are runs of the best model that the table names, or else the first, at its finest level."""
-    campaign, directory = opened.campaign, opened.directory.imports
+    campaign = opened.campaign
+    directory = opened.directory.imports
     if campaign.fields:
         raise InputError(
             f"{directory.root} has the field {campaign.fields[0].name}, and a table of runs holds only numbers"
@@ -153,7 +154,9 @@ def import_runs(
         raise InputError(
             f"{path}: has no complete run of {fidelity.model} at level {fidelity.level}; check --model and --level"
         )
-    inputs, outputs, count = inputs[kept], outputs[kept], int(kept.sum())
+    inputs = inputs[kept]
+    outputs = outputs[kept]
+    count = int(kept.sum())
     column = fidelity.on(Stream.of_imported_runs(hashlib.sha256(inputs.tobytes() + outputs.tobytes()).hexdigest()[:8]))
     if pieces := (store := Store(directory)).pieces.get(column):
         shard = pieces[0].shard

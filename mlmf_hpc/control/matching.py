@@ -63,9 +63,14 @@ class Match:
         with_runs: Collection[str],
         consent: Consent,
     ) -> None:
-        self._campaign, self._sources, self._old, self._consent = campaign, sources, old, consent
-        self._directory, self._with_runs = old.naming(directory), with_runs
-        self._before, self._new = with_essences(old, directory), Fingerprint.of(campaign, sources)
+        self._campaign = campaign
+        self._sources = sources
+        self._old = old
+        self._consent = consent
+        self._directory = old.naming(directory)
+        self._with_runs = with_runs
+        self._before = with_essences(old, directory)
+        self._new = Fingerprint.of(campaign, sources)
         dumped = campaign.model_dump(mode="json", exclude_defaults=True)
         self._keys = {keys["name"]: keys for keys in dumped["models"]}
         self._wanted = {name: model.definitions for name, model in first_names(dumped, self._keys).models.items()}
@@ -82,7 +87,8 @@ class Match:
         """From each new key to the one that it has replaced in the list of outputs."""
         before = [o.get("key", o["name"]) for o in self._old.campaign["outputs"] if "of" not in o]
         now = self._campaign.returned_keys
-        gone, new = {*before} - {*now}, {*now} - {*before}
+        gone = {*before} - {*now}
+        new = {*now} - {*before}
         pairs = zip(now, before, strict=True) if len(now) == len(before) else ()
         return {key: old for key, old in pairs if key in new and old in gone}
 
@@ -152,12 +158,14 @@ class Match:
         return name in self.was and name not in self.changes
 
     def _stored_model(self, name: str) -> StoredModel:
-        old, wanted = self._old.names.models[self.was.get(name, name)], self._wanted[name]
+        old = self._old.names.models[self.was.get(name, name)]
+        wanted = self._wanted[name]
         by_identity = {_identity(defined): stored for stored, defined in old.definitions.items()}
         follows_keys = self.renamed_keys and (
             name in self._keys_renamed_in_code or (self._is_unchanged(name) and self._returns_by_position(name))
         )
-        definitions, columns = dict(old.definitions), {}
+        definitions = dict(old.definitions)
+        columns = {}
         for output, defined in wanted.items():
             last = old.definitions.get(old.columns.get(output, ""))
             is_renamed = follows_keys and defined.get("key") in self.renamed_keys
@@ -198,8 +206,11 @@ class Match:
 
     def _combined(self) -> tuple[Names, Fingerprint]:
         """Models and levels that the campaign no longer has are remembered, since their runs may be used again."""
-        old, before = self._old.names, self._before
-        stored, models, essences = {}, dict(self._new.models), dict(self._new.essences)
+        old = self._old.names
+        before = self._before
+        stored = {}
+        models = dict(self._new.models)
+        essences = dict(self._new.essences)
         taken = {model.name for model in old.models.values()}
         for name, wanted in self._wanted.items():
             if name in self.was:
@@ -224,7 +235,8 @@ class Match:
             )
             # An output that it lacks gets a name that no shard has.
             columns = {output: old.models[was].columns.get(last, "") for output, last in last_names.items()}
-            stored[name], models[name] = replace(old.models[was], columns=columns), before.models[was]
+            stored[name] = replace(old.models[was], columns=columns)
+            models[name] = before.models[was]
             essences[name] = before.essences.get(was, {})
         fingerprint = Fingerprint(samples=self._new.samples, models=models, essences=essences)
         return Names(stored, old.first_outputs), fingerprint

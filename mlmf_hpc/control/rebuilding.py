@@ -43,7 +43,8 @@ def rebuilt(campaign: Campaign, sources: Sources, directory: Directory) -> Manif
 
 
 def _check_against_shards(campaign: Campaign, store: Store) -> None:
-    sampler, models = campaign.sampler(), {model.name for model in campaign.models}
+    sampler = campaign.sampler()
+    models = {model.name for model in campaign.models}
     for column, pieces in store.pieces.items():
         if column.model not in models or column.stream.has_stage:
             continue

@@ -54,7 +54,9 @@ def replay(path: Path, campaign: Campaign, name: str | None) -> Replay:
     opened = StoredCampaign.open(path)
     column, index = _find(opened, name)
     context = Context(campaign, opened.directory.absolute(), find_sources(campaign))
-    needs, sampler, sheet = campaign.needs(column.fidelity), opened.study.runs.sampler, Sheet(campaign)
+    needs = campaign.needs(column.fidelity)
+    sampler = opened.study.runs.sampler
+    sheet = Sheet(campaign)
     workdir = context.directory.replayed_run(column, index)
     try:
         workdir.parent.mkdir(exist_ok=True)

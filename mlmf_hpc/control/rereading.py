@@ -62,14 +62,18 @@ class Rereading:
         return {spec.name: module_of(spec.kind).program(campaign, spec) for spec in specs}
 
     def missing(self, piece: Piece) -> list[str]:
-        stored, columns = {*piece.shard.outputs}, self.context.directory.names.models[piece.shard.column.model].columns
+        stored = {*piece.shard.outputs}
+        columns = self.context.directory.names.models[piece.shard.column.model].columns
         return [name for name, column in columns.items() if column not in stored]
 
     def split(self, store: Store, pieces: list[Piece]) -> tuple[list[Part], list[Piece]]:
         """The parts of these pieces that kept files can complete, and the rest."""
-        parts, rest, first_runs = list[Part](), list[Piece](), dict[Fidelity, dict[bytes, Origin]]()
+        parts = list[Part]()
+        rest = list[Piece]()
+        first_runs = dict[Fidelity, dict[bytes, Origin]]()
         for piece in pieces:
-            column, missing = piece.shard.column, self.missing(piece)
+            column = piece.shard.column
+            missing = self.missing(piece)
             if (
                 not (program := self._programs.get(column.model))
                 or not self.context.directory.kept_run(column, 0).parent.is_dir()
@@ -102,18 +106,21 @@ class Rereading:
             self._read(part, FieldSheet(self.context, Path(scratch), self.missing(part.piece)))
 
     def _read(self, part: Part, sheet: FieldSheet) -> None:
-        (shard, start, stop, *_), directory = part.piece, self.context.directory
-        campaign, column, missing = self.context.campaign, shard.column, self.missing(part.piece)
+        (shard, start, stop, *_) = part.piece
+        directory = self.context.directory
+        campaign = self.context.campaign
+        column = shard.column
+        missing = self.missing(part.piece)
         rows = shard_file.read(directory.shards / shard.name, start - shard.start, stop - shard.start)
-        program, sampler, outputs = (
-            self._programs[column.model],
-            campaign.sampler(),
-            {o.name: o for o in campaign.returned},
-        )
-        columns, added = directory.names.models[column.model].columns, np.full((stop - start, len(missing)), np.nan)
+        program = self._programs[column.model]
+        sampler = campaign.sampler()
+        outputs = {o.name: o for o in campaign.returned}
+        columns = directory.names.models[column.model].columns
+        added = np.full((stop - start, len(missing)), np.nan)
         old = {n: shard.outputs.index(c) for n, c in columns.items() if n not in missing and not outputs[n].field}
         for row, origin in [(row, origin) for row, origin in enumerate(part.origins) if origin]:
-            kept, seed = directory.kept_run(*origin), sampler.model_seed(origin[0].stream, origin[1])
+            kept = directory.kept_run(*origin)
+            seed = sampler.model_seed(origin[0].stream, origin[1])
             checked = list(itertools.islice((name for name in old if program.can_reread(kept, name)), CHECKED_OUTPUTS))
             try:
                 found = program.reread(
@@ -131,7 +138,8 @@ class Rereading:
             except Exception as error:
                 raise RunFailure(f"{some(missing)} cannot be read from {kept}: {explain(error)}") from None
         made = np.flatnonzero((rows["status"] == GOOD) & (rows["core_seconds"] > 0))
-        rows["outputs"], names = np.hstack([rows["outputs"], added]), [*shard.outputs, *(columns[n] for n in missing)]
+        rows["outputs"] = np.hstack([rows["outputs"], added])
+        names = [*shard.outputs, *(columns[n] for n in missing)]
         has_new_fields = any(outputs[name].field for name in missing)
         fields = (
             self._joined(part.piece, sheet.blocks(column, start, made))
@@ -150,7 +158,9 @@ class Rereading:
 
     def read_all(self, parts: list[Part], drive: Drive) -> None:
         """The driver begins, which shows how much work it is."""
-        began, total, done = time.monotonic(), sum(len(part.origins) for part in parts), 0
+        began = time.monotonic()
+        total = sum(len(part.origins) for part in parts)
+        done = 0
         for position, part in enumerate(parts):
             if done and (time.monotonic() - began) * (total - done) / done > DRIVER_SECONDS:
                 return self._on_workers(parts[position:], drive)
@@ -208,7 +218,8 @@ def _first_runs(store: Store, column: Column) -> dict[bytes, Origin]:
 
 
 def _origins(store: Store, piece: Piece, first_runs: Mapping[bytes, Origin]) -> list[Origin | None]:
-    column, found = piece.shard.column, list[Origin | None]()
+    column = piece.shard.column
+    found = list[Origin | None]()
     for rows in store.blocks([piece]):
         for index, status, seconds, inputs in zip(
             *map(rows.__getitem__, ("index", "status", "core_seconds", "inputs")), strict=True

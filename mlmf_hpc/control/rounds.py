@@ -36,9 +36,11 @@ class Round:
 
 def rounds(study: Study, pool: Filler, lengths: Lengths, allowance: float = math.inf) -> Iterator[Round]:
     """`lengths` is the first plan, and `allowance` the core-seconds that the pool may hold."""
-    later, forecast = 0.0 if study.fixed else math.inf, Lengths()
+    later = 0.0 if study.fixed else math.inf
+    forecast = Lengths()
     while True:
-        before, held = study.runs.available(lengths), pool.allocated()
+        before = study.runs.available(lengths)
+        held = pool.allocated()
         foresee = partial(_forecast, study, allowance - held)
         if not pool.fill(lengths, later, None if study.fixed else WorkingAhead(study, lengths, forecast, foresee)):
             reached = study.runs.available(lengths)
@@ -49,7 +51,9 @@ def rounds(study: Study, pool: Filler, lengths: Lengths, allowance: float = math
         yield current
         if current.verdict:
             return
-        study, lengths, forecast = current.study, current.following, current.forecast
+        study = current.study
+        lengths = current.following
+        forecast = current.forecast
         later = study.core_seconds(forecast, lengths)
 
 
@@ -73,6 +77,7 @@ def decide(study: Study, lengths: Lengths, spendable: float = math.inf) -> Round
 
 def _spendable(allowance: float, allocated: float, in_models: float, allocated_before: float) -> float:
     """The time in models that the rest of the allowance buys. Workers also start, idle and write, as in this round."""
-    left, took = allowance - allocated, allocated - allocated_before
+    left = allowance - allocated
+    took = allocated - allocated_before
     efficiency = min(in_models / took, 1.0) if in_models and took else 1.0
     return left * efficiency if left >= BUDGET_LEFT * allowance else 0.0

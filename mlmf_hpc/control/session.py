@@ -69,12 +69,14 @@ def driving(
     progress: Progress | None = None,
 ) -> Iterator["Session"]:
     """Lock the directory, check that the campaign matches it, and yield a `Session`."""
-    place, sources = Directory(Path(directory)), find_sources(campaign)
+    place = Directory(Path(directory))
+    sources = find_sources(campaign)
     manifest.prepare(place)
     try:
         with Lock(place) as lock:
             opened = admit(campaign, sources, place, chosen.keys, consent, on_workers(place, chosen, client))
-            place, own_job = opened.directory, ThisJob.find()
+            place = opened.directory
+            own_job = ThisJob.find()
             code = Fingerprint.of(campaign, sources).digest()
             submits = chosen.site.has_queue and client is None and not (own_job and own_job.has_workers)
             scheduler = chosen.site.scheduler if chosen.site.has_queue else None
@@ -102,7 +104,8 @@ def driving(
 
 def recorded(campaign: Campaign, directory: str | os.PathLike[str]) -> None:
     """Make the campaign's directory, unless it is there. Nothing is run."""
-    place, sources = Directory(Path(directory)), find_sources(campaign)
+    place = Directory(Path(directory))
+    sources = find_sources(campaign)
     manifest.prepare(place)
     if not manifest.is_begun(place):
         with Lock(place):
@@ -128,7 +131,8 @@ def on_workers(directory: Directory, chosen: sites.ChosenSite, client: Any = Non
             try:
                 session.run()
             finally:
-                ledger, spent = Ledger(directory), CoreSeconds.of(session.opened.ledger, session.opened.store)
+                ledger = Ledger(directory)
+                spent = CoreSeconds.of(session.opened.ledger, session.opened.store)
                 ledger.append("usage", driver=-len(ledger.entries), allocated=spent.allocated)
 
     return drive
@@ -147,9 +151,16 @@ class Session:
         progress: Progress | None,
         own_job: ThisJob | None,
     ) -> None:
-        self.opened, self._lock, self._progress = opened, lock, progress
-        self._chosen, self._open_workers, self._jobs, self._own_job = chosen, open_workers, jobs, own_job
-        self._ledger, self._store, self._campaign = opened.ledger, opened.store, opened.campaign
+        self.opened = opened
+        self._lock = lock
+        self._progress = progress
+        self._chosen = chosen
+        self._open_workers = open_workers
+        self._jobs = jobs
+        self._own_job = own_job
+        self._ledger = opened.ledger
+        self._store = opened.store
+        self._campaign = opened.campaign
         self._number = len(self._ledger.all("start")) + 1
         self._began = self._usage_recorded = time.monotonic()
         self._next_progress = 0.0
@@ -194,7 +205,8 @@ class Session:
 
     def _work(self, task: Callable[[], Stop]) -> Stop:
         changed = history.changed_models(self._ledger)
-        stack, stored = ExitStack(), self._store.core_seconds()
+        stack = ExitStack()
+        stored = self._store.core_seconds()
         if self._jobs:
             stack.enter_context(self._jobs.fleet)
         self._pool = pool = Pool(
@@ -310,7 +322,8 @@ class Session:
             self._next_progress = now + max(PROGRESS_SECONDS, (time.monotonic() - now) / PROGRESS_SHARE)
 
     def _status(self) -> Status:
-        status, pool = status_of(self.opened), self._pool
+        status = status_of(self.opened)
+        pool = self._pool
         allocated = max(self._spent_before + pool.allocated(), status.core_seconds.models)
         left = pool.core_seconds_left(self._forecast) / pool.cores if self._forecast and pool.cores else None
         return dataclasses.replace(

@@ -88,10 +88,12 @@ def submit(
     campaign: Campaign, path: Path, chosen: ChosenSite, nodes: int | None, consent: Consent, dry_run: bool
 ) -> Submission:
     """Submit the driver as a job. With `dry_run`, only make the directory and the script, to submit by hand."""
-    directory, sources = Directory(path), find_sources(campaign)
+    directory = Directory(path)
+    sources = find_sources(campaign)
     script = driver_script(chosen.site, directory, nodes)
     for fidelity in campaign.fidelities() if nodes else ():
-        needs, seconds = campaign.needs(fidelity), shapes.declared_seconds(campaign, fidelity.on(""))
+        needs = campaign.needs(fidelity)
+        seconds = shapes.declared_seconds(campaign, fidelity.on(""))
         fit = shapes.best_fit(chosen.site.model_copy(update={"pools": ()}), needs, seconds)
         if (
             not fit
@@ -132,7 +134,9 @@ def _has_nothing_to_run(opened: StoredCampaign) -> bool:
 def cancel(path: Path) -> list[str]:
     """Stop the driver and every job. Returns what was done, in sentences."""
     opened = StoredCampaign.open(path)
-    directory, scheduler, done = opened.directory, accounts.last_scheduler(opened.directory), []
+    directory = opened.directory
+    scheduler = accounts.last_scheduler(opened.directory)
+    done = []
     directory.waiting_successor.unlink(missing_ok=True)
     if scheduler:
         # Cancel queued successor jobs first, or one would start as the driver's job ends.

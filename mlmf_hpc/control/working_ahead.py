@@ -27,7 +27,9 @@ class WorkingAhead:
         self, study: Study, lengths: Lengths, forecast: Lengths, foresee: Callable[[Lengths], Lengths]
     ) -> None:
         """`forecast` is the last round's, if there was one. `foresee` makes another from some runs."""
-        self._study, self._lengths, self._foresee = study, lengths, foresee
+        self._study = study
+        self._lengths = lengths
+        self._foresee = foresee
         self._judged_on = study.runs.available(lengths)
         self._sure = self._nearly_sure(forecast)
         self._next = time.monotonic() + FORECAST_AFTER_SECONDS
@@ -47,7 +49,8 @@ class WorkingAhead:
     def _nearly_sure(self, forecast: Lengths) -> Lengths:
         sure = {}
         for column in filter(self._study.estimator.uses, self._lengths.keys() & forecast.keys()):
-            length, final = self._lengths[column], forecast[column]
+            length = self._lengths[column]
+            final = forecast[column]
             if self._study.runs.measured_cost(column) < EXPENSIVE_SECONDS:
                 wanted = max(SURE * final, TOP_UP * length)
             else:

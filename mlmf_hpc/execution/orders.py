@@ -31,7 +31,8 @@ def _plain(batch: Batch) -> dict[str, Any]:
 
 
 def _batch(keys: dict[str, Any]) -> Batch:
-    known, inputs = keys["known"], keys["inputs"]
+    known = keys["known"]
+    inputs = keys["inputs"]
     return Batch(**keys)._replace(
         column=Column(*keys["column"]),
         known=None if known is None else base64.b64decode(known),

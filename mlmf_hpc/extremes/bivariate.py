@@ -81,7 +81,8 @@ class BivariateFit:
 
     def _point_errors(self) -> Array:
         """The standard error of each entry of `point`. NaN at the edge of its range or where the likelihood is flat."""
-        found, margins = np.full(len(self.point), np.nan), np.arange(len(self.point)) < 6
+        found = np.full(len(self.point), np.nan)
+        margins = np.arange(len(self.point)) < 6
         for free in margins | (np.sin(2 * self.point) ** 2 > _EDGE), margins:
             hessian = self.hessian[np.ix_(free, free)]
             if np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > _LEAST_CURVATURE:
@@ -134,7 +135,8 @@ def _fit_margin(name: str, values: Array) -> Fit:
 
 def fit_bivariate(columns: dict[str, Array], model: str) -> BivariateFit:
     """Fit two columns, with NaN for a missing value. A row with one value informs only that column's margin."""
-    table, dependence = np.array(list(columns.values())), MODELS[model]
+    table = np.array(list(columns.values()))
+    dependence = MODELS[model]
     known = ~np.isnan(table)
     both = known.all(axis=0)
     for values in table:
@@ -142,7 +144,8 @@ def fit_bivariate(columns: dict[str, Array], model: str) -> BivariateFit:
     first, second = (_fit_margin(name, values[~np.isnan(values)]) for name, values in columns.items())
     table = (table - [[first.origin], [second.origin]]) / [[first.unit], [second.unit]]
     alone = Singles.once(table[0, known[0] & ~both]), Singles.once(table[1, known[1] & ~both])
-    likelihood, size = Paired(dependence, table[:, None, both], alone), len(dependence.ranges)
+    likelihood = Paired(dependence, table[:, None, both], alone)
+    size = len(dependence.ranges)
 
     margins = np.concatenate([first.maximum.parameters, second.maximum.parameters])
     # A separate fit to few values can end against the limit of the shape, so a Gumbel start is tried too.
@@ -159,7 +162,8 @@ def fit_bivariate(columns: dict[str, Array], model: str) -> BivariateFit:
             "or may not be maxima. Try another --model, or `mlmf fit gev` on each column"
         )
     best = np.where(proper if proper.any() else found.converged, found.values, np.inf).argmin()
-    point, steps = found.points[best], 1e-5 * np.eye(6 + size)
+    point = found.points[best]
+    steps = 1e-5 * np.eye(6 + size)
     up, down = (likelihood.nllh(point + sign * steps, np.arange(len(steps)))[1] for sign in (1, -1))
     hessian = (up - down + (up - down).T) / 4e-5
     deviance = 2 * (found.values[best] + sum(len(fit.values) * math.log(fit.unit) for fit in (first, second)))

@@ -29,7 +29,8 @@ def _values(variates: Array, margin: Array) -> Array:
 
 def _refit(paired: Array, unpaired: Singles | None, start: Array) -> Array:
     """A row of location, log scale and shape for each row of values; NaN if the fit did not converge."""
-    values, counts = paired, np.ones_like(paired)
+    values = paired
+    counts = np.ones_like(paired)
     if unpaired:
         values = np.hstack([values, np.broadcast_to(unpaired.values, unpaired.counts.shape)])
         counts = np.hstack([counts, unpaired.counts])
@@ -49,7 +50,9 @@ class Bootstrap:
     """Refits the margins of a bivariate fit to new data sets. Parameters are for standardised values."""
 
     def __init__(self, fit: BivariateFit, replicates: int, seed: int) -> None:
-        self._fit, self._replicates, self._rng = fit, replicates, np.random.default_rng(seed)
+        self._fit = fit
+        self._replicates = replicates
+        self._rng = np.random.default_rng(seed)
         self._share = min(MOST_PAIRS / fit.counts[0], 1)
         self._pairs, *self._unpaired = (round(count * self._share) for count in fit.counts)
         self._margins = [own.maximum.parameters for own in fit.separate]
@@ -60,7 +63,8 @@ class Bootstrap:
 
     def simulated(self, first: Array) -> Errors:
         """Errors on data simulated from the fit with `first` as first margin. These can exceed the observed values."""
-        dependence, margins = self._fit.dependence, [first, self._margins[1]]
+        dependence = self._fit.dependence
+        margins = [first, self._margins[1]]
         natural = dependence.natural(self._fit.point[6:])
         variates = dependence.sample((self._replicates, self._pairs), natural, self._rng)
         density = np.exp(-_LATTICE - np.exp(-_LATTICE))
@@ -69,7 +73,8 @@ class Bootstrap:
 
     def resampled(self) -> Errors:
         """Errors on resampled rows of the data, which does not assume that the fitted distribution is right."""
-        data, singles = self._fit.likelihood, []
+        data = self._fit.likelihood
+        singles = []
         pairs = data.pairs[:, 0, self._rng.integers(data.pairs.shape[2], size=(self._replicates, self._pairs))]
         for side, ([values], _) in enumerate(data.singles):
             _, bins, sizes = np.unique(np.round(values / _BIN), return_inverse=True, return_counts=True)

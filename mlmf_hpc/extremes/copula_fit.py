@@ -20,7 +20,8 @@ def _log_likelihoods(copula: Copula, u: Array, v: Array, threshold: float) -> Ar
     """Censored: of a value below the threshold, only that it is below is used. The copula must be symmetric."""
     if not threshold:
         return copula.log_density(u, v)
-    high_u, high_v = u > threshold, v > threshold
+    high_u = u > threshold
+    high_v = v > threshold
     found = np.full(len(u), np.log(2 * threshold - 1 + copula.both_exceed(threshold, threshold)))
     found[high_u & high_v] = copula.log_density(u[high_u & high_v], v[high_u & high_v])
     found[high_u ^ high_v] = np.log(copula.conditional(np.array(threshold), np.maximum(u, v)[high_u ^ high_v]))
@@ -59,7 +60,8 @@ class CopulaFit:
         return dict(zip(self.parameters, errors, strict=True))
 
     def _scores(self, u: Array, v: Array) -> Array:
-        family, at = FAMILIES[self.family], self.maximum.parameters
+        family = FAMILIES[self.family]
+        at = self.maximum.parameters
         steps = 1e-4 * np.eye(len(at))
         return (
             np.array([family(*(at + s)).log_density(u, v) - family(*(at - s)).log_density(u, v) for s in steps]) / 2e-4
@@ -72,7 +74,9 @@ class CopulaFit:
 
 def fit_copula(x: Array, y: Array, family: str, threshold: float = 0.0) -> CopulaFit:
     """`threshold` is a probability. Above it the copula is fitted, by censored likelihood."""
-    u, v, kind = ranks(x), ranks(y), FAMILIES[family]
+    u = ranks(x)
+    v = ranks(y)
+    kind = FAMILIES[family]
     for own in u, v:
         enough(own[own > threshold], "pairs above the threshold" if threshold else "complete pairs")
 

@@ -73,7 +73,8 @@ class Gumbel(Copula):
         _require(1 <= self.theta <= 200, "theta must lie between 1 and 200")
 
     def _parts(self, u: Array, v: Array) -> tuple[Array, Array, Array]:
-        x, y = -np.log(u), -np.log(v)
+        x = -np.log(u)
+        y = -np.log(v)
         return x, y, np.exp(np.logaddexp(self.theta * np.log(x), self.theta * np.log(y)) / self.theta)
 
     def log_density(self, u: Array, v: Array) -> Array:
@@ -87,7 +88,8 @@ class Gumbel(Copula):
     def inverse(self, w: Array, u: Array) -> Array:
         if self.theta < 1 + 1e-9:
             return w
-        x, k = -np.log(u), self.theta - 1
+        x = -np.log(u)
+        k = self.theta - 1
         # With r = log(z / x), the equation is x (e^r - 1) + k r = -log w. Newton's method converges from above.
         r = np.minimum(-np.log(w) / (x + k), np.log1p(-np.log(w) / x))
         for _ in range(_NEWTON_STEPS):
@@ -105,7 +107,8 @@ class Clayton(Copula):
 
     def _log_sum(self, u: Array, v: Array) -> Array:
         """log(u^-theta + v^-theta - 1)."""
-        a, b = -self.theta * np.log(u), -self.theta * np.log(v)
+        a = -self.theta * np.log(u)
+        b = -self.theta * np.log(v)
         return np.logaddexp(a, b + np.log(-np.expm1(-b)))
 
     def log_density(self, u: Array, v: Array) -> Array:
@@ -157,7 +160,8 @@ class Gaussian(Copula):
         _require(abs(self.correlation) < 1, "correlation must lie strictly between -1 and 1")
 
     def log_density(self, u: Array, v: Array) -> Array:
-        x, y = special.ndtri(u), special.ndtri(v)
+        x = special.ndtri(u)
+        y = special.ndtri(v)
         return _normal_log_density(x, y, self.correlation) - _normal_log_density(x, y, 0)
 
     def conditional(self, v: Array, u: Array) -> Array:
@@ -178,22 +182,27 @@ class Student(Copula):
         _require(1 <= self.degrees_of_freedom <= 100, "degrees_of_freedom must lie between 1 and 100")
 
     def log_density(self, u: Array, v: Array) -> Array:
-        n, rho = self.degrees_of_freedom, self.correlation
-        x, y = special.stdtrit(n, u), special.stdtrit(n, v)
+        n = self.degrees_of_freedom
+        rho = self.correlation
+        x = special.stdtrit(n, u)
+        y = special.stdtrit(n, v)
         constant = special.gammaln(n / 2 + 1) + special.gammaln(n / 2) - 2 * special.gammaln((n + 1) / 2)
         joint = (n / 2 + 1) * np.log1p((x * x - 2 * rho * x * y + y * y) / (n * (1 - rho**2)))
         return constant - np.log1p(-(rho**2)) / 2 - joint + (n + 1) / 2 * (np.log1p(x * x / n) + np.log1p(y * y / n))
 
     def _given(self, u: Array) -> tuple[Array, Array]:
-        n, x = self.degrees_of_freedom, special.stdtrit(self.degrees_of_freedom, u)
+        n = self.degrees_of_freedom
+        x = special.stdtrit(self.degrees_of_freedom, u)
         return self.correlation * x, np.sqrt((n + x * x) * (1 - self.correlation**2) / (n + 1))
 
     def conditional(self, v: Array, u: Array) -> Array:
-        n, (centre, scale) = self.degrees_of_freedom, self._given(u)
+        n = self.degrees_of_freedom
+        (centre, scale) = self._given(u)
         return special.stdtr(n + 1, (special.stdtrit(n, v) - centre) / scale)
 
     def inverse(self, w: Array, u: Array) -> Array:
-        n, (centre, scale) = self.degrees_of_freedom, self._given(u)
+        n = self.degrees_of_freedom
+        (centre, scale) = self._given(u)
         return special.stdtr(n, centre + scale * special.stdtrit(n + 1, w))
 
 
@@ -239,7 +248,8 @@ class Mixture(Copula):
         _require(max(abs(self.mean_x), abs(self.mean_y)) <= 8, "means must lie within ±8")
 
     def log_density(self, u: Array, v: Array) -> Array:
-        points, margins = [], 0.0
+        points = []
+        margins = 0.0
         for uniform, mean, std in (u, self.mean_x, self.std_x), (v, self.mean_y, self.std_y):
             # A table and one step of Newton's method are far faster than root finding, and a fit calls this often.
             grid = np.sort(np.concatenate([line := np.linspace(-6, 6, 300), mean + std * line]))
@@ -282,7 +292,8 @@ class MultivariateNormal:
     def __init__(self, correlation: Array) -> None:
         _require(np.array_equal(correlation, correlation.T) and (np.diag(correlation) == 1).all(), _SQUARE)
         _require(np.linalg.eigvalsh(correlation)[0] > 0, "its correlations are not consistent with each other")
-        self.correlation, self._root = correlation, np.linalg.cholesky(correlation)
+        self.correlation = correlation
+        self._root = np.linalg.cholesky(correlation)
 
     def reordered(self, order: Sequence[int]) -> "MultivariateNormal":
         return MultivariateNormal(self.correlation[np.ix_(order, order)])

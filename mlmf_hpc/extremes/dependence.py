@@ -29,27 +29,31 @@ class Exponent(NamedTuple):
 # Each takes log y1, log y2 and its parameters, all of which broadcast.
 def _logistic(a: Array, b: Array, dep: Array) -> Exponent:
     total = np.logaddexp(a / dep, b / dep)
-    first, second = a / dep - total, b / dep - total
+    first = a / dep - total
+    second = b / dep - total
     size = dep * total
     return Exponent(np.exp(size), size + first, size + second, np.log(1 / dep - 1) + size + first + second)
 
 
 def _asymmetric_logistic(a: Array, b: Array, asy1: Array, asy2: Array, dep: Array) -> Exponent:
     shared = _logistic(a + np.log(asy1), b + np.log(asy2), dep)
-    own_a, own_b = a + np.log1p(-asy1), b + np.log1p(-asy2)
+    own_a = a + np.log1p(-asy1)
+    own_b = b + np.log1p(-asy2)
     value = shared.value + np.exp(own_a) + np.exp(own_b)
     return Exponent(value, np.logaddexp(own_a, shared.first), np.logaddexp(own_b, shared.second), shared.mixed)
 
 
 def _husler_reiss(a: Array, b: Array, dep: Array) -> Exponent:
     score = 1 / dep + dep / 2 * (a - b)
-    first, second = a + special.log_ndtr(score), b + special.log_ndtr(2 / dep - score)
+    first = a + special.log_ndtr(score)
+    second = b + special.log_ndtr(2 / dep - score)
     mixed = a - score**2 / 2 + np.log(dep / np.sqrt(8 * np.pi))
     return Exponent(np.exp(first) + np.exp(second), first, second, mixed)
 
 
 def _negative_logistic(a: Array, b: Array, dep: Array) -> Exponent:
-    share_a, share_b = special.log_expit(dep * (b - a)), special.log_expit(dep * (a - b))
+    share_a = special.log_expit(dep * (b - a))
+    share_b = special.log_expit(dep * (a - b))
     first, second = (own + np.log(-np.expm1((1 + 1 / dep) * share)) for own, share in ((a, share_a), (b, share_b)))
     mixed = np.log1p(dep) + a + (1 + 1 / dep) * share_a + share_b
     return Exponent(np.exp(first) + np.exp(second), first, second, mixed)
@@ -62,12 +66,14 @@ def _bilogistic(a: Array, b: Array, alpha: Array, beta: Array) -> Exponent:
     logit = target / np.where(target < 0, alpha, beta)
     for _ in range(_MOST_NEWTON_STEPS):
         log_q = special.log_expit(logit)
-        log_rest, slope = log_q - logit, alpha + (beta - alpha) * np.exp(log_q)
+        log_rest = log_q - logit
+        slope = alpha + (beta - alpha) * np.exp(log_q)
         step = (alpha * log_q - beta * log_rest - target) / slope
         if not (np.abs(step) > _NEWTON_TOLERANCE * (1 + np.abs(logit))).any():
             break
         logit = logit - step
-    first, second = a + (1 - alpha) * log_q, b + (1 - beta) * log_rest
+    first = a + (1 - alpha) * log_q
+    second = b + (1 - beta) * log_rest
     return Exponent(np.exp(first) + np.exp(second), first, second, first + log_rest + np.log((1 - alpha) / slope))
 
 

@@ -28,15 +28,19 @@ class Minima(NamedTuple):
 
 def descend_together(objectives: Objectives, starts: Array, inverse_hessian: Array, tolerance: float) -> Minima:
     """BFGS, with steps that shrink until they stay in the domain and descend. Coordinates should be of order 1."""
-    points, (count, size) = starts.copy(), starts.shape
+    points = starts.copy()
+    (count, size) = starts.shape
     values, gradients = objectives(points, np.arange(count))
-    inverses, reach = np.tile(inverse_hessian, (count, 1, 1)), np.ones(count)
-    converged, active = np.zeros(count, bool), np.flatnonzero(np.isfinite(values))
+    inverses = np.tile(inverse_hessian, (count, 1, 1))
+    reach = np.ones(count)
+    converged = np.zeros(count, bool)
+    active = np.flatnonzero(np.isfinite(values))
     for _ in range(MOST_STEPS):
         steps = -np.einsum("nij,nj->ni", inverses[active], gradients[active])
         converged[active] = -(steps * gradients[active]).sum(axis=1) < tolerance
         going = ~converged[active] & (reach[active] > _LEAST_REACH)
-        active, steps = active[going], steps[going]
+        active = active[going]
+        steps = steps[going]
         if not len(active):
             break
         steps *= (reach[active] * np.minimum(1, LONGEST_STEP / np.abs(steps).max(axis=1)))[:, None]
@@ -44,10 +48,12 @@ def descend_together(objectives: Objectives, starts: Array, inverse_hessian: Arr
         better = new_values <= values[active] + _SUFFICIENT_DECREASE * (steps * gradients[active]).sum(axis=1)
         reach[active] = np.where(better, 1, reach[active] / 4)
 
-        moved, steps = active[better], steps[better]
+        moved = active[better]
+        steps = steps[better]
         change = new_gradients[better] - gradients[moved]
         points[moved] += steps
-        values[moved], gradients[moved] = new_values[better], new_gradients[better]
+        values[moved] = new_values[better]
+        gradients[moved] = new_gradients[better]
         curvature = (steps * change).sum(axis=1)
         # The BFGS update needs positive curvature. Without it, skip the update and double the next step.
         inverses[moved[curvature <= 0]] *= 2

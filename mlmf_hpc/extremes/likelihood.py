@@ -98,14 +98,16 @@ def maximise(nllh: Objective, starts: Sequence[Sequence[float] | Array], what: s
     # The simplex can collapse short of the peak, so it is started afresh until that gains nothing.
     for _ in range(_MOST_RESTARTS if best else 0):
         assert best
-        before, best = best.fun, descend(nllh, best.x, step=0.02)
+        before = best.fun
+        best = descend(nllh, best.x, step=0.02)
         if before - best.fun < _LEAST_GAIN:
             return Maximum(nllh, best.x, float(best.fun), _covariance(nllh, best.x))
     raise InputError(f"the fit of {what} did not converge; the data may be too few, or may not suit that model")
 
 
 def _covariance(nllh: Objective, at: Array, step: float = 2e-4) -> Array | None:
-    steps, hessian = step * np.eye(len(at)), np.empty((len(at), len(at)))
+    steps = step * np.eye(len(at))
+    hessian = np.empty((len(at), len(at)))
     for i, j in combinations_with_replacement(range(len(at)), 2):
         corners = [a * b * nllh(at + a * steps[i] + b * steps[j]) for a in (1, -1) for b in (1, -1)]
         hessian[i, j] = hessian[j, i] = sum(corners) / (4 * step**2)

@@ -39,7 +39,9 @@ class ConditionalWeibullMargin(Margin):
     """A Weibull distribution above `location`. In closed form, since the chance of exceeding that can underflow."""
 
     def __init__(self, location: float, scale: float, shape: float) -> None:
-        self._location, self._scale, self._shape = location, scale, shape
+        self._location = location
+        self._scale = scale
+        self._shape = shape
         self._start = (location / scale) ** shape
 
     def support(self) -> tuple[float, float]:
@@ -60,7 +62,10 @@ class EmpiricalWithTail(Margin):
     """Equally likely steps between `values`, and a GPD above the last."""
 
     def __init__(self, values: Array, tail_probability: float, scale: float, shape: float) -> None:
-        self._values, self._share, self._scale, self._shape = values, tail_probability, scale, shape
+        self._values = values
+        self._share = tail_probability
+        self._scale = scale
+        self._shape = shape
         self._tails = np.linspace(1, tail_probability, len(values))
 
     def sf(self, x: Array) -> Array:
@@ -85,10 +90,8 @@ class Rescaled(Margin):
 
     def __init__(self, base: Any, tails: Array, values: Array) -> None:
         order = np.argsort(-tails)
-        self._base, self._old = (
-            base,
-            base.isf(np.array([min(_RESCALE_FADE * tails.max(), (1 + tails.max()) / 2), *tails[order]])),
-        )
+        self._base = base
+        self._old = base.isf(np.array([min(_RESCALE_FADE * tails.max(), (1 + tails.max()) / 2), *tails[order]]))
         self._new = np.array([self._old[0], *values[order]])
         if (np.diff(self._new) <= 0).any() or (np.diff(self._old) <= 0).any():
             raise ValueError(f"needs values that rise as they get rarer, from above {self._new[0]:.4g}")

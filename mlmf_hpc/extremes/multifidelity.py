@@ -48,7 +48,8 @@ class Tail:
 
     def ci95(self, threshold: float) -> tuple[float, float]:
         """The smallest interval that contains the 95% interval of each kind of bootstrap."""
-        ends, level = [self.probability(threshold)], (threshold - self.origin) / self.unit
+        ends = [self.probability(threshold)]
+        level = (threshold - self.origin) / self.unit
         for errors in self.errors:
             # Subtract each refit's error from the fit. Percentiles of the refits would count the fit's bias
             # twice, and too often underestimate the tail.
@@ -95,10 +96,12 @@ class Comparison:
 
     def _misfit(self, threshold: float) -> list[str]:
         """The many cheap maxima can test the GEV in the tail, where the few expensive ones cannot."""
-        cheap, name = self.fit.separate[1], list(self.fit.columns)[1]
+        cheap = self.fit.separate[1]
+        name = list(self.fit.columns)[1]
         tail = min(max(self.multifidelity.probability(threshold), 1 / len(cheap.values)), 0.5)
         level = float(cheap.isf(tail))
-        seen, expected = int((cheap.values > level).sum()), tail * len(cheap.values)
+        seen = int((cheap.values > level).sum())
+        expected = tail * len(cheap.values)
         p_value = stats.binomtest(seen, len(cheap.values), tail).pvalue
         if p_value > _MISFIT_P_VALUE or 1 / _MISFIT_RATIO < seen / expected < _MISFIT_RATIO:
             return []
@@ -117,8 +120,10 @@ def compare(fit: BivariateFit, seed: int = 0, replicates: int = REPLICATES) -> C
     The correction tends to zero whatever the data's distribution, so a wrong model of the dependence costs
     only precision. The first margin of the joint fit has no such safeguard.
     """
-    bootstrap, own = Bootstrap(fit, replicates, seed), fit.separate[0]
-    margin, name = own.maximum.parameters, list(fit.columns)[1]
+    bootstrap = Bootstrap(fit, replicates, seed)
+    own = fit.separate[0]
+    margin = own.maximum.parameters
+    name = list(fit.columns)[1]
     if np.isnan(bootstrap.stray).any():
         raise InputError(f"the GEV fit to the paired values of {name} did not converge; --exceed needs more pairs")
 
@@ -130,7 +135,8 @@ def compare(fit: BivariateFit, seed: int = 0, replicates: int = REPLICATES) -> C
             )
         return errors
 
-    simulated, resampled = checked(bootstrap.simulated(margin)), checked(bootstrap.resampled())
+    simulated = checked(bootstrap.simulated(margin))
+    resampled = checked(bootstrap.resampled())
     slopes = np.linalg.lstsq(simulated.second - simulated.second.mean(axis=0), simulated.first)[0]
     corrected = margin - bootstrap.stray @ slopes
     kinds = checked(bootstrap.simulated(corrected)), resampled

@@ -33,7 +33,8 @@ class _Margin:
 
     def gradient(self, slopes: Array, counts: Array | float = 1.0) -> Array:
         """The gradient of the sum of `log_stretch` and of terms that have these slopes in the variates."""
-        pull, rate = counts * (slopes + self._shape), 1 / (1 + self._shape * self._z)
+        pull = counts * (slopes + self._shape)
+        rate = 1 / (1 + self._shape * self._z)
         by_shape = pull * (self._z * rate - self.variates) / self._shape + counts * self.variates
         parts = -pull * rate / self._scale, counts - pull * self._z * rate, by_shape
         return np.stack([part.sum(axis=1) for part in parts], axis=1)
@@ -87,7 +88,8 @@ class Paired:
 
         shifts = _STEP * np.eye(parameters.shape[1] - 4)
         slopes = [(terms(shift) - terms(-shift)) / (2 * _STEP) for shift in shifts]
-        values, gradients = terms(0 * shifts[0]).sum(axis=1), []
+        values = terms(0 * shifts[0]).sum(axis=1)
+        gradients = []
         for margin, singles, at, slope in zip(margins, self.singles, own, slopes, strict=False):
             alone, gradient = singles.nllh(at, which)
             values += margin.log_stretch.sum(axis=1) + alone

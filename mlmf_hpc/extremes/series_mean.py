@@ -79,8 +79,10 @@ class SeriesMeans(NamedTuple):
 
 def series_means(expensive: Array, cheap: Array, cheap_alone: Array) -> SeriesMeans:
     """`expensive` and `cheap` are paired. The estimate is the mean of all cheap values plus that of the differences."""
-    pairs, total = len(expensive), len(cheap) + len(cheap_alone)
-    own, difference = long_run_variance(expensive), long_run_variance(expensive - cheap)
+    pairs = len(expensive)
+    total = len(cheap) + len(cheap_alone)
+    own = long_run_variance(expensive)
+    difference = long_run_variance(expensive - cheap)
     mean = float((cheap.sum() + cheap_alone.sum()) / total + (expensive - cheap).mean())
     # The two means share the paired stretch. With their covariance, the cheap series' own variance drops out.
     multifidelity = _mean(mean, (1 / pairs - 1 / total, difference), (1 / total, own))

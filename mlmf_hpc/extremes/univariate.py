@@ -97,14 +97,17 @@ class Fit:
 
     def level(self, tail: float) -> Level:
         """The level exceeded with probability `tail`, with its standard error and profile-likelihood interval."""
-        value, error = float(self.isf(tail)), self.maximum.error_of(lambda at: float(self.isf(tail, at)))
+        value = float(self.isf(tail))
+        error = self.maximum.error_of(lambda at: float(self.isf(tail, at)))
         if not error:
             return Level(value, None, None)
-        variate, best = self._variate(tail), self.maximum
+        variate = self._variate(tail)
+        best = self.maximum
 
         def rise(level: float) -> float:
             def with_level(free: Array) -> float:
-                height, growth = (level - self.origin) / self.unit, float(expanded(variate, free[-1]))
+                height = (level - self.origin) / self.unit
+                growth = float(expanded(variate, free[-1]))
                 first = [height - math.exp(free[0]) * growth, free[0]] if self.is_gev else [math.log(height / growth)]
                 return best.nllh(np.array([*first, free[-1]]))
 
@@ -135,7 +138,8 @@ def enough(values: Array, what: str, cure: str = "use a longer record") -> None:
 
 def fit_gev(values: Array) -> Fit:
     enough(values, "maxima")
-    origin, unit = float(values.mean()), float(values.std())
+    origin = float(values.mean())
+    unit = float(values.std())
     standard = (values - origin) / unit
     starts = [[*GUMBEL_START, shape] for shape in (0, 0.3)]
     return Fit(values, origin, unit, maximise(lambda at: gev_nllh(standard, *at), starts, "a GEV distribution"))

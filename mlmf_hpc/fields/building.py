@@ -45,7 +45,8 @@ def grid_of(shape: Sequence[int], coordinates: Sequence[Array] = ()) -> Grid:
 
 
 def _map(x: Array, y: Array) -> Grid:
-    (rows, columns), affine = x.shape, list[float]()
+    (rows, columns) = x.shape
+    affine = list[float]()
     for values in x, y:
         across = (values[:, -1].mean(dtype=float) - values[:, 0].mean(dtype=float)) / (columns - 1)
         down = (values[-1].mean(dtype=float) - values[0].mean(dtype=float)) / (rows - 1)
@@ -127,7 +128,8 @@ def _labelled(array: Any) -> Field:
     if names and all(array[name].ndim for name in names):
         grid = grid_of(array.shape, [along(name) for name in names])
     elif len(long) == 1 and long[0] in array.coords and array[long[0]].dtype.kind in "iufmM":
-        axis, units = along(long[0]), array[long[0]].attrs.get("units")
+        axis = along(long[0])
+        units = array[long[0]].attrs.get("units")
         if axis.dtype.kind in "mM":
             units = "seconds since 1970-01-01" if axis.dtype.kind == "M" else "s"
             axis = axis.astype(f"{axis.dtype.kind}8[ms]").astype(np.int64) / 1000
@@ -148,5 +150,6 @@ def _labelled(array: Any) -> Field:
 
 def mean_of(field: Field) -> float:
     """Over the active cells. It stands for the field wherever a run needs one number."""
-    grid, values = field.grid, field.reported
+    grid = field.grid
+    values = field.reported
     return float((values if grid.active is None else values[grid.active]).mean(dtype=float))

@@ -94,9 +94,11 @@ def read(curve: Path, exposure: Path) -> Exposure:
                 "has no coordinates" if grid.affine is None else f"has no types to match the curves of {curve.name}"
             )
             raise GridError(f"{exposure.name} {problem}; an exposure raster needs a place on the map, and one curve")
-        cells, (a, b, _, d, e, _) = np.flatnonzero(np.nan_to_num(values)), grid.affine
+        cells = np.flatnonzero(np.nan_to_num(values))
+        (a, b, _, d, e, _) = grid.affine
         found = grid.centres(cells), values[cells].astype(float), np.zeros(len(cells), int), np.array([[a, d], [b, e]])
-        crs, has_values = grid.crs or "", True
+        crs = grid.crs or ""
+        has_values = True
     else:
         points, given, curves, crs = _buildings(exposure, names, empty, curve.name)
         found = points, np.ones(len(points)) if given is None else given, curves, np.zeros((2, 2))
@@ -151,7 +153,8 @@ def _metres_in(text: str) -> float | None:
 def _depths(path: Path, table: "PlainTable", name: str) -> Array:
     """In metres."""
     unit = table.units[name].strip("-=_+ ")
-    named, below = _metres_in(name), _metres_in(unit)
+    named = _metres_in(name)
+    below = _metres_in(unit)
     if unit and (not below or named not in (None, below)):
         raise GridError(f"{path.name} gives {name} the unit {unit}; give it one unit out of m, cm, mm, ft and in")
     depths = table.columns[name] * (below or named or 1)
@@ -171,7 +174,8 @@ def _curves(path: Path) -> tuple[Array, dict[str, Array], list[str]]:
         numeric = numeric[int(len(set(first)) == len(first) and not (first % 1).any()) :]
     if len(numeric) < 2 or len(table.lines) < 2:
         raise GridError(f"{path.name} needs a column of depths and a column of damage, with at least two rows")
-    depths, curves = _depths(path, table, depth := depth or numeric[0]), {}
+    depths = _depths(path, table, depth := depth or numeric[0])
+    curves = {}
     order = np.argsort(depths, kind="stable")
     for name in [name for name in numeric if name != depth]:
         _refuse_rows(

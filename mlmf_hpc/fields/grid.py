@@ -91,7 +91,8 @@ class Grid:
     def positions(self, points: Array) -> tuple[Array, Array]:
         """The fractional rows and columns of points in a raster; the inverse of `at`."""
         a, b, c, d, e, f = self.affine or UNIT
-        x, y = points[:, 0] - c, points[:, 1] - f
+        x = points[:, 0] - c
+        y = points[:, 1] - f
         return (a * y - d * x) / (a * e - b * d), (e * x - b * y) / (a * e - b * d)
 
     def locate(self, points: Array) -> Array:
@@ -102,11 +103,13 @@ class Grid:
             return np.where(inside, rows * self.shape[1] + columns, -1).astype(np.int64)
         if self.corners is None:
             return self._tree.query(points)[1]
-        found, left = np.full(len(points), -1), np.arange(len(points))
+        found = np.full(len(points), -1)
+        left = np.arange(len(points))
         for rank in range(1, min(_CANDIDATES, self.size) + 1):
             cells = self._tree.query(points[left], [rank])[1][:, 0]
             inside = holds_origin(self.corners[cells] - points[left, None])
-            found[left[inside]], left = cells[inside], left[~inside]
+            found[left[inside]] = cells[inside]
+            left = left[~inside]
         return found
 
     @cached_property
@@ -190,12 +193,15 @@ class Grid:
         edges = (self.corners[:, 1] - self.corners[:, 0]) @ [1, 1j]
         turn = np.exp(1j * np.angle((edges**4).sum()) / 4)
         turned = (self.corners.reshape(-1, 2) @ [1, 1j]) / turn
-        corner, extent = complex(turned.real.min(), turned.imag.max()), np.ptp([turned.imag, turned.real], axis=1)
+        corner = complex(turned.real.min(), turned.imag.max())
+        extent = np.ptp([turned.imag, turned.real], axis=1)
         side = math.sqrt(
             max(np.median(sizes[(sizes > 0) & (sizes < 1.5 * sizes[smallest])]), extent.prod() / MAX_PIXELS)
         )
         rows, columns = np.maximum(np.rint(extent / side), 1).astype(int).tolist()
-        right, down, origin = turn * extent[1] / columns, -1j * turn * extent[0] / rows, corner * turn
+        right = turn * extent[1] / columns
+        down = -1j * turn * extent[0] / rows
+        origin = corner * turn
         affine = right.real, down.real, origin.real, right.imag, down.imag, origin.imag
         return Grid((rows, columns), affine=affine, crs=self.crs)
 

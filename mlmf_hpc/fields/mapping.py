@@ -88,7 +88,8 @@ def stencil(source: Grid, result: Grid, cells: Array, offsets: Array | None = No
     if source.holds_levels:
         bed = np.zeros(len(cells), np.float32) if result.bed is None else result.bed[cells]
     if is_same_place(source, result):
-        neighbours, weights = cells[None], np.ones((1, len(cells)))
+        neighbours = cells[None]
+        weights = np.ones((1, len(cells)))
     else:
         neighbours, weights = _neighbours(*_fitted(source, result), cells)
     if source.active is not None:
@@ -107,8 +108,10 @@ def stencil(source: Grid, result: Grid, cells: Array, offsets: Array | None = No
 
 def _neighbours(source: Grid, result: Grid, cells: Array) -> tuple[Array, Array]:
     if source.axis is not None and result.axis is not None:
-        order, at = np.argsort(source.axis), result.axis[cells]
-        ends, reach = source.axis[order[[0, -1]]], source.sizes(order[[0, -1]])
+        order = np.argsort(source.axis)
+        at = result.axis[cells]
+        ends = source.axis[order[[0, -1]]]
+        reach = source.sizes(order[[0, -1]])
         neighbours, weights = _between(np.interp(at, source.axis[order], order), source.size)
         return neighbours, weights * ((at >= ends[0] - reach[0]) & (at <= ends[1] + reach[1]))
     points = result.centres(cells)

@@ -38,17 +38,21 @@ def volume(grid: Grid, above: float | None) -> Total:
 class Damage:
     def __init__(self, grid: Grid, above: float, exposure: Exposure, what: str) -> None:
         """Nothing is lost where the depth is at most `above`, whatever the curve says."""
-        self._above, self._exposure = np.float32(above), exposure
+        self._above = np.float32(above)
+        self._exposure = exposure
         self._cells, self._curves, self._values, self.outside = exposure.on(grid, what)
 
     def __call__(self, cells: Array, values: Array) -> Array:
-        own, total = slice(*np.searchsorted(self._cells, [cells[0], cells[-1] + 1])), np.zeros(len(values))
+        own = slice(*np.searchsorted(self._cells, [cells[0], cells[-1] + 1]))
+        total = np.zeros(len(values))
         for curve in np.unique(self._curves[own]):
             chosen = self._curves[own] == curve
             depths = np.take(values, np.searchsorted(cells, self._cells[own][chosen]), axis=1)
-            known, shares = self._exposure.depths, self._exposure.shares[curve]
+            known = self._exposure.depths
+            shares = self._exposure.shares[curve]
             if known[0] > 0:  # Below its first point, a curve rises from nothing.
-                known, shares = np.append(0, known), np.append(0, shares)
+                known = np.append(0, known)
+                shares = np.append(0, shares)
             total += _summed(np.interp(depths, known, shares) * (depths > self._above), self._values[own][chosen])
         return total
 

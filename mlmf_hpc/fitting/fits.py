@@ -39,7 +39,8 @@ class TailFit(Document):
 
 def tail_fit(fit: Fit, events: Selection, per_year: float | None, periods: Sequence[float]) -> TailFit:
     """`per_year` counts the fitted values: maxima, or values above the threshold."""
-    warnings, levels = events.warnings + fit.cautions(), []
+    warnings = events.warnings + fit.cautions()
+    levels = []
     if per_year is None:
         if periods:
             raise InputError("the record has no times, so return levels need --per-year: the rows in a year")
@@ -84,7 +85,8 @@ class DependenceFit(Document):
 
 
 def dependence_fit(fit: CopulaFit, events: Selection) -> DependenceFit:
-    deviance, parameters = 2 * fit.maximum.value, fit.parameters
+    deviance = 2 * fit.maximum.value
+    parameters = fit.parameters
     return DependenceFit(
         fit.family,
         events.description + (f"; fitted above the {fit.threshold:g} quantiles" if fit.threshold else ""),
@@ -113,7 +115,8 @@ class JointFit(Document):
 
 
 def joint_fit(model: JointModel, parts: Parts, events: Selection, file: str) -> JointFit:
-    plain, rate = replace(events, warnings=[]), model.events_per_year / events.count
+    plain = replace(events, warnings=[])
+    rate = model.events_per_year / events.count
     margins = {name: tail_fit(fit, plain, rate * len(fit.values), ()) for name, fit in parts.margins.items()}
     pairs = {", ".join(pair): dependence_fit(fit, plain) for pair, fit in parts.pairs.items()}
     warnings = events.warnings + model.warnings

@@ -52,7 +52,8 @@ class Parts:
     def _dependence(self, parameters: Mapping[tuple[str, str], Array]) -> list[Keys]:
         names = list(self.margins)
         if len(names) == 2 and parameters:
-            [fit], [values] = self.pairs.values(), parameters.values()
+            [fit] = self.pairs.values()
+            [values] = parameters.values()
             return [{"inputs": names, "family": fit.family, **dict(zip(fit.parameters, values.tolist(), strict=True))}]
         matrix = np.eye(len(names))
         for (first, second), [value] in parameters.items():
@@ -67,7 +68,8 @@ def _parameters(fit: Fit | CopulaFit, count: int, rng: np.random.Generator | Non
 def _add_margin(parts: Parts, name: str, values: Array, margins: str, tail: float) -> None:
     try:
         if margins == "gev":
-            fit, fixed = fit_gev(values), Keys(distribution="gev")
+            fit = fit_gev(values)
+            fixed = Keys(distribution="gev")
         else:
             enough(values, "events")
             fit = fit_gpd(values, float(np.quantile(values, tail)))
@@ -102,7 +104,8 @@ def _add_period(parts: Parts, name: str, period: Array, height_name: str, height
 
 
 def fit_parts(columns: Mapping[str, Array], period: str | None, margins: str, dependence: str, tail: float) -> Parts:
-    names, kinds = [name for name in columns if name != period], ["bvn", "independent", *FAMILIES]
+    names = [name for name in columns if name != period]
+    kinds = ["bvn", "independent", *FAMILIES]
     for given, known in (dependence, kinds), (margins, ["gpd", "gev"]), (period or names[0], columns):
         if given not in known:
             raise InputError(f"{given!r} is not known here; {suggest(given, known)}")
@@ -120,7 +123,8 @@ def fit_parts(columns: Mapping[str, Array], period: str | None, margins: str, de
         parts.pairs[first, second] = fit = fit_copula(columns[first], columns[second], family, threshold)
         parts.warnings += fit.cautions()
         if threshold:
-            own, seen = 2 / np.pi * np.arcsin(fit.parameters["correlation"]), stats.kendalltau(fit.u, fit.v).statistic
+            own = 2 / np.pi * np.arcsin(fit.parameters["correlation"])
+            seen = stats.kendalltau(fit.u, fit.v).statistic
             if abs(own - seen) > MOST_TAU_APART:
                 parts.warnings.append(
                     f"{first} and {second}: bvn follows the tail, so ordinary events get a Kendall's tau of {own:.2f} "

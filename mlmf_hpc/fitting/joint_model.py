@@ -66,7 +66,8 @@ class JointModel:
     def __init__(self, keys: Mapping[str, Any], source: object = "the joint model", parts: Parts | None = None) -> None:
         with explained(source):
             self._spec = InputSet.model_validate(keys)
-        self._joint, self._parts = self._spec.own_distribution(proposing=False), parts
+        self._joint = self._spec.own_distribution(proposing=False)
+        self._parts = parts
         self.events_per_year = self._spec.events_per_year
         self.names = tuple(self._spec.inputs)
         self.warnings = parts.warnings if parts else []
@@ -185,7 +186,8 @@ class JointModel:
             raise InputError(
                 f"a simulation must have from 1 to {MAX_EVENTS:,} events, not {years * self.events_per_year:g}"
             )
-        count, sampler = round(years * self.events_per_year), Sampler(seed, self._joint)
+        count = round(years * self.events_per_year)
+        sampler = Sampler(seed, self._joint)
         return (self._named(sampler.draw("simulation", i, min(i + _BLOCK, count))) for i in range(0, count, _BLOCK))
 
     def simulate(self, years: float, seed: int = 0) -> dict[str, Array]:
@@ -232,7 +234,8 @@ class JointModel:
         """
         if name not in self.names:
             raise InputError(f"there is no input {name}; {suggest(name, self.names)}")
-        margin, asked = self._joint.marginals[name], np.asarray(probabilities, dtype=float)
+        margin = self._joint.marginals[name]
+        asked = np.asarray(probabilities, dtype=float)
         if not isinstance(margin, Truncated):
             raise InputError(f"{name} follows a wave height, and has no margin of its own; use simulate")
         if (wrong := asked[~((asked > 0) & (asked < 1))]).size:
@@ -298,7 +301,8 @@ class JointModel:
         >>> len(joint.exceedance_curve(100)["surge"])
         40
         """
-        (copula, margins), [tail] = self._pair(names), tails_of([period], self.events_per_year)
+        (copula, margins) = self._pair(names)
+        [tail] = tails_of([period], self.events_per_year)
         u = 1 - np.geomspace(0.999 + tail / 1000, tail * 1.001, points)
         ends = np.full(points, -30.0), np.full(points, 36.0)
         found = elementwise.find_root(lambda z, u: copula.both_exceed(u, special.expit(z)) / tail - 1, ends, args=(u,))
@@ -337,7 +341,8 @@ class JointModel:
             values, _ = model._joint.transform(uniforms.copy())
             return Ranked(np.asarray(response(model._named(values))), weights).quantile(tails)
 
-        others, own = [], self.to_dict()
+        others = []
+        own = self.to_dict()
         for keys in self._parts.keys(replicates, np.random.default_rng(0)) if self._parts and replicates else ():
             inputs = {name: own["inputs"][name] | table for name, table in keys["inputs"].items()}
             # A few draws have correlations that are not consistent, or cannot be rescaled.

@@ -70,7 +70,8 @@ class PairedMaxima(Document):
 
 
 def _chance(comparison: Comparison, threshold: float) -> HelpedChance:
-    multifidelity, alone = comparison.multifidelity, comparison.baseline
+    multifidelity = comparison.multifidelity
+    alone = comparison.baseline
     return HelpedChance(
         threshold,
         multifidelity.probability(threshold),
@@ -82,7 +83,8 @@ def _chance(comparison: Comparison, threshold: float) -> HelpedChance:
 
 
 def _why_no_help(fit: BivariateFit) -> str:
-    expensive, (pairs, unpaired, extra) = next(iter(fit.columns)), fit.counts
+    expensive = next(iter(fit.columns))
+    (pairs, unpaired, extra) = fit.counts
     if fit.is_dependent and extra < unpaired:
         return f"it has fewer values than {expensive}. Name the expensive column first"
     if fit.is_dependent and extra < pairs:
@@ -95,7 +97,8 @@ def _why_no_help(fit: BivariateFit) -> str:
 def paired_maxima(
     fit: BivariateFit, events: Selection, comparison: Comparison | None, thresholds: Sequence[float]
 ) -> PairedMaxima:
-    warnings, chances = events.warnings + fit.cautions(), None
+    warnings = events.warnings + fit.cautions()
+    chances = None
     if comparison:
         chances = [_chance(comparison, threshold) for threshold in thresholds]
         if no_gain := [f"{chance.threshold:g}" for chance in chances if not chance.helps]:
@@ -138,7 +141,8 @@ class PairedMean(Document):
 def paired_mean(record: Record, names: Sequence[str]) -> PairedMean:
     expensive, cheap = map(record.column, names)
     has_expensive, has_cheap = ~np.isnan([expensive, cheap])
-    paired, warnings = np.flatnonzero(has_expensive & has_cheap), record.warnings_for(names)
+    paired = np.flatnonzero(has_expensive & has_cheap)
+    warnings = record.warnings_for(names)
     if len(paired) < LEAST_STEPS:
         raise InputError(
             f"too little data: {record.path} has {len(paired)} rows with both {' and '.join(names)}, "

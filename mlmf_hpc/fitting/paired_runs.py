@@ -22,8 +22,10 @@ def paired_runs(directory: Path, models: Sequence[str] | None, output: str | Non
 
 
 def _read(opened: StoredCampaign, directory: Path, models: Sequence[str] | None, output: str | None) -> Selection:
-    campaign, hierarchy = opened.campaign, opened.study.hierarchy
-    known, outputs = list(hierarchy.models), campaign.output_names
+    campaign = opened.campaign
+    hierarchy = opened.study.hierarchy
+    known = list(hierarchy.models)
+    outputs = campaign.output_names
     if len(known) < 2:
         raise InputError(f"{directory} has one model, so it has no pairs; add a cheaper one under [[models]]")
     for name in (models := models or known[:2]):
@@ -36,7 +38,8 @@ def _read(opened: StoredCampaign, directory: Path, models: Sequence[str] | None,
     if (output := output or outputs[0]) not in outputs:
         raise InputError(f"--of: {directory} has no output {output}; {suggest(output, outputs)}")
 
-    columns, used = [hierarchy.column(name, -1) for name in models], opened.lengths()
+    columns = [hierarchy.column(name, -1) for name in models]
+    used = opened.lengths()
     # How many spare runs were made depends on the machine, so use them only if the estimator asked for no runs.
     lengths = [used.get(column, opened.store.length(column)) for column in columns]
     if min(lengths) and opened.study.runs.weights(columns[0], 0, 1) is not None:

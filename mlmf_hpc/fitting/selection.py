@@ -44,10 +44,8 @@ class Selection:
         """Drop the events that lack a value. They are assumed to be like the rest, so the rate is unchanged."""
         kept = ~np.isnan(list(self.columns.values())).any(axis=0)
         dropped = [f"{(~kept).sum()} of {self.count} events lack a value, and were left out"] * (not kept.all())
-        columns, times = (
-            {name: v[kept] for name, v in self.columns.items()},
-            None if self.times is None else self.times[kept],
-        )
+        columns = {name: v[kept] for name, v in self.columns.items()}
+        times = None if self.times is None else self.times[kept]
         return replace(self, columns=columns, times=times, warnings=self.warnings + dropped)
 
     def at_rate(self, per_year: float | None) -> "Selection":
@@ -152,13 +150,17 @@ def rows(record: Record, names: Sequence[str]) -> Selection:
     names = _distinct([record.named(name) for name in names])
     columns = {name: record.column(name) for name in names}
     known = ~np.isnan(list(columns.values())).all(axis=0)
-    per_year, warnings, doubts, first = None, record.warnings_for(names), [], columns[names[0]]
+    per_year = None
+    warnings = record.warnings_for(names)
+    doubts = []
+    first = columns[names[0]]
     if record.times is not None and (years := storms.observed_years(record.times, first)):
         per_year = np.count_nonzero(~np.isnan(first)) / years
         doubts = _rate_warnings(record.times, first, per_year)
         if (step := step_seconds(record, names[0])) < _LEAST_INDEPENDENT_STEP:
             warnings.append(f"rows {step / 3600:.2g} h apart are not independent events; take storm peaks instead")
-    times, kept = None if record.times is None else record.times[known], {name: v[known] for name, v in columns.items()}
+    times = None if record.times is None else record.times[known]
+    kept = {name: v[known] for name, v in columns.items()}
     return Selection(kept, times, per_year, "each row is an event", warnings, doubts)
 
 
@@ -188,13 +190,17 @@ def peaks(
     record: Record, names: Sequence[str], threshold: float, gap: float, window: float, second: Record | None
 ) -> Selection:
     """Select the first column's storm peaks, and near each the maxima of the others, which may be in `second`."""
-    times, values, first = _times(record), record.column(names[0]), record.named(names[0])
-    found, others = storms.storm_peaks(times, values, threshold, gap), names[1:]
+    times = _times(record)
+    values = record.column(names[0])
+    first = record.named(names[0])
+    found = storms.storm_peaks(times, values, threshold, gap)
+    others = names[1:]
     sources = [
         second if second and (second.named(n) in second.columns or n not in record.columns) else record for n in others
     ]
     others = [source.named(name) for source, name in zip(sources, others, strict=True)]
-    columns, names = {first: found.values}, [first, *others]
+    columns = {first: found.values}
+    names = [first, *others]
     warnings = record.warnings_for(names) + (second.warnings_for(others) if second else [])
     for own, source in zip(others, sources, strict=True):
         name = f"second_{own}" if own in columns and source is second else own

@@ -41,7 +41,9 @@ class Expression:
     """
 
     def __init__(self, text: object, where: str, known: Collection[str]) -> None:
-        self._text, self.where, self._known = " ".join(str(text).split()), where, known
+        self._text = " ".join(str(text).split())
+        self.where = where
+        self._known = known
         self.names: set[str] = set()
         if len(self._text) > MAX_CHARACTERS:
             raise InputError(f"{where} is longer than the limit of {MAX_CHARACTERS:,} characters; shorten it")

@@ -76,7 +76,9 @@ class _Description:
     def __init__(self, function: Any, source: Callable[[FunctionType], str]) -> None:
         home = str(getattr(getattr(function, "func", function), "__module__", "")).partition(".")[0]
         self._source = source
-        self._home, self._is_read, self._classes = home, True, set[type]()
+        self._home = home
+        self._is_read = True
+        self._classes = set[type]()
         self._deep: set[FunctionType] = set()
         self._noting = False  # the text in hand goes to `contents`
         self.contents: list[str] = []
@@ -88,7 +90,8 @@ class _Description:
 
     def _note(self, values: object, depth: int) -> None:
         if values and self._is_read:
-            was_noting, self._noting = self._noting, True
+            was_noting = self._noting
+            self._noting = True
             self.contents.append(self.of(values, depth))
             self._noting = was_noting
 
@@ -138,14 +141,13 @@ class _Description:
         return read
 
     def _of_function(self, function: FunctionType, depth: int) -> str:
-        source, defaults = (
-            self._source(function),
-            [self.of(v, depth - 1) for v in (function.__defaults__, function.__kwdefaults__)],
-        )
+        source = self._source(function)
+        defaults = [self.of(v, depth - 1) for v in (function.__defaults__, function.__kwdefaults__)]
         read = self._read_noting_state(function, source)
         named = read if self._noting else _named(function)
         named = {name: value for name, value in named.items() if not _is_state(name, source, r"|\s*=[^=]")}
-        texts, was_read = [], self._is_read
+        texts = []
+        was_read = self._is_read
         for name, value in named.items():
             self._is_read = was_read and name in read  # An attribute may share its name with an unrelated global.
             texts.append(self.of(value, depth - 2 if depth > 1 else 0))
@@ -179,7 +181,8 @@ class _Description:
         ):
             self._note([inside], depth)  # np.vectorize, functools.cache and the like
         elif self._is_read and not isinstance(value, (*_NO_CONTENTS, FunctionType)):
-            digest, value = hashlib.sha256(), sorted(value, key=repr) if isinstance(value, set | frozenset) else value
+            digest = hashlib.sha256()
+            value = sorted(value, key=repr) if isinstance(value, set | frozenset) else value
             try:
                 _Pickler(SimpleNamespace(write=digest.update)).dump(value)
                 self.contents.append(digest.hexdigest())

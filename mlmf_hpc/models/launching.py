@@ -51,11 +51,13 @@ def locate(program: str, search_path: str | None, place: str) -> str:
 
 def launch(words: Sequence[str], workdir: Path, variables: Mapping[str, str], echo: bool = False) -> int:
     """Run a command in `workdir` and return its exit code. Its output goes to files there; `echo` also shows it."""
-    pid, ended = _spawn(words, workdir, variables), False
+    pid = _spawn(words, workdir, variables)
+    ended = False
     try:
         if echo:
             _follow(pid, workdir)
-        status, ended = os.waitpid(pid, 0)[1], True
+        status = os.waitpid(pid, 0)[1]
+        ended = True
     finally:
         with suppress(psutil.Error):
             for descendant in () if ended else psutil.Process(pid).children(recursive=True):

@@ -33,7 +33,9 @@ class Program:
     reads_its_deck = False  # reading an output needs the run's input files too
 
     def __init__(self, campaign: Campaign, spec: ProgramSpec, words: Sequence[Any], template: str | None) -> None:
-        self.campaign, self.spec, self.place = campaign, spec, campaign.place(spec)
+        self.campaign = campaign
+        self.spec = spec
+        self.place = campaign.place(spec)
         self.templates = Templates(campaign, spec)
         self.fields = {output.name for output in campaign.fields}
         self.keys = dict(zip(campaign.returned_names, campaign.returned_keys, strict=True))
@@ -89,7 +91,8 @@ class Program:
         """The files that decide the results; see `Kind.sources`."""
         if not self.spec.prepare:
             self.templates.warn_of_unused()
-        folder, found = self.campaign.folder, dict[str, Path | str](self.templates.sources())
+        folder = self.campaign.folder
+        found = dict[str, Path | str](self.templates.sources())
         for name in self._folder.files if self._folder else ():
             name = os.path.normpath(f"{self._template}/{name}")
             found[name] = folder / name
@@ -157,7 +160,8 @@ class Program:
             self.resume(workdir, names := names | {"restart": True})
         else:
             self._fill(workdir, names, inputs, level, seed)
-        cores, launcher = self._needs[level].cores, self._launcher[0] if self._launcher else None
+        cores = self._needs[level].cores
+        launcher = self._launcher[0] if self._launcher else None
         if cores not in self._environments:
             self._environments[cores] = self.variables() | wrappers.environment(cores, launcher)
         own = {key: value(names) for key, value in self._variables.items()}
@@ -178,9 +182,11 @@ class Program:
             (workdir / BEGUN).touch()
 
     def _command(self, names: Names, level: int, workdir: Path, search_path: str | None) -> list[str]:
-        (program, *arguments), needs = (word(names) for word in self._words), self._needs[level]
+        (program, *arguments) = (word(names) for word in self._words)
+        needs = self._needs[level]
         if self.spec.container:
-            image, folders = self.campaign.folder / self.spec.container, [workdir, self.campaign.folder]
+            image = self.campaign.folder / self.spec.container
+            folders = [workdir, self.campaign.folder]
             words = [
                 *wrappers.in_container(image, folders, needs.gpus, self.place),
                 self._in_image(program),
@@ -207,7 +213,8 @@ class Program:
     def _read_each(self, folder: readers.Folder, names: Iterable[str]) -> dict[str, float | Field]:
         found: dict[str, float | Field] = {}
         for name in names:
-            read, reader = self.read_field if name in self.fields else self.read, self.readers[name]
+            read = self.read_field if name in self.fields else self.read
+            reader = self.readers[name]
             try:
                 found[self.keys[name]] = read(folder, reader, name)
             except GridError as error:

@@ -55,7 +55,8 @@ def _takes(signature: inspect.Signature, *arguments: Any, **keywords: Any) -> bo
 
 def _adapted(function: Callable[..., Any], campaign: Campaign, spec: Spec) -> tuple[Callable[..., Any], frozenset[str]]:
     """The function as one of (inputs, level), and the extras that it takes."""
-    signature, inputs = _signature(function), campaign.input_names
+    signature = _signature(function)
+    inputs = campaign.input_names
     names = [
         name for name, own in signature.parameters.items() if own.kind not in (own.VAR_POSITIONAL, own.VAR_KEYWORD)
     ]
@@ -65,10 +66,8 @@ def _adapted(function: Callable[..., Any], campaign: Campaign, spec: Spec) -> tu
     if not is_by_name and _takes(signature, {}, 0, **dict.fromkeys(extras)):
         return function if names[:1] in ([], ["inputs"]) else _explaining(function, names[0]), extras
     takes_all = any(own.kind == own.VAR_KEYWORD for own in signature.parameters.values())
-    wanted, takes_level = (
-        [name for name in inputs if takes_all or name in names],
-        "level" in names and "level" not in inputs,
-    )
+    wanted = [name for name in inputs if takes_all or name in names]
+    takes_level = "level" in names and "level" not in inputs
     if spec is campaign.models[0] and len(campaign.levels) > 1 and not takes_level:
         raise RunFailure(f"it takes {signature}, so it cannot tell the levels apart; give it an argument named level")
     if not (wanted or spec.by_name) and inputs and len({*names} - extras) == 1 and not takes_level:

@@ -55,8 +55,12 @@ class Templates:
             for step, level in enumerate(campaign.levels_of(spec))
         }
         self._known = [*campaign.input_names, *spec.values, "level", "seed", "inputs", "cores", *fixed, *more]
-        self._inputs, self._values, self._used = campaign.input_names, spec.values, set[str]()
-        self._campaign, self._whole, self._misread_by_release_0_1 = campaign, campaign.whole_inputs, False
+        self._inputs = campaign.input_names
+        self._values = spec.values
+        self._used = set[str]()
+        self._campaign = campaign
+        self._whole = campaign.whole_inputs
+        self._misread_by_release_0_1 = False
 
     @property
     def use_seed(self) -> bool:

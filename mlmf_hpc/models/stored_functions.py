@@ -13,7 +13,9 @@ class Restored:
     """Such a function. Its source is gone, so it keeps the texts by which it was known."""
 
     def __init__(self, function: Callable[..., Any], texts: dict[str, str], essence: str) -> None:
-        self.__wrapped__, self.texts, self.essence = function, texts, essence
+        self.__wrapped__ = function
+        self.texts = texts
+        self.essence = essence
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.__wrapped__(*arguments, **keywords)

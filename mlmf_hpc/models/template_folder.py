@@ -64,7 +64,8 @@ class TemplateFolder:
         for name in self._folders:
             (workdir / name).mkdir()
         for name in [name for name in self.files if name not in leave_out]:
-            original, target = self._folder / name, workdir / name
+            original = self._folder / name
+            target = workdir / name
             if name in self._linked:
                 target.symlink_to(original)
                 continue

@@ -14,7 +14,8 @@ class _UsualParser(Parser):
     """Binds ** more tightly than a sign, and groups it from the right."""
 
     def parse_pow(self) -> nodes.Expr:
-        line, signs = self.stream.current.lineno, []
+        line = self.stream.current.lineno
+        signs = []
         while self.stream.current.type in _SIGNS:
             signs.append(_SIGNS[next(self.stream).type])
         node = self._raised(self.parse_unary(with_filter=False))

@@ -72,7 +72,8 @@ def _number_if_possible(text: str) -> Any:
 def load(campaign: Campaign, spec: Spec) -> Loaded:
     import umbridge
 
-    url, templates = spec.umbridge.rstrip("/"), Templates(campaign, spec)
+    url = spec.umbridge.rstrip("/")
+    templates = Templates(campaign, spec)
     try:
         offered = umbridge.supported_models(url)
     except Exception as error:
@@ -82,12 +83,14 @@ def load(campaign: Campaign, spec: Spec) -> Loaded:
     name = spec.model or (offered[0] if len(offered) == 1 else "")
     if name not in offered:
         raise InputError(f"{templates.place}.model must name one of the server's models; {suggest(name, offered)}")
-    model, order = umbridge.HTTPModel(url, name), spec.inputs or campaign.input_names
+    model = umbridge.HTTPModel(url, name)
+    order = spec.inputs or campaign.input_names
     configure = _compiled({"level": "{{ level }}"} if spec.config is None else spec.config, templates)
     sizes: dict[int, list[int]] = {}
 
     def evaluate(inputs: Mapping[str, float], level: int, seed: int) -> list[float]:
-        config, values = configure(templates.names(inputs, level, seed)), [inputs[key] for key in order]
+        config = configure(templates.names(inputs, level, seed))
+        values = [inputs[key] for key in order]
         if level not in sizes:
             sizes[level] = model.get_input_sizes(config)
         if sum(sizes[level]) != len(values):

@@ -31,7 +31,8 @@ def sources(reference: str | Callable[..., Any], folder: Path, place: str) -> di
         if not file.is_file():
             near = suggest(file.name, (path.name for path in file.parent.glob("*.py")))
             raise InputError(f"{place}: there is no file {file}; {near}")
-        root, package = file.parent, None
+        root = file.parent
+        package = None
     else:
         package = module.partition(".")[0]
         root = _root_of(package, folder, place)
@@ -59,7 +60,8 @@ def _root_of(package: str, folder: Path, place: str) -> Path:
 
 def _files_of(module: str, root: Path) -> list[Path]:
     """The files that importing a dotted name from `root` would run."""
-    files, location = [], root
+    files = []
+    location = root
     for part in filter(None, module.split(".")):
         spec = PathFinder.find_spec(part, [str(location)])
         if spec is None:
@@ -84,7 +86,8 @@ def _imported_by(first: Path, root: Path, package: str | None) -> list[Path]:
     for file in found:
         for node in ast.walk(_parse(file)) if file.suffix == ".py" else ():
             if isinstance(node, ast.Import):
-                start, names = root, [alias.name for alias in node.names]
+                start = root
+                names = [alias.name for alias in node.names]
             elif isinstance(node, ast.ImportFrom):
                 start = file.parents[node.level - 1] if node.level else root
                 names = [f"{node.module or ''}.{alias.name}" for alias in node.names]
@@ -146,18 +149,22 @@ def fresh_imports(files: set[Path]) -> Iterator[None]:
 
     One Python session may run several campaigns, whose files have the same names or were edited.
     """
-    paths, stems = {str(file) for file in files}, {file.stem for file in files}
+    paths = {str(file) for file in files}
+    stems = {file.stem for file in files}
 
     def take_out() -> dict[str, Any]:
         _imported.clear()
         names = [name for name in sys.modules if name.rstrip("_").rpartition(".")[2] in stems]
         return {n: sys.modules.pop(n) for n in names if getattr(sys.modules[n], "__file__", None) in paths}
 
-    before, search_path, no_cache = take_out(), sys.path[:], sys.dont_write_bytecode
+    before = take_out()
+    search_path = sys.path[:]
+    no_cache = sys.dont_write_bytecode
     sys.dont_write_bytecode = True
     try:
         yield
     finally:
         take_out()
         sys.modules.update(before)
-        sys.path[:], sys.dont_write_bytecode = search_path, no_cache
+        sys.path[:] = search_path
+        sys.dont_write_bytecode = no_cache

@@ -30,7 +30,8 @@ def environment(cores: int, launcher: str | None) -> dict[str, str]:
     if launcher and HAS_RANKS not in inherited:
         if Path(launcher).name.startswith(("mpiexec", "mpirun")):
             # The launcher would otherwise see a job of one task, and refuse a second rank or send it to another node.
-            foreign, inherited = "SLURM_|PBS_|LSB_|PE_|PMIX?_", _UNPINNED | inherited
+            foreign = "SLURM_|PBS_|LSB_|PE_|PMIX?_"
+            inherited = _UNPINNED | inherited
         else:
             # These describe our worker's own task, and not the model's ranks.
             foreign = "SLURM_(NTASKS_PER_NODE|CPU_BIND|OVERLAP|TRES_PER_TASK)"
@@ -48,7 +49,8 @@ def node_file(workdir: Path, cores: int) -> dict[str, str]:
 
 def placed(launcher: Sequence[str], cores: int) -> list[str]:
     """The launcher's words. srun is kept to this node, which has the run's folder, and to CPUs of the run's own."""
-    given, (program, *options) = os.environ, launcher
+    given = os.environ
+    (program, *options) = launcher
     if Path(program).name != "srun" or HAS_RANKS in given or not (node := given.get("SLURMD_NODENAME")):
         return list(launcher)
     here = [program, "--nodes=1", f"--nodelist={node}"]
@@ -56,7 +58,8 @@ def placed(launcher: Sequence[str], cores: int) -> list[str]:
         # The worker's own step holds every CPU, so the runs must overlap it, and the kernel spreads them.
         return [*here, "--overlap", "--cpu-bind=none", *options]
     # A step that names no memory takes all of the job's, and the next one would wait for it.
-    memory, all_cores = given.get("SLURM_MEM_PER_NODE", ""), given.get("SLURM_CPUS_PER_TASK", "")
+    memory = given.get("SLURM_MEM_PER_NODE", "")
+    all_cores = given.get("SLURM_CPUS_PER_TASK", "")
     share = (
         [f"--mem={max(int(memory) * cores // int(all_cores), 1)}M"] if memory.isdigit() and all_cores.isdigit() else []
     )

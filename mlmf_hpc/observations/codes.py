@@ -37,7 +37,8 @@ def blank_codes(
     column: Column, values: Array, options: ReadOptions, warnings: list[str], declared: list[float]
 ) -> None:
     """Put NaN for codes in `values`, which has the value of each distinct cell. The file itself has `declared` some."""
-    given, kept = _as_numbers(options.missing), _as_numbers(options.not_missing)
+    given = _as_numbers(options.missing)
+    kept = _as_numbers(options.not_missing)
     guess = "all" not in options.not_missing
     if guess and len(kept) < sum(not re.fullmatch(r"[A-Za-z*?]{1,2}", word) for word in options.not_missing):
         raise InputError(f"--not-missing takes numbers, flags or all, not {','.join(options.not_missing)}")
@@ -45,10 +46,12 @@ def blank_codes(
     suspect = ((np.isin(values, _SUSPECTS) | (np.abs(values) >= _FILL_VALUES)) & ~np.isin(values, kept)) & guess
     suspect |= np.isin(values, given + declared)
     ordinary = ~suspect & ~np.isnan(values)
-    others, counts = values[ordinary], column.counts[ordinary]
+    others = values[ordinary]
+    counts = column.counts[ordinary]
     for code in np.unique(values[suspect]).tolist():
         at = values == code
-        word, count = column.words[at][0], int(column.counts[at].sum())
+        word = column.words[at][0]
+        count = int(column.counts[at].sum())
         is_code = code in given or _is_code(code, count, others, counts)
         is_doubtful = is_code or _is_doubtful(code, count, others, counts)
         # A declared code may be meant for another column, so it is kept where it looks like any other value.
@@ -63,7 +66,8 @@ def blank_codes(
 
 
 def _kept_warning(column: Column, at: Array) -> str:
-    word, count = column.words[at][0], int(column.counts[at].sum())
+    word = column.words[at][0]
+    count = int(column.counts[at].sum())
     code = re.sub(r"\.0*$", "", word.replace(",", "."))  # A comma would separate two codes.
     return f"{column.name}: {word} is kept as a value in {count:,} of the rows; if it marks gaps, give --missing={code}"
 
@@ -86,7 +90,8 @@ def _outliers(distinct: Array) -> list[float]:
 def _is_code(code: float, count: int, others: Array, counts: Array) -> bool:
     if not len(others):
         return True
-    low, high = others.min(), others.max()
+    low = others.min()
+    high = others.max()
     gap = max(low - code, code - high)
     if gap <= abs(code) * _CODE_GAP:
         return False

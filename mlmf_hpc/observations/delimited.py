@@ -40,7 +40,9 @@ _LINES_ABOVE = 20
 
 def read_delimited(path: Path, text: str, options: ReadOptions) -> list[Grid]:
     """One grid, unless files with preambles of their own were joined end to end."""
-    lines, grids, start = _lines(path, text)[: options.last_line], list[Grid](), 0
+    lines = _lines(path, text)[: options.last_line]
+    grids = list[Grid]()
+    start = 0
     separator, layout = _layout(path, lines, 0, len(lines), options)
     is_chosen = options.first_line or options.header_line is not None or not options.numbers_needed
     for stop in [*([] if is_chosen else _joins(path, lines, layout)), len(lines)]:
@@ -57,7 +59,9 @@ def _joins(path: Path, lines: list[str], layout: Layout) -> list[int]:
     begins = stem(preamble[0]) if preamble else ""
     if not re.search(r"[^\W\d_]", begins):
         return []
-    found, lead, current = list[int](), preamble[0].strip()[:1], preamble
+    found = list[int]()
+    lead = preamble[0].strip()[:1]
+    current = preamble
     for number in [n for n, line in enumerate(lines) if n >= layout.first_line and line.lstrip()[:1] == lead]:
         is_within = found and number < found[-1] + len(preamble)
         own = lines[number : number + len(preamble)]
@@ -91,9 +95,11 @@ def _layout(path: Path, lines: list[str], first: int, stop: int, options: ReadOp
 def _read(
     path: Path, lines: list[str], start: int, stop: int, separator: str, layout: Layout, options: ReadOptions
 ) -> Grid:
-    warnings, names = list(layout.warnings), layout.names
+    warnings = list(layout.warnings)
+    names = layout.names
     numbers = _row_numbers(lines, stop, layout, separator, warnings)
-    rows, is_named = [lines[number - 1] for number in numbers], bool(layout.header_line or options.names)
+    rows = [lines[number - 1] for number in numbers]
+    is_named = bool(layout.header_line or options.names)
     if not is_named and separator != SPACES and rows:  # Some rows may end in a flag that the first ones lack.
         names = [""] * max(len(names), len(trimmed(split(max(rows, key=lambda row: row.count(separator)), separator))))
     width = len(names)
@@ -143,7 +149,10 @@ def _head(lines: list[str], first: int, stop: int, options: ReadOptions) -> dict
 def _row_numbers(lines: list[str], stop: int, layout: Layout, separator: str, warnings: list[str]) -> list[int]:
     """The lines that are not blank, comments, a repeated header or a footer."""
     again = {line for line in lines[layout.header_line - 1 : layout.first_line - 1] if layout.header_line}
-    blank, numbers, repeats, comments = f' \t\xa0"{separator}', [], [], []
+    blank = f' \t\xa0"{separator}'
+    numbers = []
+    repeats = []
+    comments = []
     for number, line in enumerate(lines[layout.first_line - 1 : stop], layout.first_line):
         if not line[:1].isdigit():
             if not line.strip(blank):

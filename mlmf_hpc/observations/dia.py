@@ -29,7 +29,8 @@ def read_dia(path: Path, text: str) -> Grid:
                 code = (fields.get("PAR") or fields.get("GHD") or ["value"])[0]
                 quantities[code, (fields.get("EHD") or [""])[-1]] = None
                 rows += _block(path, fields.get("TYD", []), items, f"{(fields.get('LOC') or [''])[0]} {code}".strip())
-            in_values, items = line == "[WRD]", []
+            in_values = line == "[WRD]"
+            items = []
         elif in_values:
             items += [(item, number) for item in line.split(":") if item]
         else:

@@ -63,13 +63,15 @@ def read_runs(path: Path, options: ReadOptions) -> ReadTable:
         raise InputError(
             f"{path} is netCDF, where options such as {names} do not apply; leave them out, or save the runs as CSV"
         )
-    columns, labels = {}, {}
+    columns = {}
+    labels = {}
     for name, values in netcdf.table(path).items():
         if values.dtype.kind in "biuf":
             columns[name] = values.astype(float)
         else:
             codes, words = pd.factorize(values.astype(str))
-            columns[name], labels[name] = codes.astype(float), words.tolist()
+            columns[name] = codes.astype(float)
+            labels[name] = words.tolist()
     return ReadTable(columns, labels, (), 1 + np.arange(len(next(iter(columns.values())))), [])
 
 
@@ -113,7 +115,8 @@ def _read(
     wanted: Callable[[str], bool] | None,
     may_lack: bool = False,
 ) -> ReadTable:
-    path, row = grid.path, "row" if wanted else "event"
+    path = grid.path
+    row = "row" if wanted else "event"
     for condition in options.where:
         series.select(grid, condition)
     if not grid.columns or not len(grid.lines):
@@ -140,7 +143,9 @@ def _read(
         problem, is_no_number, _ = str(error).partition("is not a number")
         cure = "; fix it" + ", or list the column in --text if it holds names, or in --ignore" * (wanted is None)
         raise InputError(problem + is_no_number + cure * bool(is_no_number)) from None
-    found, labels, whole = {}, {}, []
+    found = {}
+    labels = {}
+    whole = []
     for column in columns:
         if column.name in numbers:
             values = numbers[column.name]
@@ -152,7 +157,8 @@ def _read(
             whole += [column.name] * all(map(_WHOLE.fullmatch, column.words))
         else:
             codes, words = pd.factorize(column.words)  # Cells that differed only in their padding are now alike.
-            found[column.name], labels[column.name] = codes[column.codes].astype(float), words.tolist()
+            found[column.name] = codes[column.codes].astype(float)
+            labels[column.name] = words.tolist()
     if not found:
         raise InputError(f"{path}: --ignore leaves none of its columns; keep at least one")
     return ReadTable(found, labels, tuple(whole), grid.lines, grid.warnings)

@@ -69,7 +69,8 @@ def _legends(grid: Grid, columns: list[Column]) -> dict[Column, dict[str, str]]:
         else:
             named = [c for c in legends if re.search(rf"(?<!\w){re.escape(c.name)}(?!\w)", line)]
             is_heading = len(legends) == 1 and _FLAG_NAME.search(line)
-            current, rest = named[0] if named else next(iter(legends)) if is_heading else current, line
+            current = named[0] if named else next(iter(legends)) if is_heading else current
+            rest = line
         entries = _CODE_FIRST.findall(rest) or [pair[::-1] for pair in _CODE_LAST.findall(rest)]
         if current:
             legends[current] |= dict(entries)
@@ -103,7 +104,8 @@ def apply_flags(grid: Grid, columns: list[Column], values: dict[str, Array]) -> 
     by_name = {column.name: column for column in grid.columns}
     legends = {by_name[c.name]: legend for c, legend in _legends(grid, columns).items() if c.name in by_name}
     for flag, legend in legends.items():
-        bad, judged = _bad_codes(flag, legend), _judged(flag, grid.columns, list(legends), values)
+        bad = _bad_codes(flag, legend)
+        judged = _judged(flag, grid.columns, list(legends), values)
         if bad is None and len(flag.words) > 1:
             counts = some(f"{flag.words[i] or 'blank'} in {flag.counts[i]:,}" for i in np.argsort(-flag.counts))
             about = f"{judged[0]}: " if len(judged) == 1 else ""
@@ -127,11 +129,13 @@ def _rejected(remarks: list[str]) -> Iterator[tuple[np.datetime64, np.datetime64
     starts = (
         re.search(r"(?:water|hydrological) year\W+(?:\w+ ){0,3}?([a-z]{3,9})\W*$", line, re.I) for line in remarks
     )
-    month, is_open = next((month_number(found[1]) for found in starts if found), 1) or 1, False
+    month = next((month_number(found[1]) for found in starts if found), 1) or 1
+    is_open = False
     for line in map(_plain, remarks):
         label, _, listed = line.partition(":")
         if _REJECTED.search(label) and len(label) < 40 and not re.search(r"\d", label):
-            is_open, line = not listed.strip(), listed
+            is_open = not listed.strip()
+            line = listed
         elif not (is_open := is_open and bool(re.match(r"\d", line))):
             continue
         elif re.fullmatch(r"\d{4}\s*,\s*\d{4}", line):  # On a line of its own, a pair is a range.

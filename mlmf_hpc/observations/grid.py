@@ -101,7 +101,8 @@ class Grid:
             found = some(f"{units} in {path}" for units, path in stated.items())
             raise InputError(f"the parts of the record state different units ({found}); convert them to one unit")
         by_name = [{column.name: column for column in grid.columns} for grid in grids]
-        names, columns = dict.fromkeys(name for own in by_name for name in own), []
+        names = dict.fromkeys(name for own in by_name for name in own)
+        columns = []
         warnings = list(dict.fromkeys(warning for grid in grids for warning in grid.warnings))
         for name in names:
             parts = [own.get(name) or Column.blank(name, len(g.lines)) for own, g in zip(by_name, grids, strict=True)]
@@ -115,14 +116,13 @@ class Grid:
             starts = np.cumsum([0, *(len(part.words) for part in parts)])
             rows = np.concatenate([codes[start + part.codes] for start, part in zip(starts, parts, strict=False)])
             columns.append(Column(name, words, rows.astype(np.int32), next(iter(units), "")))
-        paths, files = list[Path](), []
+        paths = list[Path]()
+        files = []
         for grid in grids:
             files.append(len(paths) + (np.zeros(len(grid.lines), int) if grid.files is None else grid.files))
             paths += grid.paths or [grid.path]
-        lines, remarks = (
-            np.concatenate([grid.lines for grid in grids]),
-            [line for grid in grids for line in grid.remarks],
-        )
+        lines = np.concatenate([grid.lines for grid in grids])
+        remarks = [line for grid in grids for line in grid.remarks]
         return cls(
             first.path,
             columns,
@@ -147,7 +147,8 @@ class Grid:
 
     def keep(self, rows: Array) -> None:
         self.columns = [column.take(rows) for column in self.columns]
-        self.lines, self.files = self.lines[rows], None if self.files is None else self.files[rows]
+        self.lines = self.lines[rows]
+        self.files = None if self.files is None else self.files[rows]
 
     def file_of(self, row: int) -> Path:
         return self.path if self.files is None else self.paths[self.files[row]]

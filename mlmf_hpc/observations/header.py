@@ -25,7 +25,10 @@ class Above:
     def __init__(
         self, path: Path, head: dict[int, str], cells: dict[int, list[str]], separator: str, row: list[str], width: int
     ) -> None:
-        self._path, self._head, self._width, self._is_spaced = path, head, width, separator == SPACES
+        self._path = path
+        self._head = head
+        self._width = width
+        self._is_spaced = separator == SPACES
         self.cells = {n: _spaced_names(head[n], own, row) for n, own in cells.items()} if self._is_spaced else cells
         self._date = next((position for position, cell in enumerate(row) if kind(cell) == "date"), None)
 
@@ -41,7 +44,8 @@ class Above:
         return bool(is_year or (cells and TIME_NAME.search(cells[0])))
 
     def _is_metadata(self, number: int) -> bool:
-        cells, line = self.cells[number], uncommented(self._head[number]).strip()
+        cells = self.cells[number]
+        line = uncommented(self._head[number]).strip()
         if _LABEL.match(line if self._is_spaced else cells[0]) and not all(
             cell.endswith(":") for cell in trimmed(cells)[1:] or "."
         ):
@@ -93,7 +97,9 @@ class Above:
 
     def _among(self, lines: list[int]) -> int:
         """The lines are in order from the rows upwards."""
-        fitting, units, is_next = [], [], True
+        fitting = []
+        units = []
+        is_next = True
         for position, number in enumerate(lines):
             if position and re.fullmatch(r"\[[^\]]*\]", self._head[number].strip()) and self._width > 1:
                 break  # What lies above belongs to another section.

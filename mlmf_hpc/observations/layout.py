@@ -50,7 +50,8 @@ def find_layout(path: Path, head: dict[int, str], separator: str, options: ReadO
     lines = Above(
         path, head, {number: cells for number, cells in rows.items() if number < first}, separator, body[-1], width
     )
-    above, header = lines.cells, options.header_line
+    above = lines.cells
+    header = options.header_line
     if header is None:
         header = lines.header(must_fit=not options.names)
     elif header and header not in above:
@@ -119,8 +120,10 @@ def _first_line(head: dict[int, str], rows: Rows, sample: list[str], key: int, w
         return next(iter(rows)), []
     # Metadata comes first, so the rows are those that are like the last ones.
     alike = [own for own in stretches if weight(own) and _shape(sample, key) in (_shape(rows[n], key) for n in own)]
-    main, numbers = max(alike or stretches, key=lambda own: (weight(own), own[0])), list(rows)
-    start, above = main[0], dict(zip(numbers[1:], numbers, strict=False))
+    main = max(alike or stretches, key=lambda own: (weight(own), own[0]))
+    numbers = list(rows)
+    start = main[0]
+    above = dict(zip(numbers[1:], numbers, strict=False))
     for earlier in [own for own in reversed(stretches) if own[0] < main[0] and weight(own)]:
         last = above[start]
         is_damage = (

@@ -97,7 +97,8 @@ def read_series(path: Path, options: ReadOptions) -> tuple[Grid, tuple[str, ...]
         dataset = dataset.isel(_nearest(grid, dataset, time, names, options.at))
         grid.columns = [Column.of_values("time", (clock.values + np.timedelta64(500, "ms")).astype("M8[s]"))]
         for name in names:
-            own, attributes = dataset[name].variable, dataset[name].attrs
+            own = dataset[name].variable
+            attributes = dataset[name].attrs
             if (values := _one_series(own, time)) is None:
                 dim = next(str(dim) for dim, size in own.sizes.items() if dim != time and size > 1)
                 choices = some(map(str, dataset[dim].values[:20]))
@@ -120,7 +121,8 @@ def read_series(path: Path, options: ReadOptions) -> tuple[Grid, tuple[str, ...]
 def _by_condition(
     path: Path, dataset: Any, time: str, conditions: tuple[str, ...]
 ) -> tuple[dict[str, int], tuple[str, ...]]:
-    chosen, left = {}, []
+    chosen = {}
+    left = []
     for condition in conditions:
         name, _, value = (part.strip() for part in condition.partition("="))
         if name not in {*dataset.variables, *dataset.dims} or dataset[name].ndim != 1 or dataset[name].dims == (time,):

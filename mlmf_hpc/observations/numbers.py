@@ -34,7 +34,9 @@ def read_numbers(grid: Grid, columns: list[Column], options: ReadOptions) -> dic
     columns = [_unflagged(grid, column, options) for column in columns] if options.numbers_needed else columns
     numeric = [column for column in columns if _is_numeric(grid, column, options)]
     shown = [_decimal_shown(column) for column in numeric]
-    found, decimals, declared = {}, set(), declared_gaps(grid)
+    found = {}
+    decimals = set()
+    declared = declared_gaps(grid)
     for column, own in zip(numeric, shown, strict=True):
         decimal = (
             options.decimal
@@ -64,7 +66,9 @@ def _unflagged(grid: Grid, column: Column, options: ReadOptions) -> Column:
     ):
         return column
     kept = {*options.not_missing} | ({*flags.values()} if "all" in options.not_missing else _USABLE_FLAGS)
-    kept, counts, words = kept - {*options.missing}, Counter[str](), column.words.copy()
+    kept = kept - {*options.missing}
+    counts = Counter[str]()
+    words = column.words.copy()
     bad = _BAD_FLAGS.union(options.missing) - kept
     for i, flag in flags.items():
         counts[flag] += int(column.counts[i])
@@ -136,7 +140,8 @@ def _decimal_implied(grid: Grid, column: Column, elsewhere: set[Decimal]) -> Dec
 
 def _parse(grid: Grid, column: Column, decimal: Decimal, options: ReadOptions) -> Array:
     """The value of each distinct cell."""
-    values, gaps = [], []
+    values = []
+    gaps = []
     group = "," if decimal == "point" else "."
     for position, word in enumerate(column.words):
         try:

@@ -38,7 +38,8 @@ class ReadOptions:
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "ReadOptions":
         """From keywords in Python, where a list of one needs no brackets, and a number no quotes."""
-        defaults, found = {field.name: field.default for field in fields(cls)}, dict[str, Any]()
+        defaults = {field.name: field.default for field in fields(cls)}
+        found = dict[str, Any]()
         for name, value in given.items():
             if name not in defaults:
                 raise InputError(f"{name} is no reading option; {suggest(name, list(defaults)[:-1])}")

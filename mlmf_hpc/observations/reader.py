@@ -52,7 +52,8 @@ def paths_of(files: Files) -> list[Path]:
 
 def read_record(files: Files, options: ReadOptions = _GUESS_ALL) -> Record:
     """Several files are one record, whose columns are matched by name."""
-    paths, parts = paths_of(files), list[Grid]()
+    paths = paths_of(files)
+    parts = list[Grid]()
     for path in paths:
         parts += _selected(path, options)
         if sum(len(part.lines) * len(part.columns) for part in parts) > MOST_CELLS:
@@ -66,7 +67,8 @@ def read_record(files: Files, options: ReadOptions = _GUESS_ALL) -> Record:
     timed = [_take_times(grid, options) for grid in grids]
     if len(untimed := [grid for grid, times in zip(grids, timed, strict=True) if times is None]) not in (0, len(grids)):
         raise untimed[0].error(0, "these rows have no times, though those of the other parts have; give --time")
-    grid, times = Grid.joined(grids), None if untimed else np.concatenate([own for own in timed if own is not None])
+    grid = Grid.joined(grids)
+    times = None if untimed else np.concatenate([own for own in timed if own is not None])
     if len(paths) > 1:
         grid.read_as = grid.read_as | {"files": len(paths)}
     return _record(grid, times, in_file, options)
@@ -75,9 +77,12 @@ def read_record(files: Files, options: ReadOptions = _GUESS_ALL) -> Record:
 def _selected(path: Path, options: ReadOptions) -> list[Grid]:
     if netcdf.is_netcdf(path):
         grid, conditions = netcdf.read_series(path, options)
-        parts, ignored = [grid], tuple[str, ...]()
+        parts = [grid]
+        ignored = tuple[str, ...]()
     else:
-        parts, conditions, ignored = _read_parts(path, options), options.where, options.ignore
+        parts = _read_parts(path, options)
+        conditions = options.where
+        ignored = options.ignore
         if options.at:
             raise InputError(f"{path}: --at chooses a place in a netCDF file; in a table, choose rows with --where")
     for grid in parts:
@@ -98,8 +103,10 @@ def _take_times(grid: Grid, options: ReadOptions) -> Array | None:
         times: Array | None = read_formatted(grid, used, options.time_format)
     else:
         roles = find_roles(grid, columns, options)
-        times, used = read_times(grid, roles, options) if roles else None, list(roles.values())
-    grid.columns, grid.read_as["time"] = [c for c in columns if c not in used], [column.name for column in used]
+        times = read_times(grid, roles, options) if roles else None
+        used = list(roles.values())
+    grid.columns = [c for c in columns if c not in used]
+    grid.read_as["time"] = [column.name for column in used]
     return times
 
 
@@ -121,7 +128,8 @@ def _record(grid: Grid, times: Array | None, in_file: list[Column], options: Rea
     else:
         if times is not None:
             rows = series.in_order(grid, times, list(values.values()), columns, options.duplicates)
-            times, values = times[rows], {name: column[rows] for name, column in values.items()}
+            times = times[rows]
+            values = {name: column[rows] for name, column in values.items()}
         series.warn_of_labels(grid, columns)
     series.warn_of_layout(grid, list(values) if grid.has_header else [])
     units = {column.name: column.unit for column in columns if column.unit and column.name in values}

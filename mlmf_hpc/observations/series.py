@@ -93,13 +93,16 @@ def in_order(grid: Grid, times: Array, values: list[Array], labels: list[Column]
     again = np.flatnonzero(np.diff(times[order]).astype(np.int64) == 0)
     if not len(again) or policy == "keep":
         return order
-    earlier, later = order[again], order[again + 1]
+    earlier = order[again]
+    later = order[again + 1]
     differ = np.zeros(len(again), bool)
     for column in values:
         differ |= (column[earlier] != column[later]) & ~(np.isnan(column[earlier]) & np.isnan(column[later]))
     if differ.any() and not policy:
-        first, second = earlier[differ][0], later[differ][0]
-        label, count = _series_label(labels, times), int(differ.sum())
+        first = earlier[differ][0]
+        second = later[differ][0]
+        label = _series_label(labels, times)
+        count = int(differ.sum())
         more = f" (so are {count - 1:,} more, up to {times[later[differ][-1]]})" * (count > 1)
         fix = f"{label.name} tells several series apart; {_where_hint(label)}" if label else _OTHER_FIXES
         raise grid.error(

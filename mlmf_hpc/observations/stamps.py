@@ -40,14 +40,16 @@ def read_parts(grid: Grid, column: Column, patterns: Sequence[re.Pattern[str]], 
     encoded = "\n".join(words).encode("latin-1", "replace")
     which, shapes = pd.factorize(np.array(encoded.translate(_ZEROS).split(b"\n"), dtype=object))
     lengths = np.array([len(shape) + 1 for shape in shapes])[which]
-    starts, characters = np.cumsum(lengths) - lengths, np.frombuffer(encoded, np.uint8)
+    starts = np.cumsum(lengths) - lengths
+    characters = np.frombuffer(encoded, np.uint8)
     parts: Parts = defaultdict(lambda: np.full(len(words), ABSENT, np.int32))
     groups = np.split(np.argsort(which, kind="stable"), np.cumsum(np.bincount(which))[:-1])
     for shape, members in zip(shapes, groups, strict=True):
         match = next(filter(None, (pattern.fullmatch(shape.decode("latin-1")) for pattern in patterns)), None)
         if not match:
             raise grid.cell_error(column, members[0], f"is not a date or time that can be read; {CURE}")
-        found, at = match.groupdict(), starts[members]
+        found = match.groupdict()
+        at = starts[members]
         for name in filter(found.get, _DIGITS):
             value = np.zeros(len(members), np.int32)
             for place in range(*match.span(name)):

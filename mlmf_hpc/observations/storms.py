@@ -72,7 +72,8 @@ def storm_peaks(times: Array, values: Array, threshold: float, gap_seconds: floa
     if not gap_seconds >= 0:
         raise InputError(f"the gap between storms must be 0 or more, not {gap_seconds} s")
     seconds, valid = _valid(times, values)
-    seconds, valid = seconds[valid > threshold], valid[valid > threshold]
+    seconds = seconds[valid > threshold]
+    valid = valid[valid > threshold]
     rows = _largest(np.cumsum(np.diff(seconds, prepend=seconds[:1]) > gap_seconds), valid)
     return Peaks(_as_times(seconds[rows]), valid[rows])
 
@@ -95,7 +96,8 @@ def observed_years(times: Array, values: Array) -> float:
 
 def window_coverage(peak_times: Array, other_times: Array, other_values: Array, window_seconds: float) -> Array:
     """The share of the window round each peak that the other record covers."""
-    seconds, peaks = _valid(other_times, other_values)[0], _as_seconds(peak_times)
+    seconds = _valid(other_times, other_values)[0]
+    peaks = _as_seconds(peak_times)
     if not len(seconds) or not window_seconds:
         return np.ones(len(peaks))
     before, after = (_covered(seconds, peaks + side * window_seconds) for side in (-1, 1))
@@ -156,7 +158,8 @@ def _spans(seconds: Array) -> Array:
 
 def _covered(seconds: Array, ends: Array) -> Array:
     """The time covered up to each end. A span that crosses an end is split there."""
-    spans, last = _spans(seconds), (np.searchsorted(seconds, ends, "right") - 1).clip(0)
+    spans = _spans(seconds)
+    last = (np.searchsorted(seconds, ends, "right") - 1).clip(0)
     return (np.cumsum(spans) - spans)[last] + np.clip(ends - seconds[last], 0, spans[last])
 
 
@@ -167,7 +170,8 @@ def _largest(groups: Array, values: Array) -> Array:
 
 def _valid(times: Array, values: Array) -> tuple[Array, Array]:
     values = np.asarray(values, dtype=float)
-    seconds, values = _as_seconds(times)[~np.isnan(values)], values[~np.isnan(values)]
+    seconds = _as_seconds(times)[~np.isnan(values)]
+    values = values[~np.isnan(values)]
     order = np.argsort(seconds, kind="stable")
     return seconds[order], values[order]
 

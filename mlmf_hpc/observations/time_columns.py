@@ -116,7 +116,8 @@ def _by_position(grid: Grid, columns: list[Column]) -> Roles:
         times = assemble(parts) if parts else np.array([])
         if not parts or np.isnat(times).any() or not _is_in_order(times.astype(np.int64)):
             continue
-        roles, rest = dict(zip(parts, columns[start:], strict=False)), columns[start + len(parts) :]
+        roles = dict(zip(parts, columns[start:], strict=False))
+        rest = columns[start + len(parts) :]
         is_alone = len(np.unique(times)) == len(times)
         if len(parts) < 3 and not (is_alone and rest and (len(parts) == 2 or (not start and not grid.has_header))):
             continue
@@ -148,10 +149,8 @@ def _counted(grid: Grid, columns: list[Column]) -> Roles:
     """One column of decimal years, of Excel's serial dates, or of Unix's seconds."""
     for column in columns:
         name = f"{column.name} {column.unit}"
-        is_named, is_first = (
-            TIME_NAME.search(column.name),
-            column is columns[0] and not grid.has_header and len(columns) > 1,
-        )
+        is_named = TIME_NAME.search(column.name)
+        is_first = column is columns[0] and not grid.has_header and len(columns) > 1
         if not (is_named or is_first) or re.search(
             r"mjd|julian|since|\((s|sec|min|h|hr)s?\)|\[(s|min|h)\]", name, re.I
         ):

@@ -73,7 +73,8 @@ def read_formatted(grid: Grid, columns: list[Column], written: str) -> Array:
         return _checked(grid, columns, start + (end - start) * (years % 1))
     if counted := re.fullmatch(r"(\w+) since (.+)", _ORIGINS.get(written, written)):
         try:
-            origin, unit = np.datetime64(counted[2].replace(" ", "T"), "s"), _SECONDS[counted[1]]
+            origin = np.datetime64(counted[2].replace(" ", "T"), "s")
+            unit = _SECONDS[counted[1]]
         except (ValueError, KeyError):
             raise InputError(f"--time-format {written!r} should be like 'hours since 1900-01-01'") from None
         seconds = np.round(columns[0].numbers() * unit)
@@ -156,7 +157,8 @@ def _ordered(grid: Grid, column: Column, parts: Parts, options: ReadOptions) -> 
     # Dates with points, and those under a name in one of these languages, have the day first.
     is_day_first = "." in column.words[0][:3] or re.search("datum|fecha|^dat[ao]$", column.name, re.IGNORECASE)
     if rivals and is_day_first and not faults.get("dmy", 1) and parts["c"].max() >= 100:
-        best, rivals = "dmy", []
+        best = "dmy"
+        rivals = []
         grid.warnings.append(f"the dates in {column.name} are read with the day first; if not so, give --date-order")
     if rivals:
         row = int((times[rivals[0]] != times[best]).argmax())

@@ -25,7 +25,8 @@ def read_sheet(path: Path, data: bytes, sheet_name: str | None) -> tuple[str, st
             raise InputError(f"{path}: unpacks to more than the limit of {MOST_UNPACKED // 2**20} MiB; save it as CSV")
         with warnings.catch_warnings(action="ignore"):
             sheet = _choose(path, openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True), sheet_name)
-            lines, cells = [], 0
+            lines = []
+            cells = 0
             for row in sheet.iter_rows(values_only=True):
                 if (cells := cells + max(len(row), 1)) > MOST_CELLS:
                     raise InputError(f"{path}: more than the limit of {MOST_CELLS:,} cells; save it as CSV")

@@ -24,7 +24,8 @@ def _blocks(opened: StoredCampaign) -> Iterator[list[Array]]:
     sampler = opened.study.runs.sampler
     for column in sorted(opened.store.pieces, key=lambda column: (column.model, column.level, column.stream)):
         for rows in opened.store.blocks(opened.store.pieces[column]):
-            count, first = len(rows["index"]), int(rows["index"][0])
+            count = len(rows["index"])
+            first = int(rows["index"][0])
             outputs = (
                 opened.study.runs.values(column, first, first + count) if opened.campaign.fields else rows["outputs"]
             )
@@ -40,7 +41,8 @@ def _blocks(opened: StoredCampaign) -> Iterator[list[Array]]:
 
 def _headers(opened: StoredCampaign, clean: bool) -> list[str]:
     """The column names. One that is already in use gets the prefix input_ or output_."""
-    campaign, sampler = opened.campaign, opened.study.runs.sampler
+    campaign = opened.campaign
+    sampler = opened.study.runs.sampler
     headers = dict.fromkeys(["run", *FIXED, *["weight"] * sampler.weighted_samples])
     for kind, names in ("input", sampler.names), ("output", [o.name + "_mean" * o.field for o in campaign.outputs]):
         for name in names:
@@ -52,7 +54,8 @@ def _headers(opened: StoredCampaign, clean: bool) -> list[str]:
 
 
 def columns_of(opened: StoredCampaign) -> dict[str, Array]:
-    headers, blocks = _headers(opened, clean=False), list(_blocks(opened))
+    headers = _headers(opened, clean=False)
+    blocks = list(_blocks(opened))
     return {name: np.concatenate([block[i] for block in blocks] or [np.empty(0)]) for i, name in enumerate(headers)}
 
 
@@ -83,9 +86,11 @@ def _write_csv(opened: StoredCampaign, raw: BinaryIO) -> None:
 
 
 def _write_netcdf(opened: StoredCampaign, raw: BinaryIO) -> None:
-    campaign, headers = opened.campaign, _headers(opened, clean=True)
+    campaign = opened.campaign
+    headers = _headers(opened, clean=True)
     sampler = opened.study.runs.sampler
-    text, weights = h5py.string_dtype(), ["f8"] * sampler.weighted_samples
+    text = h5py.string_dtype()
+    weights = ["f8"] * sampler.weighted_samples
     inputs = [text if name in sampler.labels else "f8" for name in sampler.names]
     types = [text, "i8", text, "i8", "i1", "f8", *weights, *inputs, *["f8"] * len(campaign.outputs)]
     with h5netcdf.File(raw, "w") as file:

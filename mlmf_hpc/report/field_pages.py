@@ -71,12 +71,14 @@ def _how_often(rate: float) -> str:
 
 
 def pages(statistics: Statistics, result: Result, request: Request) -> FieldPages:
-    study, found = statistics.study, FieldPages()
+    study = statistics.study
+    found = FieldPages()
     outputs = study.campaign.fields[:MAX_FIELDS]
     each = MAX_MAPS // max(sum(study.runs.fields[output.name].grid.is_map for output in outputs), 1)
     with_water = {}
     for number, output in enumerate(outputs, 1):
-        name, maps = f"field-{number}", _maps(statistics, output, request)
+        name = f"field-{number}"
+        maps = _maps(statistics, output, request)
         if not maps.grid.is_map:
             found.plots.append(map_plots.series(name, maps.grid, maps.whole(), output.name, output.units))
             continue
@@ -127,7 +129,8 @@ def _is_depth(output: Output, grid: Grid) -> bool:
 
 def _maps(statistics: Statistics, output: Output, request: Request) -> Maps:
     study = statistics.study
-    own, grid = study.field(output.name, statistics.lengths), study.runs.fields[output.name].grid
+    own = study.field(output.name, statistics.lengths)
+    grid = study.runs.fields[output.name].grid
     request = (
         _completed(request, statistics, output.name, _is_depth(output, grid)) if grid.is_map else Request([0.05, 0.95])
     )
@@ -136,7 +139,8 @@ def _maps(statistics: Statistics, output: Output, request: Request) -> Maps:
 
 def _completed(request: Request, statistics: Statistics, name: str, is_depth: bool) -> Request:
     """What was asked for, and otherwise what a flood study usually shows."""
-    campaign, of_target = statistics.study.campaign, statistics.study.threshold_of(name)
+    campaign = statistics.study.campaign
+    of_target = statistics.study.threshold_of(name)
     of_areas = [total.above for total in campaign.outputs if total.of == name and total.total == "area" and total.above]
     usual = [of_target] if of_target is not None else of_areas[:1] or [FLOODING] * is_depth
     periods = request.return_periods or [USUAL_PERIOD] * (campaign.has_rates and USUAL_PERIOD * campaign.rate > 1)
@@ -146,7 +150,8 @@ def _completed(request: Request, statistics: Statistics, name: str, is_depth: bo
 
 def _totals(statistics: Statistics, result: Result, with_water: Mapping[str, bool]) -> Iterator[str]:
     for total in [output for output in statistics.study.campaign.outputs if output.of][:MAX_FIELDS]:
-        own, stored = result.outputs[total.name], statistics.study.runs.fields[str(total.of)]
+        own = result.outputs[total.name]
+        stored = statistics.study.runs.fields[str(total.of)]
         above = (
             f" with {total.of} above {total.above:g}{_units(stored.output.units)}" if total.above is not None else ""
         )
@@ -164,9 +169,14 @@ def _totals(statistics: Statistics, result: Result, with_water: Mapping[str, boo
 
 class _Drawing:
     def __init__(self, maps: Maps, campaign: Campaign) -> None:
-        is_depth, rate = _is_depth(maps.output, maps.grid), campaign.rate if campaign.has_rates else None
-        self._maps, self._is_depth, self._rate, grid = maps, is_depth, rate, maps.grid
-        self._name, self._units = maps.output.name, maps.output.units
+        is_depth = _is_depth(maps.output, maps.grid)
+        rate = campaign.rate if campaign.has_rates else None
+        self._maps = maps
+        self._is_depth = is_depth
+        self._rate = rate
+        grid = maps.grid
+        self._name = maps.output.name
+        self._units = maps.output.units
         self._layers = maps.flat(_KEPT)
         self._water = np.zeros(grid.size, bool)
         if is_depth and grid.bed is not None and maps.thresholds:
@@ -183,7 +193,8 @@ class _Drawing:
         return np.where(self._water, np.nan, values)
 
     def sentences(self, is_exact: bool) -> list[str]:
-        mean, error = self._land(self._layers["mean"]), self._layers["standard_error"]
+        mean = self._land(self._layers["mean"])
+        error = self._layers["standard_error"]
         if not np.isfinite(mean).any():
             return []
         if (error > 0).any():
@@ -193,7 +204,8 @@ class _Drawing:
             known = ", and it has no sampling error."
         else:
             known = ". It was the same in every run, which does not rule out a rarer event in which it differs."
-        low, high = _rounded(np.nanmin(mean)), _rounded(np.nanmax(mean))
+        low = _rounded(np.nanmin(mean))
+        high = _rounded(np.nanmax(mean))
         span = f"is {low}" if low == high else f"ranges from {low} to {high}"
         where = "land" if self._water.any() else "map"
         found = [f"The mean of {self._name} {span}{_units(self._units)} over the {where}{known}"]
@@ -238,8 +250,11 @@ class _Drawing:
 
     def plots(self, name: str) -> Iterator[Plot]:
         """The most important first."""
-        maps, layers, least = self._maps, self._layers, LEAST_DEPTH if self._is_depth else None
-        colours, legend = "Blues" if self._is_depth else "viridis", label(self._name, self._units)
+        maps = self._maps
+        layers = self._layers
+        least = LEAST_DEPTH if self._is_depth else None
+        colours = "Blues" if self._is_depth else "viridis"
+        legend = label(self._name, self._units)
         for i, threshold in enumerate(maps.thresholds):
             what = "flooding deeper than" if self._is_depth else f"{self._name} above"
             ticks = [f"{100 * chance:g}%" for chance in map_plots.CHANCES]

@@ -46,7 +46,8 @@ def _threshold_choice(values: Array, chosen: float, name: str) -> Plot:
     for threshold in np.linspace(np.quantile(values, 0.5 * np.mean(values <= chosen)), np.sort(values)[-10], 25):
         with suppress(InputError):
             fit = fit_gpd(values, threshold)
-            excess, shape = fit.values - threshold, (fit.parameters["shape"], fit.standard_errors["shape"])
+            excess = fit.values - threshold
+            shape = (fit.parameters["shape"], fit.standard_errors["shape"])
             rows.append([threshold, excess.mean(), excess.std() / np.sqrt(len(excess)), *shape])
     thresholds, *columns = np.array(rows, dtype=float).reshape(-1, 5).T
     figure, axes = panels(2, height=3.4)

@@ -23,7 +23,8 @@ def predicted_against_actual(statistics: Statistics) -> Iterator[Plot]:
     study = statistics.study
     if not study.has_emulator:
         return
-    aim, main = Aim(study), study.estimator.differences[0].plus
+    aim = Aim(study)
+    main = study.estimator.differences[0].plus
     count = min(statistics.lengths[main], MAX_POINTS)
     ran = ~np.isnan(study.runs.values(main, 0, count)[:, 0])
     actual, predicted = (aim.values(column, count)[ran] for column in (main, main._replace(model=EMULATOR)))
@@ -32,7 +33,8 @@ def predicted_against_actual(statistics: Statistics) -> Iterator[Plot]:
     figure, axes = panels(len(chosen))
     for ax, position in zip(axes, chosen, strict=True):
         x, y = (values[:, aim.owners == position].ravel() for values in (actual, predicted))
-        shown, output = slice(None, None, len(x) // MAX_POINTS + 1), study.campaign.outputs[position]
+        shown = slice(None, None, len(x) // MAX_POINTS + 1)
+        output = study.campaign.outputs[position]
         ax.axline((x[0], x[0]), slope=1, color="grey", linestyle=":")
         ax.plot(x[shown], y[shown], ".", alpha=0.6)
         ax.set(xlabel="High-fidelity model", ylabel="Emulator", title=label(output.name, output.units))
@@ -45,10 +47,12 @@ def predicted_against_actual(statistics: Statistics) -> Iterator[Plot]:
 
 
 def failures(statistics: Statistics) -> Iterator[str | Table | Plot]:
-    study, stage = statistics.study, statistics.study.shape.stage or {}
+    study = statistics.study
+    stage = statistics.study.shape.stage or {}
     if "proposal" not in stage:
         return
-    aim, sampler = Aim(study), study.runs.sampler
+    aim = Aim(study)
+    sampler = study.runs.sampler
     pair = study.estimator.differences[0].plus.fidelity
     runs = Explored(study, aim, statistics.lengths, pair, stage["proposal"]["ranking"])
     fails = (runs.values > runs.at_the_target).any(axis=1)
@@ -57,7 +61,8 @@ def failures(statistics: Statistics) -> Iterator[str | Table | Plot]:
     inputs = np.concatenate([sampler.draw(column.stream, 0, length) for column, length in runs.columns.items()])
     likeliest = np.flatnonzero(fails)[_nearest_of_each_way(runs.scores[fails], runs.chances[fails])]
     # The inputs whose failing values lie furthest from their usual ones, on either side.
-    usual, weights = np.average(inputs, axis=0, weights=runs.chances), runs.chances[fails]
+    usual = np.average(inputs, axis=0, weights=runs.chances)
+    weights = runs.chances[fails]
     spread = np.average((inputs - usual) ** 2, axis=0, weights=runs.chances)
     varying = np.flatnonzero(np.ptp(inputs, axis=0))
     apart = np.average((inputs[fails] - usual) ** 2, axis=0, weights=weights)[varying] / spread[varying]
@@ -65,7 +70,8 @@ def failures(statistics: Statistics) -> Iterator[str | Table | Plot]:
     figure, axes = panels(max(len(others[: MAX_INPUTS - 1]), 1))
     shown = np.arange(len(inputs)) % (len(inputs) // MAX_POINTS + 1) == 0
     for ax, other in zip(axes, others or [None], strict=False):
-        x, y = inputs[:, first], runs.values[:, 0] if other is None else inputs[:, other]
+        x = inputs[:, first]
+        y = runs.values[:, 0] if other is None else inputs[:, other]
         ax.plot(x[shown & ~fails], y[shown & ~fails], ".", color="silver", label="Holds")
         ax.plot(x[shown & fails], y[shown & fails], ".", color="C1", label="Fails")
         ax.plot(x[likeliest], y[likeliest], "k*", markersize=11, label="Most likely of its kind")
@@ -88,7 +94,8 @@ def failures(statistics: Statistics) -> Iterator[str | Table | Plot]:
 def _nearest_of_each_way(scores: Array, chances: Array) -> list[int]:
     """The failures nearest to an ordinary event, one for each cluster, with the likeliest cluster first."""
     centres, shares = clusters(scores, chances)
-    ways, distances = cdist(scores, centres).argmin(axis=1), np.linalg.norm(scores, axis=1)
+    ways = cdist(scores, centres).argmin(axis=1)
+    distances = np.linalg.norm(scores, axis=1)
     return [int(np.where(ways == way, distances, np.inf).argmin()) for way in np.argsort(-shares) if way in ways]
 
 

@@ -119,7 +119,8 @@ def attributes_of(maps: Maps, layer: Layer) -> dict[str, str]:
 
 
 def _add_to_netcdf(file: h5netcdf.File, group: Sequence[Maps], suffix: str) -> None:
-    grid, placing = group[0].grid, dict[str, str]()
+    grid = group[0].grid
+    placing = dict[str, str]()
     # The first grid to use a name has it as it is.
     taken = {*file.dimensions, *file.variables}
 
@@ -175,7 +176,8 @@ def _bands(maps: Maps, layer: Layer) -> list[str]:
 
 def _rasterised(maps: Maps, raster: Grid) -> Iterator[tuple[slice, dict[str, Array]]]:
     """Each pixel takes the mesh's cell that holds its centre."""
-    flat, step = maps.flat(), max(_CHUNK_CELLS // raster.shape[1], 1)
+    flat = maps.flat()
+    step = max(_CHUNK_CELLS // raster.shape[1], 1)
     for first in range(0, raster.shape[0], step):
         span = slice(first, min(first + step, raster.shape[0]))
         pixels = np.arange(span.start * raster.shape[1], span.stop * raster.shape[1])
@@ -185,7 +187,8 @@ def _rasterised(maps: Maps, raster: Grid) -> Iterator[tuple[slice, dict[str, Arr
 
 def _north_up(raster: Grid) -> tuple[Grid, int, int]:
     """As mosaic tools need it, unless it is rotated; with the steps, 1 or -1, in which to take its rows and columns."""
-    (a, b, c, d, e, f), (rows, columns) = raster.affine or UNIT, raster.shape
+    (a, b, c, d, e, f) = raster.affine or UNIT
+    (rows, columns) = raster.shape
     if abs(b) * rows > _STRAIGHT_WITHIN * abs(a) or abs(d) * columns > _STRAIGHT_WITHIN * abs(e):
         return raster, 1, 1
     affine = abs(a), 0, min(c, c + a * columns), 0, -abs(e), max(f, f + e * rows)

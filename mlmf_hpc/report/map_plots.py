@@ -41,7 +41,8 @@ class Sheet:
 
     def __init__(self, grid: Grid, water: Array | None = None) -> None:
         """`water` marks the cells that are drawn as open water, whatever their values."""
-        self._grid, placed = grid, grid.placed()
+        self._grid = grid
+        placed = grid.placed()
         (west, south), (east, north) = placed.bounds
         if grid.active is not None and grid.affine:
             # Leave out the empty margins, which are wide around a rotated grid.
@@ -60,7 +61,8 @@ class Sheet:
         if system and not self._in_degrees:
             unit = system.axis_info[0].unit_name.replace("metre", "m")
             self._axes = f"Easting ({unit})", f"Northing ({unit})"
-        self.extent, self.system = (west, east, south, north), system.name if system else None
+        self.extent = (west, east, south, north)
+        self.system = system.name if system else None
         self._sides = np.maximum([north - south, (east - west) * self._squeeze], 1e-12)
         rows, columns = np.maximum(np.rint(PIXELS * self._sides / self._sides.max()), 2).astype(int)
         x, y = (

@@ -50,7 +50,8 @@ def by_level(statistics: Statistics) -> Plot:
 
 
 def correlations(statistics: Statistics) -> Iterator[Plot]:
-    hierarchy, data = statistics.study.hierarchy, statistics.of_mean.data
+    hierarchy = statistics.study.hierarchy
+    data = statistics.of_mean.data
     steps = range(len(hierarchy.levels))
     found = {
         model: [levels.correlations(data, hierarchy, model, step, statistics.lengths) for step in steps]

@@ -58,7 +58,8 @@ def report(opened: StoredCampaign, request: Request) -> Report:
     asked = request = request.with_target(opened.campaign.target.return_period)
     if has_rates and not request.return_periods and opened.study.has_statistics:
         request = replace(request, return_periods=[t for t in USUAL_PERIODS if t * opened.campaign.rate > 1])
-    statistics, fields = Statistics.of(opened.study, opened.lengths()), field_pages.FieldPages()
+    statistics = Statistics.of(opened.study, opened.lengths())
+    fields = field_pages.FieldPages()
     # With fields, the thresholds are theirs, and would mean nothing for an area or a damage.
     result = result_of(opened, statistics, replace(request, exceed=()) if opened.campaign.fields else request)
     answers: list[str | Table | Plot] = ["There are too few runs for an estimate yet."]
@@ -74,7 +75,8 @@ def report(opened: StoredCampaign, request: Request) -> Report:
             fields = field_pages.of_one_sample(statistics)
             answers = [*tables.answers(result)]
         elif statistics:
-            fields, has_numbers = field_pages.pages(statistics, result, asked), bool(result.outputs)
+            fields = field_pages.pages(statistics, result, asked)
+            has_numbers = bool(result.outputs)
             is_covered = statistics.study.runs.left_out <= MOST_LEFT_OUT
             answers = [
                 *tables.answers(result),
@@ -156,7 +158,9 @@ def _inputs(campaign: Campaign) -> Table:
 
 
 def _provenance(opened: StoredCampaign) -> list[str | Table | Plot]:
-    campaign, manifest, starts = opened.campaign, Manifest.read(opened.directory), opened.ledger.all("start")
+    campaign = opened.campaign
+    manifest = Manifest.read(opened.directory)
+    starts = opened.ledger.all("start")
 
     def date(seconds: float) -> str:
         return time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime(seconds))

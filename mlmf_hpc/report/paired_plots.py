@@ -20,7 +20,8 @@ def of_maxima(fit: BivariateFit, comparison: Comparison | None, thresholds: Sequ
 
 def _dependence(fit: BivariateFit) -> Plot:
     figure, (dots, function) = panels(2, height=3.4)
-    table, (first, second) = np.array(list(fit.columns.values())), fit.columns
+    table = np.array(list(fit.columns.values()))
+    (first, second) = fit.columns
     pairs = table[:, ~np.isnan(table).any(axis=0)]
     dots.plot(*pairs[::-1, :MAX_DOTS], ".")
     dots.set(xlabel=label(second), ylabel=label(first), title="Pairs")
@@ -38,7 +39,8 @@ def _dependence(fit: BivariateFit) -> Plot:
 
 def _tail(comparison: Comparison, thresholds: Sequence[float]) -> Plot:
     figure, [ax] = panels(1)
-    name, observed = next(iter(comparison.fit.columns)), np.sort(comparison.fit.separate[0].values)[::-1][:MAX_DOTS]
+    name = next(iter(comparison.fit.columns))
+    observed = np.sort(comparison.fit.separate[0].values)[::-1][:MAX_DOTS]
     count = len(comparison.fit.separate[0].values)
     levels = np.linspace(min(observed[-1], *thresholds), max(observed[0], *thresholds), 40).tolist()
     for title, tail in ("Multifidelity", comparison.multifidelity), ("Baseline", comparison.baseline):

@@ -17,7 +17,8 @@ def of_maxima(fit: PairedMaxima) -> list[Block]:
     errors: dict[str, float | None] = {}
     for name, margin in fit.margins.items():
         for key, error in margin.standard_errors.items():
-            values[f"{name}: {key}"], errors[f"{name}: {key}"] = getattr(margin, key), error
+            values[f"{name}: {key}"] = getattr(margin, key)
+            errors[f"{name}: {key}"] = error
     counts = " and ".join(f"{margin.count:,} of {name}" for name, margin in fit.margins.items())
     blocks: list[Block] = [
         f"Bivariate GEV, {fit.model}: {fit.pairs:,} pairs among {counts} ({fit.events})",

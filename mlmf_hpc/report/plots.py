@@ -38,7 +38,8 @@ def trusted(statistics: Statistics, tails: np.ndarray, chosen: list[int]) -> np.
 
 
 def distributions(statistics: Statistics, only: int | None = None) -> Plot:
-    outputs, probabilities = statistics.study.campaign.outputs, np.linspace(0.005, 0.995, 199)
+    outputs = statistics.study.campaign.outputs
+    probabilities = np.linspace(0.005, 0.995, 199)
     chosen, note = chosen_numbers(statistics) if only is None else ([only], "")
     figure, axes = panels(len(chosen))
     for ax, position, (value, low, high) in zip(
@@ -81,7 +82,8 @@ def _return_levels(found: list[OutputResult]) -> dict[str, np.ndarray]:
 
 def _line(name: str, group: list[Output], found: list[OutputResult]) -> Plot:
     figure, [ax] = panels(1)
-    x, marker = np.array([output.x for output in group]), "o" if len(group) <= MAX_NAMED else ""
+    x = np.array([output.x for output in group])
+    marker = "o" if len(group) <= MAX_NAMED else ""
     curves = _return_levels(found) or {"Mean": np.array([(o.mean, *(o.ci95 or ())) for o in found], float).T}
     for colour, (title, (value, low, high)) in enumerate(curves.items()):
         ax.fill_between(x, low, high, color=f"C{colour}", alpha=0.4, linewidth=0)
@@ -109,6 +111,7 @@ def _map(name: str, group: list[Output], found: list[OutputResult]) -> Plot:
         ax.set(xlabel="x", ylabel="y")
         ax.margins(0.15)
         for position, output in enumerate(group if len(group) <= MAX_NAMED else ()):
-            place, offset = (x[position], y[position]), (0, -13 if position % 2 else 7)
+            place = (x[position], y[position])
+            offset = (0, -13 if position % 2 else 7)
             ax.annotate(label(output.name), place, offset, textcoords="offset points", ha="center", fontsize=7)
     return Plot(name, "On the map", "Each output at its place.", figure)

@@ -16,9 +16,11 @@ _LEAST_FREQUENCY, _LEAST_TAIL = 1e-7, 1e-3
 
 
 def return_levels(statistics: Statistics) -> Plot:
-    campaign, tails = statistics.study.campaign, np.geomspace(0.5, 1e-10, 195)
+    campaign = statistics.study.campaign
+    tails = np.geomspace(0.5, 1e-10, 195)
     tails = tails[tails * campaign.rate >= min(_LEAST_FREQUENCY, campaign.rate * _LEAST_TAIL)]
-    (chosen, note), periods = chosen_numbers(statistics), 1 / (tails * campaign.rate)
+    (chosen, note) = chosen_numbers(statistics)
+    periods = 1 / (tails * campaign.rate)
     figure, axes = panels(len(chosen))
     for ax, position, (value, low, high) in zip(axes, chosen, trusted(statistics, tails, chosen), strict=True):
         # Near its ends a curve can alternate between reliable and not, so show only the longest reliable stretch.

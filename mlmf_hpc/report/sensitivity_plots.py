@@ -21,9 +21,11 @@ def sobol_indices(result: Result) -> list[Plot]:
     curves = [(name, curve) for name, curve in curves if any(index.value for index in curve[-1].total.values())]
     if not curves:
         return []
-    note, chosen = selection_note(len(curves), MAX_PANELS), chosen_outputs(len(curves), MAX_PANELS)
+    note = selection_note(len(curves), MAX_PANELS)
+    chosen = chosen_outputs(len(curves), MAX_PANELS)
     bars = min(len(curves[0][1][-1].total), MAX_BARS)
-    (ranking, left), (convergence, right) = panels(len(chosen), 2, 1.3 + 0.22 * bars), panels(len(chosen), 2)
+    (ranking, left) = panels(len(chosen), 2, 1.3 + 0.22 * bars)
+    (convergence, right) = panels(len(chosen), 2)
     colours: dict[str, int] = {}
     for bar_ax, line_ax, (name, curve) in zip(left, right, (curves[position] for position in chosen), strict=True):
         last = curve[-1]

@@ -76,7 +76,8 @@ def sobol_indices(result: Result) -> Table:
 
 
 def weights(result: Result) -> str:
-    size, left_out = result.effective_sample_size, result.probability_left_out
+    size = result.effective_sample_size
+    left_out = result.probability_left_out
     return "" if size is None else f"Weights: effective sample size {size:,.0f}, probability left out {short(left_out)}"
 
 
@@ -160,13 +161,15 @@ def answers(result: Result) -> list[Block]:
 def _summary(outputs: dict[str, OutputResult]) -> dict[str, OutputResult]:
     if len(outputs) <= _MOST_OUTPUTS:
         return outputs
-    names, step = list(outputs), math.ceil(len(outputs) / _OUTPUTS_IN_SUMMARY)
+    names = list(outputs)
+    step = math.ceil(len(outputs) / _OUTPUTS_IN_SUMMARY)
     worst = max(names, key=lambda name: (outputs[name].standard_error or 0) / (outputs[name].epsilon or 1))
     return {name: outputs[name] for i, name in enumerate(names) if not i % step or name == worst}
 
 
 def of_result(result: Result) -> list[Block]:
-    rounds, shown = counted(result.rounds, "round"), _summary(result.outputs)
+    rounds = counted(result.rounds, "round")
+    shown = _summary(result.outputs)
     heading = f"{result.name}: {result.status} ({result.estimator}, {rounds})"
     return [
         heading,

@@ -83,7 +83,8 @@ class _LogLines:
         state = status.rounds, (status.waiting_for or None) if now - self._began > STARTING_SECONDS else None
         if state == self._said and now - self._last < max(LOG_LINE_SECONDS, (now - self._began) / _LOG_BACKOFF):
             return
-        self._said, self._last = state, now
+        self._said = state
+        self._last = now
         runs = ", ".join(
             f"{run.model}@{run.level} {run.count + (run.reused or 0)}/{run.ordered}" for run in status.runs
         )

@@ -38,7 +38,9 @@ class CatalogueInputs:
     """Each sample is one row of the table, plus independent draws of the other inputs."""
 
     def __init__(self, table: EventTable, rate: str | None, others: Inputs) -> None:
-        self.table, self.rate, self._others = table, rate, others
+        self.table = table
+        self.rate = rate
+        self._others = others
         self._ranked: tuple[dict[str, float], CatalogueInputs] | None = None
         rates = table.columns[rate] if rate else np.ones(len(table))
         self.chances = rates / rates.sum()
@@ -46,7 +48,8 @@ class CatalogueInputs:
         self.names = tuple(sorted([*table.columns, *others.names]))
         self._own = {name: self.names.index(name) for name in sorted(table.columns)}
         self._rest = [self.names.index(name) for name in others.names]
-        self.weighted, self.left_out = others.weighted, others.left_out
+        self.weighted = others.weighted
+        self.left_out = others.left_out
 
     @property
     def chooser(self) -> int:
@@ -57,7 +60,8 @@ class CatalogueInputs:
         """The weighted sum of the columns that best follows these samples' outputs."""
         names = [name for name in self.table.columns if name != self.rate] or [str(self.rate)]
         inputs = samples[:, [self._own[name] for name in names]]
-        total, spread = ratio(outputs, outputs.std(axis=0)).sum(axis=1), inputs.std(axis=0)
+        total = ratio(outputs, outputs.std(axis=0)).sum(axis=1)
+        spread = inputs.std(axis=0)
         slopes = np.linalg.lstsq(ratio(inputs - inputs.mean(axis=0), spread), total - total.mean())[0]
         return {name: float(f"{slope:.6g}") for name, slope in zip(names, ratio(slopes, spread), strict=True)}
 

@@ -54,7 +54,8 @@ class Truncated:
 
     def within(self, lower: float | None, upper: float | None) -> "Truncated":
         """The same distribution, truncated further to this range."""
-        lower, upper = -math.inf if lower is None else lower, math.inf if upper is None else upper
+        lower = -math.inf if lower is None else lower
+        upper = math.inf if upper is None else upper
         return Truncated(self.base, max(lower, self.lower), min(upper, self.upper))
 
 
@@ -62,7 +63,9 @@ class Maximum:
     """The distribution of the largest of `count` independent draws, with the SciPy methods that `Truncated` needs."""
 
     def __init__(self, one: Truncated, count: float) -> None:
-        self._one, self._count, self.discrete = one, count, one.discrete
+        self._one = one
+        self._count = count
+        self.discrete = one.discrete
 
     def support(self) -> tuple[float, float]:
         return self._one.lower, self._one.upper

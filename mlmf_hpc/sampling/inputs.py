@@ -93,7 +93,8 @@ class Inputs:
 
         `values` has one row for each sample and one column for each of `names`.
         """
-        columns, weights = {name: position for position, name in enumerate(self.names)}, np.ones(len(values))
+        columns = {name: position for position, name in enumerate(self.names)}
+        weights = np.ones(len(values))
         drawn: dict[str, Drawn] = {}
         for (first, second), copula in self._proposed_pairs.items():
             drawn[first] = self.proposals[first].draw(values[:, columns[first]])
@@ -118,7 +119,9 @@ class EventMixture:
     """Several event types. They occur at the yearly `rates`, and are sampled in proportion to `shares`."""
 
     def __init__(self, types: Sequence[Inputs], rates: Sequence[float], shares: Sequence[float]) -> None:
-        self._types, self.chances, self.shares = types, np.divide(rates, sum(rates)), np.divide(shares, sum(shares))
+        self._types = types
+        self.chances = np.divide(rates, sum(rates))
+        self.shares = np.divide(shares, sum(shares))
         self.names = tuple(sorted([*types[0].names, EVENT]))
         self.weighted = any(inputs.weighted for inputs in types) or not np.array_equal(self.chances, self.shares)
         self.left_out = float(self.chances @ [inputs.left_out for inputs in types])

@@ -39,19 +39,22 @@ class Mixture(NamedTuple):
     def draw(self, uniforms: Array) -> Array:
         """Scores, from uniform numbers for the dimensions and a last one for the component."""
         chosen = np.searchsorted(np.cumsum(self.shares)[:-1], uniforms[:, -1] * sum(self.shares))
-        noise, directions = special.ndtri(uniforms[:, :-1]), self._directions()[chosen]
+        noise = special.ndtri(uniforms[:, :-1])
+        directions = self._directions()[chosen]
         along, across = (np.array(spreads)[chosen, None] for spreads in (self.along, self.across))
         ahead = (noise * directions).sum(axis=1, keepdims=True) * directions
         return np.clip(np.array(self.centres)[chosen] + along * ahead + across * (noise - ahead), -_FURTHEST, _FURTHEST)
 
     def ratio(self, scores: Array) -> Array:
         """Its density over the standard one: 1 over the weight."""
-        total, squares = np.zeros(len(scores)), (scores**2).sum(axis=1)
+        total = np.zeros(len(scores))
+        squares = (scores**2).sum(axis=1)
         for centre, direction, share, along, across in zip(
             self.centres, self._directions(), self.shares, self.along, self.across, strict=True
         ):
             off = scores - centre
-            ahead, along = (off * direction).sum(axis=1), along if direction.any() else across
+            ahead = (off * direction).sum(axis=1)
+            along = along if direction.any() else across
             distance = (ahead / along) ** 2 + ((off**2).sum(axis=1) - ahead**2) / across**2
             scale = np.log(along) + (scores.shape[1] - 1) * np.log(across)
             total += share * np.exp(np.minimum((squares - distance) / 2 - scale, 600))
@@ -61,8 +64,11 @@ class Mixture(NamedTuple):
 def clusters(scores: Array, weights: Array) -> tuple[Array, Array]:
     """The centres and the shares of standard normal clusters that fit these points, with their number chosen by BIC."""
     # With flatter weights, a rare way of failing keeps its cluster, and one heavy weight gets none.
-    flat, (count, width) = weights**FLATTENING / (weights**FLATTENING).sum(), scores.shape
-    effective, centres, best = 1 / (flat @ flat), (flat @ scores)[None], None
+    flat = weights**FLATTENING / (weights**FLATTENING).sum()
+    (count, width) = scores.shape
+    effective = 1 / (flat @ flat)
+    centres = (flat @ scores)[None]
+    best = None
     for number in range(1, min(MOST_CENTRES, count) + 1):
         shares = np.full(number, 1 / number)
         for _ in range(_STEPS):
@@ -85,6 +91,7 @@ def clusters(scores: Array, weights: Array) -> tuple[Array, Array]:
     errors = np.sqrt((own**2).sum(axis=0)) / own.sum(axis=0)
     centres = centres * (np.abs(centres) > NOISE * np.minimum(errors, 0.2)[:, None])
     # The true weights say how far out each centre lies, which one number can tell from few points.
-    sizes, true = np.maximum(np.linalg.norm(centres, axis=1), 1e-100), belonging * weights[:, None] / weights.sum()
+    sizes = np.maximum(np.linalg.norm(centres, axis=1), 1e-100)
+    true = belonging * weights[:, None] / weights.sum()
     reach = (true * (scores @ centres.T)).sum(axis=0) / true.sum(axis=0) / sizes
     return centres * (reach / sizes)[:, None], true.sum(axis=0)

@@ -57,8 +57,10 @@ class Replacement:
         if own.discrete != other.discrete:
             raise ValueError(f"must be {'discrete' if own.discrete else 'continuous'}, as the input is")
         covered = Tail(own, other.lower, other.upper)
-        self._own, self._other = own, other.within(own.lower, own.upper)
-        self.below, self.above = covered.below, covered.above
+        self._own = own
+        self._other = other.within(own.lower, own.upper)
+        self.below = covered.below
+        self.above = covered.above
         values = covered.part.ppf(_CHECKED_QUANTILES)
         if own.discrete and ((self._other.ppf(_CHECKED_QUANTILES) - values[0]) % 1).any():
             raise ValueError("draws values that lie between the input's own; check its loc")
@@ -75,7 +77,8 @@ class Replacement:
             raise ValueError(f"never draws {never[0]:.4g}, which the input can be; widen it, or give lower and upper")
 
     def draw(self, uniforms: Array) -> Drawn:
-        own, other = self._own, self._other
+        own = self._own
+        other = self._other
         values = other.ppf(uniforms)
         with np.errstate(invalid="ignore"):  # Both densities can be 0 or infinite at the very end of their range.
             weights = np.nan_to_num(np.exp(own.logpdf(values) - other.logpdf(values)), posinf=0)
@@ -88,7 +91,8 @@ class Split:
 
     def __init__(self, own: Truncated, lower: float | None, middle: float, upper: float) -> None:
         self._halves = Tail(own, lower, middle), Replacement(own, Truncated(stats.uniform(middle, upper - middle)))
-        self.below, self.above = self._halves[0].below, self._halves[1].above
+        self.below = self._halves[0].below
+        self.above = self._halves[1].above
 
     def draw(self, uniforms: Array) -> Drawn:
         first, second = (np.array(half.draw(2 * uniforms % 1)) for half in self._halves)

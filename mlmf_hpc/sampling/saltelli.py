@@ -26,7 +26,8 @@ class SaltelliSampler(Sampler):
 
     def uniforms(self, stream: str, start: int, stop: int, dimensions: int) -> Array:
         # One long sequence is several times more accurate than 32 short ones.
-        first, last = start // _SHUFFLED * _SHUFFLED, -(-stop // _SHUFFLED) * _SHUFFLED
+        first = start // _SHUFFLED * _SHUFFLED
+        last = -(-stop // _SHUFFLED) * _SHUFFLED
         both = sobol_uniforms(key(self.seed, A, "scramble"), first, last, 2 * dimensions, scramblings=1)
         # Points 32 apart lie in the same corner of the unit cube, so folds that take every 32nd would disagree.
         # Shuffling within each group of 32 prevents that, and keeps the same points in every consecutive block.

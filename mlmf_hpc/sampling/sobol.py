@@ -40,7 +40,8 @@ def _scramble(points: Array, keys: Array) -> Array:
 def sobol_uniforms(key: int, start: int, stop: int, dimensions: int, scramblings: int = SCRAMBLINGS) -> Array:
     if not dimensions:
         return np.empty((stop - start, 0))
-    first, last = start // scramblings, -(-stop // scramblings)
+    first = start // scramblings
+    last = -(-stop // scramblings)
     engine = qmc.Sobol(dimensions, scramble=False, bits=_BITS)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # SciPy warns unless a batch's size is a power of two.

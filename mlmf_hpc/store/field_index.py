@@ -23,7 +23,8 @@ class Stretch(NamedTuple):
 
 def stretches(store: Store, column: Column, start: int, stop: int) -> list[Stretch]:
     """A sample that repeats an event gets the field of that event's run, on any stream. A failed one has none."""
-    found, has_field = [], store.read(column, start, stop, "status") != shard_file.GOOD
+    found = []
+    has_field = store.read(column, start, stop, "status") != shard_file.GOOD
     for piece in [piece for piece in store.pieces[column] if piece.start < stop and piece.stop > start]:
         samples = shard_file.field_samples(store.directory.shards / piece.shard.name)
         rows = np.flatnonzero((samples >= max(start, piece.start)) & (samples < min(stop, piece.stop)))
@@ -56,11 +57,10 @@ def spans_of(cells: Array) -> tuple[list[range], Array]:
     """Ranges of cells that hold these, and where each of these lies once the ranges are put side by side."""
     tiles = np.flatnonzero(np.bincount(cells.ravel() // shard_file.TILE_CELLS))
     breaks = np.flatnonzero(np.diff(tiles) > 1)
-    starts, stops = (
-        tiles[np.append(0, breaks + 1)] * shard_file.TILE_CELLS,
-        (tiles[np.append(breaks, -1)] + 1) * shard_file.TILE_CELLS,
-    )
-    starts[0], stops[-1] = cells.min(), cells.max() + 1
+    starts = tiles[np.append(0, breaks + 1)] * shard_file.TILE_CELLS
+    stops = (tiles[np.append(breaks, -1)] + 1) * shard_file.TILE_CELLS
+    starts[0] = cells.min()
+    stops[-1] = cells.max() + 1
     span = np.searchsorted(starts, cells, side="right") - 1
     return list(map(range, starts, stops)), cells - starts[span] + np.append(0, np.cumsum(stops - starts))[span]
 

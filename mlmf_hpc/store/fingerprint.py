@@ -86,8 +86,10 @@ class Fingerprint(BaseModel):
         before, after = (
             {k: v for k, v in m.items() if k not in _READING} for m in (self.models[was], new.models[model])
         )
-        old_files, new_files = before.pop("sources"), after.pop("sources")
-        old_essences, new_essences = self.essences.get(was, {}), new.essences.get(model, {})
+        old_files = before.pop("sources")
+        new_files = after.pop("sources")
+        old_essences = self.essences.get(was, {})
+        new_essences = new.essences.get(model, {})
         # A level that only one of the two has is no change.
         shared = before["by_level"].keys() & after["by_level"].keys()
         for keys in (before, after):

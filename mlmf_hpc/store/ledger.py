@@ -23,8 +23,10 @@ class Ledger:
     """One JSON entry per line, with its kind under the key "event". Lines cut short by a crash are ignored."""
 
     def __init__(self, directory: Directory) -> None:
-        self._path, self._writing = directory.ledger, threading.Lock()
-        self.names, to_present = directory.names, directory.names.to_present
+        self._path = directory.ledger
+        self._writing = threading.Lock()
+        self.names = directory.names
+        to_present = directory.names.to_present
         data = self._path.read_bytes() if self._path.exists() else b""
         self._line_unfinished = bool(data) and not data.endswith(b"\n")
         self.entries: list[Entry] = []

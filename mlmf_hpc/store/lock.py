@@ -171,7 +171,8 @@ class Lock:
             raise ClusterError(f"another driver took over {self._directory.root} while this one was unresponsive")
 
     def _me(self) -> dict[str, object]:
-        pid, inode = os.getpid(), self._directory.lock.stat().st_ino
+        pid = os.getpid()
+        inode = self._directory.lock.stat().st_ino
         return asdict(Holder(socket.gethostname(), _machine(), pid, _started(pid) or 0.0, inode, time.time()))
 
     def _write(self, fields: dict[str, object]) -> None:

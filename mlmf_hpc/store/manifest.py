@@ -86,7 +86,8 @@ class Manifest(BaseModel):
 
         The ledger gets a copy of all that the campaign file could not restore.
         """
-        ledger, copied = Ledger(directory), self.model_dump(mode="json", include=COPIED)
+        ledger = Ledger(directory)
+        copied = self.model_dump(mode="json", include=COPIED)
         if json.dumps(copied) != json.dumps({key: (ledger.last("manifest") or {}).get(key) for key in copied}):
             ledger.append("manifest", **copied)
         current = self.model_copy(update={"format": FORMAT, "version": __version__})

@@ -20,7 +20,8 @@ def keep_folder(directory: Directory, column: Column, index: int, folder: Path) 
     if sum(1 for _ in directory.failed.iterdir()) >= MAX_FOLDERS:
         return None
     target.mkdir()
-    room, left_out = MAX_FOLDER_BYTES, []
+    room = MAX_FOLDER_BYTES
+    left_out = []
     files = [path for path in folder.rglob("*") if path.is_symlink() or path.is_file()]
     for path in sorted(files, key=lambda path: path.lstat().st_size):
         name = path.relative_to(folder)

@@ -87,19 +87,22 @@ class Store:
             except DamagedShard as damage:
                 self.damaged[name] = damage
         present = [self.shards[name] for name in names - self.damaged.keys()]
-        self.shards, self.pieces = {}, {}
+        self.shards = {}
+        self.pieces = {}
         for shard in sorted(present, key=lambda shard: (shard.stamp, shard.name)):
             self.add(shard)
 
     def _described(self, name: str) -> Shard:
-        shard, names = shard_file.describe(self.directory.shards / name), self.directory.names
+        shard = shard_file.describe(self.directory.shards / name)
+        names = self.directory.names
         column = shard.column._replace(model=names.to_present.get(shard.column.model, shard.column.model))
         return shard._replace(column=column, outputs=shard.outputs or tuple(names.first_outputs))
 
     def positions(self, shard: Shard) -> list[int] | slice | None:
         """Of the campaign's outputs among the shard's. None if it lacks one."""
         if (key := (shard.column.model, shard.outputs)) not in self._positions:
-            model, own = self.directory.names.models.get(key[0]), {name: i for i, name in enumerate(shard.outputs)}
+            model = self.directory.names.models.get(key[0])
+            own = {name: i for i, name in enumerate(shard.outputs)}
             wanted = (model and tuple(model.columns.values())) or shard.outputs
             found = [own[name] for name in wanted] if own.keys() >= {*wanted} else None
             self._positions[key] = slice(None) if wanted == shard.outputs else found
@@ -136,7 +139,8 @@ class Store:
 
     def _cut(self, shard: Shard, start: int, stop: int) -> Piece:
         rows = self._rows(shard, start, stop, "status", "core_seconds")
-        failed, core_seconds = int(np.count_nonzero(rows["status"])), float(rows["core_seconds"].sum())
+        failed = int(np.count_nonzero(rows["status"]))
+        core_seconds = float(rows["core_seconds"].sum())
         return Piece(shard, start, stop, failed, core_seconds, shard_file.reused_in(rows))
 
     def _rows(self, shard: Shard, start: int, stop: int, *names: str) -> Rows:
@@ -160,7 +164,8 @@ class Store:
 
     def gaps(self, column: Column, length: int) -> list[range]:
         """The ranges of samples below `length` that are not stored."""
-        gaps, reached = [], 0
+        gaps = []
+        reached = 0
         for piece in self.pieces.get(column, []):
             gaps.append(range(reached, min(piece.start, length)))
             reached = piece.stop

@@ -108,7 +108,11 @@ def write(
 ) -> Shard:
     """Store runs `start` to `stop`, which `blocks` and `fields` yield in order."""
     path = directory.shard(column, start, stop, stamp)
-    done, failed, core_seconds, row_bytes, reused = 0, 0, 0.0, 0, 0
+    done = 0
+    failed = 0
+    core_seconds = 0.0
+    row_bytes = 0
+    reused = 0
     with replacing(path) as raw:
         guarded = _DeferredErrorFile(raw)
         # This format puts checksums on metadata, and Fletcher's filter puts them on the data.
@@ -241,10 +245,8 @@ def field_blocks(directory: Directory, shard: Shard, start: int, stop: int) -> I
     with _opened(directory.shards / shard.name) as file:
         samples = file[_FIELDS]["index"][:]
         datasets = {shard.outputs[int(key)]: dataset for key, dataset in file[_FIELDS].items() if key != "index"}
-        (first, last), step = (
-            np.searchsorted(samples, [start, stop]),
-            max(1, READ_BYTES * len(samples) // shard.field_bytes),
-        )
+        (first, last) = np.searchsorted(samples, [start, stop])
+        step = max(1, READ_BYTES * len(samples) // shard.field_bytes)
         for own in (slice(row, min(row + step, last)) for row in range(first, last, step)):
             yield FieldRows(samples[own], {name: dataset[own] for name, dataset in datasets.items()})
 

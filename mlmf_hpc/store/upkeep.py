@@ -62,7 +62,9 @@ def compact(store: Store, thoroughly: bool = False) -> None:
                 # Leaving large shards alone means that a run is copied only about log n times.
                 del group[0]
             if len(group) >= (2 if thoroughly else MERGE_AT):
-                start, stop, stamp = group[0].start, group[-1].stop, store.new_stamp()
+                start = group[0].start
+                stop = group[-1].stop
+                stamp = store.new_stamp()
                 contents = store.blocks(group, as_stored=True), group[0].shard.outputs, store.field_blocks(group)
                 store.add(shard_file.write(store.directory, column, start, stop, stamp, *contents))
                 merged = True
@@ -82,7 +84,8 @@ def _layout(piece: Piece) -> object:
 def _neighbours(pieces: list[Piece]) -> list[list[Piece]]:
     """Groups of consecutive small pieces, each of which could be merged into one shard."""
     groups: list[list[Piece]] = []
-    size, large = 0, max(LARGE_SHARD_BYTES, _size(pieces) / MAX_LARGE_SHARDS)
+    size = 0
+    large = max(LARGE_SHARD_BYTES, _size(pieces) / MAX_LARGE_SHARDS)
     for piece in (piece for piece in pieces if _size([piece]) < large):
         size += _size([piece])
         last = groups[-1][-1] if groups else None

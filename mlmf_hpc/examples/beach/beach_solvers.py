@@ -48,7 +48,9 @@ def _inverse_cube_root(x: float) -> float:
 @compiled("f8(f8, f8, f8)")
 def _slope(left: float, centre: float, right: float) -> float:
     """The change across a cell, by the generalised minmod limiter."""
-    behind, ahead, central = 1.5 * (centre - left), 1.5 * (right - centre), (right - left) / 2
+    behind = 1.5 * (centre - left)
+    ahead = 1.5 * (right - centre)
+    central = (right - left) / 2
     return max(min(behind, ahead, central), 0.0) + min(max(behind, ahead, central), 0.0)
 
 
@@ -66,19 +68,36 @@ def _find_fluxes(state: Array, slopes: Array, fluxes: Array, normal: int, stride
 
     They are of mass, of normal momentum out of the cell behind and into this one, and of tangential momentum.
     """
-    h, level, u, v = state[0], state[1], state[normal], state[5 - normal]
-    dh, dlevel, du, dv = slopes[0], slopes[1], slopes[normal], slopes[5 - normal]
-    masses, leaving, entering, carried = fluxes[0], fluxes[1], fluxes[2], fluxes[3]
+    h = state[0]
+    level = state[1]
+    u = state[normal]
+    v = state[5 - normal]
+    dh = slopes[0]
+    dlevel = slopes[1]
+    du = slopes[normal]
+    dv = slopes[5 - normal]
+    masses = fluxes[0]
+    leaving = fluxes[1]
+    entering = fluxes[2]
+    carried = fluxes[3]
     for i in range(row, np.uint64(h.size) - row + stride):
         j = i - stride
-        h_left, level_left, u_left = h[j] + dh[j] / 2, level[j] + dlevel[j] / 2, u[j] + du[j] / 2
-        h_right, level_right, u_right = h[i] - dh[i] / 2, level[i] - dlevel[i] / 2, u[i] - du[i] / 2
+        h_left = h[j] + dh[j] / 2
+        level_left = level[j] + dlevel[j] / 2
+        u_left = u[j] + du[j] / 2
+        h_right = h[i] - dh[i] / 2
+        level_right = level[i] - dlevel[i] / 2
+        u_right = u[i] - du[i] / 2
         sill = max(level_left - h_left, level_right - h_right)
-        left, right = max(level_left - sill, 0.0), max(level_right - sill, 0.0)
+        left = max(level_left - sill, 0.0)
+        right = max(level_right - sill, 0.0)
         celerity = math.sqrt(GRAVITY * max(left, right))
-        slow, fast = min(min(u_left, u_right) - celerity, 0.0), max(max(u_left, u_right) + celerity, 1e-12)
-        q_left, q_right = left * u_left, right * u_right
-        f_left, f_right = q_left * u_left + GRAVITY / 2 * left**2, q_right * u_right + GRAVITY / 2 * right**2
+        slow = min(min(u_left, u_right) - celerity, 0.0)
+        fast = max(max(u_left, u_right) + celerity, 1e-12)
+        q_left = left * u_left
+        q_right = right * u_right
+        f_left = q_left * u_left + GRAVITY / 2 * left**2
+        f_right = q_right * u_right + GRAVITY / 2 * right**2
         scale = 1 / (fast - slow)
         momentum = scale * (fast * f_left - slow * f_right + slow * fast * (q_right - q_left))
         masses[i] = scale * (fast * q_left - slow * q_right + slow * fast * (right - left))
@@ -95,17 +114,21 @@ def _fill_ghosts(state: Array, along_x: Array, along_y: Array, sea: float, row: 
     for start in range(row, size - row, row):
         end = start + row - 1
         for field in range(4):
-            state[field, start], state[field, end] = state[field, start + 1], 0.0
+            state[field, start] = state[field, start + 1]
+            state[field, end] = 0.0
             along_x[field, start] = along_x[field, end] = 0.0
         sea_bed = state[1, start] - state[0, start]
-        state[0, start], state[1, start] = max(sea - sea_bed, 0.0), max(sea, sea_bed)
+        state[0, start] = max(sea - sea_bed, 0.0)
+        state[1, start] = max(sea, sea_bed)
         state[1, end] = state[1, end - 1] - state[0, end - 1]
     for field in range(4):
         sign = -1.0 if field == 3 else 1.0
         for ghost, inside in ((0, row), (size - row, size - 2 * row)):
             for i in range(np.uint64(row)):
-                to, source = np.uint64(ghost) + i, np.uint64(inside) + i
-                state[field, to], along_y[field, to] = sign * state[field, source], -sign * along_y[field, source]
+                to = np.uint64(ghost) + i
+                source = np.uint64(inside) + i
+                state[field, to] = sign * state[field, source]
+                along_y[field, to] = -sign * along_y[field, source]
 
 
 @compiled("void(f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1], f8, f8, f8, u8)")
@@ -113,10 +136,20 @@ def _half_step(
     state: Array, along_x: Array, along_y: Array, resistance: Array, dt: float, dx: float, dy: float, row: int
 ) -> None:
     """Advance the state by dt/2 within each cell, and note the rate at which friction then slows it."""
-    h, level, u, v = state[0], state[1], state[2], state[3]
-    h_x, level_x, u_x, v_x = along_x[0], along_x[1], along_x[2], along_x[3]
-    h_y, level_y, u_y, v_y = along_y[0], along_y[1], along_y[2], along_y[3]
-    a, b = dt / (2 * dx), dt / (2 * dy)
+    h = state[0]
+    level = state[1]
+    u = state[2]
+    v = state[3]
+    h_x = along_x[0]
+    level_x = along_x[1]
+    u_x = along_x[2]
+    v_x = along_x[3]
+    h_y = along_y[0]
+    level_y = along_y[1]
+    u_y = along_y[2]
+    v_y = along_y[3]
+    a = dt / (2 * dx)
+    b = dt / (2 * dy)
     for i in range(row, np.uint64(h.size) - row):
         rise = -a * (u[i] * h_x[i] + h[i] * u_x[i]) - b * (v[i] * h_y[i] + h[i] * v_y[i])
         rise = max(rise, max(abs(h_x[i]), abs(h_y[i])) / 2 - h[i])
@@ -125,11 +158,14 @@ def _half_step(
     for i in range(row, np.uint64(h.size) - row):
         new_u = u[i] - a * (u[i] * u_x[i] + GRAVITY * level_x[i]) - b * v[i] * u_y[i]
         new_v = v[i] - b * (v[i] * v_y[i] + GRAVITY * level_y[i]) - a * u[i] * v_x[i]
-        u[i], v[i] = new_u, new_v
+        u[i] = new_u
+        v[i] = new_v
     for i in range(row, np.uint64(h.size) - row):
         rate = GRAVITY * MANNING**2 * _inverse_cube_root(max(h[i], DRY)) ** 4 * math.sqrt(u[i] ** 2 + v[i] ** 2)
         kept = 2 / (1 + math.sqrt(1 + 2 * dt * rate))  # backward Euler, solved exactly
-        u[i], v[i], resistance[i] = kept * u[i], kept * v[i], kept * rate
+        u[i] = kept * u[i]
+        v[i] = kept * v[i]
+        resistance[i] = kept * rate
 
 
 @compiled("void(f8[:, ::1], f8[::1], f8[::1], f8[::1], f8, f8, f8, f8, u8)")
@@ -145,11 +181,20 @@ def _advance(
     row: int,
 ) -> None:
     """The time loop of `shallow_water`. The fields of `water` are the depth and the flows along x and y."""
-    depth, flow_x, flow_y = water[0], water[1], water[2]
+    depth = water[0]
+    flow_x = water[1]
+    flow_y = water[2]
     # The fields of the state and of its slopes are depth, level, and the velocities along x and y.
     work = np.zeros((5, 4, bed.size))
-    state, along_x, along_y, across_x, across_y = work[0], work[1], work[2], work[3], work[4]
-    h, level, u, v = state[0], state[1], state[2], state[3]
+    state = work[0]
+    along_x = work[1]
+    along_y = work[2]
+    across_x = work[3]
+    across_y = work[4]
+    h = state[0]
+    level = state[1]
+    u = state[2]
+    v = state[3]
     resistance = np.zeros(bed.size)
     end = np.uint64(bed.size) - row
 
@@ -157,11 +202,15 @@ def _advance(
     while time < duration:
         pace = 1e-12
         for i in range(row, end):
-            h[i], level[i] = depth[i], depth[i] + bed[i]
+            h[i] = depth[i]
+            level[i] = depth[i] + bed[i]
         for i in range(row, end):
-            inverse, celerity = 1 / max(depth[i], DRY), math.sqrt(GRAVITY * depth[i])
-            speed_x, speed_y = flow_x[i] * inverse, flow_y[i] * inverse
-            u[i], v[i] = speed_x, speed_y
+            inverse = 1 / max(depth[i], DRY)
+            celerity = math.sqrt(GRAVITY * depth[i])
+            speed_x = flow_x[i] * inverse
+            speed_y = flow_y[i] * inverse
+            u[i] = speed_x
+            v[i] = speed_y
             pace = max(pace, (abs(speed_x) + celerity) / dx + (abs(speed_y) + celerity) / dy)
         dt = min(0.9 / pace, duration - time)
 
@@ -173,7 +222,8 @@ def _advance(
         _find_fluxes(state, along_x, across_x, 2, ONE, row)
         _find_fluxes(state, along_y, across_y, 3, row, row)
 
-        a, b = dt / dx, dt / dy
+        a = dt / dx
+        b = dt / dy
         for i in range(row, end):
             gain = a * (across_x[0, i] - across_x[0, i + ONE]) + b * (across_y[0, i] - across_y[0, i + row])
             depth[i] = inside[i] * max(depth[i] + gain, 0.0)
@@ -200,7 +250,8 @@ def shallow_water(depth: Array, bed: Array, tide: float, duration: float) -> tup
     reconstruction keeps still water still over any bed, and lets cells wet and dry.
     """
     rows, columns = bed.shape
-    water, deepest = np.zeros((3, rows + 2, columns + 2)), np.pad(depth, 1)
+    water = np.zeros((3, rows + 2, columns + 2))
+    deepest = np.pad(depth, 1)
     water[0] = deepest
     inside = np.pad(np.ones_like(bed), 1).ravel()
     spacing = LENGTH / columns, WIDTH / rows
@@ -216,10 +267,13 @@ def _accelerate(
     """The new flow through the face before each cell, from the slope of the surface and friction."""
     # The four faces of a cell together take no more than its water, so depths stay positive.
     share = 0.4 if stride == 1 else 0.1
-    pull, drain, friction = GRAVITY * dt / spacing, share * spacing / dt, 4 * GRAVITY * dt * MANNING**2
+    pull = GRAVITY * dt / spacing
+    drain = share * spacing / dt
+    friction = 4 * GRAVITY * dt * MANNING**2
     for i in range(row + stride, np.uint64(bed.size) - row):
         j = i - stride
-        left, right = depth[j] + bed[j], depth[i] + bed[i]
+        left = depth[j] + bed[j]
+        right = depth[i] + bed[i]
         h = max(max(left, right) - max(bed[j], bed[i]), DRY)
         # The scheme has no dissipation of its own but friction, which is weak in deep water.
         pushed = 0.9 * previous[i] + 0.05 * (previous[j] + previous[i + stride]) + pull * h * (left - right)
@@ -233,7 +287,10 @@ def _advance_inertial(
 ) -> None:
     """The time loop of `local_inertial`."""
     flows = np.zeros((4, bed.size))
-    flow_x, flow_y, previous_x, previous_y = flows[0], flows[1], flows[2], flows[3]
+    flow_x = flows[0]
+    flow_y = flows[1]
+    previous_x = flows[2]
+    previous_y = flows[3]
     end = np.uint64(bed.size) - row
     greatest_start = depth.max()
 
@@ -244,7 +301,9 @@ def _advance_inertial(
         dt = 0.85 / math.sqrt(GRAVITY * reach * (1 / dx**2 + 1 / dy**2))
         for i in range(row, end, row):
             last = i + row - ONE
-            depth[i], depth[last - ONE], depth[last] = max(sea_level(tide, time) - bed[i], 0.0), 0.0, 0.0
+            depth[i] = max(sea_level(tide, time) - bed[i], 0.0)
+            depth[last - ONE] = 0.0
+            depth[last] = 0.0
             flow_x[i], flow_x[last] = flow_x[i + ONE], flow_x[last - ONE]
         flow_x, previous_x, flow_y, previous_y = previous_x, flow_x, previous_y, flow_y
         _accelerate(flow_x, previous_x, depth, bed, dt, dx, ONE, row)
@@ -264,7 +323,8 @@ def local_inertial(depth: Array, bed: Array, tide: float, duration: float) -> tu
     """
     rows, columns = bed.shape
     rim = (1, 1), (1, 2)  # the smoothing at the landward edge needs one more face
-    water, deepest = np.pad(depth, rim), np.pad(depth, rim)
+    water = np.pad(depth, rim)
+    deepest = np.pad(depth, rim)
     spacing = LENGTH / columns, WIDTH / rows
     flat_bed = np.pad(bed, rim, mode="edge").ravel()
     _advance_inertial(water.ravel(), flat_bed, deepest.ravel(), tide, duration, *spacing, columns + 3)

@@ -55,7 +55,8 @@ def _highest_levels(solver: Solver, tide: float, level: int, rows: int) -> dict[
     """Bilinear between the centres of the cells. A cell that stays dry counts with the level of its bed."""
     depth, bed = coast(level, rows)
     highest = bed + solver(depth, bed, tide, DURATION)[1]
-    xs, ys = _centres(bed.shape[1], LENGTH), _centres(rows, WIDTH)
+    xs = _centres(bed.shape[1], LENGTH)
+    ys = _centres(rows, WIDTH)
     return {
         name: float(np.interp(y, ys, [np.interp(x, xs, row) for row in highest])) for name, (x, y) in GAUGES.items()
     }

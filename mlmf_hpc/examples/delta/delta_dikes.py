@@ -42,7 +42,8 @@ def breaching_levels(events: int, rng: np.random.Generator) -> Array:
 def flood(intact: Array, discharge: Array, strength: Array, intake: float = INTAKE) -> Flood:
     """Follow each branch down from the apex. A polder's first breach lowers the river at every place below it."""
     discharge = discharge.reshape(-1, 1, 1)
-    undiminished, levels = river_rise(discharge), intact.copy()
+    undiminished = river_rise(discharge)
+    levels = intact.copy()
     overload = np.empty((*intact.shape[:2], len(REACHES)))
     for polder, reach in reversed(list(enumerate(REACHES))):
         breached = levels[..., reach] > strength[..., reach]

@@ -19,7 +19,8 @@ def without_retention(inputs: Mapping[str, Array], level: int, rng: np.random.Ge
 
 
 def _outputs(inputs: Mapping[str, Array], rng: np.random.Generator, intake: float) -> dict[str, Array]:
-    discharge, evacuated = inputs["discharge"], inputs["evacuated"]
+    discharge = inputs["discharge"]
+    evacuated = inputs["evacuated"]
     events = len(discharge)
     intact = water_levels(discharge, inputs["sea_level"], inputs["barrier_fails"])
     # Both floods meet the same dikes, so that the two totals differ by retention alone.

@@ -64,11 +64,13 @@ def shoaling(relative_depth: Values) -> Array:
 
 def height_at_toe(dyke: Dyke, height: Values, wavelength: Values, depth: Values) -> Array:
     """Goda's significant wave height, from the height and wavelength in deep water."""
-    steepness, slope = height / wavelength, dyke.foreshore_slope
+    steepness = height / wavelength
+    slope = dyke.foreshore_slope
     beta_0 = dyke.goda_b0 * steepness**-0.38 * np.exp(20 * slope**1.5)
     beta_1 = dyke.goda_b1 * np.exp(4.2 * slope)
     beta_max = np.maximum(0.92, 0.32 * steepness**-0.29 * np.exp(2.4 * slope))
-    unbroken, broken = shoaling(depth / wavelength) * height, beta_0 * height + beta_1 * depth
+    unbroken = shoaling(depth / wavelength) * height
+    broken = beta_0 * height + beta_1 * depth
     return np.where(depth >= 0.2 * wavelength, unbroken, np.minimum(np.minimum(broken, beta_max * height), unbroken))
 
 
@@ -102,7 +104,8 @@ def eroding_level(dyke: Dyke, height: Values, wavelength: Values) -> Array:
 
     No wave reaches a dry toe, and a sea above the crest always counts as erosion, so the level lies between the two.
     """
-    low, step = np.negative(dyke.toe_depth), dyke.crest_height + dyke.toe_depth
+    low = np.negative(dyke.toe_depth)
+    step = dyke.crest_height + dyke.toe_depth
     for _ in range(16):
         step = step / 2
         low = low + step * (landward_velocity(dyke, height, wavelength, low + step) <= dyke.critical_velocity)

@@ -50,7 +50,8 @@ class Storms:
         joint = JointModel.load(path)
         keys = joint.to_dict()
         _check(keys, path, height, water_level)
-        self.per_year, self.theta = joint.events_per_year, keys["dependence"][0]["theta"]
+        self.per_year = joint.events_per_year
+        self.theta = keys["dependence"][0]["theta"]
         fitted = [table for table in keys["inputs"].values() if table["distribution"] == "wave_period"]
         self._steepness = fitted[0] if fitted else {"intercept": steepness}
         chances = np.exp(-np.exp(-VARIATES))

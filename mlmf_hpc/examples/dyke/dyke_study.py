@@ -44,7 +44,8 @@ def sampled_periods() -> Array:
 
 def peak(values: Array) -> float:
     """The middle of the narrowest range that holds a twentieth of the values. It needs no choice of bins."""
-    ordered, count = np.sort(values), max(len(values) // 20, 1)
+    ordered = np.sort(values)
+    count = max(len(values) // 20, 1)
     start = np.argmin(ordered[count:] - ordered[:-count])
     return float(ordered[start + count // 2])
 

@@ -43,17 +43,21 @@ def _shoreline_level(depth: Array, bed: Array) -> float:
 @compiled("f8(f8, f8, f8)")
 def _slope(left: float, centre: float, right: float) -> float:
     """The change across a cell, by the generalised minmod limiter."""
-    behind, ahead, central = 1.5 * (centre - left), 1.5 * (right - centre), (right - left) / 2
+    behind = 1.5 * (centre - left)
+    ahead = 1.5 * (right - centre)
+    central = (right - left) / 2
     return max(min(behind, ahead, central), 0.0) + min(max(behind, ahead, central), 0.0)
 
 
 @compiled("UniTuple(f8, 2)(f8, f8, f8, f8)")
 def _hll_flux(h_left: float, u_left: float, h_right: float, u_right: float) -> tuple[float, float]:
     """The fluxes of mass and momentum between two states of depth h and velocity u."""
-    c_left, c_right = math.sqrt(GRAVITY * h_left), math.sqrt(GRAVITY * h_right)
+    c_left = math.sqrt(GRAVITY * h_left)
+    c_right = math.sqrt(GRAVITY * h_right)
     slow = min(u_left - c_left, u_right - c_right, 0.0)
     fast = max(u_left + c_left, u_right + c_right, 1e-12)
-    q_left, q_right = h_left * u_left, h_right * u_right
+    q_left = h_left * u_left
+    q_right = h_right * u_right
     f_left = q_left * u_left + GRAVITY / 2 * h_left**2
     f_right = q_right * u_right + GRAVITY / 2 * h_right**2
     mass = fast * q_left - slow * q_right + slow * fast * (h_right - h_left)
@@ -79,13 +83,17 @@ def shallow_water(depth: Array, flow: Array, bed: Array, sea: Array, duration: f
     while time < duration:
         speed = 1e-12
         for i in range(cells):
-            h[i + 1], level[i + 1] = depth[i], depth[i] + bed[i]
+            h[i + 1] = depth[i]
+            level[i + 1] = depth[i] + bed[i]
             u[i + 1] = flow[i] / max(depth[i], FILM)
             speed = max(speed, abs(u[i + 1]) + math.sqrt(GRAVITY * depth[i]))
         dt = min(0.8 * dx / speed, duration - time)
         level[0] = 2 * _look_up(sea, time / duration) - level[1]
-        h[0], u[0] = level[0] - (2 * sea_bed - bed[0]), 2 * u[1] - u[2]
-        h[-1], u[-1], level[-1] = h[-2], -u[-2], level[-2]
+        h[0] = level[0] - (2 * sea_bed - bed[0])
+        u[0] = 2 * u[1] - u[2]
+        h[-1] = h[-2]
+        u[-1] = -u[-2]
+        level[-1] = level[-2]
 
         for i in range(cells):
             dh[i + 1] = _slope(h[i], h[i + 1], h[i + 2])
@@ -104,12 +112,17 @@ def shallow_water(depth: Array, flow: Array, bed: Array, sea: Array, duration: f
         h[0] = level[0] - sea_bed
         inside = max(level[1] - dlevel[1] / 2 - sea_bed, 0.0)
         u[0] = u[1] - du[1] / 2 + 2 * (math.sqrt(GRAVITY * h[0]) - math.sqrt(GRAVITY * inside))
-        h[-1], u[-1], level[-1] = h[-2] + dh[-2] / 2, -u[-2] - du[-2] / 2, level[-2] + dlevel[-2] / 2
+        h[-1] = h[-2] + dh[-2] / 2
+        u[-1] = -u[-2] - du[-2] / 2
+        level[-1] = level[-2] + dlevel[-2] / 2
         for i in range(cells + 1):
-            h_left, level_left = h[i] + dh[i] / 2, level[i] + dlevel[i] / 2
-            h_right, level_right = h[i + 1] - dh[i + 1] / 2, level[i + 1] - dlevel[i + 1] / 2
+            h_left = h[i] + dh[i] / 2
+            level_left = level[i] + dlevel[i] / 2
+            h_right = h[i + 1] - dh[i + 1] / 2
+            level_right = level[i + 1] - dlevel[i + 1] / 2
             sill = max(level_left - h_left, level_right - h_right)
-            over_left, over_right = max(level_left - sill, 0.0), max(level_right - sill, 0.0)
+            over_left = max(level_left - sill, 0.0)
+            over_right = max(level_right - sill, 0.0)
             mass[i], momentum = _hll_flux(over_left, u[i] + du[i] / 2, over_right, u[i + 1] - du[i + 1] / 2)
             momentum_out[i] = momentum + GRAVITY / 2 * (h_left**2 - over_left**2)
             momentum_in[i] = momentum + GRAVITY / 2 * (h_right**2 - over_right**2)
@@ -137,7 +150,9 @@ def local_inertial(depth: Array, bed: Array, sea: Array, duration: float) -> flo
     # At this speed two faces together empty a cell in one step, so depths stay positive.
     limit = dx / (3 * step)
     # Face i lies before cell i.
-    u, flow, head = np.zeros(cells + 1), np.zeros(cells + 1), np.zeros(cells)
+    u = np.zeros(cells + 1)
+    flow = np.zeros(cells + 1)
+    head = np.zeros(cells)
     highest = _shoreline_level(depth, bed)
 
     time = 0.0
@@ -150,11 +165,13 @@ def local_inertial(depth: Array, bed: Array, sea: Array, duration: float) -> flo
         u[0] += 2 * ratio * GRAVITY * (_look_up(sea, time / duration) - depth[0] - bed[0])
         flow[0] = u[0] * depth[0]
         for i in range(cells - 1):
-            left, right = depth[i], depth[i + 1]
+            left = depth[i]
+            right = depth[i + 1]
             speed = max(min(u[i + 1] + ratio * (head[i] - head[i + 1]), limit), -limit)
             upstream = left if speed > 0 else right
             speed = speed if upstream > FILM else 0.0
-            u[i + 1], flow[i + 1] = speed, speed * min((left + right) / 2, 1.5 * upstream)
+            u[i + 1] = speed
+            flow[i + 1] = speed * min((left + right) / 2, 1.5 * upstream)
         for i in range(cells):
             depth[i] = max(depth[i] + ratio * (flow[i] - flow[i + 1]), 0.0)
         highest = max(highest, _shoreline_level(depth, bed))

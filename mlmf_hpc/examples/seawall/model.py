@@ -14,6 +14,7 @@ A, B = 0.0192, 46.96
 
 def overtopping(inputs: Mapping[str, Array], level: int = 0) -> Array:
     """In m³/s for each metre of wall. With the sea above the crest the formula fails, so it stops rising there."""
-    height, period = np.maximum(inputs["height"], 1e-9), np.maximum(inputs["period"], 1e-9)
+    height = np.maximum(inputs["height"], 1e-9)
+    period = np.maximum(inputs["period"], 1e-9)
     freeboard = np.maximum(CREST - inputs["water_level"], 0)
     return A * GRAVITY * height * period * np.exp(-B * freeboard / (period * np.sqrt(GRAVITY * height)))

@@ -19,7 +19,8 @@ def storm(inputs: Mapping[str, float], level: int) -> dict[str, xr.DataArray]:
     """The local-inertial equations, on cells of 120 m / 2^level."""
     if inputs["settlement"] > MOST_SETTLEMENT:
         raise ValueError(f"the dyke can settle by at most {MOST_SETTLEMENT} m; see town_terrain.py")
-    place, sea = coast(level), sea_level(inputs)
+    place = coast(level)
+    sea = sea_level(inputs)
     start = np.where(place.polder, place.bed, sea[0])
     run = flood(place.ground(inputs["settlement"]), start, 3600 * HOURS, sea, inputs["manning"], place.cell(*HARBOUR))
     # NaN leaves the sea and the creek out of the map. With the bed, a coarse water level can be put on finer terrain.

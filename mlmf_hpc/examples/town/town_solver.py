@@ -61,10 +61,13 @@ def _accelerate(
     flow: Array, previous: Array, level: Array, sill: Array, manning: float, dt: float, dx: float, stride: int, row: int
 ) -> None:
     """The new flow per metre through the face before each cell, whose neighbour there is `stride` entries back."""
-    pull, friction, drain = f4(GRAVITY * dt / dx), f4(4 * GRAVITY * dt * manning**2), f4(dx / (4 * dt))
+    pull = f4(GRAVITY * dt / dx)
+    friction = f4(4 * GRAVITY * dt * manning**2)
+    drain = f4(dx / (4 * dt))
     for i in range(row, np.uint64(level.size) - row):
         j = i - stride
-        behind, ahead = level[j] - sill[i], level[i] - sill[i]
+        behind = level[j] - sill[i]
+        ahead = level[i] - sill[i]
         depth = max(behind, ahead, f4(DRY))
         pushed = f4(1 - 2 * SMOOTHING) * previous[i] + f4(SMOOTHING) * (previous[j] + previous[i + stride])
         pushed += pull * depth * (level[j] - level[i])
@@ -95,8 +98,12 @@ def _advance(
 ) -> float:
     """Take pairs of steps while the sea's level changes linearly, and return the volume that came in."""
     # After each pair of steps, the newest flows are back in the first two rows of `flows`.
-    flow_x, flow_y, previous_x, previous_y = flows[0], flows[1], flows[2], flows[3]
-    ratio, inflow = f4(dt / dx), 0.0
+    flow_x = flows[0]
+    flow_y = flows[1]
+    previous_x = flows[2]
+    previous_y = flows[3]
+    ratio = f4(dt / dx)
+    inflow = 0.0
     for step in range(2 * pairs):
         level[:row] = first_sea + (last_sea - first_sea) * step / (2 * pairs)
         flow_y[:row] = flow_y[row : row + row]
@@ -128,10 +135,14 @@ def flood(
     """
     bed = ground.bed.astype(f4)
     level = np.pad(np.maximum(bed, start).astype(f4), 1)
-    highest, flows, sills = level.copy(), np.zeros((4, level.size), f4), _sills(ground)
+    highest = level.copy()
+    flows = np.zeros((4, level.size), f4)
+    sills = _sills(ground)
     state = level.ravel(), highest.ravel(), flows, sills
-    inside, dx = level[1:-1, 1:-1], ground.spacing
-    gauged, inflow = [inside[gauge]], 0.0
+    inside = level[1:-1, 1:-1]
+    dx = ground.spacing
+    gauged = [inside[gauge]]
+    inflow = 0.0
     for interval, first_sea, last_sea in zip(np.diff(times), sea[:-1], sea[1:], strict=True):
         deepest = max(float((inside - bed).max()), max(first_sea, last_sea) - float(bed.min()), DRY)
         pairs = math.ceil(interval * math.sqrt(GRAVITY * deepest) / (2 * COURANT * dx))

@@ -50,7 +50,8 @@ class Coast(NamedTuple):
 @cache
 def coast(level: int) -> Coast:
     survey = max(level, SURVEY_LEVEL)
-    x, y = _centres(WIDTH, survey), _centres(HEIGHT, survey)[:, None]
+    x = _centres(WIDTH, survey)
+    y = _centres(HEIGHT, survey)[:, None]
     inland, behind_dyke = _distances(x, y)
     ground = _ground_level(x, y, inland)
     body = np.maximum(crest_level(x) - MOST_SETTLEMENT - ground, 0) * np.exp(-((behind_dyke / 45) ** 4))
@@ -59,7 +60,8 @@ def coast(level: int) -> Coast:
         side = 2 ** (survey - level)
         return values.reshape(len(y) // side, side, len(x) // side, side)
 
-    water, polder = blocks(inland).max(axis=(1, 3)) < 0, blocks(behind_dyke).max(axis=(1, 3)) > 0
+    water = blocks(inland).max(axis=(1, 3)) < 0
+    polder = blocks(behind_dyke).max(axis=(1, 3)) > 0
     # A cell of the polder averages only the polder's ground, or the sea bed would make a ditch behind the dyke.
     counted = blocks(behind_dyke > 0) | ~polder[:, None, :, None]
     # A cell wider than the dyke leaves its body out. The crest on the faces holds the water back.

@@ -47,10 +47,12 @@ def _hll_flux(h_left: float, u_left: float, h_right: float, u_right: float) -> t
     """The fluxes of mass and momentum between two states of depth h and velocity u."""
     if h_left <= 0 and h_right <= 0:
         return 0.0, 0.0
-    c_left, c_right = math.sqrt(GRAVITY * h_left), math.sqrt(GRAVITY * h_right)
+    c_left = math.sqrt(GRAVITY * h_left)
+    c_right = math.sqrt(GRAVITY * h_right)
     slow = min(u_left - c_left, u_right - c_right, 0.0)
     fast = max(u_left + c_left, u_right + c_right, 0.0)
-    q_left, q_right = h_left * u_left, h_right * u_right
+    q_left = h_left * u_left
+    q_right = h_right * u_right
     f_left = q_left * u_left + GRAVITY / 2 * h_left**2
     f_right = q_right * u_right + GRAVITY / 2 * h_right**2
     mass = fast * q_left - slow * q_right + slow * fast * (h_right - h_left)
@@ -78,14 +80,18 @@ def shallow_water(depth: Array, flow: Array, bed: Array, manning: float, duratio
         # A dry channel sets no limit on the step, so look ahead to the inlet's deepest water.
         speed = INLET_SPEED + math.sqrt(GRAVITY * inlet_depth(manning, duration))
         for i in range(cells):
-            h[i + 1], level[i + 1] = depth[i], depth[i] + bed[i]
+            h[i + 1] = depth[i]
+            level[i + 1] = depth[i] + bed[i]
             u[i + 1] = flow[i] / depth[i] if depth[i] > DRY else 0.0
             speed = max(speed, abs(u[i + 1]) + math.sqrt(GRAVITY * depth[i]))
         # Shortening only the last step keeps the result continuous in Manning's n.
         dt = min(0.45 * dx / speed, duration - time)
-        h[0], u[0] = 2 * inlet_depth(manning, time) - h[1], 2 * u[1] - u[2]
+        h[0] = 2 * inlet_depth(manning, time) - h[1]
+        u[0] = 2 * u[1] - u[2]
         level[0] = h[0] + bed[0]
-        h[-1], u[-1], level[-1] = h[-2], -u[-2], level[-2]
+        h[-1] = h[-2]
+        u[-1] = -u[-2]
+        level[-1] = level[-2]
 
         for i in range(1, cells + 1):
             dh[i] = min(max(_slope(h[i - 1], h[i], h[i + 1]), -2 * h[i]), 2 * h[i])
@@ -102,14 +108,20 @@ def shallow_water(depth: Array, flow: Array, bed: Array, manning: float, duratio
             u[i] = _after_friction(pushed, dt / 2 * drag) if h[i] > DRY else 0.0
             resistance[i] = drag * abs(u[i])
 
-        h[0], u[0] = inlet_depth(manning, time + dt / 2), INLET_SPEED
+        h[0] = inlet_depth(manning, time + dt / 2)
+        u[0] = INLET_SPEED
         level[0] = h[0] + bed[0]
-        h[-1], u[-1], level[-1] = h[-2] + dh[-2] / 2, -u[-2] - du[-2] / 2, level[-2] + dlevel[-2] / 2
+        h[-1] = h[-2] + dh[-2] / 2
+        u[-1] = -u[-2] - du[-2] / 2
+        level[-1] = level[-2] + dlevel[-2] / 2
         for i in range(cells + 1):
-            h_left, level_left = h[i] + dh[i] / 2, level[i] + dlevel[i] / 2
-            h_right, level_right = h[i + 1] - dh[i + 1] / 2, level[i + 1] - dlevel[i + 1] / 2
+            h_left = h[i] + dh[i] / 2
+            level_left = level[i] + dlevel[i] / 2
+            h_right = h[i + 1] - dh[i + 1] / 2
+            level_right = level[i + 1] - dlevel[i + 1] / 2
             sill = max(level_left - h_left, level_right - h_right)
-            over_left, over_right = max(level_left - sill, 0.0), max(level_right - sill, 0.0)
+            over_left = max(level_left - sill, 0.0)
+            over_right = max(level_right - sill, 0.0)
             mass[i], momentum = _hll_flux(over_left, u[i] + du[i] / 2, over_right, u[i + 1] - du[i + 1] / 2)
             momentum_out[i] = momentum + GRAVITY / 2 * (h_left**2 - over_left**2)
             momentum_in[i] = momentum + GRAVITY / 2 * (h_right**2 - over_right**2)
@@ -139,10 +151,12 @@ def _inverse_cube_root(x: float) -> float:
 @compiled("f8[:, ::1](f8[::1], i8, i8, f8)")
 def _local_inertial_block(manning: Array, cells: int, steps: int, duration: float) -> Array:
     """The depths, by cell and sample. Samples are the inner loop, where they share vector instructions."""
-    dx, dt = LENGTH / cells, duration / steps
+    dx = LENGTH / cells
+    dt = duration / steps
     # Row 0 of the depth is the inlet; row i of the flow is the face between rows i and i + 1 of the depth.
     depth = np.zeros((cells + 1, manning.size))
-    flow, previous = np.zeros((cells + 1, manning.size)), np.zeros((cells + 1, manning.size))
+    flow = np.zeros((cells + 1, manning.size))
+    previous = np.zeros((cells + 1, manning.size))
     friction = GRAVITY * dt * manning**2
     final_inlet = np.array([inlet_depth(n, duration) for n in manning])
 
@@ -154,8 +168,12 @@ def _local_inertial_block(manning: Array, cells: int, steps: int, duration: floa
             depth[0, k] = ramp * final_inlet[k]
         for i in range(reached):
             pull = GRAVITY * dt / (dx if i else dx / 2)
-            left, right, face = depth[i], depth[i + 1], flow[i]
-            behind, here, ahead = previous[max(i - 1, 0)], previous[i], previous[i + 1 if i else 0]
+            left = depth[i]
+            right = depth[i + 1]
+            face = flow[i]
+            behind = previous[max(i - 1, 0)]
+            here = previous[i]
+            ahead = previous[i + 1 if i else 0]
             for k in range(manning.size):
                 h = max((left[k] + right[k]) / 2 if i else left[k], DRY)
                 drag = friction[k] * _inverse_cube_root(h) ** 7
@@ -166,7 +184,9 @@ def _local_inertial_block(manning: Array, cells: int, steps: int, duration: floa
                 q = max(min(q, left[k] * (dx / dt / 2)), -right[k] * (dx / dt / 2))
                 face[k] = q if h > DRY else 0.0
         for i in range(reached):
-            cell, inflow, outflow = depth[i + 1], flow[i], flow[i + 1]
+            cell = depth[i + 1]
+            inflow = flow[i]
+            outflow = flow[i + 1]
             for k in range(manning.size):
                 cell[k] += dt / dx * (inflow[k] - outflow[k])
         # Nothing flows ahead of the leading front, so those cells are skipped.

@@ -52,7 +52,8 @@ class DaskWorkers:
         self, client: Client, context: Context, ledger: Ledger, scratch: str | None = None, gpus: int = 0
     ) -> None:
         """A worker has `gpus`, or as many as the widest run needs."""
-        self._client, self._ledger = client, ledger
+        self._client = client
+        self._ledger = ledger
         self._gpus = max(gpus, *(context.campaign.needs(fidelity).gpus for fidelity in context.campaign.fidelities()))
         self._setup = node.Setup.of(context, scratch)
         self._seats: dict[str, Seat] = {}

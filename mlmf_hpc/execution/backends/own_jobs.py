@@ -56,7 +56,10 @@ class OwnJobs:
         code: str,
         inherited: Inheritance | None,
     ) -> None:
-        self.site, self._context_for, self._code, self._ledger = site, context_for, code, ledger
+        self.site = site
+        self._context_for = context_for
+        self._code = code
+        self._ledger = ledger
         self._directory = directory = context_for(site).directory
         self._scheduler = inherited.scheduler if inherited else SCHEDULERS[site.scheduler]
         self.scheduler_name = next(name for name, known in SCHEDULERS.items() if known is self._scheduler)
@@ -69,7 +72,9 @@ class OwnJobs:
         self._setups: dict[int, str] = {}
         self._bad_nodes: tuple[str, ...] = ()
         self._good_node: Callable[[Collection[str]], str | None] = lambda avoid: None
-        self._last_change, self._next_look, self._is_new = time.monotonic(), 0.0, True
+        self._last_change = time.monotonic()
+        self._next_look = 0.0
+        self._is_new = True
 
     def adopt(self) -> list[Order]:
         """At first every order that was left. Later, those of workers that the driver has lost touch with."""
@@ -110,7 +115,8 @@ class OwnJobs:
         return self._setups[shape]
 
     def submit(self, draft: Draft) -> Order:
-        site, name = self.site.shapes[draft.shape], secrets.token_hex(6)
+        site = self.site.shapes[draft.shape]
+        name = secrets.token_hex(6)
         order = Order(
             name, draft.batches, draft.cores, None, self._setup(draft.shape), draft.shape, draft.gpus, self._code
         )
@@ -180,7 +186,8 @@ class OwnJobs:
         return any(own.order.job == job.id for own in self._watched.values())
 
     def _end_of(self, own: _Watched, files: set[str]) -> Ended | None:
-        order, job = own.order, own.job
+        order = own.order
+        job = own.job
         if job is None:
             return Ended(order, refusal=own.ticket.refusal) if own.ticket and own.ticket.refusal else None
         if order.setup is None:

@@ -45,7 +45,9 @@ class QueueWorkers(DaskWorkers):
     def __init__(self, client: Client, context: Context, ledger: Ledger, site: Site, fleet: Fleet) -> None:
         super().__init__(client, context, ledger, site.scratch, site.gpus)
         assert site.cores
-        self._fleet, self._max_jobs, self._next_scaling = fleet, site.max_jobs, 0.0
+        self._fleet = fleet
+        self._max_jobs = site.max_jobs
+        self._next_scaling = 0.0
         self._usable_cores = site.cores - site.cores % min(context.campaign.models[0].needs(0).cores, site.cores)
         self._unreached: set[str] = set()
 
@@ -147,7 +149,8 @@ def _private_folder(directory: Directory) -> Iterator[None]:
 @contextmanager
 def queue_workers(context: Context, ledger: Ledger, site: Site, jobs: OwnJobs | None) -> Iterator[DaskWorkers]:
     """Without `jobs`, the workers are those of the driver's own job."""
-    directory, scheduler = context.directory, SCHEDULERS[site.scheduler]
+    directory = context.directory
+    scheduler = SCHEDULERS[site.scheduler]
     request = Request.for_workers(site, job_name(directory))
     interface = site.driver_interface or site.interface
     options = http_options(site.dashboard_port) | ({"host": address_of(interface)} if interface else {})

@@ -42,7 +42,8 @@ class SerialWorkers:
             self._done.append((batch, self._work(batch)))
 
     def finished(self, timeout: float) -> list[tuple[Batch, Receipt | None]]:
-        done, self._done = self._done, []
+        done = self._done
+        self._done = []
         return done
 
     def allocated(self) -> float:

@@ -37,7 +37,8 @@ class ChosenSite:
 
     @classmethod
     def of(cls, name: SiteName, campaign: Campaign, workers: int | None = None) -> "ChosenSite":
-        keys, source = site_keys(name), "site" if isinstance(name, Mapping) else name
+        keys = site_keys(name)
+        source = "site" if isinstance(name, Mapping) else name
         known = [*SCHEDULERS, *ON_THIS_MACHINE]
         if "scheduler" in keys and str(keys["scheduler"]).lower() not in known:
             given = str(keys["scheduler"])
@@ -100,11 +101,10 @@ def _check_fit(site: Site, campaign: Campaign, source: object) -> None:
     for advice in dict.fromkeys(a for shape in site.shapes for a in scheduler.advice(Request.for_workers(shape, ""))):
         log.warning("%s: %s", source, advice)
     for fidelity in campaign.fidelities():
-        needs, seconds = campaign.needs(fidelity), shapes.declared_seconds(campaign, fidelity.on(""))
-        fit, run = (
-            shapes.best_fit(site, needs, seconds),
-            f"{source}: a run of {fidelity.model} at level {fidelity.level}",
-        )
+        needs = campaign.needs(fidelity)
+        seconds = shapes.declared_seconds(campaign, fidelity.on(""))
+        fit = shapes.best_fit(site, needs, seconds)
+        run = f"{source}: a run of {fidelity.model} at level {fidelity.level}"
         if fit and not scheduler.places_runs and (fit.nodes > 1 or needs.gpus):
             raise InputError(f"{run} needs GPUs or several nodes, which can be booked only on Slurm and PBS")
         grace = campaign.model(fidelity.model).stop_grace or 0

@@ -13,7 +13,8 @@ ENDLESS = 2**62
 
 def _without(ranges: Iterable[range], taken: Iterable[range]) -> list[range]:
     """Both are in order."""
-    left, others = [], iter(taken)
+    left = []
+    others = iter(taken)
     other = next(others, None)
     for own in ranges:
         start = own.start
@@ -29,14 +30,16 @@ def _without(ranges: Iterable[range], taken: Iterable[range]) -> list[range]:
 
 class Backlog:
     def __init__(self, store: Store) -> None:
-        self._store, self.lengths = store, Lengths()
+        self._store = store
+        self.lengths = Lengths()
         self.redo: dict[Column, set[int]] = defaultdict(set)  # skipped runs that count as missing
         self._under_way: dict[Column, set[range]] = defaultdict(set)
         self._waiting: dict[Column, list[range]] = {}
         self.needed_under_way: dict[Column, int] = defaultdict(int)  # the samples of the round among those
 
     def plan(self, lengths: Lengths) -> None:
-        self.lengths, self._waiting = lengths, {}
+        self.lengths = lengths
+        self._waiting = {}
         self.needed_under_way = defaultdict(
             int, {c: sum(self._needed(c, r) for r in own) for c, own in self._under_way.items()}
         )
@@ -57,7 +60,8 @@ class Backlog:
 
     def waiting(self, column: Column, length: int | None = None) -> list[range]:
         """Below this length, by default the round's."""
-        length, ranges = self.lengths.get(column, 0) if length is None else length, self._all(column)
+        length = self.lengths.get(column, 0) if length is None else length
+        ranges = self._all(column)
         return [
             range(own.start, min(own.stop, length))
             for own in ranges[: bisect_left(ranges, length, key=lambda r: r.start)]
@@ -76,7 +80,8 @@ class Backlog:
         return not self.columns() and not any(self.needed_under_way.values())
 
     def started(self, batch: Batch) -> None:
-        column, rows = batch.column, range(batch.start, batch.stop)
+        column = batch.column
+        rows = range(batch.start, batch.stop)
         self._waiting[column] = _without(self._all(column), [rows])
         if rows not in self._under_way[column]:
             self._under_way[column].add(rows)
@@ -84,7 +89,8 @@ class Backlog:
 
     def ended(self, batch: Batch, is_whole: bool = False) -> None:
         """Whatever the store does not have of it waits again."""
-        column, rows = batch.column, range(batch.start, batch.stop)
+        column = batch.column
+        rows = range(batch.start, batch.stop)
         if rows in self._under_way[column]:
             self._under_way[column].remove(rows)
             self.needed_under_way[column] -= self._needed(column, rows)

@@ -21,7 +21,8 @@ MAX_RECORDED_SKIPS = 200
 class FailureLog:
     def __init__(self, campaign: Campaign, store: Store, ledger: Ledger) -> None:
         self._skip = campaign.method.on_failure == "skip"
-        self._store, self._ledger = store, ledger
+        self._store = store
+        self._ledger = ledger
         self._recorded = 0
 
     def note(self, column: Column, failure: Failure) -> ModelError | None:

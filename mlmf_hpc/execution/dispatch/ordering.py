@@ -26,12 +26,16 @@ MAX_FAILED_STARTS = 3
 
 class Ordering:
     def __init__(self, book: RunBook, jobs: Jobs) -> None:
-        self._book, self.jobs, self._site, self._shapes = book, jobs, jobs.site, jobs.site.shapes
+        self._book = book
+        self.jobs = jobs
+        self._site = jobs.site
+        self._shapes = jobs.site.shapes
         self.under_way: dict[str, tuple[Order, float]] = {}  # by name, with the core-seconds expected
         self._drafts: dict[str, Draft] = {}
         self.outgrown: dict[Fidelity, float] = defaultdict(float)  # a walltime that has proved too short
         self.unavoidable: set[tuple[str, ...]] = set()  # sets of nodes without which the scheduler takes no job
-        self._spare, self._affordable = math.inf, True
+        self._spare = math.inf
+        self._affordable = True
         self._failed_starts = 0
         self._refusal: Exception | None = None
         self._fits: dict[object, Fit | None] = {}
@@ -59,7 +63,8 @@ class Ordering:
         return self._book.pace(column).each or shapes.declared_seconds(self._book.campaign, column)
 
     def fit(self, column: Column) -> Fit | None:
-        needs, seconds = self._book.needs(column), self.seconds(column)
+        needs = self._book.needs(column)
+        seconds = self.seconds(column)
         if (key := (needs, seconds, self.outgrown[column.fidelity])) not in self._fits:
             self._fits = {} if len(self._fits) > len(self._book.backlog.lengths) else self._fits
             self._fits[key] = shapes.best_fit(self._site, *key)
@@ -76,7 +81,8 @@ class Ordering:
 
         `retries` are samples that need a node which no worker has. `others` says whether work is waiting for workers.
         """
-        self._spare, self._affordable = spare - sum(work for _, work in self.under_way.values()), spare > 0
+        self._spare = spare - sum(work for _, work in self.under_way.values())
+        self._affordable = spare > 0
         by_shape: dict[int, list[tuple[Column, Fit]]] = defaultdict(list)
         for column in self._book.longest_first(list(dict.fromkeys([*columns, *(column for column, _ in retries)]))):
             if not (fit := self.fit(column)):
@@ -97,7 +103,8 @@ class Ordering:
         retries: list[tuple[Column, int]],
         others: bool,
     ) -> None:
-        book, site = self._book, self._shapes[shape]
+        book = self._book
+        site = self._shapes[shape]
         again = [(c, fit, i) for c, fit in fits for i in book.retries.waiting(c) if c in columns or (c, i) in retries]
         again = [(c, fit, i) for c, fit, i in again if any(i in gap for gap in book.backlog.waiting(c))]
         counts = {c: book.runs_in(c, book.backlog.count(c)) for c, _ in fits if c in columns}
@@ -110,7 +117,8 @@ class Ordering:
         worth = sum(
             counts[c] * fit.width * min((book.pace(c).each or math.inf) / WORTHWHILE_SECONDS, 1) for c, fit in short
         )
-        for_short, for_long = math.ceil(worth / (site.cores or 1)), sum(counts[c] for c, _ in long)
+        for_short = math.ceil(worth / (site.cores or 1))
+        for_long = sum(counts[c] for c, _ in long)
         room = self.jobs.room(shape, len(again) + for_short + for_long, others)
         for column, fit, sample in again[:room]:
             self._submit([(column, fit)], self._cut(column, fit, 1, sample), book.retries.tried_on(column, sample))
@@ -128,7 +136,8 @@ class Ordering:
                 if not (batches := [batch for _ in range(together) for batch in self._cut(column, fit, 1)]):
                     break
                 self._submit([(column, fit)], batches)
-                room, for_long = room - 1, for_long - len(batches)
+                room = room - 1
+                for_long = for_long - len(batches)
         for left in range(min(for_short, room), 0, -1):
             self._submit(short, self._share(short, left))
 
@@ -138,10 +147,12 @@ class Ordering:
         return [b for (c, fit), n in zip(fits, counts, strict=True) for b in self._cut(c, fit, math.ceil(n / jobs))]
 
     def _cut(self, column: Column, fit: Fit, most: int, sample: int | None = None) -> list[Batch]:
-        book, batches = self._book, list[Batch]()
+        book = self._book
+        batches = list[Batch]()
         each = book.work_in(column, 1)
         if each * most > self._spare:
-            most, self._affordable = max(int(self._spare / each), 0) if each else 0, False
+            most = max(int(self._spare / each), 0) if each else 0
+            self._affordable = False
         gaps = book.backlog.waiting(column) if sample is None else [range(sample, sample + 1)]
         gaps = gaps if sample is not None else book.backlog.without(gaps, book.retries.waiting(column))
         # A job cannot cut a batch that holds reused runs, so each of its cores gets one.
@@ -151,26 +162,29 @@ class Ordering:
             batch, runs = book.cut(column, gaps[0], min(size, most), fit.width) or (None, 0)
             gaps[:1] = filter(None, [range(batch.stop, gaps[0].stop)] if batch else [])
             batches += [book.retries.prepared(batch, in_place=False)] if batch else []
-            most, self._spare = most - runs, self._spare - runs * each
+            most = most - runs
+            self._spare = self._spare - runs * each
         return batches
 
     def _submit(self, fits: list[tuple[Column, Fit]], batches: list[Batch], tried: list[str] | None = None) -> None:
         if not batches:
             return
-        book, column = self._book, batches[0].column
-        fit, site = dict(fits)[column], self._shapes[fits[0][1].shape]
-        needs, runs = book.needs(column), [1 if b.known is not None else b.stop - b.start for b in batches]
+        book = self._book
+        column = batches[0].column
+        fit = dict(fits)[column]
+        site = self._shapes[fits[0][1].shape]
+        needs = book.needs(column)
+        runs = [1 if b.known is not None else b.stop - b.start for b in batches]
         cores = min(sum(b.width * n for b, n in zip(batches, runs, strict=True)), site.cores or 1)
         gpus = min(math.ceil(sum(b.gpus * n for b, n in zip(batches, runs, strict=True)) / fit.nodes), site.gpus)
-        seconds, memory = site.walltime or 0.0, math.ceil((site.memory or 1) * cores / (site.cores or 1))
+        seconds = site.walltime or 0.0
+        memory = math.ceil((site.memory or 1) * cores / (site.cores or 1))
         if sum(runs) * fit.width <= cores and len(fits) == 1 and needs.timeout and not needs.restartable:
             seconds = min(seconds, needs.timeout * START_UP_SHARE + START_UP_SECONDS)
         ranks = needs.cores if needs.mpi and sum(runs) == 1 else 0
         if sum(runs) == 1:
-            cores, memory = (
-                math.ceil(needs.cores / fit.nodes),
-                math.ceil(needs.memory / fit.nodes) if needs.memory else memory,
-            )
+            cores = math.ceil(needs.cores / fit.nodes)
+            memory = math.ceil(needs.memory / fit.nodes) if needs.memory else memory
             batches = [batch._replace(width=1, gpus=min(batch.gpus, gpus)) for batch in batches]
         avoid = () if (own := tuple(tried or ())) in self.unavoidable else own
         draft = Draft(batches, fit.shape, fit.nodes, cores, memory, gpus, seconds, ranks, avoid)
@@ -184,10 +198,8 @@ class Ordering:
 
     def hand_over(self, columns: list[Column], spare: float) -> None:
         """Share the round's waiting runs among the worker jobs, which then need no driver."""
-        jobs, fits = (
-            self.jobs.spare_workers(),
-            [(c, fit) for c in self._book.longest_first(columns) if (fit := self.fit(c))],
-        )
+        jobs = self.jobs.spare_workers()
+        fits = [(c, fit) for c in self._book.longest_first(columns) if (fit := self.fit(c))]
         self._spare = spare - sum(work for _, work in self.under_way.values())
         for left, job in zip(range(len(jobs), 0, -1), jobs, strict=True):
             if batches := self._share(fits, left):
@@ -203,7 +215,8 @@ class Ordering:
         return bool(ended)
 
     def _receive(self, ended: Ended) -> None:
-        book, (order, outcome, *_) = self._book, ended
+        book = self._book
+        (order, outcome, *_) = ended
         self.under_way.pop(order.name, None)
         draft = self._drafts.pop(order.name, None)
         for batch in order.batches:

@@ -46,8 +46,10 @@ class Pool:
 
         The workers start only when first needed.
         """
-        self._book, self._open_workers = RunBook(campaign, store, ledger), open_workers
-        self._allowance, self._own_job = allowance, own_job
+        self._book = RunBook(campaign, store, ledger)
+        self._open_workers = open_workers
+        self._allowance = allowance
+        self._own_job = own_job
         self._deadline = time.monotonic() + own_job.seconds_left(early=DRIVER_MARGINS) if own_job else math.inf
         self._ordering = Ordering(self._book, jobs) if jobs else None
         # Workers in jobs of their own outlive the driver.
@@ -89,7 +91,8 @@ class Pool:
         book = self._book
         book.backlog.plan(lengths)
         while not book.backlog.is_done or (book.error and self._is_running()):
-            began, affordable = time.monotonic(), self._dispatch(later, ahead)
+            began = time.monotonic()
+            affordable = self._dispatch(later, ahead)
             is_waiting = self._is_running() or (not book.error and self._ordering and self._ordering.under_way)
             if not is_waiting and (book.error or not affordable):
                 break
@@ -110,9 +113,12 @@ class Pool:
 
     def _dispatch(self, later: float, ahead: Callable[[], Lengths] | None) -> bool:
         """Returns False if the budget prevented a run from starting."""
-        book, spare = self._book, self._allowance - self.allocated()
+        book = self._book
+        spare = self._allowance - self.allocated()
         waiting = [] if book.error else book.backlog.columns()
-        shared, stranded, affordable = self._for_workers(waiting), [], spare > 0
+        shared = self._for_workers(waiting)
+        stranded = []
+        affordable = spare > 0
         if shared and affordable and not self._seating:
             walltimes = Walltimes(math.inf if self._outlived else self._deadline)
             self._seating = Seating(book, self._open_workers(), walltimes, self._ordering)
@@ -151,7 +157,8 @@ class Pool:
         """Whether the driver's job is about to end. Workers that end with it may finish their runs first."""
         if self._outlived or not self._seating:
             return time.monotonic() > self._deadline
-        walltimes, seats = self._seating.walltimes, self._seating.seats
+        walltimes = self._seating.walltimes
+        seats = self._seating.seats
         is_late = time.monotonic() > self._deadline
         return is_late or (not self._is_running() and any(map(walltimes.ends_with_driver, seats)))
 

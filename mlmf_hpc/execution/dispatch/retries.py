@@ -19,7 +19,8 @@ Sample = tuple[Column, int]
 
 class Retries:
     def __init__(self, campaign: Campaign, ledger: Ledger) -> None:
-        self._campaign, self._ledger = campaign, ledger
+        self._campaign = campaign
+        self._ledger = ledger
         self._failed: dict[Sample, list[tuple[str, Failure]]] = {}  # each attempt's node
         self._streaks: dict[tuple[str, Fidelity], set[Sample]] = defaultdict(set)  # by node
         self._strikes: Counter[tuple[str, Fidelity]] = Counter()
@@ -75,7 +76,9 @@ class Retries:
             return
         key = node, shard.column.fidelity
         self._good.pop(key, None)
-        self._good[key], self._streaks[key], self._strikes[key] = None, set(), 0
+        self._good[key] = None
+        self._streaks[key] = set()
+        self._strikes[key] = 0
         for other, failure in dict(self._failed.pop((shard.column, shard.start), ())).items():
             own = other, shard.column.fidelity
             self._strikes[own] += (shard.column, shard.start) in self._streaks[own]

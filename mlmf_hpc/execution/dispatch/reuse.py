@@ -38,11 +38,9 @@ class Reuse:
     """Tracks which inputs have been run, or are running, for each model and level."""
 
     def __init__(self, campaign: Campaign, store: Store) -> None:
-        self._store, self._sampler, self._most_rows = (
-            store,
-            Stages(store.directory).sampler(campaign),
-            max_rows(campaign),
-        )
+        self._store = store
+        self._sampler = Stages(store.directory).sampler(campaign)
+        self._most_rows = max_rows(campaign)
         self._models = {model.name for model in campaign.models} if campaign.repeats_samples else set()
         self._events = len(campaign.catalogue.table) if campaign.catalogue and not campaign.random_inputs else None
         self._done: dict[Fidelity, dict[bytes, bytes]] = {}  # from a run's inputs to its outputs
@@ -92,23 +90,31 @@ class Reuse:
                 self._done.pop(batch.column.fidelity, None)
 
     def _keys(self, column: Column, gap: range) -> Iterator[bytes]:
-        start, step = gap.start, FIRST_DRAW
+        start = gap.start
+        step = FIRST_DRAW
         while start < gap.stop:
             yield from row_keys(self._sampler.draw(column.stream, start, min(start + step, gap.stop)))
-            start, step = start + step, min(DRAW_GROWTH * step, self._most_rows)
+            start = start + step
+            step = min(DRAW_GROWTH * step, self._most_rows)
 
     def take(self, column: Column, gap: range, most: int, least: int) -> Taken | None:
         """The first stretch of the gap that needs at most `most` runs, none of which is in progress elsewhere.
 
         A stretch that is cut short by such a run must need at least `least` runs, to avoid many tiny batches.
         """
-        done, busy = self._known(column), frozenset().union(*self._running[column.fidelity].values())
-        start, stop, new, known = gap.start, gap.start, set[bytes](), list[tuple[int, bytes]]()
+        done = self._known(column)
+        busy = frozenset().union(*self._running[column.fidelity].values())
+        start = gap.start
+        stop = gap.start
+        new = set[bytes]()
+        known = list[tuple[int, bytes]]()
         for key in self._keys(column, gap):
             if key in busy:
                 if len(new) >= least or stop - gap.start > MAX_SAMPLES_SEARCHED:
                     break
-                start, new, known = stop + 1, set(), []
+                start = stop + 1
+                new = set()
+                known = []
             elif stop - start == self._most_rows or (key not in done and key not in new and len(new) == most):
                 break
             elif key in done:

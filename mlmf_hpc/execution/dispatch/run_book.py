@@ -24,8 +24,12 @@ SHORTEST_SECONDS = 0.05
 
 class RunBook:
     def __init__(self, campaign: Campaign, store: Store, ledger: Ledger) -> None:
-        self.campaign, self.store, self._ledger = campaign, store, ledger
-        self.backlog, self.reuse, self.retries = Backlog(store), Reuse(campaign, store), Retries(campaign, ledger)
+        self.campaign = campaign
+        self.store = store
+        self._ledger = ledger
+        self.backlog = Backlog(store)
+        self.reuse = Reuse(campaign, store)
+        self.retries = Retries(campaign, ledger)
         self._failures = FailureLog(campaign, store, ledger)
         self._needs = {fidelity: campaign.needs(fidelity) for fidelity in campaign.fidelities()}
         self._paces: dict[Fidelity, Pace] = {}
@@ -74,7 +78,9 @@ class RunBook:
 
         None if all its samples wait for runs in progress.
         """
-        needs, rows, taken = self.needs(column), gap[:most], None
+        needs = self.needs(column)
+        rows = gap[:most]
+        taken = None
         # If workers keep being lost here, find out whether this run is the cause.
         if len(self._losses.get((column, gap.start), ())) > 1 or needs.restartable:
             rows = gap[:1]
@@ -83,7 +89,8 @@ class RunBook:
             least = min(runs, math.ceil(SHORTEST_SECONDS / (self.pace(column).each or SHORTEST_SECONDS)))
             if not (taken := self.reuse.take(column, gap, runs, least)):
                 return None
-            rows, runs = taken.rows, len(taken.new)
+            rows = taken.rows
+            runs = len(taken.new)
         batch = Batch(column, rows.start, rows.stop, self.store.new_stamp(), needs.cores, width=width, gpus=needs.gpus)
         if taken:
             batch = batch._replace(known=taken.known)

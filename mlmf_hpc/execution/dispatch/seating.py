@@ -39,7 +39,10 @@ class Running(NamedTuple):
 
 class Seating:
     def __init__(self, book: RunBook, workers: Workers, walltimes: Walltimes, ordering: Ordering | None) -> None:
-        self._book, self.workers, self.walltimes, self._ordering = book, workers, walltimes, ordering
+        self._book = book
+        self.workers = workers
+        self.walltimes = walltimes
+        self._ordering = ordering
         self._most_rows = max_rows(book.campaign)
         self.running: dict[Batch, Running] = {}
         self._too_short: set[str] = set()  # the workers that had no time for a run, since the last success
@@ -48,7 +51,8 @@ class Seating:
 
     def look(self, columns: list[Column], later: float) -> None:
         """Tell the workers what these columns and later rounds can use, and see which workers there are."""
-        book, worthwhile = self._book, 0.0
+        book = self._book
+        worthwhile = 0.0
         for column in columns:
             share = min(1.0, (book.pace(column).each or math.inf) / WORTHWHILE_SECONDS)
             samples = book.backlog.count(column) + book.backlog.needed_under_way[column]
@@ -57,7 +61,8 @@ class Seating:
         # The oldest run is expected to take its usual time or, once it is late, as long again as it has taken.
         wait = 0.0
         if oldest := next((own for own in self.running.items() if not own[1].ahead), None):
-            age, usual = time.monotonic() - oldest[1].began, (book.pace(oldest[0].column).each or 0) * oldest[1].runs
+            age = time.monotonic() - oldest[1].began
+            usual = (book.pace(oldest[0].column).each or 0) * oldest[1].runs
             wait = usual - age if age < usual else age
         self.seats = self.workers.seats(Demand(math.ceil(cores), cores + later / WORTHWHILE_SECONDS, wait))
         self.cores = sum(seat.cores for seat in self.seats)
@@ -81,7 +86,8 @@ class Seating:
 
     def stranded(self, columns: list[Column]) -> list[tuple[Column, int]]:
         """Failed samples for which no worker has another node, but a new job may."""
-        retries, ordering = self._book.retries, self._ordering
+        retries = self._book.retries
+        ordering = self._ordering
         if not ordering or not ordering.jobs.can_avoid_nodes():
             return []
         return [
@@ -97,9 +103,12 @@ class Seating:
 
     def dispatch(self, columns: list[Column], stranded: list[tuple[Column, int]], spare: float) -> bool:
         """Start what fits, longest runs first. Returns False if the budget prevented a run from starting."""
-        book, affordable = self._book, spare > 0
-        order, widths = book.longest_first(columns), {column: self._width(column) for column in columns}
-        gaps, again = {column: book.backlog.waiting(column) for column in columns}, {}
+        book = self._book
+        affordable = spare > 0
+        order = book.longest_first(columns)
+        widths = {column: self._width(column) for column in columns}
+        gaps = {column: book.backlog.waiting(column) for column in columns}
+        again = {}
         seconds = batch_seconds(sum(book.work_in(c, sum(map(len, gaps[c]))) for c in columns), max(self.cores, 1))
         for column in columns:
             failed = book.retries.waiting(column)
@@ -107,7 +116,8 @@ class Seating:
             gaps[column] = book.backlog.without(gaps[column], failed)
         for seat in self._free_seats() if affordable and columns else ():
             # Every core that is held is charged until this batch ends, busy or not.
-            horizon, is_short_of_time = spare / (self.cores if self.running else seat.cores), False
+            horizon = spare / (self.cores if self.running else seat.cores)
+            is_short_of_time = False
             for column in [column for column in order if gaps[column] or again[column]]:
                 if not book.needs(column).restartable and not self.walltimes.fits(seat, book.pace(column)):
                     is_short_of_time = True
@@ -150,7 +160,9 @@ class Seating:
     def _start(
         self, seat: Seat, column: Column, width: int, gaps: list[range], seconds: float, ahead: bool = False
     ) -> None:
-        book, pace, left = self._book, self._book.pace(column), self.walltimes.seconds_left(seat)
+        book = self._book
+        pace = self._book.pace(column)
+        left = self.walltimes.seconds_left(seat)
         start_within = min(MAX_OVERRUN * seconds, max(left - RUN_TIME_MARGIN * pace.longest, 0.0))
         size = min(pace.batch_size(start_within / MAX_OVERRUN), self._most_rows)
         if not (found := book.cut(column, gaps[0], size, width)):
@@ -161,7 +173,8 @@ class Seating:
             batch = book.retries.prepared(batch, pace.is_quick and book.retries.has_succeeded(seat.node, column))
         gaps[:1] = filter(None, [range(batch.stop, gaps[0].stop)])
         self.running[batch] = running = Running(seat, min(width, seat.cores), time.monotonic(), ahead, found[1])
-        seat.busy, seat.gpus = seat.busy + running.cores, seat.gpus - batch.gpus
+        seat.busy = seat.busy + running.cores
+        seat.gpus = seat.gpus - batch.gpus
         self._needed_cores += running.cores * (not ahead)
         self.workers.start(batch, seat)
 
@@ -175,10 +188,14 @@ class Seating:
         return len(finished)
 
     def _receive(self, batch: Batch, receipt: Receipt | None) -> None:
-        book, (seat, cores, began, ahead, runs) = self._book, self.running.pop(batch)
-        seat.busy, seat.gpus, seat.idle_since = seat.busy - cores, seat.gpus + batch.gpus, time.monotonic()
+        book = self._book
+        (seat, cores, began, ahead, runs) = self.running.pop(batch)
+        seat.busy = seat.busy - cores
+        seat.gpus = seat.gpus + batch.gpus
+        seat.idle_since = time.monotonic()
         self._needed_cores -= cores * (not ahead)
-        shard, seconds = receipt.shard if receipt else None, seat.idle_since - began
+        shard = receipt.shard if receipt else None
+        seconds = seat.idle_since - began
         if shard:
             book.store.add(shard)
             self._too_short.clear()
@@ -202,11 +219,9 @@ class Seating:
         if seconds < share * life or self.walltimes.ends_with_driver(seat):
             return
         if self._ordering and self._ordering.jobs.site.has_queue:
-            outgrown, fidelity, walltime = (
-                self._ordering.outgrown,
-                column.fidelity,
-                self._ordering.jobs.site.walltime or 0,
-            )
+            outgrown = self._ordering.outgrown
+            fidelity = column.fidelity
+            walltime = self._ordering.jobs.site.walltime or 0
             self._too_short.add(seat.address)
             if life > LONG_SHARE * walltime or len(self._too_short) >= MAX_SLOW_STARTS:
                 outgrown[fidelity] = max(outgrown[fidelity], walltime)

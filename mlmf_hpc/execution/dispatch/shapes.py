@@ -22,7 +22,8 @@ class Fit(NamedTuple):
 
 
 def _fit(position: int, shape: Site, needs: Needs) -> Fit | None:
-    cores, memory = shape.cores or 1, shape.memory or 1
+    cores = shape.cores or 1
+    memory = shape.memory or 1
     shares = needs.cores / cores, (needs.memory or 0) / memory, needs.gpus / shape.gpus if shape.gpus else 0
     nodes = math.ceil(max(shares))
     if (needs.gpus and not shape.gpus) or nodes > (min(shape.max_nodes or math.inf, needs.cores) if needs.mpi else 1):
@@ -47,7 +48,8 @@ def best_fit(site: Site, needs: Needs, seconds: float, outgrown: float = 0.0) ->
 
 def declared_seconds(campaign: Campaign, column: Column) -> float:
     """A run's time by its `cost`, or else by its `timeout`; 0 if the campaign does not say."""
-    needs, cost = campaign.needs(column.fidelity), campaign.declared_cost(column)
+    needs = campaign.needs(column.fidelity)
+    cost = campaign.declared_cost(column)
     return min(cost / needs.cores, needs.timeout or math.inf) if cost else needs.timeout or 0.0
 
 

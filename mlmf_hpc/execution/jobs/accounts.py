@@ -93,11 +93,10 @@ def inherit(
     drivers = [(start, jobs) for start, jobs in _by_driver(ledger) if start.get("job_name") == job_name(directory)]
     if not drivers or scheduler_name not in (None, (start := drivers[-1][0])["scheduler"]):
         return None
-    start, known = drivers[-1][0], {name: job for _, jobs in drivers for name, job in jobs.items()}
-    scheduler, orders = (
-        SCHEDULERS[start["scheduler"]],
-        {order.job: order for order in Order.all(directory) if order.job},
-    )
+    start = drivers[-1][0]
+    known = {name: job for _, jobs in drivers for name, job in jobs.items()}
+    scheduler = SCHEDULERS[start["scheduler"]]
+    orders = {order.job: order for order in Order.all(directory) if order.job}
     if not orders and all(job.state == "ended" or job.role == "driver" for job in drivers[-1][1].values()):
         return None
     try:

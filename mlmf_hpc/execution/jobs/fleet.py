@@ -66,7 +66,9 @@ class Job:
         return max(estimate, self.usage.core_seconds if self.usage else 0.0)
 
     def end_attempt(self) -> None:
-        self.earlier, self.started, self.left = self.core_seconds(), None, None
+        self.earlier = self.core_seconds()
+        self.started = None
+        self.left = None
 
 
 @dataclass(eq=False)
@@ -84,7 +86,8 @@ class BackOff:
     """A timer whose interval grows until it is reset."""
 
     def __init__(self) -> None:
-        self._seconds, self._due = FIRST_POLL_SECONDS, 0.0
+        self._seconds = FIRST_POLL_SECONDS
+        self._due = 0.0
 
     @property
     def is_due(self) -> bool:
@@ -107,7 +110,10 @@ class Fleet:
     """
 
     def __init__(self, scheduler: Scheduler, request: Request, directory: Directory, ledger: Ledger) -> None:
-        self._scheduler, self._request, self._directory, self._ledger = scheduler, request, directory, ledger
+        self._scheduler = scheduler
+        self._request = request
+        self._directory = directory
+        self._ledger = ledger
         self.requested_jobs = 0
         self.error: Exception | None = None
         self.jobs: dict[str, Job] = {}
@@ -117,7 +123,8 @@ class Fleet:
         self._scheduler_errors = {"submit": "", "poll": ""}
         self._failed_starts: list[Job] = []
         self._cancelled: set[str] = set()
-        self._polls, self._submissions = BackOff(), BackOff()
+        self._polls = BackOff()
+        self._submissions = BackOff()
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._watch, name="mlmf-jobs", daemon=True)
 
@@ -175,7 +182,9 @@ class Fleet:
 
     def worker_joined(self, name: str, age: float) -> None:
         job = self.jobs.setdefault(name, Job(name, self._request.cores))
-        job.joined, job.left, job.started = True, None, time.monotonic() - age
+        job.joined = True
+        job.left = None
+        job.started = time.monotonic() - age
         self._failed_starts = []
         self._polls.reset()
 
@@ -275,7 +284,8 @@ class Fleet:
                 self._failed_starts.append(job)
             self._polls.reset()
             self._submissions.reset()
-        job.state, job.reason = "ended", job.usage.outcome if job.usage else job.reason
+        job.state = "ended"
+        job.reason = job.usage.outcome if job.usage else job.reason
         self._record(job)
 
     def _update(self, job: Job, queued: Queued) -> None:
@@ -307,7 +317,9 @@ class Fleet:
     def _check_failed_starts(self) -> None:
         if len(self._failed_starts) < MAX_FAILED_STARTS or any(job.state == "running" for job in self.live()):
             return
-        job, count, self._failed_starts = self._failed_starts[-1], len(self._failed_starts), []
+        job = self._failed_starts[-1]
+        count = len(self._failed_starts)
+        self._failed_starts = []
         if not self._closing.is_set():
             raise self.never_started(job, count)
 

@@ -42,7 +42,8 @@ def worker_options(site: Site) -> str:
 
 def worker_script(site: Site, directory: Directory, request: Request | None = None, order: str | None = None) -> str:
     """With an `order`, the job runs that and serves no driver."""
-    scheduler, request = SCHEDULERS[site.scheduler], request or Request.for_workers(site, job_name(directory))
+    scheduler = SCHEDULERS[site.scheduler]
+    request = request or Request.for_workers(site, job_name(directory))
     options = f"--cores {request.cores} --order {order}" if order else worker_options(site)
     lines = [
         "#!/bin/bash",

@@ -70,9 +70,12 @@ class Evaluator:
         self, context: Context, sheet: Sheet, workdir: Path, echo: bool = False, scratch: Path | None = None
     ) -> None:
         """With `echo`, a program's output and a function's call stack are shown. Fields pass through `scratch`."""
-        self._context, self._sheet, self._echo = context, sheet, echo
+        self._context = context
+        self._sheet = sheet
+        self._echo = echo
         self._sampler = context.campaign.sampler()
-        self._outputs, self._keys = context.campaign.returned_names, context.campaign.returned_keys
+        self._outputs = context.campaign.returned_names
+        self._keys = context.campaign.returned_keys
         self._noted: set[str] = set()
         self._fields = {output.name: output for output in context.campaign.fields}
         self.field_sheet = FieldSheet(context, scratch or workdir.parent)
@@ -94,7 +97,8 @@ class Evaluator:
     def __call__(self, batch: Batch, rows: RowNumbers, until: float) -> Fault | None:
         """Fill these rows of the sheet, beginning no run after the time `until`."""
         model = self.load(batch.column.model)
-        clock, self._sheet.random[0] = self._sheet.clock, model.random
+        clock = self._sheet.clock
+        self._sheet.random[0] = model.random
         if not len(rows):
             return None
         try:
@@ -115,17 +119,26 @@ class Evaluator:
         return None
 
     def _one_by_one(self, model: Loaded, batch: Batch, rows: RowNumbers, until: float) -> None:
-        sheet, names, level, function = self._sheet, self._sampler.names, batch.column.level, model.function
+        sheet = self._sheet
+        names = self._sampler.names
+        level = batch.column.level
+        function = model.function
         # Writing one number to a memory view is several times faster than writing it to an array.
         views: tuple[Any, ...] = sheet.clock.data, sheet.seconds.data, sheet.outputs.data.cast("B")
         clock, seconds, outputs = views
         layout = struct.Struct(f"{len(self._outputs)}d")
-        put, row_bytes, isfinite = layout.pack_into, layout.size, math.isfinite
-        single, pick = len(self._outputs) == 1, itemgetter(*self._keys)
-        special, keep = bool(model.extras), self._context.campaign.model(batch.column.model).keep
-        has_text, has_fields = bool(self._sampler.labels), bool(self._fields)
+        put = layout.pack_into
+        row_bytes = layout.size
+        isfinite = math.isfinite
+        single = len(self._outputs) == 1
+        pick = itemgetter(*self._keys)
+        special = bool(model.extras)
+        keep = self._context.campaign.model(batch.column.model).keep
+        has_text = bool(self._sampler.labels)
+        has_fields = bool(self._fields)
         # Only `_checked` notes how the model returns its outputs, and rearranges a sequence.
-        is_new, is_rearranged = batch.column.model not in self._noted, self._orders(batch.column.model) is not None
+        is_new = batch.column.model not in self._noted
+        is_rearranged = self._orders(batch.column.model) is not None
         for first in range(0, len(rows), _CHUNK_ROWS):
             chunk = np.asarray(rows[first : first + _CHUNK_ROWS])
             for row, values in zip(chunk.tolist(), sheet.inputs[chunk].tolist(), strict=True):
@@ -163,10 +176,12 @@ class Evaluator:
                     return
 
     def _extras(self, model: Loaded, batch: Batch, row: int) -> dict[str, Any]:
-        stream, index = batch.column.stream, batch.start + row
+        stream = batch.column.stream
+        index = batch.start + row
         # A replay has a folder of its own, and starts from the beginning.
         lasting = None if self._echo else run_folder.shared(self._context, batch, row)
-        self._folder, restart = lasting or self.workdir, bool(lasting and run_folder.has_begun(lasting))
+        self._folder = lasting or self.workdir
+        restart = bool(lasting and run_folder.has_begun(lasting))
         makers: dict[str, Callable[[], Any]] = {
             "rng": lambda: self._sampler.rng(stream, index),
             "seed": lambda: self._sampler.model_seed(stream, index),
@@ -194,12 +209,15 @@ class Evaluator:
     def _checked(self, result: Any, batch: Batch, rows: RowNumbers, vectorized: bool) -> Array:
         """Whatever the model returned for these rows, as rows of outputs."""
         count = len(rows) if vectorized else None
-        names, keys, shape = self._outputs, self._keys, () if count is None else (count,)
+        names = self._outputs
+        keys = self._keys
+        shape = () if count is None else (count,)
         if isinstance(result, tuple) and {*getattr(result, "_fields", ())} & {*keys}:
             result = result._asdict()  # type: ignore[attr-defined]
         if len(names) == 1 and self._fields and hasattr(result, "to_xarray") and keys[0] not in result:
             result = result.to_xarray()  # A pandas Series, whose index is the field's coordinate
-        by_name, orders = hasattr(result, "keys"), self._orders(batch.column.model)
+        by_name = hasattr(result, "keys")
+        orders = self._orders(batch.column.model)
         if by_name:
             given = dict.fromkeys(str(key) for key in result.keys())  # noqa: SIM118 (a Series iterates over values)
             if missing := [key for key in keys if key not in given]:

@@ -38,7 +38,8 @@ class FieldSheet:
     """Their size is known only once a model has run, so they go through files in scratch space, not shared memory."""
 
     def __init__(self, context: Context, scratch: Path, only: Collection[str] | None = None) -> None:
-        self._campaign, self._directory = context.campaign, context.directory
+        self._campaign = context.campaign
+        self._directory = context.directory
         names = [output.name for output in context.campaign.fields if only is None or output.name in only]
         self._paths = {name: scratch / f"field-{i}" for i, name in enumerate(names)}
         self._grids: dict[tuple[str, Fidelity], Grid] = {}
@@ -154,7 +155,8 @@ def _check_bounds(output: Output, field: Field) -> None:
     """Statistics are kept within the bounds, so a model that ignores them would get wrong ones."""
     if field.grid.holds_levels or (output.lower, output.upper) == (None, None):
         return
-    low, high = float(np.nanmin(field.values)), float(np.nanmax(field.values))
+    low = float(np.nanmin(field.values))
+    high = float(np.nanmax(field.values))
     slack = _BOUND_SLACK * max(high - low, abs(high), abs(low)) + 1e-6
     for key, value, beyond in ("lower", low, -1), ("upper", high, 1):
         if (bound := getattr(output, key)) is not None and beyond * (value - bound) > slack:

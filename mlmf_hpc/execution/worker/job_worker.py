@@ -33,7 +33,8 @@ LAST_RECEIPTS_SECONDS = 0.3
 
 def serve(directory: Directory, cores: int, interface: str | None, wait: float) -> None:
     """Work for the directory's running driver until it stops or this job ends, and then on any order that it left."""
-    job, is_ending = ThisJob.find(), False
+    job = ThisJob.find()
+    is_ending = False
 
     def left_for_us() -> Order | None:
         return Order.read(directory, job.id) if job else None

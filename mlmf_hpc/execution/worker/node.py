@@ -50,7 +50,8 @@ class Setup(NamedTuple):
             raise InputError(
                 f'a model cannot be sent to the workers ({error}); define it in a file, or use site="serial"'
             ) from None
-        manifest, search_path = str(context.directory.manifest), [os.path.abspath(entry) for entry in sys.path]
+        manifest = str(context.directory.manifest)
+        search_path = [os.path.abspath(entry) for entry in sys.path]
         campaign = context.campaign
         uses_gpus = any(campaign.needs(fidelity).gpus for fidelity in campaign.fidelities())
         stop = STOP_SECONDS + max(model.stop_grace or STOP_SECONDS * model.restartable for model in campaign.models)
@@ -73,7 +74,9 @@ class Slot:
     """One supervisor process, which runs one batch at a time."""
 
     def __init__(self, setup: Setup, scratch: str, cores: int, devices: tuple[str, ...]) -> None:
-        self.cores, self.devices, self._stop_seconds = cores, devices, setup.stop_seconds
+        self.cores = cores
+        self.devices = devices
+        self._stop_seconds = setup.stop_seconds
         visible = {GPU_VARIABLE: ",".join(devices)} if setup.uses_gpus else {}
         self._pipe, theirs = Pipe()
         self._ready = False
@@ -120,7 +123,8 @@ class Node:
     """The supervisor processes of one worker for one campaign."""
 
     def __init__(self, setup: Setup, scratch: str) -> None:
-        self._setup, self._scratch = setup, scratch
+        self._setup = setup
+        self._scratch = scratch
         self._guard = threading.Lock()
         self._slots: list[Slot] = []
         self._idle: list[Slot] = []
@@ -136,7 +140,8 @@ class Node:
         slots = [self._take(self._setup.cores) for _ in range(count)]
         for slot in slots:
             slot.wait_until_ready()
-        self._idle, self._busy = self._idle + slots, []
+        self._idle = self._idle + slots
+        self._busy = []
 
     def _free_devices(self, count: int) -> tuple[str, ...]:
         """Of the GPUs that the scheduler gave the job. If it names none, they are numbered from 0."""
@@ -158,7 +163,8 @@ class Node:
             return slot
 
     def run(self, batch: Batch) -> Receipt | None:
-        slot, receipt = None, None
+        slot = None
+        receipt = None
         try:
             slot = self._take(batch.cores, batch.gpus)
             receipt = slot.run(batch)

@@ -52,12 +52,16 @@ def carry_out(directory: Directory, name: str) -> None:
 class _Runner:
     def __init__(self, directory: Directory, order: Order, setup: node.Setup) -> None:
         context = pickle.loads(setup.context)
-        self._order, self._setup, self._most_rows = order, setup, max_rows(context.campaign)
+        self._order = order
+        self._setup = setup
+        self._most_rows = max_rows(context.campaign)
         self._waiting = [part for batch in order.batches for part in _unstored(batch, context.directory)]
         self._running: dict[Future[Receipt | None], Batch] = {}
         self._paces: dict[Fidelity, Pace] = defaultdict(Pace)
         self._failures: dict[Fidelity, int] = defaultdict(int)
-        self._deadline, self.is_ending, self.outcome = math.inf, False, Outcome(this_job.host())
+        self._deadline = math.inf
+        self.is_ending = False
+        self.outcome = Outcome(this_job.host())
 
     def end_soon(self, *_: object) -> None:
         self.is_ending = True
@@ -80,8 +84,10 @@ class _Runner:
 
     def _next(self) -> Batch | None:
         """The first that fits in the free cores and GPUs, and in the time that is left."""
-        running, left = self._running.values(), self._deadline - time.monotonic()
-        cores, gpus = self._order.cores - sum(b.width for b in running), self._order.gpus - sum(b.gpus for b in running)
+        running = self._running.values()
+        left = self._deadline - time.monotonic()
+        cores = self._order.cores - sum(b.width for b in running)
+        gpus = self._order.gpus - sum(b.gpus for b in running)
         for position, batch in enumerate(self._waiting):
             pace = self._paces[batch.column.fidelity]
             spare = left - RUN_TIME_MARGIN * pace.longest
@@ -106,7 +112,8 @@ class _Runner:
         if receipt is None:
             return
         self.outcome.receipts.append((batch, receipt))
-        fidelity, reached = batch.column.fidelity, receipt.shard.stop if receipt.shard else batch.start
+        fidelity = batch.column.fidelity
+        reached = receipt.shard.stop if receipt.shard else batch.start
         self._paces[fidelity].learn(receipt, batch.cores, batch.stop - batch.start)
         self._failures[fidelity] = (self._failures[fidelity] if reached == batch.start else 0) + bool(
             receipt.handed_back

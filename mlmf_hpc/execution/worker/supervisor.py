@@ -55,15 +55,18 @@ class Supervisor:
     """Receives batches from the worker and runs them in a child process, which it replaces after a crash."""
 
     def __init__(self, worker: Connection, context: Context, scratch: Path) -> None:
-        self._worker, self._context = worker, context
+        self._worker = worker
+        self._context = context
         self._sheet = Sheet(context.campaign)
         self._evaluator = Evaluator(context, self._sheet, scratch / "run")
         self._work = Work(context, self._sheet, self._evaluator.workdir, self._evaluate)
         self._log = os.open(scratch / "output.log", os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
         self._child: tuple[int, Connection] | None = None
         self._ending = False
-        self._began, self._deadline = 0.0, math.inf
-        self._job, self._next_beat = ThisJob.find(), 0.0
+        self._began = 0.0
+        self._deadline = math.inf
+        self._job = ThisJob.find()
+        self._next_beat = 0.0
         self._order: Order | None = None
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, self._end_soon)
@@ -78,7 +81,8 @@ class Supervisor:
                 if self._worker.poll(IDLE_POLL_SECONDS):
                     batch: Batch = self._worker.recv()
                     self._began = time.monotonic()
-                    self._deadline, self._next_beat = self._began + batch.end_within, self._began + ORDER_AFTER_SECONDS
+                    self._deadline = self._began + batch.end_within
+                    self._next_beat = self._began + ORDER_AFTER_SECONDS
                     os.ftruncate(self._log, 0)
                     receipt = self._work(batch)
                     self._withdraw_order()
@@ -106,7 +110,8 @@ class Supervisor:
         self._order = None
 
     def _evaluate(self, batch: Batch, rows: RowNumbers, until: float) -> Fault | None:
-        spec, clock = self._context.campaign.model(batch.column.model), self._sheet.clock
+        spec = self._context.campaign.model(batch.column.model)
+        clock = self._sheet.clock
         if not spec.restartable or not len(rows):
             return self._watch(batch, rows, until, self._deadline)
         for row in map(int, rows):
@@ -126,7 +131,8 @@ class Supervisor:
                     raise Abandoned(0.0)
             except Abandoned:
                 # Its time counts, whether it was still running or had just obeyed the signal.
-                self._sheet.seconds[row], seconds = 0, time.monotonic() - clock[0] if clock[0] else 0.0
+                self._sheet.seconds[row] = 0
+                seconds = time.monotonic() - clock[0] if clock[0] else 0.0
                 run_folder.note_parts(folder, [*parts, seconds])
                 raise Abandoned(seconds) from None
             run_folder.note_parts(folder, parts)
@@ -149,13 +155,16 @@ class Supervisor:
             self._child = self._fork()
         pid, pipe = self._child
         timeout = self._context.campaign.needs(batch.column.fidelity).timeout or math.inf
-        clock, before = self._sheet.clock, sum(lasting.parts) if lasting else 0.0
+        clock = self._sheet.clock
+        before = sum(lasting.parts) if lasting else 0.0
         clock[:] = 0
         with suppress(ConnectionError):
             pipe.send((batch, rows, until))
         while True:
             ready = wait([pipe, self._worker], POLL_SECONDS)
-            count, began, now = clock[2], clock[0], time.monotonic()
+            count = clock[2]
+            began = clock[0]
+            now = time.monotonic()
             # Finished runs must be stored before the job ends. A run that has none before it goes on until the
             # scheduler stops it, since the job's time may have been raised.
             is_late = now > deadline and (lasting or self._sheet.seconds[: batch.stop - batch.start].any())
@@ -237,7 +246,8 @@ class Supervisor:
     def _end_child(self) -> int:
         if self._child is None:
             return 0
-        (pid, pipe), self._child = self._child, None
+        (pid, pipe) = self._child
+        self._child = None
         pipe.close()
         return processes.end_descendants(pid)
 

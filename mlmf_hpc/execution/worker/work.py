@@ -41,7 +41,10 @@ class Work:
     """Runs one batch on each call, and returns its `Receipt`."""
 
     def __init__(self, context: Context, sheet: Sheet, workdir: Path, evaluate: Evaluate) -> None:
-        self._context, self._sheet, self._workdir, self._evaluate = context, sheet, workdir, evaluate
+        self._context = context
+        self._sheet = sheet
+        self._workdir = workdir
+        self._evaluate = evaluate
         self._sampler = Stages(context.directory).sampler(context.campaign)
         self._fields = FieldSheet(context, workdir.parent)
         self._skip = context.campaign.method.on_failure == "skip"
@@ -90,7 +93,8 @@ class Work:
         for row, folder in folders.items():
             if not resumable or not run_folder.has_begun(folder) or (shard and batch.start + row < shard.stop):
                 shutil.rmtree(folder, ignore_errors=True)
-        failure, random = next(iter(self._failures.values()), None), bool(self._sheet.random[0])
+        failure = next(iter(self._failures.values()), None)
+        random = bool(self._sheet.random[0])
         return Receipt(shard, failure, float(seconds.max()), abandoned, error, random, handed_back, resumable)
 
     def _shared_folders(self, batch: Batch, count: int) -> dict[int, Path]:
@@ -110,7 +114,8 @@ class Work:
         return next(iter(taken), None)
 
     def _store_patiently(self, batch: Batch, seconds: Array) -> shard_file.Shard | None:
-        began, worth = monotonic(), float((seconds + self._wasted).sum())
+        began = monotonic()
+        worth = float((seconds + self._wasted).sum())
         while True:
             try:
                 return self._store(batch, seconds)
@@ -122,7 +127,8 @@ class Work:
 
     def _rows_to_run(self, batch: Batch) -> RowNumbers:
         """The rows that need a run. Rows that repeat the inputs of an earlier run take its outputs."""
-        count, outputs = batch.stop - batch.start, self._sheet.outputs
+        count = batch.stop - batch.start
+        outputs = self._sheet.outputs
         if batch.known is None:
             return range(count)
         self._evaluate(batch, range(0), math.inf)  # This only loads the model.
@@ -130,7 +136,8 @@ class Work:
             return range(count)
         rows = np.frombuffer(batch.known, np.int64, len(batch.known) // (8 + outputs[0].nbytes))
         outputs[rows] = np.frombuffer(batch.known[rows.nbytes :]).reshape(len(rows), outputs.shape[1])
-        self._known[rows], self._skipped[rows] = True, np.isnan(outputs[rows, 0])
+        self._known[rows] = True
+        self._skipped[rows] = np.isnan(outputs[rows, 0])
         firsts: dict[bytes, int] = {}
         self._firsts[:] = [
             firsts.setdefault(key, row) for row, key in enumerate(shard_file.row_keys(self._sheet.inputs[:count]))
@@ -169,11 +176,13 @@ class Work:
     def _give_up(self, batch: Batch, fault: Fault, attempts: int) -> None:
         row = int(fault.rows[0])
         self._skipped[np.asarray(fault.rows)] = self._skip
-        folder, own = None, run_folder.shared(self._context, batch, row) or self._workdir
+        folder = None
+        own = run_folder.shared(self._context, batch, row) or self._workdir
         if own.exists():
             with suppress(OSError):
                 folder = keep_folder(self._context.directory, batch.column, batch.start + row, own)
-        inputs, spent = self._sampler.named(self._sheet.inputs[row]), float(self._wasted[row]) * batch.cores
+        inputs = self._sampler.named(self._sheet.inputs[row])
+        spent = float(self._wasted[row]) * batch.cores
         self._failures[row] = Failure(batch.start + row, inputs, attempts, fault.error, spent, folder)
 
     def _store(self, batch: Batch, seconds: Array) -> shard_file.Shard | None:

@@ -25,7 +25,8 @@ def is_time(dim: str) -> bool:
 def select(file: File, reader: Reader, output: str, ranks: Array | None = None) -> Field:
     """A series in time at the reader's place, if it has one. Otherwise the whole variable."""
     name = output if reader.variable is None else reader.variable
-    data, what = file.variable(name), f"{name} in {file.name}"
+    data = file.variable(name)
+    what = f"{name} in {file.name}"
     if reader.at:
         if not reader.coordinates:
             reader = reader.model_copy(update={"coordinates": _coordinates_for(file, data, what, len(reader.at))})
@@ -96,14 +97,16 @@ def _when_dry(file: File, dry: str | float, shape: tuple[int, ...], time: str, s
 
 def _reduced(file: File, data: FileVariable, what: str, reader: Reader) -> tuple[list[str], Array]:
     """A variable that has space as well as time is reduced over time."""
-    sizes, index = dict(zip(data.dims, np.shape(data.values), strict=True)), dict(reader.index or {})
+    sizes = dict(zip(data.dims, np.shape(data.values), strict=True))
+    index = dict(reader.index or {})
     for dim, position in index.items():
         if not -sizes.get(dim, 0) <= position < sizes.get(dim, 0):
             raise RunFailure(f"{what} has dimensions {sizes}, so it has no index {position} along {dim}")
     dims = [dim for dim in sizes if dim not in index]
     if not dims or 0 in sizes.values():
         raise RunFailure(f"{what} has no array of values, which a field needs")
-    times, space = list(filter(is_time, dims)), [dim for dim in dims if not is_time(dim)]
+    times = list(filter(is_time, dims))
+    space = [dim for dim in dims if not is_time(dim)]
     if not times or all(sizes[dim] == 1 for dim in space):
         return dims, selection.values_of(data, index, what)
     if sizes[times[0]] > 1 and not reader.over_time:

@@ -83,7 +83,8 @@ class NetCdf(File):
         if name not in self._read:
             if name not in self:
                 raise self.lacks(f"variable {name}", self._variables)
-            found, given = self._variables[name], self.attributes(name)
+            found = self._variables[name]
+            given = self.attributes(name)
             values = found.data if self._classic else found
             keys = [key for key in ("_FillValue", "missing_value") if key in given]
             fills = tuple(float(values.dtype.type(np.ravel(given[key])[0])) for key in keys)
@@ -120,7 +121,8 @@ class NetCdf(File):
 
     @cached_property
     def mesh(self) -> Mesh:
-        faces, first = self.variable(FACES), int(np.ravel(self.attributes(FACES).get("start_index", 0))[0])
+        faces = self.variable(FACES)
+        first = int(np.ravel(self.attributes(FACES).get("start_index", 0))[0])
         nodes = np.asarray(faces.values[...], dtype=int) - first
         points = np.column_stack([self.variable(f"mesh2d_node_{axis}").values[...] for axis in "xy"]).astype(float)
         return Mesh(faces.dims[0], points[np.where(nodes < 0, nodes[:, :1], nodes)])

@@ -24,7 +24,8 @@ def along(points: Array, place: Sequence[float]) -> float | None:
     """The fractional index of a place on a line of points, shaped (n, dimensions). None if it is beyond the ends."""
     if len(points) == 1:
         return 0.0
-    steps, offsets = np.diff(points, axis=0), np.asarray(place) - points[:-1]
+    steps = np.diff(points, axis=0)
+    offsets = np.asarray(place) - points[:-1]
     shares = (offsets * steps).sum(axis=1) / np.maximum((steps**2).sum(axis=1), np.finfo(float).tiny)
     nearest = int(((offsets - np.clip(shares, 0, 1)[:, None] * steps) ** 2).sum(axis=1).argmin())
     position = nearest + float(shares[nearest])

@@ -40,7 +40,8 @@ def locate(file: File, reader: Reader, output: str) -> dict[str, float]:
         return {}
     stored = [file.variable(name) for name in reader.coordinates]
     axes = [values_of(data, {}, f"a coordinate in {file.name}") for data in stored]
-    dims, found = stored[0].dims, list[float | None]()
+    dims = stored[0].dims
+    found = list[float | None]()
     if len(axes) == 2 and axes[0].ndim == axes[1].ndim == 1 and dims != stored[1].dims:
         dims += stored[1].dims
         found += [positions.along(axis[:, None], [at]) for axis, at in zip(axes, reader.at, strict=True)]
@@ -70,7 +71,8 @@ def locate(file: File, reader: Reader, output: str) -> dict[str, float]:
 def select(file: File, reader: Reader, output: str, ranks: Array | None = None) -> float:
     """Read the one number that `reader` describes from the file."""
     variable = output if reader.variable is None else reader.variable
-    data, what = file.variable(variable), f"{variable} in {file.name}"
+    data = file.variable(variable)
+    what = f"{variable} in {file.name}"
     if isinstance(data.values, float) and math.isfinite(data.values) and not reader.at:
         return data.values
     return reduce(
@@ -101,7 +103,8 @@ def series(
 
     Of the cells around the place, only those with the highest of `ranks` count, and none whose rank is 0.
     """
-    sizes, fixed = dict(zip(data.dims, data.values.shape, strict=True)), reader.index or {}
+    sizes = dict(zip(data.dims, data.values.shape, strict=True))
+    fixed = reader.index or {}
     _check_axes(file, data, what, reader)
     place = locate(file, reader, output)
     for dim in (*fixed, *place):

@@ -57,7 +57,8 @@ def _is_row(cells: list[str]) -> bool:
 
 def _is_heading(rows: list[Row], above: list[str]) -> bool:
     """Whether the first numeric row is really a heading, such as `time,1000,2500` or the size of a Tekal block."""
-    first, last = rows[0][1], rows[-1][1]
+    first = rows[0][1]
+    last = rows[-1][1]
     if len(above) == 1 < len(rows) and first[:2] == [str(len(rows) - 1), str(len(last))]:
         return True
     is_label = not _is_number(first[0]) and not _DATE_OR_TIME.fullmatch(first[0])

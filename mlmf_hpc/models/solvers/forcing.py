@@ -98,7 +98,8 @@ class Forcing:
     """One expression for all the points of a series, or a list with one for each."""
 
     def __init__(self, given: Any, where: str, templates: Templates) -> None:
-        self.where, self.by_point = where, isinstance(given, tuple)
+        self.where = where
+        self.by_point = isinstance(given, tuple)
         texts = {f"{where}[{i}]": formula for i, formula in enumerate(given)} if self.by_point else {where: given}
         self._expressions = [templates.expression(own, place, ("t", "deck")) for place, own in texts.items()]
 
@@ -124,7 +125,8 @@ class Forcing:
 
     def values(self, times: Array, deck: Array, names: Names) -> Array:
         """Evaluate the expressions. `deck` has the times along its first axis, and the points along its second."""
-        found, t = np.empty(deck.shape), times.reshape(-1, *[1] * (deck.ndim - 1))
+        found = np.empty(deck.shape)
+        t = times.reshape(-1, *[1] * (deck.ndim - 1))
         for point, expression in enumerate(self._expressions):
             part = np.s_[:, point : point + 1] if self.by_point else np.s_[:]
             found[part] = expression(names | {"t": t, "deck": deck[part]})

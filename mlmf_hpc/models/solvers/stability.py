@@ -33,7 +33,8 @@ def find_spike(levels: Array, bed: Array, centres: Callable[[], Array], inflows:
     `levels` and `bed` are a grid, or the list of a mesh's cells, with NaN where dry or inactive.
     Cells that hold `inflows`, shaped (points, 2), are exempt, because water may really pile up there.
     """
-    top, deep = np.nan_to_num(np.fmax(levels, bed), nan=-np.inf), levels - bed > SPIKE_METRES
+    top = np.nan_to_num(np.fmax(levels, bed), nan=-np.inf)
+    deep = levels - bed > SPIKE_METRES
     around, deep_around = _around_on_grid(top, deep) if levels.ndim == 2 else _around_on_mesh(top, deep, centres())
     # Only open water counts. Rain on a hill or in a pit is no spike, nor is a wave's front or its crest against a wall.
     in_open_water = deep & (deep_around >= (_DEEP_NEIGHBOURS_1D if 1 in levels.shape else _DEEP_NEIGHBOURS_2D))

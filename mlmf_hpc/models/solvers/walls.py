@@ -22,7 +22,8 @@ class Walls:
 
     def between(self, place: Sequence[float], points: Array) -> Array:
         """For each of the points, which is (points, 2): whether a wall lies between it and the place."""
-        starts, ends = self._starts - complex(*place), self._ends - complex(*place)
+        starts = self._starts - complex(*place)
+        ends = self._ends - complex(*place)
         targets = (np.reshape(points, (-1, 2)) @ [1, 1j] - complex(*place))[:, None]
         straddles_path = (_turn(targets, starts) > 0) != (_turn(targets, ends) > 0)
         straddles_wall = _turn(ends - starts, -starts) * _turn(ends - starts, targets - starts) < 0
@@ -37,7 +38,8 @@ def _turn(first: Array, second: Array) -> Array:
 def _polylines(file: Path) -> list[list[complex]]:
     """As far as the file can be read; the solver reports any mistake in it."""
     rows = [line.replace(",", " ").split() for line in text.decode(file.read_bytes()).split("\n") if line.strip()]
-    found, position = [], 1
+    found = []
+    position = 1
     while position < len(rows) and rows[position][0].isdecimal():
         count = int(rows[position][0])
         points = [[number(word) for word in row[:2]] for row in rows[position + 1 : position + 1 + count]]

@@ -116,6 +116,7 @@ class Slurm(Scheduler):
             job, state, seconds, cores, code = row
             before = found[job].core_seconds if job in found else 0.0
             outcome = f"{state}, exit code {code.partition(':')[0]}" if state == "FAILED" else state
-            final, outside = not state.startswith(_LIVE), state.startswith(_OUTSIDE)
+            final = not state.startswith(_LIVE)
+            outside = state.startswith(_OUTSIDE)
             found[job] = Usage(before + int(seconds) * int(cores), outcome, final, outside)
         return found

@@ -56,17 +56,25 @@ class Geometry(NamedTuple):
 
     @classmethod
     def of(cls, deck: Deck) -> "Geometry":
-        shape, x0, y0 = (int(deck.number("nmax")), int(deck.number("mmax"))), deck.number("x0", 0), deck.number("y0", 0)
+        shape = (int(deck.number("nmax")), int(deck.number("mmax")))
+        x0 = deck.number("x0", 0)
+        y0 = deck.number("y0", 0)
         return cls(shape, x0, y0, deck.number("dx"), deck.number("dy"), math.radians(deck.number("rotation", 0)))
 
     def point(self, row: Any, column: Any) -> tuple[Any, Any]:
         """The x and y of positions. Rows and columns count from the grid's corner: the first centre is 0.5, 0.5."""
-        along, across, cos, sin = column * self.dx, row * self.dy, math.cos(self.angle), math.sin(self.angle)
+        along = column * self.dx
+        across = row * self.dy
+        cos = math.cos(self.angle)
+        sin = math.sin(self.angle)
         return self.x0 + along * cos - across * sin, self.y0 + along * sin + across * cos
 
     def position(self, x: float, y: float) -> tuple[float, float]:
         """The fractional row and column of x and y; the inverse of `point`."""
-        east, north, cos, sin = x - self.x0, y - self.y0, math.cos(self.angle), math.sin(self.angle)
+        east = x - self.x0
+        north = y - self.y0
+        cos = math.cos(self.angle)
+        sin = math.sin(self.angle)
         return (north * cos - east * sin) / self.dy, (east * cos + north * sin) / self.dx
 
     def kind_at(self, mask: Array, x: float, y: float) -> int:
@@ -251,12 +259,15 @@ class Resampled:
     @cached_property
     def _moves(self) -> dict[tuple[str, int], tuple[float, float]]:
         """New places for points in an inactive cell or across a wall, and for sources in a boundary cell."""
-        moves, walls = {}, walls_of(self._deck)
+        moves = {}
+        walls = walls_of(self._deck)
         for key, points in self._points.items():
             for number, (x, y) in enumerate(points):
-                before, after = self._old.kind_at(self._mask, x, y), self._new.kind_at(self.mask, x, y)
+                before = self._old.kind_at(self._mask, x, y)
+                after = self._new.kind_at(self.mask, x, y)
                 # Water from a source in a boundary cell would leave at once.
-                must_be_ordinary, home = key != "obsfile" and before == ORDINARY, self._old.centre_at(x, y)
+                must_be_ordinary = key != "obsfile" and before == ORDINARY
+                home = self._old.centre_at(x, y)
                 fits = after == ORDINARY if must_be_ordinary else after > 0
                 if before and (not fits or walls.between(home, np.array(self._new.centre_at(x, y))).any()):
                     allowed = self.mask == ORDINARY if must_be_ordinary else self.mask > 0
