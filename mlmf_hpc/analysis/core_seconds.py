@@ -14,8 +14,10 @@ class CoreSeconds:
 
     @classmethod
     def of(cls, ledger: Ledger, store: Store) -> "CoreSeconds":
-        unstored = sum(entry["core_seconds"] for entry in ledger.all("failure") if not entry["skipped"])
-        models = store.core_seconds() + unstored + sum(entry["core_seconds"] for entry in ledger.all("retry"))
+        in_failures = sum(entry["core_seconds"] for entry in ledger.all("failure") if not entry["skipped"])
+        in_retries = sum(entry["core_seconds"] for entry in ledger.all("retry"))
+        models = store.core_seconds() + in_failures + in_retries
         by_driver = {entry["driver"]: entry["allocated"] for entry in ledger.all("usage")}
         # A killed driver did not record its last moments, but they held at least the runs it stored.
-        return cls(models, max(sum(by_driver.values()), models), sum(e["core_seconds"] for e in ledger.all("loss")))
+        allocated = max(sum(by_driver.values()), models)
+        return cls(models, allocated, lost=sum(entry["core_seconds"] for entry in ledger.all("loss")))

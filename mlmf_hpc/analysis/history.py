@@ -1,16 +1,18 @@
 """What the ledger says about a campaign so far."""
 
 import hashlib
+from dataclasses import replace
 
-from mlmf_hpc.analysis.study import Shape, Study
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.estimators import AUTO
-from mlmf_hpc.estimators.columns import Lengths
+from mlmf_hpc.estimators.columns import Lengths, at_least
+from mlmf_hpc.planning.planner import Planner
+from mlmf_hpc.planning.shape import Shape
 from mlmf_hpc.store import lock
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.ledger import Ledger, unpack
 from mlmf_hpc.store.runs import Store
-from mlmf_hpc.store.stages import Stage, training_runs
+from mlmf_hpc.store.stages import Stage
 
 
 def settings(campaign: Campaign, ledger: Ledger) -> str:
@@ -23,50 +25,63 @@ def settings(campaign: Campaign, ledger: Ledger) -> str:
 def planned(ledger: Ledger, campaign: Campaign) -> Lengths | None:
     """The lengths last decided on, unless the campaign has changed since."""
     plan = ledger.last("plan")
-    return unpack(plan["lengths"]) if plan and plan["settings"] == settings(campaign, ledger) else None
+    if plan and plan["settings"] == settings(campaign, ledger):
+        return unpack(plan["lengths"])
+    return None
 
 
 def shape(ledger: Ledger, campaign: Campaign, first: Shape) -> Shape:
+    """The one last decided on, as far as it holds for the campaign as it is now."""
     plan = ledger.last("plan")
-    if plan and plan["settings"] == settings(campaign, ledger):
-        return Shape(**plan["shape"])
     if not plan:
         return first
+    last = Shape.from_json(plan["shape"])
+    if plan["settings"] == settings(campaign, ledger):
+        return last
     # What was settled for a looser target holds for a tighter one, which so reuses every run.
-    last = Shape(**plan["shape"])
     depth = max(first.depth, min(last.depth, len(campaign.levels)))
-    stage = last.stage if last.stage and _still_holds(last.stage, campaign, depth == last.depth) else None
-    return (last if first.estimator == AUTO and last.reason else first)._replace(depth=depth, stage=stage)
+    stage = None
+    if last.stage and depth == last.depth and _still_holds(last.stage, campaign):
+        stage = last.stage
+    was_chosen = first.estimator == AUTO and last.reason
+    return replace(last if was_chosen else first, depth=depth, stage=stage, weighing=last.weighing)
 
 
-def _still_holds(stage: Stage, campaign: Campaign, has_same_levels: bool) -> bool:
+def _still_holds(stage: Stage, campaign: Campaign) -> bool:
     """What was learnt for one target biases no other, so it is kept while the method and the models allow."""
-    method, known = campaign.method, {*campaign.fidelities()}
-    used = {column.fidelity for column in training_runs(stage)} | (
-        {(*stage["explored"], "")} if "explored" in stage else set()
-    )
-    is_asked_for = ("proposal" in stage) == bool(method.proposal) and (method.emulator or "emulator" not in stage)
-    return is_asked_for and has_same_levels and used <= known and "chosen" not in stage
+    method = campaign.method
+    if stage.chosen or bool(stage.proposal) != bool(method.proposal) or (stage.emulator and not method.emulator):
+        return False
+    used = {column.fidelity for column in stage.training_runs}
+    if stage.explored:
+        used.add(stage.explored)
+    return used <= set(campaign.fidelities())
 
 
-def starting_lengths(ledger: Ledger, study: Study, store: Store) -> Lengths:
-    """An interrupted round is finished as it was decided, so that the answer does not depend on the
-    interruption. After a change, its orders are dropped and every run that it stored is used."""
-    if lengths := planned(ledger, study.campaign):
-        return lengths
-    lengths = study.pilot()
-    for plan in [] if study.fixed else ledger.all("plan"):
-        for column, length in store.available(unpack(plan["lengths"])).items():
-            if study.uses(column):
-                lengths[column] = max(lengths.get(column, 0), length)
-    return study.admissible(lengths)
+def starting_lengths(ledger: Ledger, planner: Planner, store: Store) -> Lengths:
+    """An interrupted round is finished as it was decided, so that the answer does not depend on the interruption.
+
+    After a change, its orders are dropped and every run that it stored is used.
+    """
+    as_planned = planned(ledger, planner.study.campaign)
+    if as_planned:
+        return as_planned
+    lengths = planner.pilot()
+    if not planner.target.is_fixed:
+        for plan in ledger.all("plan"):
+            stored = store.available(unpack(plan["lengths"]))
+            lengths = at_least({column: n for column, n in stored.items() if planner.uses(column)}, lengths)
+    return planner.admissible(lengths)
 
 
 def changed_models(ledger: Ledger) -> set[str]:
     """Those whose changed code was accepted since a round last finished."""
     changed: set[str] = set()
     for entry in ledger.all("code_change", "round"):
-        changed = changed | set(entry["models"]) if entry["event"] == "code_change" else set()
+        if entry["event"] == "round":
+            changed.clear()
+        else:
+            changed.update(entry["models"])
     return changed
 
 

@@ -1,27 +1,31 @@
-"""Maps of a field's mean, spread, exceedance, quantiles and return levels, within its bounds and in order."""
+"""Maps of a field's statistics, within its bounds and in order."""
 
 import math
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from mlmf_hpc.analysis.field_statistics import Block, FieldStatistics
-from mlmf_hpc.analysis.statistics import MOST_LEFT_OUT, Request, deviation_with_interval, tails_of
+from mlmf_hpc.analysis import doubts
+from mlmf_hpc.analysis.reported import REPORTED, Asked, Reported, Scale
+from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
-from mlmf_hpc.analysis.study import ONE_SAMPLE
-from mlmf_hpc.analysis.weighting import DOUBTFUL, Weighting
+from mlmf_hpc.analysis.weighting import Weighting
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError, some
-from mlmf_hpc.estimators import cell_quantiles
-from mlmf_hpc.estimators.cells import FEW_WET, Part, unseen_chance
 from mlmf_hpc.estimators.columns import Lengths
 from mlmf_hpc.fields.grid import Grid
+from mlmf_hpc.inference.statistics.indicator import Exceeds
+from mlmf_hpc.inference.statistics.interval import Doubt, Interval, in_order
+from mlmf_hpc.planning.study import Study
+from mlmf_hpc.planning.target import Target
+from mlmf_hpc.planning.targets.census import ONE_SAMPLE
+from mlmf_hpc.sources.field_estimation import Block
 
-# A judgement: far more than anyone looks at, and a tile of all maps still fits in memory.
+# Of one kind. It is far more than anyone looks at, and a tile of all maps still fits in memory.
 MAX_LAYERS = 100
-ENDS = "", "_low", "_high"
 
 
 class Layer(NamedTuple):
@@ -34,31 +38,41 @@ class Layer(NamedTuple):
     values: tuple[float, ...] = ()  # along that dimension
 
 
-class Maps:
-    """Make them with `of`. Nothing is computed until `tiles` is called."""
+def _sorted(request: Request) -> Request:
+    return Request(*(tuple(sorted(set(map(float, values)))) for values in vars(request).values()))
 
-    def __init__(
-        self,
-        statistics: FieldStatistics,
-        request: Request,
-        events_per_year: float,
-        weighting: Weighting | None = None,
-        only_values: bool = False,
-    ) -> None:
-        """With `only_values` there is one sample, whose values stand as the mean. The other layers are left empty."""
-        self._only_values = only_values
-        self._near_cuts, self._is_biased = weighting.near_cuts() if weighting else [], False
-        self._statistics, self._samples, self.output = statistics, statistics.samples, statistics.field.output
-        self.grid: Grid = statistics.field.grid
-        self.thresholds, self.probabilities, self.periods = (
-            tuple(sorted(set(map(float, values))))
-            for values in (request.exceed, request.quantiles, request.return_periods)
-        )
-        self._tails = np.concatenate([1 - np.array(self.probabilities), tails_of(self.periods, events_per_year)])
-        floor = 0.0 if statistics.field.is_never_negative else -math.inf
+
+class Maps:
+    """Of one field. Nothing is computed until `tiles` is called."""
+
+    def __init__(self, study: Study, target: Target, lengths: Lengths, name: str, request: Request) -> None:
+        """With one sample, its values stand as the mean, and the other layers are left empty."""
+        self._study = study
+        self._has_statistics = target.has_statistics
+        self._field = study.outputs(lengths).field(name)
+        self.output = self._field.field.output
+        self.grid: Grid = self._field.field.grid
+        self._request = _sorted(request)
+        self.thresholds = tuple(self._request.exceed)
+        self.probabilities = tuple(self._request.quantiles)
+        self.periods = tuple(self._request.return_periods)
+        floor = 0.0 if self._field.field.is_never_negative else -math.inf
         self.lower = floor if self.output.lower is None else self.output.lower
         self.upper = math.inf if self.output.upper is None else self.output.upper
-        self._unsupported, self._cells = np.zeros(len(self._tails), int), 0
+        self._asked = self._with_target()
+        self._statistics = [(kind, kind.make(self._asked)) for kind in REPORTED if kind.is_wanted(self._asked)]
+        self._indicators = [Exceeds(threshold) for threshold in self.thresholds]
+        self._doubted_cells: dict[tuple[Doubt, str], int] = {}  # by doubt and by the label of a map
+
+    def _with_target(self) -> Asked:
+        """The chance of exceeding the target's threshold is the one on which the campaign stopped."""
+        rate = self._study.campaign.rate
+        threshold = self._study.threshold_of(self.output.name)
+        of_target = self._study.integrands_of_fields[self.output.name]
+        if threshold not in self.thresholds or not isinstance(of_target, Exceeds):
+            return Asked(self._request, rate)
+        others = [other for other in self.thresholds if other != threshold]
+        return Asked(replace(self._request, exceed=others), rate, of_target)
 
     @classmethod
     def of(cls, opened: StoredCampaign, request: Request, lengths: Lengths | None = None) -> list["Maps"]:
@@ -66,207 +80,157 @@ class Maps:
         request = request.with_target(opened.campaign.target.return_period)
         if not opened.campaign.fields:
             raise InputError(f"{opened.directory.root} has no fields; give an output field = true")
-        if max(len(request.exceed), len(request.quantiles), len(request.return_periods)) > MAX_LAYERS:
+        if request.most_of_a_kind > MAX_LAYERS:
             raise InputError(f"ask for at most {MAX_LAYERS} maps of one kind at a time")
-        if not (study := opened.study.estimable(lengths := lengths or opened.lengths())):
+        planner = opened.planner
+        readable = planner.readable(lengths or opened.lengths())
+        if readable is None:
             raise InputError(f"{opened.directory.root} has too few runs for an estimate; `mlmf resume` runs more")
-        request.check_against(study)
+        study, lengths = readable
+        request.check_against(planner.target)
+        Weighting.of(study, lengths)  # It refuses inputs that the runs cannot be reweighted to.
         names = [output.name for output in opened.campaign.fields]
-        thresholds = [threshold for name in names if (threshold := study.threshold_of(name)) is not None]
-        request = Request(request.quantiles, [*request.exceed, *thresholds], request.return_periods)
-        weighting = Weighting.of(study, lengths)
-        rate = opened.campaign.rate
-        return [cls(study.field(name, lengths), request, rate, weighting, not study.has_statistics) for name in names]
+        of_target = [threshold for threshold in map(study.threshold_of, names) if threshold is not None]
+        request = replace(request, exceed=[*request.exceed, *of_target])
+        return [cls(study, planner.target, lengths, name, request) for name in names]
 
     @cached_property
     def layers(self) -> list[Layer]:
-        units = self.output.units
-        statistics = [
-            Layer("mean", "mean", units),
-            Layer("standard_deviation", "standard deviation", units),
-            Layer("exceedance", "probability that one event exceeds the threshold", "1", "threshold", self.thresholds),
-            Layer("quantile", "quantile", units, "probability", self.probabilities),
-            Layer("return_level", "level exceeded once in the period", units, "period", self.periods),
-        ]
-        found = []
-        for layer in [layer for layer in statistics if layer.values or not layer.dimension]:
-            name, text = layer.statistic, layer.description
-            found += [
-                layer,
-                *(
-                    layer._replace(statistic=name + end, description=f"{side} end of the 95% interval of the {text}")
-                    for end, side in zip(ENDS[1:], ("lower", "upper"), strict=True)
-                ),
-            ]
-            if name in ("mean", "exceedance"):
-                error = "standard_error" if name == "mean" else "exceedance_standard_error"
-                found.append(layer._replace(statistic=error, description=f"standard error of the {text}"))
-        return found
-
-    @cached_property
-    def _parts(self) -> tuple[list[Part], list[Part], list[Part], list[list[Part]]]:
-        """For the mean, the variance, all quantiles, and each threshold."""
-        statistics = self._statistics
-        by_threshold = [statistics.parts(threshold) for threshold in self.thresholds]
-        return (
-            statistics.parts(),
-            statistics.parts(squared=True),
-            statistics.parts_for_quantiles(self._tails),
-            by_threshold,
-        )
-
-    @cached_property
-    def _first_wetting(self) -> float:
-        """How far a cell that has never left its lowest value may do so: as far as those that seldom have."""
-        cells = self._statistics.some_cells
-        values = cells.values[cells.longest]
-        seldom = np.count_nonzero(values > cells.low, axis=0) < max(FEW_WET, len(values) / 10)
-        return float(np.median(cells.span[seldom])) if seldom.any() else 0.0
+        layers = []
+        for kind, _ in self._statistics:
+            units = self.output.units if kind.scale in (Scale.LEVEL, Scale.SPREAD) else "1"
+            layer = Layer(kind.name, kind.description, units)
+            if kind.axis:
+                layer = layer._replace(dimension=kind.axis.name, values=tuple(kind.axis.values(self._request)))
+            layers.append(layer)
+            for suffix, side in ("_low", "lower"), ("_high", "upper"):
+                description = f"{side} end of the 95% interval of the {kind.description}"
+                layers.append(layer._replace(statistic=kind.name + suffix, description=description))
+            if kind.error_layer:
+                description = f"standard error of the {kind.description}"
+                layers.append(layer._replace(statistic=kind.error_layer, description=description))
+        return layers
 
     def tiles(self) -> Iterator[tuple[range, dict[str, Array]]]:
         """Consecutive ranges of cells, with each layer's values along a last axis. Inactive cells hold NaN."""
-        *single, by_threshold = self._parts
-        self._unsupported[:], self._cells = 0, 0
-        for span, blocks in self._statistics.blocks(self._statistics.columns(*single, *by_threshold)):
-            tile = {
-                layer.statistic: np.full((*[len(layer.values)] * bool(layer.values), len(span)), np.nan, np.float32)
-                for layer in self.layers
-            }
+        self._doubted_cells.clear()
+        for span, blocks in self._field.tiles():
+            tile = {}
+            for layer in self.layers:
+                shape = (len(layer.values), len(span)) if layer.dimension else (len(span),)
+                tile[layer.statistic] = np.full(shape, np.nan, np.float32)
             for block in blocks:
                 for name, values in self._of_block(block).items():
-                    tile[name][..., block.indices - span.start] = values
+                    tile[name].reshape(-1, len(span))[:, block.cells - span.start] = values[:, block.positions]
             yield span, tile
 
     def _of_block(self, block: Block) -> dict[str, Array]:
-        if self._only_values:
-            return {"mean": np.clip(block.values, self.lower, self.upper)}
-        return self._moments(block) | self._exceedance(block) | self._quantiles(block)
+        """Each layer, as (values, the cells of the block's estimation)."""
+        if not self._has_statistics:
+            return {"mean": np.clip(block.estimation.of_value.mean[None], self.lower, self.upper)}
+        layers = {}
+        for kind, statistic in self._statistics:
+            interval = statistic.estimate(block.estimation)
+            self._count_doubts(interval, kind, block)
+            if not block.varies:
+                interval = self._allowing_for_a_first_flood(interval, kind)
+            if kind.scale is Scale.PROBABILITY:
+                interval = self._as_maps_of_chances(interval, block)
+            layers[kind.name], layers[f"{kind.name}_low"], layers[f"{kind.name}_high"] = self._bounded(interval, kind)
+            if kind.error_layer and interval.standard_error is not None:
+                layers[kind.error_layer] = interval.standard_error
+        return layers
+
+    def _bounded(self, interval: Interval, kind: Reported) -> Array:
+        if kind.scale is Scale.LEVEL:
+            return np.clip(interval.ends, self.lower, self.upper)
+        if kind.scale is Scale.SPREAD:
+            return np.minimum(interval.ends, (self.upper - self.lower) / 2)
+        return interval.ends
+
+    @cached_property
+    def _first_flood(self) -> float:
+        """How far a cell that has never left its lowest value may do so: as far as those that seldom have."""
+        sample = self._field.sample
+        values = sample.evidence.first_values(sample.design.longest_high_fidelity)
+        rises = values - values.min(axis=0)
+        wet_runs = np.count_nonzero(rises, axis=0)
+        is_seldom_wet = (wet_runs > 0) & (wet_runs <= max(sample.design.tuning.rule_of_three, len(values) / 10))
+        return float(np.median(rises.max(axis=0)[is_seldom_wet])) if is_seldom_wet.any() else 0.0
+
+    def _allowing_for_a_first_flood(self, interval: Interval, kind: Reported) -> Interval:
+        """A cell that has never varied learns from the rest of the map how much it may have missed."""
+        chance = self._field.design.unseen_chance
+        if kind.name == "mean":
+            return replace(interval, high=interval.high + self._first_flood * chance)
+        if kind.name == "standard_deviation":
+            return replace(interval, high=interval.high + self._first_flood * math.sqrt(chance))
+        return interval
+
+    def _as_maps_of_chances(self, interval: Interval, block: Block) -> Interval:
+        """By rising threshold. Beyond the field's bounds a chance is certain."""
+        assert interval.standard_error is not None
+        thresholds = np.array(self._asked.request.exceed, float)
+        if self._asked.of_target:
+            thresholds = np.append(self._asked.of_target.thresholds(block.estimation), thresholds)
+        order = np.argsort(thresholds)
+        thresholds = thresholds[order]
+        ends = interval.ends[:, order]
+        is_certain = (thresholds < self.lower) | (thresholds >= self.upper)
+        ends[:, is_certain] = ends[0, is_certain]
+        errors = interval.standard_error[order]
+        # Where no run has crossed the threshold, the interval alone allows for one that may.
+        for row, indicator in enumerate(self._indicators):
+            if self._field.varies_anywhere(indicator):
+                errors[row] *= indicator.varies_in(block.estimation)
+        return replace(interval.with_ends(in_order(ends, -thresholds)), standard_error=errors)
+
+    def _count_doubts(self, interval: Interval, kind: Reported, block: Block) -> None:
+        for doubt, flags in interval.doubts.items():
+            for label, count in zip(kind.labels(self._asked), flags[:, block.positions].sum(axis=1), strict=True):
+                if count:
+                    self._doubted_cells[doubt, label] = self._doubted_cells.get((doubt, label), 0) + int(count)
 
     def rows(self) -> Iterator[tuple[slice, dict[str, Array]]]:
         """As `tiles`, but cut at the ends of the grid's rows, and in the grid's shape."""
-        width, done, left = math.prod(self.grid.shape[1:]), 0, dict[str, Array]()
+        row_shape = self.grid.shape[1:]
+        row_size = math.prod(row_shape)
+        rows_done = 0
+        left_over: dict[str, Array] = {}
         for span, tile in self.tiles():
-            tile = {name: np.concatenate([left[name], own], axis=-1) if left else own for name, own in tile.items()}
-            count = span.stop // width - done
-            left = {name: own[..., count * width :] for name, own in tile.items()}
+            if left_over:
+                tile = {name: np.concatenate([left_over[name], values], axis=-1) for name, values in tile.items()}
+            count = span.stop // row_size - rows_done
+            left_over = {name: values[..., count * row_size :] for name, values in tile.items()}
             if count:
-                shapes = {name: (*own.shape[:-1], count, *self.grid.shape[1:]) for name, own in tile.items()}
-                yield (
-                    slice(done, done + count),
-                    {n: own[..., : count * width].reshape(shapes[n]) for n, own in tile.items()},
-                )
-                done += count
+                whole_rows = {
+                    name: values[..., : count * row_size].reshape(*values.shape[:-1], count, *row_shape)
+                    for name, values in tile.items()
+                }
+                yield slice(rows_done, rows_done + count), whole_rows
+                rows_done += count
 
     def flat(self, names: Collection[str] | None = None) -> dict[str, Array]:
         """These layers, or all, with the cells along a last axis."""
-        tiles = [{n: own for n, own in tile.items() if names is None or n in names} for _, tile in self.tiles()]
-        return {name: np.concatenate([tile.pop(name) for tile in tiles], axis=-1) for name in list(tiles[0])}
+        kept = [layer.statistic for layer in self.layers if names is None or layer.statistic in names]
+        tiles = [{name: tile[name] for name in kept} for _, tile in self.tiles()]
+        return {name: np.concatenate([tile.pop(name) for tile in tiles], axis=-1) for name in kept}
 
     def whole(self) -> dict[str, Array]:
         """Every layer, in the grid's shape."""
         return {name: values.reshape(*values.shape[:-1], *self.grid.shape) for name, values in self.flat().items()}
 
-    def _beyond_cuts(self, block: Block, thresholds: Array | float | None) -> Array:
-        """What the inputs that are never drawn would add, if each cell stayed as it is near the proposals' limits."""
-        found = np.zeros(len(block.varies))
-        for probability, column, samples in self._near_cuts:
-            near = np.tile(block.values, (len(samples), 1))
-            near[:, block.varies] = block.cells.values[column][samples]
-            found += probability * (near if thresholds is None else near > np.asarray(thresholds, np.float32)).mean(
-                axis=0
-            )
-        return found
-
-    def _moments(self, block: Block) -> dict[str, Array]:
-        (of_mean, of_squares, *_), cells, varies, covered = (
-            self._parts,
-            block.cells,
-            block.varies,
-            self._samples.covered,
-        )
-        chance = unseen_chance(of_mean, self._samples)
-        size = self._first_wetting if chance and not varies.all() else 0.0
-        mean, error, half = block.values.astype(float) * covered, *np.zeros((2, len(varies)))
-        deviation = np.zeros((3, len(varies)))
-        deviation[2] = size * math.sqrt(chance)
-        if cells.count:
-            found = cells.itself().estimate(of_mean)
-            mean[varies] = cells.low.astype(float) * covered + found.mean * cells.span
-            error[varies], half[varies] = np.sqrt(found.variance) * cells.span, found.half_width * cells.span
-            squares = cells.squares(found.mean / covered).estimate(of_squares)
-            # Squares about an estimated mean fall short by that estimate's variance.
-            variance = squares.mean / covered + found.variance
-            ends = deviation_with_interval(variance, squares.half_width)
-            # Values within a range deviate by at most half of it, which limits the ratio's long reach.
-            ends[2] = np.minimum(ends[2], np.sqrt(np.maximum(variance + squares.half_width, 0.25)))
-            deviation[:, varies] = ends * cells.span
-        missing = self._beyond_cuts(block, None)
-        self._is_biased |= bool((np.abs(missing) > half).any())
-        reach = mean - half + np.minimum(missing, 0), mean + half + np.maximum(missing, 0) + ~varies * chance * size
-        means = np.clip([mean, *reach], self.lower, self.upper)
-        deviation = (
-            np.minimum(deviation, (self.upper - self.lower) / 2) if 1 - covered <= MOST_LEFT_OUT else deviation * np.nan
-        )
-        return _named("mean", means) | _named("standard_deviation", deviation) | {"standard_error": error}
-
-    def _exceedance(self, block: Block) -> dict[str, Array]:
-        if not self.thresholds:
-            return {}
-        cells, found = block.cells, np.zeros((4, len(self.thresholds), len(block.varies)))
-        for own, threshold, parts in zip(found.transpose(1, 0, 2), self.thresholds, self._parts[-1], strict=True):
-            chance, half = (block.values > np.float32(threshold)) * self._samples.covered, np.zeros(len(block.varies))
-            if cells.count:
-                estimate = cells.exceeding(threshold).estimate(parts)
-                crosses = cells.crossing(threshold)
-                where = np.flatnonzero(block.varies)[crosses]
-                chance[where], own[3, where], half[where] = (
-                    values[crosses] for values in (estimate.mean, np.sqrt(estimate.variance), estimate.half_width)
-                )
-            half[half == 0] = unseen_chance(parts, self._samples) * (self.lower <= threshold < self.upper)
-            missing = self._beyond_cuts(block, threshold)
-            self._is_biased |= bool((missing > DOUBTFUL * np.abs(chance)).any())
-            own[:3] = chance, chance - half, chance + half + missing
-        # Sorting never moves estimates further from true values that are in order.
-        chances = -np.sort(-np.clip(found[:3], 0, 1), axis=1)
-        return _named("exceedance", chances) | {"exceedance_standard_error": found[3]}
-
-    def _quantiles(self, block: Block) -> dict[str, Array]:
-        if not len(self._tails):
-            return {}
-        parts, found = self._parts[2], np.tile(block.values.astype(float), (3, len(self._tails), 1))
-        if block.cells.count:
-            found[..., block.varies] = cell_quantiles.quantiles(block.cells, parts, self._tails)
-        found[:, ~cell_quantiles.is_supported(parts, self._samples, self._tails)] = np.nan
-        for own, tail in zip(found.transpose(1, 0, 2), self._tails if self._near_cuts else (), strict=False):
-            own[:, (self._beyond_cuts(block, own[0]) > DOUBTFUL * tail) | (tail >= self._samples.covered)] = np.nan
-        self._unsupported += np.isnan(found[0]).sum(axis=1)
-        self._cells += len(block.varies)
-        order = np.argsort(-self._tails, kind="stable")
-        found[:, order] = np.where(np.isnan(found[:, order]), np.nan, np.fmax.accumulate(found[:, order], axis=1))
-        quantiles, levels = np.split(np.clip(found, self.lower, self.upper), [len(self.probabilities)], axis=1)
-        named = _named("quantile", quantiles) if self.probabilities else {}
-        return named | (_named("return_level", levels) if self.periods else {})
-
     def warnings(self) -> list[str]:
         """Of the maps that `tiles` has made."""
-        if self._only_values:
+        if not self._has_statistics:
             return [ONE_SAMPLE]
-        biased = [
-            f"{self.output.name}: its means or chances depend on inputs that the proposals leave out, so they are "
-            "biased. Their intervals reach out to allow for that; widen the proposals"
-        ] * self._is_biased
-        if not self._unsupported.any():
-            return biased
-        labels = [f"the quantile at {p:.10g}" for p in self.probabilities] + [
-            f"the {t:g}-year level" for t in self.periods
-        ]
+        by_wording: dict[str, dict[str, int]] = {}
+        for (doubt, label), count in self._doubted_cells.items():
+            wording = doubts.wording(Doubt.BIASED if doubt is Doubt.INCOMPLETE else doubt, bool(self._study.emulator))
+            counts = by_wording.setdefault(wording, {})
+            counts[label] = max(counts.get(label, 0), count)
         return [
-            *biased,
-            f"{self.output.name}: {some(np.array(labels)[self._unsupported > 0])} is beyond what the samples can "
-            f"support in up to {self._unsupported.max():,} of {self._cells:,} cells, which are left empty; run more "
-            "samples" + ", or widen the proposals" * bool(self._near_cuts),
+            f"{self.output.name}, in up to {max(counts.values()):,} of {self.grid.active_cells:,} cells: "
+            f"{some(counts)} {wording}"
+            for wording, counts in by_wording.items()
         ]
-
-
-def _named(statistic: str, values: Array) -> dict[str, Array]:
-    return {statistic + end: own for end, own in zip(ENDS, values, strict=True)}

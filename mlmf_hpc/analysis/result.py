@@ -1,60 +1,22 @@
 """The answer of a campaign."""
 
-import dataclasses
 import html
-import math
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
 
 from mlmf_hpc.analysis.core_seconds import CoreSeconds
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.estimators.columns import Column, Lengths
+from mlmf_hpc.documents import Document, Ends, SobolIndices, Value
+from mlmf_hpc.estimators.columns import Column, Fidelity, Lengths
 from mlmf_hpc.formatting import Table, interval, short, to_error, with_error
 from mlmf_hpc.store.runs import Store
-
-
-class Document:
-    """A dataclass that a command prints as JSON."""
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain dictionaries, lists, text and numbers, as `--json` prints them."""
-        return _plain(self)
-
-
-def _plain(value: Any) -> Any:
-    if dataclasses.is_dataclass(value):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        optional = {field.name for field in dataclasses.fields(value) if field.default is None}
-        return {name: _plain(item) for name, item in fields.items() if item is not None or name not in optional}
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
-
-
-Interval = tuple[float, float]
-
-
-@dataclass(frozen=True)
-class Value:
-    value: float | None
-    ci95: Interval | None
-
-
-@dataclass(frozen=True)
-class SobolIndices:
-    samples: int
-    first_order: dict[str, Value]
-    total: dict[str, Value]
 
 
 @dataclass(frozen=True)
 class Quantile:
     probability: float
     value: float | None  # None if the samples cannot support it
-    ci95: Interval | None
+    ci95: Ends | None
 
 
 @dataclass(frozen=True)
@@ -62,7 +24,7 @@ class Probability:
     threshold: float
     probability: float
     standard_error: float
-    ci95: Interval
+    ci95: Ends
     epsilon: float | None = None  # if it is the campaign's target
     per_year: Value | None = None  # unless a year has one event
 
@@ -77,7 +39,7 @@ class Frequency:
 
     threshold: float
     frequency: float
-    ci95: Interval
+    ci95: Ends
 
 
 @dataclass(frozen=True)
@@ -103,7 +65,7 @@ class OutputResult:
 
     mean: float | None
     standard_error: float | None
-    ci95: Interval | None
+    ci95: Ends | None
     epsilon: float | None  # in the output's units
     standard_deviation: Value | None
     bias: float | None
@@ -118,6 +80,20 @@ class OutputResult:
     convergence: list[SobolIndices] | None = None
     bias_is_last_step: bool | None = None  # True if the levels show no rate of convergence
     per_year: Value | None = None  # of a damage, if events have rates: the expected annual damage
+    statistics: dict[str, Value] | None = None  # by name, those that have no key above
+
+    @classmethod
+    def without_errors(cls, mean: float | None = None, units: str | None = None) -> "OutputResult":
+        return cls(
+            mean=mean,
+            standard_error=None,
+            ci95=None,
+            epsilon=None,
+            standard_deviation=None,
+            bias=None,
+            rates=None,
+            units=units,
+        )
 
 
 @dataclass(frozen=True)
@@ -172,34 +148,12 @@ class Result(Document):
     fields: dict[str, FieldResult] | None = None
 
     def _field_table(self) -> Table:
-        rows = [
-            [
-                name if f.threshold is None else f"P({name} > {f.threshold:g})",
-                (f.units or "") * (f.threshold is None),
-                " × ".join(f"{length:,}" for length in f.shape or ()),
-                "" if f.varying_cells is None else f"{f.varying_cells:,}",
-                short(f.standard_error, 2),
-                short(f.epsilon),
-            ]
-            for name, f in (self.fields or {}).items()
-        ]
+        rows = [_field_row(name, field) for name, field in (self.fields or {}).items()]
         headers = ["Field", "Units", "Cells", "Cells that vary", "Std. error (RMS)", "ε"]
         return Table(headers, rows, words=(0, 1)).without_blank_columns()
 
     def _table(self) -> Table:
-        rows = [
-            [
-                name,
-                o.units or "",
-                to_error(o.mean, o.standard_error),
-                short(o.standard_error, 2),
-                interval(o.ci95),
-                short(o.bias, 2) + " (last step)" * bool(o.bias_is_last_step),
-                short(o.epsilon),
-                with_error(o.standard_deviation.value, o.standard_deviation.ci95) if o.standard_deviation else "",
-            ]
-            for name, o in self.outputs.items()
-        ]
+        rows = [_output_row(name, output) for name, output in self.outputs.items()]
         headers = ["Output", "Units", "Mean", "Std. error", "95% interval", "Bias", "ε", "Std. deviation"]
         return Table(headers, rows, words=(0, 1)).without_blank_columns()
 
@@ -209,16 +163,51 @@ class Result(Document):
         return f"<p><b>{html.escape(self.name)}</b>: {self.status}</p>{tables}{notes}"
 
 
+def _field_row(name: str, field: FieldResult) -> list[str]:
+    units = field.units or ""
+    if field.threshold is not None:
+        name = f"P({name} > {field.threshold:g})"
+        units = ""
+    shape = " × ".join(f"{length:,}" for length in field.shape or ())
+    varying = "" if field.varying_cells is None else f"{field.varying_cells:,}"
+    return [name, units, shape, varying, short(field.standard_error, 2), short(field.epsilon)]
+
+
+def _output_row(name: str, output: OutputResult) -> list[str]:
+    bias = short(output.bias, 2)
+    if output.bias_is_last_step:
+        bias += " (last step)"
+    deviation = ""
+    if output.standard_deviation:
+        deviation = with_error(output.standard_deviation.value, output.standard_deviation.ci95)
+    mean = to_error(output.mean, output.standard_error)
+    error = short(output.standard_error, 2)
+    return [name, output.units or "", mean, error, interval(output.ci95), bias, short(output.epsilon), deviation]
+
+
 def run_counts(campaign: Campaign, store: Store, used: Lengths | None = None) -> list[RunCount]:
-    columns: dict[tuple[str, int], list[Column]] = defaultdict(list)
+    """For each fidelity that has runs: the campaign's in their order, and then any that it no longer has."""
+    columns: dict[Fidelity, list[Column]] = defaultdict(list)
     for column in store.pieces:
-        columns[column.model, column.level].append(column)
-    order, counts = [(model.name, level) for model in campaign.models for level in campaign.levels_of(model)], []
-    for key in filter(columns.__contains__, dict.fromkeys([*order, *sorted(columns)])):
-        completed, failed, seconds = map(sum, zip(*map(store.tally, columns[key]), strict=True))
-        reused = sum(map(store.reused, columns[key]))
-        unused = (
-            0 if used is None else completed + failed + reused - sum(used.get(column, 0) for column in columns[key])
-        )
-        counts.append(RunCount(*key, completed, failed, seconds, reused or None, unused or None))
-    return counts
+        columns[column.fidelity].append(column)
+    in_order = dict.fromkeys([*campaign.fidelities(), *sorted(columns)])
+    return [_run_count(fidelity, columns[fidelity], store, used) for fidelity in in_order if fidelity in columns]
+
+
+def _run_count(fidelity: Fidelity, columns: list[Column], store: Store, used: Lengths | None) -> RunCount:
+    tallies = [store.tally(column) for column in columns]
+    completed = sum(tally.completed for tally in tallies)
+    failed = sum(tally.failed for tally in tallies)
+    reused = sum(store.reused(column) for column in columns)
+    unused = 0
+    if used is not None:
+        unused = completed + failed + reused - sum(used.get(column, 0) for column in columns)
+    return RunCount(
+        model=fidelity.model,
+        level=fidelity.level,
+        count=completed,
+        failed=failed,
+        core_seconds=sum(tally.core_seconds for tally in tallies),
+        reused=reused or None,
+        unused=unused or None,
+    )

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import TypeVar
 
 from mlmf_hpc.analysis import history
-from mlmf_hpc.analysis.reweighting import Reweighting, Scenario
-from mlmf_hpc.analysis.stored_runs import StoredRuns
-from mlmf_hpc.analysis.study import Study
-from mlmf_hpc.analysis.targets import study_of
+from mlmf_hpc.planning.planner import Planner
+from mlmf_hpc.planning.study import Study
+from mlmf_hpc.sources.reweighting import Reweighting, Scenario
+from mlmf_hpc.sources.stored_runs import StoredRuns
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.estimators.columns import Lengths
 from mlmf_hpc.store.directory import Directory
@@ -33,30 +33,37 @@ class StoredCampaign:
 
     def __post_init__(self) -> None:
         sampled = self.reweighting.sampled if self.reweighting else self.campaign
-        self._first_study = study_of(self.campaign, StoredRuns(sampled, self.store, self.ledger, self.reweighting))
+        self._first_planner = Planner.of(self.campaign, StoredRuns(sampled, self.store, self.reweighting))
+
+    @property
+    def planner(self) -> Planner:
+        """With the shape that the ledger last settled on."""
+        return self._first_planner.reshaped(history.shape(self.ledger, self.campaign, self._first_planner.study.shape))
 
     @property
     def study(self) -> Study:
-        """With the estimator and the levels that the ledger last settled on."""
-        return self._first_study.reshaped(history.shape(self.ledger, self.campaign, self._first_study.shape))
+        return self.planner.study
 
     @classmethod
     def open(cls, path: str | os.PathLike[str], inputs: Scenario | None = None) -> "StoredCampaign":
         """With `inputs`, results are those under other distributions."""
-        manifest = Manifest.read(Directory(Path(path)))
-        directory = manifest.naming(Directory(Path(path)))
+        place = Directory(Path(path))
+        manifest = Manifest.read(place)
+        directory = manifest.naming(place)
         campaign = manifest.stored_campaign(directory)
         # The ledger comes first, so the store has every run of each round that the ledger calls finished.
         ledger = Ledger(directory)
-        reweighting = None if inputs is None else Reweighting(campaign, inputs)
-        return cls(reweighting.campaign if reweighting else campaign, Store(directory), ledger, reweighting)
+        if inputs is None:
+            return cls(campaign, Store(directory), ledger)
+        reweighting = Reweighting(campaign, inputs)
+        return cls(reweighting.campaign, Store(directory), ledger, reweighting)
 
     @property
     def directory(self) -> Directory:
         return self.store.directory
 
     def ordered(self) -> Lengths:
-        return history.starting_lengths(self.ledger, self.study, self.store)
+        return history.starting_lengths(self.ledger, self.planner, self.store)
 
     def lengths(self) -> Lengths:
         """The runs that estimates use."""

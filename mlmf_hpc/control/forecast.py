@@ -1,31 +1,35 @@
 """What each estimator would cost over a range of epsilon, judged on the stored runs."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from mlmf_hpc.analysis.core_seconds import CoreSeconds
-from mlmf_hpc.analysis.emulator import MOST_RUNS
-from mlmf_hpc.analysis.result import Document
 from mlmf_hpc.analysis.statistics import Statistics
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.analysis.summary import standing
-from mlmf_hpc.analysis.targets.accuracy import AIM, Accuracy
-from mlmf_hpc.analysis.targets.emulating import Emulating
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.control.matching import Consent
 from mlmf_hpc.control.session import Progress, driving
+from mlmf_hpc.documents import Document
 from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.estimators import ESTIMATORS
-from mlmf_hpc.estimators.allocation import worth
-from mlmf_hpc.estimators.columns import Column, Lengths
+from mlmf_hpc.estimators.allocation import effective_size
+from mlmf_hpc.estimators.columns import Lengths, at_least
 from mlmf_hpc.estimators.moments import FOLDS
 from mlmf_hpc.execution.backends.sites import ChosenSite
-from mlmf_hpc.sampling.names import STAGE
+from mlmf_hpc.inference.statistics.standard_deviation import StandardDeviation
+from mlmf_hpc.numerics import MAX_COUNT, TINY
+from mlmf_hpc.planning.learners import training
+from mlmf_hpc.planning.learners.emulator import EmulatorLearner
+from mlmf_hpc.planning.learners.emulator_forecast import EmulatorForecast
+from mlmf_hpc.planning.targets.accuracy import Accuracy
+from mlmf_hpc.sampling.roles import CANDIDATES
 
 # The multiples of the target's epsilon that a plan shows.
 FACTORS = (4.0, 2.0, 1.0, 0.5, 0.25)
@@ -53,97 +57,126 @@ class Plan(Document):
     warnings: list[str]
 
 
-def _accuracy(statistics: Statistics) -> Accuracy:
-    """The same runs, with epsilon as their target whatever the campaign's is."""
-    return Accuracy(statistics.study.campaign, statistics.study.runs).reshaped(statistics.study.shape)
+class Forecaster:
+    """The runs that a campaign would need if it were begun afresh, with epsilon as its target whatever its own is."""
 
+    def __init__(self, statistics: Statistics) -> None:
+        self._statistics = statistics
+        self._study = statistics.study
+        self._estimate = statistics.of_target
+        target = statistics.planner.target
+        if not isinstance(target, Accuracy):
+            target = Accuracy(target.campaign, target.runs, target.tuning)
+        self._target = target
 
-def lengths_needed(statistics: Statistics, name: str, variance: Array) -> Lengths | None:
-    """For a campaign begun afresh. None if the stored runs say nothing of this estimator."""
-    study = _accuracy(statistics)
-    estimator = ESTIMATORS[name](study.hierarchy)
-    pilot = study.admissible(estimator.pilot(study.campaign.method.pilot))
-    if name == "mc":
-        # Its own column is a few runs at the finest level, while all the levels together know the spread well.
-        chance = np.clip(statistics.of_target.mean, 0, 1)
-        spread = [(value.value or 0) ** 2 if value else 0 for value in statistics.deviations]
-        # What weights and Sobol points do to the variance is taken from the coarsest level, as is a field's variance.
-        coarsest = study.estimator.differences[0]
-        count = coarsest.length(statistics.lengths)
-        of_coarsest = statistics.of_target.data.moments((coarsest,), count).variance[:, 0]
-        own = spread if study.target.exceed is None else chance * (1 - chance)
-        needed = (np.where(study.is_field | bool(statistics.weighting), of_coarsest, own) / variance).max()
-        if study.runs.sobol:
-            plain, drawn = (
-                of((coarsest,), count) for of in (statistics.of_target.data.moments, statistics.of_target.data.draws)
-            )
-            gain = ratio(drawn.variance / drawn.n * worth(count, True), plain.variance).max()
-            needed = min(needed * gain, math.sqrt(needed * gain * FOLDS))
-        return study.admissible({column: max(n, math.ceil(min(needed, 1e18))) for column, n in pilot.items()})
-    used = {column: n for column, n in statistics.lengths.items() if estimator.uses(column)}
-    known = study.runs.available(used | {column: max(n, used.get(column, 0)) for column, n in pilot.items()})
-    if min(known[column] for column in pilot) < 2:
-        return None
-    # With the allowance that the controller makes for short columns and heavy tails.
-    share = study.tolerance(statistics.of_target) / study.target_variance(statistics.of_target)
-    return estimator.allocate(statistics.of_target.data, known, variance * share, pilot)
+    @cached_property
+    def target_variance(self) -> Array:
+        """With no epsilon, the variance that has been reached stands in."""
+        if not self._target.asked.epsilon:
+            return np.maximum(self._estimate.variance, TINY)
+        return self._study.tuning.aim * self._target.target_variance(self._estimate)
 
+    def lengths(self, name: str, variance: Array) -> Lengths | None:
+        """None if the stored runs say nothing of this estimator."""
+        if name == WITH_EMULATOR:
+            return self._with_emulator(variance)
+        study = self._study
+        estimator = ESTIMATORS[name](study.hierarchy, study.tuning)
+        pilot = study.balanced(estimator.pilot(study.campaign.method.pilot))
+        if name == "mc":
+            return study.balanced(at_least(dict.fromkeys(pilot, self._plain_samples(variance)), pilot))
+        in_use = {column: length for column, length in self._estimate.lengths.items() if estimator.uses(column)}
+        stored = study.runs.available(at_least(pilot, in_use))
+        if min(stored[column] for column in pilot) < 2:
+            return None
+        return estimator.allocate(self._estimate.data, stored, self._target.tolerance(self._estimate, variance), pilot)
 
-def _emulated(statistics: Statistics) -> Callable[[Array], Lengths | None]:
-    """For a variance: the stored runs and those that follow, with an emulator if it pays. None if none is fitted."""
-    study = statistics.study
-    lengths = statistics.lengths
-    emulator = study.trained(lengths, math.inf) if isinstance(study, Emulating) else None
-    if not emulator or not isinstance(study, Emulating):
-        return lambda variance: None
-    forecast = study.forecast_of(emulator, lengths, statistics.of_target)
-    fresh = Column(STAGE, *study.finest)
+    @cached_property
+    def _variance_of_a_sample(self) -> Array:
+        """Monte Carlo's own column is a few runs at the finest level, while all the levels together know it well."""
+        estimate = self._estimate
+        study = self._study
+        if study.thresholds is None:
+            variance = np.nan_to_num(StandardDeviation().estimate(estimate.outputs.scalars).value[0]) ** 2
+        else:
+            chance = np.clip(estimate.mean, 0, 1)
+            variance = chance * (1 - chance)
+        # What weights do to it is taken from the coarsest level, as is a field's.
+        of_coarsest = estimate.data.variance(study.estimator.differences[0], estimate.lengths)
+        return np.where(study.is_field | bool(self._statistics.weighting), of_coarsest, variance)
 
-    def needed(variance: Array) -> Lengths:
-        staged = lengths | {fresh: math.ceil(sum(forecast.plan(variance, MOST_RUNS)))}
-        return min(staged, lengths_needed(statistics, "mlmf", variance) or staged, key=study.core_seconds)
+    def _plain_samples(self, variance: Array) -> int:
+        needed = (self._variance_of_a_sample / variance).max()
+        data = self._estimate.data
+        coarsest = self._study.estimator.differences[:1]
+        if data.is_sobol(coarsest):
+            # What Sobol points gain is taken from the coarsest level too.
+            count = coarsest[0].length(self._estimate.lengths)
+            draws = data.draws(coarsest, count)
+            of_a_unit = draws.variance / draws.count * effective_size(count, True)
+            needed *= ratio(of_a_unit, data.scatter(coarsest, count).variance).max()
+            needed = min(needed, math.sqrt(needed * FOLDS))
+        return math.ceil(min(needed, MAX_COUNT))
 
-    return needed
+    @cached_property
+    def _emulator_forecast(self) -> EmulatorForecast | None:
+        learner = self._statistics.planner.learner
+        if not isinstance(learner, EmulatorLearner):
+            return None
+        emulator = training.trained(self._study, self._estimate.lengths, math.inf)
+        return emulator and learner.forecast(emulator, self._estimate)
 
+    def _with_emulator(self, variance: Array) -> Lengths | None:
+        """The stored runs and those that follow, with an emulator if it pays. None if none can be fitted."""
+        if self._emulator_forecast is None:
+            return None
+        further_runs = math.ceil(sum(self._emulator_forecast.plan(variance)))
+        with_one = self._estimate.lengths | {self._study.finest.on(CANDIDATES): further_runs}
+        return min(with_one, self.lengths("mlmf", variance) or with_one, key=self._study.core_seconds)
 
-def target_variance(statistics: Statistics) -> Array:
-    """With no epsilon, the variance that has been reached stands in."""
-    study = _accuracy(statistics)
-    estimate = statistics.of_target
-    return AIM * study.target_variance(estimate) if study.target.epsilon else np.maximum(estimate.variance, 1e-300)
+    def forecast(self, name: str, factor: float, cores: int) -> Forecast | None:
+        lengths = self.lengths(name, self.target_variance * factor**2)
+        if not lengths:
+            return None
+        campaign = self._study.campaign
+        runs = self._study.runs
+        core_seconds = self._study.core_seconds(lengths)
+        longest_run = max(runs.measured_cost(column) / campaign.needs(column.fidelity).cores for column in lengths)
+        epsilon = campaign.target.epsilon
+        return Forecast(
+            estimator=name,
+            factor=factor,
+            epsilon=epsilon * factor if isinstance(epsilon, float) else None,
+            runs=sum(lengths.values()),
+            core_hours=core_seconds / 3600,
+            wall_seconds=max(core_seconds / cores, longest_run),
+            disk_bytes=sum(length * runs.stored_bytes(column) for column, length in lengths.items()),
+        )
 
 
 def forecasts(statistics: Statistics, names: Sequence[str], factors: Sequence[float], cores: int) -> list[Forecast]:
-    study = statistics.study
-    found = []
-    emulated = _emulated(statistics) if WITH_EMULATOR in names else lambda variance: None
-    for factor in factors:
-        for name in names:
-            variance = target_variance(statistics) * factor**2
-            if lengths := emulated(variance) if name == WITH_EMULATOR else lengths_needed(statistics, name, variance):
-                seconds = study.core_seconds(lengths)
-                longest = max(study.runs.measured_cost(c) / study.campaign.needs(c.fidelity).cores for c in lengths)
-                epsilon = study.target.epsilon * factor if isinstance(study.target.epsilon, float) else None
-                runs = sum(lengths.values())
-                disk = sum(length * study.runs.stored_bytes(column) for column, length in lengths.items())
-                found.append(Forecast(name, factor, epsilon, runs, seconds / 3600, max(seconds / cores, longest), disk))
-    return found
+    forecaster = Forecaster(statistics)
+    each = [forecaster.forecast(name, factor, cores) for factor in factors for name in names]
+    return [forecast for forecast in each if forecast]
 
 
 def _advice(statistics: Statistics) -> list[str]:
     hierarchy = statistics.study.hierarchy
+    forecaster = Forecaster(statistics)
     # At a tight target, so that the pilot's own runs decide nothing.
-    lengths = lengths_needed(statistics, "mlmf", target_variance(statistics) * 1e-6)
+    lengths = forecaster.lengths("mlmf", forecaster.target_variance * 1e-6)
+    if not lengths:
+        return []
     advice = []
-    for model in list(hierarchy.models)[1:] if lengths else ():
-        assert lengths
-        unpaid = [
-            str(level)
-            for step, level in enumerate(hierarchy.levels)
-            if lengths[hierarchy.column(model, step)] <= 1.1 * lengths[hierarchy.column(hierarchy.high_fidelity, step)]
-        ]
-        where = f"does not pay at level {some(unpaid, 32)}, and mlmf stops running it there" if unpaid else ""
-        advice.append(f"The model {model} {where or 'pays at every level'}.")
+    for model in list(hierarchy.models)[1:]:
+        unpaid = []
+        for step, level in enumerate(hierarchy.levels):
+            if lengths[hierarchy.column(model, step)] <= 1.1 * lengths[hierarchy.column(hierarchy.high_fidelity, step)]:
+                unpaid.append(str(level))
+        if unpaid:
+            advice.append(f"The model {model} does not pay at level {some(unpaid, 32)}, and mlmf stops running it there.")
+        else:
+            advice.append(f"The model {model} pays at every level.")
     return advice
 
 
@@ -158,32 +191,35 @@ def plan(campaign: Campaign, directory: Path, chosen: ChosenSite, consent: Conse
     with driving(campaign, directory, chosen, None, consent, progress) as session:
         opened = session.opened
         # This pilot has every model at every level, so it speaks for all estimators.
-        study = opened.study.reshaped(opened.study.shape._replace(estimator="mlmf", skipped=0, stage=None))
-        lengths = study.pilot()
-        lengths |= {c: n for c, n in opened.lengths().items() if n > lengths.get(c, math.inf)}
+        shape = replace(opened.study.shape, estimator="mlmf", skipped=0, stage=None)
+        planner = opened.planner.reshaped(shape)
+        pilot = planner.pilot()
+        lengths = at_least({column: n for column, n in opened.lengths().items() if column in pilot}, pilot)
         if opened.store.available(lengths) != lengths:
             session.fill(lengths)
-        return _plan(opened, Statistics.of(study, opened.store.available(lengths)), chosen.cores)
+        return _plan(opened, Statistics.of(planner, opened.store.available(lengths)), chosen.cores)
 
 
 def _plan(opened: StoredCampaign, statistics: Statistics | None, cores: int) -> Plan:
+    campaign = opened.campaign
     status, warnings = standing(opened)
     spent = CoreSeconds.of(opened.ledger, opened.store)
     if statistics is None:
-        return Plan(opened.campaign.name, cores, [], [], spent, warnings)
-    names = [name for name in ESTIMATORS if len(opened.campaign.models) > 1 or name != "mlmf"]
-    names += [WITH_EMULATOR] * opened.campaign.method.emulator
-    chosen = (
-        [reason + "; the forecasts above are for all levels."]
-        if (reason := opened.study.shape.reason) and opened.study.shape.skipped
-        else []
-    )
-    warnings = (warnings[1:] if status == "planned" else warnings) + statistics.warnings
+        return Plan(campaign.name, cores, forecasts=[], advice=[], core_seconds=spent, warnings=warnings)
+    names = [name for name in ESTIMATORS if len(campaign.models) > 1 or name != "mlmf"]
+    if campaign.method.emulator:
+        names.append(WITH_EMULATOR)
+    advice = _advice(statistics)
+    shape = opened.study.shape
+    if shape.reason and shape.skipped:
+        advice.append(f"{shape.reason}; the forecasts above are for all levels.")
+    if status == "planned":
+        del warnings[0]  # It says only that the campaign has not been run.
     return Plan(
-        opened.campaign.name,
-        cores,
-        forecasts(statistics, names, FACTORS, cores),
-        _advice(statistics) + chosen,
-        spent,
-        warnings,
+        name=campaign.name,
+        cores=cores,
+        forecasts=forecasts(statistics, names, FACTORS, cores),
+        advice=advice,
+        core_seconds=spent,
+        warnings=warnings + statistics.warnings,
     )

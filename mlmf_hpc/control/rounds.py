@@ -2,15 +2,12 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import Protocol
 
-from mlmf_hpc.analysis.study import Study, Verdict
 from mlmf_hpc.control.working_ahead import WorkingAhead
-from mlmf_hpc.errors import ModelError
 from mlmf_hpc.estimators.columns import Lengths
-from mlmf_hpc.estimators.protocol import Estimate
+from mlmf_hpc.planning.planner import Planner, Round
 
 # The last 2% of a budget is left alone, since a further round would cost more in start-up than it bought.
 BUDGET_LEFT = 0.02
@@ -24,60 +21,45 @@ class Filler(Protocol):
     def allocated(self) -> float: ...
 
 
-@dataclass(frozen=True)
-class Round:
-    study: Study  # as it goes into the next round
-    lengths: Lengths
-    estimate: Estimate | None
-    verdict: Verdict | None  # why this round is the last
-    following: Lengths  # the next round's lengths
-    forecast: Lengths  # the lengths at which the campaign is expected to end
-
-
-def rounds(study: Study, pool: Filler, lengths: Lengths, allowance: float = math.inf) -> Iterator[Round]:
+def rounds(planner: Planner, pool: Filler, lengths: Lengths, allowance: float = math.inf) -> Iterator[Round]:
     """`lengths` is the first plan, and `allowance` the core-seconds that the pool may hold."""
-    later = 0.0 if study.fixed else math.inf
-    forecast = Lengths()
+    seconds_of_later_rounds = 0.0 if planner.target.is_fixed else math.inf
+    forecast: Lengths = {}
     while True:
-        before = study.runs.available(lengths)
-        held = pool.allocated()
-        foresee = partial(_forecast, study, allowance - held)
-        if not pool.fill(lengths, later, None if study.fixed else WorkingAhead(study, lengths, forecast, foresee)):
-            reached = study.runs.available(lengths)
-            yield Round(study, reached, study.estimate(reached), "budget", lengths, lengths)
+        study = planner.study
+        stored_before = study.runs.available(lengths)
+        allocated_before = pool.allocated()
+        ahead = None
+        if not planner.target.is_fixed:
+            ahead = WorkingAhead(study, lengths, forecast, partial(_forecast, planner, allowance - allocated_before))
+        if not pool.fill(lengths, seconds_of_later_rounds, ahead):
+            yield planner.cut_short(lengths)
             return
-        spendable = _spendable(allowance, pool.allocated(), study.core_seconds(lengths, before), held)
-        current = decide(study, lengths, spendable)
-        yield current
-        if current.verdict:
+        in_models = study.core_seconds(lengths, stored_before)
+        finished = planner.decide(lengths, _spendable(allowance, pool.allocated(), in_models, allocated_before))
+        yield finished
+        if finished.verdict:
             return
-        study = current.study
-        lengths = current.following
-        forecast = current.forecast
-        later = study.core_seconds(forecast, lengths)
+        planner = finished.planner
+        lengths = finished.following
+        forecast = finished.forecast
+        seconds_of_later_rounds = study.core_seconds(forecast, lengths)
 
 
-def _forecast(study: Study, spendable: float, finished: Lengths) -> Lengths:
+def _forecast(planner: Planner, spendable: float, finished: Lengths) -> Lengths:
     """From a round that is not over. It only keeps cores busy, and no answer depends on it."""
-    if study.campaign.method.emulator or study.campaign.method.proposal:
+    if planner.learner.begins_stages:
         return {}  # Its next round may begin a new stream.
-    provisional = decide(study, finished, spendable)
+    provisional = planner.decide(finished, spendable)
     return {} if provisional.verdict else provisional.forecast
-
-
-def decide(study: Study, lengths: Lengths, spendable: float = math.inf) -> Round:
-    """Estimate from a finished round, and let the target say what follows."""
-    study = study.settled(lengths)
-    estimate = study.estimate(lengths)
-    if estimate is None or not math.isfinite(estimate.variance.max()):
-        raise ModelError("the variance cannot be computed: the outputs are too large, or every run failed")
-    shape, verdict, following, forecast = study.decide(lengths, estimate, spendable)
-    return Round(study.reshaped(shape), lengths, estimate, verdict, following, forecast)
 
 
 def _spendable(allowance: float, allocated: float, in_models: float, allocated_before: float) -> float:
     """The time in models that the rest of the allowance buys. Workers also start, idle and write, as in this round."""
     left = allowance - allocated
-    took = allocated - allocated_before
-    efficiency = min(in_models / took, 1.0) if in_models and took else 1.0
-    return left * efficiency if left >= BUDGET_LEFT * allowance else 0.0
+    if left < BUDGET_LEFT * allowance:
+        return 0.0
+    round_took = allocated - allocated_before
+    if not in_models or not round_took:
+        return left
+    return left * min(in_models / round_took, 1.0)

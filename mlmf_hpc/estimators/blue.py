@@ -1,14 +1,13 @@
-"""MLBLUE, the best linear unbiased estimator of Schaden and Ullmann.
+"""MLBLUE, the best linear unbiased estimator of Schaden and Ullmann (2020).
 
-A group is some models and levels, run together on a stream of their own. The pilot's groups are the streams of
-MLMF, and any part of one of those can become a group. So no cheap pair is ever run beside every expensive one just
-to learn a covariance.
+A group is some fidelities, run together on a stream of their own. The pilot's groups are the streams of MLMF, and any
+part of one of those can become a group. So no cheap fidelity is ever run beside every expensive one just to learn a
+covariance.
 """
 
 import hashlib
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from itertools import combinations
 from typing import NamedTuple
 
@@ -16,200 +15,267 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.estimators import nested
-from mlmf_hpc.estimators.allocation import MAX_COUNT, Part, cheapest, doubled, worth
-from mlmf_hpc.estimators.blue_design import Groups, precision
-from mlmf_hpc.estimators.columns import Column, Hierarchy, Lengths, Variable
-from mlmf_hpc.estimators.moments import FOLDS, Data, Moments, scatter
-from mlmf_hpc.estimators.protocol import Estimate
-from mlmf_hpc.estimators.regression import Spread, held_out
-from mlmf_hpc.estimators.unseen import Unseen
-
-PREFIX = "group-"
-# A group of k needs k + LEAST_SPARE samples to count, and starts with k + SPARE. An inverted
-# sample covariance has no finite variance with fewer than k + 4.
-LEAST_SPARE, SPARE = 4, 12
-# Of a pilot stream with more pairs than this, only small parts and neighbours in cost are tried: 7 have 126 parts.
-ALL_PARTS_UP_TO = 7
-
-Pair = tuple[str, int]  # a model and a level
+from mlmf_hpc.estimators.allocation import Count, allocated, effective_size
+from mlmf_hpc.estimators.blue_design import GroupDesign, precision
+from mlmf_hpc.estimators.columns import Column, Fidelity, Hierarchy, Lengths, Variable, Variables, at_least, length_of
+from mlmf_hpc.estimators.combination import Combination, WeightedMean
+from mlmf_hpc.estimators.moments import FOLDS, Scatter
+from mlmf_hpc.estimators.protocol import Data
+from mlmf_hpc.estimators.regression import cross_validated_spread, quadratic_form
+from mlmf_hpc.sampling.roles import Stream
+from mlmf_hpc.tuning import Tuning
 
 
 class Group(NamedTuple):
-    pairs: tuple[Pair, ...]
-    stream: str
+    fidelities: tuple[Fidelity, ...]
+    stream: Stream
     length: int = 0
 
+    @classmethod
+    def new(cls, fidelities: tuple[Fidelity, ...]) -> "Group":
+        """On a stream that is named for its members."""
+        members = sorted((fidelity.model, fidelity.level) for fidelity in fidelities)
+        return cls(fidelities, Stream.of_group(hashlib.sha256(repr(members).encode()).hexdigest()[:8]))
+
     @property
-    def variables(self) -> tuple[Variable, ...]:
-        return tuple(Variable(Column(self.stream, *pair)) for pair in self.pairs)
+    def size(self) -> int:
+        return len(self.fidelities)
+
+    @property
+    def variables(self) -> Variables:
+        return tuple(Variable(fidelity.on(self.stream)) for fidelity in self.fidelities)
+
+    @property
+    def is_long_enough(self) -> bool:
+        """An inverted sample covariance of k variables has no finite variance with fewer than k + 4 samples."""
+        return self.length >= self.size + 4
 
 
-class Known(NamedTuple):
-    """A group that has been run. Its covariance is `factor` times that of its draws, plus `common`."""
+class SampledGroup(NamedTuple):
+    """A group that has been run. Its covariance is `inflation` times that of its draws, plus `common_variance`."""
 
     group: Group
-    moments: Moments
-    factor: Array
-    common: Array
-    extra: Array  # sums of products, of jumps that its samples may have missed
+    draws: Scatter
+    inflation: Array
+    common_variance: Array
+    unseen_products: Array  # of the jumps that its samples may have missed
 
-    def of_mean(self, products: Array) -> Array:
-        """As `seen_of_mean`, with the jumps that may have been missed."""
-        return self.seen_of_mean(products) + self.extra / self.group.length**2
-
-    def seen_of_mean(self, products: Array) -> Array:
-        """The covariance of the group's mean, from sums of products of some of its draws."""
+    def _seen(self, products: Array, count: Array | int) -> Array:
         # Fewer degrees of freedom allow for the bias of an inverted sample covariance.
-        freedom = np.maximum(products[..., -1:, -1:] - len(self.group.pairs) - 1, 1)
-        return (scatter(products) / freedom * self.factor[:, None, None] + self.common[:, None, None]) / self.moments.n
+        freedom = np.maximum(count - self.group.size - 1, 1)
+        covariance = products / freedom * self.inflation[:, None, None] + self.common_variance[:, None, None]
+        return covariance / self.draws.count
+
+    @property
+    def seen_covariance(self) -> Array:
+        """Of the group's mean."""
+        return self._seen(self.draws.total, self.draws.count)
+
+    @property
+    def covariance(self) -> Array:
+        """The same, with the jumps that may have been missed."""
+        return self.seen_covariance + self.unseen_products / self.group.length**2
+
+    @property
+    def held_out_covariances(self) -> Array:
+        """The same, as judged without each fold."""
+        seen = self._seen(self.draws.of_other_folds, self.draws.counts_of_others)
+        return seen + self.unseen_products / self.group.length**2
 
 
-class Unit(NamedTuple):
-    """A group's covariance for one unit of `worth`, from the longest group that holds it."""
+class UnitCovariance(NamedTuple):
+    """A group's covariance for an effective size of 1, from the longest group that holds it."""
 
     seen: Array
     cautious: Array  # as if the jumps that may have been missed went on at that rate
-    extra: Array  # those jumps' sums of products
+    unseen_products: Array  # of those jumps
 
 
 class Blue:
-    def __init__(self, hierarchy: Hierarchy) -> None:
-        self._multilevel = nested.multilevel_multifidelity(hierarchy)
+    def __init__(self, hierarchy: Hierarchy, tuning: Tuning) -> None:
+        self._tuning = tuning
+        self._multilevel = nested.multilevel_multifidelity(hierarchy, tuning)
         self.differences = self._multilevel.differences
-        self._pairs: list[Pair] = list(dict.fromkeys(column.fidelity for column in self._multilevel.pilot()))
-        self._high_fidelity = [self._pairs.index(variable.plus.fidelity) for variable in self.differences]
-        self._parents = self._groups_in(self._multilevel.pilot())
+        self._fidelities = list(dict.fromkeys(column.fidelity for column in self.pilot()))
+        self._high_fidelity = [self._fidelities.index(variable.plus.fidelity) for variable in self.differences]
+        self._pilot_groups = self._groups_in(self.pilot())
 
     def pilot(self, size: int | None = None) -> Lengths:
         return self._multilevel.pilot(size)
 
     def uses(self, column: Column) -> bool:
-        return self._multilevel.uses(column) or (column.stream.startswith(PREFIX) and column.fidelity in self._pairs)
+        return self._multilevel.uses(column) or self._is_of_a_new_group(column)
+
+    def _is_of_a_new_group(self, column: Column) -> bool:
+        return column.stream.is_of_group and column.fidelity in self._fidelities
 
     def completed(self, lengths: Lengths) -> Lengths:
         return lengths
 
     def _groups_in(self, lengths: Lengths) -> list[Group]:
-        pilot, streams = self.pilot(), defaultdict[str, list[Column]](list)
-        for column in pilot | lengths:
-            if column in pilot or (column.stream.startswith(PREFIX) and column.fidelity in self._pairs):
-                streams[column.stream].append(column)
-        return [
-            Group(
-                tuple(column.fidelity for column in columns), stream, min(lengths.get(column, 0) for column in columns)
-            )
-            for stream, columns in streams.items()
-        ]
+        """The pilot's come first."""
+        by_stream = defaultdict(list)
+        for column in [*self.pilot(), *filter(self._is_of_a_new_group, lengths)]:
+            by_stream[column.stream].append(column)
+        groups = []
+        for stream, columns in by_stream.items():
+            length = min(lengths.get(column, 0) for column in columns)
+            groups.append(Group(tuple(column.fidelity for column in columns), stream, length))
+        return groups
 
-    def _usable(self, lengths: Lengths) -> list[Group] | None:
+    def _usable_groups(self, lengths: Lengths) -> list[Group] | None:
         """None while a pilot stream is too short to give a covariance."""
         groups = self._groups_in(lengths)
-        long = [group for group in groups if group.length >= len(group.pairs) + LEAST_SPARE]
-        return long if long[: len(self._parents)] == groups[: len(self._parents)] else None
+        if not all(group.is_long_enough for group in groups[: len(self._pilot_groups)]):
+            return None
+        return [group for group in groups if group.is_long_enough]
 
-    def _positions(self, group: Group) -> list[int]:
-        return [self._pairs.index(pair) for pair in group.pairs]
+    def _design_of(self, groups: Sequence[Group]) -> GroupDesign:
+        positions = [[self._fidelities.index(fidelity) for fidelity in group.fidelities] for group in groups]
+        return GroupDesign(positions, len(self._fidelities))
 
-    def estimate(self, data: Data, lengths: Lengths) -> Estimate:
-        if (groups := self._usable(lengths)) is None:
-            return self._multilevel.estimate(data, lengths)
-        unseen = Unseen.of(data, lengths)
-        known, positions = _known(data, groups, unseen), [self._positions(group) for group in groups]
-        design = Groups(positions, len(self._pairs))
-        covariances = [entry.of_mean(entry.moments.total) for entry in known]
-        weights = design.weights(covariances, self._high_fidelity[-1])
-        left_out = [entry.of_mean(entry.moments.total - entry.moments.products) for entry in known]
-        parts = []
-        for entry, own, by_fold in zip(known, weights, design.weights(left_out, self._high_fidelity[-1]), strict=True):
-            group, moments = entry.group, entry.moments
-            tested = held_out(moments, by_fold, moments.n - len(group.pairs))
-            spread = Spread(tested.variance + entry.common * own.sum(axis=1) ** 2, tested.degrees_of_freedom)
-            squares = unseen.squares(group.variables, own, group.length)
-            parts.append(nested.Step(group.variables, own, group.length, moments, spread, squares))
-        means = [
-            sum(
-                (w * entry.moments.mean).sum(axis=1)
-                for w, entry in zip(design.weights(covariances, i), known, strict=True)
-            )
-            for i in self._high_fidelity
+    def combine(self, data: Data, lengths: Lengths) -> Combination:
+        groups = self._usable_groups(lengths)
+        if groups is None:
+            return self._multilevel.combine(data, lengths)
+        sampled = _sampled_groups(data, groups)
+        design = self._design_of(groups)
+        covariances = [entry.covariance for entry in sampled]
+        weights_by_level = [design.weights(covariances, position) for position in self._high_fidelity]
+        held_out_weights = design.weights([entry.held_out_covariances for entry in sampled], self._high_fidelity[-1])
+        chains = [
+            (_weighted_mean(data, entry, weights, held_out),)
+            for entry, weights, held_out in zip(sampled, weights_by_level[-1], held_out_weights, strict=True)
         ]
-        return replace(nested.estimate_from(data, [parts]), level_means=np.diff(means, axis=0, prepend=0))
+        means_by_level = np.zeros((len(weights_by_level), data.width))
+        for level_mean, level_weights in zip(means_by_level, weights_by_level, strict=True):
+            for entry, weights in zip(sampled, level_weights, strict=True):
+                level_mean += (weights * entry.draws.mean).sum(axis=1)
+        return Combination(tuple(chains), np.diff(means_by_level, axis=0, prepend=0))
+
+    def _first_length(self, group: Group) -> int:
+        return group.size + self._tuning.spare_group_samples
 
     def _candidates(self, data: Data, groups: Sequence[Group]) -> Iterator[Group]:
-        seen = {frozenset(group.pairs) for group in groups}
-        for parent in self._parents:
-            pairs = sorted(parent.pairs, key=lambda pair: data.runs.cost(Column(parent.stream, *pair)))
-            sizes = range(1, len(pairs) if len(pairs) <= ALL_PARTS_UP_TO else 4 if len(pairs) <= 16 else 3)
-            parts = [part for size in sizes for part in combinations(pairs, size)]
-            parts += [tuple(pairs[i:j]) for i, j in combinations(range(len(pairs) + 1), 2)]
-            for part in parts:
-                if frozenset(part) not in seen:
-                    seen.add(frozenset(part))
-                    name = PREFIX + hashlib.sha256(repr(sorted(p[:2] for p in part)).encode()).hexdigest()[:8]
-                    yield Group(tuple(pair for pair in parent.pairs if pair in part), name)
-
-    def _units(self, data: Data, lengths: Lengths, run: Sequence[Group], groups: Sequence[Group]) -> list[Unit]:
-        known = sorted(_known(data, run, Unseen.of(data, lengths)), key=lambda entry: -entry.group.length)
-        worths = [worth(entry.group.length, data.runs.sobol) for entry in known]
-        seen = [entry.seen_of_mean(entry.moments.total) * value for entry, value in zip(known, worths, strict=True)]
-        found = []
-        for group in groups:
-            i, source = next((i, entry) for i, entry in enumerate(known) if set(group.pairs) <= set(entry.group.pairs))
-            inside = np.ix_(range(data.width), *[[source.group.pairs.index(pair) for pair in group.pairs]] * 2)
-            extra = source.extra[inside]
-            found.append(Unit(seen[i][inside], seen[i][inside] + extra * worths[i] / source.group.length**2, extra))
-        return found
+        """The parts of the pilot's groups that are not groups yet."""
+        tried = {frozenset(group.fidelities) for group in groups}
+        for parent in self._pilot_groups:
+            by_cost = sorted(parent.fidelities, key=lambda fidelity: data.sampling.cost(fidelity.on(parent.stream)))
+            for members in map(frozenset, _parts_worth_trying(by_cost, self._tuning)):
+                if members not in tried:
+                    tried.add(members)
+                    yield Group.new(tuple(fidelity for fidelity in parent.fidelities if fidelity in members))
 
     def allocate(self, data: Data, lengths: Lengths, tolerance: Array, least: Lengths) -> Lengths:
-        if (run := self._usable(lengths)) is None:
-            short = {v.plus: len(group.pairs) + SPARE for group in self._parents for v in group.variables}
-            return least | {column: max(length, least.get(column, 0)) for column, length in short.items()}
-        first = self.differences[0]
-        variance = data.moments((first,), first.length(lengths)).variance[:, 0]
-        few, outputs = data.narrowed(variance / tolerance, nested.DECIDING_OUTPUTS)
-        groups = [*run, *self._candidates(data, run)]
-        costs = np.array([data.cost(group.variables) for group in groups])
-        floor = np.array([nested.length_of(group.variables, least) for group in groups], dtype=float)
-        start = np.array([len(group.pairs) + SPARE for group in groups], dtype=float)
-        design, sobol = Groups([self._positions(group) for group in groups], len(self._pairs)), data.runs.sobol
-        precisions = [precision(unit.cautious) for unit in self._units(few, lengths, run, groups)]
-        counts = design.optimise(precisions, self._high_fidelity[-1], costs, tolerance[outputs], floor, start, sobol)
+        run_groups = self._usable_groups(lengths)
+        if run_groups is None:
+            return at_least(_lengths_of(self._pilot_groups, list(map(self._first_length, self._pilot_groups))), least)
+        groups, sizes = self._groups_that_pay(data, run_groups, lengths, tolerance, least)
+        # With the weights fixed for those sizes, what is left is the problem of independent counts, for every output.
+        units = _unit_covariances(data, run_groups, groups)
+        covariances = [unit.cautious / size for unit, size in zip(units, sizes, strict=True)]
+        weights_by_group = self._design_of(groups).weights(covariances, self._high_fidelity[-1])
+        counts = []
+        for group, weights, unit in zip(groups, weights_by_group, units, strict=True):
+            if group.length:
+                unseen = data.unseen_squares(group.variables, weights, group.length)
+            else:
+                unseen = np.maximum(quadratic_form(weights, unit.unseen_products), 0)
+            variance = np.maximum(quadratic_form(weights, unit.seen), 0)
+            length = length_of(group.variables, least) or self._first_length(group)
+            counts.append(Count(variance, data.cost(group.variables), length, unseen=unseen))
+        optimum = allocated(counts, tolerance, data.is_sobol(self.differences), self._tuning)
+        return at_least(_lengths_of(groups, optimum), least)
 
-        # With those weights fixed, what is left is the problem of independent parts, for every output.
+    def _groups_that_pay(
+        self, data: Data, run_groups: Sequence[Group], lengths: Lengths, tolerance: Array, least: Lengths
+    ) -> tuple[list[Group], Array]:
+        """With the effective size that each should have, as the hardest outputs decide."""
+        hardness = data.variance(self.differences[0], lengths) / tolerance
+        deciding, outputs = data.hardest(hardness, self._tuning.deciding_outputs)
+        groups = [*run_groups, *self._candidates(data, run_groups)]
+        is_sobol = data.is_sobol(self.differences)
+        counts = self._design_of(groups).cheapest_counts(
+            precisions=[precision(unit.cautious) for unit in _unit_covariances(deciding, run_groups, groups)],
+            sought=self._high_fidelity[-1],
+            costs=np.array([data.cost(group.variables) for group in groups]),
+            tolerance=tolerance[outputs],
+            least=np.array([length_of(group.variables, least) for group in groups], float),
+            first=np.array([self._first_length(group) for group in groups], float),
+            is_sobol=is_sobol,
+            least_share=self._tuning.least_group_share,
+        )
         chosen = np.flatnonzero(counts)
-        groups = [groups[i] for i in chosen]
-        design = Groups([self._positions(group) for group in groups], len(self._pairs))
-        units, unseen, parts = self._units(data, lengths, run, groups), Unseen.of(data, lengths), []
-        scaled = [unit.cautious / worth(n, sobol) for unit, n in zip(units, counts[chosen], strict=True)]
-        for i, group, w, unit in zip(
-            chosen, groups, design.weights(scaled, self._high_fidelity[-1]), units, strict=True
-        ):
-            seen, extra = (np.maximum(np.einsum("oi,oij,oj->o", w, c, w), 0) for c in (unit.seen, unit.extra))
-            extra = unseen.squares(group.variables, w, group.length) if group.length else extra
-            parts.append(Part(seen, costs[i], int(floor[i] or start[i]), unseen=extra))
-        final = (doubled if sobol else cheapest)(parts, tolerance)
-        needed = {v.plus: n for group, n in zip(groups, final, strict=True) for v in group.variables}
-        return least | {column: max(int(min(n, MAX_COUNT)), least.get(column, 0)) for column, n in needed.items()}
+        return [groups[position] for position in chosen], effective_size(counts[chosen], is_sobol)
 
 
-def _known(data: Data, groups: Sequence[Group], unseen: Unseen) -> list[Known]:
+def _lengths_of(groups: Sequence[Group], counts: Sequence[int]) -> Lengths:
+    return {variable.plus: count for group, count in zip(groups, counts, strict=True) for variable in group.variables}
+
+
+def _parts_worth_trying(by_cost: Sequence[Fidelity], tuning: Tuning) -> Iterator[Sequence[Fidelity]]:
+    """All parts of a few fidelities. Of many, only small parts, and neighbours in cost."""
+    count = len(by_cost)
+    if count <= tuning.most_fidelities_in_all_parts:
+        largest = count - 1
+    elif count <= 16:
+        largest = 3
+    else:
+        largest = 2
+    for size in range(1, largest + 1):
+        yield from combinations(by_cost, size)
+    for start, stop in combinations(range(count + 1), 2):
+        yield by_cost[start:stop]
+
+
+def _weighted_mean(data: Data, entry: SampledGroup, weights: Array, held_out_weights: Array) -> WeightedMean:
+    group = entry.group
+    fitted = group.size - 1
+    seen = cross_validated_spread(entry.draws, held_out_weights, fitted).variance
+    seen = seen + entry.common_variance * weights.sum(axis=1) ** 2
+    unseen = data.unseen_squares(group.variables, weights, group.length)
+    planned_variance = seen / entry.draws.count + unseen / group.length**2
+    return WeightedMean(group.variables, group.length, weights, planned_variance, held_out_weights, fitted)
+
+
+def _sampled_groups(data: Data, groups: Sequence[Group]) -> list[SampledGroup]:
     """A short group that has missed a tail would seem to know its means well, and pull the estimate its way.
 
-    So each group's covariance is raised to agree with what longer groups show of the pairs that they share.
+    So each group's covariance is raised to agree with what longer groups show of the fidelities that they share.
     """
-    variances: dict[Pair, Array] = {}
-    known = {}
+    known_variances: dict[Fidelity, Array] = {}
+    sampled = {}
     for group in sorted(groups, key=lambda group: -group.length):
-        own = data.moments(group.variables, group.length).variance.T
-        factor, common = np.ones(data.width), np.zeros(data.width)
-        if shared := [
-            (variances[pair], mine) for pair, mine in zip(group.pairs, own, strict=True) if pair in variances
-        ]:
-            theirs, mine = np.array(shared).transpose(1, 0, 2)
-            factor = np.maximum(ratio(theirs, mine).mean(axis=0), 1)
-            common = (theirs * (mine == 0)).max(axis=0)
-        variances = {pair: mine * factor + common for pair, mine in zip(group.pairs, own, strict=True)} | variances
-        moments = data.draws(group.variables, group.length)
-        common *= min(1, FOLDS / group.length if data.runs.sobol else 1)
-        known[group] = Known(group, moments, factor, common, unseen.restraint(group.variables, group.length))
-    return [known[group] for group in groups]
+        variances = dict(zip(group.fidelities, data.scatter(group.variables, group.length).variance.T, strict=True))
+        shared = [fidelity for fidelity in group.fidelities if fidelity in known_variances]
+        inflation = np.ones(data.width)
+        common_variance = np.zeros(data.width)
+        if shared:
+            in_longer = np.array([known_variances[fidelity] for fidelity in shared])
+            in_this = np.array([variances[fidelity] for fidelity in shared])
+            inflation = np.maximum(ratio(in_longer, in_this).mean(axis=0), 1)
+            common_variance = (in_longer * (in_this == 0)).max(axis=0)
+        for fidelity, variance in variances.items():
+            known_variances.setdefault(fidelity, variance * inflation + common_variance)
+        if data.is_folded(group.variables, group.length):
+            common_variance = common_variance * FOLDS / group.length
+        draws = data.draws(group.variables, group.length)
+        unseen_products = data.unseen_products(group.variables, group.length)
+        sampled[group] = SampledGroup(group, draws, inflation, common_variance, unseen_products)
+    return [sampled[group] for group in groups]
+
+
+def _unit_covariances(data: Data, run_groups: Sequence[Group], groups: Sequence[Group]) -> list[UnitCovariance]:
+    """For each of `groups`, which are parts of `run_groups`."""
+    wholes = []
+    for entry in sorted(_sampled_groups(data, run_groups), key=lambda entry: -entry.group.length):
+        size = effective_size(entry.group.length, data.is_sobol(entry.group.variables))
+        unit = UnitCovariance(entry.seen_covariance * size, entry.covariance * size, entry.unseen_products)
+        wholes.append((entry.group.fidelities, unit))
+    units = []
+    for group in groups:
+        members, whole = next(pair for pair in wholes if set(group.fidelities) <= set(pair[0]))
+        positions = [members.index(fidelity) for fidelity in group.fidelities]
+        inside = np.ix_(range(data.width), positions, positions)
+        units.append(UnitCovariance(whole.seen[inside], whole.cautious[inside], whole.unseen_products[inside]))
+    return units

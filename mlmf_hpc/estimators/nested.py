@@ -1,9 +1,9 @@
-"""Estimators made of nested columns: Monte Carlo, MLMC, MLMF and MFMC.
+"""Estimators made of nested columns: Monte Carlo, MLMC (Giles 2008), MLMF (Clare et al. 2022) and MFMC (Peherstorfer
+et al. 2016).
 
-On each stream there is one main variable Y, the high-fidelity model's, and some controls, whose columns are
-longer. Y is regressed on all the controls; the fitted part is regressed on those that are longer still; and so
-on. The residuals are uncorrelated, so the estimate is the sum of their means, each over as many
-samples as its shortest column has, and its variance is the sum of their variances over those counts.
+On each stream there is one main variable Y, the high-fidelity model's, and some controls, whose columns are longer. Y is
+regressed on all the controls; the fitted part is regressed on those that are longer still; and so on. The estimate is
+the sum of the residuals' means, each over as many samples as its shortest column has.
 """
 
 from collections.abc import Sequence
@@ -14,104 +14,103 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmf_hpc.arrays import Array, ratio
-from mlmf_hpc.estimators.allocation import Part, balanced, cheapest, doubled, worth
-from mlmf_hpc.estimators.columns import Column, Hierarchy, Lengths, Variable
-from mlmf_hpc.estimators.moments import FOLDS, Data, Moments, columns_of
-from mlmf_hpc.estimators.protocol import Estimate, Share, Term
-from mlmf_hpc.estimators.regression import Spread, combine, regress
-from mlmf_hpc.estimators.unseen import EXTRA_SAMPLES, Unseen
+from mlmf_hpc.estimators.allocation import Count, allocated, balanced_below, effective_size
+from mlmf_hpc.estimators.columns import (
+    Column,
+    Fidelity,
+    Hierarchy,
+    Lengths,
+    Variable,
+    Variables,
+    at_least,
+    columns_of,
+    length_of,
+)
+from mlmf_hpc.estimators.combination import Chain, Combination, WeightedMean
+from mlmf_hpc.estimators.protocol import Data
+from mlmf_hpc.estimators.regression import less_slopes, regress
+from mlmf_hpc.tuning import Tuning
 
 # Variables whose columns grow together.
-Tier = tuple[Variable, ...]
-
-# The pilot halves from level to level. A pilot of 50 on every level cost 3.6 times the optimum where the finest level
-# needed 3 samples, and this one 1.4 times (tests/benchmarks/test_cost.py).
-COARSEST_PILOT = 64
-LEAST_PILOT = 10
-# A control that does not seem to pay is followed for this many samples, in case the pilot misjudged
-# it, as long as that adds no more than this share to the stream's cost. Both are judgements.
-TRIAL_SAMPLES = 100
-TRIAL_SHARE = 0.05
-# Where there are many choices, only this many of the hardest outputs decide, which keeps a round quick.
-DECIDING_OUTPUTS = 8
+Tier = Variables
+# The tiers of one stream that are worth running, from the shortest on.
+StreamPlan = dict[Tier, Count]
 
 
-class Stream(NamedTuple):
+class Controlled(NamedTuple):
+    """The variables of one stream."""
+
     main: Variable
     controls: tuple[Tier, ...] = ()
 
+    def tiers(self, lengths: Lengths) -> list[Tier]:
+        """The main variable, then the controls that reach beyond it, merged by length."""
 
-class Step(NamedTuple):
-    """One residual of the chain of regressions."""
+        def length(tier: Tier) -> int:
+            return length_of(tier, lengths)
 
-    variables: Tier
-    weights: Array
-    length: int
-    moments: Moments  # of its independent draws
-    spread: Spread
+        longer = sorted((tier for tier in self.controls if length(tier) > self.main.length(lengths)), key=length)
+        return [(self.main,), *(sum(equal, ()) for _, equal in groupby(longer, key=length))]
+
+
+class Residual(NamedTuple):
+    """One step of the chain of regressions."""
+
+    mean: WeightedMean
+    variance: Array  # of one sample, or of one unit of effective size
     unseen: Array  # the sum of squares that is allowed for what its samples may have missed
 
 
-def length_of(tier: Tier, lengths: Lengths) -> int:
-    return min(variable.length(lengths) for variable in tier)
-
-
-def steps(data: Data, tiers: Sequence[Tier], lengths: Lengths) -> list[Step]:
+def residuals(data: Data, tiers: Sequence[Tier], lengths: Lengths) -> list[Residual]:
     """The chain of regressions of the first tier, which is the main variable, on the others."""
-    chain, unseen, shared = [], Unseen.of(data, lengths), np.zeros(data.width)
-    target = np.zeros((data.width, sum(map(len, tiers))))
-    target[:, 0] = 1
+    chain = []
+    response = np.eye(1, sum(map(len, tiers))).repeat(data.width, axis=0)
+    overlap = np.zeros(data.width)
     for position, tier in enumerate(tiers):
         variables = sum(tiers[position:], ())
         length = length_of(variables, lengths)
-        moments = data.draws(variables, length)
+        size = effective_size(length, data.is_sobol(variables))
+        draws = data.draws(variables, length)
         # A draw of Sobol points is the mean of many samples, in which one jump counts for less.
-        fit = regress(moments, target, len(tier), unseen.restraint(variables, length) * (moments.n / length) ** 2)
-        target[:, len(tier) :] -= fit.slopes
-        unit = worth(length, data.runs.sobol) / moments.n  # from the variance of a draw to that of one sample
-        spread = fit.residual._replace(variance=fit.residual.variance + shared / unit)
-        chain.append(Step(variables, target, length, moments, spread, unseen.squares(variables, target, length)))
-        target, shared = fit.slopes, 2 * fit.shared * unit
+        unseen_products = data.unseen_products(variables, length) * (draws.count / length) ** 2
+        fit = regress(draws, response, len(tier), unseen_products)
+        weights = less_slopes(response, fit.slopes)
+        variance = fit.residual_variance * size / draws.count + 2 * overlap
+        unseen = data.unseen_squares(variables, weights, length)
+        mean = WeightedMean(variables, length, weights, variance / size + unseen / length**2)
+        if fit.held_out_slopes is not None:
+            held_out_weights = less_slopes(response, fit.held_out_slopes)
+            mean = mean._replace(held_out_weights=held_out_weights, fitted=fit.slopes.shape[1])
+        chain.append(Residual(mean, variance, unseen))
+        response = fit.slopes
+        overlap = fit.overlap * size / draws.count
     return chain
 
 
-def terms_of(variables: Tier, weights: Array, length: int) -> list[Term]:
-    return [
-        Term(column, length, sign * weight)
-        for variable, weight in zip(variables, weights.T, strict=True)
-        for column, sign in zip(variable.columns, (1, -1), strict=False)
-    ]
+def chain_of(data: Data, stream: Controlled, lengths: Lengths) -> Chain:
+    return tuple(residual.mean for residual in residuals(data, stream.tiers(lengths), lengths))
 
 
-def estimate_from(data: Data, chains: Sequence[Sequence[Step]]) -> Estimate:
-    """The sum of the means of uncorrelated parts, with one chain of them for each level."""
-    parts = [part for chain in chains for part in chain]
-    spreads = [part.spread._replace(variance=part.spread.variance / part.moments.n) for part in parts]
-    terms = [term for part in parts for term in terms_of(part.variables, part.weights, part.length)]
-    shares = [
-        Share(columns_of(part.variables), part.length, part.moments.n, *spread, part.unseen / part.length**2)
-        for part, spread in zip(parts, spreads, strict=True)
-    ]
-    # The square of each extra sample is as uncertain as that of a normal value with two degrees of freedom.
-    spreads += [Spread(share.unseen, np.full(data.width, 2.0 * EXTRA_SAMPLES)) for share in shares]
-    means = np.array([sum((part.weights * part.moments.mean).sum(axis=1) for part in chain) for chain in chains])
-    return Estimate(means.sum(axis=0), *combine(spreads), tuple(terms), tuple(shares), means, data)
+def value_of(data: Data, means: Sequence[WeightedMean]) -> Array:
+    """For each output, the sum of these means."""
+    return np.sum([(mean.weights * data.draws(mean.variables, mean.length).mean).sum(axis=1) for mean in means], axis=0)
 
 
 @dataclass(frozen=True)
 class Nested:
-    streams: tuple[Stream, ...]
-    first_step: int = 0
+    streams: tuple[Controlled, ...]
+    tuning: Tuning
+    first_step: int = 0  # the position among the levels of its first stream, which sets the size of its pilot
 
     @property
-    def differences(self) -> tuple[Variable, ...]:
+    def differences(self) -> Variables:
         return tuple(stream.main for stream in self.streams)
 
     def pilot(self, size: int | None = None) -> Lengths:
         lengths: Lengths = {}
         for step, stream in enumerate(self.streams, self.first_step):
             variables = sum(stream.controls, (stream.main,))
-            tapered = max(COARSEST_PILOT >> step, LEAST_PILOT, 2 * len(variables) + 4)
+            tapered = max(self.tuning.pilot >> step, self.tuning.few_events, least_to_regress(len(variables)))
             lengths |= dict.fromkeys(columns_of(variables), size or tapered)
         return lengths
 
@@ -121,117 +120,124 @@ class Nested:
     def completed(self, lengths: Lengths) -> Lengths:
         return lengths
 
-    def estimate(self, data: Data, lengths: Lengths) -> Estimate:
-        return estimate_from(data, [steps(data, longer_tiers(stream, lengths), lengths) for stream in self.streams])
+    def combine(self, data: Data, lengths: Lengths) -> Combination:
+        chains = tuple(chain_of(data, stream, lengths) for stream in self.streams)
+        return Combination(chains, np.array([value_of(data, chain) for chain in chains]))
 
     def allocate(self, data: Data, lengths: Lengths, tolerance: Array, least: Lengths) -> Lengths:
-        plans = [_best_plan(data, stream, lengths, tolerance) for stream in self.streams]
-        parts = {tier: part._replace(length=length_of(tier, least)) for plan in plans for tier, part in plan.items()}
-        counts = dict(
-            zip(parts, (doubled if data.runs.sobol else cheapest)(list(parts.values()), tolerance), strict=True)
-        )
+        plans = [self._best_plan(data, stream, lengths, tolerance) for stream in self.streams]
+        counts = {tier: count._replace(length=length_of(tier, least)) for plan in plans for tier, count in plan.items()}
+        optimum = allocated(list(counts.values()), tolerance, data.is_sobol(self.differences), self.tuning)
+        by_tier = dict(zip(counts, optimum, strict=True))
         for stream, plan in zip(self.streams, plans, strict=True):
-            spare = TRIAL_SHARE * sum(part.cost * counts[tier] for tier, part in plan.items())
+            stream_cost = sum(count.cost * by_tier[tier] for tier, count in plan.items())
             for tier in stream.controls:
-                # Whether a control follows a rare exceedance shows only once that has happened a few times.
-                most = TRIAL_SAMPLES if data.thresholds is None else counts[stream.main,]
-                trial = min(counts[stream.main,], most, int(spare / data.cost(tier)))
-                counts.setdefault(tier, balanced(trial + 1) // 2 if data.runs.sobol and trial > FOLDS else trial)
-        needed = {column: count for tier, count in counts.items() for column in columns_of(tier)}
-        return least | {column: max(count, least.get(column, 0)) for column, count in needed.items()}
+                if tier not in plan:
+                    by_tier[tier] = self._trial_length(data, tier, by_tier[stream.main,], stream_cost)
+        return at_least({column: length for tier, length in by_tier.items() for column in columns_of(tier)}, least)
+
+    def _trial_length(self, data: Data, tier: Tier, main_length: int, stream_cost: float) -> int:
+        """How far a control that does not seem to pay is followed, in case the pilot misjudged it."""
+        length = min(main_length, int(self.tuning.trial_share * stream_cost / data.cost(tier)))
+        # Whether a control follows a rare exceedance shows only once that has happened a few times.
+        if not data.is_indicator:
+            length = min(length, self.tuning.trial_samples)
+        if data.is_sobol(tier):
+            return balanced_below(length)
+        return length
+
+    def _best_plan(self, data: Data, stream: Controlled, lengths: Lengths, tolerance: Array) -> StreamPlan:
+        """Add controls one at a time, the most useful first, while they pay."""
+        candidates = [tier for tier in stream.controls if length_of(tier, lengths) >= 2]
+        deciding = data
+        if len(candidates) > 2:
+            hardness = data.variance(stream.main, lengths) / tolerance
+            deciding, outputs = data.hardest(hardness, self.tuning.deciding_outputs)
+            tolerance = tolerance[outputs]
+
+        def cost_of(tiers: Sequence[Tier]) -> float:
+            return _least_cost_alone(_plan(deciding, tiers, lengths), tolerance, data.is_sobol((stream.main,)))
+
+        best: list[Tier] = [(stream.main,)]
+        while len(best) <= len(candidates):
+            main, *controls = best
+            unused = [tier for tier in candidates if tier not in controls]
+            options = [[main, *sorted([*controls, tier], key=data.cost, reverse=True)] for tier in unused]
+            option = min(options, key=cost_of)
+            if cost_of(option) >= cost_of(best):
+                break
+            best = option
+        return _plan(data, best, lengths)
 
 
-def longer_tiers(stream: Stream, lengths: Lengths) -> list[Tier]:
-    """The main variable, then the controls that reach beyond it, merged by length."""
-
-    def length(tier: Tier) -> int:
-        return length_of(tier, lengths)
-
-    useful = sorted((tier for tier in stream.controls if length(tier) > length((stream.main,))), key=length)
-    return [(stream.main,), *(sum(equal, ()) for _, equal in groupby(useful, key=length))]
+def least_to_regress(variables: int) -> int:
+    """The samples that a cross-validated regression among so many variables needs."""
+    return 2 * variables + 4
 
 
-def _variances(data: Data, tiers: Sequence[Tier], lengths: Lengths) -> list[tuple[Array, Array]]:
-    """Each part's variance for one sample, and its allowance for what is unseen."""
-    chain = steps(data, tiers, lengths)
-    # A control that was dropped early is short, but the main variable's own variance is known better.
-    now = data.moments(tiers[0], length_of(tiers[0], lengths)).variance[:, 0]
-    then = data.moments(chain[0].variables, chain[0].length).variance[:, 0]
-    sobol = data.runs.sobol
-    variances = [s.spread.variance / s.moments.n * worth(s.length, sobol) * ratio(now, then) for s in chain]
-    variances[0] = np.where(then > 0, variances[0], now)
-    return [(variance, step.unseen) for variance, step in zip(variances, chain, strict=True)]
-
-
-def _plan(data: Data, tiers: Sequence[Tier], lengths: Lengths) -> dict[Tier, Part]:
+def _plan(data: Data, tiers: Sequence[Tier], lengths: Lengths) -> StreamPlan:
     # Budgets and forecasts ask about the same runs at many tolerances.
-    key = Unseen.of(data, lengths).key, *((tier, length_of(tier, lengths)) for tier in tiers)
-    variances = data.remembered(key, lambda: _variances(data, tiers, lengths))
-    return {
-        tier: Part(variance, data.cost(tier), length_of(tier, lengths), position > 0, unseen)
-        for position, (tier, (variance, unseen)) in enumerate(zip(tiers, variances, strict=True))
+    key = tuple((tier, length_of(tier, lengths)) for tier in tiers)
+    if key in data.remembered:
+        return data.remembered[key]
+    chain = residuals(data, tiers, lengths)
+    # A control that was dropped early is short, but the main variable's own variance is known better.
+    [main] = tiers[0]
+    variance_now = data.variance(main, lengths)
+    variance_then = data.scatter(chain[0].mean.variables, chain[0].mean.length).variance[:, 0]
+    variances = [residual.variance * ratio(variance_now, variance_then) for residual in chain]
+    variances[0] = np.where(variance_then > 0, variances[0], variance_now)
+    data.remembered[key] = {
+        tier: Count(variances[position], data.cost(tier), length, position > 0, chain[position].unseen)
+        for position, (tier, length) in enumerate(key)
     }
+    return data.remembered[key]
 
 
-def _effort(plan: dict[Tier, Part], tolerance: Array, rate: int) -> float:
-    """The least cost at which this stream alone could serve its hardest output, if variances fall as n^-rate."""
-    seen, unseen = np.array([(part.variance, part.unseen) for part in plan.values()]).transpose(1, 0, 2) / tolerance
-    # What is unseen falls as 1 / n^2, and alone would need its square root in samples.
+def _least_cost_alone(plan: StreamPlan, tolerance: Array, is_sobol: bool) -> float:
+    """The least cost at which this stream alone could serve its hardest output."""
+    rate = 2 if is_sobol else 1  # Variances fall as n to the minus this power.
+    seen = np.array([count.variance for count in plan.values()]) / tolerance
+    unseen = np.array([count.unseen for count in plan.values()]) / tolerance
+    # What is unseen falls as 1 / n², and alone would need its square root in samples.
     loads = seen + unseen ** (rate / 2)
-    costs = np.array([part.cost for part in plan.values()])[:, None]
-    counts = np.maximum.accumulate((loads / costs) ** (1 / (rate + 1)), axis=0)
-    return float((ratio(loads, counts**rate).sum(axis=0) ** (1 / rate) * (costs * counts).sum(axis=0)).max())
+    costs = np.array([[count.cost] for count in plan.values()])
+    proportions = np.maximum.accumulate((loads / costs) ** (1 / (rate + 1)), axis=0)
+    scale = ratio(loads, proportions**rate).sum(axis=0) ** (1 / rate)
+    return float((scale * (costs * proportions).sum(axis=0)).max())
 
 
-def _best_plan(data: Data, stream: Stream, lengths: Lengths, tolerance: Array) -> dict[Tier, Part]:
-    """Add controls one at a time, the most useful first, while they pay."""
-    candidates = [tier for tier in stream.controls if length_of(tier, lengths) >= 2]
-    few, outputs = data, list(range(data.width))
-    if len(candidates) > 2:
-        variance = data.moments((stream.main,), stream.main.length(lengths)).variance[:, 0]
-        few, outputs = data.narrowed(variance / tolerance, DECIDING_OUTPUTS)
-
-    def effort(plan: dict[Tier, Part]) -> float:
-        return _effort(plan, tolerance[outputs], 2 if data.runs.sobol else 1)
-
-    best = _plan(few, [(stream.main,)], lengths)
-    while unused := [tier for tier in candidates if tier not in best]:
-        main, *chosen = best
-        options = [[main, *sorted([*chosen, tier], key=data.cost, reverse=True)] for tier in unused]
-        plan = min((_plan(few, tiers, lengths) for tiers in options), key=effort)
-        if effort(plan) >= effort(best):
-            break
-        best = plan
-    return best if few is data else _plan(data, list(best), lengths)
+def plain_mean(column: Column, tuning: Tuning) -> Nested:
+    return Nested((Controlled(Variable(column)),), tuning)
 
 
-def monte_carlo(hierarchy: Hierarchy) -> Nested:
-    return Nested((Stream(Variable(hierarchy.column(hierarchy.high_fidelity, -1))),))
+def monte_carlo(hierarchy: Hierarchy, tuning: Tuning) -> Nested:
+    return plain_mean(hierarchy.column(hierarchy.high_fidelity, -1), tuning)
 
 
-def multilevel(hierarchy: Hierarchy) -> Nested:
-    return multilevel_multifidelity(Hierarchy(hierarchy.levels, dict([*hierarchy.models.items()][:1])))
+def multilevel(hierarchy: Hierarchy, tuning: Tuning) -> Nested:
+    return Nested(tuple(map(Controlled, hierarchy.differences())), tuning)
 
 
-def multilevel_multifidelity(hierarchy: Hierarchy) -> Nested:
+def multilevel_multifidelity(hierarchy: Hierarchy, tuning: Tuning) -> Nested:
     def control(model: str, step: int) -> Tier:
-        # F - C and F span every gamma F - C, and lose fewer digits than F and C, which nearly coincide.
         difference = hierarchy.difference(model, step)
-        return (difference, Variable(difference.plus)) if step else (difference,)
+        if step == 0:
+            return (difference,)
+        # F - C and F span every γ F - C, and lose fewer digits than F and C, which nearly coincide.
+        return (difference, Variable(difference.plus))
 
-    high, *cheaper = hierarchy.models
-    return Nested(
-        tuple(
-            Stream(hierarchy.difference(high, step), tuple(control(model, step) for model in cheaper))
-            for step in range(len(hierarchy.levels))
-        )
-    )
+    _, *cheap_models = hierarchy.models
+    streams = [
+        Controlled(main, tuple(control(model, step) for model in cheap_models))
+        for step, main in enumerate(hierarchy.differences())
+    ]
+    return Nested(tuple(streams), tuning)
 
 
-def multifidelity(hierarchy: Hierarchy) -> Nested:
+def multifidelity(hierarchy: Hierarchy, tuning: Tuning) -> Nested:
     """Every other model and level is a control, on the finest level's stream."""
     main = hierarchy.column(hierarchy.high_fidelity, -1)
-    columns = dict.fromkeys(main._replace(model=m, level=n) for m, levels in hierarchy.models.items() for n in levels)
-    controls = tuple((Variable(column),) for column in columns if column != main)
-    # Its one stream is that of the finest level, and as expensive.
-    return Nested((Stream(Variable(main), controls),), first_step=len(hierarchy.levels) - 1)
+    fidelities = dict.fromkeys(Fidelity(model, level) for model, levels in hierarchy.models.items() for level in levels)
+    controls = tuple((Variable(fidelity.on(main.stream)),) for fidelity in fidelities if fidelity != main.fidelity)
+    return Nested((Controlled(Variable(main), controls),), tuning, first_step=len(hierarchy.levels) - 1)

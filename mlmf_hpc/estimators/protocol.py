@@ -1,73 +1,94 @@
-"""What every estimator provides."""
+"""What an estimator provides, and what it is given."""
 
-from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+from typing import Any, Protocol
 
 import numpy as np
-from scipy import special
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.estimators.columns import Column, Lengths, Variable
-from mlmf_hpc.estimators.moments import Data
+from mlmf_hpc.estimators.columns import Column, Lengths, Variable, Variables, columns_of
+from mlmf_hpc.estimators.combination import Combination
+from mlmf_hpc.estimators.moments import FOLDS, Scatter
+from mlmf_hpc.sampling.roles import Stream
 
 
-class Term(NamedTuple):
-    """`weight` times the mean of the first `length` runs of a column; one weight for each output."""
+class Sampling(Protocol):
+    """How the runs are drawn, and what they cost."""
 
-    column: Column
-    length: int
-    weight: Array
+    def is_sobol(self, stream: Stream) -> bool: ...
 
-
-class Share(NamedTuple):
-    """An independent part of an estimate's variance, which falls as `columns` grow."""
-
-    columns: tuple[Column, ...]
-    length: int
-    draws: int  # the independent ones among its samples
-    variance: Array
-    degrees_of_freedom: Array
-    unseen: Array  # further variance, for what its samples may have missed
-
-    @property
-    def kurtosis(self) -> Array:
-        return 1 + 2 * self.draws / self.degrees_of_freedom
+    def cost(self, column: Column) -> float:
+        """Core-seconds for one run."""
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """A mean for each output, which is the sum of `terms`."""
+class Data(ABC):
+    """What the runs show of some outputs, each of which gets weights of its own."""
 
-    mean: Array
-    variance: Array
-    degrees_of_freedom: Array
-    terms: tuple[Term, ...]
-    shares: tuple[Share, ...]
-    level_means: Array  # of the estimator's `differences`, as (levels, outputs)
-    data: Data  # the moments behind it, whose variances are those of this estimate times `success` squared
-    success: float = 1.0  # the chance that the high-fidelity model does not fail at its finest level
-    lengths: Lengths = field(default_factory=dict)  # all those of the round, if a study made it
+    def __init__(self, sampling: Sampling, width: int, is_indicator: bool) -> None:
+        self.sampling = sampling
+        self.width = width  # the number of outputs
+        self.is_indicator = is_indicator  # whether they say if a threshold is exceeded
+        self.remembered: dict[Hashable, Any] = {}  # an estimator's own results from these data
 
-    @property
-    def planned_variance(self) -> Array:
-        """The variance as an estimator's `allocate` counts it."""
-        return np.sum([share.variance + share.unseen for share in self.shares], axis=0)
+    @abstractmethod
+    def scatter(self, variables: Variables, count: int, of_fold_means: bool = False) -> Scatter:
+        """Of the first `count` samples."""
 
-    @property
-    def standard_error(self) -> Array:
-        return np.sqrt(self.variance)
+    @abstractmethod
+    def unseen_products(self, variables: Variables, count: int) -> Array:
+        """The sums of products of the jumps that so many samples may have missed, as (outputs, k, k)."""
 
-    @property
-    def half_width(self) -> Array:
-        """Of the 95% interval."""
-        return special.stdtrit(self.degrees_of_freedom, 0.975) * self.standard_error
+    @abstractmethod
+    def unseen_squares(self, variables: Variables, weights: Array, count: int) -> Array:
+        """For each output: the sum of squares that so many samples of a weighted sum may have missed."""
+
+    @abstractmethod
+    def kurtosis(self, variable: Variable, count: int) -> Array:
+        """For each output, from at most the first `count` samples."""
+
+    def picked(self, outputs: Array) -> "Data | None":
+        """Only these outputs, if that is quicker."""
+        return None
+
+    def is_sobol(self, variables: Variables) -> bool:
+        return self.sampling.is_sobol(variables[0].plus.stream)
+
+    def is_folded(self, variables: Variables, count: int) -> bool:
+        """Whether some of the samples are Sobol points of one scrambling, and so depend on each other."""
+        return count > FOLDS and self.is_sobol(variables)
+
+    def draws(self, variables: Variables, count: int) -> Scatter:
+        """Of independent draws whose mean is that of the first `count` samples. For Sobol points, one for each fold."""
+        return self.scatter(variables, count, self.is_folded(variables, count))
+
+    def variance(self, variable: Variable, lengths: Lengths) -> Array:
+        """For each output, of one sample."""
+        return self.scatter((variable,), variable.length(lengths)).variance[:, 0]
+
+    def mean(self, variable: Variable, lengths: Lengths) -> Array:
+        return self.scatter((variable,), variable.length(lengths)).mean[:, 0]
+
+    def cost(self, variables: Variables) -> float:
+        """Core-seconds for one more sample of these variables."""
+        return sum(self.sampling.cost(column) for column in columns_of(variables))
+
+    def hardest(self, hardness: Array, most: int) -> tuple["Data", Array]:
+        """The data of the hardest outputs and their positions, for choices that would be slow to weigh for all."""
+        outputs = np.sort(np.argsort(-hardness, kind="stable")[:most])
+        key = ("hardest", *outputs.tolist())
+        if self.width > most and key not in self.remembered:
+            self.remembered[key] = self.picked(outputs)
+        if self.remembered.get(key) is None:
+            return self, np.arange(self.width)
+        return self.remembered[key], outputs
 
 
 class Estimator(Protocol):
-    """Says which columns it needs, how long each should be, and what mean and variance they give."""
+    """Says which columns it needs, how long each should be, and how their means are weighted."""
 
     @property
-    def differences(self) -> tuple[Variable, ...]:
+    def differences(self) -> Variables:
         """The high-fidelity model's variables whose means add up to the answer, coarsest first."""
 
     def pilot(self, size: int | None = None) -> Lengths:
@@ -79,11 +100,11 @@ class Estimator(Protocol):
     def completed(self, lengths: Lengths) -> Lengths:
         """The columns that it looks at, given these of real runs."""
 
-    def estimate(self, data: Data, lengths: Lengths) -> Estimate:
+    def combine(self, data: Data, lengths: Lengths) -> Combination:
         """Use at most `lengths`. Each of `differences` has at least two samples."""
 
     def allocate(self, data: Data, lengths: Lengths, tolerance: Array, least: Lengths) -> Lengths:
-        """The cheapest lengths, none below `least`, that bring each variance within its tolerance.
+        """The cheapest lengths, none below `least`, that bring each planned variance within its tolerance.
 
         Variances are judged on the runs in `lengths`.
         """

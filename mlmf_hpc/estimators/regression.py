@@ -1,16 +1,16 @@
 """Control-variate weights by regression, with a variance that small samples cannot flatter."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from mlmf_hpc.arrays import Array, ratio
-from mlmf_hpc.estimators.moments import Moments, scatter
+from mlmf_hpc.estimators.moments import Scatter
+from mlmf_hpc.numerics import ROUNDING
 
 # On the scale of correlations. It keeps collinear and constant regressors harmless.
 RIDGE = 1e-12
-# A sum of squares that is this small beside its terms is only rounding.
-EXACT_FIT = 1e-13
 
 
 class Spread(NamedTuple):
@@ -20,82 +20,100 @@ class Spread(NamedTuple):
     degrees_of_freedom: Array
 
 
-class Fit(NamedTuple):
+class Regression(NamedTuple):
     slopes: Array  # (outputs, regressors)
-    residual: Spread
-    shared: Array  # the covariance of the residual with the fitted part, which is 0 unless the slopes were held back
+    held_out_slopes: Array | None  # (folds, outputs, regressors), each fitted without its fold
+    residual_variance: Array
+    overlap: Array  # the covariance of the residual with the fitted part, which is 0 unless the slopes were held back
 
 
-def spread(moments: Moments, weights: Array) -> Spread:
-    """Of the weighted sum of the variables; `weights` is (outputs, k)."""
-    centre = np.einsum("ok,ok->o", weights, moments.total[:, :-1, -1]) / moments.n
-    affine = np.concatenate([weights, -centre[:, None]], axis=1)
-    squares = _squares(moments, np.broadcast_to(affine, moments.products.shape[:-1]))
-    return _pooled(squares * moments.n / (moments.n - 1), moments.counts, moments.n - 1)
+def quadratic_form(weights: Array, matrices: Array) -> Array:
+    """Of weights (..., k) and matrices (..., k, k)."""
+    return np.einsum("...i,...ij,...j->...", weights, matrices, weights)
 
 
-def _squares(moments: Moments, affine: Array) -> Array:
-    """By fold and output. They are 0 for an exact fit, whose rounding would otherwise pass for a heavy tail."""
-    squares = np.einsum("foi,foij,foj->fo", affine, moments.products, affine)
-    terms = np.einsum("foi,foii->o", affine**2, moments.products)
-    return squares * (squares.sum(axis=0) > EXACT_FIT * terms)
+def spread(scatter: Scatter, weights: Array) -> Spread:
+    """Of one sample of a weighted sum of the variables. `weights` is (outputs, k)."""
+    squares = quadratic_form(weights, scatter.within) * (scatter.count / (scatter.count - 1))
+    return spread_of_folds(_without_rounding(squares, scatter, weights), scatter.counts, scatter.count - 1)
 
 
-def _pooled(squares: Array, counts: Array, most: int) -> Spread:
-    variance = np.maximum(squares.sum(axis=0), 0) / counts.sum()
-    # A variance that rests on a few large samples is poorly known. The folds then disagree, and
-    # matching their disagreement to a chi-squared distribution gives few degrees of freedom.
-    disagreement = ((ratio(squares, variance) - counts[:, None]) ** 2).sum(axis=0)
-    freedom = ratio(2 * counts.sum() ** 2, disagreement * (variance > 0), otherwise=most)
-    return Spread(variance, np.clip(freedom, 1, max(most, 1)))
+def cross_validated_spread(scatter: Scatter, held_out_weights: Array, fitted: int) -> Spread:
+    """The same, where each fold has weights that were fitted without it, and `fitted` of them are free."""
+    squares = quadratic_form(held_out_weights, scatter.held_out)
+    squares = _without_rounding(squares, scatter, held_out_weights.mean(axis=0))
+    return spread_of_folds(squares, scatter.counts, scatter.count - fitted - 1)
 
 
-def held_out(moments: Moments, weights: Array, most: int) -> Spread:
-    """Of a weighted sum, where `weights` is (folds, outputs, k) and each fold's were fitted without it."""
-    others = moments.total[:, :, -1] - moments.products[..., -1]
-    trained_on = others[..., -1]
-    centre = np.einsum("fok,fok->fo", weights, others[..., :-1]) / trained_on
-    affine = np.concatenate([weights, -centre[..., None]], axis=-1)
-    return _pooled(_squares(moments, affine) / (1 + 1 / trained_on), moments.counts, most)
+def _without_rounding(squares: Array, scatter: Scatter, weights: Array) -> Array:
+    """An exact fit gets zeros, since its rounding would pass for a heavy tail."""
+    terms = (weights**2 * np.einsum("okk->ok", scatter.total)).sum(axis=-1)
+    return squares * (squares.sum(axis=0) > ROUNDING * terms)
 
 
-def regress(moments: Moments, target: Array, first: int, extra: Array | None = None) -> Fit:
-    """Regress the weighted sum `target` on the variables from position `first` on.
+def spread_of_folds(squares: Array, counts: Array, most_freedom: int) -> Spread:
+    """From each fold's sum of squares, as (folds, outputs).
 
-    The spread of the residual is cross-validated: each fold is
-    predicted from the others, which for up to 32 samples is leave-one-out. An output that the
-    regressors do not help gets slopes of zero. `extra` holds the sums of products of samples that
-    are allowed for but were not seen. They hold the slopes back, and are left out of the spread.
+    A variance that rests on a few large samples is poorly known. The folds then disagree, and matching their
+    disagreement to a chi-squared distribution gives few degrees of freedom.
     """
-    regressors = target.shape[1] - first
-    alone = spread(moments, target)
-    if not regressors or moments.n < regressors + 3:
-        return Fit(np.zeros((len(target), regressors)), alone, np.zeros(len(target)))
-    extra = np.zeros(moments.covariance.shape) if extra is None else extra
-    squares = moments.variance * (moments.n - 1) + np.einsum("okk->ok", extra)
+    variance = np.maximum(squares.sum(axis=0), 0) / counts.sum()
+    deviations = squares * ratio(np.ones(1), variance) - counts[:, None]
+    disagreement = np.einsum("fo,fo->o", deviations, deviations) * (variance > 0)
+    freedom = ratio(2 * counts.sum() ** 2, disagreement, otherwise=most_freedom)
+    return Spread(variance, np.clip(freedom, 1, max(most_freedom, 1)))
+
+
+def sum_of_spreads(spreads: Sequence[Spread]) -> Spread:
+    """The sum of independent variances, with the degrees of freedom of Welch (1947) and Satterthwaite (1946)."""
+    variances = np.array([part.variance for part in spreads])
+    freedoms = np.array([part.degrees_of_freedom for part in spreads])
+    total = variances.sum(axis=0)
+    inverse_freedom = (ratio(variances, total) ** 2 / freedoms).sum(axis=0)
+    return Spread(total, ratio(np.ones(1), inverse_freedom, otherwise=1))
+
+
+def regress(scatter: Scatter, response: Array, first: int, unseen: Array | None = None) -> Regression:
+    """Regress the weighted sum `response` on the variables from position `first` on.
+
+    The residual's variance is cross-validated: each fold is predicted from the others, which for up to 32 samples is
+    leave-one-out. An output that the regressors do not help gets slopes of zero. `unseen` holds the sums of products of
+    samples that are allowed for but were not seen. They hold the slopes back, and are left out of the variance.
+    """
+    outputs = len(response)
+    regressors = response.shape[1] - first
+    variance_alone = spread(scatter, response).variance
+    if not regressors or scatter.count < regressors + 3:
+        return Regression(np.zeros((outputs, regressors)), None, variance_alone, np.zeros(outputs))
+    if unseen is None:
+        unseen = np.zeros(scatter.total.shape)
+    squares = np.maximum(np.einsum("okk->ok", scatter.total), 0) + np.einsum("okk->ok", unseen)
     scale = ratio(np.ones(1), np.sqrt(squares[:, first:]))
 
     def slopes_from(products: Array) -> Array:
-        centred = (scatter(products) + extra)[..., first:, :]
-        normal = centred[..., first:] * scale[:, :, None] * scale[:, None, :] + RIDGE * np.eye(regressors)
-        right = np.einsum("...oqk,ok->...oq", centred, target) * scale
-        return np.linalg.solve(normal, right[..., None])[..., 0] * scale
+        rows = (products + unseen)[..., first:, :]
+        correlations = rows[..., first:] * scale[:, :, None] * scale[:, None, :] + RIDGE * np.eye(regressors)
+        right_side = np.einsum("...oqk,ok->...oq", rows, response) * scale
+        return np.linalg.solve(correlations, right_side[..., None])[..., 0] * scale
 
-    others = moments.total - moments.products
-    weights = np.broadcast_to(target, (len(others), *target.shape)).copy()
-    weights[..., first:] -= slopes_from(others)
-    residual = held_out(moments, weights, moments.n - regressors - 1)
-    slopes, left = slopes_from(moments.total), target.copy()
-    left[:, first:] -= slopes
-    after, before = (np.einsum("oi,oij,oj->o", w, extra, w) / moments.n for w in (left, target))
-    helps = residual.variance + after < alone.variance + before
-    # By the normal equations, the samples' products of the two cancel those of the extra samples.
-    shared = np.maximum(np.einsum("oi,oij,oj->o", left, extra, left - target), 0) / (moments.n - 1)
-    return Fit(slopes * helps[:, None], Spread(*np.where(helps, residual, alone)), shared * helps)
+    slopes = slopes_from(scatter.total)
+    held_out_slopes = slopes_from(scatter.of_other_folds)
+    residual = less_slopes(response, slopes)
+    residual_variance = cross_validated_spread(scatter, less_slopes(response, held_out_slopes), regressors).variance
+    with_regressors = residual_variance + quadratic_form(residual, unseen) / scatter.count
+    helps = with_regressors < variance_alone + quadratic_form(response, unseen) / scatter.count
+    # By the normal equations, the samples' products of the residual and the fitted part cancel those of the unseen.
+    overlap = np.einsum("oi,oij,oj->o", residual, unseen, residual - response) / (scatter.count - 1)
+    return Regression(
+        slopes=slopes * helps[:, None],
+        held_out_slopes=held_out_slopes * helps[:, None],
+        residual_variance=np.where(helps, residual_variance, variance_alone),
+        overlap=np.maximum(overlap, 0) * helps,
+    )
 
 
-def combine(parts: list[Spread]) -> Spread:
-    """The sum of independent variances, with Welch and Satterthwaite's degrees of freedom."""
-    variances, freedoms = np.array(parts).transpose(1, 0, 2)
-    total = variances.sum(axis=0)
-    return Spread(total, ratio(np.ones(1), (ratio(variances, total) ** 2 / freedoms).sum(axis=0), otherwise=1))
+def less_slopes(response: Array, slopes: Array) -> Array:
+    """The weights of the residual. The slopes are those of the last variables."""
+    weights = np.broadcast_to(response, (*slopes.shape[:-1], response.shape[-1])).copy()
+    weights[..., weights.shape[-1] - slopes.shape[-1] :] -= slopes
+    return weights

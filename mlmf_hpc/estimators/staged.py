@@ -5,70 +5,91 @@ with so many Sobol points that its error hardly counts. That error is in the var
 """
 
 from dataclasses import dataclass
-
-import numpy as np
+from typing import NamedTuple
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.estimators import nested
-from mlmf_hpc.estimators.columns import Column, Lengths, Variable, is_emulated
-from mlmf_hpc.estimators.moments import Data
-from mlmf_hpc.estimators.nested import Nested, Step, Stream
-from mlmf_hpc.estimators.protocol import Estimate
-from mlmf_hpc.estimators.regression import spread
-from mlmf_hpc.estimators.unseen import Unseen
-from mlmf_hpc.sampling.names import FREE
+from mlmf_hpc.estimators.columns import EMULATOR, Column, Lengths, Variable, Variables
+from mlmf_hpc.estimators.combination import Combination, WeightedMean
+from mlmf_hpc.estimators.moments import FOLDS
+from mlmf_hpc.estimators.protocol import Data
+from mlmf_hpc.estimators.regression import quadratic_form, spread
+from mlmf_hpc.tuning import Tuning
+
+
+class EmulatorPoints(NamedTuple):
+    """How many Sobol points give an emulator's mean."""
+
+    least: int
+    for_each_run: int
+    most: int
+
+    def beside(self, runs: int) -> int:
+        power_of_two = 1 << (self.for_each_run * runs - 1).bit_length()
+        return min(max(power_of_two, self.least), self.most)
+
+
+def emulator_columns(fresh: Column) -> tuple[Column, Column]:
+    """The emulator on the samples of these high-fidelity runs, and on the points for its mean."""
+    on_samples = fresh._replace(model=EMULATOR)
+    return on_samples, on_samples.fidelity.on(fresh.stream.for_emulator_mean())
 
 
 @dataclass(frozen=True)
 class Staged:
     main: Column
-    controls: tuple[Column, ...] = ()  # on the same stream, with the emulator last
-    # For the emulator's mean: the least, as a multiple of the runs, and the most.
-    points: tuple[int, int, int] = (1, 1, 1)
-    is_alone: bool = False  # other streams have other weights, so they say nothing of what this one may have missed
+    controls: tuple[Column, ...]  # of real runs, on the same stream
+    emulator_points: EmulatorPoints | None  # None if it has no emulator
+    has_proposal: bool  # then other streams have other weights, and say nothing of what this one may have missed
+    tuning: Tuning
 
     @property
-    def differences(self) -> tuple[Variable, ...]:
+    def differences(self) -> Variables:
         return (Variable(self.main),)
 
     @property
-    def _stream(self) -> Stream:
-        return Stream(Variable(self.main), tuple((Variable(column),) for column in self.controls))
-
-    @property
-    def _emulator(self) -> Column | None:
-        return next(filter(is_emulated, self.controls), None)
+    def _stream(self) -> nested.Controlled:
+        controls = list(self.controls)
+        if self.emulator_points:
+            controls.append(emulator_columns(self.main)[0])
+        return nested.Controlled(Variable(self.main), tuple((Variable(column),) for column in controls))
 
     def pilot(self, size: int | None = None) -> Lengths:
-        return {column: size or nested.LEAST_PILOT for column in (self.main, *self.controls) if not is_emulated(column)}
+        return dict.fromkeys((self.main, *self.controls), size or self.tuning.least_fresh_runs)
 
     def uses(self, column: Column) -> bool:
         return column == self.main or column in self.controls
 
     def completed(self, lengths: Lengths) -> Lengths:
         """With the emulator's columns, which nobody has to run."""
-        lengths = {column: n for column, n in lengths.items() if not self.is_alone or self.uses(column)}
-        if not (emulator := self._emulator):
+        if self.has_proposal:
+            lengths = {column: length for column, length in lengths.items() if self.uses(column)}
+        if not self.emulator_points:
             return lengths
-        longest, (least, multiple, most) = max(lengths.get(c, 0) for c in (self.main, *self.controls[:-1])), self.points
-        count = min(max(1 << (multiple * longest - 1).bit_length(), least), most)
-        # One more makes it the longest control, and so the last of the chain.
-        return lengths | {emulator: longest + 1, emulator._replace(stream=emulator.stream + FREE): count}
+        longest = max(lengths.get(column, 0) for column in (self.main, *self.controls))
+        on_samples, on_points = emulator_columns(self.main)
+        # One more sample makes it the longest control, and so the last of the chain.
+        return lengths | {on_samples: longest + 1, on_points: self.emulator_points.beside(longest)}
 
-    def estimate(self, data: Data, lengths: Lengths) -> Estimate:
+    def combine(self, data: Data, lengths: Lengths) -> Combination:
         lengths = self.completed(lengths)
-        chain = nested.steps(data, nested.longer_tiers(self._stream, lengths), lengths)
-        if emulator := self._emulator:
-            free, weights = (Variable(emulator._replace(stream=emulator.stream + FREE)),), chain[-1].weights
-            count = free[0].length(lengths)
-            moments = data.fold_means(free, count)
-            unseen = np.einsum("oi,oij,oj->o", weights, Unseen.of(data, lengths).products(free, count), weights)
-            chain[-1] = Step(free, weights, count, moments, spread(moments, weights), unseen)
-        return nested.estimate_from(data, [chain])
+        chain = nested.chain_of(data, self._stream, lengths)
+        chains = [chain]
+        if self.emulator_points:
+            chains = [chain[:-1], (self._mean_of_emulator(data, lengths, chain[-1].weights),)]
+        value = nested.value_of(data, [mean for chain in chains for mean in chain])
+        return Combination(tuple(chains), value[None])
+
+    def _mean_of_emulator(self, data: Data, lengths: Lengths, weights: Array) -> WeightedMean:
+        _, on_points = emulator_columns(self.main)
+        variables = (Variable(on_points),)
+        count = lengths[on_points]
+        seen = spread(data.draws(variables, count), weights).variance / FOLDS
+        unseen = quadratic_form(weights, data.unseen_products(variables, count)) / count**2
+        return WeightedMean(variables, count, weights, seen + unseen)
 
     def allocate(self, data: Data, lengths: Lengths, tolerance: Array, least: Lengths) -> Lengths:
-        whole = self.completed(lengths)
-        needed = Nested((self._stream,)).allocate(
-            data, whole, tolerance, least | {c: whole[c] for c in whole if is_emulated(c)}
-        )
-        return {column: length for column, length in needed.items() if not is_emulated(column)}
+        lengths = self.completed(lengths)
+        emulated = {column: length for column, length in lengths.items() if column.is_emulated}
+        needed = nested.Nested((self._stream,), self.tuning).allocate(data, lengths, tolerance, least | emulated)
+        return {column: length for column, length in needed.items() if not column.is_emulated}

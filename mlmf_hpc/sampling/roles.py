@@ -15,6 +15,7 @@ class Role(Enum):
 
 
 _STAGE_PREFIX = "stage"
+_GROUP_PREFIX = "group-"
 _IMPORTED_PREFIX = "imported"
 _TRAINING_SUFFIX = "-chosen"
 _EMULATOR_MEAN_SUFFIX = "-free"
@@ -52,6 +53,15 @@ class Stream(str):
     @classmethod
     def of_imported_runs(cls, digest: str) -> "Stream":
         return cls(f"{_IMPORTED_PREFIX}-{digest}")
+
+    @classmethod
+    def of_group(cls, digest: str) -> "Stream":
+        return cls(_GROUP_PREFIX + digest)
+
+    @property
+    def is_of_group(self) -> bool:
+        """Whether MLBLUE began it for a group of models and levels."""
+        return self.startswith(_GROUP_PREFIX)
 
     @property
     def role(self) -> Role:

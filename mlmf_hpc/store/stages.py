@@ -1,32 +1,134 @@
 """What a campaign has learnt from its runs, with one file for each stage."""
 
+import hashlib
 import json
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from typing import Any
 
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.errors import InputError
-from mlmf_hpc.estimators.columns import Lengths
+from mlmf_hpc.estimators.columns import Fidelity, Lengths
 from mlmf_hpc.sampling.mixture import Mixture
+from mlmf_hpc.sampling.roles import Role, Stream
 from mlmf_hpc.sampling.streams import Sampler
 from mlmf_hpc.store.directory import Directory, write_whole
-from mlmf_hpc.store.ledger import unpack
+from mlmf_hpc.store.ledger import pack, unpack
 from mlmf_hpc.store.names import renamed
 
-# Plain JSON. Its "stream" is its name, and ends in a digest of the rest.
-Stage = dict[str, Any]
+
+class Phase(StrEnum):
+    """Of the search for a proposal."""
+
+    EXPLORE = "explore"  # a step of the cross-entropy method
+    CHECK = "check"  # high-fidelity runs beside those of the cheap model that was explored
+    SAMPLE = "sample"  # the proposal is final
 
 
-def training_runs(stage: Stage | None) -> Lengths:
-    """Those that its emulator learns from, if it has one."""
-    keys = (stage or {}).get("emulator")
-    return unpack([*keys["runs"], *keys["cheap"]]) if keys else {}
+@dataclass(frozen=True)
+class EmulatorRecipe:
+    """With the stored runs, all that is needed to make the same emulator again."""
+
+    runs: Lengths
+    cheap_runs: Lengths = field(default_factory=dict)  # of a cheaper fidelity, whose emulator is one more input
+    hyperparameters: dict[str, dict[str, list[float]]] = field(default_factory=dict)  # by output, then by process
+    ranking: dict[str, float] | None = None  # a catalogue's events are ordered by this weighted sum of its columns
+
+    def description(self) -> str:
+        text = f"an emulator of {sum(self.runs.values()):,} earlier runs"
+        imported = sum(length for column, length in self.runs.items() if column.stream.role is Role.IMPORTED)
+        return f"{text}, {imported:,} of them imported" if imported else text
+
+    def to_json(self) -> dict[str, Any]:
+        keys = {"runs": pack(self.runs), "cheap": pack(self.cheap_runs), "settings": self.hyperparameters}
+        return _without_none(keys | {"ranking": self.ranking})
+
+    @classmethod
+    def from_json(cls, keys: dict[str, Any]) -> "EmulatorRecipe":
+        return cls(unpack(keys["runs"]), unpack(keys["cheap"]), keys["settings"], keys.get("ranking"))
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Something that was learnt from earlier runs and then frozen, with a fresh stream of its own."""
+
+    stream: Stream = Stream("")  # see `named`
+    # The cheap fidelities that run beside the finest. None if the stream's runs are only to learn from.
+    controls: tuple[Fidelity, ...] | None = None
+    chosen: tuple[int, ...] | None = None  # the candidates that are run to train an emulator
+    emulator: EmulatorRecipe | None = None
+    least_points: int | None = None  # for the emulator's mean
+    point_limits: tuple[int, int] | None = None  # the points for each fresh run, and the most
+    proposal: Mixture | None = None
+    phase: Phase | None = None
+    explored: Fidelity | None = None  # on which the proposal was learnt
+    centres: int | None = None  # the ways of failing that were known
+
+    @property
+    def gives_estimate(self) -> bool:
+        return self.controls is not None
+
+    @property
+    def training_runs(self) -> Lengths:
+        if self.emulator is None:
+            return {}
+        return self.emulator.runs | self.emulator.cheap_runs
+
+    def named(self, number: int) -> "Stage":
+        """With its stream, whose name ends in a digest of the rest. It is as a reader of the directory will find it."""
+        keys = self.to_json()
+        del keys["stream"]
+        digest = hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()[:8]
+        keys["stream"] = Stream.of_stage(number, digest, is_training=self.chosen is not None)
+        return Stage.from_json(json.loads(json.dumps(keys)))
+
+    def to_json(self) -> dict[str, Any]:
+        keys = {
+            "stream": str(self.stream),
+            "phase": self.phase and self.phase.value,
+            "explored": self.explored and _as_row(self.explored),
+            "proposal": self.proposal and self.proposal._asdict(),
+            "controls": None if self.controls is None else list(map(_as_row, self.controls)),
+            "centres": self.centres,
+            "chosen": None if self.chosen is None else list(self.chosen),
+            "emulator": self.emulator and self.emulator.to_json(),
+            "points": self.least_points,
+            "point_limits": self.point_limits and list(self.point_limits),
+        }
+        return _without_none(keys)
+
+    @classmethod
+    def from_json(cls, keys: dict[str, Any]) -> "Stage":
+        def read(key: str, convert: Any) -> Any:
+            return convert(keys[key]) if key in keys else None
+
+        return cls(
+            stream=Stream(keys["stream"]),
+            controls=read("controls", lambda rows: tuple(Fidelity(*row) for row in rows)),
+            chosen=read("chosen", tuple),
+            emulator=read("emulator", EmulatorRecipe.from_json),
+            least_points=keys.get("points"),
+            point_limits=read("point_limits", tuple),
+            proposal=read("proposal", Mixture.of),
+            phase=read("phase", Phase),
+            explored=read("explored", lambda row: Fidelity(*row)),
+            centres=keys.get("centres"),
+        )
+
+
+def _as_row(fidelity: Fidelity) -> list[str | int]:
+    return [fidelity.model, fidelity.level]
+
+
+def _without_none(keys: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if value is not None}
 
 
 def write(directory: Directory, stage: Stage) -> None:
-    if not (path := directory.stage(stage["stream"])).exists():
+    path = directory.stage(stage.stream)
+    if not path.exists():
         path.parent.mkdir(exist_ok=True)
-        write_whole(path, json.dumps(renamed(stage, directory.names.to_stored)).encode())
+        write_whole(path, json.dumps(renamed(stage.to_json(), directory.names.to_stored)).encode())
 
 
 class Stages(dict[str, Stage]):
@@ -37,18 +139,18 @@ class Stages(dict[str, Stage]):
 
     def __missing__(self, stream: str) -> Stage:
         assert self._directory
+        path = self._directory.stage(stream)
         try:
-            stored = json.loads(self._directory.stage(stream).read_bytes())
-            return self.setdefault(stream, renamed(stored, self._directory.names.to_present))
-        except (OSError, ValueError):
-            path = self._directory.stage(stream)
+            stage = Stage.from_json(renamed(json.loads(path.read_bytes()), self._directory.names.to_present))
+        except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"{path} is missing or damaged; delete it, and `mlmf resume` writes it again") from None
+        return self.setdefault(stream, stage)
 
     def proposal(self, stream: str) -> Mixture | None:
-        return Mixture.of(keys) if (keys := self[stream].get("proposal")) else None
+        return self[stream].proposal
 
     def chosen(self, stream: str) -> list[int]:
-        return list(self[stream]["chosen"])
+        return list(self[stream].chosen or ())
 
     def sampler(self, campaign: Campaign) -> Sampler:
         """The campaign's, which also knows the streams of these stages."""

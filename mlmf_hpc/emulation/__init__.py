@@ -1,0 +1,1 @@
+"""An emulator of a model, fitted to arrays of its runs. It knows nothing of campaigns or files."""

@@ -1,0 +1,1 @@
+"""Arrays in, intervals out. A scalar output is a field of one cell, so the same code serves both."""

@@ -1,0 +1,262 @@
+"""The mean of any function of a source's values, allowing for weights, skipped runs and an emulator's own error."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array, ratio
+from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.estimators.combination import Combination
+from mlmf_hpc.estimators.nested import value_of
+from mlmf_hpc.inference.allowance import Allowance, JumpsAndTails
+from mlmf_hpc.inference.design import Design
+from mlmf_hpc.inference.evidence import Evidence
+from mlmf_hpc.inference.quantity import Quantity
+from mlmf_hpc.inference.samples import RunningSums, Samples
+from mlmf_hpc.inference.source import EmulatorError, KeptRows, Read, Selection, Source, has_succeeded
+from mlmf_hpc.inference.variance import half_width, uncertainty
+from mlmf_hpc.numerics import ROUNDING, VALUES_IN_MEMORY, blocks
+
+# From a column's values to the function's, both as (samples, cells).
+Function = Callable[[Array, Column], Array]
+
+
+class Integrand:
+    """A function of each cell's value. This one is the value itself.
+
+    A field's weights are kept for each instance, so use the same one for all of its cells.
+    """
+
+    is_indicator = False
+    has_true_zero = False  # whether its zero is the same in any units and on any datum
+    is_centred = True  # whether weights multiply its distance from a fitted centre, and not from zero
+
+    def function(self, estimation: "Estimation") -> Function:
+        return lambda values, column: values
+
+    def allowance(self, estimation: "Estimation", read: Read, samples: Samples) -> Allowance:
+        """`read` gives the function's values, and `samples` the same with their weights."""
+        if self is VALUE:
+            evidence = estimation.evidence
+        else:
+            evidence = Evidence(read, estimation.width, estimation.design)
+        return JumpsAndTails(evidence, samples, estimation.design)
+
+    def picked(self, cells: Array) -> "Integrand":
+        """The same function, for some of the cells."""
+        return self
+
+    def varies_in(self, estimation: "Estimation") -> Array:
+        """Which of these cells, whose values vary, count in a field's error."""
+        return np.ones(estimation.width, bool)
+
+
+VALUE = Integrand()
+
+
+@dataclass(frozen=True)
+class MeanEstimate:
+    """Each array has an entry for every cell."""
+
+    mean: Array
+    variance: Array
+    degrees_of_freedom: Array
+    rests_on_few_samples: Array
+    combination: Combination
+    quantity: Quantity  # its variances are those of this estimate times the chance of success squared
+
+    @property
+    def standard_error(self) -> Array:
+        return np.sqrt(self.variance)
+
+    @property
+    def half_width(self) -> Array:
+        """Of the 95% interval."""
+        return half_width(self.variance, self.degrees_of_freedom)
+
+
+# Chooses the weights for a quantity.
+Weigh = Callable[[Integrand, Quantity], Combination]
+
+
+def weigh_each_cell(integrand: Integrand, quantity: Quantity) -> Combination:
+    return quantity.design.estimator.combine(quantity, quantity.design.lengths)
+
+
+class Estimation:
+    """Some cells under a design. Every mean is conditional on the high-fidelity model's success at its finest level."""
+
+    def __init__(
+        self,
+        source: Source,
+        design: Design,
+        weigh: Weigh = weigh_each_cell,
+        running_sums: dict[Integrand, RunningSums] | None = None,
+    ) -> None:
+        """`running_sums` are kept for some integrands from one round to the next, of the same source."""
+        self.source = source
+        self.design = design
+        self.width = source.width
+        self._rows = KeptRows(source.values, design.evidence_samples)
+        self._weigh = weigh
+        self._running_sums = running_sums or {}
+
+    def values(self, column: Column, start: int, stop: int) -> Array:
+        return self._rows(column, start, stop)
+
+    def emulator_error(self) -> EmulatorError | None:
+        return self._emulator_error
+
+    @cached_property
+    def _emulator_error(self) -> EmulatorError | None:
+        return self.source.emulator_error()
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        """Of the values."""
+        read: Read = self.values
+        if self.design.has_failures:
+            read = self._reader(VALUE.function(self), self._rough_mean(VALUE.function(self)))
+        return Evidence(read, self.width, self.design)
+
+    @cached_property
+    def of_value(self) -> MeanEstimate:
+        return self._estimate(VALUE)
+
+    def mean_of(self, integrand: Integrand) -> MeanEstimate:
+        if integrand is VALUE:
+            return self.of_value
+        return self._estimate(integrand)
+
+    def combination_for(self, integrand: Integrand) -> Combination:
+        if self.design.has_failures or integrand is VALUE:
+            return self.mean_of(integrand).combination
+        return self._weigh(integrand, self._quantity(integrand, integrand.function(self)))
+
+    def picked(self, cells: Array) -> "Estimation":
+        """Some of the cells, each with weights of its own."""
+        return Estimation(Selection(self, cells), self.design)
+
+    def held(self, cells: Array, combination: Combination, sign: float = 1.0) -> "Estimation":
+        """Some of the cells times `sign`, held in memory, with their weights in `combination` for every integrand."""
+        weights = combination.picked(cells)
+        held = Estimation(Selection(self, cells, sign), self.design, lambda integrand, quantity: weights)
+        held._rows = KeptRows(held.source.values, np.inf)
+        return held
+
+    def groups(self, cells: Array, combination: Combination) -> Iterator[Array]:
+        """These cells, in groups that use the same columns and are small enough to be held and sorted."""
+        uses_column = np.array([np.broadcast_to(term.weight != 0, self.width)[cells] for term in combination.terms])
+        kinds = np.zeros(len(cells), int)
+        if not uses_column.all():
+            _, kinds = np.unique(uses_column, axis=1, return_inverse=True)
+        for kind in np.unique(kinds):
+            alike = cells[kinds.ravel() == kind]
+            for group in blocks(len(alike), VALUES_IN_MEMORY // 4 // sum(self.design.lengths.values())):
+                yield alike[group.start : group.stop]
+
+    def _estimate(self, integrand: Integrand) -> MeanEstimate:
+        function = integrand.function(self)
+        if self.design.has_failures:
+            estimate = self._given_success(integrand, function)
+        else:
+            estimate = self._evaluated(integrand, self._quantity(integrand, function))
+        return replace(estimate, variance=estimate.variance + self._variance_of_unchecked_errors(function))
+
+    def _evaluated(self, integrand: Integrand, quantity: Quantity) -> MeanEstimate:
+        combination = self._weigh(integrand, quantity)
+        variance, freedom, rests_on_few_samples = uncertainty(quantity, combination)
+        mean = value_of(quantity, combination.means)
+        return MeanEstimate(mean, variance, freedom, rests_on_few_samples, combination, quantity)
+
+    def _given_success(self, integrand: Integrand, function: Function) -> MeanEstimate:
+        """Models and levels fail on different samples, so dropping those would give each term its own condition.
+
+        With failures replaced by a constant c, the sum estimates p μ + (1 - p) c, where p is the chance of success. That
+        is solved for μ; and at c = μ, its variance over p² is the variance of that solution. Inputs that are never drawn
+        are taken to fail as often as the rest.
+        """
+        success = np.array(self.design.success)
+        mean = self._rough_mean(function) * self.design.covered
+        for _ in range(2):
+            filled = self._evaluated(integrand, self._quantity(integrand, function, mean / self.design.covered))
+            mean = mean + ratio(filled.mean - mean, success)
+        return replace(filled, mean=mean, variance=ratio(filled.variance, success**2, np.inf))
+
+    @property
+    def _centring_count(self) -> int:
+        return min(self.design.lengths[self.design.main], self.design.tuning.centring_samples)
+
+    def _rough_mean(self, function: Function) -> Array:
+        values = self.values(self.design.main, 0, self._centring_count)
+        good = values[has_succeeded(values)]
+        if not len(good):
+            return np.zeros(self.width)
+        return _average(function(good, self.design.main), np.ones(len(good)))
+
+    def _reader(self, function: Function, for_failures: Array | None) -> Read:
+        def read(column: Column, start: int, stop: int) -> Array:
+            values = self.values(column, start, stop)
+            if for_failures is None:
+                return function(values, column)
+            return np.where(has_succeeded(values)[:, None], function(values, column), for_failures)
+
+        return KeptRows(read, self.design.evidence_samples)
+
+    def _centre(self, integrand: Integrand, read: Read) -> Array | float:
+        """The one that leaves the weighted values the least variance."""
+        design = self.design
+        if not design.is_weighted or not integrand.is_centred:
+            return 0.0
+        weights = design.weights(design.main, 0, self._centring_count)
+        # Weights that are far from their known mean are too wild to improve on a true zero.
+        are_wild = abs(weights.mean() - design.covered) >= design.covered / 2
+        if not weights.any() or (are_wild and (integrand.has_true_zero or not design.centres_wild_weights)):
+            return 0.0
+        return _average(read(design.main, 0, self._centring_count), weights**2)
+
+    def _quantity(self, integrand: Integrand, function: Function, for_failures: Array | None = None) -> Quantity:
+        read = self._reader(function, for_failures)
+        running_sums = self._running_sums.get(integrand) if for_failures is None else None
+        samples = Samples(read, self.width, self.design, self._centre(integrand, read), running_sums)
+
+        def of_cells(cells: Array) -> Quantity:
+            return self.picked(cells).mean_of(integrand.picked(cells)).quantity
+
+        return Quantity(samples, integrand.allowance(self, read, samples), self.design, integrand.is_indicator, of_cells)
+
+    def _variance_of_unchecked_errors(self, function: Function) -> Array | float:
+        """An emulator errs most far from its training runs, where a short fresh stream seldom goes.
+
+        This is the mean square of the error that it expects there, in the function's units, over the fresh runs.
+        """
+        error = self.emulator_error()
+        if error is None or "unchecked" in self.design.tuning.off:
+            return 0.0
+        points = error.is_unchecked.any(axis=1)
+        raised = function(error.predictions[points] + error.deviations[points], self.design.main)
+        lowered = function(error.predictions[points] - error.deviations[points], self.design.main)
+        squares = ((raised - lowered) / 2) ** 2 * error.is_unchecked[points]
+        return error.weights[points] ** 2 @ squares / len(points) / self.design.lengths[self.design.main]
+
+
+def _average(values: Array, weights: Array) -> Array:
+    """It is exact for a constant."""
+    return values[0] + weights @ (values - values[0]) / weights.sum()
+
+
+class _Failed(Integrand):
+    is_centred = False
+
+    def function(self, estimation: Estimation) -> Function:
+        return lambda values, column: 1.0 * np.isnan(values)
+
+
+def chance_of_success(source: Source, design: Design) -> float:
+    """That the high-fidelity model does not fail at its finest level, among the inputs that can be drawn."""
+    first_cell = Selection(source, np.arange(1))
+    [chance_of_failure] = Estimation(first_cell, replace(design, has_failures=False)).mean_of(_Failed()).mean
+    success = 1 - float(chance_of_failure) / design.covered
+    return success if success > ROUNDING else 0.0

@@ -1,0 +1,123 @@
+"""What the first samples of all columns show of jumps and tails, which any one column may have missed."""
+
+from collections import defaultdict
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.estimators.columns import Column, Variable
+from mlmf_hpc.inference.design import Design
+from mlmf_hpc.inference.jumps import Distances, Jumps, TailReach, find_jumps
+from mlmf_hpc.inference.source import Read
+from mlmf_hpc.numerics import ROUNDING
+
+
+def _model_of(variable: Variable) -> str | None:
+    """None for a difference between two models."""
+    if variable.minus and variable.minus.model != variable.plus.model:
+        return None
+    return variable.plus.model
+
+
+class Evidence:
+    def __init__(self, read: Read, width: int, design: Design) -> None:
+        """`read` gives values without weights, and without NaN."""
+        self.width = width
+        self._read = read
+        self._design = design
+        self._lengths = design.evidence_lengths
+        self._distances: dict[Variable, Distances] = {}
+        self._expected_jumps: dict[str, Array] = {}
+
+    def first_values(self, column: Column, count: int | None = None) -> Array:
+        return self._read(column, 0, count or self._design.first_count(column))
+
+    @cached_property
+    def _variables(self) -> list[Variable]:
+        """Each column, each model's differences between levels, and the differences between models."""
+        by_stream: dict[str, dict[str, list[Column]]] = defaultdict(lambda: defaultdict(list))
+        for column in self._lengths:
+            by_stream[column.stream][column.model].append(column)
+        variables = [Variable(column) for column in self._lengths]
+        for by_model in by_stream.values():
+            for columns in by_model.values():
+                variables += [Variable(*neighbours) for neighbours in pairwise(sorted(columns))]
+            first, *others = (columns[0] for columns in by_model.values())
+            variables += [Variable(first, other) for other in others]
+        return variables
+
+    def _values_and_weights(self, variable: Variable) -> tuple[Array, Array | None]:
+        count = variable.length(self._lengths)
+        values = self.first_values(variable.plus, count)
+        if variable.minus:
+            values = values - self.first_values(variable.minus, count)
+        if not self._design.is_weighted:
+            return values, None
+        return values, self._design.weights(variable.plus, 0, count)
+
+    @cached_property
+    def _jumps(self) -> dict[Variable, Jumps]:
+        jumps = {}
+        for variable in self._variables:
+            size, samples = find_jumps(*self._values_and_weights(variable), self._design.tuning)
+            if size.any():
+                values = self.first_values(variable.plus, variable.length(self._lengths))
+                is_real = size > ROUNDING * np.maximum(values.max(axis=0), -values.min(axis=0))
+                jumps[variable] = Jumps(size * is_real, samples * is_real)
+        return jumps
+
+    def _largest_jump(self, variables: list[Variable]) -> Array:
+        return np.max([np.zeros(self.width), *(self._jumps[variable].size for variable in variables)], axis=0)
+
+    def expected_jump(self, model: str, length: int) -> Array:
+        """The size of the jumps to expect of a model, at any level, in a column of this length."""
+        of_this_model = self._largest_jump([variable for variable in self._jumps if _model_of(variable) == model])
+        # A long column shows its own jumps, which bounds what another model's can make it cost.
+        if length >= self._design.evidence_samples:
+            return of_this_model
+        if model not in self._expected_jumps:
+            is_spared = (of_this_model == 0) & self._others_jump_only_between_levels(model)
+            self._expected_jumps[model] = np.where(is_spared, 0, self._largest_jump(list(self._jumps)))
+        return self._expected_jumps[model]
+
+    def _others_jump_only_between_levels(self, model: str) -> Array:
+        """Whether other models jump only from level to level, so often that this one would have on the same samples."""
+        expected = np.zeros(self.width)
+        for variable, jumps in self._jumps.items():
+            if variable.minus and _model_of(variable) not in (None, model):
+                stream = variable.plus.stream
+                alike = [n for column, n in self._lengths.items() if column.stream == stream and column.model == model]
+                expected += jumps.samples * min(alike, default=0) / variable.length(self._lengths)
+        in_values = self._largest_jump([variable for variable in self._jumps if not variable.minus])
+        return (in_values == 0) & (expected.round() >= self._design.tuning.rule_of_three)
+
+    @cached_property
+    def has_large_jumps(self) -> Array:
+        """For each cell, whether the high-fidelity model may jump by much beside its spread."""
+        jump = self.expected_jump(self._design.high_fidelity, 0)
+        if not jump.any():
+            return np.zeros(self.width, bool)
+        column = self._design.longest_high_fidelity
+        values = self.first_values(column)
+        if self._design.is_weighted:
+            values = (values - np.median(values, axis=0)) * self._design.weights(column, 0, len(values))[:, None]
+        return jump > self._design.tuning.large_jump * values.std(axis=0)
+
+    @cached_property
+    def is_constant(self) -> Array:
+        """For each cell, whether the high-fidelity model has given one value in all these samples."""
+        columns = [column for column in self._design.representative if column.model == self._design.high_fidelity]
+        first = self.first_values(columns[0])[0]
+        return np.all([(self.first_values(column) == first).all(axis=0) for column in columns], axis=0)
+
+    def longer_tails(self, model: str, length: int) -> list[TailReach]:
+        """From each of a model's variables that has at least twice this many samples: what so few often miss."""
+        reaches = []
+        for variable in self._variables:
+            if _model_of(variable) == model and variable.length(self._lengths) >= 2 * length:
+                if variable not in self._distances:
+                    self._distances[variable] = Distances(*self._values_and_weights(variable))
+                reaches.append(self._distances[variable].reach(length))
+        return reaches

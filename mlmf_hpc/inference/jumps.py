@@ -1,0 +1,119 @@
+"""What a sample shows of its distribution's shape: jumps, and how far its tail reaches beyond what is usually seen.
+
+Samples are (samples, cells).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.tuning import Tuning
+
+
+class Jumps(NamedTuple):
+    size: Array  # for each cell, in its units. 0 if there is no jump
+    samples: Array  # how many lie beyond a jump
+
+
+def find_jumps(values: Array, weights: Array | None, tuning: Tuning) -> Jumps:
+    """For each cell, the typical size of the largest jump among its values, times its weight.
+
+    In a sample with an exponential tail, the gap below the k-th largest value, times k, is exponential with the same
+    mean for every k (Rényi 1953). A gap is a jump if it is far larger than the next few, so scaled. Leaving a value that
+    most samples share, such as a dry bed's, is therefore a jump too.
+    """
+    rising = np.array(values.T, order="C")
+    rising_weights = falling_weights = None
+    if weights is not None:
+        rising_weights = weights[np.argsort(rising, axis=1)]
+        falling_weights = rising_weights[:, ::-1]
+    rising.sort(axis=1)
+    gaps = np.diff(rising, axis=1)
+    upward = _jumps_from_one_end(rising[:, ::-1], gaps[:, ::-1], falling_weights, tuning)
+    downward = _jumps_from_one_end(rising, gaps, rising_weights, tuning)
+    return Jumps(np.maximum(upward.size, downward.size), upward.samples + downward.samples)
+
+
+def _jumps_from_one_end(ordered: Array, gaps: Array, weights: Array | None, tuning: Tuning) -> Jumps:
+    """The arrays have a row for each cell, which runs from one end of its values to the other."""
+    width, count = ordered.shape
+    half = count // 2
+    compared = min(tuning.compared_gaps, (count - 1) // 2)
+    beyond = np.arange(1.0, half + compared + 1)
+    sums = np.cumsum(gaps[:, : half + compared] * beyond, axis=1)
+    # The half counts a lone value for less, since a heavy tail gives those too.
+    factors = (beyond[:half] - 0.5) * compared / tuning.jump_ratio
+    is_jump = gaps[:, :half] * factors > sums[:, compared:] - sums[:, :half]
+    jumps = Jumps(np.zeros(width), np.zeros(width))
+    jumping = np.flatnonzero(is_jump.any(axis=1))
+    if not len(jumping):
+        return jumps
+    rows, ranks = np.nonzero(is_jump[jumping])
+    cells = jumping[rows]
+    if weights is None:
+        jumping_weights = None
+        weight_at_gap: Array | float = 1.0
+    else:
+        jumping_weights = weights[jumping]
+        weight_at_gap = np.minimum(weights[cells, ranks], weights[cells, ranks + 1])
+    sizes = _distances_beyond(ordered[jumping, : ranks.max() + 2], jumping_weights, rows, ranks)
+    middle = ordered[:, half]
+    is_mostly_one_value = np.zeros(width, bool)
+    is_mostly_one_value[jumping] = (ordered[jumping] == middle[jumping, None]).sum(axis=1) >= half
+    leaves_that_value = is_mostly_one_value[cells] & (ordered[cells, ranks + 1] == middle[cells])
+    greatest = tuning.most_gaps_in_a_jump * gaps[cells, ranks] * weight_at_gap
+    np.maximum.at(jumps.size, cells, np.where(leaves_that_value, sizes, np.minimum(sizes, greatest)))
+    np.maximum.at(jumps.samples, cells, ranks + 1.0)
+    return jumps
+
+
+def _distances_beyond(ordered: Array, weights: Array | None, rows: Array, ranks: Array) -> Array:
+    """For the gap after each rank: the root mean square of how far the outer values lie beyond it, times their weights."""
+    outer = ordered - ordered[:, -1:]
+    edge = outer[rows, ranks + 1]
+    if weights is None:
+        weighted = outer
+        total = ranks + 1.0
+    else:
+        squared_weights = weights[:, : outer.shape[1]] ** 2
+        weighted = squared_weights * outer
+        total = squared_weights.cumsum(axis=1)[rows, ranks]
+    first = weighted.cumsum(axis=1)[rows, ranks]
+    second = (weighted * outer).cumsum(axis=1)[rows, ranks]
+    return np.sqrt(np.maximum(second - 2 * edge * first + edge**2 * total, 0) / (ranks + 1))
+
+
+class TailReach(NamedTuple):
+    """Mean squares, for each cell, as a sample of some length n would find them."""
+
+    seen: Array  # of the distances from the median, without the outermost that it often misses
+    missed: Array  # of how much further the outermost 1/n reaches
+
+
+class Distances:
+    """How far a sample's values lie from their median."""
+
+    def __init__(self, values: Array, weights: Array | None = None) -> None:
+        by_cell = np.array(values.T, order="C")
+        by_cell -= _medians(by_cell)
+        if weights is not None:
+            by_cell *= weights
+            by_cell -= _medians(by_cell)
+        np.abs(by_cell, out=by_cell)
+        by_cell.sort(axis=1)
+        self._falling = by_cell[:, ::-1]
+
+    def reach(self, length: int) -> TailReach:
+        """A sample of n misses the outermost 2/n of a distribution one time in seven."""
+        outermost = max(self._falling.shape[1] // length, 1)
+        inner = self._falling[:, 2 * outermost :]
+        further = self._falling[:, :outermost] - inner[:, :1]
+        return TailReach(np.einsum("cn,cn->c", inner, inner) / inner.shape[1], (further**2).mean(axis=1))
+
+
+def _medians(by_cell: Array) -> Array:
+    """Sorting is quicker than `numpy.median`."""
+    rising = np.sort(by_cell, axis=1)
+    count = rising.shape[1]
+    return (rising[:, [(count - 1) // 2]] + rising[:, [count // 2]]) / 2

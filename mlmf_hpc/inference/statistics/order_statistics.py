@@ -1,0 +1,86 @@
+"""Quantiles of a continuous value from several columns, by inverse transform sampling (Clare et al. 2022).
+
+An estimate of the mean is a weighted sum of the means of columns. The same sum of their quantiles estimates the quantile.
+Two levels that lie close together then add an error as small as the gap between them, which counting exceedances cannot
+match. *Tails* are probabilities of exceedance, as (tails, cells) or (tails, 1).
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+from scipy import linalg, special
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.estimators.moments import FOLDS, fold_counts, fold_sums
+from mlmf_hpc.inference.design import Design
+from mlmf_hpc.inference.statistics.columns import RankedColumns, RankedTerm
+from mlmf_hpc.inference.variance import half_width
+from mlmf_hpc.numerics import TINY
+
+
+def sum_of_quantiles(terms: Iterable[RankedTerm], tails: Array) -> Array:
+    return np.sum([entry.term.weight * entry.ranked.quantile(tails) for entry in terms], axis=0)
+
+
+def half_width_of_sum(columns: RankedColumns, design: Design, tails: Array) -> Array:
+    """Of the 95% interval."""
+    variance = _variance(columns, tails, design)
+    if design.is_weighted and "twice" not in design.tuning.off:
+        # Samples that have missed the heavy weights beyond a level show too little error. Those just below it help.
+        variance = np.maximum(variance, _variance(columns, np.where(tails < 0.25, 2 * tails, tails), design))
+    squared_half_width = half_width(variance, FOLDS - 1) ** 2
+    if "guess" in design.tuning.off:
+        return np.sqrt(squared_half_width)
+    return np.sqrt(squared_half_width + _squared_extrapolation(columns, tails))
+
+
+def _variance(columns: RankedColumns, tails: Array, design: Design) -> Array:
+    """By balanced repeated replication of each stream's folds (McCarthy 1969), which draws no random numbers."""
+    by_stream = defaultdict(list)
+    for entry in columns.terms:
+        by_stream[entry.term.column.stream].append(entry)
+    variances = []
+    stretch = 2.0 if "stretch" not in design.tuning.off else 1.0
+    for tail in tails:
+        replicates = [
+            sum(entry.term.weight * _replicates(entry, tail, stretch) for entry in terms) for terms in by_stream.values()
+        ]
+        variances.append(np.var(replicates, axis=1).sum(axis=0) / stretch**2)
+    return np.array(variances)
+
+
+def _replicates(entry: RankedTerm, tail: Array, stretch: float) -> Array:
+    """A column's quantile in each half-sample, as (replicates, cells).
+
+    A half-sample changes the chance of exceeding the quantile, and the column's own quantile function turns that change
+    into one of the value (Woodruff 1952). So no replicate needs sorting.
+    """
+    ranked = entry.ranked
+    length = entry.term.length
+    # Beyond a column's outermost run, that run's own variation stands in.
+    tail = np.clip(tail, ranked.chance_at_rank(0), ranked.chance_at_rank(ranked.count - 2))
+    level = ranked.quantile(tail)
+    is_above = (ranked.values > level) | (ranked.values == ranked.at_rank(0))
+    shares = np.zeros((length, ranked.width))
+    shares[entry.samples] = is_above * ranked.shares
+    by_fold = fold_sums(shares)
+    folds = min(length, FOLDS)
+    deviations = (by_fold - np.outer(fold_counts(length) / length, by_fold.sum(axis=0))) * np.sqrt(folds / (folds - 1))
+    return ranked.quantile(tail + stretch * linalg.hadamard(FOLDS, float) @ deviations)
+
+
+def _squared_extrapolation(columns: RankedColumns, tails: Array) -> Array | float:
+    """Beyond a short column's last runs, its term may go on as it did from the median, in proportion to a normal score."""
+    by_length = defaultdict(list)
+    for entry in columns.terms:
+        by_length[entry.term.column.stream, entry.term.length].append(entry)
+    total: Array | float = 0.0
+    for terms in by_length.values():
+        ranked = terms[0].ranked
+        last_seen = np.clip(np.where(tails < 0.5, ranked.chance_at_rank(1), 2 / ranked.count), TINY, 0.3)
+        further = np.maximum(special.ndtri(np.minimum(tails, 1 - tails)) / special.ndtri(last_seen) - 1, 0)
+        if further.any():
+            from_median = sum_of_quantiles(terms, tails) - sum_of_quantiles(terms, np.full((1, 1), 0.5))
+            total = total + (from_median * further) ** 2
+    return total

@@ -1,0 +1,196 @@
+"""A field's stored runs on the result's grid, and the totals that are computed from them."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.config.outputs import Output
+from mlmf_hpc.errors import InputError
+from mlmf_hpc.estimators.columns import Column, Fidelity
+from mlmf_hpc.fields import mapping, totals
+from mlmf_hpc.fields.grid import Grid, GridError
+from mlmf_hpc.numerics import VALUES_IN_MEMORY, blocks
+from mlmf_hpc.sources.runs import CellReader
+from mlmf_hpc.sources.tiles import tiles
+from mlmf_hpc.store import field_index, grids
+from mlmf_hpc.store.runs import Store
+from mlmf_hpc.store.shard import GOOD, TILE_CELLS
+
+# Totals are summed over tiles of a fixed size, so that they do not depend on how many runs are read together.
+_CELLS_TO_SUM = 4 * TILE_CELLS
+
+
+class StoredField:
+    """Its methods are described in `FieldRuns`."""
+
+    def __init__(self, campaign: Campaign, store: Store, output: Output) -> None:
+        self.output = output
+        self.totals = [total for total in campaign.outputs if total.of == output.name]
+        self._campaign = campaign
+        self._store = store
+        self._run_grids: dict[Fidelity, Grid] = {}
+        self._bed_offsets: dict[Fidelity, Array | None] = {}
+        self._stencils: dict[Fidelity, tuple[Array, mapping.Stencil]] = {}  # the last one, with its cells
+        self._numbers: dict[Column, Array] = {}
+
+    def _refusal(self, error: GridError, where: str = "") -> InputError:
+        return InputError(f"the field {self.output.name}{where}: {error}")
+
+    @cached_property
+    def _finest(self) -> Grid:
+        """The high-fidelity model's, at the finest level that has run. Sobol indices may use another model alone."""
+        models = self._campaign.hierarchy().models
+        by_preference = [Fidelity(model, level) for model, levels in models.items() for level in reversed(levels)]
+        have_run = {column.fidelity for column in self._store.pieces}
+        fidelity = next((fidelity for fidelity in by_preference if fidelity in have_run), by_preference[0])
+        return grids.run_grid(self._store.directory, self.output.name, fidelity)
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The result's: the user's terrain as far as the model covers it, or else the model's finest."""
+        terrain = grids.terrain(self._store.directory, self.output)
+        if not terrain:
+            return self._finest
+        terrain = replace(terrain, holds_levels=self._finest.holds_levels)
+        if self._campaign.method.adaptive_levels:
+            return terrain
+        try:
+            mapping.check(self._finest, terrain, str(self.output.grid))
+        except GridError as error:
+            raise self._refusal(error) from None
+        active = np.zeros(terrain.size, bool)
+        for _, cells in tiles(terrain, _CELLS_TO_SUM):
+            if len(cells):
+                active[cells] = mapping.stencil(self._finest, terrain, cells).covered
+        return replace(terrain, active=active, crs=terrain.crs or self._finest.crs)
+
+    @property
+    def is_never_negative(self) -> bool:
+        return self.grid.holds_levels or self._campaign.models[0].is_never_negative(self.output.name)
+
+    def _load_run_grid(self, fidelity: Fidelity) -> None:
+        run_grid = grids.run_grid(self._store.directory, self.output.name, fidelity)
+        try:
+            mapping.check(run_grid, self.grid, self.output.grid or "the finest grid")
+        except GridError as error:
+            raise self._refusal(error, f" of {fidelity.model} at level {fidelity.level}") from None
+        active_cells = (cells for _, cells in tiles(self.grid, _CELLS_TO_SUM))
+        self._bed_offsets[fidelity] = mapping.bed_offsets(run_grid, self.grid, active_cells)
+        self._run_grids[fidelity] = replace(run_grid, bed=None, moved=None, unmoved_bed=None)
+
+    def _stencil(self, fidelity: Fidelity, cells: Array) -> mapping.Stencil:
+        """The last one is kept, since several streams use each level."""
+        if fidelity not in self._run_grids:
+            self._load_run_grid(fidelity)
+        if fidelity not in self._stencils or not np.array_equal(self._stencils[fidelity][0], cells):
+            stencil = mapping.stencil(self._run_grids[fidelity], self.grid, cells, self._bed_offsets[fidelity])
+            self._stencils[fidelity] = cells, stencil
+        return self._stencils[fidelity][1]
+
+    def failed(self, column: Column, length: int) -> Array:
+        return self._store.read(column, 0, length, "status") != GOOD
+
+    def reader(self, column: Column, start: int, stop: int) -> CellReader:
+        stretches = field_index.stretches(self._store, column, start, stop)
+
+        def read(cells: Array) -> Array:
+            stencil = self._stencil(column.fidelity, cells)
+            spans, stored_positions = field_index.spans_of(stencil.cells)
+            values = np.zeros((stop - start, len(cells)), np.float32)
+            for rows, stored in field_index.read(self._store, stretches, self.output.name, spans):
+                values[rows] = stencil.apply(stored, stored_positions)
+            return values
+
+        return read
+
+    @cached_property
+    def _sums(self) -> list[totals.Total]:
+        """The field's mean, and then each of its totals."""
+        sums = [totals.mean(self.grid)]
+        for total in self.totals:
+            try:
+                sums.append(self._sum_for(total))
+            except GridError as error:
+                raise self._refusal(error, f" cannot give the output {total.name}") from None
+        return sums
+
+    def _sum_for(self, total: Output) -> totals.Total:
+        if not total.total:
+            return totals.value_at(self.grid, total.place or ())
+        if total.total == "damage":
+            exposure = grids.exposure(self._store.directory, total)
+            return totals.Damage(self.grid, total.above or 0.0, exposure, str(total.exposure))
+        self.grid.areas(np.arange(1))  # It raises an error if the cells have no areas.
+        if total.total == "area":
+            return totals.area(self.grid, total.above or 0.0)
+        return totals.volume(self.grid, total.above)
+
+    def units_of(self, total: Output) -> str | None:
+        """Those that the user gave, or else those that follow from the coordinate system."""
+        if not total.total:
+            return total.units or self.output.units
+        is_in_metres = self.grid.crs and self.grid.is_map and not self.grid.is_bare
+        if total.units or not is_in_metres or total.total == "damage":
+            return total.units
+        if total.total == "area":
+            return "m²"
+        return "m³" if self.output.units in ("m", None) else f"{self.output.units} m²"
+
+    @cached_property
+    def _overlap_warnings(self) -> list[str]:
+        """Either may well be a part of the other, but if neither is, one is probably misplaced."""
+        terrain = grids.terrain(self._store.directory, self.output)
+        if not terrain:
+            return []
+        of_terrain = mapping.share_covered(self._finest, terrain)
+        of_model = mapping.share_covered(terrain, self._finest)
+        if max(of_terrain, of_model) >= 0.5:
+            return []
+        return [
+            f"{self.output.name}: the model covers {_only(of_terrain)} of {self.output.grid}, which covers "
+            f"{_only(of_model)} of the model. Results are of that overlap; check the coordinates of both"
+        ]
+
+    def warnings(self) -> list[str]:
+        warnings = list(self._overlap_warnings)
+        for total, summed in zip(self.totals, self._sums[1:], strict=True):
+            if isinstance(summed, totals.Damage) and summed.outside:
+                warnings.append(
+                    f"{total.name}: {100 * summed.outside:.2g}% of the value in {total.exposure} lies outside the "
+                    f"active cells of {self.output.name}, and counts as undamaged"
+                )
+            elif self.grid.is_bare:
+                warnings.append(
+                    f"{total.name}: {self.output.name} has no coordinates, so each cell counts as an area of 1; "
+                    "give the field coordinates, or a grid"
+                )
+        return warnings
+
+    def numbers(self, column: Column, start: int, stop: int) -> Array:
+        """For each run, the field's mean and then its totals. Each run is read for them once."""
+        known = self._numbers.get(column, np.empty((0, 1 + len(self.totals))))
+        if start > len(known):  # These runs lie beyond a gap, or are not needed again.
+            return self._summed(column, start, stop)
+        if stop > len(known):
+            known = np.concatenate([known, self._summed(column, len(known), stop)])
+            self._numbers[column] = known
+        return known[start:stop]
+
+    def _summed(self, column: Column, start: int, stop: int) -> Array:
+        numbers = np.zeros((stop - start, len(self._sums)))
+        batches = blocks(stop - start, VALUES_IN_MEMORY // 4 // min(_CELLS_TO_SUM, self.grid.size))
+        readers = {rows: self.reader(column, start + rows.start, start + rows.stop) for rows in batches}
+        for _, cells in tiles(self.grid, _CELLS_TO_SUM):
+            if not len(cells):
+                continue
+            for rows, read in readers.items():
+                values = read(cells)
+                numbers[rows.start : rows.stop] += np.column_stack([summed(cells, values) for summed in self._sums])
+        return numbers
+
+
+def _only(share: float) -> str:
+    return f"only {share:.0%}" if share >= 0.01 else "under 1%"
