@@ -1,49 +1,41 @@
-"""The campaign: inputs, models, outputs and a target."""
+"""The campaign: making one from Python or from a file, changing it, and what it hands to the other packages."""
 
 import logging
-import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PrivateAttr, model_validator
+from pydantic import PrivateAttr, model_validator
 
 from mlmf_hpc.config import consistency, shorthand
+from mlmf_hpc.config.campaign_keys import CampaignKeys, Method
 from mlmf_hpc.config.catalogue import with_catalogue
-from mlmf_hpc.config.input_keys import InputKeys
 from mlmf_hpc.config.inputs import with_included
-from mlmf_hpc.config.models import AnyModel, ModelSpec, Needs
-from mlmf_hpc.config.outputs import Output
-from mlmf_hpc.config.schema import (
-    Integer,
-    KeyProblem,
-    Name,
-    Section,
-    explained,
-    one_of,
-    read_toml,
-)
+from mlmf_hpc.config.models import ModelSpec, Needs
+from mlmf_hpc.config.schema import KeyProblem, explained
 from mlmf_hpc.config.target import Target
+from mlmf_hpc.config.toml_file import read_toml
 from mlmf_hpc.errors import InputError, suggest
-from mlmf_hpc.estimators import AUTO, ESTIMATORS
 from mlmf_hpc.estimators.columns import Column, Fidelity, Hierarchy
 from mlmf_hpc.sampling.saltelli import SaltelliSampler
 from mlmf_hpc.sampling.streams import Sampler
 
 log = logging.getLogger("mlmf_hpc")
 
-# These limits are judgements. They should admit any real study, yet stop a mistyped or generated file before it
-# exhausts memory or time.
-MAX_OUTPUTS = 20_000
-MAX_LEVELS = 32
-MAX_MODELS = 32
-MAX_PILOT = 10_000_000
-
-
-def _output(value: Any) -> Any:
-    return {"name": value} if isinstance(value, str) else value
+# The named arguments of `Campaign`.
+_KEYWORDS = {
+    "inputs",
+    "models",
+    "outputs",
+    "levels",
+    "seed",
+    "name",
+    "events_per_year",
+    *shorthand.SHORT["target"],
+    *shorthand.SHORT["method"],
+}
 
 
 def _with_files(keys: Mapping[str, Any], folder: Path, source: object) -> dict[str, Any]:
@@ -51,44 +43,36 @@ def _with_files(keys: Mapping[str, Any], folder: Path, source: object) -> dict[s
     return with_catalogue(with_included(keys, folder, source), folder, source)
 
 
-_KEYWORDS = {"inputs", "models", "outputs", "levels", "seed", "name", "events_per_year"}.union(
-    *shorthand.SHORT.values()
-)
+def _table(keys: Mapping[str, Any], name: str) -> Mapping[str, Any]:
+    """The table of that name. It is empty if the key is missing or holds something else."""
+    table = keys.get(name)
+    return table if isinstance(table, Mapping) else {}
+
+
+def _check_keywords(keys: Mapping[str, Any]) -> None:
+    known = [*sorted(_KEYWORDS), *Campaign.model_fields, "inputs_from"]
+    for key in keys:
+        if key in known:
+            continue
+        if key in Target.model_fields:
+            advice = f"give it as target={{{key!r}: ...}}"
+        elif key in Method.model_fields:
+            advice = f"give it as method={{{key!r}: ...}}"
+        else:
+            advice = suggest(key, dict.fromkeys(known))
+        raise InputError(f"campaign: {key} is not a known keyword; {advice}")
 
 
 @contextmanager
 def _in_python_terms(keys: Mapping[str, Any]) -> Iterator[None]:
-    known = [*sorted(_KEYWORDS), *Campaign.model_fields, "inputs_from"]
-    for key in [key for key in keys if key not in known]:
-        table = next(
-            (name for name, kind in (("target", Target), ("method", Method)) if key in kind.model_fields), None
-        )
-        advice = f"give it as {table}={{{key!r}: ...}}" if table else suggest(key, dict.fromkeys(known))
-        raise InputError(f"campaign: {key} is not a known keyword; {advice}")
+    _check_keywords(keys)
     try:
         yield
     except InputError as error:
         raise InputError(shorthand.in_python_terms(str(error))) from None
 
 
-class Method(Section):
-    """The `[method]` table: how to sample and estimate."""
-
-    estimator: str = "mlmf"
-    sampler: Literal["random", "sobol"] = "random"
-    pilot: Annotated[Integer, Field(ge=2, le=MAX_PILOT)] | None = None
-    adaptive_levels: bool = False
-    emulator: bool = False
-    proposal: Literal["auto"] | None = None
-    on_failure: Literal["stop", "skip"] = "stop"
-
-    @model_validator(mode="after")
-    def _known_estimator(self) -> Self:
-        one_of(self.estimator, "estimator", dict.fromkeys([*ESTIMATORS, AUTO]))
-        return self
-
-
-class Campaign(InputKeys):
+class Campaign(CampaignKeys):
     """One study: its uncertain inputs, its models, their outputs, and when to stop.
 
     A campaign never changes. It is checked when it is made, and runs nothing until it is passed to `run`.
@@ -152,16 +136,6 @@ class Campaign(InputKeys):
     ('runup', 0.1)
     """
 
-    name: Name = "campaign"
-    seed: Annotated[Integer, Field(ge=0)] = 0
-    levels: Annotated[tuple[Integer, ...], Field(min_length=1, max_length=MAX_LEVELS)] = (0,)
-    outputs: Annotated[
-        tuple[Annotated[Output, BeforeValidator(_output)], ...], Field(min_length=1, max_length=MAX_OUTPUTS)
-    ]
-    target: Target
-    method: Method = Method()
-    models: Annotated[tuple[AnyModel, ...], Field(min_length=1, max_length=MAX_MODELS)]
-
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
     _file: Path | None = PrivateAttr(default=None)
 
@@ -190,7 +164,8 @@ class Campaign(InputKeys):
     ) -> None:
         given = {key: value for key, value in locals().items() if value is not None and key in _KEYWORDS}
         with _in_python_terms(keys), explained("campaign"):
-            super().__init__(**_with_files(shorthand.expanded(given | keys), Path(), "campaign"))
+            file_keys = shorthand.expanded(given | keys)
+            super().__init__(**_with_files(file_keys, Path(), "campaign"))
 
     # pydantic would otherwise route `model_validate` through `__init__`, whose errors name no file.
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
@@ -220,8 +195,9 @@ class Campaign(InputKeys):
 
     @classmethod
     def _from_keys(cls, keys: Mapping[str, Any], folder: Path, file: Path | None) -> Self:
-        with explained(file or "campaign"):
-            campaign = cls.model_validate(_with_files(keys, folder, file or "campaign"))
+        source = file or "campaign"
+        with explained(source):
+            campaign = cls.model_validate(_with_files(keys, folder, source))
         campaign._folder = folder
         campaign._file = file
         return campaign
@@ -237,10 +213,11 @@ class Campaign(InputKeys):
             keys = read_toml(given)
             folder = given.absolute().parent
             file = given
-        target, method = (own if isinstance(own := keys.get(key), Mapping) else {} for key in ("target", "method"))
+        target = _table(keys, "target")
         limits = {key: target[key] for key in ("max_core_hours", "max_runs") if key in target}
         keys["target"] = limits | {"sensitivity": asked}
-        keys["method"] = {k: v for k, v in method.items() if k not in ("adaptive_levels", "emulator", "proposal")}
+        inapplicable = ("adaptive_levels", "emulator", "proposal")
+        keys["method"] = {key: value for key, value in _table(keys, "method").items() if key not in inapplicable}
         return cls._from_keys(keys, folder, file)
 
     def replace(self, **keys: Any) -> Self:
@@ -260,11 +237,11 @@ class Campaign(InputKeys):
         >>> campaign.replace(epsilon=0.01).target.epsilon
         0.01
         """
-        own = dict(self)
+        kept = dict(self)
         if "target" not in keys and keys.keys() & {"epsilon", "samples"}:  # Each stands in place of the other.
-            own["target"] = self.target.model_dump(exclude_unset=True, exclude={"epsilon", "samples", "every_row"})
+            kept["target"] = self.target.model_dump(exclude_unset=True, exclude={"epsilon", "samples", "every_row"})
         with _in_python_terms(keys):
-            return self._from_keys(shorthand.expanded(own | keys), self._folder, self._file)
+            return self._from_keys(shorthand.expanded(kept | keys), self._folder, self._file)
 
     def with_target(self, **keys: Any) -> Self:
         """Make a copy with some keys of the target changed.
@@ -284,26 +261,41 @@ class Campaign(InputKeys):
         0.1
         """
         changed = {key: value for key, value in keys.items() if value is not None}
-        if not all(self.targeted) and isinstance(epsilon := changed.get("epsilon"), int | float):
-            # A total that had no target gets none, since its units are not those of its field.
-            changed["epsilon"] = {n: epsilon for n, own in zip(self.output_names, self.targeted, strict=True) if own}
-        kept = dict(self.target) | ({"samples": None, "every_row": False} if "epsilon" in changed else {})
-        is_mc = self.method.estimator == "mc" and "estimator" in self.method.model_fields_set
-        if self.target.samples and "epsilon" in changed and is_mc and len(self.levels) * len(self.models) > 1:
+        if not changed:
+            return self
+        kept = dict(self.target)
+        if "epsilon" in changed:
+            changed["epsilon"] = self._for_targeted_outputs(changed["epsilon"])
+            kept |= {"samples": None, "every_row": False}
+            self._warn_if_left_with_mc()
+        with explained("the target"):
+            target = Target.model_validate(kept | changed)
+        return self._from_keys(dict(self) | {"target": target}, self._folder, self._file)
+
+    def _for_targeted_outputs(self, epsilon: Any) -> Any:
+        """A total that had no target gets none from a single number, since its units are not those of its field."""
+        if all(self.targeted) or not isinstance(epsilon, int | float):
+            return epsilon
+        return dict.fromkeys(self.targeted_names, epsilon)
+
+    def _warn_if_left_with_mc(self) -> None:
+        """An estimator that was named for a fixed number of samples stays when epsilon takes their place."""
+        chose_mc = self.method.estimator == "mc" and "estimator" in self.method.model_fields_set
+        has_cheaper_runs = len(self.levels) * len(self.models) > 1
+        if self.target.samples and chose_mc and has_cheaper_runs:
             log.warning(
                 'method.estimator is "mc", so the cheaper levels and models are not used; to use them, run a campaign '
                 "file that has this epsilon and no estimator"
             )
-        with explained("the target"):
-            target = Target.model_validate(kept | changed)
-        return self._from_keys(dict(self) | {"target": target}, self._folder, self._file) if changed else self
 
     @model_validator(mode="before")
     @classmethod
     def _top_level_keys_come_first(cls, data: Any) -> Any:
         """In TOML, a key below a table's heading belongs to that table."""
-        for table in ("target", "method") if isinstance(data, Mapping) else ():
-            for key in data[table] if isinstance(data.get(table), Mapping) else ():
+        if not isinstance(data, Mapping):
+            return data
+        for table in ("target", "method"):
+            for key in _table(data, table):
                 if key in cls.model_fields or key == "inputs_from":
                     raise KeyProblem(f"{table}.{key}", "is a top-level key; move it above the first [table]")
         return data
@@ -312,47 +304,12 @@ class Campaign(InputKeys):
     def _consistent(self) -> Self:
         if "estimator" not in self.method.model_fields_set:
             # The default follows the target, and stays a default, so that it follows a later target too.
-            vars(self)["method"] = method = self.method.model_copy()
+            # Writing through `vars` gets past the freezing, and does not mark the key as set.
+            method = self.method.model_copy()
             vars(method)["estimator"] = "mc" if self.target.samples else Method.model_fields["estimator"].default
+            vars(self)["method"] = method
         consistency.check(self)
         return self
-
-    @property
-    def shares(self) -> list[float]:
-        """A learnt proposal starts from each event type's own frequency."""
-        return [event.share or event.per_year for event in self.events] if self.method.proposal else super().shares
-
-    def by_output(self, given: float | dict[str, float]) -> list[float]:
-        """One value for each output, from a single number or a table by name. One that is left out is infinite."""
-        return [given.get(name, math.inf) if isinstance(given, dict) else given for name in self.output_names]
-
-    @property
-    def targeted(self) -> list[bool]:
-        """For each output, whether the target applies to it."""
-        table = self.target.epsilon if self.target.epsilon is not None else self.target.exceed
-        return [not output.of or not isinstance(table, dict) or output.name in table for output in self.outputs]
-
-    @property
-    def output_names(self) -> tuple[str, ...]:
-        return tuple(output.name for output in self.outputs)
-
-    @property
-    def returned(self) -> tuple[Output, ...]:
-        """The outputs that the models return, which are all but the totals."""
-        return tuple(output for output in self.outputs if not output.of)
-
-    @property
-    def returned_names(self) -> tuple[str, ...]:
-        return tuple(output.name for output in self.returned)
-
-    @property
-    def returned_keys(self) -> tuple[str, ...]:
-        """What the models call them."""
-        return tuple(output.key or output.name for output in self.returned)
-
-    @property
-    def fields(self) -> tuple[Output, ...]:
-        return tuple(output for output in self.outputs if output.field)
 
     @property
     def folder(self) -> Path:
@@ -366,12 +323,6 @@ class Campaign(InputKeys):
         """Where a model is defined, for messages."""
         return f"{self._file or 'campaign'}: models[{self.models.index(model)}]"
 
-    def model(self, name: str) -> ModelSpec:
-        return next(model for model in self.models if model.name == name)
-
-    def levels_of(self, model: ModelSpec) -> tuple[int, ...]:
-        return model.levels or self.levels
-
     def needs(self, fidelity: Fidelity) -> Needs:
         model = self.model(fidelity.model)
         return model.needs(self.levels_of(model).index(fidelity.level))
@@ -382,8 +333,11 @@ class Campaign(InputKeys):
         return list(dict.fromkeys(every))
 
     def declared_cost(self, column: Column) -> float | None:
+        """The cost of one run in core-seconds, if the model's table gives it."""
         model = self.model(column.model)
-        return model.cost[self.levels_of(model).index(column.level)] if model.cost else None
+        if not model.cost:
+            return None
+        return model.cost[self.levels_of(model).index(column.level)]
 
     def hierarchy(self) -> Hierarchy:
         """The models and their levels, in the form that estimators take."""
@@ -393,5 +347,5 @@ class Campaign(InputKeys):
         if self.target.sensitivity:
             return SaltelliSampler(self.seed, self.distribution(proposing=False), groups=tuple(self.groups().values()))
         inputs = self.distribution()
-        plain = self.distribution(proposing=False) if inputs.weighted else None
-        return Sampler(self.seed, inputs, self.method.sampler == "sobol", plain)
+        without_proposals = self.distribution(proposing=False) if inputs.weighted else None
+        return Sampler(self.seed, inputs, self.method.sampler == "sobol", without_proposals)

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 from pydantic import PrivateAttr
@@ -13,6 +13,9 @@ from pydantic import PrivateAttr
 from mlmf_hpc.config.schema import Count, Integer, Line, Name, Section, explained
 from mlmf_hpc.errors import InputError, suggest
 from mlmf_hpc.sampling.catalogue import EventTable
+
+if TYPE_CHECKING:
+    from mlmf_hpc.observations.event_table import ReadTable
 
 log = logging.getLogger("mlmf_hpc")
 
@@ -47,7 +50,10 @@ class Catalogue(Section):
 
     @property
     def total_rate(self) -> float | None:
-        return math.fsum(self._table.columns[self.rate]) if self.rate else None
+        """The events per year of all rows together, if the rows have rates."""
+        if not self.rate:
+            return None
+        return math.fsum(self._table.columns[self.rate])
 
     def holding(self, table: EventTable, **keys: Any) -> Self:
         """A copy that holds these events, with `keys` changed."""
@@ -59,36 +65,48 @@ class Catalogue(Section):
         # pandas takes half a second to import, which a campaign without a catalogue should not pay.
         from mlmf_hpc.observations.event_table import read_event_table
         from mlmf_hpc.observations.options import ReadOptions
-        from mlmf_hpc.observations.record import match_name
 
         path = folder / self.file
         options = {key: value for key, value in self if key not in _NOT_READING_OPTIONS}
         try:
-            found = read_event_table(path, ReadOptions(**options), self.text)
+            contents = read_event_table(path, ReadOptions(**options), self.text)
         except InputError as error:
             raise InputError(_with_keys(str(error))) from None
-        for warning in found.warnings:
+        for warning in contents.warnings:
             log.warning("%s: %s", path, _with_keys(warning))
-        table = EventTable(*found[:3])
-        numeric = [name for name in found.columns if name not in found.labels]
+        table = EventTable(columns=contents.columns, labels=contents.labels, whole=contents.whole)
         if self.rate is None:
             return self.holding(table)
-        if name := match_name(self.rate, found.labels):
-            cell = found.labels[name][0][:40]
-            raise InputError(
-                f"{path}: the rates in {name} are text, such as {cell!r}; write each as a number like 0.01"
-            )
-        if (rate := match_name(self.rate, numeric)) is None:
-            raise InputError(
-                f"{path}: catalogue.rate names no column of numbers {self.rate}; {suggest(self.rate, numeric)}"
-            )
-        if (negative := np.flatnonzero(table.columns[rate] < 0)).size:
-            raise InputError(
-                f"{path}, line {found.lines[negative[0]]}: {rate} is negative; a rate is the number of events per year"
-            )
-        if not 0 < table.columns[rate].sum() < math.inf:
-            raise InputError(f"{path}: the rates in {rate} add up to {table.columns[rate].sum():g}; give events a year")
-        return self.holding(table, rate=rate)
+        rate_column = _rate_column(self.rate, contents, path)
+        _check_rates(rate_column, contents, path)
+        return self.holding(table, rate=rate_column)
+
+
+def _rate_column(asked: str, contents: "ReadTable", path: Path) -> str:
+    """The file's own name for the column that `catalogue.rate` asks for."""
+    from mlmf_hpc.observations.record import match_name
+
+    text_column = match_name(asked, contents.labels)
+    if text_column:
+        cell = contents.labels[text_column][0][:40]
+        raise InputError(
+            f"{path}: the rates in {text_column} are text, such as {cell!r}; write each as a number like 0.01"
+        )
+    numeric = [name for name in contents.columns if name not in contents.labels]
+    column = match_name(asked, numeric)
+    if column is None:
+        raise InputError(f"{path}: catalogue.rate names no column of numbers {asked}; {suggest(asked, numeric)}")
+    return column
+
+
+def _check_rates(column: str, contents: "ReadTable", path: Path) -> None:
+    rates = contents.columns[column]
+    negative_rows = np.flatnonzero(rates < 0)
+    if negative_rows.size:
+        line = contents.lines[negative_rows[0]]
+        raise InputError(f"{path}, line {line}: {column} is negative; a rate is the number of events per year")
+    if not 0 < rates.sum() < math.inf:
+        raise InputError(f"{path}: the rates in {column} add up to {rates.sum():g}; give events a year")
 
 
 def _with_keys(message: str) -> str:
@@ -104,10 +122,11 @@ def _with_keys(message: str) -> str:
 
 def with_catalogue(keys: Mapping[str, Any], folder: Path, source: object) -> dict[str, Any]:
     """The keys, with the catalogue's file read, since its columns are needed to check the rest."""
-    given = keys.get("catalogue")
-    if given is None or isinstance(given, Catalogue):
+    table = keys.get("catalogue")
+    if table is None or isinstance(table, Catalogue):
         return dict(keys)
-    table = {"file": given} if isinstance(given, str | Path) else given
+    if isinstance(table, str | Path):
+        table = {"file": table}
     if isinstance(table, Mapping) and isinstance(table.get("file"), Path):
         table = {**table, "file": str(table["file"])}
     with explained(source, "catalogue"):

@@ -10,7 +10,7 @@ from pydantic import Field, PlainSerializer, PlainValidator, TypeAdapter, model_
 from scipy import stats
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.config.from_scipy import table_of
+from mlmf_hpc.config.from_scipy import families, shape_names, table_of
 from mlmf_hpc.config.proposals import PROPOSALS
 from mlmf_hpc.config.schema import KeyProblem, Name, Number, Positive, Section, one_of
 from mlmf_hpc.errors import suggest
@@ -21,15 +21,15 @@ from mlmf_hpc.sampling.proposals import Proposal, Replacement
 
 Probability = Annotated[Number, Field(ge=0, le=1)]
 
-# The largest `maximum_of`. A judgement: it exceeds the number of seconds in 30 years, so more is probably a mistake.
+# The largest `maximum_of`. It exceeds the number of seconds in 30 years, so more is probably a mistake.
 MAX_PERIODS = 1e9
-# A distribution must be finite at these quantiles. A judgement: few campaigns draw enough samples to go further out.
+# A distribution's quantiles must be finite at these probabilities. Few campaigns draw enough samples to go further out.
 _FINITE_AT = [1e-9, 0.5, 1 - 1e-9]
-# The fraction of its width by which a bound may lie outside a beta distribution. A judgement, to allow for rounding.
+# The fraction of its width by which a bound may lie outside a beta distribution, to allow for rounding.
 _BOUND_TOLERANCE = 1e-9
 
 
-class Known(Section):
+class KnownExceedance(Section):
     """An entry of `rescale`: a value, and the probability that one event exceeds it, known from another source."""
 
     probability: Annotated[Number, Field(gt=0, lt=1)]
@@ -37,13 +37,16 @@ class Known(Section):
 
 
 def _dump(value: Section | None) -> dict[str, Any] | None:
-    return value.model_dump(mode="json", exclude_defaults=True) if value else None
+    if not value:
+        return None
+    return value.model_dump(mode="json", exclude_defaults=True)
 
 
 def _proposal(data: Any) -> Any:
     if data is None:
         return None
-    chosen = _choose(data, PROPOSALS | {name: k for name, k in DISTRIBUTIONS.items() if issubclass(k, Distribution)})
+    distributions = {name: kind for name, kind in DISTRIBUTIONS.items() if issubclass(kind, Distribution)}
+    chosen = _choose(data, PROPOSALS | distributions)
     if getattr(chosen, "proposal", None):
         raise KeyProblem("proposal", "is one too many: a proposal cannot have its own")
     return chosen
@@ -55,7 +58,7 @@ class Distribution(Section):
     distribution: str
     lower: Number | None = None
     upper: Number | None = None
-    rescale: tuple[Known, ...] = ()
+    rescale: tuple[KnownExceedance, ...] = ()
     maximum_of: Annotated[Number, Field(ge=1, le=MAX_PERIODS)] = 1.0
     proposal: Annotated[Any, PlainValidator(_proposal), PlainSerializer(_dump)] = None
 
@@ -67,22 +70,30 @@ class Distribution(Section):
         """The distribution to sample, after applying `rescale`, truncation and `maximum_of`, in that order."""
         base = self.untruncated()
         if self.rescale:
+            probabilities = np.array([known.probability for known in self.rescale])
+            values = np.array([known.value for known in self.rescale])
             try:
-                base = Rescaled(base, *np.array([(known.probability, known.value) for known in self.rescale]).T)
+                base = Rescaled(base, probabilities, values)
             except ValueError as error:
                 raise KeyProblem("rescale", str(error)) from None
-        one = Truncated(base, self.lower, self.upper)
-        return one if self.maximum_of == 1 else Truncated(Maximum(one, self.maximum_of))
+        one_period = Truncated(base, self.lower, self.upper)
+        if self.maximum_of == 1:
+            return one_period
+        return Truncated(Maximum(one_period, self.maximum_of))
 
-    def proposal_for(self, own: Truncated) -> Proposal:
-        """Use this distribution as the proposal for an input whose own distribution is `own`."""
-        return Replacement(own, self.build())
+    def proposal_for(self, nominal: Truncated) -> Proposal:
+        """Use this distribution as the proposal for an input whose distribution is `nominal`."""
+        return Replacement(nominal, self.build())
 
     def build_proposal(self) -> Proposal | None:
+        if not self.proposal:
+            return None
         try:
-            return self.proposal.proposal_for(self.build()) if self.proposal else None
+            return self.proposal.proposal_for(self.build())
+        except KeyProblem as problem:
+            raise KeyProblem(f"proposal.{problem.key}", str(problem)) from None
         except ValueError as error:
-            raise KeyProblem(f"proposal.{getattr(error, 'key', '')}".rstrip("."), str(error)) from None
+            raise KeyProblem("proposal", str(error)) from None
 
     @model_validator(mode="after")
     def _can_be_sampled(self) -> Self:
@@ -116,8 +127,8 @@ class Lognormal(Distribution):
     def untruncated(self) -> Any:
         match self.mean, self.std, self.mu, self.sigma:
             case float(mean), float(std), None, None:
-                variance = math.log1p((std / mean) ** 2)
-                return stats.lognorm(math.sqrt(variance), scale=mean * math.exp(-variance / 2))
+                variance_of_log = math.log1p((std / mean) ** 2)
+                return stats.lognorm(math.sqrt(variance_of_log), scale=mean * math.exp(-variance_of_log / 2))
             case None, None, float(mu), float(sigma):
                 return stats.lognorm(sigma, scale=math.exp(mu))
         raise ValueError("needs either mean and std (of the value) or mu and sigma (of its logarithm)")
@@ -150,10 +161,10 @@ class Beta(Distribution):
     def untruncated(self) -> Any:
         # Other tools stretch a beta distribution with its bounds, so a bound outside it is a mistake.
         for key, bound in ("lower", self.lower), ("upper", self.upper):
-            if (
-                bound is not None
-                and not -_BOUND_TOLERANCE <= (bound - self.location) / self.scale <= 1 + _BOUND_TOLERANCE
-            ):
+            if bound is None:
+                continue
+            fraction = (bound - self.location) / self.scale
+            if not -_BOUND_TOLERANCE <= fraction <= 1 + _BOUND_TOLERANCE:
                 raise KeyProblem(key, "only truncates; stretch a beta distribution with location and scale")
         return stats.beta(self.alpha, self.beta, self.location, self.scale)
 
@@ -183,7 +194,7 @@ class ConditionalWeibull(Distribution):
         return ConditionalWeibullMargin(self.location, self.scale, self.shape)
 
 
-class Gumbel(Distribution):
+class GumbelDistribution(Distribution):
     location: Number
     scale: Positive
 
@@ -191,10 +202,11 @@ class Gumbel(Distribution):
         return stats.gumbel_r(self.location, self.scale)
 
 
-class Gev(Gumbel):
+class Gev(GumbelDistribution):
     shape: Number
 
     def untruncated(self) -> Any:
+        # Here a positive shape is a heavy tail. SciPy has the opposite sign.
         return stats.genextreme(-self.shape, self.location, self.scale)
 
 
@@ -254,9 +266,8 @@ class WavePeriod(Section):
         return Conditional(self.height, self._ppf)
 
     def _ppf(self, u: Array, height: Array) -> Array:
-        return wave_period(
-            u, height, self.intercept + self.slope * np.minimum(height, self.highest or np.inf), self.std
-        )
+        mean_steepness = self.intercept + self.slope * np.minimum(height, self.highest or np.inf)
+        return wave_period(u, height, mean_steepness, self.std)
 
 
 def _whole_or_not(value: Any) -> Any:
@@ -285,14 +296,17 @@ class Scipy(Distribution):
     parameters: dict[str, Number] = Field(default_factory=dict)
 
     def untruncated(self) -> Any:
-        kinds = (stats.rv_continuous, stats.rv_discrete)
-        family = one_of(self.name, "name", {n: d for n, d in vars(stats).items() if isinstance(d, kinds)})
-        shapes = family.shapes.replace(",", " ").split() if family.shapes else []
-        known = [*shapes, "loc", "scale"] if isinstance(family, stats.rv_continuous) else [*shapes, "loc"]
-        for key in self.parameters.keys() - known:
-            raise KeyProblem(f"parameters.{key}", f"is not a parameter of {self.name}; {suggest(key, known)}")
-        for key in shapes - self.parameters.keys():
-            raise KeyProblem(f"parameters.{key}", "is missing; add it")
+        family = one_of(self.name, "name", families())
+        shapes = shape_names(family)
+        known = [*shapes, "loc"]
+        if isinstance(family, stats.rv_continuous):
+            known.append("scale")
+        for key in self.parameters:
+            if key not in known:
+                raise KeyProblem(f"parameters.{key}", f"is not a parameter of {self.name}; {suggest(key, known)}")
+        for key in shapes:
+            if key not in self.parameters:
+                raise KeyProblem(f"parameters.{key}", "is missing; add it")
         return family(**self.parameters)
 
 
@@ -306,7 +320,7 @@ DISTRIBUTIONS: dict[str, type[Distribution | WavePeriod | Constant]] = {
     "gamma": Gamma,
     "weibull": Weibull,
     "conditional_weibull": ConditionalWeibull,
-    "gumbel": Gumbel,
+    "gumbel": GumbelDistribution,
     "gev": Gev,
     "gpd": Gpd,
     "bernoulli": Bernoulli,
@@ -322,11 +336,14 @@ def _choose(data: Any, kinds: Mapping[str, type[Section]]) -> Any:
     data = table_of(data)
     if isinstance(data, tuple(kinds.values())):
         return data
-    if isinstance(data, int | float | np.number) and not isinstance(data, bool) and "constant" in kinds:
+    is_number = isinstance(data, int | float | np.number) and not isinstance(data, bool)
+    if is_number and "constant" in kinds:
         data = {"distribution": "constant", "value": data}
     if not isinstance(data, Mapping):
-        number = ", or a number without quotes" * ("constant" in kinds)
-        raise ValueError(f'must be a table with distribution = "..."{number}, not {data!r}')
+        wanted = 'a table with distribution = "..."'
+        if "constant" in kinds:
+            wanted += ", or a number without quotes"
+        raise ValueError(f"must be {wanted}, not {data!r}")
     if "distribution" not in data:
         raise KeyProblem("distribution", f"is missing; choose from {', '.join(kinds)}")
     name = str(data["distribution"]).lower()

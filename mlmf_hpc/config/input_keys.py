@@ -1,6 +1,6 @@
 """The keys of a campaign that say what is sampled: inputs, types of event, or a catalogue."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from itertools import chain
 from typing import Annotated
 
@@ -15,7 +15,8 @@ from mlmf_hpc.errors import some
 from mlmf_hpc.sampling.catalogue import CatalogueInputs
 from mlmf_hpc.sampling.inputs import EVENT, EventMixture, Inputs
 
-MAX_EVENT_TYPES = 100  # a judgement: every type needs its own samples, so use a catalogue for more
+# Every type needs samples of its own, so a catalogue serves better for more.
+MAX_EVENT_TYPES = 100
 
 
 class EventType(Section):
@@ -36,38 +37,43 @@ class InputKeys(InputSet):
 
     def tables(self) -> Sequence[InputTables]:
         """Each event type's inputs and dependence, including the shared ones that it does not replace."""
-        return [
-            InputTables.model_construct(
-                inputs=self.inputs | e.inputs, dependence=self.dependence if e.dependence is None else e.dependence
-            )
-            for e in self.events
-        ]
+        tables = []
+        for event in self.events:
+            dependence = self.dependence if event.dependence is None else event.dependence
+            tables.append(InputTables.model_construct(inputs=self.inputs | event.inputs, dependence=dependence))
+        return tables
 
     def _check_catalogue(self, catalogue: Catalogue) -> None:
         if self.events:
             raise KeyProblem("catalogue", "cannot be combined with events; give each row's type in a column instead")
         if catalogue.rate and self.events_per_year != 1:
             raise KeyProblem("events_per_year", "is the sum of the catalogue's rates; leave it out")
-        for name in sorted(self.inputs.keys() & catalogue.table.columns.keys()):
+        clashes = self.inputs.keys() & catalogue.table.columns.keys()
+        if clashes:
             raise KeyProblem(
-                f"inputs.{name}", "is also a column of the catalogue; rename it, or list it in catalogue.ignore"
+                f"inputs.{min(clashes)}", "is also a column of the catalogue; rename it, or list it in catalogue.ignore"
             )
 
     def check_names(self) -> None:
         if self.catalogue:
             self._check_catalogue(self.catalogue)
-        if not self.events:
-            return super().check_names()
+        if self.events:
+            self._check_events()
+        else:
+            super().check_names()
+
+    def _check_events(self) -> None:
         no_repeats("events", (event.name for event in self.events))
         if self.events_per_year != 1:
             raise KeyProblem("events_per_year", "cannot be combined with events; give each type its per_year")
         if len({event.share is None for event in self.events}) > 1:
             raise KeyProblem("events", "needs a share for every type, or for none")
-        every = {name for tables in self.tables() for name in tables.inputs}
-        if EVENT in every:
+        all_names = {name for tables in self.tables() for name in tables.inputs}
+        if EVENT in all_names:
             raise KeyProblem(f"inputs.{EVENT}", "is the name under which models get an event's type; rename it")
         for position, tables in enumerate(self.tables()):
-            if missing := sorted(every - tables.inputs.keys()):
+            missing = sorted(all_names - tables.inputs.keys())
+            if missing:
                 raise KeyProblem(f"events[{position}].inputs", f"lacks {some(missing)}; every type has the same inputs")
             try:
                 tables.check_names()
@@ -77,7 +83,9 @@ class InputKeys(InputSet):
     @property
     def input_names(self) -> tuple[str, ...]:
         """The names of all the inputs that a model receives."""
-        return (*self.tables()[0].inputs, EVENT) if self.events else (*self.catalogue_columns, *self.inputs)
+        if self.events:
+            return (*self.tables()[0].inputs, EVENT)
+        return (*self.catalogue_columns, *self.inputs)
 
     @property
     def catalogue_columns(self) -> tuple[str, ...]:
@@ -91,14 +99,19 @@ class InputKeys(InputSet):
     def constants(self) -> dict[str, int | float]:
         """The inputs that have one value in every event."""
         first, *others = self.tables() or [self]
-        same = {name: spec for name, spec in first.inputs.items() if all(t.inputs[name] == spec for t in others)}
-        return {name: spec.value for name, spec in same.items() if isinstance(spec, Constant)}
+        constants = {}
+        for name, spec in first.inputs.items():
+            if isinstance(spec, Constant) and all(other.inputs[name] == spec for other in others):
+                constants[name] = spec.value
+        return constants
 
     @property
     def whole_inputs(self) -> set[str]:
         """The inputs that the user wrote as integers."""
         whole = {name for name, value in self.constants.items() if isinstance(value, int)}
-        return whole.union(self.catalogue.table.whole if self.catalogue else ())
+        if self.catalogue:
+            whole.update(self.catalogue.table.whole)
+        return whole
 
     @property
     def random_inputs(self) -> list[str]:
@@ -108,21 +121,26 @@ class InputKeys(InputSet):
     @property
     def repeats_samples(self) -> bool:
         """Whether two samples can be the same event with the same inputs, and should then share their runs."""
+        if not self.catalogue or not self.catalogue.reuse:
+            return False
         specs = (self.inputs[name] for name in self.random_inputs)
-        return bool(self.catalogue and self.catalogue.reuse) and all(
-            isinstance(spec, Distribution) and spec.build().discrete for spec in specs
-        )
+        return all(isinstance(spec, Distribution) and spec.build().discrete for spec in specs)
 
     @property
     def rate(self) -> float:
         """The number of events per year, of all types together."""
-        of_catalogue = self.catalogue.total_rate if self.catalogue else None
-        return of_catalogue or sum(event.per_year for event in self.events) or self.events_per_year
+        if self.catalogue:
+            return self.catalogue.total_rate or self.events_per_year
+        if self.events:
+            return sum(event.per_year for event in self.events)
+        return self.events_per_year
 
     @property
     def has_rates(self) -> bool:
         """Whether the campaign says how many events a year has."""
-        return bool(self.events or (self.catalogue and self.catalogue.rate)) or self.events_per_year != 1
+        if self.catalogue and self.catalogue.rate:
+            return True
+        return bool(self.events) or self.events_per_year != 1
 
     @property
     def shares(self) -> list[float]:
@@ -141,18 +159,31 @@ class InputKeys(InputSet):
 
     def groups(self) -> dict[str, tuple[str, ...]]:
         """The inputs in independent groups, each named for its members. Constants are in none."""
-        joined: list[Iterable[str]] = [self.catalogue_columns] if self.catalogue else []
-        every: list[InputKeys | EventType] = [self, *self.events]
-        for tables in every:
-            own: list[Iterable[str]] = [group.inputs for group in tables.dependence or ()]
-            own += [(name, spec.height) for name, spec in tables.inputs.items() if isinstance(spec, WavePeriod)]
-            joined += own if tables is self else [[EVENT, *tables.inputs, *chain(*own)]]
-        if any(event.dependence is not None for event in self.events):  # Those types lack the shared dependence.
-            joined += [(EVENT, *group.inputs) for group in self.dependence]
         sets = DisjointSet(self.input_names)
-        for first, *others in joined:
+        for first, *others in self._dependent_names():
             for other in others:
                 sets.merge(first, other)
         constants = self.constants.keys()
         groups = sorted(tuple(sorted(names - constants)) for names in sets.subsets())
         return {"+".join(names): names for names in groups if names}
+
+    def _dependent_names(self) -> list[Sequence[str]]:
+        """Lists of inputs that depend on one another. The lists may overlap."""
+        linked: list[Sequence[str]] = []
+        if self.catalogue:
+            linked.append(self.catalogue_columns)
+        linked += _linked_in(self)
+        for event in self.events:
+            linked.append([EVENT, *event.inputs, *chain.from_iterable(_linked_in(event))])
+        if any(event.dependence is not None for event in self.events):  # Those types lack the shared dependence.
+            linked += [(EVENT, *group.inputs) for group in self.dependence]
+        return linked
+
+
+def _linked_in(tables: InputTables | EventType) -> list[Sequence[str]]:
+    """The inputs of each copula, and each wave period with its height."""
+    linked: list[Sequence[str]] = [group.inputs for group in tables.dependence or ()]
+    for name, spec in tables.inputs.items():
+        if isinstance(spec, WavePeriod):
+            linked.append((name, spec.height))
+    return linked

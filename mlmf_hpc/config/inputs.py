@@ -9,21 +9,23 @@ import numpy as np
 from pydantic import Field, PlainValidator, TypeAdapter, model_validator
 
 from mlmf_hpc.config.distributions import AnyDistribution, Constant, Distribution, WavePeriod
-from mlmf_hpc.config.schema import KeyProblem, Name, Number, Positive, Section, explained, no_repeats, one_of, read_toml
+from mlmf_hpc.config.schema import KeyProblem, Name, Number, Positive, Section, explained, no_repeats, one_of
+from mlmf_hpc.config.toml_file import read_toml
 from mlmf_hpc.errors import InputError, some, suggest
 from mlmf_hpc.extremes.copulas import FAMILIES, Copula, MultivariateNormal
 from mlmf_hpc.sampling.inputs import Inputs
-from mlmf_hpc.sampling.proposals import Tail
+from mlmf_hpc.sampling.proposals import Proposal, Tail
 
-# These limits are judgements: enough for any real study, yet they bound the memory and time that a file can demand.
+# Inputs of one campaign. It bounds the memory and time that a file can demand.
 MAX_INPUTS = 10_000
-MAX_DEPENDENT = 100  # inputs in one [[dependence]] table
+# Inputs in one [[dependence]] table, whose correlation matrix grows with their square.
+MAX_DEPENDENT = 100
 
 
 def _number_or_matrix(value: Any) -> Any:
-    return TypeAdapter(tuple[tuple[Number, ...], ...] if isinstance(value, list | tuple) else Number).validate_python(
-        value
-    )
+    if isinstance(value, list | tuple):
+        return TypeAdapter(tuple[tuple[Number, ...], ...]).validate_python(value)
+    return TypeAdapter(Number).validate_python(value)
 
 
 class Dependence(Section):
@@ -45,13 +47,16 @@ class Dependence(Section):
         kind = one_of(self.family, "family", FAMILIES)
         needed = [field.name for field in dataclasses.fields(kind)]
         given = {key: value for key, value in self if value is not None and key not in ("inputs", "family")}
-        for key in sorted(given.keys() ^ needed, key=needed.__contains__):
-            raise KeyProblem(
-                key, f"is {'missing' if key in needed else 'not wanted'}: {self.family} takes {some(needed, 7)}"
-            )
+        advice = f"{self.family} takes {some(needed, 7)}"
+        for key in given:
+            if key not in needed:
+                raise KeyProblem(key, f"is not wanted: {advice}")
+        for key in needed:
+            if key not in given:
+                raise KeyProblem(key, f"is missing: {advice}")
         size = len(self.inputs)
         if self.family == "gaussian" and isinstance(self.correlation, tuple):
-            if {len(self.correlation), *map(len, self.correlation)} != {size}:
+            if len(self.correlation) != size or any(len(row) != size for row in self.correlation):
                 raise KeyProblem("correlation", f"must have {size} rows of {size} numbers")
             return MultivariateNormal(np.array(self.correlation))
         if size > 2 or isinstance(self.correlation, tuple):
@@ -74,18 +79,24 @@ class InputTables(Section):
     dependence: tuple[Dependence, ...] = ()
 
     def check_names(self) -> None:
-        plain = [name for name, spec in self.inputs.items() if not isinstance(spec, WavePeriod)]
-        named = [(f"dependence[{i}].inputs", name) for i, group in enumerate(self.dependence) for name in group.inputs]
-        no_repeats("dependence", (name for _, name in named))
-        for key, name in named:
+        # Each reference is a key, and the input that it names.
+        references: list[tuple[str, str]] = []
+        for position, group in enumerate(self.dependence):
+            references += [(f"dependence[{position}].inputs", name) for name in group.inputs]
+        no_repeats("dependence", (name for _, name in references))
+        for key, name in references:
             if isinstance(self.inputs.get(name), Constant):
                 raise KeyProblem(key, f"cannot name {name}, which is a constant; take it out of the list")
-        named += [
-            (f"inputs.{n}.height", spec.height) for n, spec in self.inputs.items() if isinstance(spec, WavePeriod)
-        ]
-        for key, name in named:
-            if name not in plain:
-                raise KeyProblem(key, f"cannot name {name}; {suggest(name, plain)}")
+        for name, spec in self.inputs.items():
+            if isinstance(spec, WavePeriod):
+                references.append((f"inputs.{name}.height", spec.height))
+        unconditional = [name for name, spec in self.inputs.items() if not isinstance(spec, WavePeriod)]
+        for key, name in references:
+            if name not in unconditional:
+                raise KeyProblem(key, f"cannot name {name}; {suggest(name, unconditional)}")
+        self._check_proposals()
+
+    def _check_proposals(self) -> None:
         for position, group in enumerate(self.dependence):
             proposed = [name for name in group.inputs if getattr(self.inputs[name], "proposal", None)]
             if len(proposed) > 1 and isinstance(group.correlation, tuple):
@@ -98,14 +109,33 @@ class InputTables(Section):
     def own_distribution(self, proposing: bool = True) -> Inputs:
         """The distribution of these tables alone, without event types or a catalogue."""
         marginals = {name: spec.build() for name, spec in self.inputs.items()}
+        proposals = self._proposals() if proposing else {}
         dependence = {}
-        plain = {name: spec for name, spec in self.inputs.items() if proposing and isinstance(spec, Distribution)}
-        proposals = {name: proposal for name, spec in plain.items() if (proposal := spec.build_proposal())}
         for group in self.dependence:
-            ranks = [2 if name not in proposals else isinstance(proposals[name], Tail) for name in group.inputs]
+            ranks = [_drawing_rank(proposals.get(name)) for name in group.inputs]
             order = np.argsort(ranks, kind="stable").tolist()
-            dependence[tuple(group.inputs[i] for i in order)] = group.build().reordered(order)
+            names = tuple(group.inputs[position] for position in order)
+            dependence[names] = group.build().reordered(order)
         return Inputs(marginals, dependence, proposals)
+
+    def _proposals(self) -> dict[str, Proposal]:
+        proposals = {}
+        for name, spec in self.inputs.items():
+            if not isinstance(spec, Distribution):
+                continue
+            proposal = spec.build_proposal()
+            if proposal:
+                proposals[name] = proposal
+        return proposals
+
+
+def _drawing_rank(proposal: Proposal | None) -> int:
+    """Of dependent inputs, those with a proposal are drawn first, so that the others follow them."""
+    if proposal is None:
+        return 2
+    if isinstance(proposal, Tail):
+        return 1
+    return 0
 
 
 class InputSet(InputTables):
@@ -122,23 +152,28 @@ class InputSet(InputTables):
 
 def with_included(keys: Mapping[str, Any], folder: Path, source: object) -> dict[str, Any]:
     """Merge in the file that `inputs_from` names. An input table without `distribution` extends the included one."""
-    own = dict(keys)
-    if "inputs_from" not in own:
-        return own
-    if not isinstance(name := own.pop("inputs_from"), str | Path):
+    given = dict(keys)
+    if "inputs_from" not in given:
+        return given
+    name = given.pop("inputs_from")
+    if not isinstance(name, str | Path):
         raise InputError(f"{source}: inputs_from must be a file's name in quotes, not {name!r}")
     included = read_toml(folder / name)
     with explained(folder / name):
         InputSet.model_validate(included)
-    merged = included | own
-    if isinstance(own.get("inputs"), Mapping):
-        theirs = included.get("inputs", {})
-        merged["inputs"] = theirs | {
-            key: theirs.get(key, {}) | dict(table)
-            if isinstance(table, Mapping) and "distribution" not in table
-            else table
-            for key, table in own["inputs"].items()
-        }
-    if isinstance(own.get("dependence"), list | tuple):
-        merged["dependence"] = [*included.get("dependence", ()), *own["dependence"]]
+    merged = included | given
+    if isinstance(given.get("inputs"), Mapping):
+        merged["inputs"] = _merged_inputs(included.get("inputs", {}), given["inputs"])
+    if isinstance(given.get("dependence"), list | tuple):
+        merged["dependence"] = [*included.get("dependence", ()), *given["dependence"]]
+    return merged
+
+
+def _merged_inputs(included: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(included)
+    for name, table in given.items():
+        if isinstance(table, Mapping) and "distribution" not in table:
+            merged[name] = included.get(name, {}) | dict(table)
+        else:
+            merged[name] = table
     return merged

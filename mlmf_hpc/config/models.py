@@ -1,6 +1,7 @@
 """The `[[models]]` tables. Each kind of model is named by the key that says what to run."""
 
 import importlib
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
@@ -29,10 +30,11 @@ KINDS = {
 # Stored in place of a model that was passed as a Python function, which cannot be written to JSON.
 IN_CODE = "<a function of the program that made this campaign>"
 
-# Judgements: two retries get past a passing fault without wasting many runs on a real one, and a value beyond either
-# limit is more likely a typing error than intended.
+# Two retries get past a passing fault without wasting many runs on a real one.
 DEFAULT_RETRIES = 2
+# More retries of one run are more likely a typing error than intended.
 MAX_RETRIES = 100
+# So is a larger factor by which to refine a solver's grid.
 MAX_REFINE = 1000
 # The keys that take one value, or one for each level.
 RESOURCES = "cores", "memory", "gpus", "timeout"
@@ -49,7 +51,8 @@ def _function(value: Any) -> Any:
 
 
 def _scalar(value: Any) -> Any:
-    if not isinstance(value, str | int | float) or value != value or "\0" in str(value):
+    is_nan = isinstance(value, float) and math.isnan(value)
+    if not isinstance(value, str | int | float) or is_nan or "\0" in str(value):
         raise ValueError(f"must be a number or text, not {value!r}")
     return value
 
@@ -62,23 +65,29 @@ def _pattern(value: str) -> str:
 
 def _expressions(value: Any) -> Any:
     """Validate a forcing: one expression for all points, or a list with one for each point."""
-    return tuple(map(_scalar, value)) if isinstance(value, list | tuple) and value else _scalar(value)
+    if isinstance(value, list | tuple) and value:
+        return tuple(map(_scalar, value))
+    return _scalar(value)
 
 
 def _one_or_by_level(kind: Any) -> PlainValidator:
     def validate(value: Any) -> Any:
-        return TypeAdapter(tuple[kind, ...] if isinstance(value, list | tuple) else kind).validate_python(value)
+        if isinstance(value, list | tuple):
+            return TypeAdapter(tuple[kind, ...]).validate_python(value)
+        return TypeAdapter(kind).validate_python(value)
 
     return PlainValidator(validate)
 
 
 def _amount(value: Any) -> str:
+    """Validate an amount of memory, and keep it as it was written."""
     mebibytes_in(value)
     return value
 
 
 def _signal(value: Any) -> str:
-    if (name := str(value).upper().removeprefix("SIG")) not in STOP_SIGNALS:
+    name = str(value).upper().removeprefix("SIG")
+    if name not in STOP_SIGNALS:
         raise ValueError(f"cannot be {value!r}; choose from {', '.join(STOP_SIGNALS)}")
     return name
 
@@ -89,7 +98,7 @@ class Needs(NamedTuple):
     cores: int = 1
     memory: int | None = None  # MiB, over all its nodes
     gpus: int = 0
-    timeout: float | None = None
+    timeout: float | None = None  # seconds
     mpi: bool = False
     restartable: bool = False
 
@@ -132,16 +141,24 @@ class ModelSpec(Section):
 
     def by_level(self) -> dict[str, Sequence[Any]]:
         """The keys that need one entry for each level."""
-        return {
-            key: values for key in ("levels", "cost", *RESOURCES) if isinstance(values := getattr(self, key), tuple)
-        }
+        settings = {key: getattr(self, key) for key in ("levels", "cost", *RESOURCES)}
+        return {key: values for key, values in settings.items() if isinstance(values, tuple)}
 
     def needs(self, step: int) -> Needs:
         """Of one run at the level in this position."""
-        cores, memory, gpus, timeout = (
-            self.by_level()[k][step] if k in self.by_level() else getattr(self, k) for k in RESOURCES
+        memory = self._at_level("memory", step)
+        return Needs(
+            cores=self._at_level("cores", step),
+            memory=mebibytes_in(memory) if memory else None,
+            gpus=self._at_level("gpus", step),
+            timeout=self._at_level("timeout", step),
+            mpi=self.uses_mpi,
+            restartable=self.restartable,
         )
-        return Needs(cores, mebibytes_in(memory) if memory else None, gpus, timeout, self.uses_mpi, self.restartable)
+
+    def _at_level(self, key: str, step: int) -> Any:
+        value = getattr(self, key)
+        return value[step] if isinstance(value, tuple) else value
 
     @property
     def uses_mpi(self) -> bool:
@@ -222,17 +239,23 @@ class SolverSpec(ProgramSpec):
     unchecked: tuple[Line, ...] = ()
 
     def by_level(self) -> dict[str, Sequence[Any]]:
-        return super().by_level() | ({"refine": self.refine} if self.refine else {})
+        settings = super().by_level()
+        if self.refine:
+            settings["refine"] = self.refine
+        return settings
 
     def reader_of(self, output: str) -> Reader:
-        own = self.outputs.get(output, Reader())
         reader = super().reader_of(output)
-        # The quantity of all outputs would replace a variable of its own.
-        return reader.model_copy(update={"quantity": own.quantity}) if own.variable else reader
+        specific = self.outputs.get(output, Reader())
+        if specific.variable:
+            # The quantity of all outputs would replace a variable of its own.
+            return reader.model_copy(update={"quantity": specific.quantity})
+        return reader
 
     def is_never_negative(self, output: str) -> bool:
         reader = self.reader_of(output)
-        return reader.quantity in (*SPEEDS, *TIMES) and not (isinstance(reader.dry, float) and reader.dry < 0)
+        dry_is_negative = isinstance(reader.dry, float) and reader.dry < 0
+        return reader.quantity in (*SPEEDS, *TIMES) and not dry_is_negative
 
 
 def module_of(kind: str) -> Any:
@@ -249,7 +272,9 @@ def spec_class(keys: Mapping[str, Any]) -> type[ModelSpec]:
 
 def _choose(data: Any) -> Any:
     """Validate a model's table with the `Spec` of its kind."""
-    return spec_class(data).model_validate(data) if isinstance(data, Mapping) else data
+    if isinstance(data, Mapping):
+        return spec_class(data).model_validate(data)
+    return data
 
 
 AnyModel = Annotated[SerializeAsAny[ModelSpec], BeforeValidator(_choose)]

@@ -8,9 +8,12 @@ from pydantic import model_validator
 from mlmf_hpc.config.schema import KeyProblem, Line, Name, Number, Section
 from mlmf_hpc.errors import suggest
 
-# A judgement: each field takes a file and a dataset for every batch.
+# Each field takes a file, and a dataset for every batch.
 MAX_FIELDS = 100
-_OF_A_FIELD, _OF_A_TOTAL = ("lower", "upper", "grid"), ("total", "above", "curve", "exposure")
+# The keys that only a field can have.
+_FIELD_KEYS = ("lower", "upper", "grid")
+# The keys that only a total can have.
+_TOTAL_KEYS = ("total", "above", "curve", "exposure")
 
 
 class Output(Section):
@@ -36,32 +39,42 @@ class Output(Section):
     def place(self) -> tuple[float, ...] | None:
         return tuple(value for value in (self.x, self.y) if value is not None) or None
 
-    def _given(self, keys: Sequence[str]) -> list[str]:
-        return [key for key in keys if getattr(self, key) is not None]
+    def _refuse(self, keys: Sequence[str], problem: str) -> None:
+        for key in keys:
+            if getattr(self, key) is not None:
+                raise KeyProblem(key, problem)
 
     @model_validator(mode="after")
     def _keys_suit_its_kind(self) -> Self:
         if self.y is not None and self.x is None:
             raise KeyProblem("x", "is missing; a place along a line has x, and one on a map has x and y")
-        for key in () if self.field else self._given(_OF_A_FIELD):
-            raise KeyProblem(key, "is for fields; add field = true, or leave it out")
-        for key in () if self.of else self._given(_OF_A_TOTAL):
-            raise KeyProblem(key, 'is for totals; say which field this is a total of, as in of = "depth"')
-        if self.field and (self.of or self.fn_curve):
-            raise KeyProblem("of" if self.of else "fn_curve", "is for numbers, so it cannot go with field = true")
+        if not self.field:
+            self._refuse(_FIELD_KEYS, "is for fields; add field = true, or leave it out")
+        if not self.of:
+            self._refuse(_TOTAL_KEYS, 'is for totals; say which field this is a total of, as in of = "depth"')
+        for key in ("of", "fn_curve"):
+            if self.field and getattr(self, key):
+                raise KeyProblem(key, "is for numbers, so it cannot go with field = true")
         if self.lower is not None and self.upper is not None and self.lower >= self.upper:
             raise KeyProblem("upper", "must be above lower")
-        if self.of and self.key:
+        if self.of:
+            self._check_total()
+        return self
+
+    def _check_total(self) -> None:
+        if self.key:
             raise KeyProblem("key", "is for outputs that the models return, so it cannot go with of")
-        if self.of and not self.total and (self.x is None or self.above is not None):
+        is_value_at_a_place = self.x is not None and self.above is None
+        if not self.total and not is_value_at_a_place:
             raise KeyProblem(
                 "total", 'is missing; choose from "area", "volume" and "damage", or give x and y for the value there'
             )
-        for key in ("curve", "exposure") if self.of else ():
-            if (self.total == "damage") != bool(getattr(self, key)):
-                needed = "is missing; damage needs a depth-damage curve and an exposure, each as a file"
-                raise KeyProblem(key, needed if self.total == "damage" else 'is only for total = "damage"')
-        return self
+        if self.total != "damage":
+            self._refuse(("curve", "exposure"), 'is only for total = "damage"')
+            return
+        for key in ("curve", "exposure"):
+            if getattr(self, key) is None:
+                raise KeyProblem(key, "is missing; damage needs a depth-damage curve and an exposure, each as a file")
 
 
 def check_together(outputs: Sequence[Output]) -> None:

@@ -5,29 +5,30 @@ from mlmf_hpc.sampling import proposals
 from mlmf_hpc.sampling.distributions import Truncated
 
 
-class Tail(Section):
+class TailSpec(Section):
     """The `tail` proposal: the input's own distribution, between `lower` and `upper`."""
 
     distribution: str
     lower: Number | None = None
     upper: Number | None = None
 
-    def proposal_for(self, own: Truncated) -> proposals.Proposal:
+    def proposal_for(self, nominal: Truncated) -> proposals.Proposal:
         if self.lower is None and self.upper is None:
             raise ValueError("needs lower, the value at which the tail begins")
-        return proposals.Tail(own, self.lower, self.upper)
+        return proposals.Tail(nominal, self.lower, self.upper)
 
 
-class Split(Tail):
+class SplitSpec(TailSpec):
     """The `split` proposal: half of the samples follow the input up to `middle`, and half are uniform above it."""
 
     middle: Number
     upper: Number
 
-    def proposal_for(self, own: Truncated) -> proposals.Proposal:
-        if not (self.lower is None or self.lower < self.middle) or not self.middle < self.upper:
+    def proposal_for(self, nominal: Truncated) -> proposals.Proposal:
+        is_too_low = self.lower is not None and self.middle <= self.lower
+        if is_too_low or self.middle >= self.upper:
             raise KeyProblem("middle", f"must lie between lower and upper, not at {self.middle:g}")
-        return proposals.Split(own, self.lower, self.middle, self.upper)
+        return proposals.Split(nominal, self.lower, self.middle, self.upper)
 
 
-PROPOSALS: dict[str, type[Tail]] = {"tail": Tail, "split": Split}
+PROPOSALS: dict[str, type[TailSpec]] = {"tail": TailSpec, "split": SplitSpec}

@@ -8,7 +8,12 @@ from mlmf_hpc.config.schema import Integer, KeyProblem, Line, Number, Positive, 
 
 
 def _text_or(kind: Any) -> PlainValidator:
-    return PlainValidator(lambda value: TypeAdapter(Line if isinstance(value, str) else kind).validate_python(value))
+    def validate(value: Any) -> Any:
+        if isinstance(value, str):
+            return TypeAdapter(Line).validate_python(value)
+        return TypeAdapter(kind).validate_python(value)
+
+    return PlainValidator(validate)
 
 
 Label = Annotated[str | int, _text_or(Annotated[Integer, Field(ge=1)])]

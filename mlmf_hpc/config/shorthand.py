@@ -5,7 +5,7 @@ import inspect
 import itertools
 import logging
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -44,104 +44,150 @@ def in_python_terms(message: str) -> str:
     return re.sub(r"\b(\w+) = (true|false)\b", lambda found: f"{found[1]}={found[2].title()}", message)
 
 
-def expanded(keys: Mapping[str, Any]) -> dict[str, Any]:
-    found = dict(keys)
-    for table, names in SHORT.items():
-        if short := {name: found.pop(name) for name in names if name in found}:
-            given = found.get(table, {})
-            found[table] = (dict(given) if isinstance(given, Mapping) else given.model_dump(exclude_unset=True)) | short
-    if isinstance(found.get("outputs"), str):
-        found["outputs"] = [found["outputs"]]
-    if isinstance(found.get("outputs"), set | frozenset) and len(found["outputs"]) > 1:
-        problem = "campaign: outputs is a set, whose order changes from run to run; give a list"
-        # Release 0.1 took a set, with named models. That is right if they return their outputs by name.
-        if not isinstance(models := found.get("models"), list | tuple) or not all(
-            isinstance(model, Mapping) and "name" in model for model in models
-        ):
-            raise InputError(problem)
-        log.warning("%s", problem)
-    if isinstance(levels := found.get("levels"), int):
+def expanded(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys of the campaign file that these keywords stand for."""
+    keys = _with_tables(keywords)
+    if isinstance(keys.get("outputs"), str):
+        keys["outputs"] = [keys["outputs"]]
+    _check_output_order(keys.get("outputs"), keys.get("models"))
+    levels = keys.get("levels")
+    if isinstance(levels, int):
         raise InputError(f"campaign: levels lists the levels, so for {levels} of them give range({levels})")
-    if hasattr(found.get("inputs"), "events_per_year"):  # A joint model
-        found = found["inputs"].to_dict() | {key: value for key, value in found.items() if key != "inputs"}
-    elif isinstance(found.get("inputs"), Mapping):
-        found |= _inputs(found["inputs"], found.get("dependence", ()))
-    if "models" in found:
-        found["models"] = _models(
-            found["models"], {*found["inputs"]} if isinstance(found.get("inputs"), Mapping) else set()
-        )
-    return found
+    if hasattr(keys.get("inputs"), "events_per_year"):
+        joint_model = keys.pop("inputs")
+        keys = joint_model.to_dict() | keys
+    elif isinstance(keys.get("inputs"), Mapping):
+        keys["inputs"], dependence = _inputs(keys["inputs"])
+        if dependence:
+            keys["dependence"] = [*keys.get("dependence", ()), *dependence]
+    if "models" in keys:
+        input_names = set(keys["inputs"]) if isinstance(keys.get("inputs"), Mapping) else set()
+        keys["models"] = _models(keys["models"], input_names)
+    return keys
 
 
-def _inputs(given: Mapping[Any, Any], dependence: Iterable[Any]) -> dict[str, Any]:
-    inputs: dict[str, Any] = {}
-    groups: list[Any] = []
-    for key, value in given.items():
-        if not from_scipy.is_multivariate(value):
-            if isinstance(key, tuple):
-                raise InputError(
-                    f"campaign: inputs[{key!r}] must be a stats.multivariate_normal; join other inputs with dependence="
-                )
-            if hasattr(value, "__array__") and np.ndim(value):
-                raise InputError(
-                    f"campaign: inputs[{key!r}] is an array; to sample from observations, give "
-                    "stats.rv_histogram(numpy.histogram(values)), or fit them with JointModel.fit"
-                )
-            inputs[key] = value
+def _with_tables(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Move each keyword of `SHORT` into its table."""
+    keys = dict(keywords)
+    for table_name, names in SHORT.items():
+        moved = {name: keys.pop(name) for name in names if name in keys}
+        if not moved:
             continue
-        try:
-            own, group = from_scipy.of_multivariate(
-                [*key] if isinstance(key, tuple) else re.split(r"\s*,\s*", str(key)), value
-            )
-        except ValueError as error:
-            raise InputError(f"campaign: inputs[{key!r}] {error}") from None
-        inputs = inputs | own
-        groups = [*groups, group]
-    return {"inputs": inputs} | ({"dependence": [*dependence, *groups]} if groups else {})
+        table = keys.get(table_name, {})
+        if not isinstance(table, Mapping):
+            table = table.model_dump(exclude_unset=True)
+        keys[table_name] = dict(table) | moved
+    return keys
+
+
+def _check_output_order(outputs: Any, models: Any) -> None:
+    if not isinstance(outputs, set | frozenset) or len(outputs) <= 1:
+        return
+    problem = "campaign: outputs is a set, whose order changes from run to run; give a list"
+    # Release 0.1 took a set, with named models. That is right if they return their outputs by name.
+    if isinstance(models, list | tuple) and all(isinstance(model, Mapping) and "name" in model for model in models):
+        log.warning("%s", problem)
+    else:
+        raise InputError(problem)
+
+
+def _inputs(given: Mapping[Any, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """The inputs by name, and a dependence table for each multivariate normal among them."""
+    inputs: dict[str, Any] = {}
+    dependence = []
+    for key, value in given.items():
+        if from_scipy.is_multivariate(value):
+            margins, copula = _multivariate(key, value)
+            inputs |= margins
+            dependence.append(copula)
+        else:
+            _check_univariate(key, value)
+            inputs[key] = value
+    return inputs, dependence
+
+
+def _multivariate(key: Any, distribution: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    names = list(key) if isinstance(key, tuple) else re.split(r"\s*,\s*", str(key))
+    try:
+        return from_scipy.of_multivariate(names, distribution)
+    except ValueError as error:
+        raise InputError(f"campaign: inputs[{key!r}] {error}") from None
+
+
+def _check_univariate(key: Any, value: Any) -> None:
+    if isinstance(key, tuple):
+        raise InputError(
+            f"campaign: inputs[{key!r}] must be a stats.multivariate_normal; join other inputs with dependence="
+        )
+    if hasattr(value, "__array__") and np.ndim(value):
+        raise InputError(
+            f"campaign: inputs[{key!r}] is an array; to sample from observations, give "
+            "stats.rv_histogram(numpy.histogram(values)), or fit them with JointModel.fit"
+        )
 
 
 def _models(given: Any, inputs: set[str]) -> Any:
     """A function, a list of functions and dictionaries, or a dictionary from name to function."""
-    if isinstance(given, Mapping):
-        is_by_name = "name" not in given and "python" not in given and all(map(callable, given.values()))
-        given = (
-            [_model(function, inputs) | {"name": name} for name, function in given.items()] if is_by_name else [given]
-        )
-    if not isinstance(given := [given] if callable(given) else given, list | tuple):
+    if _is_functions_by_name(given):
+        given = [_function_keys(function, inputs) | {"name": name} for name, function in given.items()]
+    elif isinstance(given, Mapping) or callable(given):
+        given = [given]
+    if not isinstance(given, list | tuple):
         return given
-    found: list[Any] = []
+    models: list[Any] = []
     for model in given:
-        if not callable(model) and not isinstance(model, Mapping | BaseModel):
+        if callable(model):
+            model = {"python": model}
+        elif not isinstance(model, Mapping | BaseModel):
             raise InputError(f"campaign: models takes functions, as in models=[fine] with no call, not {model!r:.40}")
-        model = {"python": model} if callable(model) else model
-        if isinstance(model, Mapping) and "name" not in model and callable(function := model.get("python")):
-            name = getattr(getattr(function, "func", function), "__name__", "")
-            taken = {other.get("name") for other in found if isinstance(other, Mapping)}
-            model = _model(function, inputs) | dict(model)
-            model = {"name": name if name.isidentifier() and name not in taken else f"model{len(found) + 1}", **model}
-        found.append(model)
-    return found
+        if isinstance(model, Mapping) and "name" not in model and callable(model.get("python")):
+            function = model["python"]
+            model = {"name": _default_name(function, models), **_function_keys(function, inputs), **model}
+        models.append(model)
+    return models
 
 
-def _model(function: Any, inputs: set[str]) -> dict[str, Any]:
-    """In `f(x, level)`, x is the input of that name, unless the function looks things up in it."""
-    with suppress(ValueError, TypeError):
-        first, *others = inspect.signature(function).parameters
-        is_named = first in inputs or (first != "inputs" and misspelt(first, inputs))
-        if (is_named or inputs & {*others} - {"level"}) and not (
-            hasattr(function, "__code__") and _is_indexed(function.__code__, first)
-        ):
+def _is_functions_by_name(given: Any) -> bool:
+    if not isinstance(given, Mapping) or "name" in given or "python" in given:
+        return False
+    return all(callable(value) for value in given.values())
+
+
+def _default_name(function: Any, earlier_models: list[Any]) -> str:
+    """The function's name if that is usable and free, and otherwise one from its position."""
+    function = getattr(function, "func", function)  # A `functools.partial` goes by the function inside it.
+    name = getattr(function, "__name__", "")
+    taken = {model.get("name") for model in earlier_models if isinstance(model, Mapping)}
+    if name.isidentifier() and name not in taken:
+        return name
+    return f"model{len(earlier_models) + 1}"
+
+
+def _function_keys(function: Any, inputs: set[str]) -> dict[str, Any]:
+    with suppress(ValueError, TypeError):  # It has no signature, or no parameters.
+        if _takes_inputs_by_name(function, inputs):
             return {"python": function, "by_name": True}
     return {"python": function}
 
 
+def _takes_inputs_by_name(function: Any, inputs: set[str]) -> bool:
+    """In `f(x, level)`, x is the input of that name, unless the function looks things up in it."""
+    first, *others = inspect.signature(function).parameters
+    first_is_an_input = first in inputs or (first != "inputs" and misspelt(first, inputs))
+    another_is_an_input = any(name in inputs for name in others if name != "level")
+    if not first_is_an_input and not another_is_an_input:
+        return False
+    looks_things_up = hasattr(function, "__code__") and _is_indexed(function.__code__, first)
+    return not looks_things_up
+
+
 def _is_indexed(code: Any, name: str) -> bool:
     """Whether the variable is followed by a string, as in x["x"]."""
-    steps = itertools.pairwise(dis.get_instructions(code))
-    return any(
-        name in (one.argval if isinstance(one.argval, tuple) else [one.argval])
-        and isinstance(other.argval, str)
-        and other.opname == "LOAD_CONST"
-        for one, other in steps
-        if one.opname.startswith("LOAD_FAST")
-    )
+    for instruction, following in itertools.pairwise(dis.get_instructions(code)):
+        if not instruction.opname.startswith("LOAD_FAST"):
+            continue
+        # From Python 3.13, one instruction can load two variables.
+        loaded = instruction.argval if isinstance(instruction.argval, tuple) else (instruction.argval,)
+        if name in loaded and following.opname == "LOAD_CONST" and isinstance(following.argval, str):
+            return True
+    return False

@@ -9,19 +9,23 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from mlmf_hpc.config.models import Words
-from mlmf_hpc.config.schema import Count, Duration, Integer, KeyProblem, Line, Memory, Section, explained, read_toml
+from mlmf_hpc.config.schema import Count, Duration, Integer, KeyProblem, Line, Memory, Section, explained
+from mlmf_hpc.config.toml_file import read_toml
 from mlmf_hpc.errors import InputError, suggest
 from mlmf_hpc.shipped import shipped
 
 ON_THIS_MACHINE = ("local", "serial")
-# Judgements. A longer chain of `extends` is probably a loop, and a larger `max_jobs` a typing error.
+# A longer chain of `extends`, in files, is probably a loop.
 MAX_EXTENDS = 8
+# A larger `max_jobs` is probably a typing error.
 MAX_JOBS_LIMIT = 10_000
-# Judgements, kept small so that a site file that omits them asks little of a shared cluster.
+# Few, so that a site file that omits `max_jobs` asks little of a shared cluster.
 DEFAULT_MAX_JOBS = 4
+# The memory of the driver's job, kept small for the same reason.
 DEFAULT_DRIVER_MEBIBYTES = 2048
+# The most `[[pools]]` tables in one site file.
 MAX_POOLS = 32
-# A judgement: beside a run of an hour, the wait and start-up of one more job matter little.
+# Longer runs get jobs of their own. Beside a run of an hour, the wait and start-up of one more job matter little.
 OWN_JOB_AFTER_SECONDS = 3600.0
 
 
@@ -89,11 +93,11 @@ class Site(JobShape):
 
     @model_validator(mode="after")
     def _says_what_a_job_needs(self) -> Self:
-        for key in ("cores", "memory", "walltime") if self.has_queue else ():
-            if getattr(self, key) is None:
+        for key in ("cores", "memory", "walltime"):
+            if self.has_queue and getattr(self, key) is None:
                 raise KeyProblem(key, "is missing; add it")
-        for key in ("pools", "own_jobs") if not self.has_queue else ():
-            if getattr(self, key):
+        for key in ("pools", "own_jobs"):
+            if not self.has_queue and getattr(self, key):
                 raise KeyProblem(key, f"is for a scheduler with a queue, and {self.scheduler} has none; leave it out")
         if self.needs_account and self.account is None:
             raise KeyProblem(
@@ -108,7 +112,11 @@ class Site(JobShape):
     @property
     def shapes(self) -> tuple["Site", ...]:
         """The site itself, whose shape is the workers', and then the site as each pool changes it."""
-        return self, *(self.model_copy(update={k: getattr(p, k) for k in p.model_fields_set}) for p in self.pools)
+        shapes = [self]
+        for pool in self.pools:
+            changes = {key: getattr(pool, key) for key in pool.model_fields_set}
+            shapes.append(self.model_copy(update=changes))
+        return tuple(shapes)
 
     @classmethod
     def of(cls, keys: Mapping[str, Any], source: object = "site") -> Self:
@@ -131,13 +139,7 @@ def site_keys(site: SiteName, folder: Path = Path(), depth: int = 0) -> dict[str
     elif site in ON_THIS_MACHINE:
         return {"scheduler": site}
     else:
-        path = profiles().get(str(site), folder / site)
-        if not path.exists():
-            near = suggest(
-                Path(site).stem if Path(site).stem in profiles() else str(site),
-                [*ON_THIS_MACHINE, *profiles(), *(file.name for file in folder.glob("*.toml"))],
-            )
-            raise InputError(f"there is no site file or profile {site}; {near}")
+        path = _site_file(site, folder)
         keys = read_toml(path)
         folder = path.parent
     if "extends" not in keys:
@@ -145,9 +147,25 @@ def site_keys(site: SiteName, folder: Path = Path(), depth: int = 0) -> dict[str
     if depth >= MAX_EXTENDS:
         raise InputError(f"{site}: extends goes more than {MAX_EXTENDS} files deep; does a file extend itself?")
     base = site_keys(str(keys.pop("extends")), folder, depth + 1)
+    return _extended(base, keys)
+
+
+def _site_file(site: str | os.PathLike[str], folder: Path) -> Path:
+    path = profiles().get(str(site), folder / site)
+    if path.exists():
+        return path
+    known = [*ON_THIS_MACHINE, *profiles(), *(file.name for file in folder.glob("*.toml"))]
+    stem = Path(site).stem
+    meant = stem if stem in profiles() else str(site)
+    raise InputError(f"there is no site file or profile {site}; {suggest(meant, known)}")
+
+
+def _extended(base: dict[str, Any], keys: dict[str, Any]) -> dict[str, Any]:
+    """Lists are joined and tables are merged. Any other value replaces that of the base."""
+    merged = base | keys
     for key in base.keys() & keys.keys():
         if isinstance(base[key], list) and isinstance(keys[key], list):
-            keys[key] = base[key] + keys[key]
+            merged[key] = base[key] + keys[key]
         elif isinstance(base[key], dict) and isinstance(keys[key], dict):
-            keys[key] = base[key] | keys[key]
-    return base | keys
+            merged[key] = base[key] | keys[key]
+    return merged

@@ -7,17 +7,21 @@ from pydantic import Field, PlainValidator, TypeAdapter, model_validator
 
 from mlmf_hpc.config.schema import Count, Integer, KeyProblem, Name, Number, Positive, Section
 
-MAX_SOBOL_SAMPLES = 2**30  # the length of the 30-bit Sobol sequence
-# Judgements: fewer samples give no useful interval, and a smaller tolerance would take too many runs to reach.
+# The length of the 30-bit Sobol sequence.
+MAX_SOBOL_SAMPLES = 2**30
+# Fewer base samples give no useful interval.
 MIN_SOBOL_SAMPLES = 4
+# The half-width of an index's 95% interval. A smaller one would take too many runs to reach.
 MIN_SOBOL_TOLERANCE = 1e-6
-# A judgement: high enough for very cheap models, yet it refuses an epsilon that is too small by mistake.
+# High enough for very cheap models, yet it refuses an epsilon that is too small by mistake.
 DEFAULT_MAX_RUNS = 100_000_000
 
 
 def _one_or_by_output(kind: Any) -> PlainValidator:
     def validate(value: Any) -> Any:
-        return TypeAdapter(dict[str, kind] if isinstance(value, Mapping) else kind).validate_python(value)
+        if isinstance(value, Mapping):
+            return TypeAdapter(dict[str, kind]).validate_python(value)
+        return TypeAdapter(kind).validate_python(value)
 
     return PlainValidator(validate)
 

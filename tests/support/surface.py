@@ -7,7 +7,8 @@ import typer
 import mlmf_hpc
 from mlmf_hpc.cli import app
 from mlmf_hpc.config import catalogue, distributions, input_keys, inputs, models, proposals, readers, site, target
-from mlmf_hpc.config.campaign import Method, Output
+from mlmf_hpc.config.campaign_keys import Method
+from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.estimators import ESTIMATORS
 from mlmf_hpc.extremes.copulas import FAMILIES
 

@@ -1,0 +1,113 @@
+"""The keys of a campaign, each checked alone, and the views of them that need no file."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from mlmf_hpc.config.input_keys import InputKeys
+from mlmf_hpc.config.models import AnyModel, ModelSpec
+from mlmf_hpc.config.outputs import Output
+from mlmf_hpc.config.schema import Integer, Name, Section, one_of
+from mlmf_hpc.config.target import Target
+from mlmf_hpc.estimators import AUTO, ESTIMATORS
+
+# Outputs of one campaign. This limit and those below should admit any real study, yet stop a mistyped or generated
+# file before it exhausts memory or time.
+MAX_OUTPUTS = 20_000
+# Levels of each model.
+MAX_LEVELS = 32
+# Models, with the high-fidelity one.
+MAX_MODELS = 32
+# The largest `method.pilot`, in samples.
+MAX_PILOT = 10_000_000
+
+
+def _output(value: Any) -> Any:
+    return {"name": value} if isinstance(value, str) else value
+
+
+class Method(Section):
+    """The `[method]` table: how to sample and estimate."""
+
+    estimator: str = "mlmf"
+    sampler: Literal["random", "sobol"] = "random"
+    pilot: Annotated[Integer, Field(ge=2, le=MAX_PILOT)] | None = None
+    adaptive_levels: bool = False
+    emulator: bool = False
+    proposal: Literal["auto"] | None = None
+    on_failure: Literal["stop", "skip"] = "stop"
+
+    @model_validator(mode="after")
+    def _known_estimator(self) -> Self:
+        one_of(self.estimator, "estimator", dict.fromkeys([*ESTIMATORS, AUTO]))
+        return self
+
+
+class CampaignKeys(InputKeys):
+    """The top level of a campaign file. `Campaign` adds the check that its keys go together."""
+
+    name: Name = "campaign"
+    seed: Annotated[Integer, Field(ge=0)] = 0
+    levels: Annotated[tuple[Integer, ...], Field(min_length=1, max_length=MAX_LEVELS)] = (0,)
+    outputs: Annotated[
+        tuple[Annotated[Output, BeforeValidator(_output)], ...], Field(min_length=1, max_length=MAX_OUTPUTS)
+    ]
+    target: Target
+    method: Method = Method()
+    models: Annotated[tuple[AnyModel, ...], Field(min_length=1, max_length=MAX_MODELS)]
+
+    @property
+    def shares(self) -> list[float]:
+        """A learnt proposal starts from each event type's own frequency."""
+        if self.method.proposal:
+            return [event.share or event.per_year for event in self.events]
+        return super().shares
+
+    def by_output(self, given: float | dict[str, float]) -> list[float]:
+        """One value for each output, from a single number or a table by name. One that is left out is infinite."""
+        if isinstance(given, dict):
+            return [given.get(name, math.inf) for name in self.output_names]
+        return [given] * len(self.outputs)
+
+    @property
+    def targeted(self) -> list[bool]:
+        """For each output, whether the target applies to it. Only a total can be left out of a table by name."""
+        table = self.target.epsilon
+        if table is None:
+            table = self.target.exceed
+        if not isinstance(table, dict):
+            return [True] * len(self.outputs)
+        return [not output.of or output.name in table for output in self.outputs]
+
+    @property
+    def targeted_names(self) -> list[str]:
+        return [name for name, is_targeted in zip(self.output_names, self.targeted, strict=True) if is_targeted]
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return tuple(output.name for output in self.outputs)
+
+    @property
+    def returned(self) -> tuple[Output, ...]:
+        """The outputs that the models return, which are all but the totals."""
+        return tuple(output for output in self.outputs if not output.of)
+
+    @property
+    def returned_names(self) -> tuple[str, ...]:
+        return tuple(output.name for output in self.returned)
+
+    @property
+    def returned_keys(self) -> tuple[str, ...]:
+        """What the models call them."""
+        return tuple(output.key or output.name for output in self.returned)
+
+    @property
+    def fields(self) -> tuple[Output, ...]:
+        return tuple(output for output in self.outputs if output.field)
+
+    def model(self, name: str) -> ModelSpec:
+        return next(model for model in self.models if model.name == name)
+
+    def levels_of(self, model: ModelSpec) -> tuple[int, ...]:
+        return model.levels or self.levels
