@@ -19,7 +19,10 @@ TEMPORARY = ".partial"
 def slug(name: str) -> str:
     """A user's name as a safe file name. Different names stay different, whatever their case."""
     safe = re.sub(r"[^a-z0-9_-]+", "_", name.lower()).strip("_-")[:40]
-    return safe if safe == name else f"{safe}_{hashlib.sha256(name.encode()).hexdigest()[:6]}"
+    if safe == name:
+        return name
+    digest = hashlib.sha256(name.encode()).hexdigest()
+    return f"{safe}_{digest[:6]}"
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,8 @@ class Directory:
 
     def returns(self, model: str, by_name: bool) -> Path:
         """This file exists once the model has returned its outputs by name, or by position."""
-        return self.root / "returns" / f"{slug(self.names.model(model))}.{'names' if by_name else 'positions'}"
+        suffix = "names" if by_name else "positions"
+        return self.root / "returns" / f"{slug(self.names.model(model))}.{suffix}"
 
     @property
     def rereading(self) -> Path:

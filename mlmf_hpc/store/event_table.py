@@ -20,9 +20,8 @@ def read(directory: Directory) -> EventTable:
     try:
         with np.load(directory.catalogue) as file:
             about = json.loads(file["about"].tobytes())
-            return EventTable(
-                dict(zip(about["names"], file["values"], strict=True)), about["labels"], (*about["whole"],)
-            )
+            columns = dict(zip(about["names"], file["values"], strict=True))
+            return EventTable(columns=columns, labels=about["labels"], whole=tuple(about["whole"]))
     except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
         raise InputError(
             f"{directory.catalogue} is missing or damaged; `mlmf run` with the campaign file writes it again"

@@ -21,6 +21,8 @@ from mlmf_hpc.fields.damage import Exposure
 from mlmf_hpc.fields.grid import Grid, GridError
 from mlmf_hpc.store.directory import Directory, replacing
 
+_RUN_AGAIN = "`mlmf run` with the campaign file writes it again"
+
 
 def _write(path: Path, arrays: Mapping[str, Any], first_wins: bool = False) -> None:
     path.parent.mkdir(exist_ok=True)
@@ -31,13 +33,20 @@ def _write(path: Path, arrays: Mapping[str, Any], first_wins: bool = False) -> N
 def _read(path: Path, cure: str) -> dict[str, Any]:
     try:
         with np.load(path) as file:
-            return {key: value if value.ndim else value.item() for key, value in file.items()}
+            return {key: _unwrapped(value) for key, value in file.items()}
     except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
         raise InputError(f"{path} is missing or damaged; {cure}") from None
 
 
+def _unwrapped(array: Array) -> Any:
+    """NumPy saves a scalar as an array with no dimensions."""
+    return array if array.ndim else array.item()
+
+
 def _grid(arrays: dict[str, Any]) -> Grid:
-    arrays |= {key: tuple(arrays[key].tolist()) for key in ("shape", "affine") if key in arrays}
+    for key in ("shape", "affine"):
+        if key in arrays:
+            arrays[key] = tuple(arrays[key].tolist())
     return Grid(**arrays)
 
 
@@ -64,19 +73,21 @@ def run_grid(directory: Directory, output: str, fidelity: Fidelity) -> Grid:
     cure = "restore it from a copy, or delete it and repeat a run of that model and level with `mlmf replay`"
     grid = _grid(_read(path, cure))
     marks = list(directory.moved_cells(output, fidelity).glob("*.npz"))
-    bed = _short_digest(grid.bed) if marks else ""
+    if not marks:
+        return grid
+    bed_digest = _short_digest(grid.bed)
     for mark in marks:
-        if grid.moved is None or not mark.name.startswith(bed):
+        if grid.moved is None or not mark.name.startswith(bed_digest):
             raise InputError(f"{path} has another bed than the stored depths lie above; restore it from a copy")
-        grid.moved[:] |= np.unpackbits(_read(mark, "restore it from a copy")["cells"], count=grid.size).astype(bool)
+        packed = _read(mark, "restore it from a copy")["cells"]
+        grid.moved[:] |= np.unpackbits(packed, count=grid.size).astype(bool)
     return grid
 
 
-_RUN_AGAIN = "`mlmf run` with the campaign file writes it again"
-
-
 def terrain(directory: Directory, output: Output) -> Grid | None:
-    return _grid(_read(directory.given_file(output.name), _RUN_AGAIN)) if output.grid else None
+    if not output.grid:
+        return None
+    return _grid(_read(directory.given_file(output.name), _RUN_AGAIN))
 
 
 def exposure(directory: Directory, output: Output) -> Exposure:
@@ -87,17 +98,23 @@ def read_given_files(
     campaign: Campaign, directory: Directory | None = None, only_new: bool = False
 ) -> dict[str, dict[str, Any]]:
     """By output. A campaign that is resumed without its original files keeps what the directory has."""
-    found = {}
+    arrays_by_output = {}
     for position, output in enumerate(campaign.outputs):
         paths = [campaign.folder / name for name in (output.grid, output.curve, output.exposure) if name]
-        is_kept = directory and directory.given_file(output.name).exists()
-        if not paths or (is_kept and (only_new or (not campaign.file and not all(map(os.path.exists, paths))))):
+        if not paths:
             continue
+        if directory and directory.given_file(output.name).exists():
+            lacks_originals = not campaign.file and not all(map(os.path.exists, paths))
+            if only_new or lacks_originals:
+                continue
         try:
-            found[output.name] = geotiff.terrain(*paths).settings() if output.grid else damage.read(*paths)._asdict()
+            if output.grid:
+                arrays_by_output[output.name] = geotiff.terrain(*paths).settings()
+            else:
+                arrays_by_output[output.name] = damage.read(*paths)._asdict()
         except GridError as error:
             raise InputError(f"{campaign.file or 'campaign'}: outputs[{position}]: {error}") from None
-    return found
+    return arrays_by_output
 
 
 def record(directory: Directory, given: Mapping[str, Mapping[str, Any]]) -> None:

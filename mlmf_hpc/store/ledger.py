@@ -5,7 +5,7 @@ import logging
 import os
 import threading
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from mlmf_hpc.estimators.columns import Column, Lengths
@@ -17,6 +17,12 @@ log = logging.getLogger("mlmf_hpc")
 Entry = dict[str, Any]
 # In the file, these entries call each model by its stored name.
 _NAMING_MODELS = "plan", "failure", "retry", "code_change"
+
+
+def _with_model_names(entry: Entry, new_names: Mapping[str, str]) -> Entry:
+    if entry["event"] in _NAMING_MODELS:
+        return renamed(entry, new_names)
+    return entry
 
 
 class Ledger:
@@ -36,14 +42,15 @@ class Ledger:
             except ValueError:
                 continue
             if isinstance(entry, dict) and "event" in entry:
-                self.entries.append(renamed(entry, to_present) if entry["event"] in _NAMING_MODELS else entry)
+                self.entries.append(_with_model_names(entry, to_present))
 
     def append(self, kind: str, **fields: Any) -> None:
         entry = {"event": kind, "time": round(time.time(), 3), **fields}
         with self._writing:
-            stored = renamed(entry, self.names.to_stored) if kind in _NAMING_MODELS else entry
-            line = "\n" * self._line_unfinished + json.dumps(stored) + "\n"
-            self._line_unfinished = True
+            line = json.dumps(_with_model_names(entry, self.names.to_stored)) + "\n"
+            if self._line_unfinished:
+                line = "\n" + line
+            self._line_unfinished = True  # It stays so if the write fails.
             with self._path.open("a", encoding="utf-8") as file:
                 file.write(line)
                 file.flush()

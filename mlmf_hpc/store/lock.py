@@ -22,8 +22,8 @@ from mlmf_hpc.store.directory import Directory
 
 log = logging.getLogger("mlmf_hpc")
 
-# The times below are judgements. Shorter ones let a campaign resume sooner after a crash, but risk taking a live
-# driver for dead.
+# The time between heartbeats. A shorter one, like a shorter silence below, lets a campaign resume sooner after a
+# crash, but risks taking a live driver for dead.
 HEARTBEAT_SECONDS = 2.0
 # A driver on another host counts as dead after ten missed heartbeats. The heartbeat is read from the file's
 # contents, because NFS may cache a modification time for a minute but asks the server when a file is opened.
@@ -45,9 +45,9 @@ class Holder:
     host: str = "an unknown host"
     machine: str = ""
     pid: int = 0
-    started: float = 0.0
-    inode: int = 0
-    beat: float = 0.0
+    started: float = 0.0  # seconds from boot
+    inode: int = 0  # of the lock's folder, which a copy of the directory does not keep
+    beat: float = 0.0  # seconds since 1970
 
     @property
     def is_here(self) -> bool:
@@ -66,10 +66,12 @@ def _machine() -> str:
 
 
 def _started(pid: int) -> float | None:
+    """When a live process started, in seconds from boot, so that setting the clock changes nothing."""
     try:
         process = psutil.Process(pid)
-        # Counted from boot, so that setting the clock changes nothing.
-        return None if process.status() == psutil.STATUS_ZOMBIE else process.create_time() - psutil.boot_time()
+        if process.status() == psutil.STATUS_ZOMBIE:
+            return None
+        return process.create_time() - psutil.boot_time()
     except psutil.Error:
         return None
 
@@ -91,33 +93,45 @@ def _read(path: Path) -> Holder | None:
 
 def holder(directory: Directory, wait: bool = False) -> Holder | None:
     """The live driver, if there is one. With `wait`, wait for a heartbeat from a driver on another host."""
-    numbers = _numbers(directory)
-    path = directory.lock / str(numbers[-1] if numbers else 0)
-    found = _read(path)
-    if found is None:
+    path = directory.lock / str(max(_numbers(directory), default=0))
+    driver = _read(path)
+    if driver is None:
         return None
-    if found.is_here:
-        started = _started(found.pid)
-        is_a_copy = found.inode != directory.lock.stat().st_ino
-        has_exited = started is None or abs(started - found.started) > START_TOLERANCE_SECONDS
-        return None if has_exited or is_a_copy else found
-    if time.time() - found.beat > (SKEW_SECONDS if wait else SILENT_SECONDS):
-        return None
+    if driver.is_here:
+        return driver if _is_running_here(driver, directory) else None
+    seconds_silent = time.time() - driver.beat
     if not wait:
-        return found
-    log.info("waiting up to %.0f s to see whether the driver, %s, is alive", SILENT_SECONDS, found)
+        return driver if seconds_silent <= SILENT_SECONDS else None
+    if seconds_silent > SKEW_SECONDS:
+        return None
+    return _next_heartbeat(path, driver)
+
+
+def _is_running_here(driver: Holder, directory: Directory) -> bool:
+    """Whether that process is alive, and holds this directory and not the one that it was copied from."""
+    started = _started(driver.pid)
+    is_a_copy = driver.inode != directory.lock.stat().st_ino
+    has_exited = started is None or abs(started - driver.started) > START_TOLERANCE_SECONDS
+    return not has_exited and not is_a_copy
+
+
+def _next_heartbeat(path: Path, driver: Holder) -> Holder | None:
+    """None if the driver stays silent, or releases the lock."""
+    log.info("waiting up to %.0f s to see whether the driver, %s, is alive", SILENT_SECONDS, driver)
     deadline = time.monotonic() + SILENT_SECONDS
     while time.monotonic() < deadline:
         time.sleep(POLL_SECONDS)
-        if (now := _read(path)) != found:
-            return now
+        latest = _read(path)
+        if latest != driver:
+            return latest
     return None
 
 
 def ask_to_stop(directory: Directory) -> None:
     """Create a stop file, which the current driver sees at its next heartbeat, on any host."""
-    for number in _numbers(directory)[-1:]:
-        (directory.lock / f"{number}.stop").touch()
+    numbers = _numbers(directory)
+    if numbers:
+        (directory.lock / f"{numbers[-1]}.stop").touch()
 
 
 class Lock:
@@ -127,22 +141,21 @@ class Lock:
         self._directory = directory
         self._released = threading.Event()
         self._heart = threading.Thread(target=self._beat, name="mlmf-lock", daemon=True)
-        self._lost = self._asked_to_stop = False
+        self._lost = False
+        self._asked_to_stop = False
 
     def __enter__(self) -> Self:
         self._directory.lock.mkdir(exist_ok=True)
         earlier = _numbers(self._directory)
         self._number = 1 + max(earlier, default=0)
         self._path = self._directory.lock / str(self._number)
+        other = holder(self._directory, wait=True)
+        if other:
+            raise self._in_use(str(other))
         try:
-            if other := holder(self._directory, wait=True):
-                raise FileExistsError
             self._path.touch(exist_ok=False)
         except FileExistsError:
-            root = self._directory.root
-            raise InputError(
-                f"{root} is in use by another driver ({other or 'just started'}); wait, or use `mlmf cancel`"
-            ) from None
+            raise self._in_use("just started") from None
         try:
             self._write(self._me())
         except OSError:
@@ -170,10 +183,20 @@ class Lock:
         if self._lost:
             raise ClusterError(f"another driver took over {self._directory.root} while this one was unresponsive")
 
+    def _in_use(self, driver: str) -> InputError:
+        return InputError(f"{self._directory.root} is in use by another driver ({driver}); wait, or use `mlmf cancel`")
+
     def _me(self) -> dict[str, object]:
         pid = os.getpid()
-        inode = self._directory.lock.stat().st_ino
-        return asdict(Holder(socket.gethostname(), _machine(), pid, _started(pid) or 0.0, inode, time.time()))
+        me = Holder(
+            host=socket.gethostname(),
+            machine=_machine(),
+            pid=pid,
+            started=_started(pid) or 0.0,
+            inode=self._directory.lock.stat().st_ino,
+            beat=time.time(),
+        )
+        return asdict(me)
 
     def _write(self, fields: dict[str, object]) -> None:
         # In place and at a fixed length, which works on a full disk too.

@@ -23,10 +23,10 @@ from mlmf_hpc.store.names import Names, StoredModel
 from mlmf_hpc.version import __version__
 
 FORMAT = 2
-# Larger files of a model are fingerprinted, but not copied into the directory. A judgement: it keeps scripts and
-# templates, and leaves out large grids and executables.
+# Larger files of a model are fingerprinted, but not copied into the directory. This keeps scripts and templates, and
+# leaves out large grids and executables.
 MAX_COPY_BYTES = 16 * 2**20
-# The same for a notebook's functions, with the values that they read.
+# A larger pickle of a notebook's functions, with the values that they read, is not stored.
 MAX_FUNCTION_BYTES = 256 * 2**20
 # The ledger has a copy of this much of the manifest.
 COPIED: Any = {"campaign": {"outputs", "models"}, "fingerprint": True, "names": True}
@@ -40,13 +40,15 @@ def first_names(campaign: dict[str, Any], models: dict[str, dict[str, Any]]) -> 
     """Those of a directory in which nothing has been renamed."""
     outputs = [output for output in campaign["outputs"] if "of" not in output]
     names = [output["name"] for output in outputs]
-    return Names(
-        {
-            name: StoredModel(name, {n: n for n in names}, {o["name"]: definition(model, o) for o in outputs}, [names])
-            for name, model in models.items()
-        },
-        names,
-    )
+    stored = {}
+    for model_name, model in models.items():
+        stored[model_name] = StoredModel(
+            name=model_name,
+            columns={name: name for name in names},
+            definitions={output["name"]: definition(model, output) for output in outputs},
+            orders=[names],
+        )
+    return Names(models=stored, first_outputs=names)
 
 
 def names_of(campaign: Campaign) -> Names:
@@ -88,7 +90,9 @@ class Manifest(BaseModel):
         """
         ledger = Ledger(directory)
         copied = self.model_dump(mode="json", include=COPIED)
-        if json.dumps(copied) != json.dumps({key: (ledger.last("manifest") or {}).get(key) for key in copied}):
+        last_entry = ledger.last("manifest") or {}
+        last_copied = {key: last_entry.get(key) for key in copied}
+        if json.dumps(copied) != json.dumps(last_copied):  # As text, so that the order of keys counts.
             ledger.append("manifest", **copied)
         current = self.model_copy(update={"format": FORMAT, "version": __version__})
         write_whole(directory.manifest, current.model_dump_json(indent=1).encode())
@@ -124,20 +128,22 @@ class Manifest(BaseModel):
 
     def stored_campaign(self, directory: Directory) -> Campaign:
         """The stored campaign. It uses the original model files if they can be found, and otherwise the copies."""
-        names = [
-            name for model in self.campaign["models"] for name in self.fingerprint.models[model["name"]]["sources"]
-        ]
-        copied = [name for name in names if (directory.source / name).is_file()]
-        beside = Path(os.path.normpath(directory.root.resolve() / self.relative_folder))
-        for folder in (beside, Path(self.folder)):
-            if folder.is_dir() and all((folder / name).exists() for name in copied):
-                break
-        else:
-            folder = directory.source.absolute()
+        folder = self._model_folder(directory)
         keys = dict(self.campaign)
         if "catalogue" in keys:
             keys["catalogue"] = Catalogue.model_validate(keys["catalogue"]).holding(event_table.read(directory))
         return Campaign._from_keys(keys, folder, None)
+
+    def _model_folder(self, directory: Directory) -> Path:
+        copied = []
+        for model in self.campaign["models"]:
+            names = self.fingerprint.models[model["name"]]["sources"]
+            copied += [name for name in names if (directory.source / name).is_file()]
+        beside = Path(os.path.normpath(directory.root.resolve() / self.relative_folder))
+        for folder in (beside, Path(self.folder)):
+            if folder.is_dir() and all((folder / name).exists() for name in copied):
+                return folder
+        return directory.source.absolute()
 
 
 def _has_runs(directory: Directory) -> bool:
@@ -152,14 +158,11 @@ def is_begun(directory: Directory) -> bool:
 def prepare(directory: Directory) -> None:
     """Make the directory, unless something else is in its place."""
     root = directory.root
+    # These can be there before the manifest is.
+    early = (directory.lock, directory.jobs, directory.catalogue, directory.grids, directory.ledger)
     try:
         root.mkdir(parents=True, exist_ok=True)
-        others = [
-            p
-            for p in root.iterdir()
-            if p not in (directory.lock, directory.jobs, directory.catalogue, directory.grids, directory.ledger)
-            and not p.name.endswith(TEMPORARY)
-        ]
+        others = [path for path in root.iterdir() if path not in early and not path.name.endswith(TEMPORARY)]
     except OSError as error:
         raise InputError(f"cannot make the campaign directory {root}: {error.strerror}; choose another") from None
     if directory.manifest in others:
@@ -178,23 +181,38 @@ def record(directory: Directory, campaign: Campaign, manifest: Manifest, sources
     directory.functions.unlink(missing_ok=True)  # A kill must not leave the old functions under the new fingerprint.
     manifest.write(directory)
     directory.shards.mkdir(exist_ok=True)
-    directory.source.mkdir(exist_ok=True)
-    for name, source in {name: source for files in sources.values() for name, source in files.items()}.items():
-        inside = source.path == campaign.folder / name and ".." not in Path(name).parts and not os.path.isabs(name)
-        if source.path and inside and source.signature[0] <= MAX_COPY_BYTES:
-            copy(source.path, directory.source / name)
+    _copy_sources(directory, campaign, sources)
     _record_functions(directory, campaign)
     if campaign.file:
         copy(campaign.folder / campaign.file.name, directory.campaign_file)
 
 
+def _copy_sources(directory: Directory, campaign: Campaign, sources: Sources) -> None:
+    """Copy those files that lie inside the campaign's folder, and are small enough."""
+    directory.source.mkdir(exist_ok=True)
+    by_name = {}
+    for of_model in sources.values():
+        by_name.update(of_model)
+    for name, source in by_name.items():
+        is_inside = source.path == campaign.folder / name and ".." not in Path(name).parts and not os.path.isabs(name)
+        size_bytes, _ = source.signature
+        if source.path and is_inside and size_bytes <= MAX_COPY_BYTES:
+            copy(source.path, directory.source / name)
+
+
 def _record_functions(directory: Directory, campaign: Campaign) -> None:
-    functions = {spec.name: own for spec in campaign.models if callable(own := getattr(spec, "python", None))}
+    functions = {}
+    for spec in campaign.models:
+        function = getattr(spec, "python", None)
+        if callable(function):
+            functions[spec.name] = function
+    if not functions:
+        return
     try:
-        data = stored_functions.packed(functions) if functions else b""
+        data = stored_functions.packed(functions)
     except Exception:  # Any object can refuse to be pickled, in any way. Its campaign can still run in this process.
-        data = b""
-    if 0 < len(data) <= MAX_FUNCTION_BYTES:
+        return
+    if len(data) <= MAX_FUNCTION_BYTES:
         write_whole(directory.functions, data)
 
 

@@ -23,10 +23,14 @@ class Names:
     first_outputs: list[str] = field(default_factory=list)  # of shards from format 1, which do not name their own
 
     def model(self, name: str) -> str:
-        return self.models[name].name if name in self.models else name
+        if name not in self.models:
+            return name
+        return self.models[name].name
 
     def output(self, model: str, name: str) -> str:
-        return self.models[model].columns.get(name, name) if model in self.models else name
+        if model not in self.models:
+            return name
+        return self.models[model].columns.get(name, name)
 
     @property
     def to_stored(self) -> dict[str, str]:
@@ -46,12 +50,12 @@ def renamed(value: Any, models: Mapping[str, str]) -> Any:
     if not models:
         return value
     if isinstance(value, dict):
-        found = {key: renamed(item, models) for key, item in value.items()}
+        table = {key: renamed(item, models) for key, item in value.items()}
         if isinstance(value.get("model"), str):
-            found["model"] = models.get(value["model"], value["model"])
+            table["model"] = models.get(value["model"], value["model"])
         if isinstance(value.get("models"), list):
-            found["models"] = [models.get(name, name) for name in value["models"]]
-        return found
+            table["models"] = [models.get(name, name) for name in value["models"]]
+        return table
     if not isinstance(value, list | tuple):
         return value
     match value:

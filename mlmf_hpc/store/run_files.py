@@ -7,8 +7,9 @@ from pathlib import Path
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.store.directory import Directory
 
-# Judgements: enough failed runs to debug, in at most about 2 GB of the user's quota.
+# The folders of failed runs that are kept: enough to debug.
 MAX_FOLDERS = 20
+# What is kept of each, so that all together take at most about 2 GB of the user's quota.
 MAX_FOLDER_BYTES = 100 * 2**20
 
 
@@ -37,7 +38,10 @@ def keep_folder(directory: Directory, column: Column, index: int, folder: Path) 
 
 
 def keep_files(directory: Directory, column: Column, index: int, folder: Path, patterns: Sequence[str]) -> None:
-    for path in {path for pattern in patterns for path in folder.glob(pattern) if path.is_file()}:
+    files: set[Path] = set()
+    for pattern in patterns:
+        files.update(path for path in folder.glob(pattern) if path.is_file())
+    for path in files:
         target = directory.kept_run(column, index) / path.relative_to(folder)
         target.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(path, target)

@@ -14,7 +14,7 @@ from mlmf_hpc.store import shard as shard_file
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.shard import DamagedShard, FieldRows, Rows, Shard
 
-# How often to list the shards again when one disappears or is damaged during a scan. A judgement: far more than
+# How often to list the shards again when one disappears or is damaged during a scan. It is far more than
 # compaction should need, but finite.
 MAX_SCAN_ATTEMPTS = 50
 # The pause between those if the whole folder has gone, as when a file server restarts.
@@ -75,9 +75,12 @@ class Store:
                 return
 
     def _listing(self) -> set[str]:
-        if self.shards and not self.directory.shards.is_dir():
+        folder = self.directory.shards
+        if not folder.is_dir():
+            if not self.shards:
+                return set()
             time.sleep(OUTAGE_PAUSE_SECONDS)
-        names = os.listdir(self.directory.shards) if self.shards or self.directory.shards.is_dir() else []
+        names = os.listdir(folder)
         return {name for name in names if name.endswith(".h5") and not name.startswith(".")}
 
     def _index(self, names: set[str]) -> None:
@@ -100,13 +103,22 @@ class Store:
 
     def positions(self, shard: Shard) -> list[int] | slice | None:
         """Of the campaign's outputs among the shard's. None if it lacks one."""
-        if (key := (shard.column.model, shard.outputs)) not in self._positions:
-            model = self.directory.names.models.get(key[0])
-            own = {name: i for i, name in enumerate(shard.outputs)}
-            wanted = (model and tuple(model.columns.values())) or shard.outputs
-            found = [own[name] for name in wanted] if own.keys() >= {*wanted} else None
-            self._positions[key] = slice(None) if wanted == shard.outputs else found
+        key = shard.column.model, shard.outputs
+        if key not in self._positions:
+            self._positions[key] = self._find_positions(shard)
         return self._positions[key]
+
+    def _find_positions(self, shard: Shard) -> list[int] | slice | None:
+        model = self.directory.names.models.get(shard.column.model)
+        if model is None or not model.columns:
+            return slice(None)
+        wanted = tuple(model.columns.values())
+        if wanted == shard.outputs:
+            return slice(None)
+        position_of = {name: position for position, name in enumerate(shard.outputs)}
+        if any(name not in position_of for name in wanted):
+            return None
+        return [position_of[name] for name in wanted]
 
     def _arranged(self, shard: Shard, rows: Rows) -> Rows:
         if "outputs" in rows:
@@ -130,12 +142,17 @@ class Store:
 
     def _overlapping(self, column: Column, start: int, stop: int) -> tuple[int, int]:
         pieces = self.pieces.get(column, [])
-        return bisect_right(pieces, start, key=lambda p: p.stop), bisect_left(pieces, stop, key=lambda p: p.start)
+        first = bisect_right(pieces, start, key=lambda piece: piece.stop)
+        last = bisect_left(pieces, stop, key=lambda piece: piece.start)
+        return first, last
 
     def within(self, column: Column, start: int, stop: int, whole: bool = False) -> list[Piece]:
         """The pieces that hold these runs. Unless they are wanted `whole`, they are cut to them."""
-        pieces = self.pieces.get(column, [])[slice(*self._overlapping(column, start, stop))]
-        return pieces if whole else [self._cut(p.shard, max(p.start, start), min(p.stop, stop)) for p in pieces]
+        first, last = self._overlapping(column, start, stop)
+        pieces = self.pieces.get(column, [])[first:last]
+        if whole:
+            return pieces
+        return [self._cut(piece.shard, max(piece.start, start), min(piece.stop, stop)) for piece in pieces]
 
     def _cut(self, shard: Shard, start: int, stop: int) -> Piece:
         rows = self._rows(shard, start, stop, "status", "core_seconds")
@@ -169,16 +186,17 @@ class Store:
         for piece in self.pieces.get(column, []):
             gaps.append(range(reached, min(piece.start, length)))
             reached = piece.stop
-        return [gap for gap in (*gaps, range(reached, length)) if gap]
+        gaps.append(range(reached, length))
+        return [gap for gap in gaps if gap]
 
     def failures(self, column: Column, length: int) -> list[int]:
         """The skipped runs among the first `length`."""
-        found: list[int] = []
+        skipped: list[int] = []
         for piece in self.pieces.get(column, []):
             if piece.failed and piece.start < length:
                 status = self._rows(piece.shard, piece.start, min(piece.stop, length), "status")["status"]
-                found += (piece.start + np.flatnonzero(status)).tolist()
-        return found
+                skipped += (piece.start + np.flatnonzero(status)).tolist()
+        return skipped
 
     def read(self, column: Column, start: int, stop: int, name: str) -> Array:
         """One dataset for runs `start` to `stop`, which must all be stored."""
@@ -203,7 +221,11 @@ class Store:
         pieces = self.pieces.get(column, [])
         failed = sum(piece.failed for piece in pieces)
         stored = sum(piece.stop - piece.start for piece in pieces)
-        return Tally(stored - failed - self.reused(column), failed, sum(piece.core_seconds for piece in pieces))
+        return Tally(
+            completed=stored - failed - self.reused(column),
+            failed=failed,
+            core_seconds=sum(piece.core_seconds for piece in pieces),
+        )
 
     def reused(self, column: Column) -> int:
         """The samples that needed no run of their own, which a tally leaves out."""
