@@ -14,8 +14,9 @@ if TYPE_CHECKING:
     from mlmf_hpc.api.campaigns import check, copy_example, load_result, plan, run, sensitivity, submit
     from mlmf_hpc.api.directories import CampaignDirectory
     from mlmf_hpc.api.directories import open as open
+    from mlmf_hpc.api.outputs import Field, Output
     from mlmf_hpc.api.records import Record, read_record
-    from mlmf_hpc.api.results import Field, Output, Result
+    from mlmf_hpc.api.results import Result
     from mlmf_hpc.config.campaign import Campaign
     from mlmf_hpc.fitting.joint_model import JointModel
 
@@ -46,17 +47,23 @@ __all__ = [
 
 # Imported on first use, so that `mlmf --help` and the workers do not wait for what they do not need.
 _HOMES = {
-    name: module
-    for module, names in {
-        "api.answers": ["Answer"],
-        "api.campaigns": ["check", "copy_example", "load_result", "plan", "run", "sensitivity", "submit"],
-        "api.directories": ["CampaignDirectory", "open"],
-        "api.records": ["Record", "read_record"],
-        "api.results": ["Field", "Output", "Result"],
-        "config.campaign": ["Campaign"],
-        "fitting.joint_model": ["JointModel"],
-    }.items()
-    for name in names
+    "Answer": "api.answers",
+    "Campaign": "config.campaign",
+    "CampaignDirectory": "api.directories",
+    "Field": "api.outputs",
+    "JointModel": "fitting.joint_model",
+    "Output": "api.outputs",
+    "Record": "api.records",
+    "Result": "api.results",
+    "check": "api.campaigns",
+    "copy_example": "api.campaigns",
+    "load_result": "api.campaigns",
+    "open": "api.directories",
+    "plan": "api.campaigns",
+    "read_record": "api.records",
+    "run": "api.campaigns",
+    "sensitivity": "api.campaigns",
+    "submit": "api.campaigns",
 }
 
 

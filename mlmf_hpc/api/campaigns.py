@@ -19,10 +19,12 @@ from mlmf_hpc.errors import InputError
 from mlmf_hpc.execution.backends.sites import ChosenSite
 
 
-def _given(campaign: Campaign, directory: PathName | None, call: str) -> Path:
+def _directory_for(campaign: Campaign, directory: PathName | None, call: str) -> Path:
     if not isinstance(campaign, Campaign):
         raise InputError(f"{call}() takes a Campaign, such as Campaign.load(path), not {type(campaign).__name__}")
-    return default_directory(campaign.name) if directory is None else Path(directory)
+    if directory is None:
+        return default_directory(campaign.name)
+    return Path(directory)
 
 
 @contextmanager
@@ -88,10 +90,10 @@ def run(
     >>> result["runup"].standard_error < 0.1
     True
     """
-    place = _given(campaign, directory, "run")
+    root = _directory_for(campaign, directory, "run")
     consent = Consent(accept_changed_code, run_again)
-    chosen = ChosenSite.of(site, campaign, workers)
-    with _shown(progress) as shown, driving(campaign, place, chosen, client, consent, shown) as session:
+    chosen_site = ChosenSite.of(site, campaign, workers)
+    with _shown(progress) as display, driving(campaign, root, chosen_site, client, consent, display) as session:
         session.run()
         return result_from(session.opened)
 
@@ -170,8 +172,9 @@ def check(
     from mlmf_hpc.control import check as checking
     from mlmf_hpc.report import tables
 
-    place = _given(campaign, directory, "check")
-    return Answer(checking.check(campaign, ChosenSite.of(site, campaign), place, probe, vary_inputs), tables.of_check)
+    root = _directory_for(campaign, directory, "check")
+    findings = checking.check(campaign, ChosenSite.of(site, campaign), root, probe, vary_inputs)
+    return Answer(findings, tables.of_check)
 
 
 @public
@@ -207,12 +210,11 @@ def plan(
     from mlmf_hpc.control import forecast
     from mlmf_hpc.report import tables
 
-    place = _given(campaign, directory, "plan")
+    root = _directory_for(campaign, directory, "plan")
     consent = Consent(accept_changed_code, run_again)
-    with _shown(progress) as shown:
-        return Answer(
-            forecast.plan(campaign, place, ChosenSite.of(site, campaign, workers), consent, shown), tables.of_plan
-        )
+    with _shown(progress) as display:
+        forecasts = forecast.plan(campaign, root, ChosenSite.of(site, campaign, workers), consent, display)
+    return Answer(forecasts, tables.of_plan)
 
 
 @public
@@ -253,17 +255,17 @@ def submit(
     """
     from mlmf_hpc.control import submission
 
-    place = _given(campaign, directory, "submit")
+    root = _directory_for(campaign, directory, "submit")
     consent = Consent(accept_changed_code, run_again)
-    done = submission.submit(campaign, place, ChosenSite.of(site, campaign), nodes, consent, dry_run)
-    quoted = shlex.quote(str(place))
-    if done.job:
-        said = f"Submitted the driver as job {done.job}. Follow it with: mlmf status {quoted}"
+    submitted = submission.submit(campaign, root, ChosenSite.of(site, campaign), nodes, consent, dry_run)
+    quoted = shlex.quote(str(root))
+    if submitted.job:
+        message = f"Submitted the driver as job {submitted.job}. Follow it with: mlmf status {quoted}"
     elif dry_run:
-        said = f"Wrote {done.script}. Edit it, and submit it by hand."
+        message = f"Wrote {submitted.script}. Edit it, and submit it by hand."
     else:
-        said = f"The campaign has met its target, so nothing was submitted. See it with: mlmf result {quoted}"
-    return Answer(done, lambda _: [said])
+        message = f"The campaign has met its target, so nothing was submitted. See it with: mlmf result {quoted}"
+    return Answer(submitted, lambda _: [message])
 
 
 @public
@@ -338,5 +340,6 @@ def copy_example(name: str, folder: PathName | None = None) -> Path:
     >>> mlmf.copy_example("town", "my-town").as_posix()
     'my-town/campaign.toml'
     """
-    examples.copy(name, Path(folder or name))
-    return Path(folder or name, "campaign.toml")
+    destination = Path(folder or name)
+    examples.copy(name, destination)
+    return destination / "campaign.toml"

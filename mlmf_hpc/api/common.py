@@ -3,7 +3,7 @@
 import functools
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Real
@@ -14,8 +14,12 @@ from mlmf_hpc.errors import InputError, MlmfError, ModelError
 
 PathName = str | os.PathLike[str]
 Numbers = float | Iterable[float]
+Column = str | int
 P = ParamSpec("P")
 T = TypeVar("T")
+
+# The most columns of a joint model. It bounds the time of the fit.
+MAX_COLUMNS = 10
 
 # The command line sets this. Messages are written for it, and get a note for Python otherwise.
 IN_TERMINAL = ContextVar("in_terminal", default=False)
@@ -65,10 +69,22 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
 
 
 def floats(given: Numbers, name: str) -> list[float]:
+    values: Any = [given] if isinstance(given, Real | str) else given
     try:
-        return [float(value) for value in ([given] if isinstance(given, Real | str) else given)]  # type: ignore[union-attr]
+        return [float(value) for value in values]
     except (TypeError, ValueError):
         raise InputError(f"{name} takes a number or a list of numbers, not {given!r:.60}") from None
+
+
+def column_names(given: Column | Sequence[Column], least: int = 1, most: int = MAX_COLUMNS) -> list[str]:
+    if isinstance(given, str | int):
+        given = [given]
+    names = [str(name) for name in given]
+    has_repeats = len(set(names)) < len(names)
+    if has_repeats or not least <= len(names) <= most:
+        count = least if least == most else f"{least} to {most}"
+        raise InputError(f"--columns takes {count} different names separated by commas, not {','.join(names)!r}")
+    return names
 
 
 def default_directory(name: str) -> Path:

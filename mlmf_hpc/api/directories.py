@@ -8,8 +8,9 @@ from typing import Any
 from mlmf_hpc.analysis.reweighting import Scenario
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.api.answers import Answer
-from mlmf_hpc.api.common import IN_TERMINAL, Numbers, PathName, public, save_plots, writing
-from mlmf_hpc.api.results import Result, request_of, stored_result
+from mlmf_hpc.api.common import IN_TERMINAL, Numbers, PathName, column_names, public, save_plots, writing
+from mlmf_hpc.api.result_source import request_of
+from mlmf_hpc.api.results import Result, stored_result
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.site import SiteName
 from mlmf_hpc.store.directory import Directory, write_whole
@@ -46,6 +47,16 @@ def open(directory: PathName, campaign: Campaign | None = None) -> "CampaignDire
     return CampaignDirectory(Path(directory))
 
 
+def _default_report_path(directory: Directory, inputs: Scenario | None) -> Path:
+    """A reweighted report gets a name of its own, so that it does not replace the campaign's."""
+    report = directory.report
+    if inputs is None:
+        return report
+    if isinstance(inputs, str | Path):
+        return report.with_stem(f"{report.stem}-{Path(inputs).stem}")
+    return report.with_stem(f"{report.stem}-reweighted")
+
+
 class CampaignDirectory:
     """A campaign and its runs, as `open` gives them. Every call reads the directory afresh.
 
@@ -69,7 +80,10 @@ class CampaignDirectory:
     def __repr__(self) -> str:
         return f"CampaignDirectory({str(self.path)!r})"
 
-    def _as_left(self, site: SiteName | None, epsilon: Any, max_core_hours: float | None) -> tuple[Campaign, SiteName]:
+    def _as_left(
+        self, site: SiteName | None = None, epsilon: float | None = None, max_core_hours: float | None = None
+    ) -> tuple[Campaign, SiteName]:
+        """The campaign and the site as they were last run, except for what is given here."""
         from mlmf_hpc.control.admission import as_left
 
         campaign, last_site = as_left(self.path, from_python=not IN_TERMINAL.get())
@@ -183,7 +197,7 @@ class CampaignDirectory:
         from mlmf_hpc.api.campaigns import plan
         from mlmf_hpc.control.session import restore
 
-        campaign, site = self._as_left(site, None, None)
+        campaign, site = self._as_left(site)
         try:
             return plan(campaign.with_target(epsilon=epsilon), self.path, site=site, **options)
         finally:
@@ -280,16 +294,13 @@ class CampaignDirectory:
 
         request = request_of(quantiles, exceed, return_periods)
         opened = StoredCampaign.open(self.path, inputs)
-        made = opened.reading(lambda opened: page.report(opened, request))
-        place = opened.directory
-        scenario = (
-            "" if inputs is None else f"-{Path(inputs).stem}" if isinstance(inputs, str | Path) else "-reweighted"
-        )
-        written = Path(path or place.report.with_stem(place.report.stem + scenario))
-        with writing(written, place.manifest, place.ledger, place.campaign_file):
-            write_whole(written, made.html().encode("utf-8", "replace"))
+        report = opened.reading(lambda stored: page.report(stored, request))
+        directory = opened.directory
+        written = Path(path or _default_report_path(directory, inputs))
+        with writing(written, directory.manifest, directory.ledger, directory.campaign_file):
+            write_whole(written, report.html().encode("utf-8", "replace"))
         if plots:
-            save_plots(made.plots, Path(plots), plot_format)
+            save_plots(report.plots, Path(plots), plot_format)
         return written
 
     @public
@@ -330,9 +341,13 @@ class CampaignDirectory:
         map_files.check_name(written)
         opened = StoredCampaign.open(self.path, inputs)
         campaign = opened.campaign
-        given = [campaign.folder / name for own in campaign.outputs for name in (own.grid, own.exposure) if name]
-        with writing(written, *given):
-            paths, notes = opened.reading(lambda own: map_files.write(Maps.of(own, request), written, campaign.name))
+        input_files = []
+        for output in campaign.outputs:
+            input_files += [campaign.folder / name for name in (output.grid, output.exposure) if name]
+        with writing(written, *input_files):
+            paths, notes = opened.reading(
+                lambda stored: map_files.write(Maps.of(stored, request), written, campaign.name)
+            )
         for warning in map_warnings(opened) + notes:
             log.warning("%s", warning)
         return paths
@@ -360,7 +375,7 @@ class CampaignDirectory:
 
         opened = StoredCampaign.open(self.path)
         with writing(Path(path)):
-            count = opened.reading(lambda own: export(own, Path(path)))
+            count = opened.reading(lambda stored: export(stored, Path(path)))
         for name in opened.store.damaged:
             log.warning("the damaged shard %s was left out", name)
         return count
@@ -397,8 +412,8 @@ class CampaignDirectory:
         from mlmf_hpc.observations.options import ReadOptions
         from mlmf_hpc.report import tables
 
-        done = import_runs(StoredCampaign.open(self.path), Path(path), model, level, ReadOptions.of(reading))
-        return Answer(done, tables.of_import)
+        imported = import_runs(StoredCampaign.open(self.path), Path(path), model, level, ReadOptions.of(reading))
+        return Answer(imported, tables.of_import)
 
     @public
     def replay(self, run: str | None = None) -> Answer:
@@ -422,7 +437,8 @@ class CampaignDirectory:
         from mlmf_hpc.control.replay import replay
         from mlmf_hpc.report import tables
 
-        return Answer(replay(self.path, self._as_left(None, None, None)[0], run), tables.of_replay)
+        campaign, _ = self._as_left()
+        return Answer(replay(self.path, campaign, run), tables.of_replay)
 
     @public
     def fit_bivariate(
@@ -448,7 +464,9 @@ class CampaignDirectory:
         >>> mlmf.open("roll.mlmf").fit_bivariate().model
         'logistic'
         """
-        from mlmf_hpc.api.records import bivariate, names_of
+        from mlmf_hpc.api.paired import bivariate
         from mlmf_hpc.fitting.paired_runs import paired_runs
 
-        return bivariate(paired_runs(self.path, models and names_of(models, 2, 2), output), **options)
+        if models:
+            models = column_names(models, least=2, most=2)
+        return bivariate(paired_runs(self.path, models, output), **options)

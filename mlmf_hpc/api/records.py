@@ -1,13 +1,13 @@
 """Reading a measured record, picking its storms, and fitting their extremes."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from mlmf_hpc.api.answers import Answer
-from mlmf_hpc.api.common import Numbers, PathName, floats, public, writing
+from mlmf_hpc.api.common import Column, Numbers, PathName, column_names, floats, public, writing
+from mlmf_hpc.api.paired import bivariate
 from mlmf_hpc.config.schema import seconds_in
 from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.fitting import selection
@@ -18,12 +18,11 @@ from mlmf_hpc.report import fit_tables, record_tables
 if TYPE_CHECKING:
     import pandas
 
-# Fewer rows a year than this are annual maxima. A judgement that separates quarterly from yearly data.
-_MOST_ANNUAL_RATE = 3
-# Judgements that bound the time: the columns of a joint model, and the levels that get intervals.
-MOST_COLUMNS, MOST_LEVELS = 10, 100
+    from mlmf_hpc.fitting.joint_model import JointModel
 
-Column = str | int
+# Fewer rows a year than this are annual maxima. It lies between yearly and quarterly data.
+_MAX_ANNUAL_RATE = 3
+
 Duration = str | float
 
 
@@ -48,26 +47,24 @@ def read_record(files: PathName | Sequence[PathName], **options: Any) -> "Record
     >>> list(record.to_dataframe())
     ['height', 'surge']
     """
-    paths = reader.paths_of([Path(name) for name in files] if isinstance(files, list | tuple) else Path(files))  # type: ignore[arg-type]
+    if isinstance(files, list | tuple):
+        paths = reader.paths_of([Path(name) for name in files])
+    else:
+        paths = reader.paths_of(Path(files))  # type: ignore[arg-type]
     return Record(reader.read_record(paths, ReadOptions.of(options)), paths)
 
 
 def _seconds(given: Duration, option: str) -> float:
+    if given == "0":
+        return 0.0
     try:
-        return 0.0 if given == "0" else float(seconds_in(given))
+        return float(seconds_in(given))
     except ValueError as error:
         raise InputError(f"{option} {error}") from None
 
 
-def names_of(given: Column | Sequence[Column], least: int = 1, most: int = MOST_COLUMNS) -> list[str]:
-    names = [str(name) for name in ([given] if isinstance(given, str | int) else given)]
-    if not least <= len(set(names)) == len(names) <= most:
-        count = least if least == most else f"{least} to {most}"
-        raise InputError(f"--columns takes {count} different names separated by commas, not {','.join(names)!r}")
-    return names
-
-
 def _plots(margins: dict[str, tuple[Any, ...]], pairs: dict[tuple[str, ...], Any]) -> Iterator[Any]:
+    """Each margin is given as its fit, its values and their number per year."""
     from mlmf_hpc.report import fit_plots
 
     for name, (fit, values, per_year) in margins.items():
@@ -76,24 +73,51 @@ def _plots(margins: dict[str, tuple[Any, ...]], pairs: dict[tuple[str, ...], Any
         yield fit_plots.of_copula(fit, names)
 
 
-def bivariate(chosen: selection.Selection, *, model: str = "logistic", exceed: Numbers = (), seed: int = 0) -> Answer:
-    from mlmf_hpc.extremes.bivariate import fit_bivariate
-    from mlmf_hpc.extremes.multifidelity import compare
-    from mlmf_hpc.fitting.paired_fits import paired_maxima
-    from mlmf_hpc.report import paired_tables
+def _maxima(record: Any, name: str, block: Any, per_year: float | None) -> selection.Selection:
+    """The maximum of each block. With the block "none", each row is one."""
+    if block != "none":
+        return selection.maxima(record, name, block)
+    chosen = selection.rows(record, [name])
+    if not chosen.per_year:
+        doubt = "the record has no times, so each row counts as a year's maximum"
+        return replace(chosen, per_year=per_year or 1.0, rate_doubts=[doubt])
+    # An annual maximum can fall on any date, so the spacing of such rows gives a poor estimate of their rate.
+    if chosen.per_year < _MAX_ANNUAL_RATE:
+        return replace(chosen, per_year=per_year or 1.0, rate_doubts=[])
+    return chosen
 
-    thresholds = floats(exceed, "exceed")
-    if len(thresholds) > MOST_LEVELS or not all(map(math.isfinite, thresholds)):
-        raise InputError(f"--exceed takes at most {MOST_LEVELS} levels, each a finite number")
-    fit = fit_bivariate(chosen.columns, model)
-    comparison = compare(fit, seed) if thresholds else None
 
-    def plots() -> Any:
-        from mlmf_hpc.report import paired_plots
+def _joint_warnings(
+    chosen: selection.Selection,
+    peaks: float | None,
+    period_name: str | None,
+    rescale: Mapping[str, Any] | None,
+    output: PathName,
+) -> Iterator[str]:
+    if not chosen.per_year:
+        yield "the record has no times, so each row counts as a year; if not so, give --per-year"
+    first, *rest = chosen.columns
+    concurrent = [name for name in rest if name != period_name]
+    if peaks is not None and concurrent:
+        yield (
+            f"{some(concurrent)}: fitted only in storms of {first} above {peaks:g}. High values at other times are "
+            "left out, so return levels here and in a campaign can be below the site's own"
+        )
+    if rescale:
+        yield f"{some(rescale)}: rescaled in {output}; the levels and plots shown are from before rescaling"
 
-        return paired_plots.of_maxima(fit, comparison, thresholds)
 
-    return Answer(paired_maxima(fit, chosen, comparison, thresholds), paired_tables.of_maxima, plots)
+def _joint_answer(model: "JointModel", chosen: selection.Selection, output: PathName) -> Answer:
+    from mlmf_hpc.fitting import fits
+
+    parts = model._parts
+    assert parts
+    document = fits.joint_fit(model, parts, chosen, str(output))
+    margins = {}
+    for name, fit in parts.margins.items():
+        margins[name] = fit, chosen.columns[name], document.margins[name].events_per_year
+    pairs = {tuple(pair): fit for pair, fit in parts.pairs.items()}
+    return Answer(document, fit_tables.of_joint, lambda: _plots(margins, pairs))
 
 
 class Record(Answer):
@@ -133,9 +157,15 @@ class Record(Answer):
         """
         import pandas
 
-        return pandas.DataFrame(
-            self.columns, None if self.times is None else pandas.DatetimeIndex(self.times, name="time")
-        )
+        if self.times is None:
+            return pandas.DataFrame(self.columns)
+        return pandas.DataFrame(self.columns, index=pandas.DatetimeIndex(self.times, name="time"))
+
+    def _files(self, second: "Record | None") -> list[Path]:
+        """Those of both records, which no output may overwrite."""
+        if second:
+            return [*self._paths, *second._paths]
+        return self._paths
 
     def _events(
         self, names: list[str], peaks: float | None, gap: Duration, window: Duration, second: "Record | None"
@@ -144,8 +174,10 @@ class Record(Answer):
             if second:
                 raise InputError("--second pairs another record with storm peaks, so it needs --peaks")
             return selection.rows(self._document, names)
-        times = _seconds(gap, "--gap"), _seconds(window, "--window")
-        return selection.peaks(self._document, names, peaks, *times, second._document if second else None)
+        gap_seconds = _seconds(gap, "--gap")
+        window_seconds = _seconds(window, "--window")
+        second_record = second._document if second else None
+        return selection.peaks(self._document, names, peaks, gap_seconds, window_seconds, second_record)
 
     @public
     def storms(
@@ -193,11 +225,12 @@ class Record(Answer):
         if (peaks is None) == (block is None) or block not in (None, "year", "month"):
             raise InputError("give either --peaks with a threshold, or --block with year or month")
         if block:
-            chosen = selection.maxima(self._document, names_of(columns, 1, 1)[0], block)
+            [name] = column_names(columns, most=1)
+            chosen = selection.maxima(self._document, name, block)
         else:
-            chosen = self._events(names_of(columns), peaks, gap, window, second)
+            chosen = self._events(column_names(columns), peaks, gap, window, second)
         if output and chosen.times is not None:
-            with writing(Path(output), *self._paths, *(second._paths if second else ())):
+            with writing(Path(output), *self._files(second)):
                 export.write_columns([{"time": chosen.times, **chosen.columns}], Path(output))
         return Answer(selection.Storms.of(chosen), fit_tables.of_storms)
 
@@ -241,12 +274,7 @@ class Record(Answer):
         if block not in (None, "year", "month", "none"):
             raise InputError(f"block takes 'year', 'month' or 'none', not {block!r}")
         block = block or selection.block_for(record, name, per_year is not None)
-        chosen = selection.rows(record, [name]) if block == "none" else selection.maxima(record, name, block)
-        # An annual maximum can fall on any date, so the spacing of such rows gives a poor estimate of their rate.
-        if block == "none" and (chosen.per_year or 1) < _MOST_ANNUAL_RATE:
-            untimed = ["the record has no times, so each row counts as a year's maximum"] * (not chosen.per_year)
-            chosen = replace(chosen, per_year=per_year or 1.0, rate_doubts=untimed)
-        chosen = chosen.at_rate(per_year)
+        chosen = _maxima(record, name, block, per_year).at_rate(per_year)
         fit = fit_gev(chosen.columns[name])
         document = fits.tail_fit(fit, chosen, chosen.per_year, floats(return_periods, "return_periods"))
         return Answer(document, fit_tables.of_tail, lambda: _plots({name: (fit, fit.values, chosen.per_year)}, {}))
@@ -289,11 +317,15 @@ class Record(Answer):
 
         name = self.named(str(column))
         is_series = selection.step_seconds(self._document, name) < _seconds(gap, "--gap")
-        chosen = self._events([name], threshold if is_series else None, gap, 0, None).at_rate(per_year)
-        fit = fit_gpd(chosen.columns[name], threshold)
-        rate = chosen.per_year and chosen.per_year * len(fit.values) / chosen.count
-        document = fits.tail_fit(fit, chosen, rate, floats(return_periods, "return_periods"))
-        return Answer(document, fit_tables.of_tail, lambda: _plots({name: (fit, chosen.columns[name], rate)}, {}))
+        peaks = threshold if is_series else None
+        chosen = self._events([name], peaks, gap, window=0, second=None).at_rate(per_year)
+        values = chosen.columns[name]
+        fit = fit_gpd(values, threshold)
+        exceedances_per_year = None
+        if chosen.per_year is not None:
+            exceedances_per_year = chosen.per_year * len(fit.values) / chosen.count
+        document = fits.tail_fit(fit, chosen, exceedances_per_year, floats(return_periods, "return_periods"))
+        return Answer(document, fit_tables.of_tail, lambda: _plots({name: (fit, values, exceedances_per_year)}, {}))
 
     @public
     def fit_copula(
@@ -334,12 +366,11 @@ class Record(Answer):
 
         if family not in ("gumbel", "clayton", "frank", "gaussian", "student"):
             raise InputError(f"family takes 'gumbel', 'clayton', 'frank', 'gaussian' or 'student', not {family!r}")
-        chosen = self._events(names_of(columns, 2, 2), peaks, gap, window, second).complete()
+        chosen = self._events(column_names(columns, least=2, most=2), peaks, gap, window, second).complete()
         first, other = chosen.columns.values()
         fit = fit_copula(first, other, family)
-        return Answer(
-            fits.dependence_fit(fit, chosen), fit_tables.of_dependence, lambda: _plots({}, {(*chosen.columns,): fit})
-        )
+        document = fits.dependence_fit(fit, chosen)
+        return Answer(document, fit_tables.of_dependence, lambda: _plots({}, {tuple(chosen.columns): fit}))
 
     @public
     def fit_joint(
@@ -385,44 +416,30 @@ class Record(Answer):
         >>> list(record.fit_joint(["height", "surge"], peaks=4, tail=0.5).margins)
         ['height', 'surge']
         """
-        from mlmf_hpc.fitting import fits
         from mlmf_hpc.fitting.joint_model import JointModel
 
-        asked = list(dict.fromkeys([*names_of(columns), *[str(period)] * (period is not None)]))
+        asked = column_names(columns)
+        if period is not None and str(period) not in asked:
+            asked.append(str(period))
         chosen = self._events(asked, peaks, gap, window, second).complete().at_rate(per_year)
-        names = list(chosen.columns)
-        own_period = None if period is None else names[asked.index(str(period))]
-        if not chosen.per_year:
-            chosen.warnings.append("the record has no times, so each row counts as a year; if not so, give --per-year")
-        if peaks is not None and (others := [name for name in names[1:] if name != own_period]):
-            chosen.warnings.append(
-                f"{some(others)}: fitted only in storms of {names[0]} above {peaks:g}. High values at other times are "
-                "left out, so return levels here and in a campaign can be below the site's own"
-            )
-        if rescale:
-            chosen.warnings.append(
-                f"{some(rescale)}: rescaled in {output}; the levels and plots shown are from before rescaling"
-            )
+        period_name = None
+        if period is not None:  # It may have been given by its number.
+            period_name = list(chosen.columns)[asked.index(str(period))]
+        chosen.warnings.extend(_joint_warnings(chosen, peaks, period_name, rescale, output))
         source = some(path.name for path in self._paths)[:200]
         model = JointModel.fit(
             chosen.columns,
             chosen.per_year or 1.0,
-            period=own_period,
+            period=period_name,
             margins=margins,
             dependence=dependence,
             tail=tail,
             rescale=rescale,
             source=source,
         )
-        parts = model._parts
-        assert parts
-        with writing(Path(output), *self._paths, *(second._paths if second else ())):
+        with writing(Path(output), *self._files(second)):
             model.save(output)
-        document = fits.joint_fit(model, parts, chosen, str(output))
-        tails = {n: (fit, chosen.columns[n], document.margins[n].events_per_year) for n, fit in parts.margins.items()}
-        return Answer(
-            document, fit_tables.of_joint, lambda: _plots(tails, {(*pair,): fit for pair, fit in parts.pairs.items()})
-        )
+        return _joint_answer(model, chosen, output)
 
     @public
     def fit_bivariate(
@@ -451,7 +468,8 @@ class Record(Answer):
         >>> mlmf.read_record("pairs.csv").fit_bivariate(["high", "low"]).pairs
         60
         """
-        return bivariate(selection.rows(self._document, names_of(columns, 2, 2)), model=model, exceed=exceed, seed=seed)
+        chosen = selection.rows(self._document, column_names(columns, least=2, most=2))
+        return bivariate(chosen, model=model, exceed=exceed, seed=seed)
 
     @public
     def fit_mean(self, columns: Sequence[Column]) -> Answer:
@@ -475,6 +493,5 @@ class Record(Answer):
         from mlmf_hpc.fitting.paired_fits import paired_mean
         from mlmf_hpc.report import paired_tables
 
-        return Answer(
-            paired_mean(self._document, list(map(self.named, names_of(columns, 2, 2)))), paired_tables.of_mean
-        )
+        names = [self.named(name) for name in column_names(columns, least=2, most=2)]
+        return Answer(paired_mean(self._document, names), paired_tables.of_mean)

@@ -1,11 +1,13 @@
 """`mlmf storms`, which picks storms from a record, and `mlmf joint`, which queries a fitted joint model."""
 
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import typer
 
 import mlmf_hpc
+from mlmf_hpc.api.common import column_names, writing
 from mlmf_hpc.cli.common import Json, Periods, PlotFormat, Plots, emit, emit_fit, numbers
 from mlmf_hpc.cli.data import with_read_options
 from mlmf_hpc.cli.selecting import Columns, Gap, Peaks, RecordFile, Second, Window, names_in, second_record
@@ -13,6 +15,9 @@ from mlmf_hpc.errors import InputError
 from mlmf_hpc.observations.options import ReadOptions
 
 app = typer.Typer()
+
+# The return periods, in years, whose curves `mlmf joint` shows if it is asked for nothing.
+_DEFAULT_PERIODS = (10.0, 100.0)
 
 Output = Annotated[Path | None, typer.Option("--output", "-o", help="Write the events to this CSV file.")]
 
@@ -35,18 +40,16 @@ def storms(
 ) -> None:
     """Pick storm peaks or block maxima from a record."""
     record = mlmf_hpc.read_record(file, **vars(reading))
-    emit(
-        record.storms(
-            names_in(columns),
-            block=block,
-            output=output,
-            peaks=peaks,
-            gap=gap,
-            window=window,
-            second=second_record(second, second_reading),
-        ),
-        as_json,
+    events = record.storms(
+        names_in(columns),
+        block=block,
+        output=output,
+        peaks=peaks,
+        gap=gap,
+        window=window,
+        second=second_record(second, second_reading),
     )
+    emit(events, as_json)
 
 
 @app.command()
@@ -65,27 +68,45 @@ def joint(
     as_json: Json = False,
 ) -> None:
     """Joint exceedance curves, return periods and long simulations of a joint model."""
-    from mlmf_hpc.api.common import writing
-    from mlmf_hpc.api.records import names_of
     from mlmf_hpc.fitting.fits import JointAnswers
     from mlmf_hpc.report import export, fit_plots, fit_tables
 
     model = mlmf_hpc.JointModel.load(file)
     point = numbers(at, "--at")
-    names = names_of(names_in(columns), 2, 2) if columns else list(model.names[:2])
+    names = list(model.names[:2])
+    if columns:
+        names = column_names(names_in(columns), least=2, most=2)
     if (years is None) != (output is None) or len(point) not in (0, 2):
         raise InputError("--years and --output go together, and --at takes two numbers")
-    curves = [
-        {"period": period, "values": {name: v.tolist() for name, v in model.exceedance_curve(period, names).items()}}
-        for period in numbers(periods, "--return-periods") or ([] if point or output else [10.0, 100.0])
-    ]
+
+    return_periods = numbers(periods, "--return-periods")
+    if not return_periods and not point and not output:
+        return_periods = list(_DEFAULT_PERIODS)
+    curves = [_exceedance_curve(model, period, names) for period in return_periods]
+
     values = dict(zip(names, point, strict=False))
-    both, either = model.return_periods(values) if values else (None, None)
+    and_period = None
+    or_period = None
+    if values:
+        and_period, or_period = model.return_periods(values)
+
+    simulation = None
     if output and years is not None:
         with writing(output, file):
             export.write_columns(model._blocks(years, seed), output)
-    answers = JointAnswers(curves, values or None, both, either, str(output) if output else None)
-    answer = mlmf_hpc.Answer(
-        answers, fit_tables.of_joint_answers, lambda: map(fit_plots.of_curves, [answers] * bool(curves))
+        simulation = str(output)
+
+    answers = JointAnswers(
+        curves=curves, at=values or None, and_period=and_period, or_period=or_period, simulation=simulation
     )
-    emit_fit(answer, as_json, plots, plot_format)
+
+    def draw() -> Iterator[Any]:
+        if curves:
+            yield fit_plots.of_curves(answers)
+
+    emit_fit(mlmf_hpc.Answer(answers, fit_tables.of_joint_answers, draw), as_json, plots, plot_format)
+
+
+def _exceedance_curve(model: "mlmf_hpc.JointModel", period: float, names: list[str]) -> dict[str, Any]:
+    curve = model.exceedance_curve(period, names)
+    return {"period": period, "values": {name: values.tolist() for name, values in curve.items()}}
