@@ -13,6 +13,8 @@ from mlmf_hpc.cli import data, fitting, importing, queueing, reading, running, s
 from mlmf_hpc.errors import Interrupted, MlmfError
 from mlmf_hpc.version import __version__
 
+log = logging.getLogger("mlmf_hpc")
+
 app = typer.Typer(
     help="Multilevel multifidelity Monte Carlo on laptops and clusters.",
     no_args_is_help=True,
@@ -48,14 +50,14 @@ class _Stderr(logging.Handler):
         print(label + record.getMessage(), file=sys.stderr, flush=True)
 
 
-def main() -> None:
-    # The driver's matrices are small, and a thread for each core of a login node only slows them.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    log = logging.getLogger("mlmf_hpc")
+def _log_to_stderr() -> None:
     log.addHandler(_Stderr())
     log.setLevel(logging.INFO)
     log.propagate = False
-    sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
+
+
+def _catch_signals() -> list[Interrupted]:
+    """Make the signals that end a command raise `Interrupted`. Each is added to the list that is returned."""
     caught: list[Interrupted] = []
 
     def interrupt(number: int, _frame: object) -> None:
@@ -66,8 +68,17 @@ def main() -> None:
 
     signal.signal(signal.SIGINT, interrupt)
     signal.signal(signal.SIGTERM, interrupt)
-    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # As under nohup.
+    if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # Under nohup it stays ignored.
         signal.signal(signal.SIGHUP, interrupt)
+    return caught
+
+
+def main() -> None:
+    # The driver's matrices are small, and a thread for each core of a login node only slows them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    _log_to_stderr()
+    sys.stdout.reconfigure(errors="replace")  # type: ignore[union-attr]
+    caught = _catch_signals()
     try:
         app(prog_name="mlmf")
     except BaseException as error:

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
@@ -14,25 +14,36 @@ from mlmf_hpc.observations.options import DateOrder, Decimal, Duplicates, ReadOp
 
 app = typer.Typer()
 
-# By field of ReadOptions: the type, the word for its value, and the help.
-_OPTIONS: dict[str, tuple[Any, str | None, str]] = {
-    "encoding": (str, "NAME", "Such as utf-8 or cp1251."),
-    "sheet": (str, "NAME", "The sheet of a workbook."),
-    "separator": (str, "MARK", "One character, or comma, semicolon, tab, bar, space or none."),
-    "decimal": (Decimal, None, "The decimal mark; the other one separates thousands."),
-    "header_line": (int, "N", "The line with the column names; 0 if there is none."),
-    "first_line": (int, "N", "The first line of values."),
-    "last_line": (int, "N", "The last line to read."),
-    "names": (list[str], "A,..", "Names for all columns."),
-    "ignore": (list[str], "A,..", "Columns to leave out."),
-    "time": (list[str], "A,..", "The columns of the date and time, or none."),
-    "time_format": (str, "FORMAT", "A strptime pattern, unix, excel, years, or such as 'hours since 1900-01-01'."),
-    "date_order": (DateOrder, None, "The order in dates like 01/02/2024."),
-    "missing": (list[str], "CODE,..", "More words or numbers that mark a missing value."),
-    "not_missing": (list[str], "CODE,..", "Numbers or flags that are real though they look bad, or all."),
-    "where": (list[str], "COLUMN=VALUE", "Read only these rows; != for the others. May be repeated."),
-    "at": (list[str], "LON,LAT", "The place to read from a netCDF grid."),
-    "duplicates": (Duplicates, None, "Of rows with the same time, use the first or the last, or keep all."),
+
+class _ReadingOption(NamedTuple):
+    kind: Any
+    metavar: str | None  # the word for its value; None lists the choices
+    help: str
+
+
+# By field of ReadOptions.
+_OPTIONS = {
+    "encoding": _ReadingOption(str, "NAME", "Such as utf-8 or cp1251."),
+    "sheet": _ReadingOption(str, "NAME", "The sheet of a workbook."),
+    "separator": _ReadingOption(str, "MARK", "One character, or comma, semicolon, tab, bar, space or none."),
+    "decimal": _ReadingOption(Decimal, None, "The decimal mark; the other one separates thousands."),
+    "header_line": _ReadingOption(int, "N", "The line with the column names; 0 if there is none."),
+    "first_line": _ReadingOption(int, "N", "The first line of values."),
+    "last_line": _ReadingOption(int, "N", "The last line to read."),
+    "names": _ReadingOption(list[str], "A,..", "Names for all columns."),
+    "ignore": _ReadingOption(list[str], "A,..", "Columns to leave out."),
+    "time": _ReadingOption(list[str], "A,..", "The columns of the date and time, or none."),
+    "time_format": _ReadingOption(
+        str, "FORMAT", "A strptime pattern, unix, excel, years, or such as 'hours since 1900-01-01'."
+    ),
+    "date_order": _ReadingOption(DateOrder, None, "The order in dates like 01/02/2024."),
+    "missing": _ReadingOption(list[str], "CODE,..", "More words or numbers that mark a missing value."),
+    "not_missing": _ReadingOption(list[str], "CODE,..", "Numbers or flags that are real though they look bad, or all."),
+    "where": _ReadingOption(list[str], "COLUMN=VALUE", "Read only these rows; != for the others. May be repeated."),
+    "at": _ReadingOption(list[str], "LON,LAT", "The place to read from a netCDF grid."),
+    "duplicates": _ReadingOption(
+        Duplicates, None, "Of rows with the same time, use the first or the last, or keep all."
+    ),
 }
 
 
@@ -42,40 +53,44 @@ def with_read_options(command: Callable[..., None]) -> Callable[..., None]:
     `second_reading` gets the same options, as --second-sheet and so on.
     """
     signature = inspect.signature(command, eval_str=True)
-    sets = [own for own in ("reading", "second_reading") if own in signature.parameters]
+    groups = [group for group in ("reading", "second_reading") if group in signature.parameters]
 
     @functools.wraps(command)
-    def wrapper(*args: Any, **given: Any) -> None:
-        options = {
-            own: ReadOptions(**{name: _field(name, given.pop(f"{own}_{name}", None)) for name in _OPTIONS})
-            for own in sets
-        }
-        command(*args, **given, **options)
+    def wrapper(*arguments: Any, **keywords: Any) -> None:
+        for group in groups:
+            fields = {name: _field(name, keywords.pop(f"{group}_{name}", None)) for name in _OPTIONS}
+            keywords[group] = ReadOptions(**fields)
+        command(*arguments, **keywords)
 
-    parameters = [p for p in signature.parameters.values() if p.name not in sets]
-    parameters += [_parameter(own, name) for own in sets for name in _OPTIONS]
+    parameters = [parameter for parameter in signature.parameters.values() if parameter.name not in groups]
+    for group in groups:
+        parameters += [_parameter(group, name) for name in _OPTIONS]
     wrapper.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return wrapper
 
 
-def _parameter(options: str, name: str) -> inspect.Parameter:
-    (kind, metavar, text) = _OPTIONS[name]
-    prefix = options.removesuffix("reading")
-    least = int(name != "header_line") if kind is int else None
-    option = typer.Option(
-        f"--{prefix}{name}".replace("_", "-"), metavar=metavar, help=text, min=least, hidden=bool(prefix)
-    )
+def _parameter(group: str, name: str) -> inspect.Parameter:
+    kind, metavar, text = _OPTIONS[name]
+    prefix = group.removesuffix("reading")
+    flag = f"--{prefix}{name}".replace("_", "-")
+    least = None
+    if kind is int:
+        least = 0 if name == "header_line" else 1
+    option = typer.Option(flag, metavar=metavar, help=text, min=least, hidden=bool(prefix))
     annotation: Any = Annotated[kind | None, option]
-    return inspect.Parameter(f"{options}_{name}", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+    return inspect.Parameter(f"{group}_{name}", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
 
 
 def _field(name: str, value: Any) -> Any:
-    if _OPTIONS[name][0] != list[str]:
+    """An option's value as ReadOptions takes it. A list may be repeated, or separated by commas."""
+    if _OPTIONS[name].kind != list[str]:
         return value
-    if name == "where":
-        return tuple(value or ())
-    return tuple(word.strip() for text in value or () for word in text.split(",") if word.strip())
+    texts = value or ()
+    if name == "where":  # A comma there is part of the value.
+        return tuple(texts)
+    words = ",".join(texts).split(",")
+    return tuple(word.strip() for word in words if word.strip())
 
 
 @app.command()

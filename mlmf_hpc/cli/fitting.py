@@ -104,14 +104,15 @@ def copula(
 
 
 def _rescalings(entries: list[str]) -> dict[str, dict[float, float]]:
-    found: dict[str, dict[float, float]] = {}
+    """For each input, its known return levels by period in years."""
+    return_levels: dict[str, dict[float, float]] = {}
     for entry in entries:
         try:
             name, period, value = entry.rsplit(":", 2)
-            found.setdefault(name, {})[float(period)] = float(value)
+            return_levels.setdefault(name, {})[float(period)] = float(value)
         except ValueError:
             raise InputError(f"--rescale takes NAME:YEARS:VALUE, such as level:100:3.2, not {entry!r}") from None
-    return found
+    return return_levels
 
 
 @app.command()

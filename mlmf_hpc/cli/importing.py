@@ -27,6 +27,9 @@ def import_(
     reading: ReadOptions,
 ) -> None:
     """Take runs that were made elsewhere, for the emulator to learn from."""
-    campaign = mlmf_hpc.Campaign.load(study) if study.is_file() else None
-    opened = mlmf_hpc.open(directory or default_directory(campaign.name) if campaign else study, campaign)
+    if study.is_file():
+        campaign = mlmf_hpc.Campaign.load(study)
+        opened = mlmf_hpc.open(directory or default_directory(campaign.name), campaign)
+    else:
+        opened = mlmf_hpc.open(study)
     emit(opened.import_runs(runs, model=model, level=level, **vars(reading)), as_json)

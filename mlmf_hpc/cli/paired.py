@@ -61,4 +61,5 @@ def mean(
     reading: ReadOptions,
 ) -> None:
     """The mean of an expensive time series, helped by a longer cheap one."""
-    emit(mlmf_hpc.read_record(file, **vars(reading)).fit_mean(names_in(columns)), as_json)
+    record = mlmf_hpc.read_record(file, **vars(reading))
+    emit(record.fit_mean(names_in(columns)), as_json)

@@ -40,14 +40,18 @@ def submit(
     """Run the driver itself as a batch job."""
     if file.is_dir() and directory:
         raise InputError(f"{file} is a campaign directory already, so leave --dir out")
-    options: dict[str, Any] = {"nodes": nodes, "dry_run": dry_run}
-    options |= {"accept_changed_code": accept_changed_code, "run_again": run_again}
+    options: dict[str, Any] = {
+        "nodes": nodes,
+        "dry_run": dry_run,
+        "accept_changed_code": accept_changed_code,
+        "run_again": run_again,
+    }
     if file.is_dir():
-        done = mlmf_hpc.open(file).submit(site, epsilon=epsilon, max_core_hours=max_core_hours, **options)
+        answer = mlmf_hpc.open(file).submit(site, epsilon=epsilon, max_core_hours=max_core_hours, **options)
     else:
         campaign = mlmf_hpc.Campaign.load(file).with_target(epsilon=epsilon, max_core_hours=max_core_hours)
-        done = mlmf_hpc.submit(campaign, directory, site=site or "local", **options)
-    emit(done, as_json)
+        answer = mlmf_hpc.submit(campaign, directory, site=site or "local", **options)
+    emit(answer, as_json)
 
 
 @app.command()

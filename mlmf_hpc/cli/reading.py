@@ -26,8 +26,12 @@ Exceed = Annotated[str | None, typer.Option("--exceed", metavar="X,..", help="Sh
 
 
 def _asked(quantiles: str | None, exceed: str | None, periods: str | None, inputs: Path | None) -> dict[str, Any]:
-    asked = {"quantiles": quantiles, "exceed": exceed, "return_periods": periods}
-    return {name: numbers(text, "--" + name.replace("_", "-")) for name, text in asked.items()} | {"inputs": inputs}
+    return {
+        "quantiles": numbers(quantiles, "--quantiles"),
+        "exceed": numbers(exceed, "--exceed"),
+        "return_periods": numbers(periods, "--return-periods"),
+        "inputs": inputs,
+    }
 
 
 @app.command()
@@ -49,7 +53,8 @@ def result(
     """Show the statistics of the stored runs."""
     asked = _asked(quantiles, exceed, periods, inputs)
     if cdf:
-        asked["quantiles"] = sorted({*asked["quantiles"], *(percent / 100 for percent in range(1, 100))})
+        percentiles = {percent / 100 for percent in range(1, 100)}
+        asked["quantiles"] = sorted(percentiles.union(asked["quantiles"]))
     emit(mlmf_hpc.open(directory).result(**asked), as_json)
 
 
@@ -79,7 +84,8 @@ def maps(
     inputs: Inputs = None,
 ) -> None:
     """Write the statistics of each field, as netCDF or GeoTIFF."""
-    print(*mlmf_hpc.open(directory).maps(output, **_asked(quantiles, exceed, periods, inputs)), sep="\n")
+    paths = mlmf_hpc.open(directory).maps(output, **_asked(quantiles, exceed, periods, inputs))
+    print(*paths, sep="\n")
 
 
 @app.command()
@@ -88,4 +94,5 @@ def export(
     output: Annotated[Path, typer.Argument(metavar="OUT", help="A file ending in .nc, .h5 or .csv.")],
 ) -> None:
     """Write every run's inputs, outputs and cost to one file."""
-    print(f"Wrote {mlmf_hpc.open(directory).export(output):,} runs to {output}")
+    count = mlmf_hpc.open(directory).export(output)
+    print(f"Wrote {count:,} runs to {output}")

@@ -59,10 +59,9 @@ def check(
     as_json: Json = False,
 ) -> None:
     """Validate a campaign, run each model, look for idle inputs, compare the levels, and show the job script."""
-    emit(
-        mlmf_hpc.check(mlmf_hpc.Campaign.load(file), directory, site=site or "local", probe=probe, vary_inputs=vary),
-        as_json,
-    )
+    campaign = mlmf_hpc.Campaign.load(file)
+    answer = mlmf_hpc.check(campaign, directory, site=site or "local", probe=probe, vary_inputs=vary)
+    emit(answer, as_json)
 
 
 @app.command()
@@ -79,7 +78,7 @@ def plan(
 ) -> None:
     """Run the pilot, keep it, and forecast each estimator's cost."""
     campaign = mlmf_hpc.Campaign.load(file).with_target(epsilon=epsilon, max_core_hours=max_core_hours)
-    made = mlmf_hpc.plan(
+    answer = mlmf_hpc.plan(
         campaign,
         directory,
         site=site or "local",
@@ -88,8 +87,8 @@ def plan(
         run_again=run_again,
         progress=True,
     )
-    emit(made, as_json)
-    if not made.forecasts:
+    emit(answer, as_json)
+    if not answer.forecasts:
         raise typer.Exit(STOPPED_SHORT)
 
 
@@ -131,10 +130,16 @@ def resume(
     as_json: Json = False,
 ) -> None:
     """Continue a campaign from its directory alone."""
-    options = {"workers": workers, "accept_changed_code": accept_changed_code, "run_again": run_again, "progress": True}
-    _finish(
-        mlmf_hpc.open(directory).resume(epsilon=epsilon, max_core_hours=max_core_hours, site=site, **options), as_json
+    result = mlmf_hpc.open(directory).resume(
+        epsilon=epsilon,
+        max_core_hours=max_core_hours,
+        site=site,
+        workers=workers,
+        accept_changed_code=accept_changed_code,
+        run_again=run_again,
+        progress=True,
     )
+    _finish(result, as_json)
 
 
 @app.command()
@@ -155,10 +160,21 @@ def sensitivity(
     as_json: Json = False,
 ) -> None:
     """Find which inputs matter: Sobol indices, as a campaign."""
-    asked: dict[str, Any] = {"samples": samples, "tolerance": tolerance, "model": model, "level": level}
-    asked |= {"max_core_hours": max_core_hours, "site": site or "local", "workers": workers, "progress": True}
-    asked |= {"accept_changed_code": accept_changed_code, "run_again": run_again}
-    _finish(mlmf_hpc.sensitivity(file, directory, **asked), as_json)
+    result = mlmf_hpc.sensitivity(
+        file,
+        directory,
+        samples=samples,
+        tolerance=tolerance,
+        model=model,
+        level=level,
+        max_core_hours=max_core_hours,
+        site=site or "local",
+        workers=workers,
+        accept_changed_code=accept_changed_code,
+        run_again=run_again,
+        progress=True,
+    )
+    _finish(result, as_json)
 
 
 @app.command()
