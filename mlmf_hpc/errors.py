@@ -4,9 +4,10 @@ import difflib
 import signal
 from collections.abc import Iterable
 
-# A judgement: two swapped letters in six give 0.83 by difflib's ratio.
-_MISSPELT = 0.8
-_SUGGESTED = 0.6  # difflib's own default
+# The least likeness, by difflib's ratio, at which a word counts as misspelt. Two swapped letters in six give 0.83.
+_MISSPELT_LIKENESS = 0.8
+# The least likeness at which a name is suggested. It is difflib's default.
+_SUGGESTED_LIKENESS = 0.6
 
 
 class MlmfError(Exception):
@@ -74,14 +75,17 @@ class Cancelled(MlmfError):
 def suggest(word: str, known: Iterable[str]) -> str:
     """Advice for an unknown name: the closest known name, or else the list of choices."""
     names = list(known)
-    if near := _nearest(word, names, _SUGGESTED):
-        return f"did you mean {near}?"
-    return "choose from " + some(names, 20) if names else "there is none to choose from"
+    if not names:
+        return "there is none to choose from"
+    nearest = _nearest(word, names, _SUGGESTED_LIKENESS)
+    if nearest:
+        return f"did you mean {nearest}?"
+    return "choose from " + some(names, 20)
 
 
 def misspelt(word: str, known: Iterable[str]) -> str | None:
     """The known name that this word is nearly sure to be meant for."""
-    return _nearest(word, known, _MISSPELT)
+    return _nearest(word, known, _MISSPELT_LIKENESS)
 
 
 def _nearest(word: str, known: Iterable[str], least_likeness: float) -> str | None:
@@ -93,5 +97,7 @@ def _nearest(word: str, known: Iterable[str], least_likeness: float) -> str | No
 def some(names: Iterable[str], most: int = 4) -> str:
     """Join names with commas for a message, showing at most `most` of them."""
     listed = list(names)
-    rest = f" and {len(listed) - most} more" if len(listed) > most else ""
-    return ", ".join(listed[:most]) + rest
+    shown = ", ".join(listed[:most])
+    if len(listed) > most:
+        return f"{shown} and {len(listed) - most} more"
+    return shown

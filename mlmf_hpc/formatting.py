@@ -5,11 +5,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 
-# Each unit, its length in seconds, and the duration at which the next unit takes over. Seconds and minutes run up to
-# 120, a judgement: "90 s" is easier to read than "1.5 min".
-_UNITS = ("µs", 1e-6, 1e-3), ("ms", 1e-3, 1), ("s", 1, 120), ("min", 60, 7200)
-# Outside these limits a value is written with an exponent. A judgement: longer runs of zeros are hard to count.
-_MIN_DECIMALS, _MAX_DECIMALS, _MAX_PLAIN_VALUE = -3, 7, 1e9
+# Each unit, its length in seconds, and the duration in seconds at which the next unit takes over. Seconds and minutes
+# run up to 120, since "90 s" is easier to read than "1.5 min".
+_TIME_UNITS = (
+    ("µs", 1e-6, 1e-3),
+    ("ms", 1e-3, 1),
+    ("s", 1, 120),
+    ("min", 60, 7200),
+)
+# Each is 1000 times the one before.
+_SIZE_UNITS = ("B", "kB", "MB", "GB", "TB", "PB")
+# A value that is rounded more coarsely than to thousands gets an exponent, since long runs of zeros are hard to count.
+_MIN_DECIMALS = -3
+# So does one that needs more decimals than this.
+_MAX_DECIMALS = 7
+# So does one of at least this size.
+_MAX_PLAIN_VALUE = 1e9
 # A double holds about 16 significant digits, one of which goes before the point.
 _MAX_MANTISSA_DECIMALS = 15
 # A 95% interval is 2 * 1.96 standard errors wide. That is rounded, since it only decides how many digits to show.
@@ -19,20 +30,27 @@ _ERRORS_PER_INTERVAL = 4
 def duration(seconds: float | None) -> str:
     if seconds is None:
         return "unknown"
-    for unit, size, limit in _UNITS:
+    if seconds == 0:
+        return "0 s"
+    for unit, unit_seconds, limit in _TIME_UNITS:
         if seconds < limit:
-            return f"{seconds / size:.3g} {unit}".replace("1e+03", "1000") if seconds else "0 s"
+            return f"{seconds / unit_seconds:.3g} {unit}".replace("1e+03", "1000")
     return f"{seconds / 3600:,.1f} h"
 
 
 def disk_space(size: float) -> str:
-    power = min(int(math.log10(max(size, 1) * 1.001)) // 3, 5)
-    return f"{size / 1000**power:.3g} {['B', 'kB', 'MB', 'GB', 'TB', 'PB'][power]}"
+    """A size in bytes, to three digits."""
+    # The factor moves a size that would round to 1000 into the next unit.
+    exponent = int(math.log10(max(size, 1) * 1.001))
+    power = min(exponent // 3, len(_SIZE_UNITS) - 1)
+    return f"{size / 1000**power:.3g} {_SIZE_UNITS[power]}"
 
 
 def counted(count: int, noun: str) -> str:
     """A count with its noun, as in "1 run" or "1,200 runs"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    if count == 1:
+        return f"{count:,} {noun}"
+    return f"{count:,} {noun}s"
 
 
 def to_error(value: float | None, error: float | None) -> str:
@@ -43,7 +61,8 @@ def to_error(value: float | None, error: float | None) -> str:
         return f"{value:.6g}"
     decimals = 1 - math.floor(math.log10(error))
     if _MIN_DECIMALS <= decimals <= _MAX_DECIMALS and abs(value) < _MAX_PLAIN_VALUE:
-        return f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
+        rounded = round(value, decimals) + 0.0  # Adding zero turns -0.0 into 0.0.
+        return f"{rounded:.{max(decimals, 0)}f}"
     digits = math.floor(math.log10(max(abs(value), error))) + decimals
     return f"{value:.{min(digits, _MAX_MANTISSA_DECIMALS)}e}"
 
@@ -61,6 +80,12 @@ def short(value: float | None, digits: int = 3) -> str:
     return "–" if value is None else f"{value:.{digits}g}"
 
 
+def _interval_end(end: float | None) -> str:
+    if end is None:
+        return "unbounded"
+    return short(end, 5)
+
+
 def with_error(value: float | None, ends: tuple[float | None, float | None] | None) -> str:
     """A value and its 95% interval, as "value (low to high)". An end that is None is unbounded."""
     if ends is None:
@@ -69,9 +94,12 @@ def with_error(value: float | None, ends: tuple[float | None, float | None] | No
     if low == high == value:
         return to_error(value, None)
     if low is None or high is None:
-        first, last = ("unbounded" if end is None else short(end, 5) for end in ends)
-        return f"{short(value, 5)} ({first} to {last})"
-    error = min((high - low) / _ERRORS_PER_INTERVAL, abs((value or high) - low) or math.inf)
+        return f"{short(value, 5)} ({_interval_end(low)} to {_interval_end(high)})"
+    error = (high - low) / _ERRORS_PER_INTERVAL
+    # A skewed interval needs more digits, to tell the value from its low end.
+    above_low = abs((value or high) - low)
+    if above_low:
+        error = min(error, above_low)
     return f"{to_error(value, error)} ({to_error(low, error)} to {to_error(high, error)})"
 
 
@@ -92,10 +120,13 @@ class Table:
         )
 
     def html(self) -> str:
-        def row(tag: str, cells: Sequence[str]) -> str:
-            sides = ("left" if position in self.words else "right" for position in range(len(cells)))
-            parts = (f'<{tag} style="text-align:{s}">{escape(c)}</{tag}>' for s, c in zip(sides, cells, strict=True))
-            return f"<tr>{''.join(parts)}</tr>\n"
+        head = self._html_row("th", self.headers)
+        body = "".join(self._html_row("td", cells) for cells in self.rows)
+        return f"<table><thead>{head}</thead><tbody>{body}</tbody></table>"
 
-        body = "".join(row("td", cells) for cells in self.rows)
-        return f"<table><thead>{row('th', self.headers)}</thead><tbody>{body}</tbody></table>"
+    def _html_row(self, tag: str, cells: Sequence[str]) -> str:
+        elements = []
+        for position, cell in enumerate(cells):
+            side = "left" if position in self.words else "right"
+            elements.append(f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>')
+        return f"<tr>{''.join(elements)}</tr>\n"

@@ -5,4 +5,6 @@ from pathlib import Path
 
 def shipped(folder: str) -> Path:
     package = Path(__file__).parent
-    return package / folder if (package / folder).is_dir() else package.parent / folder
+    if (package / folder).is_dir():
+        return package / folder
+    return package.parent / folder

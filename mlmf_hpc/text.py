@@ -7,9 +7,9 @@ from mlmf_hpc.errors import InputError
 
 FALLBACK_ENCODING = "cp1252"
 
-# Text in UTF-16 without a byte-order mark is recognised by its zero bytes: half of all bytes for ASCII characters,
-# against none in UTF-8. The threshold, one byte in four, is midway. The length of the sample is a judgement.
+# Text in UTF-16 without a byte-order mark is recognised by the zeros among this many of its first bytes.
 _SAMPLE_BYTES = 2000
+# Half of those bytes are zero for ASCII characters, against none in UTF-8. The threshold, one in four, is midway.
 _BYTES_PER_ZERO = 4
 
 # Byte-order marks. UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
@@ -43,7 +43,8 @@ def detect_encoding(data: bytes) -> str:
             return encoding
     head = data[:_SAMPLE_BYTES]
     if head.count(0) > len(head) // _BYTES_PER_ZERO:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        zeros_come_second = head[1::2].count(0) > head[::2].count(0)
+        return "utf-16-le" if zeros_come_second else "utf-16-be"
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
