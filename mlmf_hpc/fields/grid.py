@@ -9,9 +9,9 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 
-# A judgement: several times the largest flood models, yet one run's field still fits in a worker's memory.
+# Several times the largest flood models, yet one run's field still fits in a worker's memory.
 MAX_CELLS = 100_000_000
-# A mesh is drawn on at most this many pixels. A judgement of detail against the size of a file.
+# A mesh is drawn on at most this many pixels. More would show more detail, in a larger file.
 MAX_PIXELS = 2**24
 # The cell of a mesh that holds a point is among those with the nearest centres. A quadtree needs up to 6.
 _CANDIDATES = 10
@@ -64,17 +64,25 @@ class Grid:
 
     @property
     def active_cells(self) -> int:
-        return self.size if self.active is None else int(self.active.sum())
+        if self.active is None:
+            return self.size
+        return int(self.active.sum())
+
+    def with_active(self, active: Array) -> "Grid":
+        return replace(self, active=None if active.all() else active)
 
     def settings(self) -> dict[str, Any]:
         """The attributes that are set."""
-        return {key.name: value for key in fields(self) if (value := getattr(self, key.name)) is not None}
+        attributes = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in attributes.items() if value is not None}
 
     def placed(self) -> "Grid":
         """A bare array gets cells of size 1, counted from 0."""
         if not self.is_bare:
             return self
-        return replace(self, affine=UNIT) if self.is_map else replace(self, axis=np.arange(self.size) + 0.5)
+        if self.is_map:
+            return replace(self, affine=UNIT)
+        return replace(self, axis=np.arange(self.size) + 0.5)
 
     def centres(self, cells: Array) -> Array:
         """Of a map's cells, as (cells, 2)."""
@@ -93,7 +101,8 @@ class Grid:
         a, b, c, d, e, f = self.affine or UNIT
         x = points[:, 0] - c
         y = points[:, 1] - f
-        return (a * y - d * x) / (a * e - b * d), (e * x - b * y) / (a * e - b * d)
+        determinant = a * e - b * d
+        return (a * y - d * x) / determinant, (e * x - b * y) / determinant
 
     def locate(self, points: Array) -> Array:
         """The cell of a map that holds each point, or -1."""
@@ -102,15 +111,17 @@ class Grid:
             inside = (rows >= 0) & (rows < self.shape[0]) & (columns >= 0) & (columns < self.shape[1])
             return np.where(inside, rows * self.shape[1] + columns, -1).astype(np.int64)
         if self.corners is None:
-            return self._tree.query(points)[1]
-        found = np.full(len(points), -1)
-        left = np.arange(len(points))
+            _, nearest_stations = self._tree.query(points)
+            return nearest_stations
+        holders = np.full(len(points), -1)
+        unplaced = np.arange(len(points))
         for rank in range(1, min(_CANDIDATES, self.size) + 1):
-            cells = self._tree.query(points[left], [rank])[1][:, 0]
-            inside = holds_origin(self.corners[cells] - points[left, None])
-            found[left[inside]] = cells[inside]
-            left = left[~inside]
-        return found
+            _, neighbours = self._tree.query(points[unplaced], k=[rank])
+            cells = neighbours[:, 0]
+            inside = holds_origin(self.corners[cells] - points[unplaced, None])
+            holders[unplaced[inside]] = cells[inside]
+            unplaced = unplaced[~inside]
+        return holders
 
     @cached_property
     def _tree(self) -> Any:
@@ -125,14 +136,18 @@ class Grid:
             outline = np.asarray(self.placed().axis)[:, None]
         elif self.points is None:
             outline = self.at(np.array([0, 0, 1, 1]) * self.shape[0], np.array([0, 1, 0, 1]) * self.shape[1])
+        elif self.corners is None:
+            outline = self.points.reshape(-1, 2)
         else:
-            outline = (self.points if self.corners is None else self.corners).reshape(-1, 2)
+            outline = self.corners.reshape(-1, 2)
         return np.array([outline.min(axis=0), outline.max(axis=0)], dtype=float)
 
     def sizes(self, cells: Array) -> Array:
         """The cells' areas, or on a line their lengths, in the units of the coordinates."""
         if not self.is_map:
-            return np.abs(np.gradient(np.asarray(self.placed().axis)))[cells] if self.size > 1 else np.ones(len(cells))
+            if self.size <= 1:
+                return np.ones(len(cells))
+            return np.abs(np.gradient(np.asarray(self.placed().axis)))[cells]
         if self.points is None:
             a, b, _, d, e, _ = self.affine or UNIT
             return np.full(len(cells), abs(a * e - b * d), float)
@@ -148,7 +163,9 @@ class Grid:
         areas = self.sizes(cells) * system.axis_info[0].unit_conversion_factor ** 2
         if system.is_geographic:
             return areas * _EARTH_RADIUS**2 * np.cos(np.radians(self.centres(cells)[:, 1]))
-        return areas if self._log_scales is None else areas / self.areal_scale(self.centres(cells))
+        if self._log_scales is None:
+            return areas
+        return areas / self.areal_scale(self.centres(cells))
 
     def areal_scale(self, points: Array) -> Array:
         """How many times larger than on the ground the projection makes an area at each point."""
@@ -156,8 +173,9 @@ class Grid:
             return np.ones(len(points))
         from scipy.ndimage import map_coordinates
 
-        places = (points - self.bounds[0]) * ((_SCALE_PLACES - 1) / np.maximum(np.ptp(self.bounds, axis=0), 1e-9))
-        return np.exp(map_coordinates(self._log_scales, places.T, order=1, mode="nearest"))
+        extent = np.maximum(np.ptp(self.bounds, axis=0), 1e-9)
+        lattice_indices = (points - self.bounds[0]) * ((_SCALE_PLACES - 1) / extent)
+        return np.exp(map_coordinates(self._log_scales, lattice_indices.T, order=1, mode="nearest"))
 
     @cached_property
     def _log_scales(self) -> Array | None:
@@ -166,14 +184,15 @@ class Grid:
 
         if not self.crs or self.is_bare or not self.is_map:
             return None
-        system = coordinate_system(self.crs)
-        system = system.sub_crs_list[0] if system.is_compound else system
+        system = horizontal_system(self.crs)
         if not system.is_projected or system.utm_zone:
             return None
-        x, y = np.meshgrid(*np.linspace(self.bounds[0], self.bounds[1], _SCALE_PLACES).T, indexing="ij")
+        x_axis, y_axis = np.linspace(self.bounds[0], self.bounds[1], _SCALE_PLACES).T
+        x, y = np.meshgrid(x_axis, y_axis, indexing="ij")
         try:
             projection = pyproj.Proj(system)
-            scales = np.asarray(projection.get_factors(*projection(x, y, inverse=True)).areal_scale)
+            longitudes, latitudes = projection(x, y, inverse=True)
+            scales = np.asarray(projection.get_factors(longitudes, latitudes).areal_scale)
         except pyproj.exceptions.ProjError:  # PROJ cannot compute with every projection that it can name.
             return None
         known = np.isfinite(scales) & (scales > 0)
@@ -189,19 +208,21 @@ class Grid:
             raise GridError("its points are separate stations, which make no raster")
         sizes = self.sizes(np.arange(self.size))
         smallest = int(np.where(sizes > 0, sizes, np.inf).argmin())
+        is_finest = (sizes > 0) & (sizes < 1.5 * sizes[smallest])
+
+        # Points and directions are complex numbers here.
         # The mean over all cells of an edge's direction, to a quarter turn. Single precision blurs each one's.
         edges = (self.corners[:, 1] - self.corners[:, 0]) @ [1, 1j]
         turn = np.exp(1j * np.angle((edges**4).sum()) / 4)
         turned = (self.corners.reshape(-1, 2) @ [1, 1j]) / turn
-        corner = complex(turned.real.min(), turned.imag.max())
-        extent = np.ptp([turned.imag, turned.real], axis=1)
-        side = math.sqrt(
-            max(np.median(sizes[(sizes > 0) & (sizes < 1.5 * sizes[smallest])]), extent.prod() / MAX_PIXELS)
-        )
-        rows, columns = np.maximum(np.rint(extent / side), 1).astype(int).tolist()
+        top_left = complex(turned.real.min(), turned.imag.max())
+        extent = np.ptp([turned.imag, turned.real], axis=1)  # the height and the width
+
+        pixel_area = max(np.median(sizes[is_finest]), extent.prod() / MAX_PIXELS)
+        rows, columns = np.maximum(np.rint(extent / math.sqrt(pixel_area)), 1).astype(int).tolist()
         right = turn * extent[1] / columns
         down = -1j * turn * extent[0] / rows
-        origin = corner * turn
+        origin = top_left * turn
         affine = right.real, down.real, origin.real, right.imag, down.imag, origin.imag
         return Grid((rows, columns), affine=affine, crs=self.crs)
 
@@ -228,6 +249,14 @@ def coordinate_system(crs: str) -> Any:
         raise GridError(f'its coordinate system {crs[:60]!r} is unknown; give one such as "EPSG:32633"') from None
 
 
+def horizontal_system(crs: str) -> Any:
+    """The coordinate system without its height datum."""
+    system = coordinate_system(crs)
+    if system.is_compound:
+        return system.sub_crs_list[0]
+    return system
+
+
 class Field(NamedTuple):
     """One run's values on their own grid."""
 
@@ -237,4 +266,6 @@ class Field(NamedTuple):
     @property
     def reported(self) -> Array:
         """The values as results show them: depths, if the run gave water levels."""
-        return np.fmax(self.values - self.grid.bed, 0) if self.grid.holds_levels else self.values
+        if self.grid.holds_levels:
+            return np.fmax(self.values - self.grid.bed, 0)
+        return self.values

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.fields.grid import Grid, GridError, coordinate_system
+from mlmf_hpc.fields.grid import Grid, GridError, coordinate_system, horizontal_system
 
-# Overlap is judged at this many cells, evenly spread.
+# Overlap is judged at up to this many cells, drawn at random.
 _TRIED_CELLS = 20_000
 # Two places within this share of a cell are the same, so that rounding does not blur a field that needs no mapping.
 _SAME_PLACE = 0.01
+# Two grids of one shape are compared at up to this many cells, evenly spread.
+_COMPARED_CELLS = 100
 REPROJECT = "reproject one of them, for example with gdalwarp"
 
 
@@ -26,22 +28,29 @@ class Stencil(NamedTuple):
 
     def apply(self, values: Array, columns: Array) -> Array:
         """`columns` say where each of `cells` lies in `values`, which has a row for each run. Uncovered cells get 0."""
-        is_same = len(columns) == 1 and values.shape[1] == columns.shape[1] and (np.diff(columns[0]) == 1).all()
-        found = values if is_same else np.take(values, columns[0], axis=1)
+        is_in_order = len(columns) == 1 and values.shape[1] == columns.shape[1] and (np.diff(columns[0]) == 1).all()
+        mapped = values if is_in_order else np.take(values, columns[0], axis=1)
         if self.weights is not None:
-            found = found * self.weights[0]
-            for own, weights in zip(columns[1:], self.weights[1:], strict=True):
-                found += np.take(values, own, axis=1) * weights
+            mapped = mapped * self.weights[0]
+            for neighbour_columns, weights in zip(columns[1:], self.weights[1:], strict=True):
+                mapped += np.take(values, neighbour_columns, axis=1) * weights
         if self.bed is not None:
-            found = np.fmax(found - self.bed, 0)
-        return found if self.covered.all() else np.where(self.covered, found, np.float32(0))
+            mapped = np.fmax(mapped - self.bed, 0)
+        if self.covered.all():
+            return mapped
+        return np.where(self.covered, mapped, np.float32(0))
+
+
+def _without_coordinates(grid: Grid) -> Grid:
+    return replace(grid, axis=None, affine=None, points=None, corners=None)
 
 
 def _fitted(source: Grid, result: Grid) -> tuple[Grid, Grid]:
     """The two grids with coordinates. A bare array is taken to span the same line or rectangle as the other grid."""
     if not source.is_bare and not result.is_bare:
         return source, result
-    source, result = (replace(grid, axis=None, affine=None, points=None, corners=None) for grid in (source, result))
+    source = _without_coordinates(source)
+    result = _without_coordinates(result)
     if not source.is_map:
         return replace(source, axis=(np.arange(source.size) + 0.5) * result.size / source.size), result.placed()
     down, across = np.divide(result.shape, source.shape).tolist()
@@ -53,7 +62,7 @@ def is_same_place(one: Grid, other: Grid) -> bool:
         return one.shape == other.shape
     if not one.is_map or not other.is_map:
         return one.is_map == other.is_map and np.array_equal(np.asarray(one.axis), np.asarray(other.axis))
-    cells = np.unique(np.linspace(0, one.size - 1, 100).astype(int))
+    cells = np.unique(np.linspace(0, one.size - 1, _COMPARED_CELLS).astype(int))
     spacing = np.ptp(one.bounds, axis=0).max() / max(one.shape)
     return bool(np.abs(one.centres(cells) - other.centres(cells)).max() <= _SAME_PLACE * spacing)
 
@@ -69,11 +78,12 @@ def bed_offsets(source: Grid, result: Grid, tiles: Iterable[Array]) -> Array | N
         return None
     if source.unmoved_bed is not None and result.unmoved_bed is None:
         return np.where(source.moved, source.bed - source.unmoved_bed, 0).astype(np.float32)
-    sums, counts = np.zeros((2, source.size))
+    sums = np.zeros(source.size)
+    counts = np.zeros(source.size)
     for cells in filter(len, tiles):
-        own = stencil(source, result, cells)
-        holders = own.cells[0][own.covered]
-        np.add.at(sums, holders, result.bed[cells][own.covered].astype(float))
+        tile_stencil = stencil(source, result, cells)
+        holders = tile_stencil.cells[0][tile_stencil.covered]
+        np.add.at(sums, holders, result.bed[cells][tile_stencil.covered].astype(float))
         np.add.at(counts, holders, 1.0)
     offsets = source.bed - sums / np.maximum(counts, 1)
     return np.where(source.moved & (counts > 0), offsets, 0).astype(np.float32)
@@ -84,9 +94,6 @@ def stencil(source: Grid, result: Grid, cells: Array, offsets: Array | None = No
 
     `offsets` are those of `bed_offsets`.
     """
-    bed = None
-    if source.holds_levels:
-        bed = np.zeros(len(cells), np.float32) if result.bed is None else result.bed[cells]
     if is_same_place(source, result):
         neighbours = cells[None]
         weights = np.ones((1, len(cells)))
@@ -95,60 +102,77 @@ def stencil(source: Grid, result: Grid, cells: Array, offsets: Array | None = No
     if source.active is not None:
         weights = weights * source.active[neighbours]
     total = weights.sum(axis=0)
-    best = np.take_along_axis(neighbours, weights.argmax(axis=0)[None], axis=0)
-    if bed is not None and offsets is not None:
-        bed = bed + offsets[best[0]]
+    covered = total > 0
+    heaviest = np.take_along_axis(neighbours, weights.argmax(axis=0)[None], axis=0)
+
+    bed = None
+    if source.holds_levels:
+        bed = np.zeros(len(cells), np.float32) if result.bed is None else result.bed[cells]
+        if offsets is not None:
+            bed = bed + offsets[heaviest[0]]
+
+    # An uncovered cell reads a covered one's values, so that no other part of the file is read for it.
+    heaviest = np.where(covered, heaviest, heaviest[0, total.argmax()])
     if source.holds_levels or (weights.max(axis=0) >= total * (1 - 1e-9)).all():
-        # An uncovered cell reads a covered one's values, so that no other part of the file is read for it.
-        return Stencil(np.where(total > 0, best, best[0, total.argmax()]), None, total > 0, bed)
+        return Stencil(cells=heaviest, weights=None, covered=covered, bed=bed)
     # A cell with no weight may hold NaN, so it is never read.
-    neighbours = np.where(weights > 0, neighbours, np.where(total > 0, best, best[0, total.argmax()]))
-    return Stencil(neighbours, (weights / np.where(total > 0, total, 1)).astype(np.float32), total > 0, bed)
+    neighbours = np.where(weights > 0, neighbours, heaviest)
+    normalised = (weights / np.where(covered, total, 1)).astype(np.float32)
+    return Stencil(cells=neighbours, weights=normalised, covered=covered, bed=bed)
 
 
 def _neighbours(source: Grid, result: Grid, cells: Array) -> tuple[Array, Array]:
+    """The source's cells around these of the result, and their weights, both as (neighbours, cells)."""
     if source.axis is not None and result.axis is not None:
         order = np.argsort(source.axis)
         at = result.axis[cells]
         ends = source.axis[order[[0, -1]]]
         reach = source.sizes(order[[0, -1]])
+        is_within = (at >= ends[0] - reach[0]) & (at <= ends[1] + reach[1])
         neighbours, weights = _between(np.interp(at, source.axis[order], order), source.size)
-        return neighbours, weights * ((at >= ends[0] - reach[0]) & (at <= ends[1] + reach[1]))
+        return neighbours, weights * is_within
     points = result.centres(cells)
     holding = source.locate(points)
+    is_within = holding >= 0
     if source.affine is None:
-        return np.maximum(holding, 0)[None], 1.0 * (holding >= 0)[None]
-    (rows, down), (columns, across) = (
-        _between(position - 0.5, length)
-        for position, length in zip(source.positions(points), source.shape, strict=True)
-    )
+        return np.maximum(holding, 0)[None], is_within.astype(float)[None]
+    # Bilinear interpolation between the cells' centres.
+    row_positions, column_positions = source.positions(points)
+    rows, row_weights = _between(row_positions - 0.5, source.shape[0])
+    columns, column_weights = _between(column_positions - 0.5, source.shape[1])
     neighbours = (rows[:, None] * source.shape[1] + columns).reshape(4, -1)
-    return neighbours, (down[:, None] * across).reshape(4, -1) * (holding >= 0)
+    weights = (row_weights[:, None] * column_weights).reshape(4, -1)
+    return neighbours, weights * is_within
 
 
 def _between(position: Array, length: int) -> tuple[Array, Array]:
     """The two indices around each fractional one, and their weights."""
     position = np.clip(position, 0, length - 1)
-    position = np.where(np.abs(position - np.rint(position)) < _SAME_PLACE, np.rint(position), position)
+    nearest = np.rint(position)
+    position = np.where(np.abs(position - nearest) < _SAME_PLACE, nearest, position)
     below = np.floor(position).astype(np.int64)
-    return np.array([below, np.minimum(below + 1, length - 1)]), np.array([1 - (position - below), position - below])
+    above = np.minimum(below + 1, length - 1)
+    share = position - below
+    return np.array([below, above]), np.array([1 - share, share])
 
 
-def check_systems(own: str | None, other: str | None, what: str, cure: str = REPROJECT) -> None:
-    if not own or not other or own == other:
+def check_systems(crs: str | None, other_crs: str | None, what: str, cure: str = REPROJECT) -> None:
+    if not crs or not other_crs or crs == other_crs:
         return
-    first, second = (coordinate_system(crs) for crs in (own, other))
     # A height datum, and the order of the axes, move nothing on the map.
-    first, second = (system.sub_crs_list[0] if system.is_compound else system for system in (first, second))
-    if not first.equals(second, ignore_axis_order=True) and (first.to_epsg() or 0) != (second.to_epsg() or 1):
+    first = horizontal_system(crs)
+    second = horizontal_system(other_crs)
+    if first.equals(second, ignore_axis_order=True):
+        return
+    code = first.to_epsg()
+    if not code or code != second.to_epsg():
         raise GridError(f"its coordinate system is {first.name}, but that of {what} is {second.name}; {cure}")
 
 
 def extent(grid: Grid) -> str:
     names = ["x", "y"] if grid.is_map else [grid.axis_name or "x"]
-    return " and ".join(
-        f"{name} = {low:.8g} to {high:.8g}" for name, (low, high) in zip(names, grid.bounds.T, strict=True)
-    )
+    ranges = [f"{name} = {low:.8g} to {high:.8g}" for name, (low, high) in zip(names, grid.bounds.T, strict=True)]
+    return " and ".join(ranges)
 
 
 def share_covered(one: Grid, other: Grid) -> float:
@@ -199,16 +223,25 @@ def difference(new: Grid, known: Grid) -> str | None:
     if new.is_bare != known.is_bare or new.holds_levels != known.holds_levels or not is_same_place(new, known):
         return "its coordinates differ from those of earlier runs at this level; write it at fixed places or times"
     # A later release may find a coordinate system where an earlier one found none.
-    if (
-        known.crs
-        and new.crs != known.crs
-        and not (new.crs and coordinate_system(new.crs) == coordinate_system(known.crs))
-    ):
+    if known.crs and not _is_same_system(new.crs, known.crs):
         return "its coordinate system differs from that of earlier runs at this level; keep one"
-    own, usual = (np.ones(1, bool) if grid.active is None else grid.active for grid in (new, known))
-    if count := np.count_nonzero(own != usual):
+    count = np.count_nonzero(_activity(new) != _activity(known))
+    if count:
         return (
             f"{count:,} of its cells are NaN, or the fill value, in some runs and not in others. That is only for "
             "cells outside the model; give a dry cell a number such as 0, which in a reader is dry = 0"
         )
     return None
+
+
+def _is_same_system(crs: str | None, other_crs: str) -> bool:
+    if not crs:
+        return False
+    return crs == other_crs or coordinate_system(crs) == coordinate_system(other_crs)
+
+
+def _activity(grid: Grid) -> Array:
+    """Whether each cell is active, or a single True if all are."""
+    if grid.active is None:
+        return np.ones(1, bool)
+    return grid.active

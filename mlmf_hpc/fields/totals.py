@@ -30,42 +30,61 @@ def area(grid: Grid, above: float) -> Total:
 
 def volume(grid: Grid, above: float | None) -> Total:
     def total(cells: Array, values: Array) -> Array:
-        return _summed(values if above is None else values * (values > np.float32(above)), grid.areas(cells))
+        if above is not None:
+            values = values * (values > np.float32(above))
+        return _summed(values, grid.areas(cells))
 
     return total
 
 
 class Damage:
     def __init__(self, grid: Grid, above: float, exposure: Exposure, what: str) -> None:
-        """Nothing is lost where the depth is at most `above`, whatever the curve says."""
+        """Nothing is lost where the depth is at most `above` metres, whatever the curve says."""
         self._above = np.float32(above)
         self._exposure = exposure
-        self._cells, self._curves, self._values, self.outside = exposure.on(grid, what)
+        self._exposed = exposure.on(grid, what)
+        self.outside = self._exposed.share_outside
 
     def __call__(self, cells: Array, values: Array) -> Array:
-        own = slice(*np.searchsorted(self._cells, [cells[0], cells[-1] + 1]))
+        start, stop = np.searchsorted(self._exposed.cells, [cells[0], cells[-1] + 1])
+        exposed_cells = self._exposed.cells[start:stop]
+        exposed_values = self._exposed.values[start:stop]
+        curves = self._exposed.curves[start:stop]
         total = np.zeros(len(values))
-        for curve in np.unique(self._curves[own]):
-            chosen = self._curves[own] == curve
-            depths = np.take(values, np.searchsorted(cells, self._cells[own][chosen]), axis=1)
-            known = self._exposure.depths
-            shares = self._exposure.shares[curve]
-            if known[0] > 0:  # Below its first point, a curve rises from nothing.
-                known = np.append(0, known)
-                shares = np.append(0, shares)
-            total += _summed(np.interp(depths, known, shares) * (depths > self._above), self._values[own][chosen])
+        for curve in np.unique(curves):
+            chosen = curves == curve
+            depths = np.take(values, np.searchsorted(cells, exposed_cells[chosen]), axis=1)
+            total += _summed(self._share_lost(curve, depths), exposed_values[chosen])
         return total
+
+    def _share_lost(self, curve: int, depths: Array) -> Array:
+        curve_depths = self._exposure.depths
+        curve_shares = self._exposure.shares[curve]
+        if curve_depths[0] > 0:  # Below its first point, a curve rises from nothing.
+            curve_depths = np.append(0, curve_depths)
+            curve_shares = np.append(0, curve_shares)
+        return np.interp(depths, curve_depths, curve_shares) * (depths > self._above)
 
 
 def value_at(grid: Grid, place: tuple[float, ...]) -> Total:
     """That of the cell which holds the place on a map, or of the nearest point of a line."""
-    if grid.is_bare or len(place) != 1 + grid.is_map:
-        needs = "it has no coordinates" if grid.is_bare else "a map needs x and y, and a line x alone"
-        raise GridError(f"{needs}; give the field coordinates, and the output a place in them")
-    if grid.axis is not None:
-        cell = int(np.abs(grid.axis - place[0]).argmin()) if grid.axis.min() <= place[0] <= grid.axis.max() else -1
-    else:
-        cell = int(grid.locate(np.array([place]))[0])
+    cure = "give the field coordinates, and the output a place in them"
+    if grid.is_bare:
+        raise GridError(f"it has no coordinates; {cure}")
+    coordinate_count = 2 if grid.is_map else 1
+    if len(place) != coordinate_count:
+        raise GridError(f"a map needs x and y, and a line x alone; {cure}")
+    cell = _cell_at(grid, place)
     if cell < 0 or (grid.active is not None and not grid.active[cell]):
-        raise GridError(f"{', '.join(f'{value:.10g}' for value in place)} lies in none of its active cells; move it")
+        shown = ", ".join(f"{value:.10g}" for value in place)
+        raise GridError(f"{shown} lies in none of its active cells; move it")
     return lambda cells, values: values[:, cells == cell].sum(axis=1, dtype=float)
+
+
+def _cell_at(grid: Grid, place: tuple[float, ...]) -> int:
+    """Or -1, if the place is off the grid."""
+    if grid.axis is None:
+        return int(grid.locate(np.array([place]))[0])
+    if grid.axis.min() <= place[0] <= grid.axis.max():
+        return int(np.abs(grid.axis - place[0]).argmin())
+    return -1
