@@ -47,7 +47,7 @@ def with_essences(manifest: Manifest, directory: Directory) -> Fingerprint:
         with suppress(InputError, OSError):
             if all(Source.of(path).digest == digests[name] for name, path in paths.items()):
                 spec = TypeAdapter(AnyModel).validate_python(keys)
-                essences[keys["name"]] = code_of(spec, directory.source, paths).essences() if paths else {}
+                essences[keys["name"]] = code_of(spec, directory.source, paths).normalised_digests() if paths else {}
     return manifest.fingerprint.model_copy(update={"essences": essences})
 
 

@@ -3,6 +3,7 @@
 import ast
 import functools
 from collections.abc import Callable, Collection, Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ import numpy as np
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError, suggest
 
-# Judgements: ample for a written formula, while parsing stays quick and within Python's recursion limit.
+# Ample for a written formula, while parsing stays quick.
 MAX_CHARACTERS = 4000
+# Nested operations. Compiling and evaluating them must stay within Python's recursion limit.
 MAX_DEPTH = 150
 
 Values = Mapping[str, Any]
@@ -31,6 +33,7 @@ _OPERATORS: dict[type, Any] = {
 _COMPARISONS: dict[type, Any] = {ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal}
 _UNARY = {name: getattr(np, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tanh", "ceil", "floor", "abs")}
 _VARIADIC = {"min": np.minimum, "max": np.maximum}
+_FORBIDDEN_MARKS = {"{{": "write names without braces", "#": "put comments outside the quotes"}  # with the cure
 _ALLOWED = "use numbers, names, + - * / **, < or >, brackets, and functions such as exp and max"
 
 
@@ -47,7 +50,7 @@ class Expression:
         self.names: set[str] = set()
         if len(self._text) > MAX_CHARACTERS:
             raise InputError(f"{where} is longer than the limit of {MAX_CHARACTERS:,} characters; shorten it")
-        for mark, advice in ("{{", "write names without braces"), ("#", "put comments outside the quotes"):
+        for mark, advice in _FORBIDDEN_MARKS.items():
             if mark in self._text:
                 raise self._error(self._text.index(mark), f"an expression cannot hold {mark}; {advice}")
         try:
@@ -72,9 +75,12 @@ class Expression:
     def _too_deep(self) -> InputError:
         return InputError(f"{self.where} has more than {MAX_DEPTH} nested operations; simplify it")
 
+    def _position(self, byte_offset: int | None) -> int:
+        """Python counts a node's offsets in bytes, and a message needs characters."""
+        return len(self._text.encode()[:byte_offset].decode())
+
     def _refusal(self, node: ast.expr, problem: str) -> InputError:
-        # Python counts a node's offset in bytes, and the message needs characters.
-        return self._error(len(self._text.encode()[: node.col_offset].decode()), problem)
+        return self._error(self._position(node.col_offset), problem)
 
     def _compiled(self, node: ast.expr, depth: int) -> Compute:
         if depth > MAX_DEPTH:
@@ -102,7 +108,8 @@ class Expression:
             case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
                 return applied(_OPERATORS[type(sign)], operand)
             case ast.Compare(left, tests, others) if all(type(test) in _COMPARISONS for test in tests):
-                return applied(functools.partial(_holds, [_COMPARISONS[type(test)] for test in tests]), left, *others)
+                comparisons = [_COMPARISONS[type(test)] for test in tests]
+                return applied(functools.partial(_holds, comparisons), left, *others)
             case ast.Call(ast.Name(id=name), arguments, []):
                 return applied(self._function(node, name, len(arguments)), *arguments)
             case ast.Compare():
@@ -110,7 +117,7 @@ class Expression:
                     node, "compare with <, <=, > or >=; a test such as == would miss between time steps"
                 )
             case ast.Tuple([first, *_]):
-                comma = self._text.find(",", len(self._text.encode()[: first.end_col_offset].decode()))
+                comma = self._text.find(",", self._position(first.end_col_offset))
                 raise self._error(comma, "a comma separates a function's arguments; write decimals with a point")
         raise self._refusal(node, f"that is not arithmetic; {_ALLOWED}")
 
@@ -119,12 +126,18 @@ class Expression:
             return _UNARY[name]
         if name in _VARIADIC and count > 1:
             return lambda *arguments: functools.reduce(_VARIADIC[name], arguments)
-        if name in _UNARY | _VARIADIC:
-            raise self._refusal(node, f"{name} takes {'one argument' if name in _UNARY else 'two or more arguments'}")
-        advice = "put * before the bracket" if name in self._known else suggest(name, _UNARY | _VARIADIC)
-        raise self._refusal(node, f"there is no function {name}; {advice}")
+        if name in _UNARY:
+            raise self._refusal(node, f"{name} takes one argument")
+        if name in _VARIADIC:
+            raise self._refusal(node, f"{name} takes two or more arguments")
+        if name in self._known:
+            raise self._refusal(node, f"there is no function {name}; put * before the bracket")
+        raise self._refusal(node, f"there is no function {name}; {suggest(name, _UNARY | _VARIADIC)}")
 
 
-def _holds(tests: list[Any], *values: Any) -> Any:
+def _holds(comparisons: list[Any], *values: Any) -> Any:
     """1 where every comparison of a chain is true, and 0 elsewhere."""
-    return functools.reduce(np.multiply, (test(*values[i : i + 2]) for i, test in enumerate(tests)), 1.0)
+    all_hold = 1.0
+    for compare, (left, right) in zip(comparisons, pairwise(values), strict=True):
+        all_hold = np.multiply(all_hold, compare(left, right))
+    return all_hold

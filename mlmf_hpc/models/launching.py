@@ -23,12 +23,15 @@ THREAD_LIMITS = (
     "NUMEXPR_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
-STDOUT, STDERR = "stdout.txt", "stderr.txt"
+STDOUT = "stdout.txt"
+STDERR = "stderr.txt"
 # A scheduler signals a job's processes one after another. When a model is killed we wait this long for our own signal,
-# so that the end of a job is not recorded as a model crash. A judgement: a longer wait delays real failures.
+# so that the end of a job is not recorded as a model crash. A longer wait would delay real failures.
 GRACE_SECONDS = 1.0
-TAIL_BYTES = 500  # of a failed program's output to quote; a judgement, about six lines
-_ECHO_POLL_SECONDS = 0.05  # a judgement: output looks live, and polling costs little
+# How much of a failed program's output is quoted: about six lines.
+TAIL_BYTES = 500
+# Short enough for echoed output to look live, and long enough for polling to cost little.
+_ECHO_POLL_SECONDS = 0.05
 
 _STREAMS = [
     (os.POSIX_SPAWN_OPEN, 0, os.devnull, os.O_RDONLY, 0),
@@ -39,8 +42,9 @@ _STREAMS = [
 
 def locate(program: str, search_path: str | None, place: str) -> str:
     """The path of an executable. `place` says where the campaign names it, for the error message."""
-    if found := shutil.which(program, path=search_path):
-        return found
+    path = shutil.which(program, path=search_path)
+    if path:
+        return path
     if "/" in program:
         raise InputError(f"{place}: {program} is not executable; run chmod +x on it")
     raise InputError(
@@ -59,10 +63,8 @@ def launch(words: Sequence[str], workdir: Path, variables: Mapping[str, str], ec
         status = os.waitpid(pid, 0)[1]
         ended = True
     finally:
-        with suppress(psutil.Error):
-            for descendant in () if ended else psutil.Process(pid).children(recursive=True):
-                with suppress(psutil.Error):
-                    descendant.kill()
+        if not ended:
+            _kill_descendants(pid)
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(pid, signal.SIGKILL)
         if not ended:
@@ -72,6 +74,13 @@ def launch(words: Sequence[str], workdir: Path, variables: Mapping[str, str], ec
     if code in (-signal.SIGTERM, -signal.SIGKILL, 128 + signal.SIGTERM):
         time.sleep(GRACE_SECONDS)
     return code
+
+
+def _kill_descendants(pid: int) -> None:
+    with suppress(psutil.Error):
+        for descendant in psutil.Process(pid).children(recursive=True):
+            with suppress(psutil.Error):
+                descendant.kill()
 
 
 def _spawn(words: Sequence[str], workdir: Path, variables: Mapping[str, str]) -> int:
@@ -87,7 +96,9 @@ def _spawn(words: Sequence[str], workdir: Path, variables: Mapping[str, str]) ->
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise
-        hint = "check its first line (#!) and its line ends" if os.path.exists(words[0]) else "check its path"
+        hint = "check its path"
+        if os.path.exists(words[0]):
+            hint = "check its first line (#!) and its line ends"
         raise RunFailure(f"{words[0]} cannot be started: {error.strerror}; {hint}") from None
     finally:
         os.chdir(before)
@@ -106,8 +117,10 @@ def _follow(pid: int, workdir: Path) -> None:
 def describe_exit(code: int) -> str:
     if code >= 0:
         return f"exited with code {code}"
-    hint = ", perhaps for lack of memory" if code == -signal.SIGKILL else ""
-    return f"was killed by signal {-code} ({signal.strsignal(-code)}){hint}"
+    description = f"was killed by signal {-code} ({signal.strsignal(-code)})"
+    if code == -signal.SIGKILL:
+        description += ", perhaps for lack of memory"
+    return description
 
 
 def head(path: Path, size: int) -> str:

@@ -16,7 +16,7 @@ from mlmf_hpc.fields.grid import Field, GridError
 from mlmf_hpc.models import launching, readers, user_code, wrappers
 from mlmf_hpc.models.mentions import mentioned_files
 from mlmf_hpc.models.protocol import BEGUN, CORRECTED, SUSPECTED, Loaded, RunFailure
-from mlmf_hpc.models.rendering import Names, Templates, is_template
+from mlmf_hpc.models.rendering import Names, Render, Templates, is_template
 from mlmf_hpc.models.template_folder import TemplateFolder
 
 INPUTS = "inputs.json"
@@ -41,23 +41,34 @@ class Program:
         self.keys = dict(zip(campaign.returned_names, campaign.returned_keys, strict=True))
         self.readers = {output.name: self._reader(output.name, output.place) for output in campaign.returned}
         self._template = template
+        self._folder = self._template_folder()
+
+        self._command_words = [str(word) for word in words]
+        self._launcher_words: list[str] = []
+        if spec.mpi:
+            self._launcher_words = [str(word) for word in spec.launcher or wrappers.DEFAULT_LAUNCHER]
+        self._option_templates = [self._compile(word, "launcher") for word in self._launcher_words[1:]]
+        self._command_templates = [self._compile(word, "command") for word in words]
+        self._variable_templates = {
+            key: self._compile(value, f"environment.{key}") for key, value in spec.environment.items()
+        }
+
+        self._needs = {level: campaign.needs(Fidelity(spec.name, level)) for level in campaign.levels_of(spec)}
+        self._programs: dict[tuple[str, str | None], str] = {}  # paths, by word and search path
+        self._environments: dict[int, dict[str, str]] = {}  # by the number of cores
+        self._hooks: dict[str, Callable[..., Any]] = {}
+
+    def _compile(self, text: Any, key: str) -> Render:
+        return self.templates.compile(text, f"{self.place}.{key}")
+
+    def _template_folder(self) -> TemplateFolder | None:
+        if not self._template:
+            if self.spec.link:
+                raise InputError(f"{self.place}.link names files of the template folder, so it needs template")
+            return None
         stale = {INPUTS, launching.STDOUT, launching.STDERR, self.default_file, *self.logs}
         stale |= {os.path.normpath(reader.file or "") for reader in self.readers.values()}
-        if spec.link and not template:
-            raise InputError(f"{self.place}.link names files of the template folder, so it needs template")
-        self._folder = (
-            TemplateFolder(campaign.folder / template, spec.link, stale, self.templates) if template else None
-        )
-        self._given = [str(word) for word in words]
-        self._launcher = [str(word) for word in spec.launcher or wrappers.DEFAULT_LAUNCHER] if spec.mpi else []
-        compile_ = self.templates.compile
-        self._before = [compile_(word, f"{self.place}.launcher") for word in self._launcher[1:]]
-        self._words = [compile_(word, f"{self.place}.command") for word in words]
-        self._variables = {key: compile_(v, f"{self.place}.environment.{key}") for key, v in spec.environment.items()}
-        self._programs: dict[tuple[str, str | None], str] = {}
-        self._needs = {level: campaign.needs(Fidelity(spec.name, level)) for level in campaign.levels_of(spec)}
-        self._environments: dict[int, dict[str, str]] = {}
-        self._hooks: dict[str, Callable[..., Any]] = {}
+        return TemplateFolder(self.campaign.folder / self._template, self.spec.link, stale, self.templates)
 
     def _reader(self, name: str, place: tuple[float, ...] | None) -> Reader:
         return self.complete(self.spec.reader_of(name).over(Reader(file=self.default_file)), name, place)
@@ -82,7 +93,8 @@ class Program:
 
     def _references(self) -> dict[str, Any]:
         """The user's `prepare` and `read` hooks, where given."""
-        return {key: hook for key, hook in (("prepare", self.spec.prepare), ("read", self.spec.read)) if hook}
+        hooks = {"prepare": self.spec.prepare, "read": self.spec.read}
+        return {key: hook for key, hook in hooks.items() if hook}
 
     def _loaded_hooks(self) -> dict[str, Callable[..., Any]]:
         return {key: user_code.load(hook, self.campaign.folder) for key, hook in self._references().items()}
@@ -91,83 +103,119 @@ class Program:
         """The files that decide the results; see `Kind.sources`."""
         if not self.spec.prepare:
             self.templates.warn_of_unused()
-        folder = self.campaign.folder
-        found = dict[str, Path | str](self.templates.sources())
-        for name in self._folder.files if self._folder else ():
-            name = os.path.normpath(f"{self._template}/{name}")
-            found[name] = folder / name
-        names = [*mentioned_files([*self._given, *map(str, self.spec.environment.values())], folder)]
-        # A program installed on the site is not fingerprinted, since its build may differ between sites.
-        if not os.path.isabs(program := self._given[0]) and os.path.isfile(folder / program):
-            names.append(os.path.normpath(program))
-        if self.spec.container and not (folder / self.spec.container).is_file():
-            raise InputError(
-                f"{self.place}.container: there is no file {folder / self.spec.container}; an image is "
-                "fingerprinted, so fetch it first with `apptainer pull`"
-            )
-        found |= {name: folder / name for name in filter(None, [*names, self.spec.container])}
-        if not is_template(self._given[0]) and not os.path.isabs(self._given[0]):
-            self._own(self._given[0])
-        for key, hook in self._references().items():
-            files = user_code.sources(hook, folder, f"{self.place}.{key}")
-            found |= {
-                {"its code": key}.get(name, name if isinstance(content, Path) else f"{key}: {name}"): content
-                for name, content in files.items()
-            }
+        sources: dict[str, Path | str] = {**self.templates.sources()}
+        sources |= {name: self.campaign.folder / name for name in self._source_files()}
+        program = self._command_words[0]
+        if not is_template(program) and not os.path.isabs(program):
+            self._local_program(program)  # This raises InputError if it is missing.
+        sources |= self._hook_sources()
         if any(reader.at and isinstance(reader.dry, str) for reader in self.readers.values()):
-            found[SUSPECTED + "a wet place beside a dry bank, whose level they mixed with the bank's"] = ""
-        return found | {CORRECTED: ""}
+            sources[SUSPECTED + "a wet place beside a dry bank, whose level they mixed with the bank's"] = ""
+        return sources | {CORRECTED: ""}
+
+    def _source_files(self) -> list[str]:
+        """The template's files, those that the command names, and the image, as paths from the campaign's folder."""
+        folder = self.campaign.folder
+        names = []
+        if self._folder:
+            names += [os.path.normpath(f"{self._template}/{name}") for name in self._folder.files]
+        names += mentioned_files([*self._command_words, *map(str, self.spec.environment.values())], folder)
+        # A program installed on the site is not fingerprinted, since its build may differ between sites.
+        program = self._command_words[0]
+        if not os.path.isabs(program) and os.path.isfile(folder / program):
+            names.append(os.path.normpath(program))
+        if self.spec.container:
+            if not (folder / self.spec.container).is_file():
+                raise InputError(
+                    f"{self.place}.container: there is no file {folder / self.spec.container}; an image is "
+                    "fingerprinted, so fetch it first with `apptainer pull`"
+                )
+            names.append(self.spec.container)
+        return names
+
+    def _hook_sources(self) -> dict[str, Path | str]:
+        """A file keeps its name. The texts of a function that was given in code are named for their hook."""
+        sources: dict[str, Path | str] = {}
+        for key, hook in self._references().items():
+            for name, content in user_code.sources(hook, self.campaign.folder, f"{self.place}.{key}").items():
+                if name == "its code":
+                    sources[key] = content
+                elif isinstance(content, Path):
+                    sources[name] = content
+                else:
+                    sources[f"{key}: {name}"] = content
+        return sources
 
     def is_plain_file(self, path: Path) -> bool:
         """Whether a run gets this file of the template folder exactly as it is now."""
         return bool(self._folder and self._folder.is_copied(path) and not self.spec.prepare)
 
-    def _own(self, word: str) -> str | None:
+    def _local_program(self, word: str) -> str | None:
         """The program's path if it is beside the campaign file or in the template, or None to search the PATH."""
-        if os.path.isfile(beside := self.campaign.folder / word) and ("/" in word or os.access(beside, os.X_OK)):
+        beside = self.campaign.folder / word
+        if os.path.isfile(beside) and ("/" in word or os.access(beside, os.X_OK)):
             return launching.locate(str(beside), None, self.place)
-        if self._folder and os.path.normpath(word) in self._folder.files and "/" in word:
+        if "/" not in word:
+            return None
+        if self._folder and os.path.normpath(word) in self._folder.files:
             return word
-        if "/" in word:
-            raise InputError(f"{self.place}: there is no program {beside}; check its path, or build it first")
-        return None
+        raise InputError(f"{self.place}: there is no program {beside}; check its path, or build it first")
 
     def _program(self, word: str, search_path: str | None) -> str:
         if (word, search_path) not in self._programs:
-            self._programs[word, search_path] = self._own(word) or launching.locate(word, search_path, self.place)
+            path = self._local_program(word) or launching.locate(word, search_path, self.place)
+            self._programs[word, search_path] = path
         return self._programs[word, search_path]
 
     def _in_image(self, word: str) -> str:
-        return (None if os.path.isabs(word) else self._own(word)) or word
+        if os.path.isabs(word):
+            return word
+        return self._local_program(word) or word
 
     def load(self) -> Loaded:
+        self._check_programs()
+        self._hooks = self._loaded_hooks()
+        readers.warm_up(self.readers.values())
+        extras = {"seed", "workdir", "echo"}
+        if self.spec.restartable:
+            extras.add("restart")
+        return Loaded(self._run, frozenset(extras), random=self.templates.use_seed)
+
+    def _check_programs(self) -> None:
+        """Raise InputError if a program that the runs need is missing, as far as that can be told before a run."""
         search_path = str(self.spec.environment.get("PATH", "")) or None
-        for word in [*self._launcher[:1], *self._given[: not self.spec.container]]:
+        on_the_host = self._launcher_words[:1]
+        if not self.spec.container:
+            on_the_host += self._command_words[:1]
+        for word in on_the_host:
             if not is_template(word) and not is_template(search_path or ""):
                 self._program(word, search_path)
         if self.spec.container:
             wrappers.in_container(Path(), [self.campaign.folder], 0, self.place)
-        self._hooks = self._loaded_hooks()
-        readers.warm_up(self.readers.values())
-        extras = frozenset({"seed", "workdir", "echo", *["restart"] * self.spec.restartable})
-        return Loaded(self._run, extras, random=self.templates.use_seed)
 
     def _run(
         self, inputs: Mapping[str, float], level: int, seed: int, workdir: Path, echo: bool, restart: bool = False
     ) -> Any:
         names = self.templates.names(inputs, level, seed)
         if restart:
-            self.resume(workdir, names := names | {"restart": True})
+            names["restart"] = True
+            self.resume(workdir, names)
         else:
             self._fill(workdir, names, inputs, level, seed)
-        cores = self._needs[level].cores
-        launcher = self._launcher[0] if self._launcher else None
+        users_variables = {key: render(names) for key, render in self._variable_templates.items()}
+        variables = self._environment(workdir, self._needs[level].cores) | users_variables
+        command = self._command(names, level, workdir, users_variables.get("PATH"))
+        code = launching.launch(command, workdir, variables, echo)
+        return self.outcome(workdir, code, inputs, level)
+
+    def _environment(self, workdir: Path, cores: int) -> dict[str, str]:
+        """A run's environment variables, apart from those that the campaign sets."""
+        launcher = self._launcher_words[0] if self._launcher_words else None
         if cores not in self._environments:
             self._environments[cores] = self.variables() | wrappers.environment(cores, launcher)
-        own = {key: value(names) for key, value in self._variables.items()}
-        variables = self._environments[cores] | (wrappers.node_file(workdir, cores) if launcher else {}) | own
-        code = launching.launch(self._command(names, level, workdir, own.get("PATH")), workdir, variables, echo)
-        return self.outcome(workdir, code, inputs, level)
+        if launcher:
+            return self._environments[cores] | wrappers.node_file(workdir, cores)
+        return self._environments[cores]
 
     def _fill(self, workdir: Path, names: Names, inputs: Mapping[str, float], level: int, seed: int) -> None:
         if self._folder:
@@ -182,22 +230,19 @@ class Program:
             (workdir / BEGUN).touch()
 
     def _command(self, names: Names, level: int, workdir: Path, search_path: str | None) -> list[str]:
-        (program, *arguments) = (word(names) for word in self._words)
+        program, *arguments = [render(names) for render in self._command_templates]
         needs = self._needs[level]
         if self.spec.container:
             image = self.campaign.folder / self.spec.container
-            folders = [workdir, self.campaign.folder]
-            words = [
-                *wrappers.in_container(image, folders, needs.gpus, self.place),
-                self._in_image(program),
-                *arguments,
-            ]
+            container = wrappers.in_container(image, [workdir, self.campaign.folder], needs.gpus, self.place)
+            words = [*container, self._in_image(program), *arguments]
         else:
             words = [self._program(program, search_path), *arguments]
-        if not self._launcher:
+        if not self._launcher_words:
             return words
-        launcher = [self._program(self._launcher[0], search_path), *(word(names) for word in self._before)]
-        return [*wrappers.placed(launcher, needs.cores), *words]
+        launcher = self._program(self._launcher_words[0], search_path)
+        options = [render(names) for render in self._option_templates]
+        return wrappers.placed([launcher, *options], needs.cores) + words
 
     def outcome(self, workdir: Path, code: int, inputs: Mapping[str, float], level: int) -> Any:
         """Check a finished run, given its exit code, and read its outputs."""
@@ -211,19 +256,21 @@ class Program:
         return self._read_each(folder, self.readers)
 
     def _read_each(self, folder: readers.Folder, names: Iterable[str]) -> dict[str, float | Field]:
-        found: dict[str, float | Field] = {}
+        outputs: dict[str, float | Field] = {}
         for name in names:
             read = self.read_field if name in self.fields else self.read
             reader = self.readers[name]
             try:
-                found[self.keys[name]] = read(folder, reader, name)
+                outputs[self.keys[name]] = read(folder, reader, name)
             except GridError as error:
                 raise RunFailure(f"the field {name} in {reader.file} cannot be used: {error}") from None
-        return found
+        return outputs
 
     def can_reread(self, kept: Path, name: str) -> bool:
         """Whether the files that were kept of a run should hold this output."""
-        return kept.is_dir() if self.spec.read else (kept / str(self.readers[name].file)).is_file()
+        if self.spec.read:
+            return kept.is_dir()
+        return (kept / str(self.readers[name].file)).is_file()
 
     def reread(self, kept: Path, inputs: Mapping[str, float], level: int, seed: int, names: Iterable[str]) -> Any:
         """These outputs, from the files that were kept of a run. Call it inside `fresh_imports`."""
@@ -231,11 +278,10 @@ class Program:
         with tempfile.TemporaryDirectory(prefix="mlmf-") as scratch, readers.Folder(Path(scratch)) as folder:
             if self.reads_its_deck and not self.spec.read:
                 self._fill(folder.path, self.templates.names(inputs, level, seed), inputs, level, seed)
-            for path in [path for path in kept.absolute().rglob("*") if path.is_file()]:
-                (link := folder.path / path.relative_to(kept.absolute())).parent.mkdir(parents=True, exist_ok=True)
-                link.unlink(missing_ok=True)
-                link.symlink_to(path)
-            return self._hooks["read"](inputs, level, folder.path) if self.spec.read else self._read_each(folder, names)
+            _link_files(kept.absolute(), folder.path)
+            if self.spec.read:
+                return self._hooks["read"](inputs, level, folder.path)
+            return self._read_each(folder, names)
 
     def unneeded_files(self, names: Names) -> Collection[str]:
         """Those of the template that this run does not get."""
@@ -260,18 +306,29 @@ class Program:
 
     def judge(self, folder: readers.Folder, code: int) -> None:
         """Raise RunFailure if the run failed. `code` is its exit code."""
-        if code:
-            said = launching.tail(folder.path / launching.STDERR) or launching.tail(folder.path / launching.STDOUT)
-            hints = [
-                f"\n{word} is not in the run's folder; write {{{{ folder }}}}/{word}"
-                for word in self._given[1:]
-                if os.path.isfile(self.campaign.folder / word) and not os.path.exists(folder.path / word)
-            ]
-            output = f"; its last output was:\n{said}" if said else ""
-            raise RunFailure(f"it {launching.describe_exit(code)}{output}{''.join(hints)}")
+        if not code:
+            return
+        message = f"it {launching.describe_exit(code)}"
+        said = launching.tail(folder.path / launching.STDERR) or launching.tail(folder.path / launching.STDOUT)
+        if said:
+            message += f"; its last output was:\n{said}"
+        for word in self._command_words[1:]:
+            if os.path.isfile(self.campaign.folder / word) and not os.path.exists(folder.path / word):
+                message += f"\n{word} is not in the run's folder; write {{{{ folder }}}}/{word}"
+        raise RunFailure(message)
 
     def read(self, folder: readers.Folder, reader: Reader, name: str) -> float:
         return folder.read(reader, name)
 
     def read_field(self, folder: readers.Folder, reader: Reader, name: str) -> Field:
         return folder.read_field(reader, name)
+
+
+def _link_files(originals: Path, folder: Path) -> None:
+    """Give `folder` a link to each file under `originals`, in place of any file of the same name."""
+    files = [path for path in originals.rglob("*") if path.is_file()]
+    for path in files:
+        link = folder / path.relative_to(originals)
+        link.parent.mkdir(parents=True, exist_ok=True)
+        link.unlink(missing_ok=True)
+        link.symlink_to(path)

@@ -11,15 +11,16 @@ from mlmf_hpc.config.models import ModelSpec
 # This file in a restartable run's folder says that the run has begun, so the folder must not be made again.
 BEGUN = ".mlmf-begun"
 
-# Four kinds of source are compared in ways of their own, and are known by their names.
-# A value that a function both reads and writes ends so. A difference may be the function's doing, so it only warns.
+# Four kinds of source are compared in special ways. A suffix or prefix of its name tells each kind.
+
+# The suffix of a value that a function both reads and writes. A change may be the function's doing, so it only warns.
 STATE = ", which the model also writes to"
-# A file outside a solver's deck ends so. Which of them count follows from other settings, so only an edit is a change.
+# The suffix of a file outside a solver's deck. Other settings decide which of them count, so only an edit is a change.
 NAMED = " (named by a keyword)"
-# A fault of releases up to 0.2 that affects this model begins so. It outdates only the runs of those releases, which
-# are known by lacking the source that has just this name.
+# The prefix of a fault of releases up to 0.2 that affects this model. It outdates only the runs of those releases.
+# Later releases store a source whose whole name is this prefix, which tells their runs apart.
 CORRECTED = "earlier releases were wrong about "
-# One that may affect it begins so. It only warns, and likewise only of the runs of those releases.
+# The prefix of such a fault that may or may not affect this model. It only warns, and only of those releases' runs.
 SUSPECTED = "earlier releases may have been wrong about "
 
 

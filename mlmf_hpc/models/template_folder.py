@@ -9,10 +9,28 @@ from mlmf_hpc import text
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.models.rendering import Names, Render, Templates, is_template
 
-# A judgement: every run copies the folder, and one with more files is probably not just the deck.
+# Every run copies the folder, and one with more files is probably not just the deck.
 MAX_FILES = 10_000
-# Larger files are copied without looking for placeholders. A judgement: they are probably data, and slow to render.
+# Larger files are copied without looking for placeholders, since they are probably data, and slow to render.
 MAX_TEMPLATE_BYTES = 16 * 2**20
+
+
+def _is_skipped_folder(name: str) -> bool:
+    return name in (".git", "__pycache__") or name.endswith(".mlmf")  # A campaign directory may lie inside a deck.
+
+
+def _contents(folder: Path, stale: Collection[str]) -> tuple[list[str], list[str]]:
+    """The relative names of all the subfolders, and of all the files."""
+    all_folders: list[str] = []
+    all_files: list[str] = []
+    for parent, folders, files in os.walk(folder, followlinks=True):
+        folders[:] = sorted(name for name in folders if not _is_skipped_folder(name))
+        all_folders += [os.path.relpath(os.path.join(parent, name), folder) for name in folders]
+        names = (os.path.relpath(os.path.join(parent, name), folder) for name in sorted(files))
+        all_files += [name for name in names if name not in stale and name != ".DS_Store"]
+        if len(all_files) + len(all_folders) > MAX_FILES:
+            raise InputError(f"{folder} holds more than {MAX_FILES:,} files; give a folder with only the deck")
+    return all_folders, all_files
 
 
 class TemplateFolder:
@@ -21,26 +39,18 @@ class TemplateFolder:
         if not folder.is_dir():
             raise InputError(f"{templates.place}: there is no folder {folder}")
         self._folder = folder
-        self._folders: list[str] = []
-        self.files: list[str] = []
-        for parent, folders, files in os.walk(folder, followlinks=True):
-            # A campaign directory may lie inside a deck.
-            folders[:] = sorted(f for f in folders if f not in (".git", "__pycache__") and not f.endswith(".mlmf"))
-            self._folders += [os.path.relpath(os.path.join(parent, name), folder) for name in folders]
-            names = (os.path.relpath(os.path.join(parent, name), folder) for name in sorted(files))
-            self.files += [name for name in names if name not in stale and name != ".DS_Store"]
-            if len(self.files) + len(self._folders) > MAX_FILES:
-                raise InputError(f"{folder} holds more than {MAX_FILES:,} files; give a folder with only the deck")
+        self._folders, self.files = _contents(folder, stale)
         self._linked = {name for pattern in link for name in self._matching(pattern, templates.place)}
         try:
-            found = {name: self._template(name, templates) for name in self.files if name not in self._linked}
+            renderers = {name: self._template(name, templates) for name in self.files if name not in self._linked}
         except OSError as error:
             raise InputError(f"{templates.place}: cannot read {error.filename}: {error.strerror}") from None
-        self._rendered = {name: render for name, render in found.items() if render}
+        self._rendered = {name: render for name, render in renderers.items() if render}
 
     def _matching(self, pattern: str, place: str) -> list[str]:
-        literal = self._folder / pattern
-        matches = [literal] if literal.exists() else list(self._folder.glob(pattern))
+        matches = [self._folder / pattern]
+        if not matches[0].exists():
+            matches = list(self._folder.glob(pattern))
         if not matches:
             raise InputError(f"{place}.link: nothing in {self._folder} matches {pattern}")
         return [name for name in self.files if any((self._folder / name).is_relative_to(path) for path in matches)]
@@ -51,9 +61,11 @@ class TemplateFolder:
             return None
         data = path.read_bytes()
         # Solvers read neither UTF-16 nor a byte-order mark, so write plain UTF-8. Other bytes are kept as they are.
-        wide = data.startswith((b"\xff\xfe", b"\xfe\xff"))
-        source = text.decode(data) if wide else data.decode("utf-8-sig", "surrogateescape")
-        return templates.compile(source, str(path)) if is_template(source) and "\0" not in source else None
+        is_utf16 = data.startswith((b"\xff\xfe", b"\xfe\xff"))
+        source = text.decode(data) if is_utf16 else data.decode("utf-8-sig", "surrogateescape")
+        if not is_template(source) or "\0" in source:
+            return None
+        return templates.compile(source, str(path))
 
     def is_copied(self, path: Path) -> bool:
         """Whether runs get this file unchanged, because it is not a template."""
@@ -63,14 +75,16 @@ class TemplateFolder:
         """Copy, link or render the files into a run's folder."""
         for name in self._folders:
             (workdir / name).mkdir()
-        for name in [name for name in self.files if name not in leave_out]:
+        for name in self.files:
+            if name in leave_out:
+                continue
             original = self._folder / name
             target = workdir / name
             if name in self._linked:
                 target.symlink_to(original)
                 continue
-            if render := self._rendered.get(name):
-                target.write_bytes(render(names).encode("utf-8", "surrogateescape"))
+            if name in self._rendered:
+                target.write_bytes(self._rendered[name](names).encode("utf-8", "surrogateescape"))
             else:
                 shutil.copyfile(original, target)
             if os.access(original, os.X_OK):

@@ -24,7 +24,9 @@ class _UsualParser(Parser):
         return self._raised(self.parse_filter_expr(node))
 
     def _raised(self, base: nodes.Expr) -> nodes.Expr:
-        return nodes.Pow(base, self.parse_pow(), lineno=base.lineno) if self.stream.skip_if("pow") else base
+        if self.stream.skip_if("pow"):
+            return nodes.Pow(base, self.parse_pow(), lineno=base.lineno)
+        return base
 
 
 def parse(environment: jinja2.Environment, source: str) -> nodes.Template:
@@ -45,9 +47,8 @@ class AmbiguousMinus(Exception):
 def differs_from_jinja(environment: jinja2.Environment, source: str, tree: nodes.Template) -> bool:
     """Whether plain Jinja2, which release 0.1 used, computes something else from this template."""
     for power in tree.find_all(nodes.Pow):
-        with suppress(nodes.Impossible, TypeError):
-            if power.left.as_const() < 0 and any(
-                [isinstance(power.right, nodes.Name), *power.right.find_all(nodes.Name)]
-            ):
+        has_variable_exponent = isinstance(power.right, nodes.Name) or power.right.find(nodes.Name) is not None
+        with suppress(nodes.Impossible, TypeError):  # The base is no constant number.
+            if power.left.as_const() < 0 and has_variable_exponent:
                 return True
     return environment.parse(source) != tree

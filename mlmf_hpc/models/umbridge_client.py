@@ -15,6 +15,8 @@ from mlmf_hpc.errors import InputError, ModelError, suggest
 from mlmf_hpc.models.protocol import Loaded, RunFailure
 from mlmf_hpc.models.rendering import Names, Templates, is_template
 
+_DEFAULT_CONFIG = {"level": "{{ level }}"}
+
 
 class Spec(Rendered):
     kind = "umbridge"
@@ -33,14 +35,18 @@ def sources(campaign: Campaign, spec: Spec) -> dict[str, Path | str]:
         raise InputError(f"{place} needs the package umbridge; run `pip install umbridge`")
     if spec.restartable:
         raise InputError(f"{place}.restartable cannot be used with UM-Bridge, whose server holds the run's state")
-    for output in campaign.fields:
-        raise InputError(f"{place}: UM-Bridge returns plain numbers, so it cannot give the field {output.name}")
+    if campaign.fields:
+        field = campaign.fields[0]
+        raise InputError(f"{place}: UM-Bridge returns plain numbers, so it cannot give the field {field.name}")
     if spec.inputs is None and len(campaign.input_names) > 1:
         raise InputError(f"{place}.inputs is missing; list the inputs in the order that the server expects")
-    for name in set(spec.inputs or ()) - {*campaign.input_names}:
-        raise InputError(f"{place}.inputs: {name} is not an input; {suggest(name, campaign.input_names)}")
-    for name in campaign.text_inputs.intersection(spec.inputs or campaign.input_names):
-        raise InputError(f"{place}.inputs: {name} holds text, and UM-Bridge takes only numbers; pass it in config")
+    order = spec.inputs or campaign.input_names
+    for name in order:
+        if name not in campaign.input_names:
+            raise InputError(f"{place}.inputs: {name} is not an input; {suggest(name, campaign.input_names)}")
+    for name in order:
+        if name in campaign.text_inputs:
+            raise InputError(f"{place}.inputs: {name} holds text, and UM-Bridge takes only numbers; pass it in config")
     templates = Templates(campaign, spec)
     _compiled(spec.config, templates)
     return {**templates.sources()}
@@ -80,13 +86,15 @@ def load(campaign: Campaign, spec: Spec) -> Loaded:
         raise ModelError(
             f"model {spec.name}: no UM-Bridge server answers at {url} ({type(error).__name__}); start it first"
         ) from None
-    name = spec.model or (offered[0] if len(offered) == 1 else "")
+    name = spec.model or ""
+    if not name and len(offered) == 1:
+        name = offered[0]
     if name not in offered:
         raise InputError(f"{templates.place}.model must name one of the server's models; {suggest(name, offered)}")
     model = umbridge.HTTPModel(url, name)
     order = spec.inputs or campaign.input_names
-    configure = _compiled({"level": "{{ level }}"} if spec.config is None else spec.config, templates)
-    sizes: dict[int, list[int]] = {}
+    configure = _compiled(_DEFAULT_CONFIG if spec.config is None else spec.config, templates)
+    sizes: dict[int, list[int]] = {}  # of the server's input vectors, by level
 
     def evaluate(inputs: Mapping[str, float], level: int, seed: int) -> list[float]:
         config = configure(templates.names(inputs, level, seed))

@@ -26,26 +26,36 @@ def sources(reference: str | Callable[..., Any], folder: Path, place: str) -> di
     if reference == IN_CODE:
         raise InputError(f"{place} was a function in a Python program; run that program again to continue")
     module, _, name = reference.rpartition(":")
+    installed_package = None
     if module.endswith(".py"):
-        file = folder / module
-        if not file.is_file():
-            near = suggest(file.name, (path.name for path in file.parent.glob("*.py")))
-            raise InputError(f"{place}: there is no file {file}; {near}")
+        file = _existing(folder / module, place)
         root = file.parent
-        package = None
+        names_start_at = folder
     else:
         package = module.partition(".")[0]
         root = _root_of(package, folder, place)
-        files = _files_of(module, root)
-        last = module.rpartition(".")[2]
-        if not files or last not in (files[-1].name.partition(".")[0], files[-1].parent.name):
-            raise InputError(f"{place}: there is no module {module} in {root}; check its spelling")
-        file = files[-1]
+        file = _file_of(module, root, place)
+        names_start_at = root
+        if root != folder:
+            installed_package = package
     if file.suffix == ".py":
         _check_defined(file, name.partition(".")[0], place)
-    base = folder if package is None else root
-    found = _imported_by(file, root, package if root != folder else None)
-    return {os.path.relpath(path, base): path for path in found}
+    return {os.path.relpath(path, names_start_at): path for path in _imported_by(file, root, installed_package)}
+
+
+def _existing(file: Path, place: str) -> Path:
+    if not file.is_file():
+        near = suggest(file.name, (path.name for path in file.parent.glob("*.py")))
+        raise InputError(f"{place}: there is no file {file}; {near}")
+    return file
+
+
+def _file_of(module: str, root: Path, place: str) -> Path:
+    files = _files_of(module, root)
+    last_part = module.rpartition(".")[2]
+    if not files or last_part not in (files[-1].name.partition(".")[0], files[-1].parent.name):
+        raise InputError(f"{place}: there is no module {module} in {root}; check its spelling")
+    return files[-1]
 
 
 def _root_of(package: str, folder: Path, place: str) -> Path:
@@ -80,24 +90,29 @@ def _parse(file: Path) -> ast.Module:
         raise InputError(f"{file}, line {line}: not valid Python in UTF-8: {error.args[0]}") from None
 
 
-def _imported_by(first: Path, root: Path, package: str | None) -> list[Path]:
+def _imports_in(file: Path, root: Path) -> Iterator[tuple[str, Path]]:
+    """Each dotted name that the file imports, with the folder in which it is looked for."""
+    for node in ast.walk(_parse(file)):
+        if isinstance(node, ast.Import):
+            for alias in node.names:
+                yield alias.name, root
+        elif isinstance(node, ast.ImportFrom):
+            start = file.parents[node.level - 1] if node.level else root
+            for alias in node.names:
+                yield f"{node.module or ''}.{alias.name}", start
+
+
+def _imported_by(first: Path, root: Path, installed_package: str | None) -> list[Path]:
     """`first`, and the files under `root` that it imports directly or indirectly."""
-    found = [first]
-    for file in found:
-        for node in ast.walk(_parse(file)) if file.suffix == ".py" else ():
-            if isinstance(node, ast.Import):
-                start = root
-                names = [alias.name for alias in node.names]
-            elif isinstance(node, ast.ImportFrom):
-                start = file.parents[node.level - 1] if node.level else root
-                names = [f"{node.module or ''}.{alias.name}" for alias in node.names]
-            else:
-                continue
-            for name in names:
-                # An installed package shares its folder with other libraries, which are not the model's code.
-                if start != root or package in (None, name.partition(".")[0]):
-                    found += [path for path in _files_of(name, start) if path not in found]
-    return found
+    files = [first]
+    for file in files:  # The list grows as it is read.
+        if file.suffix != ".py":
+            continue
+        for name, start in _imports_in(file, root):
+            # An installed package shares its folder with other libraries, which are not the model's code.
+            if start != root or installed_package in (None, name.partition(".")[0]):
+                files += [path for path in _files_of(name, start) if path not in files]
+    return files
 
 
 def _check_defined(file: Path, name: str, place: str) -> None:
@@ -120,10 +135,14 @@ def load(reference: str | Callable[..., Any], folder: Path) -> Callable[..., Any
     if not isinstance(reference, str):
         return reference
     module, _, name = reference.rpartition(":")
-    is_file = module.endswith(".py")
-    sys.path.insert(0, str((folder / module).parent if is_file else folder))
     importlib.invalidate_caches()
-    loaded: Any = _import_file(folder / module) if is_file else importlib.import_module(module)
+    if module.endswith(".py"):
+        file = folder / module
+        sys.path.insert(0, str(file.parent))
+        loaded = _import_file(file)
+    else:
+        sys.path.insert(0, str(folder))
+        loaded = importlib.import_module(module)
     return functools.reduce(getattr, name.split("."), loaded)
 
 
@@ -136,7 +155,8 @@ def _import_file(file: Path) -> Any:
         name += "_"
     spec = importlib.util.spec_from_file_location(name, file)
     assert spec is not None
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    module = importlib.util.module_from_spec(spec)
+    sys.modules[name] = module
     # Bypass the loader, because its bytecode cache misses an edit made within the same second.
     exec(compile(file.read_bytes(), str(file), "exec"), vars(module))
     _imported[file] = module
@@ -154,8 +174,12 @@ def fresh_imports(files: set[Path]) -> Iterator[None]:
 
     def take_out() -> dict[str, Any]:
         _imported.clear()
-        names = [name for name in sys.modules if name.rstrip("_").rpartition(".")[2] in stems]
-        return {n: sys.modules.pop(n) for n in names if getattr(sys.modules[n], "__file__", None) in paths}
+        candidates = [name for name in sys.modules if name.rstrip("_").rpartition(".")[2] in stems]
+        removed = {}
+        for name in candidates:
+            if getattr(sys.modules[name], "__file__", None) in paths:
+                removed[name] = sys.modules.pop(name)
+        return removed
 
     before = take_out()
     search_path = sys.path[:]

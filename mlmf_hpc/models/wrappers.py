@@ -36,7 +36,8 @@ def environment(cores: int, launcher: str | None) -> dict[str, str]:
             # These describe our worker's own task, and not the model's ranks.
             foreign = "SLURM_(NTASKS_PER_NODE|CPU_BIND|OVERLAP|TRES_PER_TASK)"
         inherited = {name: value for name, value in inherited.items() if not re.match(foreign, name)}
-    return inherited | dict.fromkeys(THREAD_LIMITS, "1" if launcher else str(cores))
+    threads = 1 if launcher else cores
+    return inherited | dict.fromkeys(THREAD_LIMITS, str(threads))
 
 
 def node_file(workdir: Path, cores: int) -> dict[str, str]:
@@ -49,30 +50,42 @@ def node_file(workdir: Path, cores: int) -> dict[str, str]:
 
 def placed(launcher: Sequence[str], cores: int) -> list[str]:
     """The launcher's words. srun is kept to this node, which has the run's folder, and to CPUs of the run's own."""
-    given = os.environ
-    (program, *options) = launcher
-    if Path(program).name != "srun" or HAS_RANKS in given or not (node := given.get("SLURMD_NODENAME")):
+    program, *options = launcher
+    node = os.environ.get("SLURMD_NODENAME")
+    if Path(program).name != "srun" or HAS_RANKS in os.environ or not node:
         return list(launcher)
-    here = [program, "--nodes=1", f"--nodelist={node}"]
-    if "SLURM_STEP_ID" in given and "MLMF_JOB_OVERLAPS" not in given:
+    on_this_node = [program, "--nodes=1", f"--nodelist={node}"]
+    if "SLURM_STEP_ID" in os.environ and "MLMF_JOB_OVERLAPS" not in os.environ:
         # The worker's own step holds every CPU, so the runs must overlap it, and the kernel spreads them.
-        return [*here, "--overlap", "--cpu-bind=none", *options]
-    # A step that names no memory takes all of the job's, and the next one would wait for it.
-    memory = given.get("SLURM_MEM_PER_NODE", "")
-    all_cores = given.get("SLURM_CPUS_PER_TASK", "")
-    share = (
-        [f"--mem={max(int(memory) * cores // int(all_cores), 1)}M"] if memory.isdigit() and all_cores.isdigit() else []
-    )
-    return [*here, "--exact", "--cpus-per-task=1", *share, *(option for option in options if option != "--overlap")]
+        return [*on_this_node, "--overlap", "--cpu-bind=none", *options]
+    options = [option for option in options if option != "--overlap"]
+    return [*on_this_node, "--exact", "--cpus-per-task=1", *_memory_options(cores), *options]
+
+
+def _memory_options(cores: int) -> list[str]:
+    """The run's share of the job's memory. A step that names none takes it all, and the next one would wait for it."""
+    job_mebibytes = os.environ.get("SLURM_MEM_PER_NODE", "")
+    job_cores = os.environ.get("SLURM_CPUS_PER_TASK", "")
+    if not job_mebibytes.isdigit() or not job_cores.isdigit():
+        return []
+    mebibytes = max(int(job_mebibytes) * cores // int(job_cores), 1)
+    return [f"--mem={mebibytes}M"]
 
 
 def in_container(image: Path, folders: Sequence[Path], gpus: int, place: str) -> list[str]:
     """The words before a command that runs in this image. It sees these folders, and starts in the first."""
-    if not (program := shutil.which("apptainer") or shutil.which("singularity")):
+    program = shutil.which("apptainer") or shutil.which("singularity")
+    if not program:
         raise InputError(
             f"{place}.container needs apptainer on the PATH; install it, or load it in the site's prologue"
         )
-    for folder in [folder for folder in folders if re.search("[,:]", str(folder))]:
-        raise InputError(f"{place}.container: Apptainer cannot mount {folder}, which has a comma or colon; rename it")
-    binds = [word for folder in folders for word in ("--bind", str(folder))]
-    return [program, "exec", *["--nv"] * bool(gpus), *binds, "--pwd", str(folders[0]), str(image)]
+    words = [program, "exec"]
+    if gpus:
+        words.append("--nv")
+    for folder in folders:
+        if re.search("[,:]", str(folder)):
+            raise InputError(
+                f"{place}.container: Apptainer cannot mount {folder}, which has a comma or colon; rename it"
+            )
+        words += ["--bind", str(folder)]
+    return [*words, "--pwd", str(folders[0]), str(image)]

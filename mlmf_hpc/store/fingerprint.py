@@ -47,7 +47,10 @@ class Fingerprint(BaseModel):
             | {"sources": {name: source.digest for name, source in sources[spec.name].items()}}
             for spec, model in zip(campaign.models, keys["models"], strict=True)
         }
-        essences = {m: {name: s.essence for name, s in own.items() if s.essence} for m, own in sources.items()}
+        essences = {
+            model: {name: source.normalised_digest for name, source in files.items() if source.normalised_digest}
+            for model, files in sources.items()
+        }
         untracked = {spec.name: spec.untracked for spec in campaign.models}
         return cls(samples=samples, models=models, essences=essences, untracked=untracked)
 

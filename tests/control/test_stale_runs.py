@@ -9,8 +9,8 @@ import pytest
 import mlmf_hpc
 from mlmf_hpc import Campaign, InputError, ModelError
 from mlmf_hpc.config import models
-from mlmf_hpc.models.function_text import state_of
-from mlmf_hpc.models.protocol import CORRECTED
+from mlmf_hpc.models.function_text import describe
+from mlmf_hpc.models.protocol import CORRECTED, STATE
 from mlmf_hpc.models.sources import find_sources
 from mlmf_hpc.store.fingerprint import Fingerprint, definition
 from tests.support.decks import solver, write_deck
@@ -120,6 +120,10 @@ def rebinding(crest):
         return crest
 
     return model
+
+
+def state_of(function):
+    return {name: text for name, text in describe(function).items() if name.endswith(STATE)}
 
 
 @pytest.mark.parametrize("make", [Dyke, rebinding])

@@ -18,7 +18,7 @@ from mlmf_hpc.config.readers import Reader
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers.netcdf import NetCdf
 from mlmf_hpc.models.solvers.sfincs import cells
-from mlmf_hpc.models.solvers.sfincs.deck import Deck
+from mlmf_hpc.models.solvers.sfincs.deck import SfincsDeck
 from mlmf_hpc.models.solvers.sfincs.output import SfincsOutput
 from mlmf_hpc.models.solvers.stability import find_spike
 from mlmf_hpc.models.solvers.xbeach import XBeach
@@ -237,7 +237,7 @@ def test_the_real_solver_agrees_with_its_own_gauges(reference, tmp_path, name):
     found = model.load().function({"rise": 0.3}, 0, 1, tmp_path, False)
     with h5py.File(tmp_path / "sfincs_map.nc") as file:
         active = file["msk"][...] > 0
-        assert cells.bed(Deck(folder))[active] == pytest.approx(file["zb"][...][active])
+        assert cells.bed(SfincsDeck(folder))[active] == pytest.approx(file["zb"][...][active])
     with h5py.File(tmp_path / "sfincs_his.nc") as file:
         assert list(found.values()) == pytest.approx(file["point_zs"][-1], abs=0.005)
 
@@ -277,7 +277,7 @@ def test_a_wet_gauge_beside_a_dry_bank_has_the_level_of_its_water(project, quant
 
 @pytest.mark.parametrize("name", ["subgrid-deck", "quadtree-deck"])
 def test_a_decks_cells_are_those_that_sfincs_writes(reference, name):
-    deck = Deck(reference / "solvers/piave" / name)
+    deck = SfincsDeck(reference / "solvers/piave" / name)
     with closing(NetCdf(deck.folder / "sfincs_map.nc")) as file:
         output = SfincsOutput(file, deck)
         active = output.active(Reader())

@@ -5,13 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mlmf_hpc.models.solvers.flood import WINDOWS, Flood, Peaks, windows_from_maxima
+from mlmf_hpc.models.solvers.flood import WINDOWS, FloodPeaks, Inundation, windows_from_maxima
 
 LENGTH = 3600
 BED = np.linspace(-0.5, 1.5, 41)
 
 
-class Surge(Flood):
+class Surge(Inundation):
     """The level rises evenly from 0 to 1 m at the time `peak`, and falls evenly to 0 at the end."""
 
     length = LENGTH
@@ -22,7 +22,7 @@ class Surge(Flood):
 
     def peaks(self, wet_depth):
         level = np.where(wet_depth < 1 - BED, 1, np.nan)
-        return Peaks(level, level - BED)
+        return FloodPeaks(level, level - BED)
 
     def windows(self, wet_depth):
         edges = np.linspace(0, LENGTH, WINDOWS + 1)

@@ -11,6 +11,7 @@ from scipy import interpolate, stats
 import mlmf_hpc
 from mlmf_hpc import Campaign, InputError, ModelError
 from mlmf_hpc.models.function_text import describe
+from mlmf_hpc.models.protocol import STATE
 from tests.support.problems import UNIFORM
 
 
@@ -220,7 +221,7 @@ def test_a_value_is_seen_behind_many_helpers_and_beside_the_models_own_state():
             return chain() + state["width"] + state["level"] + helper.height
 
         helper.height = state.pop("height", 1)
-        return describe(model)
+        return {name: text for name, text in describe(model).items() if not name.endswith(STATE)}
 
     first = make(1, {"width": 1})
     assert make(1, {"width": 1, "level": 3}) == first

@@ -22,13 +22,18 @@ from mlmf_hpc.models.readers.selection import select
 from mlmf_hpc.models.readers.variables import File
 
 FORMATS = {"json": "json_file", "table": "table", "netcdf": "netcdf", "geotiff": "geotiff"}
-_SUFFIXES = {"json": "json", "tif": "geotiff", "tiff": "geotiff"} | dict.fromkeys(
-    ("nc", "nc3", "nc4", "cdf", "netcdf", "h5", "hdf5", "hdf", "he5"), "netcdf"
-)
+_SUFFIXES = {
+    "json": "json",
+    **dict.fromkeys(("tif", "tiff"), "geotiff"),
+    **dict.fromkeys(("nc", "nc3", "nc4", "cdf", "netcdf", "h5", "hdf5", "hdf", "he5"), "netcdf"),
+}
 
 
 def format_of(reader: Reader) -> str:
-    return reader.format or _SUFFIXES.get(str(reader.file).rpartition(".")[2].lower(), "table")
+    if reader.format:
+        return reader.format
+    suffix = str(reader.file).rpartition(".")[2]
+    return _SUFFIXES.get(suffix.lower(), "table")
 
 
 @functools.cache
@@ -60,7 +65,8 @@ class Folder(ExitStack):
                 raise RunFailure(f"it wrote no {name}; its folder holds {present}") from None
             if not size:
                 raise RunFailure(f"{name} is empty")
-            self._files[name, kind] = file = _opener(kind)(path)
+            file = _opener(kind)(path)
+            self._files[name, kind] = file
             self.callback(file.close)
         return self._files[name, kind]
 
@@ -69,8 +75,8 @@ class Folder(ExitStack):
         return in_range(select(file, reader, output), reader, output)
 
     def read_field(self, reader: Reader, output: str) -> Field:
-        field = arrays.select(self.open(str(reader.file), format_of(reader)), reader, output)
-        return field_in_range(field, reader, output)
+        file = self.open(str(reader.file), format_of(reader))
+        return field_in_range(arrays.select(file, reader, output), reader, output)
 
 
 def field_in_range(field: Field, reader: Reader, output: str) -> Field:

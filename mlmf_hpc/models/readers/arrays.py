@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import reduce
 from itertools import repeat
-from typing import Any
 
 import numpy as np
 
@@ -15,16 +14,13 @@ from mlmf_hpc.fields import building
 from mlmf_hpc.fields.grid import Field, Grid
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers import selection
+from mlmf_hpc.models.readers.selection import is_time
 from mlmf_hpc.models.readers.variables import File, FileVariable
-
-
-def is_time(dim: str) -> bool:
-    return dim == "t" or "time" in dim.lower()
 
 
 def select(file: File, reader: Reader, output: str, ranks: Array | None = None) -> Field:
     """A series in time at the reader's place, if it has one. Otherwise the whole variable."""
-    name = output if reader.variable is None else reader.variable
+    name = selection.variable_name(reader, output)
     data = file.variable(name)
     what = f"{name} in {file.name}"
     if reader.at:
@@ -44,17 +40,30 @@ def select(file: File, reader: Reader, output: str, ranks: Array | None = None) 
         raise RunFailure(
             f"{output} ({what}) is the fill value at times. If it is just dry, give a value with dry = VALUE"
         )
-    bed = first_of(file, reader.bed, values.shape) if reader.bed else None
-    return building.field_of(grid, values, bed)
+    if reader.bed:
+        return building.field_of(grid, values, first_of(file, reader.bed, values.shape))
+    return building.field_of(grid, values)
+
+
+def _dims_of(file: File, name: str) -> set[str]:
+    """Empty if the file has no such variable."""
+    if name not in file:
+        return set()
+    return set(file.variable(name).dims)
 
 
 def _spelt(name: str, fits: Callable[[str], bool]) -> str | None:
     return next(filter(fits, (name, name.upper(), name.capitalize())), None)
 
 
-def _usual_pairs(fits: Callable[[str], bool]) -> list[tuple[str, ...]]:
-    found = [(_spelt(x, fits), _spelt(y, fits)) for x, y in building.COORDINATE_NAMES]
-    return [(x, y) for x, y in found if x and y]
+def _usual_pair(fits: Callable[[str], bool]) -> tuple[str, ...]:
+    """The first of the usual names for x and y that both fit, or ()."""
+    for usual_x, usual_y in building.COORDINATE_NAMES:
+        x = _spelt(usual_x, fits)
+        y = _spelt(usual_y, fits)
+        if x and y:
+            return x, y
+    return ()
 
 
 def _coordinates_for(file: File, data: FileVariable, what: str, count: int) -> tuple[str, ...]:
@@ -62,11 +71,19 @@ def _coordinates_for(file: File, data: FileVariable, what: str, count: int) -> t
     space = [dim for dim in data.dims if not is_time(dim)]
 
     def fits(name: str) -> bool:
-        return name in file and bool(own := {*file.variable(name).dims}) and own <= {*space}
+        along = _dims_of(file, name)
+        return bool(along) and along.issubset(space)
 
-    usual = _usual_pairs(fits) if count == 2 else [(x,) for x in [_spelt("x", fits)] if x]
-    if found := usual + [tuple(space[::-1])] * (len(space) == count and all(map(fits, space))):
-        return found[0]
+    if count == 2:
+        pair = _usual_pair(fits)
+        if pair:
+            return pair
+    else:
+        x = _spelt("x", fits)
+        if x:
+            return (x,)
+    if len(space) == count and all(map(fits, space)):
+        return tuple(reversed(space))
     raise RunFailure(f"{what} has no coordinates named {' and '.join('xy'[:count])}; name them in coordinates")
 
 
@@ -96,12 +113,11 @@ def _when_dry(file: File, dry: str | float, shape: tuple[int, ...], time: str, s
 
 
 def _reduced(file: File, data: FileVariable, what: str, reader: Reader) -> tuple[list[str], Array]:
-    """A variable that has space as well as time is reduced over time."""
+    """The dimensions and values of the field. A variable that has space as well as time is reduced over time."""
     sizes = dict(zip(data.dims, np.shape(data.values), strict=True))
     index = dict(reader.index or {})
     for dim, position in index.items():
-        if not -sizes.get(dim, 0) <= position < sizes.get(dim, 0):
-            raise RunFailure(f"{what} has dimensions {sizes}, so it has no index {position} along {dim}")
+        selection.check_index(sizes, dim, position, what)
     dims = [dim for dim in sizes if dim not in index]
     if not dims or 0 in sizes.values():
         raise RunFailure(f"{what} has no array of values, which a field needs")
@@ -109,46 +125,67 @@ def _reduced(file: File, data: FileVariable, what: str, reader: Reader) -> tuple
     space = [dim for dim in dims if not is_time(dim)]
     if not times or all(sizes[dim] == 1 for dim in space):
         return dims, selection.values_of(data, index, what)
-    if sizes[times[0]] > 1 and not reader.over_time:
+
+    time = times[0]
+    if sizes[time] > 1 and not reader.over_time:
         raise RunFailure(
             f'{what} varies along {some(dims)}; choose over_time = "max", "min", "mean" or "last" for a map, '
             "or give a place or an index for a series in time"
         )
-    steps = range(sizes[times[0]])[-1 if reader.over_time in ("last", None) else 0 :]
+    steps = range(sizes[time])
+    if reader.over_time in ("last", None):
+        steps = steps[-1:]
+    dims = [dim for dim in dims if dim != time]
     # Times are read one by one, since together they may not fit in memory.
-    each = (selection.values_of(data, index | {times[0]: step}, what) for step in steps)
-    dims = [dim for dim in dims if dim != times[0]]
-    if reader.dry is not None and reader.over_time != "max":
+    maps = (selection.values_of(data, index | {time: step}, what) for step in steps)
+    if reader.over_time == "max":
+        return dims, reduce(np.fmax, maps)
+    if reader.dry is not None:
         shape = tuple(sizes[dim] for dim in dims)
-        when_dry = _when_dry(file, reader.dry, shape, times[0], steps)
-        each = (np.where(np.isnan(values), dry, values) for values, dry in zip(each, when_dry, strict=False))
-    combine: Any = {"max": np.fmax, "min": np.minimum}.get(str(reader.over_time), np.add)
-    return dims, reduce(combine, each) / (len(steps) if combine is np.add else 1)
+        when_dry = _when_dry(file, reader.dry, shape, time, steps)
+        maps = (np.where(np.isnan(values), dry, values) for values, dry in zip(maps, when_dry, strict=False))
+    if reader.over_time == "min":
+        return dims, reduce(np.minimum, maps)
+    return dims, reduce(np.add, maps) / len(steps)
 
 
 def grid_along(file: File, dims: list[str], shape: tuple[int, ...], names: tuple[str | int, ...]) -> Grid:
     """The grid of these dimensions, from the coordinates that are named or that the file has by usual names."""
-    long = [dim for dim, size in zip(dims, shape, strict=False) if size > 1]
-    if whole := file.own_grid(long):
-        return whole
-
-    def fits(name: str | int) -> bool:
-        return name in file and bool(own := {*file.variable(name).dims}) and own <= {*dims} and bool(own & {*long})
-
-    usual = _usual_pairs(fits)
-    own_names = [tuple(long[::-1])] if long and all(map(fits, long)) else []
-    coordinates = []
-    for name in (names := names or next(iter(usual + own_names), ())):
-        data = file.variable(name)
-        if not {*data.dims} <= {*dims}:
-            raise RunFailure(f"the coordinate {name} in {file.name} lies along {some(data.dims)}, and not the field")
-        values = selection.values_of(data, {}, f"the coordinate {name} in {file.name}")
-        values = values.astype(data.values.dtype) if data.values.dtype.kind == "f" and data.scale == 1 else values
-        ordered = values.transpose([data.dims.index(dim) for dim in dims if dim in data.dims])
-        coordinates.append(
-            ordered.reshape([size if dim in data.dims else 1 for dim, size in zip(dims, shape, strict=True)])
-        )
-    grid = building.grid_of(shape, coordinates)
+    long_dims = [dim for dim, size in zip(dims, shape, strict=False) if size > 1]
+    grid = file.native_grid(long_dims)
+    if grid:
+        return grid
+    names = names or _default_coordinates(file, dims, long_dims)
+    grid = building.grid_of(shape, [_coordinate(file, name, dims, shape) for name in names])
     if grid.axis is not None:
         return replace(grid, axis_name=str(names[0]), axis_units=file.units(names[0]))
-    return replace(grid, crs=file.crs or ("EPSG:4326" if building.is_in_degrees(names) else None))
+    crs = file.crs
+    if not crs and building.is_in_degrees(names):
+        crs = "EPSG:4326"
+    return replace(grid, crs=crs)
+
+
+def _default_coordinates(file: File, dims: list[str], long_dims: list[str]) -> tuple[str, ...]:
+    """Those with the usual names, or else those that are named for their dimensions, or else none."""
+
+    def fits(name: str) -> bool:
+        along = _dims_of(file, name)
+        return along.issubset(dims) and not along.isdisjoint(long_dims)
+
+    pair = _usual_pair(fits)
+    if not pair and all(map(fits, long_dims)):
+        return tuple(reversed(long_dims))
+    return pair
+
+
+def _coordinate(file: File, name: str | int, dims: list[str], shape: tuple[int, ...]) -> Array:
+    """A coordinate's values, arranged so that they can be broadcast to the field's shape."""
+    data = file.variable(name)
+    what = f"the coordinate {name} in {file.name}"
+    if not set(data.dims).issubset(dims):
+        raise RunFailure(f"{what} lies along {some(data.dims)}, and not the field")
+    values = selection.values_of(data, {}, what)
+    if data.values.dtype.kind == "f" and data.scale == 1:  # The type tells how much the coordinates were rounded.
+        values = values.astype(data.values.dtype)
+    ordered = values.transpose([data.dims.index(dim) for dim in dims if dim in data.dims])
+    return ordered.reshape([size if dim in data.dims else 1 for dim, size in zip(dims, shape, strict=True)])

@@ -18,7 +18,8 @@ DIMS = ("row", "column")
 class GeoTiff(File):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self._path, (self._grid, self._first_band) = path, self._band(path, 1)
+        self._path = path
+        self._grid, self._first_band = self._band(path, 1)
 
     @staticmethod
     def _band(path: Path, band: str | int) -> tuple[Grid, np.ndarray]:
@@ -36,14 +37,16 @@ class GeoTiff(File):
         if variable in ("x", "y"):
             values = self._centres[:, "xy".index(str(variable))]
         elif str(variable).lower().endswith((".tif", ".tiff")):
-            values = self._band(self._path.parent / str(variable), 1)[1]
+            _, values = self._band(self._path.parent / str(variable), 1)
+        elif variable == 1:
+            values = self._first_band
         else:
-            values = self._first_band if variable == 1 else self._band(self._path, variable)[1]
+            _, values = self._band(self._path, variable)
         if values.size != self._grid.size:
             raise RunFailure(f"{variable} and {self.name} differ in size; write both on one grid")
-        return FileVariable(DIMS, values.reshape(self._grid.shape), (np.nan,))
+        return FileVariable(DIMS, values.reshape(self._grid.shape), fills=(np.nan,))
 
-    def own_grid(self, dims: Sequence[str]) -> Grid | None:
+    def native_grid(self, dims: Sequence[str]) -> Grid | None:
         return self._grid
 
 

@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,18 +20,26 @@ class JsonFile(File):
             raise RunFailure(f"{path.name} is not valid JSON: {error}") from None
 
     def variable(self, variable: str | int) -> FileVariable:
-        found = self._data
-        for key in [variable] if isinstance(found, dict) and variable in found else str(variable).split("."):
-            if not isinstance(found, dict) or key not in found:
-                raise self.lacks(variable, found if isinstance(found, dict) else ())
-            found = found[key]
-        if not all(isinstance(item, int | float) for item in (found if isinstance(found, list) else [found])):
-            raise RunFailure(f"{variable} in {self.name} is {json.dumps(found)[:60]}, and not a number")
-        return (
-            FileVariable((ROWS,), np.array(found, dtype=float))
-            if isinstance(found, list)
-            else FileVariable((), float(found))
-        )
+        value = self._look_up(variable)
+        items = value if isinstance(value, list) else [value]
+        if not all(isinstance(item, int | float) for item in items):
+            raise RunFailure(f"{variable} in {self.name} is {json.dumps(value)[:60]}, and not a number")
+        if isinstance(value, list):
+            return FileVariable((ROWS,), np.array(value, dtype=float))
+        return FileVariable((), float(value))
+
+    def _look_up(self, variable: str | int) -> Any:
+        """A name with dots is a path through nested objects, unless it is a key itself."""
+        value = self._data
+        if isinstance(value, dict) and variable in value:
+            return value[variable]
+        for key in str(variable).split("."):
+            if not isinstance(value, dict):
+                raise self.lacks(variable, ())
+            if key not in value:
+                raise self.lacks(variable, value)
+            value = value[key]
+        return value
 
 
 OPEN = JsonFile

@@ -17,5 +17,6 @@ class Mesh(NamedTuple):
 
     def cells_at(self, place: Sequence[float]) -> list[int]:
         """The convex cells that hold the place: several if it is on their edge, and none if it is off the mesh."""
-        near = np.flatnonzero(((self.corners.min(axis=1) <= place) & (place <= self.corners.max(axis=1))).all(axis=1))
+        within_bounds = (self.corners.min(axis=1) <= place) & (place <= self.corners.max(axis=1))
+        near = np.flatnonzero(within_bounds.all(axis=1))
         return near[holds_origin(self.corners[near] - np.asarray(place))].tolist()

@@ -1,7 +1,7 @@
 """From a variable of a file to one number: at a place, over time, and with dry cells allowed for."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -12,24 +12,30 @@ from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers import positions
 from mlmf_hpc.models.readers.variables import ROWS, File, FileVariable
 
-# netCDF leaves its default fill value in floats that were never written. NEVER_WRITTEN is a round bound just below it.
+# netCDF leaves this default fill value in floats that were never written.
 _UNWRITTEN_FLOAT = 9.969209968386869e36
+# A round bound just below that.
 NEVER_WRITTEN = 9e36
+# netCDF's default fill values for integers, by their type.
 _UNWRITTEN_INTEGERS = {"i2": -32767, "i4": -2147483647}
-# A place matches a station within this relative distance. A judgement: about 8 times single precision's 1.2e-7.
+# A place matches a station within this relative distance, which is about 8 times single precision's 1.2e-7.
 _SAME_PLACE = 1e-6
 
 
 def values_of(data: FileVariable, index: Mapping[str, int], what: str) -> Array:
     """The part of the variable at these indices, with NaN in its dry cells."""
-    raw = np.asarray(data.values[tuple(index.get(dim, slice(None)) for dim in data.dims)], dtype=float)
-    dry = np.isin(raw, data.fills) | (np.isnan(raw) & bool(np.isnan(data.fills).any()))
+    part = tuple(index.get(dim, slice(None)) for dim in data.dims)
+    raw = np.asarray(data.values[part], dtype=float)
+    dry = np.isin(raw, data.fills)
+    if np.isnan(data.fills).any():
+        dry = dry | np.isnan(raw)
     unwritten = np.abs(raw) == np.float32(_UNWRITTEN_FLOAT)
     if not data.fills:
         unwritten |= raw == _UNWRITTEN_INTEGERS.get(data.values.dtype.str[1:], np.nan)
     if (unwritten & ~dry).any():
         raise RunFailure(f"part of {what} was never written")
-    if (bad := ~dry & ~(np.abs(raw) < NEVER_WRITTEN)).any():
+    bad = ~dry & ~(np.abs(raw) < NEVER_WRITTEN)  # NaN is bad too.
+    if bad.any():
         raise RunFailure(f"{what} is {raw[bad].flat[0]}")
     return np.where(dry, np.nan, raw * data.scale + data.offset)
 
@@ -41,43 +47,69 @@ def locate(file: File, reader: Reader, output: str) -> dict[str, float]:
     stored = [file.variable(name) for name in reader.coordinates]
     axes = [values_of(data, {}, f"a coordinate in {file.name}") for data in stored]
     dims = stored[0].dims
-    found = list[float | None]()
-    if len(axes) == 2 and axes[0].ndim == axes[1].ndim == 1 and dims != stored[1].dims:
+    has_x_and_y = len(axes) == 2
+    indices: Sequence[float] | None
+    if has_x_and_y and axes[0].ndim == axes[1].ndim == 1 and dims != stored[1].dims:
         dims += stored[1].dims
-        found += [positions.along(axis[:, None], [at]) for axis, at in zip(axes, reader.at, strict=True)]
-    elif len(axes) == 2 and axes[0].ndim == 2 and dims == stored[1].dims:
-        found += positions.within(np.stack(axes, axis=-1), reader.at) or [None]
-    elif len(axes) == 2 and axes[0].ndim == 1:  # Separate stations, which cannot be interpolated.
-        distance = np.hypot(axes[0] - reader.at[0], axes[1] - reader.at[1])
-        found.append(float(distance.argmin()) if distance.min() <= _SAME_PLACE * max(np.abs(axes).max(), 1) else None)
-    elif len(axes) == 1 and axes[0].size == max(axes[0].shape, default=0):
-        steps = np.diff(axes[0].ravel())
-        if not ((steps > 0).all() or (steps < 0).all()):
-            raise RunFailure(f"{reader.coordinates[0]} in {file.name} must rise or fall from each point to the next")
-        position = positions.along(axes[0].reshape(-1, 1), reader.at)
-        if axes[0].size == 1 and not math.isclose(
-            axes[0].item(), reader.at[0], rel_tol=_SAME_PLACE, abs_tol=_SAME_PLACE
-        ):
-            position = None
-        found += [position if size == axes[0].size else 0.0 for size in axes[0].shape]
+        indices = _on_rectilinear_grid(axes, reader.at)
+    elif has_x_and_y and axes[0].ndim == 2 and dims == stored[1].dims:
+        indices = positions.within(np.stack(axes, axis=-1), reader.at)
+    elif has_x_and_y and axes[0].ndim == 1:
+        indices = _at_station(axes, reader.at)
+    elif not has_x_and_y and axes[0].size == max(axes[0].shape, default=0):
+        indices = _on_line(axes[0], reader.at, f"{reader.coordinates[0]} in {file.name}")
     else:
         raise RunFailure(f"the grid in {file.name} has dimensions ({some(dims)}), so {output} needs both x and y")
-    if None in found:
+    if indices is None:
         extent = " and ".join(f"{np.nanmin(axis):g} to {np.nanmax(axis):g}" for axis in axes)
         raise RunFailure(f"{output} at {list(reader.at)} is not on the grid of {file.name}, which covers {extent}")
-    return {dim: float(position or 0) for dim, position in zip(dims, found, strict=True)}
+    return {dim: float(index) for dim, index in zip(dims, indices, strict=True)}
+
+
+def _on_rectilinear_grid(axes: list[Array], place: Sequence[float]) -> list[float] | None:
+    indices = []
+    for axis, coordinate in zip(axes, place, strict=True):
+        index = positions.along(axis[:, None], [coordinate])
+        if index is None:
+            return None
+        indices.append(index)
+    return indices
+
+
+def _at_station(axes: list[Array], place: Sequence[float]) -> list[float] | None:
+    """Separate stations cannot be interpolated, so the place must be one of them."""
+    distance = np.hypot(axes[0] - place[0], axes[1] - place[1])
+    if distance.min() <= _SAME_PLACE * max(np.abs(axes).max(), 1):
+        return [float(distance.argmin())]
+    return None
+
+
+def _on_line(axis: Array, place: Sequence[float], what: str) -> list[float] | None:
+    """The axis may have further dimensions of size 1, along which the index is 0."""
+    steps = np.diff(axis.ravel())
+    if not ((steps > 0).all() or (steps < 0).all()):
+        raise RunFailure(f"{what} must rise or fall from each point to the next")
+    if axis.size == 1 and not math.isclose(axis.item(), place[0], rel_tol=_SAME_PLACE, abs_tol=_SAME_PLACE):
+        return None
+    index = positions.along(axis.reshape(-1, 1), place)
+    if index is None:
+        return None
+    return [index if size == axis.size else 0.0 for size in axis.shape]
+
+
+def variable_name(reader: Reader, output: str) -> str | int:
+    return output if reader.variable is None else reader.variable
 
 
 def select(file: File, reader: Reader, output: str, ranks: Array | None = None) -> float:
     """Read the one number that `reader` describes from the file."""
-    variable = output if reader.variable is None else reader.variable
+    variable = variable_name(reader, output)
     data = file.variable(variable)
-    what = f"{variable} in {file.name}"
     if isinstance(data.values, float) and math.isfinite(data.values) and not reader.at:
         return data.values
-    return reduce(
-        file, data._replace(values=np.array(data.values)) if not data.dims else data, what, reader, output, ranks
-    )
+    if not data.dims:
+        data = data._replace(values=np.array(data.values))
+    return reduce(file, data, f"{variable} in {file.name}", reader, output, ranks)
 
 
 def _check_axes(file: File, data: FileVariable, what: str, reader: Reader) -> None:
@@ -91,9 +123,20 @@ def _check_axes(file: File, data: FileVariable, what: str, reader: Reader) -> No
             )
 
 
+def check_index(sizes: dict[str, int], dim: str, index: int, what: str) -> None:
+    size = sizes.get(dim, 0)
+    if not -size <= index < size:
+        raise RunFailure(f"{what} has dimensions {sizes}, so it has no index {index} along {dim}")
+
+
+def is_time(dim: str) -> bool:
+    return dim == "t" or "time" in dim.lower()
+
+
 def reduce(file: File, data: FileVariable, what: str, reader: Reader, output: str, ranks: Array | None = None) -> float:
     how = reader.over_time or "last"
-    return _over_time(series(file, data, what, reader, output, ranks, how == "last"), how, reader, f"{output} ({what})")
+    values = series(file, data, what, reader, output, ranks, last=how == "last")
+    return _over_time(values, how, reader, f"{output} ({what})")
 
 
 def series(
@@ -104,20 +147,19 @@ def series(
     Of the cells around the place, only those with the highest of `ranks` count, and none whose rank is 0.
     """
     sizes = dict(zip(data.dims, data.values.shape, strict=True))
-    fixed = reader.index or {}
+    fixed = dict(reader.index or {})
     _check_axes(file, data, what, reader)
     place = locate(file, reader, output)
     for dim in (*fixed, *place):
-        if not -sizes.get(dim, 0) <= fixed.get(dim, 0) < sizes.get(dim, 0):
-            raise RunFailure(f"{what} has dimensions {sizes}, so it has no index {fixed.get(dim, 0)} along {dim}")
+        check_index(sizes, dim, fixed.get(dim, 0), what)
     free = [dim for dim, size in sizes.items() if size != 1 and dim not in fixed and dim not in place]
-    times = [dim for dim in sizes if dim in (ROWS, "t") or "time" in dim.lower()]
-    is_time = all(dim in times or (reader.over_time and not times) for dim in free)
-    if len(free) > 1 or not is_time:
+    if free and not _are_one_time_axis(free, sizes, reader):
         raise RunFailure(f"{what} varies along {some(free)}; say where {output} is, with at and coordinates or index")
     if 0 in sizes.values():
         raise RunFailure(f"{what} has no values")
-    when = dict.fromkeys(free, -1) if last else {}
+    if last:
+        fixed |= dict.fromkeys(free, -1)
+
     corners = positions.corners(list(place.values()))
     if ranks is not None and ranks.shape == tuple(sizes[dim] for dim in place):
         best = max(1, *(ranks[corner] for corner, _ in corners))
@@ -126,31 +168,43 @@ def series(
             raise RunFailure(
                 f"{output} at {list(reader.at or ())} is in no active cell of {file.name}; check its place"
             )
-    indices = [{**fixed, **when, **dict(zip(place, corner, strict=True))} for corner, _ in corners]
+    indices = [fixed | dict(zip(place, corner, strict=True)) for corner, _ in corners]
     weights = np.array([weight for _, weight in corners])
+
     around = np.array([values_of(data, index, what).ravel() for index in indices])
     if isinstance(reader.dry, str):
         bed = file.variable(reader.dry)
         beds = np.array([values_of(bed, index, f"{reader.dry} in {file.name}").ravel() for index in indices])
-        # A bed that moves has its own time, which need not be this variable's.
-        around = _with_beds(around, beds if beds.shape == around.shape else beds[:, -1:], weights)
+        if beds.shape != around.shape:  # A bed that moves has its own time, which need not be this variable's.
+            beds = beds[:, -1:]
+        around = _with_beds(around, beds, weights)
     return _between_wet(around, weights)
+
+
+def _are_one_time_axis(free: list[str], dims: Iterable[str], reader: Reader) -> bool:
+    """Where no dimension is named as a time, the reader's `over_time` says that the free one is."""
+    if len(free) != 1:
+        return False
+    times = [dim for dim in dims if dim == ROWS or is_time(dim)]
+    if times:
+        return free[0] in times
+    return bool(reader.over_time)
 
 
 def _with_beds(around: Array, beds: Array, weights: Array) -> Array:
     """Give each dry cell its bed level. Where the place is wet, a bank that stands above the water counts as level."""
     water = _between_wet(around, weights)
-    own = around[weights.argmax()]  # in the cell that holds the place
-    return np.where(np.isnan(around), np.fmin(beds, np.where(np.isnan(water), own, water)), around)
+    in_holding_cell = around[weights.argmax()]
+    water = np.where(np.isnan(water), in_holding_cell, water)
+    return np.where(np.isnan(around), np.fmin(beds, water), around)
 
 
 def _between_wet(around: Array, weights: Array) -> Array:
     """Interpolate between the wet cells only. The result is NaN (dry) if they carry under half of the weight."""
-    wet = weights @ ~np.isnan(around)
+    wet_weight = weights @ ~np.isnan(around)
     # The floor of a quarter only avoids dividing by zero where the result is NaN anyway.
-    return np.where(
-        wet >= weights.sum() / 2, weights @ np.nan_to_num(around) / np.maximum(wet, weights.sum() / 4), np.nan
-    )
+    interpolated = weights @ np.nan_to_num(around) / np.maximum(wet_weight, weights.sum() / 4)
+    return np.where(wet_weight >= weights.sum() / 2, interpolated, np.nan)
 
 
 def _over_time(values: Array, how: str, reader: Reader, what: str) -> float:

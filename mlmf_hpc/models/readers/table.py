@@ -17,15 +17,21 @@ _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _DATE_OR_TIME = re.compile(r"\d+[-/:]\d\d?([-/:]\d[-+\d:.TZ ]*)?")
 
 Row = tuple[int, list[str]]  # the line number and the cells
+Line = tuple[int, str]  # the line number and the text
 
 
 def number(cell: str) -> float | None:
     """The cell as a number, allowing Fortran's notation, or None if it is not one."""
+    if "_" in cell:  # Python would read 1_000 as a number.
+        return None
     try:
-        return None if "_" in cell else float(cell)
+        return float(cell)
     except ValueError:
         parts = _FORTRAN.fullmatch(cell.strip())
-        return float(f"{parts[1]}e{parts[2] or parts[3]}") if parts else None
+        if not parts:
+            return None
+        exponent = parts[2] or parts[3]
+        return float(f"{parts[1]}e{exponent}")
 
 
 def _separator(line: str) -> str | None:
@@ -33,8 +39,10 @@ def _separator(line: str) -> str | None:
     if ";" in line:
         return ";"
     words = line.split()
-    decimal_commas = len(words) > 1 and all(_DECIMAL_COMMA.fullmatch(word) for word in words if "," in word)
-    return "," if "," in line and not decimal_commas else None
+    has_decimal_commas = len(words) > 1 and all(_DECIMAL_COMMA.fullmatch(word) for word in words if "," in word)
+    if "," in line and not has_decimal_commas:
+        return ","
+    return None
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
@@ -49,72 +57,94 @@ def _is_number(cell: str) -> bool:
     return number(cell) is not None or "***" in cell
 
 
+def _is_value(cell: str) -> bool:
+    return _is_number(cell) or bool(_DATE_OR_TIME.fullmatch(cell))
+
+
 def _is_row(cells: list[str]) -> bool:
     """Whether a line is data: it has a number, and at least half of its cells are numbers, dates or times."""
-    values = sum(_is_number(cell) or bool(_DATE_OR_TIME.fullmatch(cell)) for cell in cells)
-    return 2 * values >= len(cells) and any(map(_is_number, cells))
+    return 2 * sum(map(_is_value, cells)) >= len(cells) and any(map(_is_number, cells))
 
 
 def _is_heading(rows: list[Row], above: list[str]) -> bool:
     """Whether the first numeric row is really a heading, such as `time,1000,2500` or the size of a Tekal block."""
-    first = rows[0][1]
-    last = rows[-1][1]
-    if len(above) == 1 < len(rows) and first[:2] == [str(len(rows) - 1), str(len(last))]:
+    _, first = rows[0]
+    _, last = rows[-1]
+    block_size = [str(len(rows) - 1), str(len(last))]
+    if len(above) == 1 and len(rows) > 1 and first[:2] == block_size:
         return True
-    is_label = not _is_number(first[0]) and not _DATE_OR_TIME.fullmatch(first[0])
-    return is_label and (_is_number(last[0]) or bool(_DATE_OR_TIME.fullmatch(last[0]))) and len(above) != len(first)
+    return not _is_value(first[0]) and _is_value(last[0]) and len(above) != len(first)
 
 
-class Table(File):
+def _filled_lines(path: Path) -> list[Line]:
+    lines = map(str.strip, text.decode(read_text(path)).split("\n"))
+    return [(line_number, line) for line_number, line in enumerate(lines, 1) if line]
+
+
+def _headings_and_rows(lines: list[Line], separator: str | None) -> tuple[list[list[str]], list[Row]]:
+    """The cells of the lines above the data, and the rows of data."""
+    headings: list[list[str]] = []
+    rows: list[Row] = []
+    for line_number, line in lines:
+        cells = _cells(line.lstrip(_COMMENTS), separator)
+        if line[0] not in _COMMENTS and (rows or _is_row(cells)):
+            rows.append((line_number, cells))
+        elif not rows:
+            headings.append(cells)
+            if "\t" in line:  # Between tabs, a name may hold a space.
+                headings.append([name.strip() for name in line.split("\t")])
+    if rows and _is_heading(rows, headings[-1] if headings else []):
+        _, cells = rows.pop(0)
+        headings.append(cells)
+    return headings, rows
+
+
+class TableFile(File):
     """A text table. Its data start at the first line that is mostly numbers; a line above may name the columns."""
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        lines = [
-            (n, line.strip()) for n, line in enumerate(text.decode(read_text(path)).split("\n"), 1) if line.strip()
-        ]
+        lines = _filled_lines(path)
         numeric = [line for _, line in lines if line[0] not in _COMMENTS and re.search(r"\d", line)]
-        separator = _separator(numeric[-1] if numeric else "")
-        self._rows: list[Row] = []
-        above: list[list[str]] = []
-        for position, line in lines:
-            cells = _cells(line.lstrip(_COMMENTS), separator)
-            if line[0] not in _COMMENTS and (self._rows or _is_row(cells)):
-                self._rows.append((position, cells))
-            elif not self._rows:
-                # Between tabs, a name may hold a space.
-                above += [cells, [name.strip() for name in line.split("\t")]] if "\t" in line else [cells]
+        separator = _separator(numeric[-1]) if numeric else None
+        headings, self._rows = _headings_and_rows(lines, separator)
         if not self._rows:
             raise RunFailure(f"{path.name} has no rows of numbers")
-        if _is_heading(self._rows, above[-1] if above else []):
-            above.append(self._rows.pop(0)[1])
         self._width = len(self._rows[0][1])
-        self._headers = [cells for cells in reversed(above) if len(cells) == self._width]
+        self._headers = [cells for cells in reversed(headings) if len(cells) == self._width]  # the nearest first
         if separator == "," and not self._headers and all(map(_DECIMAL_COMMA.fullmatch, numeric[-len(self._rows) :])):
             raise RunFailure(
                 f"{path.name}: {numeric[-1]} may be one number or two; write a decimal point, or name two columns"
             )
-        for position, cells in self._rows:
+        self._check_widths()
+
+    def _check_widths(self) -> None:
+        for line_number, cells in self._rows:
             if len(cells) != self._width:
+                hint = "was the file cut short?" if _is_row(cells) else "only comments may follow the rows"
                 raise RunFailure(
-                    f"{path.name}, line {position}: {len(cells)} columns where the first row has {self._width}; "
-                    + ("was the file cut short?" if _is_row(cells) else "only comments may follow the rows")
+                    f"{self.name}, line {line_number}: {len(cells)} columns where the first row has {self._width}; "
+                    f"{hint}"
                 )
 
-    def variable(self, variable: str | int) -> FileVariable:
+    def _column_of(self, variable: str | int) -> int:
         if isinstance(variable, int) and variable <= self._width:
-            column = variable - 1
-        elif header := next((names for names in self._headers if str(variable) in names), None):
-            column = header.index(str(variable))
-        elif self._width == 1 and not self._headers and isinstance(variable, str):
+            return variable - 1
+        for header in self._headers:
+            if str(variable) in header:
+                return header.index(str(variable))
+        if self._width == 1 and not self._headers and isinstance(variable, str):
             raise RunFailure(f"{self.name} has no header to find {variable} by; write variable = 1")
-        else:
-            raise self.lacks(f"column {variable}", [*(self._headers or [[]])[-1], *range(1, self._width + 1)])
+        names = self._headers[-1] if self._headers else []
+        raise self.lacks(f"column {variable}", [*names, *range(1, self._width + 1)])
+
+    def variable(self, variable: str | int) -> FileVariable:
+        column = self._column_of(variable)
         values = [number(cells[column]) for _, cells in self._rows]
         if None in values:
-            position, cells = self._rows[values.index(None)]
-            raise RunFailure(f"{self.name}, line {position}: {cells[column]!r} is not a number")
+            line_number, cells = self._rows[values.index(None)]
+            raise RunFailure(f"{self.name}, line {line_number}: {cells[column]!r} is not a number")
         return FileVariable((ROWS,), np.array(values))
 
 
-OPEN = Table
+OPEN = TableFile

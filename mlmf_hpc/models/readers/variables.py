@@ -10,7 +10,7 @@ from mlmf_hpc.errors import suggest
 from mlmf_hpc.fields.grid import Grid
 from mlmf_hpc.models.protocol import RunFailure
 
-# Text is parsed in memory. The limit is a judgement between large outputs and the memory of a shared node.
+# Text is parsed in memory, so a higher limit would allow larger outputs but use more of a shared node's memory.
 MAX_TEXT_BYTES = 256 * 2**20
 # The one dimension of a table's column or a JSON list.
 ROWS = "rows"
@@ -39,7 +39,7 @@ class File(ABC):
         """Whether it has a variable that can serve as a coordinate without being named."""
         return False
 
-    def own_grid(self, dims: Sequence[str]) -> Grid | None:
+    def native_grid(self, dims: Sequence[str]) -> Grid | None:
         """The grid along these dimensions, if the format itself says what it is."""
         return None
 

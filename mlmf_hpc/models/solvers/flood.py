@@ -15,7 +15,7 @@ WET_DEPTH = 0.005
 WINDOWS = 50
 
 
-class Peaks(NamedTuple):
+class FloodPeaks(NamedTuple):
     """For each cell, in metres; NaN where it stayed dry."""
 
     level: Array
@@ -30,7 +30,7 @@ class Window(NamedTuple):
     wet_seconds: Array  # for each cell
 
 
-class Flood(ABC):
+class Inundation(ABC):
     """One finished run. Each solver has a subclass that reads its output."""
 
     @property
@@ -39,7 +39,7 @@ class Flood(ABC):
         """Of the run, in seconds."""
 
     @abstractmethod
-    def peaks(self, wet_depth: float) -> Peaks: ...
+    def peaks(self, wet_depth: float) -> FloodPeaks: ...
 
     @abstractmethod
     def speed(self) -> Array:
@@ -72,7 +72,9 @@ class Flood(ABC):
 
     def when_dry(self, name: str) -> float:
         """What a cell that stays dry gets, for any quantity but a level."""
-        return self.length if name == "arrival_time" else 0.0
+        if name == "arrival_time":
+            return self.length
+        return 0.0
 
 
 def _arrival_time(windows: Iterable[Window]) -> Array:
@@ -99,12 +101,12 @@ def windows_from_maxima(
     """
     before = first
     following = iter(maxima)
-    own = next(following)
+    current = next(following)
     for begin, end in zip([0.0, *ends[:-1]], ends, strict=True):
         after = next(following, last)
-        share = wet_share(before, own, wet_depth) + wet_share(after, own, wet_depth) - 1
+        share = wet_share(before, current, wet_depth) + wet_share(after, current, wet_depth) - 1
         # Where both neighbours are dry the peak lies within the window, and takes at least some of it.
-        share = np.where(share > 0, share, wet_share(np.minimum(before, after), own, wet_depth) / 2)
+        share = np.where(share > 0, share, wet_share(np.minimum(before, after), current, wet_depth) / 2)
         yield Window(begin, end, share * (end - begin))
-        before = own
-        own = after
+        before = current
+        current = after

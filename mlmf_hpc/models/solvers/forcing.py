@@ -1,6 +1,7 @@
 """A solver's water level, discharge or weather, as expressions of the inputs, the time and the deck's own series."""
 
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,18 +13,22 @@ from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.rendering import Names, Templates
 from mlmf_hpc.models.solvers import grids
 
-# An expression of t is written at steps of at most a minute, within these bounds on the number of rows. All three
-# are judgements: a minute resolves tides and surges, 600 rows resolve a short run, and the cap keeps the file small.
+# The most seconds between the rows that are written for an expression of t. A minute resolves tides and surges.
 LONGEST_STEP = 60.0
-LEAST_ROWS, MOST_ROWS = 600, 50_000
-# The deck's series may fall short of either end of the run by this much. A judgement, to allow for rounded times.
+# A short run gets shorter steps, so that it still has this many rows.
+LEAST_ROWS = 600
+# A long run gets longer steps, so that its file stays small.
+MOST_ROWS = 50_000
+# The deck's series may fall short of either end of the run by this much, to allow for rounded times.
 _SLACK_SECONDS = 1
+# The two rows of a step are moved at least this far apart.
+_SHORTEST_STEP_SECONDS = 1e-3
 
 
 class Series(NamedTuple):
     """A time series at one or more points. Solvers interpolate linearly between its rows."""
 
-    times: Array
+    times: Array  # in seconds
     values: Array  # (times, points)
     name: str = "the deck's series"
     steps: tuple[tuple[float, float], ...] = ()  # for each pair of rows that had one time: theirs now
@@ -46,16 +51,17 @@ class Series(NamedTuple):
     def ends_of(cls, path: Path) -> "Series":
         """Just the first two and the last two lines of such a file, which is quicker."""
         lines = [line for line in text.decode(path.read_bytes()).split("\n") if line.strip()]
-        try:
-            rows = np.loadtxt([line.replace(",", " ") for line in lines[:2] + lines[-2:]] or ["?"], ndmin=2)
-        except ValueError:
-            raise RunFailure(f"{path.name} must have lines of numbers") from None
-        return cls(rows[:, 0], rows[:, 1:], path.name)
+        ends = [line.replace(",", " ") for line in lines[:2] + lines[-2:]]
+        if ends:
+            with suppress(ValueError):
+                rows = np.loadtxt(ends, ndmin=2)
+                return cls(rows[:, 0], rows[:, 1:], path.name)
+        raise RunFailure(f"{path.name} must have lines of numbers")
 
     def shortfall(self, span: tuple[float, float], allow_flat_ends: bool = False) -> str | None:
         """How the series fails to cover a run, or None. A flat end comes to the same however it is extended."""
         start, stop = span
-        slack = max(_SLACK_SECONDS, float(np.spacing(np.float32(abs(stop)))))
+        slack = max(_SLACK_SECONDS, resolution_at(stop))
         is_late = self.times[0] > start + slack
         is_early = self.times[-1] < stop - slack
         if allow_flat_ends:
@@ -77,7 +83,8 @@ class Series(NamedTuple):
         """Each step has one time again."""
         times = self.times.copy()
         for before, after in self.steps:
-            times[slice(*np.searchsorted(self.times, [before, after]))] = after
+            first, stop = np.searchsorted(self.times, [before, after])
+            times[first:stop] = after
         grids.write_text(path, np.column_stack([times, self.values]))
 
 
@@ -86,12 +93,18 @@ def rounded(times: Array) -> Array:
     return times.astype(np.float32).astype(float)
 
 
+def resolution_at(time: float) -> float:
+    """The gap between neighbouring times that single precision can hold, in seconds."""
+    return float(np.spacing(np.float32(abs(time))))
+
+
 def _apart(times: Array) -> Array:
     """Two rows with one time make a step. Move the first back, by as little as single precision can hold."""
     times = times.copy()
     for row in np.flatnonzero(np.diff(times) == 0)[::-1]:
-        times[row] = times[row + 1] - max(float(np.spacing(np.float32(abs(times[row + 1])))), 1e-3)
-    return rounded(np.minimum.accumulate(times[::-1])[::-1])
+        times[row] = times[row + 1] - max(resolution_at(times[row + 1]), _SHORTEST_STEP_SECONDS)
+    never_falling = np.minimum.accumulate(times[::-1])[::-1]
+    return rounded(never_falling)
 
 
 class Forcing:
@@ -100,8 +113,11 @@ class Forcing:
     def __init__(self, given: Any, where: str, templates: Templates) -> None:
         self.where = where
         self.by_point = isinstance(given, tuple)
-        texts = {f"{where}[{i}]": formula for i, formula in enumerate(given)} if self.by_point else {where: given}
-        self._expressions = [templates.expression(own, place, ("t", "deck")) for place, own in texts.items()]
+        if self.by_point:
+            formulas = {f"{where}[{point}]": formula for point, formula in enumerate(given)}
+        else:
+            formulas = {where: given}
+        self._expressions = [templates.expression(formula, place, ("t", "deck")) for place, formula in formulas.items()]
 
     def uses(self, name: str) -> bool:
         return any(name in expression.names for expression in self._expressions)
@@ -117,20 +133,27 @@ class Forcing:
         points = deck.values.shape[1]
         if self.by_point and len(self._expressions) != points:
             raise RunFailure(f"{self.where} has {len(self._expressions)} entries, and the deck has {points} points")
-        if self.uses("deck") and (problem := deck.shortfall(span)):
-            raise RunFailure(problem)
-        rows = min(max(math.ceil((stop - start) / LONGEST_STEP), LEAST_ROWS), MOST_ROWS) if self.uses("t") else 1
-        own = deck.times[(deck.times > start) & (deck.times < stop)]
-        return np.unique(rounded(np.append(np.linspace(start, stop, rows + 1), own)))
+        if self.uses("deck"):
+            problem = deck.shortfall(span)
+            if problem:
+                raise RunFailure(problem)
+        intervals = 1
+        if self.uses("t"):
+            intervals = math.ceil((stop - start) / LONGEST_STEP)
+            intervals = min(max(intervals, LEAST_ROWS), MOST_ROWS)
+        even_times = np.linspace(start, stop, intervals + 1)
+        deck_times = deck.times[(deck.times > start) & (deck.times < stop)]
+        return np.unique(rounded(np.append(even_times, deck_times)))
 
     def values(self, times: Array, deck: Array, names: Names) -> Array:
         """Evaluate the expressions. `deck` has the times along its first axis, and the points along its second."""
-        found = np.empty(deck.shape)
-        t = times.reshape(-1, *[1] * (deck.ndim - 1))
+        values = np.empty(deck.shape)
+        t = np.expand_dims(times, tuple(range(1, deck.ndim)))
         for point, expression in enumerate(self._expressions):
             part = np.s_[:, point : point + 1] if self.by_point else np.s_[:]
-            found[part] = expression(names | {"t": t, "deck": deck[part]})
-            if (bad := np.argwhere(~np.isfinite(found[part]) & np.isfinite(deck[part]))).size:
-                value = found[part][tuple(bad[0])]
-                raise RunFailure(f"{expression.where} gives {value} at t = {times[bad[0][0]]:g} s")
-        return found
+            values[part] = expression(names | {"t": t, "deck": deck[part]})
+            bad = np.argwhere(~np.isfinite(values[part]) & np.isfinite(deck[part]))
+            if bad.size:
+                first_bad = tuple(bad[0])
+                raise RunFailure(f"{expression.where} gives {values[part][first_bad]} at t = {times[first_bad[0]]:g} s")
+        return values

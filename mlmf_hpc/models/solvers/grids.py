@@ -13,50 +13,70 @@ from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers.table import number
 from mlmf_hpc.models.template_folder import overwrite
 
-# 800 MB for one array of doubles. A judgement, to catch a mistaken `refine` before it exhausts memory.
+# 800 MB for one array of doubles. The limit catches a mistaken `refine` before it exhausts memory.
 MAX_POINTS = 100_000_000
 
 Shape = tuple[int, int]  # points in y and in x
 
 
+def _refined_size(points: int, factor: float) -> int:
+    if points <= 1:
+        return 1
+    intervals = max(round((points - 1) * factor), 1)
+    return intervals + 1
+
+
 def refined(shape: Shape, factor: float) -> Shape:
     """The shape of a grid with `factor` times as many intervals in each direction."""
-    rows, columns = (max(round((size - 1) * factor), 1) + 1 if size > 1 else 1 for size in shape)
+    rows = _refined_size(shape[0], factor)
+    columns = _refined_size(shape[1], factor)
     if rows * columns > MAX_POINTS:
         raise RunFailure(f"refine = {factor:g} would give a grid of more than {MAX_POINTS:,} points")
     return rows, columns
 
 
+def _spacing_ratio(old_points: int, new_points: int) -> float | None:
+    if old_points <= 1:
+        return None
+    return (old_points - 1) / (new_points - 1)
+
+
 def stretch(old: Shape, new: Shape) -> tuple[float, float]:
     """The ratio of new to old cell size, in y and in x. A direction with one point takes the other's ratio."""
-    y, x = ((before - 1) / (after - 1) if before > 1 else 0.0 for before, after in zip(old, new, strict=True))
+    y = _spacing_ratio(old[0], new[0])
+    x = _spacing_ratio(old[1], new[1])
     return y or x or 1.0, x or y or 1.0
 
 
 def resample(values: Array, shape: Shape, smooth: bool = True) -> Array:
     """The values on a grid of another shape: interpolated linearly if `smooth`, otherwise from the nearest point."""
-    index = np.meshgrid(
-        *(np.linspace(0, old - 1, new) for old, new in zip(values.shape, shape, strict=True)), indexing="ij"
-    )
-    return ndimage.map_coordinates(values, index, order=int(smooth), mode="nearest")
+    axes = [np.linspace(0, old - 1, new) for old, new in zip(values.shape, shape, strict=True)]
+    return ndimage.map_coordinates(values, np.meshgrid(*axes, indexing="ij"), order=int(smooth), mode="nearest")
 
 
 def holding(old: Array, shape: Shape) -> tuple[Array, ...]:
     """The rows and columns, in a grid of this shape, of the cells that hold the centres of the marked old ones."""
-    scales = ((after - 1) / max(before - 1, 1) for before, after in zip(old.shape, shape, strict=True))
-    return tuple(np.rint(index * scale).astype(int) for index, scale in zip(np.nonzero(old), scales, strict=True))
+    indices = []
+    for old_index, old_points, new_points in zip(np.nonzero(old), old.shape, shape, strict=True):
+        scale = (new_points - 1) / max(old_points - 1, 1)
+        indices.append(np.rint(old_index * scale).astype(int))
+    return tuple(indices)
 
 
 def spread(values: Array, known: Array) -> Array:
     """Each unknown point takes the value of the nearest known one."""
-    return values[tuple(ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True))]
+    nearest_known = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
+    return values[tuple(nearest_known)]
 
 
 def edge(active: Array, diagonally: bool = False) -> Array:
     """The active points that touch an inactive one or the end of the grid."""
-    neighbours = ndimage.generate_binary_structure(2, 1 + diagonally)
-    neighbours[[0, 2], :] &= active.shape[0] > 1
-    neighbours[:, [0, 2]] &= active.shape[1] > 1
+    neighbours = ndimage.generate_binary_structure(2, connectivity=2 if diagonally else 1)
+    # A grid of one row or column has no ends across it.
+    if active.shape[0] <= 1:
+        neighbours[[0, 2], :] = False
+    if active.shape[1] <= 1:
+        neighbours[:, [0, 2]] = False
     return active & ~ndimage.binary_erosion(active, neighbours)
 
 
@@ -73,11 +93,14 @@ def read_text(path: Path, shape: Shape) -> Array:
 def read_rows(path: Path, count: int) -> Array:
     """The first `count` numbers of each line that is not blank."""
     rows = []
-    for position, line in enumerate(text.decode(path.read_bytes()).split("\n"), 1):
-        if words := line.replace(",", " ").split()[:count]:
-            rows.append([number(word) for word in words])
-            if len(words) < count or None in rows[-1]:
-                raise RunFailure(f"{path.name}, line {position}: must begin with {count} numbers, not {line[:60]!r}")
+    for line_number, line in enumerate(text.decode(path.read_bytes()).split("\n"), 1):
+        words = line.replace(",", " ").split()[:count]
+        if not words:
+            continue
+        row = [number(word) for word in words]
+        if len(row) < count or None in row:
+            raise RunFailure(f"{path.name}, line {line_number}: must begin with {count} numbers, not {line[:60]!r}")
+        rows.append(row)
     return np.array(rows, dtype=float).reshape(-1, count)
 
 

@@ -21,8 +21,10 @@ class Keywords:
         self.folder = folder
         self.lines = text.decode((folder / self.file_name).read_bytes()).rstrip().split("\n")
         self.values: dict[str, str] = {}
-        for found in filter(None, map(self.line.match, self.lines)):
-            self.values.setdefault(self.spelling(found[1]), found[2].strip())
+        for line in self.lines:
+            match = self.line.match(line)
+            if match:
+                self.values.setdefault(self.spelling(match[1]), match[2].strip())
 
     @staticmethod
     def spelling(key: str) -> str:
@@ -54,7 +56,9 @@ class Keywords:
         if self.word(key, "none") == "none":
             return None
         whole = self.folder / self.values[key]
-        return whole if whole.exists() else self.folder / self.word(key)
+        if whole.exists():
+            return whole
+        return self.folder / self.word(key)
 
     def needed_file(self, key: str) -> Path:
         path = self.file(key)
@@ -63,8 +67,8 @@ class Keywords:
         return path
 
     def key_of(self, line: str) -> str | None:
-        found = self.line.match(line)
-        return self.spelling(found[1]) if found else None
+        match = self.line.match(line)
+        return self.spelling(match[1]) if match else None
 
     def set(self, changes: Mapping[str, object]) -> None:
         """Change these keys and rewrite the file. A key that is set to None is removed."""

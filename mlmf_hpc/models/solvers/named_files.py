@@ -19,9 +19,9 @@ from mlmf_hpc.models.rendering import Names, Templates
 from mlmf_hpc.models.solvers.keywords import Keywords
 from mlmf_hpc.models.template_folder import overwrite
 
-# Each is hashed when a campaign starts. The largest sets of synthetic hurricanes have some tens of thousands.
+# Each file is hashed when a campaign starts. The largest sets of synthetic hurricanes have some tens of thousands.
 MAX_NAMED_FILES = 200_000
-# Well within the 256 characters that both solvers keep of a file's name.
+# In characters. It is well within the 256 that both solvers keep of a file's name.
 _ALIAS_LENGTH = 100
 # A file is text if this much of its start is, which binary numbers never are.
 _HEAD_BYTES = 4096
@@ -53,7 +53,9 @@ class NamedFiles:
         """Every name that a run may have, as far as that can be told before it is drawn."""
         for key, template in self._texts.items():
             names = self._templates.renderings(template, self._place_of(key), MAX_NAMED_FILES)
-            yield from (_Use(key, name, key in self._by_event) for name in names if name.strip() not in ("", "none"))
+            for name in names:
+                if name.strip() not in ("", "none"):
+                    yield _Use(key, name, by_event=key in self._by_event)
 
     def _matches(self, key: str, name: str) -> list[Path]:
         """An event's file may also lie beside the campaign file, or beside the catalogue."""
@@ -79,12 +81,12 @@ class NamedFiles:
 
     def sources(self, may_be_missing: Collection[str]) -> dict[str, Path]:
         """Those outside the deck. Raises InputError if an event's is missing, unless its key `may_be_missing`."""
-        found = {}
+        outside = {}
         missing = []
         for use in self._uses():
             original = self._only_match(use)
             if original and not self._is_in_deck(original):
-                found[os.path.relpath(original, self._campaign.folder) + NAMED] = original
+                outside[os.path.relpath(original, self._campaign.folder) + NAMED] = original
             elif not original and use.by_event and use.key not in may_be_missing:
                 missing.append(use)
         if missing:
@@ -93,42 +95,67 @@ class NamedFiles:
                 f"{some(use.name for use in missing)}. They are looked for from the deck's folder, the campaign "
                 "file's and the catalogue's"
             )
-        return found
+        return outside
 
     @cached_property
     def _of_events(self) -> set[str]:
+        """The files that only some events need."""
         if not self._by_event:
             return set()
-        names = {True: set[str](), False: set[str]()}
+        of_events = set()
+        of_every_run = set()
         for use in self._uses():
-            names[use.by_event].add(os.path.normpath(use.name))
-        return names[True] - names[False]
+            if use.by_event:
+                of_events.add(os.path.normpath(use.name))
+            else:
+                of_every_run.add(os.path.normpath(use.name))
+        return of_events - of_every_run
 
     def of_other_events(self, names: Names) -> set[str]:
         """The files of the deck's folder that a run with these inputs does not need."""
-        own = {render(names) for render in self._by_event.values()}
-        return self._of_events - set(map(os.path.normpath, own))
+        needed = {os.path.normpath(render(names)) for render in self._by_event.values()}
+        return self._of_events - needed
 
     def bring(self, deck: Keywords, may_link: bool) -> None:
         """Put into a run's folder what its deck names. Only `overwrite` is safe for the original of a link."""
         changes: dict[str, str | None] = {}
-        for key, name in [item for item in deck.values.items() if deck.names_a_file(item[0])]:
-            # To a solver, # begins a comment.
-            needs_alias = os.path.isabs(name) or ".." in Path(name).parts or "\\" in name or "#" in name
+        for key in filter(deck.names_a_file, deck.values):
+            name = deck.values[key]
             if not name:
                 changes[key] = None
-            elif (needs_alias or not (deck.folder / name).exists()) and (matches := self._matches(key, name)):
-                if needs_alias:
-                    name = changes[key] = _alias(key, matches[0])
-                (deck.folder / name).parent.mkdir(parents=True, exist_ok=True)
-                if needs_alias and may_link:
-                    (deck.folder / name).symlink_to(matches[0].absolute())
-                else:
-                    shutil.copyfile(matches[0], deck.folder / name)
+                continue
+            needs_alias = _needs_alias(name)
+            if not needs_alias and (deck.folder / name).exists():
+                continue
+            matches = self._matches(key, name)
+            if not matches:
+                continue
+            if needs_alias:
+                name = _alias(key, matches[0])
+                changes[key] = name
+            _place(matches[0], deck.folder / name, as_link=needs_alias and may_link)
         deck.set(changes)
-        for key in filter(deck.names_a_file, deck.values):
-            if (path := deck.file(key)) and _is_text_that_fortran_misreads(path):
-                overwrite(path, text.decode(path.read_bytes()).encode())
+        _repair_text_files(deck)
+
+
+def _needs_alias(name: str) -> bool:
+    is_outside = os.path.isabs(name) or ".." in Path(name).parts
+    return is_outside or "\\" in name or "#" in name  # To a solver, # begins a comment.
+
+
+def _place(original: Path, target: Path, as_link: bool) -> None:
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if as_link:
+        target.symlink_to(original.absolute())
+    else:
+        shutil.copyfile(original, target)
+
+
+def _repair_text_files(deck: Keywords) -> None:
+    for key in filter(deck.names_a_file, deck.values):
+        path = deck.file(key)
+        if path and _is_text_that_fortran_misreads(path):
+            overwrite(path, text.decode(path.read_bytes()).encode())
 
 
 def _is_text_that_fortran_misreads(path: Path) -> bool:
@@ -136,7 +163,8 @@ def _is_text_that_fortran_misreads(path: Path) -> bool:
     with suppress(OSError), path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
         unmarked = head.removeprefix(codecs.BOM_UTF8)
-        return bool(_PLAIN_TEXT.fullmatch(unmarked)) and (unmarked != head or bool(re.search(rb"\r[^\r\n]", head)))
+        if _PLAIN_TEXT.fullmatch(unmarked):
+            return unmarked != head or bool(re.search(rb"\r[^\r\n]", head))
     return False
 
 

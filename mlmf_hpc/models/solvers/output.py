@@ -6,6 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import cached_property
+from itertools import chain
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -17,12 +18,13 @@ from mlmf_hpc.fields.grid import Grid
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers import arrays
 from mlmf_hpc.models.readers.netcdf import NetCdf
+from mlmf_hpc.models.readers.selection import is_time
 from mlmf_hpc.models.solvers import stability
-from mlmf_hpc.models.solvers.flood import WET_DEPTH, Flood, Peaks
+from mlmf_hpc.models.solvers.flood import WET_DEPTH, FloodPeaks, Inundation
 from mlmf_hpc.models.solvers.keywords import Keywords
 
-# A keyword this similar to a known one (by difflib's ratio) counts as misspelt. A judgement: it catches one wrong
-# letter in seven, while a lower value would refuse more of the harmless old keywords in decks.
+# A keyword this similar to a known one (by difflib's ratio) counts as misspelt. It catches one wrong letter in
+# seven, while a lower value would refuse more of the harmless old keywords in decks.
 _MISSPELLING_SIMILARITY = 0.85
 IF_MEANT = "(if that is meant, list it in unchecked)"
 
@@ -32,14 +34,19 @@ class Asked(NamedTuple):
 
     readers: dict[str, Reader]
 
-    def of(self, *quantities: str) -> list[str]:
+    def of(self, *quantities: str | None) -> list[str]:
         """The outputs that are one of these quantities."""
         return [name for name, reader in self.readers.items() if reader.quantity in quantities]
 
-    def reading(self, is_wanted: Callable[[str], bool]) -> list[str]:
-        """The outputs that name such a variable themselves."""
-        plain = {name: reader for name, reader in self.readers.items() if reader.quantity in (None, "level")}
-        return [name for name, reader in plain.items() if is_wanted(str(reader.variable))]
+    @property
+    def variables(self) -> dict[str, str]:
+        """For each output that reads a variable directly, the name of that variable."""
+        direct = self.of(None, "level")
+        return {name: str(self.readers[name].variable) for name in direct}
+
+    def reading(self, *variables: str) -> list[str]:
+        """The outputs that read one of these variables directly."""
+        return [name for name, variable in self.variables.items() if variable in variables]
 
     @property
     def times_and_speeds(self) -> list[str]:
@@ -51,18 +58,18 @@ class Asked(NamedTuple):
 
 def dividing_step(span: float, longest: float, works: Callable[[float], bool] = lambda step: True) -> float:
     """A step of at most `longest` that divides the span: a whole number if there is one of at least half that."""
-    least = max(math.ceil(span / longest - 1e-9), 1)
-    steps = [span / count for count in range(least, 2 * least + 1)]
+    fewest_steps = max(math.ceil(span / longest - 1e-9), 1)
+    steps = [span / count for count in range(fewest_steps, 2 * fewest_steps + 1)]
     whole = (step for step in steps if step.is_integer())
     # One of the counts is a power of two, whose step adds up exactly in any precision.
     exact = (step for step in steps if step == float(np.float32(step)))
-    for candidates in whole, exact, steps:
-        if found := next(filter(works, candidates), None):
-            return found
+    for step in chain(whole, exact, steps):
+        if works(step):
+            return step
     return steps[0] * (1 - 1e-6)
 
 
-class Output(Flood):
+class SolverOutput(Inundation):
     """The map file of one run, with the deck that made it."""
 
     settings: ClassVar[str]  # the variable whose attributes are the settings that were used
@@ -74,7 +81,7 @@ class Output(Flood):
     def __init__(self, file: NetCdf, deck: Keywords) -> None:
         self.file = file
         self.deck = deck
-        self._peaks: dict[float, Peaks] = {}
+        self._peaks: dict[float, FloodPeaks] = {}
         self._quantities: dict[tuple[str, float], Array] = {}
 
     # The grid
@@ -93,7 +100,7 @@ class Output(Flood):
         return False
 
     def grid(self) -> Grid:
-        dims = [dim for dim in self.file.variable("zb").dims if not arrays.is_time(dim)]
+        dims = [dim for dim in self.file.variable("zb").dims if not is_time(dim)]
         return arrays.grid_along(self.file, dims, self.first_bed.shape, self.coordinates)
 
     def centres(self) -> Array:
@@ -128,13 +135,14 @@ class Output(Flood):
         return self.file.written(variable)
 
     def need(self, *variables: str) -> None:
-        if missing := [name for name in variables if name not in self.file]:
+        missing = [name for name in variables if name not in self.file]
+        if missing:
             raise RunFailure(
                 f"{self.file.name} has no {missing[0]}. The run was made without that output, or this version or mode "
                 "of the solver does not write it"
             )
 
-    def peaks(self, wet_depth: float) -> Peaks:
+    def peaks(self, wet_depth: float) -> FloodPeaks:
         if wet_depth not in self._peaks:
             self.need(self.maximum, "zb")
             self._peaks[wet_depth] = self._find_peaks(wet_depth)
@@ -146,11 +154,11 @@ class Output(Flood):
             self._quantities[name, wet_depth] = super().quantity(name, wet_depth)
         return self._quantities[name, wet_depth]
 
-    def _find_peaks(self, wet_depth: float) -> Peaks:
+    def _find_peaks(self, wet_depth: float) -> FloodPeaks:
         """On a bed that stays as it is."""
         level = self.file.highest(self.maximum)
         level = np.where(level - self.last_bed > wet_depth, level, np.nan)
-        return Peaks(level, level - self.last_bed)
+        return FloodPeaks(level, level - self.last_bed)
 
     # Failures
 
@@ -163,34 +171,52 @@ class Output(Flood):
         """Where the times in this variable end, if that is before the run does."""
         start, stop = self.deck.span
         end = self.times(clock).max(initial=start)
-        return None if end >= stop - self.time_tolerance else f"ends at {end - start:.0f} s of {stop - start:.0f} s"
+        if end >= stop - self.time_tolerance:
+            return None
+        return f"ends at {end - start:.0f} s of {stop - start:.0f} s"
 
     def early_end(self) -> str | None:
         problem = self.shortfall(self.clock)
-        return problem and f"output {problem}"
+        if problem:
+            return f"output {problem}"
+        return None
 
     def ignored_keyword(self, set_here: Collection[str], unchecked: Collection[str]) -> str | None:
         """Describe a keyword that the solver ignored, or return None. `set_here` are those that the campaign sets."""
         if self.settings not in self.file:
             return None  # Older versions do not record their settings.
-        deck = self.deck
         recorded = self.file.attributes(self.settings)
-        # The solver records hundreds of settings, so read only the values of those in the deck.
-        spellings = {deck.spelling(key): key for key in recorded}
-        used = {key: np.asarray(recorded[spellings[key]]).squeeze()[()] for key in spellings.keys() & deck.values}
-        others = self.known_keywords(spellings) - deck.values.keys()
-        for key in [key for key in deck.values if key not in unchecked]:
-            with suppress(TypeError):
-                if math.isnan(used.get(key)):  # type: ignore[arg-type]
-                    return f"{key} is not a number"
-            if key in used and key in set_here and self.had_no_effect(key, used[key]):
-                return f"the keyword {key} had no effect with this deck {IF_MEANT}"
-            # Decks often carry harmless old keywords, so their own count only if they look misspelt.
-            is_misspelt = key not in used and _looks_misspelt(key, others)
-            if key not in used and (key in set_here or is_misspelt) and self.is_unknown(key, key in set_here):
-                guess = f"; {suggest(key, sorted(others))}" if is_misspelt else ""
-                return f"the keyword {key} was ignored{guess} {IF_MEANT}"
+        spellings = {self.deck.spelling(key): key for key in recorded}
+        not_in_deck = self.known_keywords(spellings) - self.deck.values.keys()
+        for key in self.deck.values:
+            if key in unchecked:
+                continue
+            if key in spellings:
+                # The solver records hundreds of settings, so read only the values of those in the deck.
+                value = np.asarray(recorded[spellings[key]]).squeeze()[()]
+                problem = self._recorded_problem(key, value, key in set_here)
+            else:
+                problem = self._unrecorded_problem(key, key in set_here, not_in_deck)
+            if problem:
+                return problem
         return None
+
+    def _recorded_problem(self, key: str, value: Any, is_set_here: bool) -> str | None:
+        with suppress(TypeError):  # It is a text or a list.
+            if math.isnan(value):
+                return f"{key} is not a number"
+        if is_set_here and self.had_no_effect(key, value):
+            return f"the keyword {key} had no effect with this deck {IF_MEANT}"
+        return None
+
+    def _unrecorded_problem(self, key: str, is_set_here: bool, not_in_deck: Collection[str]) -> str | None:
+        """Decks often carry harmless old keywords, so theirs count only if they look like one that is `not_in_deck`."""
+        is_misspelt = _looks_misspelt(key, not_in_deck)
+        if not (is_set_here or is_misspelt) or not self.is_unknown(key, is_set_here):
+            return None
+        if is_misspelt:
+            return f"the keyword {key} was ignored; {suggest(key, sorted(not_in_deck))} {IF_MEANT}"
+        return f"the keyword {key} was ignored {IF_MEANT}"
 
     def known_keywords(self, recorded: Collection[str]) -> set[str]:
         return set(recorded)

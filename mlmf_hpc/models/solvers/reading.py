@@ -7,15 +7,15 @@ import numpy as np
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.readers import OVER_THE_RUN, Reader
 from mlmf_hpc.fields import building
-from mlmf_hpc.fields.grid import SAME_BED, Field
+from mlmf_hpc.fields.grid import SAME_BED, Field, Grid
 from mlmf_hpc.models import readers
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers import arrays, selection
 from mlmf_hpc.models.solvers.flood import WET_DEPTH
-from mlmf_hpc.models.solvers.output import Output
+from mlmf_hpc.models.solvers.output import SolverOutput
 
 
-def number(output: Output, reader: Reader, name: str) -> float:
+def number(output: SolverOutput, reader: Reader, name: str) -> float:
     reader = output.on_grid(reader, name)
     if reader.quantity == "runup":
         value = _runup(output, reader, name)
@@ -26,27 +26,20 @@ def number(output: Output, reader: Reader, name: str) -> float:
     return readers.in_range(value, reader, name)
 
 
-def series(output: Output, reader: Reader, name: str) -> Field:
+def series(output: SolverOutput, reader: Reader, name: str) -> Field:
     reader = output.on_grid(reader, name)
     return arrays.select(output.file, reader, name, output.preferred_cells(reader))
 
 
-def map_of(output: Output, reader: Reader, name: str, rise: Array | None) -> Field:
-    """`rise` is how far each cell's bed was raised for this run, if that is known."""
+def map_of(output: SolverOutput, reader: Reader, name: str, rise: Array | None) -> Field:
+    """`rise` is how far each cell's bed was raised for this run, in metres, if that is known."""
     grid = output.grid()
     active = output.active(reader)
-    active = np.ones(grid.size, bool) if active is None else active.ravel()
+    if active is None:
+        active = np.ones(grid.size, bool)
+    active = active.ravel()
     if reader.quantity == "max_depth":
-        # A depth is stored as a level above the first bed, which on a bed that stays is the water's own.
-        level, depth = output.peaks(reader.wet_depth or WET_DEPTH)
-        bed = output.first_bed
-        level = np.where(level - bed == depth, level, bed + depth)
-        if rise is None or rise.size != grid.size:
-            rise = np.zeros(grid.size)
-        grid = replace(grid, moved=np.abs(rise) > SAME_BED)
-        if output.has_lowest_points:
-            grid = replace(grid, unmoved_bed=(bed.ravel() - rise).astype(np.float32))
-        return building.of_levels(grid, level, bed, active)
+        return _depth_map(output, reader, grid, active, rise)
     if reader.quantity in OVER_THE_RUN:
         values = output.quantity(str(reader.quantity), reader.wet_depth or WET_DEPTH)
         values = np.where(np.isnan(values), _when_dry(output, reader), values).ravel()
@@ -55,13 +48,28 @@ def map_of(output: Output, reader: Reader, name: str, rise: Array | None) -> Fie
     return building.field_of(grid, np.where(active, values, np.nan))
 
 
-def _when_dry(output: Output, reader: Reader) -> Array | float:
+def _depth_map(output: SolverOutput, reader: Reader, grid: Grid, active: Array, rise: Array | None) -> Field:
+    """A depth is stored as a level above the first bed, which on a bed that stays is the water's own."""
+    level, depth = output.peaks(reader.wet_depth or WET_DEPTH)
+    bed = output.first_bed
+    level = np.where(level - bed == depth, level, bed + depth)
+    if rise is None or rise.size != grid.size:
+        rise = np.zeros(grid.size)
+    grid = replace(grid, moved=np.abs(rise) > SAME_BED)
+    if output.has_lowest_points:
+        grid = replace(grid, unmoved_bed=(bed.ravel() - rise).astype(np.float32))
+    return building.of_levels(grid, level, bed, active)
+
+
+def _when_dry(output: SolverOutput, reader: Reader) -> Array | float:
     if isinstance(reader.dry, float):
         return reader.dry
-    return output.last_bed if reader.quantity == "max_level" else output.when_dry(str(reader.quantity))
+    if reader.quantity == "max_level":
+        return output.last_bed
+    return output.when_dry(str(reader.quantity))
 
 
-def _at_place(output: Output, reader: Reader, name: str) -> float:
+def _at_place(output: SolverOutput, reader: Reader, name: str) -> float:
     values = output.quantity(str(reader.quantity), reader.wet_depth or WET_DEPTH)
     if reader.quantity == "max_depth":
         values = np.nan_to_num(values)
@@ -73,11 +81,11 @@ def _at_place(output: Output, reader: Reader, name: str) -> float:
     return selection.reduce(output.file, data, output.maximum, reader, name, output.preferred_cells(reader))
 
 
-def _runup(output: Output, reader: Reader, name: str) -> float:
+def _runup(output: SolverOutput, reader: Reader, name: str) -> float:
     """The highest level in the last wet cell that is joined to the sea, which is at the row's lower end."""
     levels = output.peaks(reader.wet_depth or WET_DEPTH).level
-    rows = output.file.variable(output.maximum).dims[1]
-    row = round(selection.locate(output.file, reader, name)[rows])
+    row_dim = output.file.variable(output.maximum).dims[1]
+    row = round(selection.locate(output.file, reader, name)[row_dim])
     in_model = ~np.isnan(output.last_bed[row])
     levels = levels[row][in_model]
     bed = output.last_bed[row][in_model]

@@ -7,7 +7,7 @@ but never below the level at which water passes on the deck's own grid.
 
 import hashlib
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -20,6 +20,8 @@ from mlmf_hpc.models.solvers import grids
 LOST_METRES = 0.5
 # So many beds are remembered, since every run of a level resamples the same one.
 _REMEMBERED = 8
+# A share of the lower cell's height that is added to a sill's, so that of two equal sills the lower ground wins.
+_TIE_BREAK = 1e-6
 
 _opened: dict[bytes, Array] = {}
 
@@ -35,7 +37,7 @@ class Terrain(NamedTuple):
 class _Drainage(NamedTuple):
     """For each cell, row by row."""
 
-    spill_level: Array  # infinite where there is no way to a boundary
+    spill_level: Array  # in metres, and infinite where there is no way to a boundary
     downstream: Array  # the next cell on the way there, or the cell itself at the end
 
 
@@ -57,6 +59,7 @@ def opened(fine: Terrain, coarse: Terrain, served: Array) -> Array:
 def _lowered(fine: Terrain, coarse: Terrain, served: Array) -> Array:
     spill, downstream = _drainage(fine)
     coarse_spill = _drainage(coarse).spill_level
+    # For each fine cell, the coarse one that holds it.
     holder = np.ravel_multi_index(grids.holding(np.ones(fine.bed.shape, bool), coarse.bed.shape), coarse.bed.shape)
     coarse_bed = coarse.bed.ravel()
 
@@ -79,8 +82,28 @@ def _lowered(fine: Terrain, coarse: Terrain, served: Array) -> Array:
 
 
 def _drainage(terrain: Terrain) -> _Drainage:
-    from scipy import sparse
     from scipy.sparse import csgraph
+
+    count = terrain.bed.size
+    sea = count
+    tree = csgraph.minimum_spanning_tree(_sill_graph(terrain))
+    _, parents = csgraph.breadth_first_order(tree, sea, directed=False)
+    parents = parents[:count]
+    is_cut_off = parents < 0
+    downstream = np.where(is_cut_off | (parents == sea), np.arange(count, dtype=np.int32), parents)
+
+    spill_level = np.where(is_cut_off, np.inf, terrain.bed.ravel())
+    for jump in _jumps(downstream):
+        spill_level = np.maximum(spill_level, spill_level[jump])
+    return _Drainage(spill_level, downstream)
+
+
+def _sill_graph(terrain: Terrain) -> Any:
+    """A sparse graph that joins neighbouring active cells, weighted by the height of the sill between them.
+
+    One further node, the last, stands for the sea. It is joined to every boundary cell.
+    """
+    from scipy import sparse
 
     count = terrain.bed.size
     bed = terrain.bed.ravel()
@@ -92,33 +115,28 @@ def _drainage(terrain: Terrain) -> _Drainage:
     one = one[joined]
     other = other[joined]
 
-    # Weights must be positive. Between sills of one height, the way over the lower ground wins.
-    height = bed - bed[active].min() + 1
-    sills = np.maximum(height[one], height[other]) + 1e-6 * np.minimum(height[one], height[other])
-    # One further node stands for the sea, and is joined to every boundary cell.
+    height = bed - bed[active].min() + 1  # Weights must be positive.
+    sills = np.maximum(height[one], height[other]) + _TIE_BREAK * np.minimum(height[one], height[other])
     outlets = np.flatnonzero(terrain.boundary).astype(np.int32)
-    ends = np.append(one, outlets), np.append(other, np.full_like(outlets, count))
-    graph = sparse.coo_array((np.append(sills, height[outlets]), ends), shape=(count + 1, count + 1))
-    parents = csgraph.breadth_first_order(csgraph.minimum_spanning_tree(graph), count, directed=False)[1][:count]
-    downstream = np.where((parents < 0) | (parents == count), cells.ravel(), parents)
-
-    spill_level = np.where(parents < 0, np.inf, bed)
-    for jump in _jumps(downstream):
-        spill_level = np.maximum(spill_level, spill_level[jump])
-    return _Drainage(spill_level, downstream)
+    starts = np.append(one, outlets)
+    ends = np.append(other, np.full_like(outlets, count))
+    weights = np.append(sills, height[outlets])
+    return sparse.coo_array((weights, (starts, ends)), shape=(count + 1, count + 1))
 
 
 def _jumps(downstream: Array) -> Iterator[Array]:
     """The cell that lies 1, 2, 4 and so on steps downstream of each, until all have reached their end."""
     jump = downstream
-    yield jump
-    while ((further := jump[jump]) != jump).any():
-        jump = further
+    while True:
         yield jump
+        further = jump[jump]
+        if np.array_equal(further, jump):
+            return
+        jump = further
 
 
 def _and_downstream(marked: Array, downstream: Array) -> Array:
-    found = marked.copy()
+    reached = marked.copy()
     for jump in _jumps(downstream):
-        found[jump[found]] = True
-    return found
+        reached[jump[reached]] = True
+    return reached

@@ -25,15 +25,15 @@ from mlmf_hpc.models.solvers import reading
 from mlmf_hpc.models.solvers.forcing import Forcing
 from mlmf_hpc.models.solvers.keywords import Keywords
 from mlmf_hpc.models.solvers.named_files import NamedFiles
-from mlmf_hpc.models.solvers.output import Asked, Output
+from mlmf_hpc.models.solvers.output import Asked, SolverOutput
 
 log = logging.getLogger("mlmf_hpc")
 
-# How much of a log is searched for an error. A judgement between missing it and reading a huge log.
+# How much of a log is searched for an error. Less could miss it, and more would read all of a huge log.
 LOG_SEARCH_BYTES = 10**6
 # In `unchecked`, this switches off the search for a blow-up.
 STABILITY = "stability"
-# In a run's folder, this holds how far each cell's bed has been raised for that run.
+# In a run's folder, this holds how far each cell's bed has been raised for that run, in metres.
 _RISE = ".mlmf-rise.npy"
 ONE_GRID_FOR_EACH_LEVEL = (
     "Leave out refine to run the deck on its own grid. Or build a grid for each level with the tool that made the "
@@ -42,16 +42,16 @@ ONE_GRID_FOR_EACH_LEVEL = (
 )
 NARROW_RIVERS = "the narrow rivers that refine closed"
 
-Deck = TypeVar("Deck", bound=Keywords)
+DeckT = TypeVar("DeckT", bound=Keywords)
 
 
-class Solver(Program, Generic[Deck]):
+class Solver(Program, Generic[DeckT]):
     """A program with a known deck format. A subclass supplies its deck, its output, and the methods that raise here."""
 
     spec: SolverSpec
     reads_its_deck = True
     deck: ClassVar[Any]  # the subclass of `Keywords`, to be called with a folder
-    output_kind: ClassVar[type[Output]]
+    output_kind: ClassVar[type[SolverOutput]]
     time_step: ClassVar[str]  # the keyword that scales the time step
     bed_keywords: ClassVar[tuple[str, ...]]  # those whose files may hold the bed
 
@@ -63,7 +63,7 @@ class Solver(Program, Generic[Deck]):
                 f"{campaign.place(spec)}: {self._deck_folder} has no {self.deck.file_name}; is it the deck?"
             )
         super().__init__(campaign, spec, [spec.program or spec.kind], folder)
-        self._keywords = {k: self.templates.compile(v, f"{self.place}.keywords.{k}") for k, v in spec.keywords.items()}
+        self._keywords = {key: self._compile(value, f"keywords.{key}") for key, value in spec.keywords.items()}
         self._factors = dict(zip(campaign.levels_of(spec), spec.refine or (), strict=False))
         self.factors = [factor for factor in self._factors.values() if factor != 1]
         self.forcings = {
@@ -77,11 +77,12 @@ class Solver(Program, Generic[Deck]):
         self._named_files = NamedFiles(campaign, deck, self.templates)
         self._unchecked = set(map(deck.spelling, spec.unchecked))
         self.set_here = set(map(deck.spelling, spec.keywords)) - self._unchecked
-        self._outputs = WeakKeyDictionary[readers.Folder, Output]()
-        if problem := self.objection(deck):
+        self._outputs = WeakKeyDictionary[readers.Folder, SolverOutput]()
+        problem = self.objection(deck)
+        if problem:
             raise InputError(f"{self.place}: {problem}")
 
-    def planned_deck(self) -> Deck:
+    def planned_deck(self) -> DeckT:
         """The user's deck with the campaign's keywords, whose templates are not filled in. It is only for reading."""
         deck = self.deck(self._deck_folder)
         deck.values |= {deck.spelling(key): str(value) for key, value in self.spec.keywords.items()}
@@ -89,26 +90,26 @@ class Solver(Program, Generic[Deck]):
 
     # What each solver supplies
 
-    def objection(self, deck: Deck) -> str | None:
+    def objection(self, deck: DeckT) -> str | None:
         """The reason why the campaign cannot use this deck, or None if it can."""
         raise NotImplementedError
 
-    def corrections(self, deck: Deck) -> Iterator[str]:
+    def corrections(self, deck: DeckT) -> Iterator[str]:
         """What releases up to 0.2 got wrong with this deck and campaign, so that their stored runs are out of date."""
         raise NotImplementedError
 
-    def resample(self, deck: Deck, factor: float) -> None:
+    def resample(self, deck: DeckT, factor: float) -> None:
         raise NotImplementedError
 
-    def force(self, deck: Deck, kind: str, forcing: Forcing, names: Names) -> None:
+    def force(self, deck: DeckT, kind: str, forcing: Forcing, names: Names) -> None:
         """Write one forcing, such as the water level, into the run's deck."""
         raise NotImplementedError
 
-    def ask_for_output(self, deck: Deck) -> None:
+    def ask_for_output(self, deck: DeckT) -> None:
         """Have the solver write what the campaign's outputs are made from, up to the run's end."""
         raise NotImplementedError
 
-    def bed(self, deck: Deck) -> Array:
+    def bed(self, deck: DeckT) -> Array:
         """As the output's cells are ordered. Raises RunFailure if it is in a file that cannot be read here."""
         raise NotImplementedError
 
@@ -116,23 +117,26 @@ class Solver(Program, Generic[Deck]):
         """The error message in the solver's logs, or "" if there is none."""
         raise NotImplementedError
 
-    def gauges(self, deck: Deck) -> dict[str, tuple[float, ...]]:
+    def gauges(self, deck: DeckT) -> dict[str, tuple[float, ...]]:
         """The places of the deck's own named observation points."""
         return {}
 
     # Before any run
 
     def sources(self) -> dict[str, Path | str]:
-        found = super().sources()
+        sources = super().sources()
         deck = self.planned_deck()
-        found |= self._named_files.sources(may_be_missing=deck.values if self.spec.prepare else self._unchecked)
-        for key in [key for key, names in self._bed_choices.items() if not names and self.has_depths_on_a_terrain]:
-            self.warn(f"keywords.{key} gives every run another bed than the deck's; make sure that grid shows that bed")
-        wrong = list(self.corrections(deck))
-        for name, own in self.spec.outputs.items():
-            if own.variable and not own.quantity and self.spec.reader.quantity not in (None, "level"):
-                wrong.append(f"{name}, whose variable they replaced by the reader's quantity")
-        return found | {CORRECTED + what: "" for what in wrong}
+        sources |= self._named_files.sources(may_be_missing=deck.values if self.spec.prepare else self._unchecked)
+        for key, used_names in self._bed_choices.items():
+            if not used_names and self.has_depths_on_a_terrain:
+                self.warn(
+                    f"keywords.{key} gives every run another bed than the deck's; make sure that grid shows that bed"
+                )
+        corrections = list(self.corrections(deck))
+        for name, reader in self.spec.outputs.items():
+            if reader.variable and not reader.quantity and self.spec.reader.quantity not in (None, "level"):
+                corrections.append(f"{name}, whose variable they replaced by the reader's quantity")
+        return sources | {CORRECTED + what: "" for what in corrections}
 
     @property
     def has_depths_on_a_terrain(self) -> bool:
@@ -143,54 +147,80 @@ class Solver(Program, Generic[Deck]):
 
     @cached_property
     def _gauges(self) -> dict[str, tuple[float, ...]]:
-        return self.gauges(self.planned_deck()) if self._deck_folder.is_dir() else {}
+        if not self._deck_folder.is_dir():
+            return {}
+        return self.gauges(self.planned_deck())
 
     def complete(self, reader: Reader, name: str, place: tuple[float, ...] | None) -> Reader:
         if reader.dry == "bed":
             reader = reader.model_copy(update={"dry": "zb"})
         if reader.variable and not reader.quantity and (reader.file != self.default_file or reader.index):
             return super().complete(reader, name, place)
-        at = reader.at or place or (None if self.spec.read else self._gauges.get(self.keys[name]))
+        at = reader.at or place or None
+        if not at and not self.spec.read:
+            at = self._gauges.get(self.keys[name])
         if name in self.fields:
             return self._complete_field(reader, name, at)
+        return self._complete_scalar(reader, name, at)
+
+    def _complete_scalar(self, reader: Reader, name: str, at: tuple[float, ...] | None) -> Reader:
         if not at and not self.spec.read:
-            named = f", or name it after one of the deck's gauges: {some(filter(None, self._gauges), 8)}"
-            raise InputError(f"{self.place}: output {name} has no place; give it x and y{named * any(self._gauges)}")
-        located = {"at": at, "coordinates": self.output_kind.coordinates[: len(at or ())], "format": "netcdf"}
+            message = f"{self.place}: output {name} has no place; give it x and y"
+            gauge_names = [gauge for gauge in self._gauges if gauge]
+            if gauge_names:
+                message += f", or name it after one of the deck's gauges: {some(gauge_names, 8)}"
+            raise InputError(message)
+        changes: dict[str, Any] = {
+            "variable": reader.variable or "zs",
+            "at": at,
+            "coordinates": self.output_kind.coordinates[: len(at or ())],
+            "format": "netcdf",
+        }
         if reader.quantity in (*OVER_THE_RUN, "runup"):
-            located |= {"variable": self.output_kind.maximum, "over_time": "max"}
-        return reader.model_copy(update={"variable": reader.variable or "zs", **located})
+            changes |= {"variable": self.output_kind.maximum, "over_time": "max"}
+        return reader.model_copy(update=changes)
 
     def _complete_field(self, reader: Reader, name: str, at: tuple[float, ...] | None) -> Reader:
         """With a place, a field is the series of levels there. Without one it is a map."""
-        own = self.spec.outputs.get(name, Reader())
-        if at and own.quantity not in (None, "level"):
-            raise InputError(f"{self.place}: the field {name} has a place, so it is a series and has no {own.quantity}")
+        quantity = self.spec.outputs.get(name, Reader()).quantity  # not the one that all outputs share
+        if at and quantity not in (None, "level"):
+            raise InputError(f"{self.place}: the field {name} has a place, so it is a series and has no {quantity}")
         if not at and not self.spec.read and reader.quantity in (None, "runup") and not reader.variable:
             raise InputError(
                 f'{self.place}: say what the field {name} is, as in outputs.{name}.quantity = "max_depth"; '
                 "or give it x and y, for the series of levels at that place"
             )
-        located = {"at": at, "coordinates": self.output_kind.coordinates[: len(at or "xy")], "format": "netcdf"}
+        changes: dict[str, Any] = {
+            "variable": reader.variable or "zs",
+            "dry": reader.dry,
+            "at": at,
+            "coordinates": self.output_kind.coordinates,
+            "format": "netcdf",
+        }
+        if reader.dry is None and not reader.variable:
+            changes["dry"] = "zb"
         if at:
-            located["quantity"] = None
+            changes["coordinates"] = self.output_kind.coordinates[: len(at)]
+            changes["quantity"] = None
         elif reader.quantity == "level":
-            located["over_time"] = "last"
-        dry = "zb" if reader.dry is None and not reader.variable else reader.dry
-        return reader.model_copy(update={"variable": reader.variable or "zs", "dry": dry, **located})
+            changes["over_time"] = "last"
+        return reader.model_copy(update=changes)
 
     # Making a run's deck
 
     def unneeded_files(self, names: Names) -> Collection[str]:
-        return () if self.spec.prepare else self._named_files.of_other_events(names)
+        if self.spec.prepare:
+            return ()
+        return self._named_files.of_other_events(names)
 
     def adjust(self, workdir: Path, names: Names) -> None:
         deck = self.deck(workdir)
-        deck.set({key: value(names) for key, value in self._keywords.items()})
+        deck.set({key: render(names) for key, render in self._keywords.items()})
         self._named_files.bring(deck, may_link=not self.spec.prepare)
+        factor = self._factors.get(names["level"], 1)
         try:
-            if self._factors.get(names["level"], 1) != 1:
-                self.resample(deck, self._factors[names["level"]])
+            if factor != 1:
+                self.resample(deck, factor)
             for kind, forcing in self.forcings.items():
                 self.force(deck, kind, forcing, names)
         except FileNotFoundError as error:
@@ -244,40 +274,53 @@ class Solver(Program, Generic[Deck]):
 
     # After a run
 
-    def output(self, folder: readers.Folder) -> Output:
+    def output(self, folder: readers.Folder) -> SolverOutput:
         if folder not in self._outputs:
             file = cast(NetCdf, folder.open(self.default_file, "netcdf"))
             self._outputs[folder] = self.output_kind(file, self.deck(folder.path))
         return self._outputs[folder]
 
     def judge(self, folder: readers.Folder, code: int) -> None:
-        problems = [f"it {launching.describe_exit(code)}"] if code else []
+        problems = []
+        if code:
+            problems.append(f"it {launching.describe_exit(code)}")
         try:
             output = self.output(folder)
             problem = output.early_end() if code else self._silent_failure(output)
             if problem:
                 problems.append(problem)
         except RunFailure as failure:
-            problems = problems or [str(failure)]
-        if problems:
-            said = self.last_words(folder.path)
-            raise RunFailure("; ".join(problems) + (f". It said: {said}" if said else ""))
+            if not code:
+                problems.append(str(failure))
+        if not problems:
+            return
+        message = "; ".join(problems)
+        said = self.last_words(folder.path)
+        if said:
+            message += f". It said: {said}"
+        raise RunFailure(message)
 
-    def _silent_failure(self, output: Output) -> str | None:
+    def _silent_failure(self, output: SolverOutput) -> str | None:
         """Describe what is wrong with a run that exited with 0, or return None."""
-        if problem := output.early_end():
+        problem = output.early_end()
+        if problem:
             return f"{problem} (does {output.step} divide the run's length?)"
         return output.ignored_keyword(self.set_here, self._unchecked) or output.hidden_failure(self._unchecked)
 
     def outputs_in(self, folder: readers.Folder, inputs: Mapping[str, float], level: int) -> Any:
-        found = super().outputs_in(folder, inputs, level)
-        if STABILITY not in self._unchecked and (spike := self.output(folder).spike()):
+        outputs = super().outputs_in(folder, inputs, level)
+        if STABILITY not in self._unchecked:
+            self._check_stability(self.output(folder))
+        return outputs
+
+    def _check_stability(self, output: SolverOutput) -> None:
+        spike = output.spike()
+        if spike:
             raise RunFailure(
                 f"it blew up: the water rose to {spike.level:.3g} m at x = {spike.x:.7g}, y = {spike.y:.7g}, which is "
                 f"{spike.height:.2g} m above the water around it. Lower the keyword {self.time_step} for a shorter "
                 f'time step. If such a peak is real, list "{STABILITY}" in unchecked'
             )
-        return found
 
     def read(self, folder: readers.Folder, reader: Reader, name: str) -> float:
         if reader.file != self.default_file:
@@ -288,6 +331,9 @@ class Solver(Program, Generic[Deck]):
         if reader.file != self.default_file or not reader.coordinates:
             return folder.read_field(reader, name)
         if reader.at:
-            return readers.field_in_range(reading.series(self.output(folder), reader, name), reader, name)
-        rise = np.load(folder.path / _RISE) if (folder.path / _RISE).exists() else None
-        return readers.field_in_range(reading.map_of(self.output(folder), reader, name, rise), reader, name)
+            field = reading.series(self.output(folder), reader, name)
+        else:
+            rise_file = folder.path / _RISE
+            rise = np.load(rise_file) if rise_file.exists() else None
+            field = reading.map_of(self.output(folder), reader, name, rise)
+        return readers.field_in_range(field, reader, name)

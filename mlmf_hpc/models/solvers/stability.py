@@ -13,16 +13,17 @@ from mlmf_hpc.arrays import Array
 SPIKE_METRES = 1.0
 # A cell of a mesh is compared with as many neighbours as a cell of a regular grid has.
 _NEIGHBOURS = 8
-# A cell is in open water if this many neighbours are deep: both on a line, and a majority of the 8 on a map. The
-# majority is a judgement: fewer would flag crests in corners, and more would miss spikes near the shore.
-_DEEP_NEIGHBOURS_1D, _DEEP_NEIGHBOURS_2D = 2, 5
+# On a line, a cell is in open water if both its neighbours are deep.
+_DEEP_NEIGHBOURS_1D = 2
+# On a map it needs a majority of its 8. Fewer would flag crests in corners, and more would miss spikes near the shore.
+_DEEP_NEIGHBOURS_2D = 5
 
 
 class Spike(NamedTuple):
     """A single cell whose water level stands far above its neighbours'."""
 
-    level: float
-    height: float  # above the water and the ground around it
+    level: float  # in metres
+    height: float  # in metres above the water and the ground around it
     x: float
     y: float
 
@@ -35,16 +36,24 @@ def find_spike(levels: Array, bed: Array, centres: Callable[[], Array], inflows:
     """
     top = np.nan_to_num(np.fmax(levels, bed), nan=-np.inf)
     deep = levels - bed > SPIKE_METRES
-    around, deep_around = _around_on_grid(top, deep) if levels.ndim == 2 else _around_on_mesh(top, deep, centres())
+    if levels.ndim == 2:
+        around, deep_around = _around_on_grid(top, deep)
+    else:
+        around, deep_around = _around_on_mesh(top, deep, centres())
+    deep_needed = _DEEP_NEIGHBOURS_1D if 1 in levels.shape else _DEEP_NEIGHBOURS_2D
     # Only open water counts. Rain on a hill or in a pit is no spike, nor is a wave's front or its crest against a wall.
-    in_open_water = deep & (deep_around >= (_DEEP_NEIGHBOURS_1D if 1 in levels.shape else _DEEP_NEIGHBOURS_2D))
+    in_open_water = deep & (deep_around >= deep_needed)
     heights = np.where(in_open_water, levels - around, 0).ravel()
     if not (heights > SPIKE_METRES).any():
         return None
     points = np.nan_to_num(centres())
-    heights[spatial.KDTree(points).query(inflows)[1]] = 0
+    _, inflow_cells = spatial.KDTree(points).query(inflows)
+    heights[inflow_cells] = 0
     cell = heights.argmax()
-    return Spike(levels.flat[cell], heights[cell], *points[cell]) if heights[cell] > SPIKE_METRES else None
+    if heights[cell] > SPIKE_METRES:
+        x, y = points[cell]
+        return Spike(level=levels.flat[cell], height=heights[cell], x=x, y=y)
+    return None
 
 
 def _around_on_grid(top: Array, deep: Array) -> tuple[Array, Array]:
@@ -55,5 +64,7 @@ def _around_on_grid(top: Array, deep: Array) -> tuple[Array, Array]:
 
 
 def _around_on_mesh(top: Array, deep: Array, centres: Array) -> tuple[Array, Array]:
-    nearest = spatial.KDTree(centres).query(centres, k=range(1, min(_NEIGHBOURS + 1, len(centres)) + 1))[1][:, 1:]
-    return top[nearest].max(axis=1, initial=-np.inf), deep[nearest].sum(axis=1)
+    count = min(_NEIGHBOURS + 1, len(centres))
+    _, nearest = spatial.KDTree(centres).query(centres, k=range(1, count + 1))
+    neighbours = nearest[:, 1:]  # The nearest is the cell itself.
+    return top[neighbours].max(axis=1, initial=-np.inf), deep[neighbours].sum(axis=1)

@@ -22,9 +22,10 @@ class Walls:
 
     def between(self, place: Sequence[float], points: Array) -> Array:
         """For each of the points, which is (points, 2): whether a wall lies between it and the place."""
-        starts = self._starts - complex(*place)
-        ends = self._ends - complex(*place)
-        targets = (np.reshape(points, (-1, 2)) @ [1, 1j] - complex(*place))[:, None]
+        origin = complex(*place)  # Points are complex numbers, measured from the place.
+        starts = self._starts - origin
+        ends = self._ends - origin
+        targets = (np.reshape(points, (-1, 2)) @ [1, 1j] - origin)[:, None]
         straddles_path = (_turn(targets, starts) > 0) != (_turn(targets, ends) > 0)
         straddles_wall = _turn(ends - starts, -starts) * _turn(ends - starts, targets - starts) < 0
         return (straddles_path & straddles_wall).any(axis=1)
@@ -38,13 +39,23 @@ def _turn(first: Array, second: Array) -> Array:
 def _polylines(file: Path) -> list[list[complex]]:
     """As far as the file can be read; the solver reports any mistake in it."""
     rows = [line.replace(",", " ").split() for line in text.decode(file.read_bytes()).split("\n") if line.strip()]
-    found = []
-    position = 1
-    while position < len(rows) and rows[position][0].isdecimal():
-        count = int(rows[position][0])
-        points = [[number(word) for word in row[:2]] for row in rows[position + 1 : position + 1 + count]]
-        found.append(
-            [complex(x, y) for x, y, *_ in ([*p, None, None] for p in points) if x is not None and y is not None]
-        )
-        position += count + 2
-    return found
+    polylines = []
+    size_row = 1
+    while size_row < len(rows) and rows[size_row][0].isdecimal():
+        count = int(rows[size_row][0])
+        polylines.append(_points(rows[size_row + 1 : size_row + 1 + count]))
+        size_row += count + 2
+    return polylines
+
+
+def _points(rows: list[list[str]]) -> list[complex]:
+    """Of the rows that begin with two numbers."""
+    points = []
+    for words in rows:
+        if len(words) < 2:
+            continue
+        x = number(words[0])
+        y = number(words[1])
+        if x is not None and y is not None:
+            points.append(complex(x, y))
+    return points

@@ -7,23 +7,26 @@ import numpy as np
 
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers.table import number
+from mlmf_hpc.models.solvers.forcing import resolution_at
 from mlmf_hpc.models.solvers.keywords import Keywords
 
-# SFINCS's defaults.
+# SFINCS's defaults. Times are in seconds.
 DEFAULTS = {
     "dtmax": 60.0,
     "dtmaxout": 9999999.0,
     "dtrstout": 0.0,
-    "gapres": 101200.0,
-    "huthresh": 0.05,
+    "gapres": 101200.0,  # Pa
+    "huthresh": 0.05,  # m
     "t0out": -999.0,
     "t1out": -999.0,
     "trstout": -999.0,
     "tspinup": 0.0,
-    "twet_threshold": 0.01,
+    "twet_threshold": 0.01,  # m
     "crsgeo": 0.0,
     "usespwprecip": 1.0,
 }
+# A t0out or t1out below this, as their default is, counts as not set.
+UNSET_BELOW = -900
 _DEFAULT_MOMENT = "20000101 000000"
 # The keywords that SFINCS reads, and that its output records under no such name.
 UNRECORDED = frozenset(
@@ -36,12 +39,13 @@ UNRECORDED = frozenset(
     wtifile wvmfile
     """.split()  # noqa: SIM905
 )
-# With the zone added, these are the EPSG codes on WGS 84, which is SFINCS's ellipsoid.
+# With the zone added, this is the EPSG code of a northern UTM zone on WGS 84, which is SFINCS's ellipsoid.
 _UTM_NORTH = 32600
+# Likewise for a southern zone.
 _UTM_SOUTH = 32700
 
 
-class Deck(Keywords):
+class SfincsDeck(Keywords):
     file_name = "sfincs.inp"
     line = re.compile(r"(\w+)\s*=([^#]*)")  # SFINCS does not see a key that is indented.
 
@@ -55,8 +59,8 @@ class Deck(Keywords):
 
     def indented(self) -> list[str]:
         """The keys that look set, and that SFINCS does not see."""
-        found = (self.line.match(line.lstrip()) for line in self.lines)
-        return [match[1] for match in found if match and match[1] not in self.values]
+        matches = (self.line.match(line.lstrip()) for line in self.lines)
+        return [match[1] for match in matches if match and match[1] not in self.values]
 
     def moment(self, key: str) -> datetime:
         """The date and time of tref, tstart or tstop. Without a tref, times count from tstart."""
@@ -68,8 +72,8 @@ class Deck(Keywords):
             raise RunFailure(f"{key} must have one space between its date and its time, and not a tab")
         digits = (given[:8] + given[9:15]).ljust(14).replace(" ", "0")
         try:
-            hours, minutes, seconds = (int(digits[first : first + 2]) for first in (8, 10, 12))
-            return datetime.strptime(digits[:8], "%Y%m%d") + timedelta(hours=hours, minutes=minutes, seconds=seconds)
+            time_of_day = timedelta(hours=int(digits[8:10]), minutes=int(digits[10:12]), seconds=int(digits[12:14]))
+            return datetime.strptime(digits[:8], "%Y%m%d") + time_of_day
         except ValueError:
             raise RunFailure(f"{key} must look like {_DEFAULT_MOMENT}, not {given!r}") from None
 
@@ -80,18 +84,23 @@ class Deck(Keywords):
     @property
     def span(self) -> tuple[float, float]:
         """SFINCS holds these in single precision, which ten years after tref rounds them to half a minute."""
-        start, stop = (float(np.float32(self.seconds(self.moment(key)))) for key in ("tstart", "tstop"))
-        return start, stop
+        start = self.seconds(self.moment("tstart"))
+        stop = self.seconds(self.moment("tstop"))
+        return float(np.float32(start)), float(np.float32(stop))
 
     @property
     def time_tolerance(self) -> float:
         """An output is written at the first step after its time, and may be labelled with that step's start."""
-        return self.setting("dtmax") + float(np.spacing(np.float32(max(map(abs, self.span)))))
+        return self.setting("dtmax") + resolution_at(max(map(abs, self.span)))
 
     @property
     def first_output(self) -> float:
+        """In seconds since tref."""
         given = self.setting("t0out")
-        return self.span[0] if given < -900 else max(float(np.float32(given)), self.span[0])
+        start, _ = self.span
+        if given < UNSET_BELOW:
+            return start
+        return max(float(np.float32(given)), start)
 
     @property
     def map_step(self) -> float:
@@ -100,7 +109,8 @@ class Deck(Keywords):
 
     @property
     def crs(self) -> str | None:
-        if code := number(self.word("epsg")):
+        code = number(self.word("epsg"))
+        if code:
             return f"EPSG:{code:.0f}"
         if self.setting("crsgeo"):
             return "EPSG:4326"
@@ -109,4 +119,5 @@ class Deck(Keywords):
             return None
         # N and S are the hemispheres. Any other letter is a band of latitude, of which those before N lie south.
         is_south = zone[2] == "S" or zone[2] < "N"
-        return f"EPSG:{(_UTM_SOUTH if is_south else _UTM_NORTH) + int(zone[1])}"
+        base_code = _UTM_SOUTH if is_south else _UTM_NORTH
+        return f"EPSG:{base_code + int(zone[1])}"

@@ -15,24 +15,34 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers.netcdf import NetCdf
 from mlmf_hpc.models.readers.table import number
+from mlmf_hpc.models.readers.variables import FileVariable
 from mlmf_hpc.models.solvers.forcing import rounded
-from mlmf_hpc.models.solvers.sfincs.deck import Deck
+from mlmf_hpc.models.solvers.sfincs.deck import SfincsDeck
 from mlmf_hpc.models.template_folder import overwrite
 
 _SECONDS_IN = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86400}
+# The attributes that a rewritten netCDF file keeps.
 _KEPT_TEXTS = "units", "coordinates", "crs_wkt"
 _UNITS = re.compile(r"(seconds|minutes|hours|days)\s+since\s+(\d{4})\D(\d\d)\D(\d\d)(?:\D(\d\d)\D(\d\d)(?:\D(\d\d))?)?")
 
 
 def _clock(units: str, name: str) -> tuple[int, datetime]:
     """The seconds in one unit of time, and its origin."""
-    if found := _UNITS.search(units):
-        year, month, day, hour, minute, second = (int(part or 0) for part in found.groups()[1:])
+    match = _UNITS.search(units)
+    if match:
+        unit, *date_and_time = match.groups(default="0")
+        year, month, day, hour, minute, second = map(int, date_and_time)
         with suppress(ValueError):  # There is no such date.
-            return _SECONDS_IN[found[1]], datetime(year, month, day, hour, minute, second)
+            return _SECONDS_IN[unit], datetime(year, month, day, hour, minute, second)
     raise RunFailure(
         f'{name}: its times must be in a form like "minutes since 2000-01-01 00:00:00", not {units[:80]!r}'
     )
+
+
+def _numeric_scalars(file: NetCdf) -> dict[str, FileVariable]:
+    """Such as the variable that holds the coordinate system."""
+    variables = {name: file.variable(name) for name in file.names()}
+    return {name: data for name, data in variables.items() if not data.dims and data.values.dtype.kind in "iuf"}
 
 
 class NetCdfInput:
@@ -43,30 +53,38 @@ class NetCdfInput:
     """
 
     def __init__(
-        self, deck: Deck, key: str, fields: Sequence[str], others: Sequence[str], any_unit: bool = False
+        self, deck: SfincsDeck, key: str, fields: Sequence[str], others: Sequence[str], any_unit: bool = False
     ) -> None:
-        path = self.path = deck.needed_file(key)
+        self.path = deck.needed_file(key)
         self._key = key
         self._deck = deck
         self._fields = fields
-        with closing(NetCdf(path)) as file:
-            stored = {name: file.variable(name) for name in ["time", *others, *filter(file.__contains__, fields)]}
-            scalars = [name for name in file.names() if not file.variable(name).dims]  # such as the coordinate system
-            stored |= {name: data for name in scalars if (data := file.variable(name)).values.dtype.kind in "iuf"}
+        with closing(NetCdf(self.path)) as file:
+            present_fields = [name for name in fields if name in file]
+            stored = {name: file.variable(name) for name in ["time", *others, *present_fields]}
+            stored |= _numeric_scalars(file)
             self._texts = {name: {kept: file.text(name, kept) for kept in _KEPT_TEXTS} for name in stored}
             self._dims = {name: data.dims for name, data in stored.items()}
             self._values = {name: np.array(data.values[...], self._type(name)) for name, data in stored.items()}
-        for name in stored.keys() & fields:
-            if stored[name].dims[0] != "time":
-                raise RunFailure(f"{path.name}: SFINCS needs time to be the first dimension of {name}; transpose it")
-            if (stored[name].scale, stored[name].offset) != (1, 0):
-                raise RunFailure(f"{path.name}: SFINCS ignores the scale_factor and add_offset of {name}; unpack it")
+        for name in present_fields:
+            self._check_field(name, stored[name])
+        self.times = self._seconds_since_tref(any_unit)
+
+    def _check_field(self, name: str, data: FileVariable) -> None:
+        if data.dims[0] != "time":
+            raise RunFailure(f"{self.path.name}: SFINCS needs time to be the first dimension of {name}; transpose it")
+        if data.scale != 1 or data.offset != 0:
+            raise RunFailure(f"{self.path.name}: SFINCS ignores the scale_factor and add_offset of {name}; unpack it")
+
+    def _seconds_since_tref(self, any_unit: bool) -> Array:
         units = self._texts["time"]["units"]
-        unit, origin = _clock(units, path.name)
-        if unit != 60 and not any_unit:
-            raise RunFailure(f"{path.name}: SFINCS takes its times as minutes, but they are {units}; convert them")
+        unit_seconds, origin = _clock(units, self.path.name)
+        if unit_seconds != 60 and not any_unit:
+            raise RunFailure(f"{self.path.name}: SFINCS takes its times as minutes, but they are {units}; convert them")
         counts = rounded(self._values["time"])
-        self.times = (counts if any_unit else np.trunc(counts)) * unit + deck.seconds(origin)
+        if not any_unit:
+            counts = np.trunc(counts)
+        return counts * unit_seconds + self._deck.seconds(origin)
 
     def _type(self, name: str) -> str:
         return "f" if name in self._fields else "d"
@@ -94,12 +112,12 @@ class NetCdfInput:
         # To a file of its own, since several keywords may name the same one.
         self._deck.set({self._key: f"forcing_{self._key}.nc"})
         with netcdf_file(self._deck.folder / self._deck.word(self._key), "w", version=2) as file:
-            for name, own in values.items():
-                for dim, size in zip(self._dims[name], own.shape, strict=True):
+            for name, array in values.items():
+                for dim, size in zip(self._dims[name], array.shape, strict=True):
                     if dim not in file.dimensions:
                         file.createDimension(dim, size)
                 variable = file.createVariable(name, self._type(name), self._dims[name])
-                variable.data[...] = own
+                variable.data[...] = array
                 for key, value in self._texts[name].items():
                     if value:
                         setattr(variable, key, value.encode())
@@ -108,7 +126,7 @@ class NetCdfInput:
 class MeteoText:
     """A grid or a spiderweb as text. After the header, each time has its own lines, then each quantity's rows."""
 
-    def __init__(self, path: Path, deck: Deck, lines_of_time: int = 1) -> None:
+    def __init__(self, path: Path, deck: SfincsDeck, lines_of_time: int = 1) -> None:
         self.path = path
         self._lines = text.decode(path.read_bytes()).rstrip().split("\n")
         self._starts = [row for row, line in enumerate(self._lines) if line.startswith("TIME")]
@@ -125,8 +143,8 @@ class MeteoText:
         self.times = np.array([self._time(row, deck) for row in self._starts])
 
     def _setting(self, key: str) -> float:
-        found = re.search(rf"(?m)^{key}\s*=\s*(\S+)", "\n".join(self._lines[: self._starts[0]]))
-        value = number(found[1]) if found else None
+        match = re.search(rf"(?m)^{key}\s*=\s*(\S+)", "\n".join(self._lines[: self._starts[0]]))
+        value = number(match[1]) if match else None
         if value is None or not math.isfinite(value):
             raise RunFailure(f"{self.path.name} needs a line such as {key} = 1 above its first TIME")
         return value
@@ -137,7 +155,7 @@ class MeteoText:
         y = self._setting("y_llcorner") + self._setting("dy") * (np.arange(self._rows) + 0.5)
         return x, y
 
-    def _time(self, row: int, deck: Deck) -> float:
+    def _time(self, row: int, deck: SfincsDeck) -> float:
         where = f"{self.path.name}, line {row + 1}"
         given = self._lines[row].partition("=")[2]
         unit, origin = _clock(given, where)
@@ -168,13 +186,22 @@ class MeteoText:
         overwrite(self.path, "\n".join([*self._lines, ""]).encode())
 
 
-def write_uniform_grid(path: Path, deck: Deck, times: Array, values: Array) -> None:
+def write_uniform_grid(path: Path, deck: SfincsDeck, times: Array, values: Array) -> None:
     """A text grid with one value for each time. It spans any map, in metres or in degrees."""
     size = 5
-    header = {"n_cols": size, "n_rows": size, "n_quantity": 1, "x_llcorner": -1e8, "y_llcorner": -1e8}
-    lines = [f"{key} = {value}" for key, value in (header | {"dx": 4e7, "dy": 4e7}).items()]
+    header = {
+        "n_cols": size,
+        "n_rows": size,
+        "n_quantity": 1,
+        "x_llcorner": -1e8,
+        "y_llcorner": -1e8,
+        "dx": 4e7,
+        "dy": 4e7,
+    }
+    lines = [f"{key} = {value}" for key, value in header.items()]
     origin = deck.moment("tref") + timedelta(seconds=times[0])
     for time, value in zip(times, values, strict=True):
         lines.append(f"TIME = {time - times[0]:.0f} seconds since {origin.isoformat(' ', 'seconds')}")
-        lines += [" ".join([f"{value:.8g}"] * size)] * size
+        row = " ".join([f"{value:.8g}"] * size)
+        lines += [row] * size
     overwrite(path, "\n".join([*lines, ""]).encode())

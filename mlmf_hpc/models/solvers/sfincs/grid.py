@@ -1,20 +1,18 @@
-"""Resampling a regular SFINCS deck, so that the new grid keeps its boundaries, sources and gauges."""
+"""A regular SFINCS deck's grid: its geometry, its files of values for each cell, and the points and walls on it."""
 
 import math
 import re
 from collections.abc import Mapping
-from functools import cached_property
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from mlmf_hpc import text
 from mlmf_hpc.arrays import Array
+from mlmf_hpc.fields.grid import Affine
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.solvers import grids, rivers
-from mlmf_hpc.models.solvers.sfincs.deck import Deck
+from mlmf_hpc.models.solvers import grids
+from mlmf_hpc.models.solvers.sfincs.deck import SfincsDeck
 from mlmf_hpc.models.solvers.sfincs.files import NetCdfInput
 from mlmf_hpc.models.solvers.walls import Walls
 from mlmf_hpc.models.template_folder import overwrite
@@ -41,7 +39,6 @@ _POINT_FILES = {"obsfile": 1, "srcfile": 1, "drnfile": 2}
 ORDINARY = 1
 # A point is moved no further than to one of this many nearest cells: about three cells in any direction.
 NEARBY_CELLS = 36
-_WITH_DIAGONALS = np.ones((3, 3), bool)
 
 
 class Geometry(NamedTuple):
@@ -52,14 +49,24 @@ class Geometry(NamedTuple):
     y0: float
     dx: float
     dy: float
-    angle: float
+    angle: float  # of the rows from the x axis, anticlockwise, in radians
 
     @classmethod
-    def of(cls, deck: Deck) -> "Geometry":
-        shape = (int(deck.number("nmax")), int(deck.number("mmax")))
-        x0 = deck.number("x0", 0)
-        y0 = deck.number("y0", 0)
-        return cls(shape, x0, y0, deck.number("dx"), deck.number("dy"), math.radians(deck.number("rotation", 0)))
+    def of(cls, deck: SfincsDeck) -> "Geometry":
+        return cls(
+            shape=(int(deck.number("nmax")), int(deck.number("mmax"))),
+            x0=deck.number("x0", 0),
+            y0=deck.number("y0", 0),
+            dx=deck.number("dx"),
+            dy=deck.number("dy"),
+            angle=math.radians(deck.number("rotation", 0)),
+        )
+
+    @property
+    def affine(self) -> Affine:
+        cos = math.cos(self.angle)
+        sin = math.sin(self.angle)
+        return self.dx * cos, -self.dy * sin, self.x0, self.dx * sin, self.dy * cos, self.y0
 
     def point(self, row: Any, column: Any) -> tuple[Any, Any]:
         """The x and y of positions. Rows and columns count from the grid's corner: the first centre is 0.5, 0.5."""
@@ -77,14 +84,21 @@ class Geometry(NamedTuple):
         sin = math.sin(self.angle)
         return (north * cos - east * sin) / self.dy, (east * cos + north * sin) / self.dx
 
+    def cell_at(self, x: float, y: float) -> tuple[int, int]:
+        """The row and column of the cell that holds the point, even if that is outside the grid."""
+        row, column = self.position(x, y)
+        return math.floor(row), math.floor(column)
+
     def kind_at(self, mask: Array, x: float, y: float) -> int:
         """The mask's value at x and y, or 0 outside the grid."""
-        row, column = map(math.floor, self.position(x, y))
-        return int(mask[row, column]) if 0 <= row < self.shape[0] and 0 <= column < self.shape[1] else 0
+        row, column = self.cell_at(x, y)
+        if 0 <= row < self.shape[0] and 0 <= column < self.shape[1]:
+            return int(mask[row, column])
+        return 0
 
     def centre_at(self, x: float, y: float) -> tuple[float, float]:
         """Of the cell that holds the point. SFINCS puts a cell on the side of a wall where its centre is."""
-        row, column = map(math.floor, self.position(x, y))
+        row, column = self.cell_at(x, y)
         return self.point(row + 0.5, column + 0.5)
 
     def refined(self, factor: float) -> "Geometry":
@@ -95,27 +109,49 @@ class Geometry(NamedTuple):
         return Geometry(shape, x0, y0, self.dx * by_x, self.dy * by_y, self.angle)
 
 
-def points_of(deck: Deck) -> dict[str, list[list[float]]]:
+def points_of(deck: SfincsDeck) -> dict[str, list[list[float]]]:
     """The x and y of the deck's gauges, sources and drains, by the keyword of their file."""
-    files = {key: path for key in _POINT_FILES if (path := deck.file(key))}
-    found = {key: grids.read_rows(path, 2 * _POINT_FILES[key]).reshape(-1, 2).tolist() for key, path in files.items()}
-    if "srcfile" not in found and (sources := _netcdf_sources(deck)):
-        found[_NETCDF_SOURCES] = np.column_stack([sources["x"], sources["y"]]).tolist()
-    return found
+    points = {}
+    for key, points_on_a_line in _POINT_FILES.items():
+        path = deck.file(key)
+        if path:
+            points[key] = grids.read_rows(path, 2 * points_on_a_line).reshape(-1, 2).tolist()
+    if "srcfile" not in points and deck.file(_NETCDF_SOURCES):
+        sources = _netcdf_sources(deck)
+        points[_NETCDF_SOURCES] = np.column_stack([sources["x"], sources["y"]]).tolist()
+    return points
 
 
-def _netcdf_sources(deck: Deck) -> NetCdfInput | None:
-    return NetCdfInput(deck, _NETCDF_SOURCES, ["discharge"], ["x", "y"]) if deck.file(_NETCDF_SOURCES) else None
+def _netcdf_sources(deck: SfincsDeck) -> NetCdfInput:
+    return NetCdfInput(deck, _NETCDF_SOURCES, ["discharge"], ["x", "y"])
 
 
-def walls_of(deck: Deck) -> Walls:
+def move_point(deck: SfincsDeck, key: str, number: int, place: tuple[float, float]) -> None:
+    """Rewrite one of the points that `points_of` gives for this key."""
+    if key == _NETCDF_SOURCES:
+        sources = _netcdf_sources(deck)
+        sources["x"][number] = place[0]
+        sources["y"][number] = place[1]
+        sources.write({})
+        return
+    path = deck.needed_file(key)
+    line, point = divmod(number, _POINT_FILES[key])
+    lines = [row for row in text.decode(path.read_bytes()).split("\n") if row.strip()]
+    x_word = 2 * point
+    words = re.split(r"[\s,]+", lines[line].strip(), maxsplit=x_word + 2)
+    words[x_word : x_word + 2] = [f"{value:.15g}" for value in place]
+    lines[line] = " ".join(words)
+    overwrite(path, "\n".join(lines).encode() + b"\n")
+
+
+def walls_of(deck: SfincsDeck) -> Walls:
     return Walls(map(deck.file, ("weirfile", "thdfile")))
 
 
 class CellFiles:
     """The files of a regular deck that hold a value for each cell: as text, or packed by an index of active cells."""
 
-    def __init__(self, deck: Deck) -> None:
+    def __init__(self, deck: SfincsDeck) -> None:
         self._deck = deck
         self.shape = Geometry.of(deck).shape
         self._is_text = deck.word("inputformat", "bin") == "asc"
@@ -126,16 +162,16 @@ class CellFiles:
             self.mask = grids.read_text(self._deck.needed_file("mskfile"), self.shape).astype(int)
             self._cells = np.flatnonzero(self.mask.T > 0)
         else:
+            # The index file has a count, and then the cells' numbers, column by column and from 1.
             self._cells = np.fromfile(self._deck.needed_file("indexfile"), "<i4")[1:] - 1
             self.mask = self.unpacked("mskfile", "i1").astype(int)
 
     def bed(self) -> Array:
         """With NaN in inactive cells."""
-        values = (
-            grids.read_text(self._deck.needed_file("depfile"), self.shape)
-            if self._is_text
-            else self.unpacked("depfile")
-        )
+        if self._is_text:
+            values = grids.read_text(self._deck.needed_file("depfile"), self.shape)
+        else:
+            values = self.unpacked("depfile")
         return np.where(self.mask > 0, values, np.nan)
 
     def unpacked(self, key: str, dtype: str = "<f4") -> Array:
@@ -170,158 +206,3 @@ class CellFiles:
             pack("depfile", bed)
             pack("mskfile", mask, "i1")
             overwrite(self._deck.needed_file("indexfile"), np.append(len(cells), cells + 1).astype("<i4").tobytes())
-
-
-class Resampled:
-    """A deck's grid at another size. `gauges` are the places of the campaign's outputs."""
-
-    def __init__(self, deck: Deck, factor: float, gauges: Mapping[str, tuple[float, ...]]) -> None:
-        self._deck = deck
-        self._old = Geometry.of(deck)
-        self._new = self._old.refined(factor)
-        self._files = CellFiles(deck)
-        self._mask = self._files.mask
-        self._points = points_of(deck)
-        places = [*(place for place in gauges.values() if len(place) == 2), *chain(*self._points.values())]
-        self._places = [(x, y) for x, y in places if self._old.kind_at(self._mask, x, y)]
-        self._nearest = self._with_boundaries(grids.resample(self._mask, self._new.shape, smooth=False) > 0)
-        self.mask = self._with_every_boundary(self._nearest if self._is_whole(self._nearest) else self._covering())
-        if not (self.mask == ORDINARY).any():
-            raise RunFailure(
-                f"refine = {factor:g} leaves a grid of {self._new.shape[1]} by {self._new.shape[0]} cells, with none "
-                "inside its boundary; use a larger factor for this level"
-            )
-
-    @property
-    def needs_repairs(self) -> bool:
-        """Whether this deck differs from the nearest-cell resampling of release 0.1, whose runs are then outdated."""
-        return bool((self.mask != self._nearest).any() or self._moves or self._deck.file("volfile"))
-
-    @property
-    def joins_basins(self) -> bool:
-        """Whether the new grid has lost a strip of inactive cells that separated two parts of the domain."""
-        labels, _ = ndimage.label(self._mask)
-        joined = ndimage.label(self.mask)[0][self._new_cells_of(labels > 0)]
-        pairs = np.unique(np.column_stack([joined, labels[labels > 0]])[joined > 0], axis=0)
-        return len(pairs) > len(np.unique(pairs[:, 0]))
-
-    @property
-    def opens_rivers(self) -> bool:
-        plain, opened = self._beds()
-        return not np.array_equal(plain[self.mask > 0], opened[self.mask > 0])
-
-    def _new_cells_of(self, old: Array) -> tuple[Array, ...]:
-        return grids.holding(old, self._new.shape)
-
-    def _covered_by(self, old: Array) -> Array:
-        covered = grids.resample(old.astype(int), self._new.shape, smooth=False) > 0
-        covered[self._new_cells_of(old)] = True
-        return covered
-
-    def _covering(self) -> Array:
-        """A mask in which every cell that holds an active old cell is active, so that no narrow channel is cut."""
-        return self._with_boundaries(self._covered_by(self._mask > 0))
-
-    def _is_whole(self, mask: Array) -> bool:
-        """Whether no source or gauge is in an inactive cell, and no part of the domain is cut off from the rest."""
-        shape = np.array(self._new.shape) - 1
-        cells = [tuple(np.clip(np.floor(self._new.position(*place)), 0, shape).astype(int)) for place in self._places]
-        return all(mask[cell] for cell in cells) and ndimage.label(mask)[1] <= ndimage.label(self._mask)[1]
-
-    def _with_boundaries(self, active: Array) -> Array:
-        """Mark boundary cells. Boundaries on the domain's edge stay one cell thick; inner ones stay where they are."""
-        old = self._mask
-        # A boundary that follows a depth contour has cells that touch the edge only at a corner.
-        inner = (old > ORDINARY) & ~grids.edge(old > 0, diagonally=True)
-        on_edge = grids.edge(old > 0) | ((old > ORDINARY) & ~inner)
-        if not on_edge.any():
-            return active.astype(int)
-        kinds = grids.resample(grids.spread(old, on_edge), active.shape, smooth=False)
-        mask = np.where(grids.edge(active), kinds, active).astype(int)
-        for kind in np.unique(old[inner]):
-            mask[self._covered_by(inner & (old == kind)) & active] = kind
-        return mask
-
-    def _with_every_boundary(self, mask: Array) -> Array:
-        """Keep one cell for each stretch of boundary that is shorter than a new cell, such as a river's mouth."""
-        mask = mask.copy()
-        for kind in np.unique(self._mask[self._mask > ORDINARY]):
-            stretches, count = ndimage.label(self._mask == kind, _WITH_DIAGONALS)
-            near = ndimage.binary_dilation(mask == kind, _WITH_DIAGONALS)
-            cells = self._new_cells_of(stretches > 0)
-            labels = stretches[stretches > 0]
-            for lost in np.setdiff1d(np.arange(1, count + 1), labels[near[cells]]):
-                middle = [index[labels == lost].mean() + 0.5 for index in cells]
-                if (free := grids.edge(mask > 0) & (mask == ORDINARY)).any():
-                    mask[tuple(_nearest(free, middle)[0])] = kind
-        return mask
-
-    @cached_property
-    def _moves(self) -> dict[tuple[str, int], tuple[float, float]]:
-        """New places for points in an inactive cell or across a wall, and for sources in a boundary cell."""
-        moves = {}
-        walls = walls_of(self._deck)
-        for key, points in self._points.items():
-            for number, (x, y) in enumerate(points):
-                before = self._old.kind_at(self._mask, x, y)
-                after = self._new.kind_at(self.mask, x, y)
-                # Water from a source in a boundary cell would leave at once.
-                must_be_ordinary = key != "obsfile" and before == ORDINARY
-                home = self._old.centre_at(x, y)
-                fits = after == ORDINARY if must_be_ordinary else after > 0
-                if before and (not fits or walls.between(home, np.array(self._new.centre_at(x, y))).any()):
-                    allowed = self.mask == ORDINARY if must_be_ordinary else self.mask > 0
-                    cells = _nearest(allowed, self._new.position(x, y))[:NEARBY_CELLS]
-                    centres = [self._new.point(row + 0.5, column + 0.5) for row, column in cells.tolist()]
-                    # If every cell nearby is across a wall, this is the nearest.
-                    moves[key, number] = centres[walls.between(home, np.array(centres)).argmin()]
-        return moves
-
-    def _on_new_grid(self, values: Array) -> Array:
-        return grids.resample(grids.spread(values, self._mask > 0), self._new.shape)
-
-    def _beds(self) -> tuple[Array, Array]:
-        """The new bed as it is interpolated, and with its rivers open.
-
-        Only the deck's own points count, so that a campaign's outputs have no effect on the bed.
-        """
-        bed = grids.spread(self._files.bed(), self._mask > 0)
-        plain = grids.resample(bed, self._new.shape)
-        served = np.zeros(bed.shape, bool)
-        for x, y in chain(*self._points.values()):
-            if self._old.kind_at(self._mask, x, y):
-                served[tuple(map(math.floor, self._old.position(x, y)))] = True
-        fine = rivers.Terrain(bed, self._mask > 0, self._mask > ORDINARY)
-        coarse = rivers.Terrain(plain, self.mask > 0, self.mask > ORDINARY)
-        return plain, rivers.opened(fine, coarse, served)
-
-    def write(self) -> None:
-        deck = self._deck
-        new = self._new
-        others = {key: self._on_new_grid(self._files.unpacked(key)) for key in BY_CELL if deck.file(key)}
-        if "volfile" in others:  # Storage in cubic metres, which grows with the cell.
-            others["volfile"] *= new.dx * new.dy / (self._old.dx * self._old.dy)
-        self._files.replace(self.mask, self._beds()[1], others)
-        for (key, number), place in self._moves.items():
-            _move_point(deck, key, number, place)
-        deck.set({"nmax": new.shape[0], "mmax": new.shape[1], "dx": new.dx, "dy": new.dy, "x0": new.x0, "y0": new.y0})
-
-
-def _nearest(allowed: Array, position: list[float] | tuple[float, float]) -> Array:
-    """The rows and columns of the allowed cells, from the nearest on."""
-    cells = np.argwhere(allowed)
-    return cells[np.argsort(((cells + 0.5 - position) ** 2).sum(axis=1), kind="stable")]
-
-
-def _move_point(deck: Deck, key: str, number: int, place: tuple[float, float]) -> None:
-    if key == _NETCDF_SOURCES and (sources := _netcdf_sources(deck)):
-        sources["x"][number], sources["y"][number] = place
-        sources.write({})
-        return
-    path = deck.needed_file(key)
-    line, point = divmod(number, _POINT_FILES[key])
-    lines = [row for row in text.decode(path.read_bytes()).split("\n") if row.strip()]
-    words = re.split(r"[\s,]+", lines[line].strip(), maxsplit=2 * point + 2)
-    words[2 * point : 2 * point + 2] = (f"{value:.15g}" for value in place)
-    lines[line] = " ".join(words)
-    overwrite(path, "\n".join(lines).encode() + b"\n")

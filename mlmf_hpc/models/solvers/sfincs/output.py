@@ -21,9 +21,9 @@ from mlmf_hpc.models.readers.table import number
 from mlmf_hpc.models.solvers import flood
 from mlmf_hpc.models.solvers.flood import Window
 from mlmf_hpc.models.solvers.keywords import Keywords
-from mlmf_hpc.models.solvers.output import Output
+from mlmf_hpc.models.solvers.output import SolverOutput
 from mlmf_hpc.models.solvers.sfincs import forcing
-from mlmf_hpc.models.solvers.sfincs.deck import UNRECORDED, Deck
+from mlmf_hpc.models.solvers.sfincs.deck import UNRECORDED, SfincsDeck
 from mlmf_hpc.models.solvers.sfincs.grid import NEARBY_CELLS, Geometry, points_of, walls_of
 from mlmf_hpc.models.solvers.solver import LOG_SEARCH_BYTES
 
@@ -31,46 +31,54 @@ from mlmf_hpc.models.solvers.solver import LOG_SEARCH_BYTES
 FILE_ERRORS = "file_errors"
 # What SFINCS prints when it cannot use a file or a value, and carries on.
 _COMPLAINT = re.compile(r"(?m)^.*(?:NETCDF ERROR|not recognized|ERROR! Number of astro|spiderweb likely does not).*$")
-# SFINCS computes these only in the cells of these kinds, and so not in boundary cells.
+# SFINCS computes these only in inner cells, and not in boundary cells.
 INNER_VARIABLES = "vmax", "qmax", "tmax"
+# The mask's values in inner cells.
 _INNER_KINDS = 1, 4
-# It records these in other units, or after bounding them.
+# SFINCS records these in other units, or after bounding them.
 _RECORDED_OTHERWISE = "rotation", "qinf", "tspinup", "nh_tstop", "t0out", "t1out", "bathtub_dt", "dtmax"
-# A recorded setting counts as the given one within these, which allow for storage in single precision.
+# A recorded setting counts as the given one within this share, which allows for storage in single precision.
 _SETTING_REL_TOL = 1e-5
+# Or within this amount, for a setting so small that single precision may hold it as 0.
 _SETTING_ABS_TOL = 1e-30
 # On the Charleston deck, qmax is under 2.3 times hmax times vmax in 99% of the wet cells. Beyond this it is junk.
 _MOST_FLUX_RATIO = 100
 
 
-class SfincsOutput(Output):
+class SfincsOutput(SolverOutput):
     settings = "inp"
     clock = "time"
     step = "dtout"
     coordinates = "x", "y"
     maximum = "zsmax"
-    deck: Deck
+    deck: SfincsDeck
 
     def __init__(self, file: NetCdf, deck: Keywords) -> None:
         super().__init__(file, deck)
-        for name in filter(file.__contains__, INNER_VARIABLES):
-            if self._is_inner is not None:
+        for name in INNER_VARIABLES:
+            if name in file and self._is_inner is not None:
                 file.blank(name, ~self._is_inner)
 
     # The grid
 
     @cached_property
     def _kinds(self) -> Array | None:
-        return np.asarray(self.file.variable("msk").values[...]) if "msk" in self.file else None
+        if "msk" not in self.file:
+            return None
+        return np.asarray(self.file.variable("msk").values[...])
 
     @cached_property
     def _is_inner(self) -> Array | None:
-        return None if self._kinds is None else np.isin(self._kinds, _INNER_KINDS)
+        if self._kinds is None:
+            return None
+        return np.isin(self._kinds, _INNER_KINDS)
 
     def active(self, reader: Reader) -> Array | None:
+        if self._kinds is None:
+            return None
         if reader.quantity in SPEEDS or reader.variable in INNER_VARIABLES:
             return self._is_inner
-        return None if self._kinds is None else self._kinds > 0
+        return self._kinds > 0
 
     @property
     def has_lowest_points(self) -> bool:
@@ -81,42 +89,52 @@ class SfincsOutput(Output):
         crs = self.file.crs or self.deck.crs
         if mesh.FACES in self.file or self.deck.file("qtrfile"):  # A quadtree of one level is written as regular.
             return replace(super().grid(), crs=crs)
-        shape, x0, y0, dx, dy, angle = Geometry.of(self.deck)
-        cos = math.cos(angle)
-        sin = math.sin(angle)
-        return Grid(shape, affine=(dx * cos, -dy * sin, x0, dx * sin, dy * cos, y0), crs=crs)
+        geometry = Geometry.of(self.deck)
+        return Grid(geometry.shape, affine=geometry.affine, crs=crs)
 
     def centres(self) -> Array:
-        return self.file.mesh.corners.mean(axis=1) if mesh.FACES in self.file else super().centres()
+        if mesh.FACES in self.file:
+            return self.file.mesh.corners.mean(axis=1)
+        return super().centres()
 
     def on_grid(self, reader: Reader, name: str) -> Reader:
         if mesh.FACES not in self.file or not reader.at:
             return reader
         if len(reader.at) < 2 or reader.quantity == "runup":
             raise RunFailure(f"on a quadtree, {name} needs both x and y, and its quantity cannot be runup")
-        cells = self.file.mesh
+        quadtree = self.file.mesh
         active = self.active(reader)
-        found = [cell for cell in cells.cells_at(reader.at) if active is None or active[cell]]
-        if not found:
+        cells = [cell for cell in quadtree.cells_at(reader.at) if active is None or active[cell]]
+        if not cells:
             raise RunFailure(f"{name} at {list(reader.at)} is in no active cell of {self.file.name}; check its x and y")
-        return reader.model_copy(update={"at": None, "coordinates": None, "index": {cells.dimension: found[0]}})
+        return reader.model_copy(update={"at": None, "coordinates": None, "index": {quadtree.dimension: cells[0]}})
 
     def preferred_cells(self, reader: Reader) -> Array | None:
+        """With walls, an active cell has the rank 2, or 1 if a wall lies between it and the reader's place."""
         active = self.active(reader)
-        if active is None or len(reader.at or ()) < 2 or not (walls := walls_of(self.deck)):
+        if active is None or not reader.at or len(reader.at) < 2:
             return active
-        assert reader.at
+        walls = walls_of(self.deck)
+        if not walls:
+            return active
         centres = self.centres()
+        squared_distances = ((centres - reader.at) ** 2).sum(axis=1)
+        near = np.argsort(squared_distances)[:NEARBY_CELLS]
+        behind_a_wall = near[walls.between(reader.at, centres[near])]
         ranks = 2 * active.astype(int)
-        near = np.argsort(((centres - reader.at) ** 2).sum(axis=1))[:NEARBY_CELLS]
-        ranks.flat[near[walls.between(reader.at, centres[near])]] //= 2
+        ranks.flat[behind_a_wall] //= 2
         return ranks
 
     def inflows(self) -> Array:
-        points = points_of(self.deck)
-        return np.reshape([xy for key, own in points.items() if key != "obsfile" for xy in own], (-1, 2))
+        points_by_key = points_of(self.deck)
+        points_by_key.pop("obsfile", None)
+        return np.reshape([point for points in points_by_key.values() for point in points], (-1, 2))
 
     # The water
+
+    def _depth_at(self, step: int) -> Array:
+        """In one of the maps, with 0 where dry."""
+        return np.nan_to_num(arrays.at_step(self.file, "zs", step) - self.last_bed)
 
     def _depths(self) -> Iterator[Array]:
         """The greatest in each window."""
@@ -141,8 +159,7 @@ class SfincsOutput(Output):
         # Below this depth SFINCS's water no longer flows, so a film of it stays on all land that has flooded.
         wet_depth = max(wet_depth, self.deck.setting("huthresh"))
         ends = np.minimum(self.times("timemax") - self.deck.span[0], self.length)
-        first, last = (np.nan_to_num(arrays.at_step(self.file, "zs", step) - self.last_bed) for step in (0, -1))
-        estimates = flood.windows_from_maxima(ends, first, self._depths(), last, wet_depth)
+        estimates = flood.windows_from_maxima(ends, self._depth_at(0), self._depths(), self._depth_at(-1), wet_depth)
         if "tmax" not in self.file or not math.isclose(self.deck.setting("twet_threshold"), wet_depth):
             return estimates
         return (
@@ -170,9 +187,12 @@ class SfincsOutput(Output):
         return key not in UNRECORDED and (is_set_here or not (key.islower() and key.endswith("file")))
 
     def hidden_failure(self, unchecked: Collection[str]) -> str | None:
-        if "status" in self.file and (status := float(np.ravel(self.file.variable("status").values[...])[-1])):
-            return f"its status is {status:g}, so the run failed"
-        if FILE_ERRORS not in unchecked and (complaints := self._complaints()):
+        if "status" in self.file:
+            status = float(np.ravel(self.file.variable("status").values[...])[-1])
+            if status:
+                return f"its status is {status:g}, so the run failed"
+        complaints = [] if FILE_ERRORS in unchecked else self._complaints()
+        if complaints:
             return (
                 f'it could not use a part of its deck, and carried on without it: "{complaints[0]}". Check the files '
                 "and values that the deck names; in netCDF, SFINCS needs text attributes of the type char. If that "
@@ -184,11 +204,12 @@ class SfincsOutput(Output):
         said = "\n".join(
             launching.head(self.deck.folder / name, LOG_SEARCH_BYTES) for name in (launching.STDERR, launching.STDOUT)
         )
-        found = list(dict.fromkeys(" ".join(line.split()) for line in _COMPLAINT.findall(said)))
-        not_found = [line for line in found if "Variable not found" in line]
-        if not_found and self._has_rain_in_lower_case():
-            found.remove(not_found[0])
-        return found
+        lines = (" ".join(line.split()) for line in _COMPLAINT.findall(said))
+        complaints = list(dict.fromkeys(lines))
+        of_missing_variables = [line for line in complaints if "Variable not found" in line]
+        if of_missing_variables and self._has_rain_in_lower_case():
+            complaints.remove(of_missing_variables[0])
+        return complaints
 
     def _has_rain_in_lower_case(self) -> bool:
         """SFINCS reports that it has not found Precipitation, and then takes precipitation."""

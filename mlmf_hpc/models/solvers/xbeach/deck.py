@@ -8,14 +8,17 @@ from mlmf_hpc.models.readers.table import number
 from mlmf_hpc.models.solvers.grids import Shape
 from mlmf_hpc.models.solvers.keywords import Keywords
 
-# XBeach's defaults.
+# XBeach's default number of cells alongshore.
 _DEFAULT_NY = 2
+# Its default length of a run, in seconds.
 _DEFAULT_TSTOP = 2000
+# Its default depth of a dry cell, in metres.
 _DEFAULT_EPS = 0.005
-# It reads only so many characters of a real number, and so takes 8.51234567e-05 for 8.5.
+# XBeach reads only so many characters of a real number, and so takes 8.51234567e-05 for 8.5.
 _NUMBER_WIDTH = 10
 # Cutting off digits that change a number by less than this share is harmless.
 _HARMLESS_CUT = 1e-4
+# The keywords that name a file, and do not end in "file".
 _OTHER_FILES = "ne_layer", "tsglobal", "tspoints", "tsmean"
 
 
@@ -25,7 +28,7 @@ def fitted(value: float) -> str:
     return next(text for text in texts if len(text) <= _NUMBER_WIDTH)
 
 
-class Deck(Keywords):
+class XBeachDeck(Keywords):
     file_name = "params.txt"
     line = re.compile(r"\s*(\w+)\s*=(.*)")
 
@@ -51,7 +54,7 @@ class Deck(Keywords):
 
     @property
     def least_depth(self) -> float:
-        """XBeach gives this depth to a dry cell."""
+        """XBeach gives this depth to a dry cell, in metres."""
         return self.number("eps", _DEFAULT_EPS)
 
     @property
@@ -65,12 +68,16 @@ class Deck(Keywords):
     @property
     def morphological_factor(self) -> float:
         """The times in the output are XBeach's own, times this."""
-        return max(self.number("morfac", 1), 1) if self._has_morphology else 1
+        if not self._has_morphology:
+            return 1
+        return max(self.number("morfac", 1), 1)
 
     @property
-    def own_second(self) -> float:
+    def internal_second(self) -> float:
         """The deck's seconds in one of XBeach's own."""
-        return self.morphological_factor if self.word("morfacopt", "1") == "1" else 1
+        if self.word("morfacopt", "1") == "1":
+            return self.morphological_factor
+        return 1
 
     @property
     def shuts_out_the_tide(self) -> bool:
@@ -80,14 +87,14 @@ class Deck(Keywords):
 
     def misread(self) -> dict[str, float]:
         """The numbers that are too long for XBeach, and that it would take for others."""
-        found = {}
+        misread = {}
         for key, given in self.values.items():
             value = number(given)
             if len(given) > _NUMBER_WIDTH and value is not None and math.isfinite(value):
                 cut = number(given[:_NUMBER_WIDTH])
                 if cut is None or not math.isclose(cut, value, rel_tol=_HARMLESS_CUT):
-                    found[key] = value
-        return found
+                    misread[key] = value
+        return misread
 
     def extend_list(self, key: str, variables: Iterable[str]) -> None:
         """Add to the names on the bare lines below a key such as nmeanvar, which counts them."""

@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, reduce
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -14,10 +16,10 @@ from mlmf_hpc.fields.grid import Grid, GridError, coordinate_system
 from mlmf_hpc.models import launching
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.solvers import flood
-from mlmf_hpc.models.solvers.flood import Peaks, Window
-from mlmf_hpc.models.solvers.output import Output
+from mlmf_hpc.models.solvers.flood import FloodPeaks, Window
+from mlmf_hpc.models.solvers.output import SolverOutput
 from mlmf_hpc.models.solvers.solver import LOG_SEARCH_BYTES, STABILITY
-from mlmf_hpc.models.solvers.xbeach.deck import Deck
+from mlmf_hpc.models.solvers.xbeach.deck import XBeachDeck
 
 NOT_READ = -123  # what XBeach records for a setting that it never read
 # Its output may end early by this share of the run, since it reads only some digits of a time.
@@ -32,41 +34,45 @@ _NEIGHBOURS = ndimage.generate_binary_structure(2, 1)
 def crs_of(projection: str) -> str | None:
     """The coordinate system that the keyword projection names. XBeach takes any text there."""
     given = projection.strip("'\" ")
-    try:
-        return given if given and coordinate_system(given) else None
-    except GridError:
-        return None
+    with suppress(GridError):
+        if given and coordinate_system(given):
+            return given
+    return None
 
 
-class XBeachOutput(Output):
+class XBeachOutput(SolverOutput):
     settings = "_parameters"
     clock = "globaltime"
     step = "tintg"
     coordinates = "globalx", "globaly"
     maximum = "zs_max"
-    deck: Deck
+    deck: XBeachDeck
 
     def grid(self) -> Grid:
         grid = super().grid()
-        return replace(grid, crs=grid.crs or crs_of(self.deck.values.get("projection", ""))) if grid.is_map else grid
+        if not grid.is_map:
+            return grid
+        return replace(grid, crs=grid.crs or crs_of(self.deck.values.get("projection", "")))
 
     # The water
 
     def times(self, variable: str) -> Array:
-        return super().times(variable) * self.deck.own_second / self.deck.morphological_factor
+        return super().times(variable) * self.deck.internal_second / self.deck.morphological_factor
 
-    def _find_peaks(self, wet_depth: float) -> Peaks:
-        if "meantime" in self.file and (problem := self.shortfall("meantime")):
-            raise RunFailure(f"the last window of its maxima {problem}; make tintm divide the run's length")
+    def _find_peaks(self, wet_depth: float) -> FloodPeaks:
+        if "meantime" in self.file:
+            problem = self.shortfall("meantime")
+            if problem:
+                raise RunFailure(f"the last window of its maxima {problem}; make tintm divide the run's length")
         if np.array_equal(self.first_bed, self.last_bed) and not self._has_moved_between:
             return super()._find_peaks(wet_depth)
         wet_depth = self._above_dry(wet_depth)
-        level = depth = np.full(self.first_bed.shape, np.nan)
-        for own in [self._in_windows(wet_depth), self._in_maps(wet_depth)]:
-            for peaks in own:
-                level = np.fmax(level, peaks.level)
-                depth = np.fmax(depth, peaks.depth)
-        return Peaks(level, depth)
+        level = np.full(self.first_bed.shape, np.nan)
+        depth = np.full(self.first_bed.shape, np.nan)
+        for peaks in chain(self._in_windows(wet_depth), self._in_maps(wet_depth)):
+            level = np.fmax(level, peaks.level)
+            depth = np.fmax(depth, peaks.depth)
+        return FloodPeaks(level, depth)
 
     def _above_dry(self, wet_depth: float) -> float:
         return max(wet_depth, _FILM * self.deck.least_depth)
@@ -75,7 +81,7 @@ class XBeachOutput(Output):
     def _has_moved_between(self) -> bool:
         return "zb_max" in self.file and (self.file.highest("zb_max") != self.first_bed).any()
 
-    def _in_windows(self, wet_depth: float) -> Iterator[Peaks]:
+    def _in_windows(self, wet_depth: float) -> Iterator[FloodPeaks]:
         """A dry cell's level is its bed, so the highest level may be that of a dune which has since slumped."""
         if "hh_max" not in self.file or "zb_max" not in self.file:
             depth = self.file.highest("zs_max") - self.file.highest("zb")
@@ -90,13 +96,13 @@ class XBeachOutput(Output):
             level = np.where(is_of_water, highest, np.minimum(highest, likely))
             yield _where_wet(level, deepest, wet_depth)
 
-    def _in_maps(self, wet_depth: float) -> Iterator[Peaks]:
+    def _in_maps(self, wet_depth: float) -> Iterator[FloodPeaks]:
         if "zs" in self.file:
             for level, bed in zip(self.file.records("zs"), self.file.records("zb"), strict=True):
                 yield _where_wet(level, level - bed, wet_depth)
 
-    def _sizes(self, variable: str, axis: int | None = None) -> Iterator[Array]:
-        """The greatest size in each window, of a variable that has a sign. With an `axis` it lies on cells' sides."""
+    def _magnitudes(self, variable: str, axis: int | None = None) -> Iterator[Array]:
+        """A variable's greatest absolute value in each window. With an `axis` it lies on cells' sides."""
         self.need(f"{variable}_max")
         for low, high in zip(self.file.records(f"{variable}_min"), self.file.records(f"{variable}_max"), strict=True):
             if axis is None:
@@ -106,17 +112,18 @@ class XBeachOutput(Output):
 
     def speed(self) -> Array:
         """The two components peak together, unless the flow turns within a window."""
-        return self._greatest_while_wet(self._sizes("u"), self._sizes("v"))
+        return self._greatest_while_wet(self._magnitudes("u"), self._magnitudes("v"))
 
     def depth_speed(self) -> Array:
         """From the discharges through a cell's sides. It errs high where they peak apart within a window."""
-        return self._greatest_while_wet(self._sizes("qx", axis=1), self._sizes("qy", axis=0))
+        return self._greatest_while_wet(self._magnitudes("qx", axis=1), self._magnitudes("qy", axis=0))
 
     def _greatest_while_wet(self, along: Iterator[Array], across: Iterator[Array]) -> Array:
         """XBeach gives a dry cell beside the water half the speed of that water."""
         self.need("hh_max")
         is_wet = (deepest > self._above_dry(0) for deepest in self.file.records("hh_max"))
-        return reduce(np.maximum, map(np.multiply, map(np.hypot, along, across), is_wet))
+        while_wet = (np.hypot(u, v) * wet for u, v, wet in zip(along, across, is_wet, strict=False))
+        return reduce(np.maximum, while_wet)
 
     def windows(self, wet_depth: float) -> Iterator[Window]:
         self.need("hh_max")
@@ -127,7 +134,8 @@ class XBeachOutput(Output):
 
     def _wet_shares(self, wet_depth: float) -> Iterator[Array]:
         """The depth is taken to rest at its least or its greatest for as long as gives the window's mean."""
-        for least, mean, greatest in zip(*map(self.file.records, ("hh_min", "hh_mean", "hh_max")), strict=True):
+        records = map(self.file.records, ("hh_min", "hh_mean", "hh_max"))
+        for least, mean, greatest in zip(*records, strict=True):
             fullness = np.clip(ratio(mean - least, greatest - least, 0.5), 0, 1)
             changing = 2 * np.minimum(fullness, 1 - fullness)
             at_greatest = np.maximum(2 * fullness - 1, 0)
@@ -156,11 +164,11 @@ class XBeachOutput(Output):
 
     def hidden_failure(self, unchecked: Collection[str]) -> str | None:
         # In the field itself XBeach writes NaN as the fill value, as if the cell were dry.
-        for name in filter(self.file.__contains__, ("point_zs", "zs_mean")):
-            if any(np.isnan(record).any() for record in self.file.variable(name).values):
+        for name in "point_zs", "zs_mean":
+            if name in self.file and any(np.isnan(record).any() for record in self.file.variable(name).values):
                 return f"{name} holds NaN, so the run blew up"
         if STABILITY not in unchecked and "u_max" in self.file and "v_max" in self.file:
-            fastest = max(np.nanmax(size) for own in "uv" for size in self._sizes(own))
+            fastest = max(np.nanmax(speeds) for component in ("u", "v") for speeds in self._magnitudes(component))
             if fastest > _FASTEST:
                 return (
                     f"it blew up: the water reached {fastest:.4g} m/s. Lower the keyword CFL for a shorter time step. "
@@ -169,9 +177,9 @@ class XBeachOutput(Output):
         return None
 
 
-def _where_wet(level: Array, depth: Array, wet_depth: float) -> Peaks:
+def _where_wet(level: Array, depth: Array, wet_depth: float) -> FloodPeaks:
     is_wet = depth > wet_depth
-    return Peaks(np.where(is_wet, level, np.nan), np.where(is_wet, depth, np.nan))
+    return FloodPeaks(np.where(is_wet, level, np.nan), np.where(is_wet, depth, np.nan))
 
 
 def _at_centres(sides: Array, axis: int) -> Array:

@@ -14,102 +14,122 @@ from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.solvers import grids
 from mlmf_hpc.models.solvers.flood import WINDOWS
 from mlmf_hpc.models.solvers.output import Asked, dividing_step
-from mlmf_hpc.models.solvers.xbeach.deck import Deck, fitted
+from mlmf_hpc.models.solvers.xbeach.deck import XBeachDeck, fitted
 
 # With these counts, XBeach chooses the variables of its maps itself, and they include zs and zb.
-_OWN_CHOICE = -1, 999
+_CHOSEN_BY_XBEACH = -1, 999
+# The names of the statistics that XBeach takes over each window of tintm.
 _BY_WINDOW = re.compile(r".+_(mean|var|min|max)")
+# The quantities that are computed from those.
 FROM_MAXIMA = *OVER_THE_RUN, "runup"
 
 
-def apply(deck: Deck, asked: Asked) -> None:
+def apply(deck: XBeachDeck, asked: Asked) -> None:
     deck.set({"outputformat": "netcdf"})
-    if deck.number("nglobalvar", -1) not in _OWN_CHOICE:
-        deck.extend_list("nglobalvar", ["zs", "zb"])
-    if times := deck.file("tsglobal"):
-        _add_end(deck, times)
-    elif (step := map_step(deck)) != own_map_step(deck):
-        deck.set({"tintg": fitted(step)})
+    _ask_for_maps(deck)
     if asked.of(*FROM_MAXIMA):
-        if asked.of(*TIMES) and deck.first_output > 0:
-            raise RunFailure(f"{asked.of(*TIMES)[0]} needs output from the run's start; set keywords.tstart = 0")
-        deck.extend_list("nmeanvar", _statistics(deck, asked))
-        if (seconds := window(deck, asked)) and seconds != own_window(deck):
-            deck.set({"tintm": fitted(seconds)})
+        _ask_for_statistics(deck, asked)
 
 
-def _statistics(deck: Deck, asked: Asked) -> list[str]:
+def _ask_for_maps(deck: XBeachDeck) -> None:
+    if deck.number("nglobalvar", -1) not in _CHOSEN_BY_XBEACH:
+        deck.extend_list("nglobalvar", ["zs", "zb"])
+    times_file = deck.file("tsglobal")
+    if times_file:
+        _add_end(deck, times_file)
+        return
+    step = map_step(deck)
+    if step != deck_map_step(deck):
+        deck.set({"tintg": fitted(step)})
+
+
+def _ask_for_statistics(deck: XBeachDeck, asked: Asked) -> None:
+    if asked.of(*TIMES) and deck.first_output > 0:
+        raise RunFailure(f"{asked.of(*TIMES)[0]} needs output from the run's start; set keywords.tstart = 0")
+    deck.extend_list("nmeanvar", _statistics(deck, asked))
+    seconds = window(deck, asked)
+    if seconds and seconds != deck_window(deck):
+        deck.set({"tintm": fitted(seconds)})
+
+
+def _statistics(deck: XBeachDeck, asked: Asked) -> list[str]:
     """The variables whose least, mean and greatest value in each window are needed."""
-    found = ["zs"]
+    variables = ["zs"]
     if deck.bed_moves:
-        found += ["hh", "zb"]
+        variables += ["hh", "zb"]
     if asked.times_and_speeds:
-        found += ["hh"]
+        variables += ["hh"]
     if asked.of("max_speed"):
-        found += ["u", "v"]
+        variables += ["u", "v"]
     if asked.of("max_depth_speed"):
-        found += ["qx", "qy"]
-    return found
+        variables += ["qx", "qy"]
+    return variables
 
 
-def _length(deck: Deck) -> float:
+def _length(deck: XBeachDeck) -> float:
     return deck.span[1] - deck.first_output
 
 
-def own_map_step(deck: Deck) -> float:
+def deck_map_step(deck: XBeachDeck) -> float:
     return deck.number("tintg", deck.number("tint", 1))
 
 
-def own_window(deck: Deck) -> float:
+def deck_window(deck: XBeachDeck) -> float:
     return min(deck.number("tintm", _length(deck)), _length(deck))
 
 
-def map_step(deck: Deck) -> float:
+def map_step(deck: XBeachDeck) -> float:
     """The deck's time between maps, or else a shorter one, with which there is a map of the run's end."""
-    return _reaching_end(deck, own_map_step(deck))
+    return _reaching_end(deck, deck_map_step(deck))
 
 
-def _reaching_end(deck: Deck, step: float) -> float:
-    """XBeach writes only after whole steps, which it counts in its own seconds."""
+def _reaching_end(deck: XBeachDeck, step: float) -> float:
+    """XBeach writes only after whole steps, which it counts in its internal seconds."""
     length = _length(deck)
     if length <= 0 or step <= 0:
         return step
-    own_length = deck.span[1] / deck.own_second - deck.first_output / deck.own_second
+    internal_length = deck.span[1] / deck.internal_second - deck.first_output / deck.internal_second
 
     def reaches_end(candidate: float) -> bool:
-        read = float(fitted(candidate))
-        return math.isclose(math.floor(own_length / (read / deck.own_second)) * read, length, rel_tol=1e-5)
+        as_read = float(fitted(candidate))
+        whole_steps = math.floor(internal_length / (as_read / deck.internal_second))
+        return math.isclose(whole_steps * as_read, length, rel_tol=1e-5)
 
-    return step if reaches_end(step) else dividing_step(length, step, reaches_end)
+    if reaches_end(step):
+        return step
+    return dividing_step(length, step, reaches_end)
 
 
-def window(deck: Deck, asked: Asked) -> float | None:
+def window(deck: XBeachDeck, asked: Asked) -> float | None:
     """The seconds over which each set of statistics is taken. None if the deck's file of times serves."""
-    own_readers = asked.reading(lambda variable: bool(_BY_WINDOW.fullmatch(variable)))
-    needs_short = asked.times_and_speeds
-    if times := deck.file("tsmean"):
-        if needs_short or grids.read_rows(times, 1).max(initial=0) < deck.span[1]:
-            name = (needs_short or asked.of(*FROM_MAXIMA))[0]
+    needing_short_windows = asked.times_and_speeds
+    times_file = deck.file("tsmean")
+    if times_file:
+        if needing_short_windows or grids.read_rows(times_file, 1).max(initial=0) < deck.span[1]:
+            name = (needing_short_windows or asked.of(*FROM_MAXIMA))[0]
             raise RunFailure(f"{name} needs even windows up to the run's end; give the deck tintm in place of tsmean")
         return None
-    longest = own_window(deck)
+    reading_statistics = [name for name, variable in asked.variables.items() if _BY_WINDOW.fullmatch(variable)]
+    longest = deck_window(deck)
     # On a bed that moves, shorter windows tell better which level a cell had while it was wet.
-    if needs_short or (deck.bed_moves and not own_readers):
+    if needing_short_windows or (deck.bed_moves and not reading_statistics):
         longest = min(longest, dividing_step(_length(deck), _length(deck) / WINDOWS))
-    found = _reaching_end(deck, longest)
-    if own_readers and found != own_window(deck):
+    seconds = _reaching_end(deck, longest)
+    if reading_statistics and seconds != deck_window(deck):
         raise RunFailure(
-            f"{own_readers[0]} reads a statistic over the deck's tintm, and {asked.of(*FROM_MAXIMA)[0]} needs other "
-            f"windows; set keywords.tintm = {fitted(found)} for both"
+            f"{reading_statistics[0]} reads a statistic over the deck's tintm, and {asked.of(*FROM_MAXIMA)[0]} needs "
+            f"other windows; set keywords.tintm = {fitted(seconds)} for both"
         )
-    return found
+    return seconds
 
 
-def _add_end(deck: Deck, path: Path) -> None:
+def _add_end(deck: XBeachDeck, path: Path) -> None:
     """To a file of times, whose first line counts them. XBeach divides them by morfac, whatever morfacopt says."""
-    rows = grids.read_rows(path, 1)[:, 0]
-    times = rows[1 : 1 + round(rows[0])] if len(rows) else rows
-    end = deck.span[1] * deck.morphological_factor / deck.own_second
+    times = grids.read_rows(path, 1)[:, 0]
+    if len(times):
+        count = round(times[0])
+        times = times[1 : 1 + count]
+    end = deck.span[1] * deck.morphological_factor / deck.internal_second
     if not np.isclose(times, end).any():
         times = np.append(times[times < end], end)
         grids.write_text(path, np.append(len(times), times))
