@@ -65,28 +65,37 @@ class Inputs:
 
     @property
     def cuts(self) -> list[Cut]:
-        return [
-            Cut(name, upper, beyond * min((1 - self.left_out) / max(1 - own.below - own.above, _GAP_BELOW_ONE), 1))
-            for name, own in self.proposals.items()
-            for upper, beyond in ((False, own.below), (True, own.above))
-            if beyond > 0
-        ]
+        cuts = []
+        for name, proposal in self.proposals.items():
+            within = max(1 - proposal.below - proposal.above, _GAP_BELOW_ONE)
+            others_within = min((1 - self.left_out) / within, 1)
+            if proposal.below > 0:
+                cuts.append(Cut(name, upper=False, probability=proposal.below * others_within))
+            if proposal.above > 0:
+                cuts.append(Cut(name, upper=True, probability=proposal.above * others_within))
+        return cuts
 
     @cached_property
     def _proposed_pairs(self) -> dict[tuple[str, ...], Copula]:
-        return {g: d for g, d in self.dependence.items() if g[1] in self.proposals and isinstance(d, Copula)}
+        """The dependent pairs in which both inputs have a proposal."""
+        pairs = {}
+        for names, dependence in self.dependence.items():
+            if names[1] in self.proposals and isinstance(dependence, Copula):
+                pairs[names] = dependence
+        return pairs
 
     @cached_property
     def left_out(self) -> float:
         """The probability of the input values that the proposals never draw."""
         missed = {name: proposal.below + proposal.above for name, proposal in self.proposals.items()}
         for (first, second), copula in self._proposed_pairs.items():
-            u, v = (np.array([p.below, 1 - p.above]) for p in (self.proposals[first], self.proposals[second]))
-            covered = np.array([1, -1]) @ copula.both_exceed(u[:, None], v) @ np.array([1, -1])
+            covered = _covered_together(self.proposals[first], self.proposals[second], copula)
+            separately = [missed[first], missed[second]]
             # Clip to the exact bounds, since the integration error can exceed a small probability.
-            own = missed[first], missed.pop(second)
-            missed[first] = float(np.clip(1 - covered, max(own), sum(own)))
-        return -math.expm1(sum(math.log1p(-min(share, 1 - _GAP_BELOW_ONE)) for share in missed.values())) + 0.0
+            missed[first] = float(np.clip(1 - covered, max(separately), sum(separately)))
+            del missed[second]
+        log_covered = sum(math.log1p(-min(share, 1 - _GAP_BELOW_ONE)) for share in missed.values())
+        return -math.expm1(log_covered) + 0.0  # Adding 0.0 turns -0.0 into 0.0.
 
     def transform(self, values: Array) -> tuple[Array, Array]:
         """Turn uniform numbers into input values, in place, and return those with each sample's weight.
@@ -94,25 +103,45 @@ class Inputs:
         `values` has one row for each sample and one column for each of `names`.
         """
         columns = {name: position for position, name in enumerate(self.names)}
+        drawn = self._draw_proposals(values, columns)
         weights = np.ones(len(values))
-        drawn: dict[str, Drawn] = {}
-        for (first, second), copula in self._proposed_pairs.items():
-            drawn[first] = self.proposals[first].draw(values[:, columns[first]])
-            place = inside(drawn[first].uniforms)
-            drawn[second] = draw_given(self.proposals[second], values[:, columns[second]], copula, place)
-        for name in sorted(self.proposals):
-            own = drawn[name] = drawn.get(name) or self.proposals[name].draw(values[:, columns[name]])
-            values[:, columns[name]] = inside(own.uniforms)
-            weights *= own.weights
+        for name in sorted(drawn):
+            values[:, columns[name]] = inside(drawn[name].uniforms)
+            weights *= drawn[name].weights
         for names, dependence in self.dependence.items():
             if names not in self._proposed_pairs:
                 positions = [columns[name] for name in names]
                 values[:, positions] = dependence.transform(values[:, positions])
-        for name, marginal in sorted(self.marginals.items(), key=lambda item: isinstance(item[1], Conditional)):
-            given = [values[:, columns[marginal.given]]] if isinstance(marginal, Conditional) else []
+        conditionals_last = sorted(self.marginals.items(), key=lambda item: isinstance(item[1], Conditional))
+        for name, marginal in conditionals_last:
             column = values[:, columns[name]]
-            column[:] = drawn[name].values if name in drawn else marginal.ppf(column, *given)
+            if name in drawn:
+                column[:] = drawn[name].values
+            elif isinstance(marginal, Conditional):
+                column[:] = marginal.ppf(column, values[:, columns[marginal.given]])
+            else:
+                column[:] = marginal.ppf(column)
         return values, weights
+
+    def _draw_proposals(self, uniforms: Array, columns: Mapping[str, int]) -> dict[str, Drawn]:
+        """The samples of each input that has a proposal."""
+        drawn = {}
+        for (first, second), copula in self._proposed_pairs.items():
+            drawn[first] = self.proposals[first].draw(uniforms[:, columns[first]])
+            given = inside(drawn[first].uniforms)
+            drawn[second] = draw_given(self.proposals[second], uniforms[:, columns[second]], copula, given)
+        for name, proposal in self.proposals.items():
+            if name not in drawn:
+                drawn[name] = proposal.draw(uniforms[:, columns[name]])
+        return drawn
+
+
+def _covered_together(first: Proposal, second: Proposal, copula: Copula) -> Array:
+    """The probability that both inputs lie within their proposals' ranges, by inclusion and exclusion."""
+    first_ends = np.array([first.below, 1 - first.above])
+    second_ends = np.array([second.below, 1 - second.above])
+    signs = np.array([1, -1])
+    return signs @ copula.both_exceed(first_ends[:, None], second_ends) @ signs
 
 
 class EventMixture:
@@ -125,11 +154,10 @@ class EventMixture:
         self.names = tuple(sorted([*types[0].names, EVENT]))
         self.weighted = any(inputs.weighted for inputs in types) or not np.array_equal(self.chances, self.shares)
         self.left_out = float(self.chances @ [inputs.left_out for inputs in types])
-        self.cuts = [
-            cut._replace(probability=cut.probability * self.chances[event], event=event)
-            for event, inputs in enumerate(types)
-            for cut in inputs.cuts
-        ]
+        self.cuts: list[Cut] = []
+        for event, inputs in enumerate(types):
+            for cut in inputs.cuts:
+                self.cuts.append(cut._replace(probability=cut.probability * self.chances[event], event=event))
 
     def transform(self, values: Array) -> tuple[Array, Array]:
         position = self.names.index(EVENT)
@@ -138,6 +166,7 @@ class EventMixture:
         weights = (self.chances / self.shares)[events]
         for event in np.unique(events):
             rows = events == event
-            others[rows], own = self._types[event].transform(others[rows])
-            weights[rows] *= own
+            samples, proposal_weights = self._types[event].transform(others[rows])
+            others[rows] = samples
+            weights[rows] *= proposal_weights
         return np.insert(others, position, events, axis=1), weights

@@ -1,6 +1,9 @@
 """A learnt proposal: a mixture of normal distributions over the normal scores of a sample's uniform numbers.
 
 Those scores are independent and standard whatever the inputs' distributions, dependence, types of event or catalogue.
+`analysis/targets/proposing.py` fits the mixture by the cross-entropy method (Rubinstein 1997, "Optimization of computer
+simulation models with rare events"; de Boer, Kroese, Mannor and Rubinstein 2005, "A tutorial on the cross-entropy
+method"). Scores, centres and spreads are all in standard deviations.
 """
 
 from typing import Any, NamedTuple
@@ -11,11 +14,22 @@ from scipy import special
 from mlmf_hpc.arrays import Array
 
 # Beyond this score a uniform number would round to 1.
-_FURTHEST = 8.0
-MOST_CENTRES, _STEPS = 8, 25
+_MAX_SCORE = 8.0
+# The logarithm of a density ratio is capped at this, since exp overflows a double above 709.
+_MAX_LOG_RATIO = 600
+# More clusters can follow more ways of failing, but each further one needs another fit.
+_MAX_CLUSTERS = 8
+# Iterations in the fit of one number of clusters. More come nearer to convergence, and take longer.
+_EM_STEPS = 25
 # A coordinate of a centre is taken for noise if it lies within this many of its standard errors of 0.
-NOISE = 1.5
-FLATTENING = 0.3
+_NOISE_STANDARD_ERRORS = 1.5
+# The standard error in that test is capped at this, so that a cluster of few points keeps its large coordinates.
+_MAX_STANDARD_ERROR = 0.2
+# Weights are raised to this power for clustering; 1 would keep them, and 0 would make them equal. With flatter weights,
+# a rare way of failing keeps its cluster, and one heavy weight gets none.
+_WEIGHT_POWER = 0.3
+# A new cluster starts at the point that one in this many lie beyond. The very furthest is often only noise.
+_OUTLIERS_ONE_IN = 20
 
 
 class Mixture(NamedTuple):
@@ -38,60 +52,101 @@ class Mixture(NamedTuple):
 
     def draw(self, uniforms: Array) -> Array:
         """Scores, from uniform numbers for the dimensions and a last one for the component."""
-        chosen = np.searchsorted(np.cumsum(self.shares)[:-1], uniforms[:, -1] * sum(self.shares))
+        components = np.searchsorted(np.cumsum(self.shares)[:-1], uniforms[:, -1] * sum(self.shares))
+        centres = np.array(self.centres)[components]
+        directions = self._directions()[components]
+        along = np.array(self.along)[components, None]
+        across = np.array(self.across)[components, None]
         noise = special.ndtri(uniforms[:, :-1])
-        directions = self._directions()[chosen]
-        along, across = (np.array(spreads)[chosen, None] for spreads in (self.along, self.across))
-        ahead = (noise * directions).sum(axis=1, keepdims=True) * directions
-        return np.clip(np.array(self.centres)[chosen] + along * ahead + across * (noise - ahead), -_FURTHEST, _FURTHEST)
+        noise_along = (noise * directions).sum(axis=1, keepdims=True) * directions
+        scores = centres + along * noise_along + across * (noise - noise_along)
+        return np.clip(scores, -_MAX_SCORE, _MAX_SCORE)
 
     def ratio(self, scores: Array) -> Array:
-        """Its density over the standard one: 1 over the weight."""
+        """Its density over the standard normal one, which is 1 over the importance weight."""
         total = np.zeros(len(scores))
-        squares = (scores**2).sum(axis=1)
+        squared_norms = (scores**2).sum(axis=1)
         for centre, direction, share, along, across in zip(
             self.centres, self._directions(), self.shares, self.along, self.across, strict=True
         ):
-            off = scores - centre
-            ahead = (off * direction).sum(axis=1)
-            along = along if direction.any() else across
-            distance = (ahead / along) ** 2 + ((off**2).sum(axis=1) - ahead**2) / across**2
-            scale = np.log(along) + (scores.shape[1] - 1) * np.log(across)
-            total += share * np.exp(np.minimum((squares - distance) / 2 - scale, 600))
+            if not direction.any():  # A component at the origin is the same in every direction.
+                along = across
+            offsets = scores - centre
+            offsets_along = (offsets * direction).sum(axis=1)
+            squares_across = (offsets**2).sum(axis=1) - offsets_along**2
+            squared_distances = (offsets_along / along) ** 2 + squares_across / across**2
+            log_scale = np.log(along) + (scores.shape[1] - 1) * np.log(across)
+            log_ratios = (squared_norms - squared_distances) / 2 - log_scale
+            total += share * np.exp(np.minimum(log_ratios, _MAX_LOG_RATIO))
         return total / sum(self.shares)
 
 
+class _ClusterFit(NamedTuple):
+    centres: Array  # by cluster and dimension
+    responsibilities: Array  # by point and cluster: the probability that the point belongs to it
+    log_likelihood: float  # the weighted mean over the points, relative to the standard normal distribution
+
+
 def clusters(scores: Array, weights: Array) -> tuple[Array, Array]:
-    """The centres and the shares of standard normal clusters that fit these points, with their number chosen by BIC."""
-    # With flatter weights, a rare way of failing keeps its cluster, and one heavy weight gets none.
-    flat = weights**FLATTENING / (weights**FLATTENING).sum()
-    (count, width) = scores.shape
-    effective = 1 / (flat @ flat)
-    centres = (flat @ scores)[None]
+    """The centres and the shares of normal clusters of variance 1 that fit these weighted points."""
+    flattened = weights**_WEIGHT_POWER / (weights**_WEIGHT_POWER).sum()
+    fit = _best_fit(scores, flattened)
+    centres = _without_noise(fit, flattened)
+    # The true weights say how far out each centre lies, which is a scalar, and so needs few points.
+    point_shares = fit.responsibilities * weights[:, None] / weights.sum()
+    shares = point_shares.sum(axis=0)
+    norms = np.maximum(np.linalg.norm(centres, axis=1), 1e-100)
+    distances = (point_shares * (scores @ centres.T)).sum(axis=0) / shares / norms
+    return centres * (distances / norms)[:, None], shares
+
+
+def _best_fit(scores: Array, weights: Array) -> _ClusterFit:
+    """Add clusters one at a time, until two in a row bring no gain. The weights add up to 1.
+
+    Fits are compared by the Bayesian information criterion (Schwarz 1978), with half of its usual penalty.
+    """
+    count, dimensions = scores.shape
+    effective_sample_size = 1 / (weights @ weights)
+    centres = (weights @ scores)[None]
     best = None
-    for number in range(1, min(MOST_CENTRES, count) + 1):
-        shares = np.full(number, 1 / number)
-        for _ in range(_STEPS):
-            fits = np.log(shares) + scores @ centres.T - (centres**2).sum(axis=1) / 2
-            each = special.logsumexp(fits, axis=1)
-            belonging = np.exp(fits - each[:, None]) + 1e-200
-            shares = flat @ belonging
-            centres = (belonging * flat[:, None]).T @ scores / shares[:, None]
-        merit = effective * (flat @ each) - number * (width + 1) * np.log(effective + 1) / 4
-        if best is None or merit > best[0]:
-            best = merit, centres, belonging
-        elif number > len(best[1]) + 1:
+    best_criterion = -np.inf
+    for cluster_count in range(1, min(_MAX_CLUSTERS, count) + 1):
+        fit = _expectation_maximisation(scores, weights, centres)
+        penalty = cluster_count * (dimensions + 1) * np.log(effective_sample_size + 1) / 4
+        criterion = effective_sample_size * fit.log_likelihood - penalty
+        if best is None or criterion > best_criterion:
+            best = fit
+            best_criterion = criterion
+        elif cluster_count > len(best.centres) + 1:
             break
-        distances = ((scores[:, None] - centres) ** 2).sum(axis=2).min(axis=1)
-        # Not the very furthest point, which is often only noise.
-        centres = np.vstack([centres, scores[np.argsort(distances)[-1 - count // 20]]])
+        centres = np.vstack([fit.centres, _distant_point(scores, fit.centres)])
     assert best
-    _, centres, belonging = best
-    own = belonging * flat[:, None]
-    errors = np.sqrt((own**2).sum(axis=0)) / own.sum(axis=0)
-    centres = centres * (np.abs(centres) > NOISE * np.minimum(errors, 0.2)[:, None])
-    # The true weights say how far out each centre lies, which one number can tell from few points.
-    sizes = np.maximum(np.linalg.norm(centres, axis=1), 1e-100)
-    true = belonging * weights[:, None] / weights.sum()
-    reach = (true * (scores @ centres.T)).sum(axis=0) / true.sum(axis=0) / sizes
-    return centres * (reach / sizes)[:, None], true.sum(axis=0)
+    return best
+
+
+def _expectation_maximisation(scores: Array, weights: Array, centres: Array) -> _ClusterFit:
+    """The EM algorithm (Dempster, Laird and Rubin 1977), starting from these centres and equal shares."""
+    shares = np.full(len(centres), 1 / len(centres))
+    for _ in range(_EM_STEPS):
+        log_joint = np.log(shares) + scores @ centres.T - (centres**2).sum(axis=1) / 2
+        log_likelihoods = special.logsumexp(log_joint, axis=1)
+        responsibilities = np.exp(log_joint - log_likelihoods[:, None]) + 1e-200  # No share may reach 0.
+        shares = weights @ responsibilities
+        centres = (responsibilities * weights[:, None]).T @ scores / shares[:, None]
+    return _ClusterFit(centres, responsibilities, weights @ log_likelihoods)
+
+
+def _distant_point(scores: Array, centres: Array) -> Array:
+    squared_distances = ((scores[:, None] - centres) ** 2).sum(axis=2).min(axis=1)
+    outliers = len(scores) // _OUTLIERS_ONE_IN
+    return scores[np.argsort(squared_distances)[-1 - outliers]]
+
+
+def _without_noise(fit: _ClusterFit, weights: Array) -> Array:
+    """The centres, with 0 for each coordinate that cannot be told from it."""
+    point_shares = fit.responsibilities * weights[:, None]
+    standard_errors = np.sqrt((point_shares**2).sum(axis=0)) / point_shares.sum(axis=0)
+    noise = _NOISE_STANDARD_ERRORS * np.minimum(standard_errors, _MAX_STANDARD_ERROR)
+    is_significant = np.abs(fit.centres) > noise[:, None]
+    # A product keeps the sign of a zero, which is stored with the proposal and enters its digest.
+    return fit.centres * is_significant

@@ -1,4 +1,8 @@
-"""Streams of samples that are the same however they are split into batches."""
+"""Streams of samples that are the same however they are split into batches.
+
+They rest on Philox, a counter-based generator, which can start at any position: Salmon, Moraes, Dror and Shaw (2011),
+"Parallel random numbers: as easy as 1, 2, 3".
+"""
 
 import hashlib
 from collections.abc import Callable
@@ -20,17 +24,19 @@ from mlmf_hpc.sampling.sobol import sobol_uniforms
 CANDIDATE_SAMPLES = 1024
 
 
-def key(seed: int, stream: str, purpose: str) -> int:
+def philox_key(seed: int, stream: str, purpose: str) -> int:
     """An independent 128-bit Philox key for each use of each stream."""
-    return int.from_bytes(hashlib.sha256(f"{seed}/{stream}/{purpose}".encode()).digest()[:16], "little")
+    digest = hashlib.sha256(f"{seed}/{stream}/{purpose}".encode()).digest()
+    return int.from_bytes(digest[:16], "little")
 
 
 def random_uniforms(seed: int, stream: str, start: int, stop: int, dimensions: int) -> Array:
     """Rows `start` to `stop` of the stream, strictly inside (0, 1)."""
     # Each step of Philox's counter gives four numbers, so a row is a whole number of steps.
     steps = max(1, -(-dimensions // 4))
-    generator = np.random.Philox(key=key(seed, stream, "inputs"), counter=start * steps)
+    generator = np.random.Philox(key=philox_key(seed, stream, "inputs"), counter=start * steps)
     bits = generator.random_raw((stop - start, 4 * steps))[:, :dimensions]
+    # The top 52 bits fill a double's fraction, and half a unit keeps it off 0 and 1.
     return ((bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
@@ -56,20 +62,23 @@ class Sampler:
 
     def uniforms(self, stream: str, start: int, stop: int, dimensions: int) -> Array:
         if Stream(stream).is_sobol(self.sobol):
-            return sobol_uniforms(key(self.seed, stream, "scramble"), start, stop, dimensions)
+            return sobol_uniforms(philox_key(self.seed, stream, "scramble"), start, stop, dimensions)
         return random_uniforms(self.seed, stream, start, stop, dimensions)
 
     def weighted(self, stream: str, start: int, stop: int) -> tuple[Array, Array]:
         """The samples, with one row for each and one column for each of `names`; and their weights."""
         samples, weights = self._drawn(stream, start, stop)
-        return samples, weights * self.reweighting(samples) if self.reweighting else weights
+        if self.reweighting:
+            weights = weights * self.reweighting(samples)
+        return samples, weights
 
     def _drawn(self, stream: str, start: int, stop: int) -> tuple[Array, Array]:
         if self.chosen_of and Stream(stream).role is Role.TRAINING:
             rows = self.chosen_of(stream)[start:stop]
             samples, weights = self._drawn(CANDIDATES, 0, max(rows, default=0) + 1)
             return samples[rows], weights[rows]
-        if proposal := self.proposal(stream):
+        proposal = self.proposal(stream)
+        if proposal:
             uniforms, scores = self._proposed(proposal, stream, start, stop)
             return self.inputs_at(uniforms, proposal), 1 / proposal.ratio(scores)
         uniforms = self.uniforms(stream, start, stop, len(self.names))
@@ -86,27 +95,34 @@ class Sampler:
         return None
 
     def _proposed(self, proposal: Mixture, stream: str, start: int, stop: int) -> tuple[Array, Array]:
+        """The uniform numbers as the proposal moves them, and the normal scores of those that it moves."""
+        # One further number picks the mixture's component.
         uniforms = self.uniforms(stream, start, stop, len(self.names) + 1)
         scores = proposal.draw(uniforms[:, [*proposal.dimensions, -1]])
         uniforms[:, proposal.dimensions] = special.ndtr(scores)
         return uniforms[:, :-1].copy(), scores
 
     def scores(self, stream: str, stop: int) -> Array:
-        """Of a stream that has a learnt proposal."""
+        """The normal scores of the first `stop` samples of a stream that has a learnt proposal."""
         proposal = self.proposal(stream)
         assert proposal
-        return self._proposed(proposal, stream, 0, stop)[1]
+        _, scores = self._proposed(proposal, stream, 0, stop)
+        return scores
 
     def inputs_at(self, uniforms: Array, proposal: Mixture) -> Array:
-        if isinstance(self.inputs, CatalogueInputs) and proposal.ranking:
-            return self.inputs.ranked(proposal.ranking).transform(uniforms)[0]
-        return self.inputs.transform(uniforms)[0]
+        """The samples that these uniform numbers stand for, with a catalogue in the order that the proposal needs."""
+        inputs = self.inputs
+        if isinstance(inputs, CatalogueInputs) and proposal.ranking:
+            inputs = inputs.ranked(proposal.ranking)
+        samples, _ = inputs.transform(uniforms)
+        return samples
 
     @cached_property
     def labels(self) -> dict[str, Array]:
         """For each input that is text, what the numbers in its samples stand for."""
-        found = self.inputs.table.labels if isinstance(self.inputs, CatalogueInputs) else {}
-        return {name: np.array(words, dtype=object) for name, words in found.items()}
+        if not isinstance(self.inputs, CatalogueInputs):
+            return {}
+        return {name: np.array(words, dtype=object) for name, words in self.inputs.table.labels.items()}
 
     def named(self, sample: Array) -> dict[str, Any]:
         """One sample as the dictionary that a model receives."""
@@ -117,12 +133,15 @@ class Sampler:
         return inputs | {name: words[np.asarray(inputs[name], int)] for name, words in self.labels.items()}
 
     def draw(self, stream: str, start: int, stop: int) -> Array:
-        return self.weighted(stream, start, stop)[0]
+        samples, _ = self.weighted(stream, start, stop)
+        return samples
 
     def model_seed(self, stream: str, index: int) -> int:
         """The counterpart of `rng` for external programs: a positive seed that fits Fortran's default integer."""
-        return key(self.seed, stream, f"seed/{index}") % (2**31 - 2) + 1
+        return philox_key(self.seed, stream, f"seed/{index}") % (2**31 - 2) + 1
 
     def rng(self, stream: str, index: int) -> np.random.Generator:
         """The generator for a model's own random numbers. It is the same for every model and level of one sample."""
-        return np.random.Generator(np.random.Philox(key=key(self.seed, stream, "model"), counter=index << 128))
+        key = philox_key(self.seed, stream, "model")
+        # The index fills the upper half of the 256-bit counter, so no two samples' numbers overlap.
+        return np.random.Generator(np.random.Philox(key=key, counter=index << 128))
