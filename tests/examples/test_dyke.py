@@ -41,7 +41,7 @@ def dyke(model, flow):
 def storms(model, tmp_path):
     def make(keys):
         JointModel(keys).save(tmp_path / "joint.toml")
-        return model.Storms(tmp_path / "joint.toml", "height", "water_level", model.STEEPNESS)
+        return model.StormClimate(tmp_path / "joint.toml", "height", "water_level", model.STEEPNESS)
 
     return make
 

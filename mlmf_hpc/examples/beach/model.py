@@ -8,7 +8,9 @@ from beach_solvers import LENGTH, WIDTH, Array, local_inertial, shallow_water
 
 Solver = Callable[[Array, Array, float, float], tuple[Array, Array]]
 
-DURATION = 10800.0
+DURATION = 10800.0  # s
+COARSEST = 32.0  # m, the most that a cell is long at level 0; each level halves it
+# Each gauge's x and y, in m.
 GAUGES = {
     "nearshore": (150.0, 30.0),
     "beach": (380.0, 50.0),
@@ -32,7 +34,7 @@ def low(inputs: Mapping[str, float], level: int) -> dict[str, float]:
 
 
 def bed_level(x: Array | float, y: Array | float) -> Array:
-    """A synthetic coast: a beach, dunes 4 m high with an inlet along y = 0, low land, and a raised road."""
+    """A synthetic coast, in m: a beach, dunes 4 m high with an inlet along y = 0, low land, and a raised road."""
     plain = -2 + 2 * (1 + np.tanh((x - 300) / 120))
     dunes = 2.2 * np.exp(-(((x - 480) / 60) ** 2))
     creek = 0.8 * np.exp(-(((x - 600) / 200) ** 2))
@@ -42,8 +44,9 @@ def bed_level(x: Array | float, y: Array | float) -> Array:
 
 
 def coast(level: int, rows: int) -> tuple[Array, Array]:
-    """The depth of the sea at rest and the level of the bed, by row and column."""
-    bed = bed_level(_centres(math.ceil(38.75 * 2**level), LENGTH), _centres(rows, WIDTH)[:, None])
+    """The depth of the sea at rest and the level of the bed, in m, by row and column."""
+    columns = math.ceil(LENGTH / COARSEST * 2**level)
+    bed = bed_level(_centres(columns, LENGTH), _centres(rows, WIDTH)[:, None])
     return np.maximum(-bed, 0), bed
 
 
@@ -52,11 +55,14 @@ def _centres(cells: int, extent: float) -> Array:
 
 
 def _highest_levels(solver: Solver, tide: float, level: int, rows: int) -> dict[str, float]:
-    """Bilinear between the centres of the cells. A cell that stays dry counts with the level of its bed."""
+    """In m, bilinear between the centres of the cells. A cell that stays dry counts with the level of its bed."""
     depth, bed = coast(level, rows)
-    highest = bed + solver(depth, bed, tide, DURATION)[1]
+    _, deepest = solver(depth, bed, tide, DURATION)
+    highest = bed + deepest
     xs = _centres(bed.shape[1], LENGTH)
     ys = _centres(rows, WIDTH)
-    return {
-        name: float(np.interp(y, ys, [np.interp(x, xs, row) for row in highest])) for name, (x, y) in GAUGES.items()
-    }
+    at_gauges = {}
+    for name, (x, y) in GAUGES.items():
+        by_row = [np.interp(x, xs, row) for row in highest]
+        at_gauges[name] = float(np.interp(y, ys, by_row))
+    return at_gauges

@@ -10,15 +10,19 @@ from delta_water import BRANCHES, KM, Array, river_rise, water_levels
 REACHES = [slice(start, stop) for start, stop in pairwise((0, 9, 18, 27, 37, 47, len(KM)))]
 INTAKE = 0.15  # the share of a branch's discharge that a flooding polder takes
 
-# The higher of a river flood of 16,000 m³/s and a storm of 3.6 m with the barrier open.
-DESIGN_LEVEL = water_levels(np.array([16_000.0, 3_000.0]), np.array([2.0, 3.6]), np.ones(2)).max(axis=0)
+# In m above datum: the higher of a river flood of 16,000 m³/s and a storm of 3.6 m with the barrier open.
+DESIGN_LEVEL = water_levels(
+    discharge=np.array([16_000.0, 3_000.0]),
+    sea_level=np.array([2.0, 3.6]),
+    barrier_fails=np.ones(2),
+).max(axis=0)
 
 
 class Fragility(NamedTuple):
     """The chance of a breach is a normal distribution function of the water's height above the design level."""
 
-    median: float
-    std: float
+    median: float  # m
+    std: float  # m
 
 
 MECHANISMS = {
@@ -28,19 +32,24 @@ MECHANISMS = {
 }
 
 
-class Flood(NamedTuple):
-    levels: Array  # by event, branch and distance
-    overload: Array  # by event, branch and polder: the water's mean height above the design level; -inf if it stays dry
+class RiverFlood(NamedTuple):
+    levels: Array  # m above datum, by event, branch and distance
+    # By event, branch and polder: the water's mean height above the design level in m, or -inf if the polder stays dry.
+    overload: Array
 
 
 def breaching_levels(events: int, rng: np.random.Generator) -> Array:
-    """One draw from every fragility curve of every place, independently. The weakest mechanism decides."""
+    """In m above datum: an independent draw from every fragility curve of every place, of which the weakest decides."""
     median, std = np.array(list(MECHANISMS.values())).T
-    return DESIGN_LEVEL + rng.normal(median, std, (events, len(BRANCHES), len(KM), len(MECHANISMS))).min(axis=-1)
+    margins = rng.normal(median, std, (events, len(BRANCHES), len(KM), len(MECHANISMS)))
+    return DESIGN_LEVEL + margins.min(axis=-1)
 
 
-def flood(intact: Array, discharge: Array, strength: Array, intake: float = INTAKE) -> Flood:
-    """Follow each branch down from the apex. A polder's first breach lowers the river at every place below it."""
+def flood(intact: Array, discharge: Array, strength: Array, intake: float = INTAKE) -> RiverFlood:
+    """Follow each branch down from the apex. A polder's first breach lowers the river at every place below it.
+
+    `intact` holds the levels without breaches and `strength` the breaching levels, in m. `discharge` is in m³/s.
+    """
     discharge = discharge.reshape(-1, 1, 1)
     undiminished = river_rise(discharge)
     levels = intact.copy()
@@ -48,8 +57,11 @@ def flood(intact: Array, discharge: Array, strength: Array, intake: float = INTA
     for polder, reach in reversed(list(enumerate(REACHES))):
         breached = levels[..., reach] > strength[..., reach]
         flooded = breached.any(axis=-1)
-        overload[..., polder] = np.where(flooded, (levels - DESIGN_LEVEL)[..., reach].mean(axis=-1), -np.inf)
+        above_design = (levels - DESIGN_LEVEL)[..., reach].mean(axis=-1)
+        overload[..., polder] = np.where(flooded, above_design, -np.inf)
         discharge = discharge * (1 - intake * flooded[..., None])
-        below = np.max(breached * KM[reach], axis=-1, keepdims=True) > KM
-        levels = np.where(below, intact - (undiminished - river_rise(discharge)), levels)
-    return Flood(levels, overload)
+        first_breach_km = np.where(breached, KM[reach], 0.0).max(axis=-1, keepdims=True)
+        is_downstream = first_breach_km > KM
+        drop = undiminished - river_rise(discharge)
+        levels = np.where(is_downstream, intact - drop, levels)
+    return RiverFlood(levels, overload)

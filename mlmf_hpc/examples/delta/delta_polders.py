@@ -18,6 +18,9 @@ MORTALITY = 0.003  # of those who stay, for each metre of water
 
 
 def fatalities(overload: Array, evacuated: Array) -> Array:
-    """The expected number, by event, branch and polder. `evacuated` is the share of people who left in each event."""
+    """The expected number, by event, branch and polder.
+
+    `overload` is in m above the design level, and `evacuated` is the share of people who left in each event.
+    """
     depth = np.maximum(DESIGN_DEPTH + overload, 0)
     return INHABITANTS * (1 - evacuated.reshape(-1, 1, 1)) * MORTALITY * depth

@@ -25,11 +25,13 @@ def _outputs(inputs: Mapping[str, Array], rng: np.random.Generator, intake: floa
     intact = water_levels(discharge, inputs["sea_level"], inputs["barrier_fails"])
     # Both floods meet the same dikes, so that the two totals differ by retention alone.
     strength = breaching_levels(events, rng)
-    actual, unretained = (flood(intact, discharge, strength, share) for share in (intake, 0.0))
+    actual = flood(intact, discharge, strength, intake)
+    unretained = flood(intact, discharge, strength, intake=0.0)
     by_polder = fatalities(actual.overload, evacuated).reshape(events, -1)
+    by_polder_unretained = fatalities(unretained.overload, evacuated).reshape(events, -1)
     return {
         "fatalities": by_polder.sum(axis=1),
-        "fatalities_without_retention": fatalities(unretained.overload, evacuated).reshape(events, -1).sum(axis=1),
+        "fatalities_without_retention": by_polder_unretained.sum(axis=1),
         **dict(zip(POLDERS, by_polder.T, strict=True)),
         **dict(zip(PLACES, actual.levels.reshape(events, -1).T, strict=True)),
     }

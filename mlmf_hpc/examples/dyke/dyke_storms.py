@@ -17,39 +17,41 @@ Array = NDArray[np.float64]
 STEP = 1 / 32
 VARIATES = np.arange(-3, 24 + STEP, STEP)
 # The boundary is expensive and smooth, so it is computed at every STRIDE-th wave height and interpolated.
-# STEP and STRIDE are judgements between accuracy and speed.
+# A larger STEP or STRIDE is faster and less accurate.
 STRIDE = 8
-# A fitted margin can reach below zero, and a fitted steepness can fall to it.
-LOWEST_WAVE, LOWEST_STEEPNESS = 0.001, 0.002
+LOWEST_WAVE = 0.001  # m; a fitted margin can reach below zero
+LOWEST_STEEPNESS = 0.002  # height over wavelength; a fitted steepness can fall to zero
 
 
-def _check(keys: dict[str, Any], path: Path, height: str, water_level: str) -> None:
+def _problem(keys: dict[str, Any], height: str, water_level: str) -> str | None:
+    """Why this joint model cannot be used, if it cannot."""
     inputs = keys["inputs"]
     margins = [name for name, table in inputs.items() if table["distribution"] != "wave_period"]
     periods = [table["height"] for table in inputs.values() if table["distribution"] == "wave_period"]
     if len(margins) != 2:
-        problem = f"has margins for {', '.join(margins) or 'nothing'}; fit two columns, a wave height and a water level"
-    elif set(margins) != {height, water_level}:
-        problem = (
+        return f"has margins for {', '.join(margins) or 'nothing'}; fit two columns, a wave height and a water level"
+    if set(margins) != {height, water_level}:
+        return (
             f"has {' and '.join(margins)}, not {height} and {water_level}; set HEIGHT and WATER_LEVEL in model.py "
             "to its names"
         )
-    elif periods not in ([], [height]):
-        problem = f"can have one period, which must follow {height}; fit it with --columns {height},{water_level}"
-    elif (families := [table["family"] for table in keys["dependence"]]) != ["gumbel"]:
-        problem = f"has {families[0] if families else 'no'} dependence; fit it with --dependence gumbel"
-    else:
-        return
-    raise InputError(f"{path.name} {problem}")
+    if periods not in ([], [height]):
+        return f"can have one period, which must follow {height}; fit it with --columns {height},{water_level}"
+    families = [table["family"] for table in keys["dependence"]]
+    if families != ["gumbel"]:
+        return f"has {families[0] if families else 'no'} dependence; fit it with --dependence gumbel"
+    return None
 
 
-class Storms:
+class StormClimate:
     """`height` and `water_level` name the file's inputs. `steepness` serves if the file has no wave period."""
 
     def __init__(self, path: Path, height: str, water_level: str, steepness: float) -> None:
         joint = JointModel.load(path)
         keys = joint.to_dict()
-        _check(keys, path, height, water_level)
+        problem = _problem(keys, height, water_level)
+        if problem:
+            raise InputError(f"{path.name} {problem}")
         self.per_year = joint.events_per_year
         self.theta = keys["dependence"][0]["theta"]
         fitted = [table for table in keys["inputs"].values() if table["distribution"] == "wave_period"]
@@ -61,7 +63,7 @@ class Storms:
         self._knots = np.unique(self._heights[::STRIDE])
 
     def wavelength(self, height: Array) -> Array:
-        """In deep water, at the mean steepness of waves of this height."""
+        """In m in deep water, at the mean steepness of waves of this height in m."""
         line = self._steepness
         steepness = line["intercept"] + line.get("slope", 0) * np.minimum(height, line.get("highest", np.inf))
         return height / np.maximum(steepness, LOWEST_STEEPNESS)
@@ -72,7 +74,8 @@ class Storms:
         The boundary has a row for each theta. A storm's chance is the integral of 1 - ∂C/∂v along it.
         """
         knots = self._knots
-        levels = make_interp_spline(knots, boundary(knots, self.wavelength(knots)), k=1, axis=1)(self._heights)
+        at_knots = boundary(knots, self.wavelength(knots))
+        levels = make_interp_spline(knots, at_knots, k=1, axis=1)(self._heights)
         variates = np.interp(levels, self._levels, VARIATES, left=-np.inf, right=np.inf)
         # With x = -ln u, y = -ln v and g = ln[1 + (x/y)^θ]/θ, ln ∂C/∂v = -y (e^g - 1) - (θ - 1) g.
         # In this form small chances stay accurate.

@@ -31,7 +31,7 @@ REFERENCE = {
 
 
 def sampled_periods() -> Array:
-    """The campaign's return periods. It is run first if need be."""
+    """The campaign's return periods, in years. It is run first if need be."""
     campaign = mlmf_hpc.Campaign.load(HERE / "campaign.toml")
     directory = HERE / f"{campaign.name}.mlmf"
     mlmf_hpc.run(campaign, directory)
@@ -67,13 +67,14 @@ def main() -> None:
     years = sampled_periods()
     [reference] = return_period({name: np.array([value]) for name, value in REFERENCE.items()})
     print("Return period of erosion, in years")
-    for label, value in {
+    summary = {
         "Reference dyke": reference,
         "Peak": peak(years),
         "Median": np.median(years),
         "Mean": years.mean(),
         "95% quantile": np.quantile(years, 0.95),
-    }.items():
+    }
+    for label, value in summary.items():
         print(f"{label:15} {value:.3g}")
     print(f"{'GEV':15} {fitted_gev(years, LONGEST)}")
 

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 from dyke_flow import Dyke, eroding_level
-from dyke_storms import Storms
+from dyke_storms import StormClimate
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
-HEIGHT, WATER_LEVEL = "height", "water_level"  # their names in joint.toml
+HEIGHT = "height"  # the name in joint.toml of the offshore wave height, in m
+WATER_LEVEL = "water_level"  # and of the still water level, in m
 
 # Assumed, since the paper does not give them.
 CREST_WIDTH = 3.0  # m
@@ -21,12 +22,12 @@ STEEPNESS = 0.04  # offshore wave height over wavelength, unless joint.toml has 
 # Some dykes never erode, and an output must be finite.
 LONGEST = 1e6  # years
 
-STORMS = Storms(Path(__file__).with_name("joint.toml"), HEIGHT, WATER_LEVEL, STEEPNESS)
-# Samples computed together. A judgement: few enough to keep the arrays in the processor's cache.
+STORMS = StormClimate(Path(__file__).with_name("joint.toml"), HEIGHT, WATER_LEVEL, STEEPNESS)
+# Samples computed together: few enough to keep the arrays in the processor's cache.
 CHUNK = 64
 
 
-def return_period(inputs: Mapping[str, Array], storms: Storms = STORMS) -> Array:
+def return_period(inputs: Mapping[str, Array], storms: StormClimate = STORMS) -> Array:
     """The mean time between eroding storms in years, up to LONGEST."""
     frequencies = []
     for start in range(0, len(inputs["theta_error"]), CHUNK):

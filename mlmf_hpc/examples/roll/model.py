@@ -10,14 +10,15 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 
 NATURAL_FREQUENCY = 0.6  # rad/s
-DAMPING = 0.15 * NATURAL_FREQUENCY
-KNUCKLE = 30.0
+DAMPING = 0.15 * NATURAL_FREQUENCY  # δ, in 1/s
+KNUCKLE = 30.0  # degrees; the angle at which the restoring force is greatest
 PEAK_FREQUENCY = 0.6  # of the sea, rad/s
 SEA = 1.7  # the standard deviation of the excitation Z, in degrees/s²
-WARM_UP, BLOCK = 124.0, 900.0  # seconds
+WARM_UP = 124.0  # s; left out, since the ship starts from rest
+BLOCK = 900.0  # s; the time over which the largest roll is taken
 
-FREQUENCY_STEP = 2 * math.pi / (WARM_UP + BLOCK)
-FREQUENCIES = FREQUENCY_STEP * np.arange(1, 512)
+FREQUENCY_STEP = 2 * math.pi / (WARM_UP + BLOCK)  # rad/s; the sea does not repeat within a run
+FREQUENCIES = FREQUENCY_STEP * np.arange(1, 512)  # rad/s
 _SPECTRUM = FREQUENCIES**-5 * np.exp(-1.25 * (PEAK_FREQUENCY / FREQUENCIES) ** 4)  # Bretschneider's shape
 _AMPLITUDES = np.sqrt(_SPECTRUM / _SPECTRUM.sum())
 
@@ -31,19 +32,21 @@ def excitation(rng: np.random.Generator, steps: int) -> Array:
 
 @njit("f8(f8, f8)", cache=True)
 def restoring(angle: float, softening: float) -> float:
-    """The restoring force. It rises to the knuckle and then falls, to vanish at KNUCKLE (1 + 1 / softening)."""
+    """r(x), in degrees/s². It rises to the knuckle and then falls, to vanish at KNUCKLE (1 + 1 / softening)."""
     size = min(abs(angle), KNUCKLE) - softening * max(abs(angle) - KNUCKLE, 0.0)
     return NATURAL_FREQUENCY**2 * (size if angle >= 0 else -size)
 
 
 @njit("f8[::1](f8[::1], f8, f8)", cache=True)
 def roll(force: Array, step: float, softening: float) -> Array:
-    """The angle after each step from rest, by the classical Runge-Kutta method. `force` is at every half step.
+    """The angle after each step from rest, by the classical Runge-Kutta method. `step` is in s.
 
-    Past the angle at which the restoring force vanishes the ship has capsized, and the record stays at that angle.
+    `force` is Z at every half step, in degrees/s². Past the angle at which the restoring force vanishes the ship has
+    capsized, and the record stays at that angle.
     """
     angles = np.empty(len(force) // 2)
-    x = v = 0.0
+    x = 0.0  # degrees
+    v = 0.0  # degrees/s
     for i in range(len(angles)):
         a1 = force[2 * i] - 2 * DAMPING * v - restoring(x, softening)
         v2 = v + step / 2 * a1
@@ -62,6 +65,7 @@ def roll(force: Array, step: float, softening: float) -> Array:
 
 
 def largest_roll(rng: np.random.Generator, steps: int, softening: float, sea: float) -> float:
+    """The largest angle to either side after the warm-up, in degrees. `sea` is the standard deviation of Z."""
     step = (WARM_UP + BLOCK) / steps
     angles = roll(sea * excitation(rng, steps), step, softening)
     return float(np.abs(angles[round(WARM_UP / step) :]).max())

@@ -5,11 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 from runup_solvers import LENGTH, Array, local_inertial, shallow_water
 
-DURATION = 384.0
-STILL_LEVEL = 5.0
-SHORELINE = 125.0
-AMPLITUDE = 0.030675
-PERIOD = 32.0
+DURATION = 384.0  # s
+STILL_LEVEL = 5.0  # m
+SHORELINE = 125.0  # m from the seaward end, in still water
+AMPLITUDE = 0.030675  # m, of the waves at the seaward end
+PERIOD = 32.0  # s
+# The level at the seaward end in m, every 0.05 s.
 SEA = STILL_LEVEL - AMPLITUDE * np.sin(2 * np.pi / PERIOD * np.linspace(0, DURATION, 7681))
 
 
@@ -27,7 +28,7 @@ def low(inputs: Mapping[str, Array], level: int) -> dict[str, Array]:
 
 
 def beach(slope: float | Array, level: int) -> tuple[Array, Array]:
-    """The depth of still water and the level of the bed, at the centres of the cells."""
+    """The depth of still water and the level of the bed in m, at the cells' centres. `slope` is rise over run."""
     centres = (np.arange(2**level) + 0.5) * LENGTH / 2**level
     bed = STILL_LEVEL + slope * (centres - SHORELINE)
     return np.maximum(STILL_LEVEL - bed, 0), bed

@@ -1,6 +1,6 @@
 """Two solvers for long waves on a frictionless beach 150 m long, in SI units.
 
-The water level at x = 0 is imposed by `sea`, a table at equal steps from time 0 to `duration`. The far end
+The water level at x = 0 is imposed by `sea`, a table in m at equal steps from time 0 to `duration` in s. The far end
 is a wall. Both solvers are compiled on import, so that no run pays for compilation.
 """
 
@@ -13,11 +13,13 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
-GRAVITY = 9.81
-LENGTH = 150.0
-WET = 0.005  # the run-up is read in the last cell that is deeper than this
-FILM = 1e-4  # thinner water is held still: without friction, nothing else would limit its speed
+GRAVITY = 9.81  # m/s²
+LENGTH = 150.0  # m
+WET = 0.005  # m; the run-up is read in the last cell that is deeper than this
+FILM = 1e-4  # m; thinner water is held still: without friction, nothing else would limit its speed
 DAMPING = 0.02  # the local-inertial scheme's viscosity, in units of dx²/dt
+COURANT = 0.8  # the share of a cell that the fastest wave crosses in a shallow-water step
+INERTIAL_COURANT = 0.85  # the same for a local-inertial step
 
 # The last two options let the loops over cells use vector instructions.
 compiled = partial(njit, cache=True, nogil=True, error_model="numpy", fastmath=True)
@@ -33,7 +35,7 @@ def _look_up(table: Array, fraction: float) -> float:
 
 @compiled("f8(f8[::1], f8[::1])")
 def _shoreline_level(depth: Array, bed: Array) -> float:
-    """The water level in the last wet cell."""
+    """The water level in the last wet cell, in m."""
     i = depth.size - 1
     while i > 0 and depth[i] <= WET:
         i -= 1
@@ -51,7 +53,7 @@ def _slope(left: float, centre: float, right: float) -> float:
 
 @compiled("UniTuple(f8, 2)(f8, f8, f8, f8)")
 def _hll_flux(h_left: float, u_left: float, h_right: float, u_right: float) -> tuple[float, float]:
-    """The fluxes of mass and momentum between two states of depth h and velocity u."""
+    """The fluxes of mass (m²/s) and momentum (m³/s²) between two states of depth h (m) and velocity u (m/s)."""
     c_left = math.sqrt(GRAVITY * h_left)
     c_right = math.sqrt(GRAVITY * h_right)
     slow = min(u_left - c_left, u_right - c_right, 0.0)
@@ -67,15 +69,18 @@ def _hll_flux(h_left: float, u_left: float, h_right: float, u_right: float) -> t
 
 @compiled("f8(f8[::1], f8[::1], f8[::1], f8[::1], f8)")
 def shallow_water(depth: Array, flow: Array, bed: Array, sea: Array, duration: float) -> float:
-    """Advance the cell means of depth and flow (m²/s) in place, and return the highest shoreline level.
+    """Advance the cell means of depth (m) and flow (m²/s) in place, and return the highest shoreline level (m).
 
-    MUSCL-Hancock with HLL fluxes, second order in space and time where the flow is smooth. Hydrostatic
-    reconstruction keeps still water still over any bed, and lets cells wet and dry.
+    MUSCL-Hancock with HLL fluxes (Harten, Lax and van Leer 1983), second order in space and time where the flow is
+    smooth. The hydrostatic reconstruction of Audusse et al. (2004) keeps still water still over any bed, and lets
+    cells wet and dry.
     """
     cells = depth.size
     dx = LENGTH / cells
     # Cell i is entry i + 1 of these, between two ghost cells.
-    h, u, level, dh, du, dlevel, mass, momentum_in, momentum_out = np.zeros((9, cells + 2))
+    h, u, level = np.zeros((3, cells + 2))
+    dh, du, dlevel = np.zeros((3, cells + 2))
+    mass, momentum_in, momentum_out = np.zeros((3, cells + 2))
     sea_bed = 1.5 * bed[0] - 0.5 * bed[1]
     highest = _shoreline_level(depth, bed)
 
@@ -87,7 +92,9 @@ def shallow_water(depth: Array, flow: Array, bed: Array, sea: Array, duration: f
             level[i + 1] = depth[i] + bed[i]
             u[i + 1] = flow[i] / max(depth[i], FILM)
             speed = max(speed, abs(u[i + 1]) + math.sqrt(GRAVITY * depth[i]))
-        dt = min(0.8 * dx / speed, duration - time)
+        dt = min(COURANT * dx / speed, duration - time)
+
+        # The ghost cells: the sea at one end, and a wall at the other.
         level[0] = 2 * _look_up(sea, time / duration) - level[1]
         h[0] = level[0] - (2 * sea_bed - bed[0])
         u[0] = 2 * u[1] - u[2]
@@ -105,7 +112,10 @@ def shallow_water(depth: Array, flow: Array, bed: Array, sea: Array, duration: f
             rise = max(-dt / (2 * dx) * (u[i] * dh[i] + h[i] * du[i]), abs(dh[i]) / 2 - h[i])
             h[i] += rise
             level[i] += rise
-            u[i] = u[i] - dt / (2 * dx) * (u[i] * du[i] + GRAVITY * dlevel[i]) if h[i] > FILM else 0.0
+            if h[i] > FILM:
+                u[i] -= dt / (2 * dx) * (u[i] * du[i] + GRAVITY * dlevel[i])
+            else:
+                u[i] = 0.0
 
         # The sea's velocity follows from the Riemann invariant that leaves the domain.
         level[0] = _look_up(sea, (time + dt / 2) / duration)
@@ -115,6 +125,8 @@ def shallow_water(depth: Array, flow: Array, bed: Array, sea: Array, duration: f
         h[-1] = h[-2] + dh[-2] / 2
         u[-1] = -u[-2] - du[-2] / 2
         level[-1] = level[-2] + dlevel[-2] / 2
+
+        # The fluxes through each face, by hydrostatic reconstruction.
         for i in range(cells + 1):
             h_left = h[i] + dh[i] / 2
             level_left = level[i] + dlevel[i] / 2
@@ -127,6 +139,7 @@ def shallow_water(depth: Array, flow: Array, bed: Array, sea: Array, duration: f
             momentum_out[i] = momentum + GRAVITY / 2 * (h_left**2 - over_left**2)
             momentum_in[i] = momentum + GRAVITY / 2 * (h_right**2 - over_right**2)
 
+        # The whole step.
         for i in range(cells):
             depth[i] = max(depth[i] - dt / dx * (mass[i + 1] - mass[i]), 0.0)
             bed_force = GRAVITY * h[i + 1] * (dh[i + 1] - dlevel[i + 1])
@@ -139,14 +152,14 @@ def shallow_water(depth: Array, flow: Array, bed: Array, sea: Array, duration: f
 
 @compiled("f8(f8[::1], f8[::1], f8[::1], f8)")
 def local_inertial(depth: Array, bed: Array, sea: Array, duration: float) -> float:
-    """Advance the depths in place from rest, and return the highest shoreline level.
+    """Advance the depths (m) in place from rest, and return the highest shoreline level (m).
 
     A staggered scheme without advection: only the slope of the surface drives the velocity. Its bores are
     wrong, but a step takes no square root and no division.
     """
     cells = depth.size
     dx = LENGTH / cells
-    step = 0.85 * dx / math.sqrt(GRAVITY * max(depth.max(), sea.max() - bed.min()))
+    step = INERTIAL_COURANT * dx / math.sqrt(GRAVITY * max(depth.max(), sea.max() - bed.min()))
     # At this speed two faces together empty a cell in one step, so depths stay positive.
     limit = dx / (3 * step)
     # Face i lies before cell i.

@@ -9,7 +9,8 @@ from town_terrain import HARBOUR, MOST_SETTLEMENT, coast
 
 HOURS = np.linspace(0, 6, 37)  # every ten minutes
 HIGH_WATER = 3.5  # h; the tide and the surge peak together
-TIDE_AMPLITUDE, TIDE_PERIOD = 1.2, 12.42  # m and h
+TIDE_AMPLITUDE = 1.2  # m
+TIDE_PERIOD = 12.42  # h
 
 # xarray imports dask when it makes its first array. Doing that here keeps it out of the measured cost of a run.
 xr.DataArray(HOURS)
@@ -22,7 +23,8 @@ def storm(inputs: Mapping[str, float], level: int) -> dict[str, xr.DataArray]:
     place = coast(level)
     sea = sea_level(inputs)
     start = np.where(place.polder, place.bed, sea[0])
-    run = flood(place.ground(inputs["settlement"]), start, 3600 * HOURS, sea, inputs["manning"], place.cell(*HARBOUR))
+    ground = place.ground(inputs["settlement"])
+    run = flood(ground, start, 3600 * HOURS, sea, inputs["manning"], gauge=place.cell(*HARBOUR))
     # NaN leaves the sea and the creek out of the map. With the bed, a coarse water level can be put on finer terrain.
     depth = np.where(place.water, np.nan, run.deepest)
     grid = {"x": place.x, "y": place.y, "bed": (("y", "x"), place.bed)}
@@ -33,7 +35,8 @@ def storm(inputs: Mapping[str, float], level: int) -> dict[str, xr.DataArray]:
 
 
 def sea_level(inputs: Mapping[str, float]) -> Array:
-    """The level at the southern edge, at each of HOURS. The surge is above half its height for its duration."""
+    """The level (m) at the southern edge, at each of HOURS. The surge is above half its height for its duration."""
     time = HOURS - HIGH_WATER
     tide = TIDE_AMPLITUDE * np.cos(2 * np.pi * time / TIDE_PERIOD)
-    return inputs["sea_level_rise"] + tide + inputs["surge"] * 0.5 ** ((2 * time / inputs["duration"]) ** 2)
+    surge = inputs["surge"] * 0.5 ** ((2 * time / inputs["duration"]) ** 2)
+    return inputs["sea_level_rise"] + tide + surge

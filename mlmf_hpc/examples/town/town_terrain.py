@@ -13,37 +13,43 @@ from town_solver import WALL, Array, Ground
 
 Mask = NDArray[np.bool_]
 
-WIDTH, HEIGHT = 4800.0, 3360.0
-COARSEST = 120.0  # the side of a cell at level 0; each level halves it
+WIDTH = 4800.0  # m, from west to east
+HEIGHT = 3360.0  # m, from south to north
+COARSEST = 120.0  # m, the side of a cell at level 0; each level halves it
 SURVEY_LEVEL = 2  # coarser levels average this level's terrain
-HARBOUR = (1150.0, 1000.0)
-CREST, LOW_CREST = 4.3, 3.3
-MOST_SETTLEMENT = 0.4  # the dyke's body, which the cells carry, is this far below its crest
+HARBOUR = (1150.0, 1000.0)  # its x and y, in m
+CREST = 4.3  # m, the level of the dyke's crest
+LOW_CREST = 3.3  # m, the same in its low stretch
+MOST_SETTLEMENT = 0.4  # m; the dyke's body, which the cells carry, is this far below its crest
 
 
 class Coast(NamedTuple):
     """The terrain on one level's grid."""
 
-    x: Array
-    y: Array
-    spacing: float
-    bed: Array
+    x: Array  # m, of the cells' centres
+    y: Array  # m
+    spacing: float  # m
+    bed: Array  # m
     water: Mask  # cells that hold no land
     polder: Mask  # cells that hold any of the polder, so that no part of it is on the sea's side of the dyke
 
     def ground(self, settlement: float) -> Ground:
-        """The solver's ground. The dyke stands on every face between the polder and the rest, so it has no gaps."""
+        """The solver's ground, with the crest lowered by `settlement` in m.
+
+        The dyke stands on every face between the polder and the rest, so it has no gaps.
+        """
         half = self.spacing / 2
         west = np.diff(self.polder, axis=1, prepend=self.polder[:, :1])
         south = np.diff(self.polder, axis=0, prepend=self.polder[:1])
         return Ground(
-            self.spacing,
-            self.bed,
-            np.where(west, crest_level(self.x - half) - settlement, -WALL),
-            np.where(south, crest_level(self.x) - settlement, -WALL),
+            spacing=self.spacing,
+            bed=self.bed,
+            west_crest=np.where(west, crest_level(self.x - half) - settlement, -WALL),
+            south_crest=np.where(south, crest_level(self.x) - settlement, -WALL),
         )
 
     def cell(self, x: float, y: float) -> tuple[int, int]:
+        """The row and column that hold this place."""
         return int(y // self.spacing), int(x // self.spacing)
 
 
@@ -66,7 +72,14 @@ def coast(level: int) -> Coast:
     counted = blocks(behind_dyke > 0) | ~polder[:, None, :, None]
     # A cell wider than the dyke leaves its body out. The crest on the faces holds the water back.
     bed = blocks(ground).mean(axis=(1, 3), where=counted) + blocks(body).min(axis=(1, 3))
-    return Coast(_centres(WIDTH, level), _centres(HEIGHT, level), COARSEST / 2**level, bed, water, polder)
+    return Coast(
+        x=_centres(WIDTH, level),
+        y=_centres(HEIGHT, level),
+        spacing=COARSEST / 2**level,
+        bed=bed,
+        water=water,
+        polder=polder,
+    )
 
 
 def crest_level(x: Array) -> Array:
@@ -83,19 +96,22 @@ def _east_of_creek(x: Array, y: Array) -> Array:
 
 
 def _distances(x: Array, y: Array) -> tuple[Array, Array]:
-    """Roughly how far a place is from open water, and from the dyke. They are positive on land and in the polder."""
+    """Roughly how far (m) a place is from open water, and from the dyke. Positive on land, and in the polder."""
     shore = y - (620 + 330 * _bump(x, 1150, 650) - 260 * _bump(x, 100, 420) - 210 * _bump(x, 3500, 750))
     shore -= 330 * _bump(x, 4900, 600)
     east_of_creek = _east_of_creek(x, y)
     half_width = 250 * np.exp(-y / 1900) - 100 * _step(y, 3050, 200)
     basin = (((x - HARBOUR[0]) / 1.5) ** 4 + (y - HARBOUR[1]) ** 4) ** 0.25 - 150
-    inland = _rounded_minimum(_rounded_minimum(shore, np.abs(east_of_creek) - half_width, 90), basin, 20)
+    bank = np.abs(east_of_creek) - half_width
+    inland = _rounded_minimum(_rounded_minimum(shore, bank, 90), basin, 20)
+    behind_waterside = np.where(east_of_creek > 0, inland, -np.abs(inland) - 100)
     # In the north the dyke leaves the creek, and runs into a hill.
-    return inland, np.minimum(np.where(east_of_creek > 0, inland, -np.abs(inland) - 100), 2650 + 0.2 * (x - 2600) - y)
+    behind_north_side = 2650 + 0.2 * (x - 2600) - y
+    return inland, np.minimum(behind_waterside, behind_north_side)
 
 
 def _ground_level(x: Array, y: Array, inland: Array) -> Array:
-    """The terrain without the dyke."""
+    """The level (m) of the terrain without the dyke."""
     relief = _relief(x, y)
     hills = (
         13 * _bump(x, 250, 750) * _bump(y, 3150, 750)
@@ -118,13 +134,13 @@ def _ground_level(x: Array, y: Array, inland: Array) -> Array:
 
 def _relief(x: Array, y: Array) -> Array:
     """Undulations with a standard deviation of about 1, from waves that share no direction or length."""
-    lengths = 1500 * 0.87 ** np.arange(14)
+    lengths = 1500 * 0.87 ** np.arange(14)  # m
     golden_angle = np.pi * (3 - np.sqrt(5))
-    waves = (
-        length * np.sin(2 * np.pi * (x * np.cos(k * golden_angle) + y * np.sin(k * golden_angle)) / length + k**2)
-        for k, length in enumerate(lengths)
-    )
-    return sum(waves) / np.sqrt((lengths**2).sum() / 2)
+    total = np.zeros(np.broadcast_shapes(x.shape, y.shape))
+    for k, length in enumerate(lengths):
+        along = x * np.cos(k * golden_angle) + y * np.sin(k * golden_angle)
+        total += length * np.sin(2 * np.pi * along / length + k**2)
+    return total / np.sqrt((lengths**2).sum() / 2)
 
 
 def _bump(at: Array, centre: Array | float, width: float) -> Array:

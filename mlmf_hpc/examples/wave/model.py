@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 from wave_solvers import INLET_SPEED, LENGTH, Array, local_inertial, shallow_water
 
-DURATION = 3600.0
-GAUGES = {"x1000": 1000.0, "x1500": 1500.0, "x2000": 2000.0, "x2500": 2500.0}
+DURATION = 3600.0  # s
+GAUGES = {"x1000": 1000.0, "x1500": 1500.0, "x2000": 2000.0, "x2500": 2500.0}  # m from the inlet
 
 
 def high(inputs: Mapping[str, float], level: int) -> dict[str, float]:
@@ -23,13 +23,13 @@ def low(inputs: Mapping[str, Array], level: int) -> dict[str, Array]:
 
 
 def exact(manning: float | Array) -> dict[str, float | Array]:
-    """The exact solution of the shallow-water equations. Neither model uses it."""
+    """The exact depths (m) of the shallow-water equations, for Manning's n in s/m^(1/3). Neither model uses it."""
     front = INLET_SPEED * DURATION
     return {name: (7 / 3 * (manning * INLET_SPEED) ** 2 * (front - x)) ** (3 / 7) for name, x in GAUGES.items()}
 
 
 def _interpolate(depth: Array, x: float) -> Array:
-    """The depth at x, linear between the centres of the cells, which are the first axis."""
+    """The depth at x (both in m), linear between the centres of the cells, which are the first axis."""
     cell, weight = divmod(x / LENGTH * len(depth) - 0.5, 1)
     if cell < 0:
         raise ValueError(f"the gauge at {x:g} m lies before the first cell's centre: use a finer level")

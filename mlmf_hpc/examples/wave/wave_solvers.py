@@ -1,4 +1,4 @@
-"""Two solvers for a wave that runs into a channel 5000 m long, in SI units.
+"""Two solvers for a wave that runs into a channel 5000 m long, in SI units. Manning's n is in s/m^(1/3).
 
 `shallow_water` solves the full equations, one sample at a time. `local_inertial` drops the advection of
 momentum and solves many samples at once. Both are compiled on import, so that no run pays for compilation.
@@ -12,11 +12,16 @@ from numba import njit
 from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
+Fields = tuple[Array, Array, Array]
 
-GRAVITY = 9.81
-LENGTH = 5000.0
-INLET_SPEED = 1.0
-DRY = 1e-8  # m; shallower cells count as dry. A judgement: far below any depth of interest
+GRAVITY = 9.81  # m/s²
+LENGTH = 5000.0  # m
+INLET_SPEED = 1.0  # m/s
+DRY = 1e-8  # m; shallower cells count as dry. It is far below any depth of interest, and keeps divisions finite
+COURANT = 0.45  # the share of a cell that the fastest wave crosses in a shallow-water step
+INERTIAL_COURANT = 0.9  # the most that it crosses in a local-inertial step
+# A change in the number of local-inertial steps is a jump in the output. With this floor there is none below n = 0.08.
+MIN_STEPS_PER_CELL = 6
 BLOCK = 128  # samples solved together: enough to fill the vector units, few enough to stay in cache
 
 # Python's check for division by zero would keep the loops from using vector instructions.
@@ -25,7 +30,7 @@ compiled = partial(njit, cache=True, nogil=True, error_model="numpy")
 
 @compiled("f8(f8, f8)")
 def inlet_depth(manning: float, time: float) -> float:
-    """The depth imposed at x = 0."""
+    """The depth imposed at x = 0, in m, at `time` in s."""
     return (7 / 3 * manning**2 * INLET_SPEED**3 * time) ** (3 / 7)
 
 
@@ -44,7 +49,7 @@ def _slope(left: float, centre: float, right: float) -> float:
 
 @compiled("UniTuple(f8, 2)(f8, f8, f8, f8)")
 def _hll_flux(h_left: float, u_left: float, h_right: float, u_right: float) -> tuple[float, float]:
-    """The fluxes of mass and momentum between two states of depth h and velocity u."""
+    """The fluxes of mass (m²/s) and momentum (m³/s²) between two states of depth h (m) and velocity u (m/s)."""
     if h_left <= 0 and h_right <= 0:
         return 0.0, 0.0
     c_left = math.sqrt(GRAVITY * h_left)
@@ -60,20 +65,57 @@ def _hll_flux(h_left: float, u_left: float, h_right: float, u_right: float) -> t
     return mass / (fast - slow), momentum / (fast - slow)
 
 
+@compiled(inline="always")
+def _half_step(state: Fields, slopes: Fields, resistance: Array, manning: float, dt: float, dx: float) -> None:
+    """Advance the state by dt/2 within each cell, and note the rate at which friction then slows it."""
+    h, u, level = state
+    dh, du, dlevel = slopes
+    for i in range(1, h.size - 1):
+        rise = max(-dt / (2 * dx) * (u[i] * dh[i] + h[i] * du[i]), abs(dh[i]) / 2 - h[i])
+        h[i] += rise
+        level[i] += rise
+        drag = GRAVITY * manning**2 / max(h[i], DRY) ** (4 / 3)
+        pushed = u[i] - dt / (2 * dx) * (u[i] * du[i] + GRAVITY * dlevel[i])
+        u[i] = _after_friction(pushed, dt / 2 * drag) if h[i] > DRY else 0.0
+        resistance[i] = drag * abs(u[i])
+
+
+@compiled(inline="always")
+def _find_fluxes(state: Fields, slopes: Fields, fluxes: Fields) -> None:
+    """The fluxes through each face, by hydrostatic reconstruction. Face i lies between entries i and i + 1."""
+    h, u, level = state
+    dh, du, dlevel = slopes
+    mass, momentum_in, momentum_out = fluxes
+    for i in range(h.size - 1):
+        h_left = h[i] + dh[i] / 2
+        level_left = level[i] + dlevel[i] / 2
+        h_right = h[i + 1] - dh[i + 1] / 2
+        level_right = level[i + 1] - dlevel[i + 1] / 2
+        sill = max(level_left - h_left, level_right - h_right)
+        over_left = max(level_left - sill, 0.0)
+        over_right = max(level_right - sill, 0.0)
+        mass[i], momentum = _hll_flux(over_left, u[i] + du[i] / 2, over_right, u[i + 1] - du[i + 1] / 2)
+        momentum_out[i] = momentum + GRAVITY / 2 * (h_left**2 - over_left**2)
+        momentum_in[i] = momentum + GRAVITY / 2 * (h_right**2 - over_right**2)
+
+
 @compiled("void(f8[::1], f8[::1], f8[::1], f8, f8)")
 def shallow_water(depth: Array, flow: Array, bed: Array, manning: float, duration: float) -> None:
-    """Advance the cell means of depth and flow (m²/s) in place. The far end is a wall.
+    """Advance the cell means of depth (m) and flow (m²/s) in place, by `duration` in s. The far end is a wall.
 
-    MUSCL-Hancock with HLL fluxes, second order in space and time. The hydrostatic reconstruction of Audusse
-    et al. (2004) keeps still water still over any bed, and lets cells wet and dry.
+    MUSCL-Hancock with HLL fluxes (Harten, Lax and van Leer 1983), second order in space and time. The hydrostatic
+    reconstruction of Audusse et al. (2004) keeps still water still over any bed, and lets cells wet and dry.
     """
     cells = depth.size
     dx = LENGTH / cells
     # Cell i is entry i + 1 of these, between two ghost cells.
     h, u, level = np.zeros((3, cells + 2))
     dh, du, dlevel = np.zeros((3, cells + 2))
-    resistance = np.zeros(cells + 2)
+    resistance = np.zeros(cells + 2)  # 1/s, the rate at which friction slows the flow
     mass, momentum_in, momentum_out = np.zeros((3, cells + 1))
+    state = (h, u, level)
+    slopes = (dh, du, dlevel)
+    fluxes = (mass, momentum_in, momentum_out)
 
     time = 0.0
     while time < duration:
@@ -85,7 +127,9 @@ def shallow_water(depth: Array, flow: Array, bed: Array, manning: float, duratio
             u[i + 1] = flow[i] / depth[i] if depth[i] > DRY else 0.0
             speed = max(speed, abs(u[i + 1]) + math.sqrt(GRAVITY * depth[i]))
         # Shortening only the last step keeps the result continuous in Manning's n.
-        dt = min(0.45 * dx / speed, duration - time)
+        dt = min(COURANT * dx / speed, duration - time)
+
+        # The ghost cells: the inlet at one end, and a wall at the other.
         h[0] = 2 * inlet_depth(manning, time) - h[1]
         u[0] = 2 * u[1] - u[2]
         level[0] = h[0] + bed[0]
@@ -98,34 +142,18 @@ def shallow_water(depth: Array, flow: Array, bed: Array, manning: float, duratio
             du[i] = _slope(u[i - 1], u[i], u[i + 1])
             dlevel[i] = _slope(level[i - 1], level[i], level[i + 1])
 
-        # Half a step within each cell.
-        for i in range(1, cells + 1):
-            rise = max(-dt / (2 * dx) * (u[i] * dh[i] + h[i] * du[i]), abs(dh[i]) / 2 - h[i])
-            h[i] += rise
-            level[i] += rise
-            drag = GRAVITY * manning**2 / max(h[i], DRY) ** (4 / 3)
-            pushed = u[i] - dt / (2 * dx) * (u[i] * du[i] + GRAVITY * dlevel[i])
-            u[i] = _after_friction(pushed, dt / 2 * drag) if h[i] > DRY else 0.0
-            resistance[i] = drag * abs(u[i])
+        _half_step(state, slopes, resistance, manning, dt, dx)
 
+        # The states just outside the two ends, half a step on.
         h[0] = inlet_depth(manning, time + dt / 2)
         u[0] = INLET_SPEED
         level[0] = h[0] + bed[0]
         h[-1] = h[-2] + dh[-2] / 2
         u[-1] = -u[-2] - du[-2] / 2
         level[-1] = level[-2] + dlevel[-2] / 2
-        for i in range(cells + 1):
-            h_left = h[i] + dh[i] / 2
-            level_left = level[i] + dlevel[i] / 2
-            h_right = h[i + 1] - dh[i + 1] / 2
-            level_right = level[i + 1] - dlevel[i + 1] / 2
-            sill = max(level_left - h_left, level_right - h_right)
-            over_left = max(level_left - sill, 0.0)
-            over_right = max(level_right - sill, 0.0)
-            mass[i], momentum = _hll_flux(over_left, u[i] + du[i] / 2, over_right, u[i + 1] - du[i + 1] / 2)
-            momentum_out[i] = momentum + GRAVITY / 2 * (h_left**2 - over_left**2)
-            momentum_in[i] = momentum + GRAVITY / 2 * (h_right**2 - over_right**2)
+        _find_fluxes(state, slopes, fluxes)
 
+        # The whole step.
         for i in range(cells):
             depth[i] = max(depth[i] - dt / dx * (mass[i + 1] - mass[i]), 0.0)
             bed_force = GRAVITY * h[i + 1] * (dh[i + 1] - dlevel[i + 1])
@@ -133,7 +161,8 @@ def shallow_water(depth: Array, flow: Array, bed: Array, manning: float, duratio
             # Backward Euler is first order and the trapezium rule rings in thin water; this implicit
             # (0, 2) Padé step is second order and damps fully.
             z = dt * resistance[i + 1]
-            flow[i] = (flow[i] + push * (1 + z / 2)) / (1 + z + z**2 / 2) if depth[i] > DRY else 0.0
+            pushed = (flow[i] + push * (1 + z / 2)) / (1 + z + z**2 / 2)
+            flow[i] = pushed if depth[i] > DRY else 0.0
         time += dt
 
 
@@ -167,15 +196,19 @@ def _local_inertial_block(manning: Array, cells: int, steps: int, duration: floa
         for k in range(manning.size):
             depth[0, k] = ramp * final_inlet[k]
         for i in range(reached):
-            pull = GRAVITY * dt / (dx if i else dx / 2)
+            # The inlet lies on the first face, half a cell from the first centre.
+            is_inlet = i == 0
+            distance = dx / 2 if is_inlet else dx
+            pull = GRAVITY * dt / distance
             left = depth[i]
             right = depth[i + 1]
             face = flow[i]
             behind = previous[max(i - 1, 0)]
             here = previous[i]
-            ahead = previous[i + 1 if i else 0]
+            ahead = previous[0 if is_inlet else i + 1]
             for k in range(manning.size):
-                h = max((left[k] + right[k]) / 2 if i else left[k], DRY)
+                at_face = left[k] if is_inlet else (left[k] + right[k]) / 2
+                h = max(at_face, DRY)
                 drag = friction[k] * _inverse_cube_root(h) ** 7
                 # Unsmoothed, the front sheds ripples on every grid, which are noise in the output.
                 smoothed = 0.9 * here[k] + 0.05 * (behind[k] + ahead[k])
@@ -196,14 +229,14 @@ def _local_inertial_block(manning: Array, cells: int, steps: int, duration: floa
 
 
 def local_inertial(manning: Array, cells: int, duration: float) -> Array:
-    """The depths in a flat channel that starts dry, by cell and sample. The far end is a wall.
+    """The depths (m) in a flat channel that starts dry, by cell and sample. The far end is a wall.
 
     The staggered scheme of Bates et al. (2010), with centred depths at the faces, implicit friction and the
     smoothing of de Almeida et al. (2012). A sample's result does not depend on the other samples.
     """
     celerity = np.sqrt(GRAVITY * inlet_depth(1.0, duration) * np.abs(manning) ** (6 / 7))
-    # A change in the number of steps is a jump in the output. With this floor there is none below n = 0.08.
-    steps_per_cell = np.maximum(np.ceil(celerity * duration / (0.9 * LENGTH)), 6).astype(int)
+    stable_steps = np.ceil(celerity * duration / (INERTIAL_COURANT * LENGTH))
+    steps_per_cell = np.maximum(stable_steps, MIN_STEPS_PER_CELL).astype(int)
     depth = np.empty((cells, manning.size))
     for count in np.unique(steps_per_cell):
         samples = np.flatnonzero(steps_per_cell == count)
