@@ -31,16 +31,21 @@ _STYLE = {
     "svg.fonttype": "none",
     "pdf.fonttype": 42,
 }
-# Characters. A judgement of what fits beside a panel.
+# Characters. A longer name would not fit beside a panel.
 _LONGEST_LABEL = 40
+# The most colours that a PNG's palette can hold.
 _PALETTE = 256
+# Dots per inch of a plot that is mostly pixels. More would sharpen it, and make a page of maps larger.
+_PICTURE_DPI = 150
+# Dots per inch of any other plot, when it is saved as pixels.
+_DRAWING_DPI = 200
 
 
-class Shown(Figure):
+class NotebookFigure(Figure):
     """A notebook shows it, even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
-        return Plot("", "", "", self, True).render("png")
+        return Plot(name="", title="", caption="", figure=self, is_picture=True).render("png")
 
 
 @dataclass(frozen=True)
@@ -60,7 +65,8 @@ class Plot:
                     ax.set_xlim(1, 10)
                 if ax.get_yscale() == "log" and min(ax.get_ylim()) <= 0:
                     ax.set_ylim(1, 10)
-            self.figure.savefig(buffer, format=kind, dpi=150 if self.is_picture else 200)
+            dpi = _PICTURE_DPI if self.is_picture else _DRAWING_DPI
+            self.figure.savefig(buffer, format=kind, dpi=dpi)
         return buffer.getvalue()
 
     def embedded(self) -> str:
@@ -68,10 +74,9 @@ class Plot:
         if not self.is_picture:
             return "data:image/svg+xml;base64," + base64.b64encode(self.render("svg")).decode()
         # With a palette, even a map of pure noise takes under 600 kB.
+        image = Image.open(io.BytesIO(self.render("png"))).convert("RGB")
         buffer = io.BytesIO()
-        Image.open(io.BytesIO(self.render("png"))).convert("RGB").quantize(_PALETTE, Image.Quantize.MAXCOVERAGE).save(
-            buffer, "png"
-        )
+        image.quantize(_PALETTE, Image.Quantize.MAXCOVERAGE).save(buffer, "png")
         return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
@@ -84,15 +89,26 @@ def styled() -> Iterator[None]:
 
 
 def panels(count: int, across: int = 3, height: float = 2.7) -> tuple[Figure, list[Axes]]:
-    across = 2 if count == 4 else min(count, across)
+    """A figure of `count` panels in rows of at most `across`; four make a square. `height` is a row's, in inches."""
+    across = min(count, across)
+    if count == 4:
+        across = 2
     down = math.ceil(count / across)
-    figure = Shown(
-        figsize=(9 if count > 1 else 6, (height if count > 1 else height + 0.7) * down), layout="constrained"
-    )
+    width = 9
+    if count == 1:
+        width = 6
+        height += 0.7
+    figure = NotebookFigure(figsize=(width, height * down), layout="constrained")
     return figure, [figure.add_subplot(down, across, position + 1) for position in range(count)]
 
 
 def label(name: object, units: str | None = None) -> str:
     """Escape and shorten a user's text, so that matplotlib neither reads it as maths nor hides it for a leading _."""
-    text = str(name) if len(str(name)) <= _LONGEST_LABEL else str(name)[: _LONGEST_LABEL - 1] + "…"
-    return (" " * text.startswith("_") + text + (f" ({units})" if units else "")).replace("$", r"\$")
+    text = str(name)
+    if len(text) > _LONGEST_LABEL:
+        text = text[: _LONGEST_LABEL - 1] + "…"
+    if text.startswith("_"):
+        text = " " + text
+    if units:
+        text += f" ({units})"
+    return text.replace("$", r"\$")

@@ -13,55 +13,97 @@ import numpy as np
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError
+from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.report.map_files import netcdf_name
 from mlmf_hpc.store.directory import replacing
 
-FIXED = ("model", "level", "stream", "sample", "failed", "core_seconds")
+# The columns that every table begins with, and their types in netCDF.
+_TEXT = h5py.string_dtype()
+_FIXED_COLUMNS = {"model": _TEXT, "level": "i8", "stream": _TEXT, "sample": "i8", "failed": "i1", "core_seconds": "f8"}
+# The netCDF dimension along which the runs lie.
+_RUN = "run"
 
 
 def _blocks(opened: StoredCampaign) -> Iterator[list[Array]]:
     """The table's columns, some rows at a time."""
-    sampler = opened.study.runs.sampler
     for column in sorted(opened.store.pieces, key=lambda column: (column.model, column.level, column.stream)):
         for rows in opened.store.blocks(opened.store.pieces[column]):
-            count = len(rows["index"])
-            first = int(rows["index"][0])
-            outputs = (
-                opened.study.runs.values(column, first, first + count) if opened.campaign.fields else rows["outputs"]
-            )
-            model, stream = (np.full(count, name, dtype=object) for name in (column.model, column.stream))
-            fixed = [model, np.full(count, column.level), stream, rows["index"], rows["status"], rows["core_seconds"]]
-            fixed += [rows.get("weights", np.ones(count))] * sampler.weighted_samples
-            yield [
-                *fixed,
-                *sampler.with_text(dict(zip(sampler.names, rows["inputs"].T, strict=True))).values(),
-                *outputs.T,
-            ]
+            yield _block(opened, column, rows)
 
 
-def _headers(opened: StoredCampaign, clean: bool) -> list[str]:
-    """The column names. One that is already in use gets the prefix input_ or output_."""
-    campaign = opened.campaign
+def _block(opened: StoredCampaign, column: Column, rows: Mapping[str, Array]) -> list[Array]:
     sampler = opened.study.runs.sampler
-    headers = dict.fromkeys(["run", *FIXED, *["weight"] * sampler.weighted_samples])
-    for kind, names in ("input", sampler.names), ("output", [o.name + "_mean" * o.field for o in campaign.outputs]):
+    count = len(rows["index"])
+    block = [
+        np.full(count, column.model, dtype=object),
+        np.full(count, column.level),
+        np.full(count, column.stream, dtype=object),
+        rows["index"],
+        rows["status"],
+        rows["core_seconds"],
+    ]
+    if sampler.weighted_samples:
+        block.append(rows.get("weights", np.ones(count)))
+    inputs = dict(zip(sampler.names, rows["inputs"].T, strict=True))
+    block.extend(sampler.with_text(inputs).values())
+    if opened.campaign.fields:
+        first = int(rows["index"][0])
+        outputs = opened.study.runs.values(column, first, first + count)
+    else:
+        outputs = rows["outputs"]
+    block.extend(outputs.T)
+    return block
+
+
+def _headers(opened: StoredCampaign, for_netcdf: bool) -> list[str]:
+    """The column names. One that is already in use gets the prefix input_ or output_."""
+    sampler = opened.study.runs.sampler
+    headers = list(_FIXED_COLUMNS)
+    if sampler.weighted_samples:
+        headers.append("weight")
+    taken = {_RUN, *headers}
+    output_names = [f"{output.name}_mean" if output.field else output.name for output in opened.campaign.outputs]
+    for kind, names in ("input", sampler.names), ("output", output_names):
         for name in names:
-            name = netcdf_name(name) if clean else name
-            while name in headers:
+            if for_netcdf:
+                name = netcdf_name(name)
+            while name in taken:
                 name = f"{kind}_{name}"
-            headers[name] = None
-    return list(headers)[1:]
+            taken.add(name)
+            headers.append(name)
+    return headers
+
+
+def _netcdf_types(opened: StoredCampaign) -> list[object]:
+    """One for each of the headers."""
+    sampler = opened.study.runs.sampler
+    types = list(_FIXED_COLUMNS.values())
+    if sampler.weighted_samples:
+        types.append("f8")
+    types += [_TEXT if name in sampler.labels else "f8" for name in sampler.names]
+    types += ["f8" for _ in opened.campaign.outputs]
+    return types
 
 
 def columns_of(opened: StoredCampaign) -> dict[str, Array]:
-    headers = _headers(opened, clean=False)
+    headers = _headers(opened, for_netcdf=False)
     blocks = list(_blocks(opened))
-    return {name: np.concatenate([block[i] for block in blocks] or [np.empty(0)]) for i, name in enumerate(headers)}
+    if not blocks:
+        return {name: np.empty(0) for name in headers}
+    return {name: np.concatenate([block[i] for block in blocks]) for i, name in enumerate(headers)}
 
 
 def as_text(cell: str) -> str:
     """Quote a cell that begins like a formula, so that a spreadsheet does not run it."""
-    return f"'{cell}" if cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+    if cell.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{cell}"
+    return cell
+
+
+def _cells(column: Array) -> Iterable[object]:
+    if column.dtype == object:
+        return map(as_text, column)
+    return column.tolist()
 
 
 def write_columns(blocks: Iterable[Mapping[str, Array]], path: Path) -> None:
@@ -70,34 +112,31 @@ def write_columns(blocks: Iterable[Mapping[str, Array]], path: Path) -> None:
         file = io.TextIOWrapper(raw, "utf-8", newline="")
         writer = csv.writer(file)
         for position, block in enumerate(blocks):
-            writer.writerows([map(as_text, block)] if not position else [])
-            writer.writerows(zip(*(column.tolist() for column in block.values()), strict=True))
+            if position == 0:
+                writer.writerow(map(as_text, block))
+            columns = [column.tolist() for column in block.values()]
+            writer.writerows(zip(*columns, strict=True))
         file.detach()
 
 
 def _write_csv(opened: StoredCampaign, raw: BinaryIO) -> None:
     file = io.TextIOWrapper(raw, "utf-8", newline="")
     writer = csv.writer(file)
-    writer.writerow(map(as_text, _headers(opened, clean=False)))
+    writer.writerow(map(as_text, _headers(opened, for_netcdf=False)))
     for columns in _blocks(opened):
-        cells = (map(as_text, column) if column.dtype == object else column.tolist() for column in columns)
-        writer.writerows(zip(*cells, strict=True))
+        writer.writerows(zip(*map(_cells, columns), strict=True))
     file.detach()
 
 
 def _write_netcdf(opened: StoredCampaign, raw: BinaryIO) -> None:
     campaign = opened.campaign
-    headers = _headers(opened, clean=True)
-    sampler = opened.study.runs.sampler
-    text = h5py.string_dtype()
-    weights = ["f8"] * sampler.weighted_samples
-    inputs = [text if name in sampler.labels else "f8" for name in sampler.names]
-    types = [text, "i8", text, "i8", "i1", "f8", *weights, *inputs, *["f8"] * len(campaign.outputs)]
+    headers = _headers(opened, for_netcdf=True)
+    types = _netcdf_types(opened)
     with h5netcdf.File(raw, "w") as file:
         file.attrs.update({"title": campaign.name, "seed": str(campaign.seed)})
-        file.dimensions = {"run": count(opened)}
-        file.create_variable("run", ("run",), data=np.arange(count(opened)))
-        variables = [file.create_variable(name, ("run",), kind) for name, kind in zip(headers, types, strict=True)]
+        file.dimensions = {_RUN: count(opened)}
+        file.create_variable(_RUN, (_RUN,), data=np.arange(count(opened)))
+        variables = [file.create_variable(name, (_RUN,), kind) for name, kind in zip(headers, types, strict=True)]
         for variable, output in zip(variables[-len(campaign.outputs) :], campaign.outputs, strict=True):
             described = output.model_dump(include={"units", "x", "y"}, exclude_none=True)
             variable.attrs.update({"long_name": output.name} | described)
@@ -108,7 +147,13 @@ def _write_netcdf(opened: StoredCampaign, raw: BinaryIO) -> None:
             start += len(values)
 
 
-_WRITERS = {".csv": _write_csv} | dict.fromkeys((".nc", ".nc4", ".h5", ".hdf5"), _write_netcdf)
+_WRITERS = {
+    ".csv": _write_csv,
+    ".nc": _write_netcdf,
+    ".nc4": _write_netcdf,
+    ".h5": _write_netcdf,
+    ".hdf5": _write_netcdf,
+}
 
 
 def count(opened: StoredCampaign) -> int:

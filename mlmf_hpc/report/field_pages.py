@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import islice
 
 import numpy as np
 
@@ -18,13 +19,23 @@ from mlmf_hpc.report.drawing import Plot, label
 # Water deeper than this, in metres, counts as flooding unless the campaign or the user names a depth. It is the usual
 # limit of flood maps.
 FLOODING = 0.1
-# Mean depths under a centimetre are left clear.
+# Mean depths under this, in metres, are left clear.
 LEAST_DEPTH = 0.01
-# Judgements that keep the report under 10 MB: pictures of maps in all, of one kind for a field, and fields drawn.
-MAX_MAPS, MAX_OF_A_KIND, MAX_FIELDS = 12, 3, 12
-USUAL_PERIOD, USUAL_QUANTILE = 100.0, 0.9
+# Pictures of maps in all. Each takes under 600 kB, so the report stays under 10 MB.
+MAX_MAPS = 12
+# Thresholds, quantiles or return periods that are drawn for one field, so that one kind does not take every picture.
+MAX_OF_A_KIND = 3
+# Fields that are drawn: no more than MAX_MAPS, so that each has a picture.
+MAX_FIELDS = 12
+# Years. The return period that is drawn if none is asked for.
+USUAL_PERIOD = 100.0
+# The quantile that is drawn if none is asked for.
+USUAL_QUANTILE = 0.9
 _LARGE_AREA = 1e5  # m², from which an area reads better in km²
-_KEPT = (
+_SQUARE_KILOMETRE = 1e6  # m²
+_HECTARE = 1e4  # m²
+# The layers of a field's maps that the report uses.
+_LAYERS = (
     "mean",
     "mean_low",
     "mean_high",
@@ -44,6 +55,15 @@ class FieldPages:
     warnings: list[str] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class _Shading:
+    """How a map's values are coloured."""
+
+    colours: str  # the name of a matplotlib colour map
+    legend: str
+    least: float | None  # lower values are left clear
+
+
 def _units(units: str | None) -> str:
     return f" {units}" if units else ""
 
@@ -53,136 +73,185 @@ def _rounded(value: float) -> str:
     for size, word in (1e9, " billion"), (1e6, " million"):
         if abs(value) >= size:
             return f"{value / size:.3g}{word}"
-    return f"{float(f'{value:.3g}'):,.10g}"
+    three_digits = float(f"{value:.3g}")
+    return f"{three_digits:,.10g}"
 
 
 def _with_interval(value: float | None, ends: tuple[float, float] | None, units: str | None) -> str:
-    if units == "m²" and abs(value or 0) >= _LARGE_AREA:
-        return _with_interval((value or 0) / 1e6, ends and (ends[0] / 1e6, ends[1] / 1e6), "km²")
-    is_exact = not ends or ends[0] == ends[1]
-    interval = "" if is_exact or not ends else f" (95% interval {_rounded(ends[0])} to {_rounded(ends[1])})"
-    return f"{_rounded(value or 0)}{_units(units)}{interval}"
+    value = value or 0
+    scale = 1.0
+    if units == "m²" and abs(value) >= _LARGE_AREA:
+        scale = _SQUARE_KILOMETRE
+        units = "km²"
+    text = f"{_rounded(value / scale)}{_units(units)}"
+    if ends:
+        low = ends[0] / scale
+        high = ends[1] / scale
+        if low != high:
+            text += f" (95% interval {_rounded(low)} to {_rounded(high)})"
+    return text
 
 
-def _how_often(rate: float) -> str:
-    if rate > 1:
-        return f"a year has {_rounded(rate)} events"
-    return "there is one event " + ("a year" if rate == 1 else f"in {_rounded(1 / rate)} years")
+def _how_often(events_per_year: float) -> str:
+    if events_per_year > 1:
+        return f"a year has {_rounded(events_per_year)} events"
+    if events_per_year == 1:
+        return "there is one event a year"
+    return f"there is one event in {_rounded(1 / events_per_year)} years"
 
 
 def pages(statistics: Statistics, result: Result, request: Request) -> FieldPages:
     study = statistics.study
-    found = FieldPages()
+    content = FieldPages()
     outputs = study.campaign.fields[:MAX_FIELDS]
-    each = MAX_MAPS // max(sum(study.runs.fields[output.name].grid.is_map for output in outputs), 1)
-    with_water = {}
+    map_count = sum(study.runs.fields[output.name].grid.is_map for output in outputs)
+    plots_per_map = MAX_MAPS // max(map_count, 1)
+    has_open_water = {}
     for number, output in enumerate(outputs, 1):
         name = f"field-{number}"
         maps = _maps(statistics, output, request)
         if not maps.grid.is_map:
-            found.plots.append(map_plots.series(name, maps.grid, maps.whole(), output.name, output.units))
+            content.plots.append(map_plots.series(name, maps.grid, maps.whole(), output.name, output.units))
             continue
-        drawing = _Drawing(maps, study.campaign)
+        page = _MapPage(maps, study.campaign)
         if study.runs.left_out <= MOST_LEFT_OUT:  # Otherwise the runs say nothing of ordinary events.
-            found.sentences += drawing.sentences(bool(study.campaign.target.every_row))
-        with_water[output.name] = drawing.has_open_water
-        found.plots += [plot for _, plot in zip(range(each), drawing.plots(name), strict=False)]
-        found.warnings += maps.warnings() if request.quantiles or request.return_periods else []
-    found.sentences += _totals(statistics, result, with_water)
+            content.sentences += page.sentences(is_exact=bool(study.campaign.target.every_row))
+        has_open_water[output.name] = page.has_open_water
+        content.plots += islice(page.plots(name), plots_per_map)
+        if request.quantiles or request.return_periods:
+            content.warnings += maps.warnings()
+    totals = [output for output in study.campaign.outputs if output.of]
+    for total in totals[:MAX_FIELDS]:
+        content.sentences.append(_total_sentence(statistics, result, total, has_open_water))
     if len(outputs) < len(study.campaign.fields):
-        found.sentences.append(f"Only the first {MAX_FIELDS} fields are drawn; `mlmf maps` writes them all.")
-    return found
+        content.sentences.append(f"Only the first {MAX_FIELDS} fields are drawn; `mlmf maps` writes them all.")
+    return content
 
 
 def of_one_sample(statistics: Statistics) -> FieldPages:
     outputs = statistics.study.campaign.fields[:MAX_FIELDS]
-    plots = [_values(statistics, output, f"field-{number}") for number, output in enumerate(outputs, 1)]
+    plots = [_only_sample(statistics, output, f"field-{number}") for number, output in enumerate(outputs, 1)]
     return FieldPages(["This is one sample, so it shows nothing of other events."], plots)
 
 
-def _values(statistics: Statistics, output: Output, name: str) -> Plot:
-    """The field of the only sample."""
+def _only_sample(statistics: Statistics, output: Output, name: str) -> Plot:
     maps = Maps(statistics.study.field(output.name, statistics.lengths), Request(), 1, only_values=True)
     values = maps.flat(["mean"])["mean"]
     if not maps.grid.is_map:
         return map_plots.one_series(name, maps.grid, values, output.name, output.units)
-    is_depth = _is_depth(output, maps.grid)
-    classes = map_plots.classes_of(values, LEAST_DEPTH if is_depth else None)
-    sheet = map_plots.Sheet(maps.grid, np.zeros(maps.grid.size, bool))
-    figure = sheet.draw(values, classes, "Blues" if is_depth else "viridis", label(output.name, output.units))
-    return Plot(name, output.name, "In the one sample that was run.", figure, True)
+    shading = _shading_of(output, maps.grid)
+    classes = map_plots.classes_of(values, shading.least)
+    sheet = map_plots.MapSheet(maps.grid, np.zeros(maps.grid.size, bool))
+    figure = sheet.draw(values, classes, shading.colours, shading.legend)
+    return Plot(name, output.name, "In the one sample that was run.", figure, is_picture=True)
 
 
 def main_plot(statistics: Statistics, name: str, request: Request) -> Plot:
     campaign = statistics.study.campaign
+    output = campaign.outputs[campaign.output_names.index(name)]
     if not statistics.study.has_statistics:
-        return _values(statistics, campaign.outputs[campaign.output_names.index(name)], name)
-    maps = _maps(statistics, output := campaign.outputs[campaign.output_names.index(name)], request)
+        return _only_sample(statistics, output, name)
+    maps = _maps(statistics, output, request)
     if maps.grid.is_map:
-        return next(_Drawing(maps, campaign).plots(name))
+        return next(_MapPage(maps, campaign).plots(name))
     return map_plots.series(name, maps.grid, maps.whole(), name, output.units)
 
 
 def _is_depth(output: Output, grid: Grid) -> bool:
-    return grid.holds_levels or (output.lower == 0 and output.units in ("m", None) and "depth" in output.name.lower())
+    if grid.holds_levels:
+        return True
+    return output.lower == 0 and output.units in ("m", None) and "depth" in output.name.lower()
+
+
+def _shading_of(output: Output, grid: Grid) -> _Shading:
+    legend = label(output.name, output.units)
+    if _is_depth(output, grid):
+        return _Shading(colours="Blues", legend=legend, least=LEAST_DEPTH)
+    return _Shading(colours="viridis", legend=legend, least=None)
 
 
 def _maps(statistics: Statistics, output: Output, request: Request) -> Maps:
     study = statistics.study
-    own = study.field(output.name, statistics.lengths)
+    field_statistics = study.field(output.name, statistics.lengths)
     grid = study.runs.fields[output.name].grid
-    request = (
-        _completed(request, statistics, output.name, _is_depth(output, grid)) if grid.is_map else Request([0.05, 0.95])
-    )
-    return Maps(own, request, study.campaign.rate, statistics.weighting)
+    if grid.is_map:
+        request = _completed(request, statistics, output.name, _is_depth(output, grid))
+    else:
+        request = Request(quantiles=[0.05, 0.95])
+    return Maps(field_statistics, request, study.campaign.rate, statistics.weighting)
 
 
 def _completed(request: Request, statistics: Statistics, name: str, is_depth: bool) -> Request:
     """What was asked for, and otherwise what a flood study usually shows."""
     campaign = statistics.study.campaign
+    quantiles = request.quantiles or [USUAL_QUANTILE]
+    thresholds = request.exceed or _usual_thresholds(statistics, name, is_depth)
+    periods = request.return_periods
+    if not periods and campaign.has_rates and USUAL_PERIOD * campaign.rate > 1:
+        periods = [USUAL_PERIOD]
+    return Request(
+        quantiles=list(quantiles)[:MAX_OF_A_KIND],
+        exceed=list(thresholds)[:MAX_OF_A_KIND],
+        return_periods=list(periods)[:MAX_OF_A_KIND],
+    )
+
+
+def _usual_thresholds(statistics: Statistics, name: str, is_depth: bool) -> list[float]:
+    """The target's threshold for this field, or else that of its first area, or else that of flooding."""
     of_target = statistics.study.threshold_of(name)
-    of_areas = [total.above for total in campaign.outputs if total.of == name and total.total == "area" and total.above]
-    usual = [of_target] if of_target is not None else of_areas[:1] or [FLOODING] * is_depth
-    periods = request.return_periods or [USUAL_PERIOD] * (campaign.has_rates and USUAL_PERIOD * campaign.rate > 1)
-    asked = request.quantiles or [USUAL_QUANTILE], request.exceed or usual, periods
-    return Request(*(list(values)[:MAX_OF_A_KIND] for values in asked))
+    if of_target is not None:
+        return [of_target]
+    for total in statistics.study.campaign.outputs:
+        if total.of == name and total.total == "area" and total.above:
+            return [total.above]
+    if is_depth:
+        return [FLOODING]
+    return []
 
 
-def _totals(statistics: Statistics, result: Result, with_water: Mapping[str, bool]) -> Iterator[str]:
-    for total in [output for output in statistics.study.campaign.outputs if output.of][:MAX_FIELDS]:
-        own = result.outputs[total.name]
-        stored = statistics.study.runs.fields[str(total.of)]
-        above = (
-            f" with {total.of} above {total.above:g}{_units(stored.output.units)}" if total.above is not None else ""
-        )
-        named = f" ({total.name})" * (total.name != total.total)
-        mean = _with_interval(own.mean, own.ci95, stored.units_of(total))
-        water = ", including open water" * (total.total != "damage" and with_water.get(str(total.of), False))
-        what = f"{total.total}{above}{named}" if total.total else f"{total.of} at {total.name}"
-        sentence = f"In one event, the mean {what} is {mean}{water * bool(total.total)}."
-        if own.per_year:
-            sentence += (
-                f" The expected annual damage is {_with_interval(own.per_year.value, own.per_year.ci95, own.units)}."
-            )
-        yield sentence
+def _total_name(total: Output, field_units: str | None) -> str:
+    if not total.total:
+        return f"{total.of} at {total.name}"
+    name: str = total.total
+    if total.above is not None:
+        name += f" with {total.of} above {total.above:g}{_units(field_units)}"
+    if total.name != total.total:
+        name += f" ({total.name})"
+    return name
 
 
-class _Drawing:
+def _total_sentence(statistics: Statistics, result: Result, total: Output, has_open_water: Mapping[str, bool]) -> str:
+    estimate = result.outputs[total.name]
+    stored = statistics.study.runs.fields[str(total.of)]
+    mean = _with_interval(estimate.mean, estimate.ci95, stored.units_of(total))
+    sentence = f"In one event, the mean {_total_name(total, stored.output.units)} is {mean}"
+    if total.total and total.total != "damage" and has_open_water.get(str(total.of)):
+        sentence += ", including open water"
+    sentence += "."
+    if estimate.per_year:
+        annual = _with_interval(estimate.per_year.value, estimate.per_year.ci95, estimate.units)
+        sentence += f" The expected annual damage is {annual}."
+    return sentence
+
+
+class _MapPage:
+    """The sentences and pictures of one field that is a map."""
+
     def __init__(self, maps: Maps, campaign: Campaign) -> None:
-        is_depth = _is_depth(maps.output, maps.grid)
-        rate = campaign.rate if campaign.has_rates else None
-        self._maps = maps
-        self._is_depth = is_depth
-        self._rate = rate
         grid = maps.grid
+        self._maps = maps
         self._name = maps.output.name
         self._units = maps.output.units
-        self._layers = maps.flat(_KEPT)
+        self._is_depth = _is_depth(maps.output, grid)
+        self._shading = _shading_of(maps.output, grid)
+        self._events_per_year = campaign.rate if campaign.has_rates else None
+        self._layers = maps.flat(_LAYERS)
         self._water = np.zeros(grid.size, bool)
-        if is_depth and grid.bed is not None and maps.thresholds:
+        if self._is_depth and grid.bed is not None and maps.thresholds:
             # Low polders lie below the datum too, so the sea is told by being wet in every event, or left out.
-            self._water = (grid.bed < 0) & ~(self._layers["exceedance"][0] < 1 - 1e-6)
-        self._sheet = map_plots.Sheet(grid, self._water)
+            is_ever_dry = self._layers["exceedance"][0] < 1 - 1e-6
+            self._water = (grid.bed < 0) & ~is_ever_dry
+        self._sheet = map_plots.MapSheet(grid, self._water)
 
     @property
     def has_open_water(self) -> bool:
@@ -194,22 +263,34 @@ class _Drawing:
 
     def sentences(self, is_exact: bool) -> list[str]:
         mean = self._land(self._layers["mean"])
-        error = self._layers["standard_error"]
         if not np.isfinite(mean).any():
             return []
-        if (error > 0).any():
-            typical = float(np.sqrt(np.mean(np.square(error[error > 0], dtype=float))))
-            known = f", and its standard error is typically {typical:.2g}{_units(self._units)}."
-        elif is_exact:
-            known = ", and it has no sampling error."
-        else:
-            known = ". It was the same in every run, which does not rule out a rarer event in which it differs."
         low = _rounded(np.nanmin(mean))
         high = _rounded(np.nanmax(mean))
         span = f"is {low}" if low == high else f"ranges from {low} to {high}"
         where = "land" if self._water.any() else "map"
-        found = [f"The mean of {self._name} {span}{_units(self._units)} over the {where}{known}"]
-        return self._flooded_land() + found if self._is_depth else found
+        of_mean = f"The mean of {self._name} {span}{_units(self._units)} over the {where}{self._accuracy(is_exact)}"
+        if self._is_depth:
+            return [*self._flooded_land(), of_mean]
+        return [of_mean]
+
+    def _accuracy(self, is_exact: bool) -> str:
+        """The end of the sentence on the mean."""
+        errors = self._layers["standard_error"]
+        if (errors > 0).any():
+            typical = float(np.sqrt(np.mean(np.square(errors[errors > 0], dtype=float))))
+            return f", and its standard error is typically {typical:.2g}{_units(self._units)}."
+        if is_exact:
+            return ", and it has no sampling error."
+        return ". It was the same in every run, which does not rule out a rarer event in which it differs."
+
+    def _area_unit(self, area: float) -> tuple[float, str]:
+        """The size and the name of the unit that suits an area. Both areas are in m², or in cells on a bare grid."""
+        if self._maps.grid.is_bare:
+            return 1, "cells"
+        if area > _SQUARE_KILOMETRE:
+            return _SQUARE_KILOMETRE, "km²"
+        return _HECTARE, "hectares"
 
     def _flooded_land(self) -> list[str]:
         try:
@@ -217,83 +298,90 @@ class _Drawing:
         except GridError:
             return []
         chances = self._land(self._layers["exceedance"][0])
-        land, likely, possible = (areas[chances >= least].sum() for least in (0, 0.5, 0.01))
-        unseen = self._land(self._layers["exceedance_high"][0])[chances == 0]
-        doubt = float(unseen.min()) if len(unseen) else 0.0
-        size, unit = (1, "cells") if self._maps.grid.is_bare else (1e6, "km²") if land > 1e6 else (1e4, "hectares")
-        return [
-            f"Of the {_rounded(land / size)} {unit} of {'land' if self._water.any() else 'the map'}, "
+        land = areas[chances >= 0].sum()
+        likely = areas[chances >= 0.5].sum()
+        possible = areas[chances >= 0.01].sum()
+        size, unit = self._area_unit(land)
+        where = "land" if self._water.any() else "the map"
+        text = (
+            f"Of the {_rounded(land / size)} {unit} of {where}, "
             f"{_rounded(likely / size)} {unit} flood deeper than {self._maps.thresholds[0]:g}{_units(self._units)} in "
             f"at least half of the events, and {_rounded(possible / size)} {unit} in at least one event in a hundred."
-            + f" Where the map shows no flooding, the runs cannot rule out a chance of {100 * doubt:.2g}%."
-            * (doubt > 0)
-            + (f" On average, {_how_often(self._rate)}." if self._rate else "")
-        ]
-
-    def _plot(
-        self, name: str, title: str, caption: str, values: Array, colours: str, legend: str, least: float | None
-    ) -> Plot:
-        classes = map_plots.classes_of(self._land(values), least)
-        return Plot(name, title, caption + self._system(), self._sheet.draw(values, classes, colours, legend), True)
-
-    def _system(self) -> str:
-        return f" Coordinates: {self._sheet.system}." if self._sheet.system else ""
-
-    def _error(self, name: str, title: str, values: Array, legend: str) -> Iterator[Plot]:
-        if (values > 0).any():
-            caption = (
-                "This understates the doubt where the runs seldom differed, such as at the edge of a flood. "
-                "`mlmf maps` writes each cell's 95% interval, which allows for that."
-            )
-            least = 10.0 ** round(float(np.log10(np.quantile(values[values > 0], 0.99) / 50)))
-            yield self._plot(name, title, caption, values, "RdPu", legend, least)
+        )
+        upper_ends = self._land(self._layers["exceedance_high"][0])[chances == 0]
+        if len(upper_ends) and upper_ends.min() > 0:
+            percent = 100 * float(upper_ends.min())
+            text += f" Where the map shows no flooding, the runs cannot rule out a chance of {percent:.2g}%."
+        if self._events_per_year:
+            text += f" On average, {_how_often(self._events_per_year)}."
+        return [text]
 
     def plots(self, name: str) -> Iterator[Plot]:
         """The most important first."""
-        maps = self._maps
-        layers = self._layers
-        least = LEAST_DEPTH if self._is_depth else None
-        colours = "Blues" if self._is_depth else "viridis"
-        legend = label(self._name, self._units)
-        for i, threshold in enumerate(maps.thresholds):
-            what = "flooding deeper than" if self._is_depth else f"{self._name} above"
-            ticks = [f"{100 * chance:g}%" for chance in map_plots.CHANCES]
-            figure = self._sheet.draw(
-                layers["exceedance"][i], map_plots.CHANCES, "YlOrRd", "Chance in one event", ticks
-            )
-            caption = f"Where there is no colour, the estimated chance is under {ticks[0]}.{self._system()}"
-            yield Plot(
-                f"{name}-chance-{i + 1}", f"Chance of {what} {threshold:g}{_units(self._units)}", caption, figure, True
-            )
-        caption = (
-            "Over all events" + ", also those in which a place stays dry." * self._is_depth + "." * (not self._is_depth)
-        )
-        yield self._plot(f"{name}-mean", f"Mean {self._name}", caption, layers["mean"], colours, legend, least)
-        extremes = [
-            *(
-                (
-                    f"{period:,.10g}-year {self._name}",
-                    f"Exceeded once in {period:,.10g} years on average",
-                    layers["return_level"][i],
-                )
-                for i, period in enumerate(maps.periods)
-            ),
-            *(
-                (
-                    f"{100 * p:.10g}% quantile of {self._name}",
-                    f"Exceeded in {100 * (1 - p):.4g}% of events",
-                    layers["quantile"][i],
-                )
-                for i, p in enumerate(maps.probabilities)
-            ),
-        ]
-        for i, (title, caption, values) in enumerate(extremes, 1):
+        yield from self._chance_plots(name)
+        yield self._mean_plot(name)
+        yield from self._extreme_plots(name)
+        yield from self._error_plots(name)
+
+    def _chance_plots(self, name: str) -> Iterator[Plot]:
+        event = "flooding deeper than" if self._is_depth else f"{self._name} above"
+        ticks = [f"{100 * chance:g}%" for chance in map_plots.CHANCES]
+        caption = f"Where there is no colour, the estimated chance is under {ticks[0]}.{self._coordinates_note()}"
+        for i, threshold in enumerate(self._maps.thresholds):
+            chances = self._layers["exceedance"][i]
+            figure = self._sheet.draw(chances, map_plots.CHANCES, "YlOrRd", "Chance in one event", ticks)
+            title = f"Chance of {event} {threshold:g}{_units(self._units)}"
+            yield Plot(f"{name}-chance-{i + 1}", title, caption, figure, is_picture=True)
+
+    def _mean_plot(self, name: str) -> Plot:
+        caption = "Over all events."
+        if self._is_depth:
+            caption = "Over all events, also those in which a place stays dry."
+        return self._plot(f"{name}-mean", f"Mean {self._name}", caption, self._layers["mean"], self._shading)
+
+    def _extreme_plots(self, name: str) -> Iterator[Plot]:
+        extremes = []
+        for i, period in enumerate(self._maps.periods):
+            title = f"{period:,.10g}-year {self._name}"
+            how_often = f"Exceeded once in {period:,.10g} years on average"
+            extremes.append((title, how_often, self._layers["return_level"][i]))
+        for i, probability in enumerate(self._maps.probabilities):
+            title = f"{100 * probability:.10g}% quantile of {self._name}"
+            how_often = f"Exceeded in {100 * (1 - probability):.4g}% of events"
+            extremes.append((title, how_often, self._layers["quantile"][i]))
+        for number, (title, how_often, values) in enumerate(extremes, 1):
             if np.isfinite(values).any():
-                caption += ", for each place by itself. No single event need look like this."
-                yield self._plot(f"{name}-extreme-{i}", title, caption, values, colours, legend, least)
-        title = f"Standard error of the mean {self._name}"
-        yield from self._error(f"{name}-error", title, layers["standard_error"], label("Standard error", self._units))
-        if maps.thresholds:
-            title = f"Standard error of the chance of exceeding {maps.thresholds[0]:g}{_units(self._units)}"
-            errors = 100 * layers["exceedance_standard_error"][0]
-            yield from self._error(f"{name}-chance-error", title, errors, "Percentage points")
+                caption = f"{how_often}, for each place by itself. No single event need look like this."
+                yield self._plot(f"{name}-extreme-{number}", title, caption, values, self._shading)
+
+    def _error_plots(self, name: str) -> Iterator[Plot]:
+        errors = self._layers["standard_error"]
+        if (errors > 0).any():
+            title = f"Standard error of the mean {self._name}"
+            yield self._error_plot(f"{name}-error", title, errors, label("Standard error", self._units))
+        if not self._maps.thresholds:
+            return
+        errors = 100 * self._layers["exceedance_standard_error"][0]
+        if (errors > 0).any():
+            title = f"Standard error of the chance of exceeding {self._maps.thresholds[0]:g}{_units(self._units)}"
+            yield self._error_plot(f"{name}-chance-error", title, errors, "Percentage points")
+
+    def _error_plot(self, name: str, title: str, errors: Array, legend: str) -> Plot:
+        caption = (
+            "This understates the doubt where the runs seldom differed, such as at the edge of a flood. "
+            "`mlmf maps` writes each cell's 95% interval, which allows for that."
+        )
+        large = np.quantile(errors[errors > 0], 0.99)
+        # Colour begins at the power of ten that is nearest to a fiftieth of a large error.
+        least = 10.0 ** round(float(np.log10(large / 50)))
+        return self._plot(name, title, caption, errors, _Shading(colours="RdPu", legend=legend, least=least))
+
+    def _plot(self, name: str, title: str, caption: str, values: Array, shading: _Shading) -> Plot:
+        classes = map_plots.classes_of(self._land(values), shading.least)
+        figure = self._sheet.draw(values, classes, shading.colours, shading.legend)
+        return Plot(name, title, caption + self._coordinates_note(), figure, is_picture=True)
+
+    def _coordinates_note(self) -> str:
+        if not self._sheet.system:
+            return ""
+        return f" Coordinates: {self._sheet.system}."

@@ -12,14 +12,19 @@ def parameters(values: dict[str, float], errors: dict[str, float | None]) -> Tab
 
 
 def of_storms(storms: Storms) -> list[Block]:
-    rate = f"{short(storms.events_per_year)} a year, or {short(storms.mean_days_between)} days apart on average"
-    return [f"{storms.count:,} events: {storms.description}", rate if storms.events_per_year else ""]
+    rate = ""
+    if storms.events_per_year:
+        rate = f"{short(storms.events_per_year)} a year, or {short(storms.mean_days_between)} days apart on average"
+    return [f"{storms.count:,} events: {storms.description}", rate]
 
 
 def of_tail(fit: TailFit) -> list[Block]:
-    above = "" if fit.threshold is None else f" above {fit.threshold:g}"
-    rate = f", {short(fit.events_per_year)} a year" if fit.events_per_year else ""
-    heading = f"{fit.distribution.upper()} of {fit.count:,} values{above}{rate} ({fit.events}); nllh {fit.nllh:.4f}"
+    heading = f"{fit.distribution.upper()} of {fit.count:,} values"
+    if fit.threshold is not None:
+        heading += f" above {fit.threshold:g}"
+    if fit.events_per_year:
+        heading += f", {short(fit.events_per_year)} a year"
+    heading += f" ({fit.events}); nllh {fit.nllh:.4f}"
     levels = [[f"{level.period:,.10g}", with_error(level.value, level.ci95)] for level in fit.return_levels]
     values = {name: getattr(fit, name) for name in fit.standard_errors}
     return [
@@ -37,13 +42,17 @@ def of_dependence(fit: DependenceFit) -> list[Block]:
     ]
 
 
+def _named(name: str, blocks: list[Block]) -> list[Block]:
+    heading, *rest = blocks
+    return [f"{name}: {heading}", *rest]
+
+
 def of_joint(fit: JointFit) -> list[Block]:
     blocks: list[Block] = []
-    for name, (heading, *rest) in [
-        *((name, of_tail(margin)) for name, margin in fit.margins.items()),
-        *((name, of_dependence(pair)) for name, pair in fit.dependence.items()),
-    ]:
-        blocks += [f"{name}: {heading}", *rest]
+    for name, margin in fit.margins.items():
+        blocks += _named(name, of_tail(margin))
+    for name, pair in fit.dependence.items():
+        blocks += _named(name, of_dependence(pair))
     return [
         *blocks,
         f'Wrote {fit.file}, with events_per_year = {fit.events_per_year:.4g}. To use it: inputs_from = "{fit.file}"',
@@ -53,7 +62,8 @@ def of_joint(fit: JointFit) -> list[Block]:
 def of_joint_answers(answers: JointAnswers) -> list[Block]:
     blocks: list[Block] = []
     for curve in answers.curves:
-        rows = [[short(value, 4) for value in pair] for pair in zip(*curve["values"].values(), strict=True)]
+        points = zip(*curve["values"].values(), strict=True)
+        rows = [[short(value, 4) for value in point] for point in points]
         blocks += [
             f"Exceeded together once in {curve['period']:g} years:",
             Table(list(curve["values"]), rows[::3], words=()),
@@ -62,4 +72,7 @@ def of_joint_answers(answers: JointAnswers) -> list[Block]:
         for word, period in ("and", answers.and_period), ("or", answers.or_period):
             event = f" {word} ".join(f"{name} > {value:g}" for name, value in answers.at.items())
             blocks.append(f"{event}: once in {short(period, 4)} years")
-    return [*blocks, f"Wrote {answers.simulation}" if answers.simulation else ""]
+    written = ""
+    if answers.simulation:
+        written = f"Wrote {answers.simulation}"
+    return [*blocks, written]

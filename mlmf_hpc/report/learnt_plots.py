@@ -1,6 +1,7 @@
 """What a campaign has learnt from its runs: how well its emulator predicts, and where its failures lie."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -15,8 +16,19 @@ from mlmf_hpc.report.plots import chosen_outputs, selection_note
 from mlmf_hpc.sampling.inputs import EVENT
 from mlmf_hpc.sampling.mixture import clusters
 
-# These keep the page small and legible.
-MAX_PANELS, MAX_POINTS, MAX_INPUTS = 6, 1500, 4
+# Outputs whose predictions are drawn: two rows of panels.
+MAX_PANELS = 6
+# Dots in a panel. More make a larger page, and mostly overlap.
+MAX_POINTS = 1500
+# Inputs by which failures are drawn: the first against each of the others, in one row of panels.
+MAX_INPUTS = 4
+
+
+class _Quantity(NamedTuple):
+    """What one axis shows."""
+
+    name: str
+    values: Array  # by run
 
 
 def predicted_against_actual(statistics: Statistics) -> Iterator[Plot]:
@@ -27,12 +39,14 @@ def predicted_against_actual(statistics: Statistics) -> Iterator[Plot]:
     main = study.estimator.differences[0].plus
     count = min(statistics.lengths[main], MAX_POINTS)
     ran = ~np.isnan(study.runs.values(main, 0, count)[:, 0])
-    actual, predicted = (aim.values(column, count)[ran] for column in (main, main._replace(model=EMULATOR)))
+    actual = aim.values(main, count)[ran]
+    predicted = aim.values(main._replace(model=EMULATOR), count)[ran]
     owners = np.unique(aim.owners)
     chosen = owners[chosen_outputs(len(owners), MAX_PANELS)]
     figure, axes = panels(len(chosen))
     for ax, position in zip(axes, chosen, strict=True):
-        x, y = (values[:, aim.owners == position].ravel() for values in (actual, predicted))
+        x = actual[:, aim.owners == position].ravel()
+        y = predicted[:, aim.owners == position].ravel()
         shown = slice(None, None, len(x) // MAX_POINTS + 1)
         output = study.campaign.outputs[position]
         ax.axline((x[0], x[0]), slope=1, color="grey", linestyle=":")
@@ -42,53 +56,80 @@ def predicted_against_actual(statistics: Statistics) -> Iterator[Plot]:
         f"On {ran.sum():,} runs that the emulator was not trained on. The nearer to the line, the greater the saving. "
         "Points off the line widen the interval and do not bias it."
     )
-    caption += " A field shows some of its cells." * bool(study.is_field[chosen].any())
+    if study.is_field[chosen].any():
+        caption += " A field shows some of its cells."
     yield Plot("emulator", "Predicted against actual", caption + selection_note(len(owners), MAX_PANELS), figure)
 
 
 def failures(statistics: Statistics) -> Iterator[str | Table | Plot]:
     study = statistics.study
-    stage = statistics.study.shape.stage or {}
+    stage = study.shape.stage or {}
     if "proposal" not in stage:
         return
     aim = Aim(study)
     sampler = study.runs.sampler
-    pair = study.estimator.differences[0].plus.fidelity
-    runs = Explored(study, aim, statistics.lengths, pair, stage["proposal"]["ranking"])
-    fails = (runs.values > runs.at_the_target).any(axis=1)
+    fidelity = study.estimator.differences[0].plus.fidelity
+    runs = Explored(study, aim, statistics.lengths, fidelity, stage["proposal"]["ranking"])
+    fails = np.asarray((runs.values > runs.at_the_target).any(axis=1))
     if not fails.any():
         return
     inputs = np.concatenate([sampler.draw(column.stream, 0, length) for column, length in runs.columns.items()])
     likeliest = np.flatnonzero(fails)[_nearest_of_each_way(runs.scores[fails], runs.chances[fails])]
-    # The inputs whose failing values lie furthest from their usual ones, on either side.
-    usual = np.average(inputs, axis=0, weights=runs.chances)
-    weights = runs.chances[fails]
-    spread = np.average((inputs - usual) ** 2, axis=0, weights=runs.chances)
+    order = _by_importance(inputs, runs.chances, fails)
+    quantities = [_Quantity(sampler.names[position], inputs[:, position]) for position in order[:MAX_INPUTS]]
+    if len(quantities) == 1:
+        quantities.append(_Quantity(statistics.names[aim.owners[0]], runs.values[:, 0]))
+    yield _failures_plot(quantities, fails, likeliest)
+    yield "For each way of failing, the most likely event that was run. The inputs that matter most come first."
+    yield _events_table(statistics, inputs[likeliest], order)
+
+
+def _by_importance(inputs: Array, weights: Array, fails: Array) -> Array:
+    """The positions of the inputs that vary. First come those whose failing values lie furthest from their mean."""
+    means = np.average(inputs, axis=0, weights=weights)
+    squares = (inputs - means) ** 2
+    variances = np.average(squares, axis=0, weights=weights)
+    among_failures = np.average(squares[fails], axis=0, weights=weights[fails])
     varying = np.flatnonzero(np.ptp(inputs, axis=0))
-    apart = np.average((inputs[fails] - usual) ** 2, axis=0, weights=weights)[varying] / spread[varying]
-    first, *others = order = varying[np.argsort(-apart, kind="stable")]
-    figure, axes = panels(max(len(others[: MAX_INPUTS - 1]), 1))
-    shown = np.arange(len(inputs)) % (len(inputs) // MAX_POINTS + 1) == 0
-    for ax, other in zip(axes, others or [None], strict=False):
-        x = inputs[:, first]
-        y = runs.values[:, 0] if other is None else inputs[:, other]
-        ax.plot(x[shown & ~fails], y[shown & ~fails], ".", color="silver", label="Holds")
-        ax.plot(x[shown & fails], y[shown & fails], ".", color="C1", label="Fails")
-        ax.plot(x[likeliest], y[likeliest], "k*", markersize=11, label="Most likely of its kind")
-        name = statistics.names[aim.owners[0]] if other is None else sampler.names[other]
-        ax.set(xlabel=label(sampler.names[first]), ylabel=label(name))
+    importance = among_failures[varying] / variances[varying]
+    return varying[np.argsort(-importance, kind="stable")]
+
+
+def _failures_plot(quantities: list[_Quantity], fails: Array, likeliest: Array) -> Plot:
+    """A panel of the first quantity against each of the others."""
+    x, *others = quantities
+    figure, axes = panels(len(others))
+    step = len(fails) // MAX_POINTS + 1
+    shown = np.arange(len(fails)) % step == 0
+    holding = shown & ~fails
+    failing = shown & fails
+    for ax, y in zip(axes, others, strict=True):
+        ax.plot(x.values[holding], y.values[holding], ".", color="silver", label="Holds")
+        ax.plot(x.values[failing], y.values[failing], ".", color="C1", label="Fails")
+        ax.plot(x.values[likeliest], y.values[likeliest], "k*", markersize=11, label="Most likely of its kind")
+        ax.set(xlabel=label(x.name), ylabel=label(y.name))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
     caption = (
         "High-fidelity runs, by the inputs that matter most. A run fails if any output exceeds the target's threshold "
         "or return level. The runs were aimed at failures, so their density is not a probability."
     )
-    yield Plot("failures", "Where the failures lie", caption, figure)
-    yield "For each way of failing, the most likely event that was run. The inputs that matter most come first."
-    events = [sampler.named(sample) for sample in inputs[likeliest]]
-    for event in events if study.campaign.events else ():
-        event[EVENT] = study.campaign.events[int(event[EVENT])].name
-    rows = [[name, *(_shown(event[name]) for event in events)] for name in np.array(sampler.names)[order].tolist()]
-    yield Table(["Input", *(f"Way {number + 1}" for number in range(len(events)))], rows)
+    return Plot("failures", "Where the failures lie", caption, figure)
+
+
+def _events_table(statistics: Statistics, samples: Array, order: Array) -> Table:
+    """A column for each sample, and a row for each input whose position is in `order`."""
+    sampler = statistics.study.runs.sampler
+    event_types = statistics.study.campaign.events
+    events = [sampler.named(sample) for sample in samples]
+    if event_types:
+        for event in events:
+            event[EVENT] = event_types[int(event[EVENT])].name
+    rows = []
+    for position in order:
+        name = sampler.names[position]
+        rows.append([name, *(_shown(event[name]) for event in events)])
+    ways = [f"Way {number + 1}" for number in range(len(events))]
+    return Table(["Input", *ways], rows)
 
 
 def _nearest_of_each_way(scores: Array, chances: Array) -> list[int]:
@@ -96,8 +137,14 @@ def _nearest_of_each_way(scores: Array, chances: Array) -> list[int]:
     centres, shares = clusters(scores, chances)
     ways = cdist(scores, centres).argmin(axis=1)
     distances = np.linalg.norm(scores, axis=1)
-    return [int(np.where(ways == way, distances, np.inf).argmin()) for way in np.argsort(-shares) if way in ways]
+    nearest = []
+    for way in np.argsort(-shares):
+        if way in ways:
+            nearest.append(int(np.where(ways == way, distances, np.inf).argmin()))
+    return nearest
 
 
 def _shown(value: float | str) -> str:
-    return value if isinstance(value, str) else f"{value:.4g}"
+    if isinstance(value, str):
+        return value
+    return f"{value:.4g}"

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5netcdf
 import numpy as np
@@ -18,11 +18,30 @@ from mlmf_hpc.fields.mapping import is_same_place
 from mlmf_hpc.store.directory import replacing, replacing_path, slug
 from mlmf_hpc.version import __version__
 
-NETCDF, GEOTIFF = (".nc", ".nc4"), (".tif", ".tiff")
+# The file endings that choose each format.
+NETCDF = (".nc", ".nc4")
+GEOTIFF = (".tif", ".tiff")
+# Cells that are stored or computed together, which bounds the memory: 256 KiB of 32-bit floats.
 _CHUNK_CELLS = 2**16
 # A raster whose far corner is turned by less than this share of a cell is not rotated, but rounded.
 _STRAIGHT_WITHIN = 0.01
-_DIMENSIONS = {"threshold": None, "probability": "1", "period": "year"}  # with their units
+# The dimensions that a layer can have beside its grid's, with their units. A threshold has those of its field.
+_DIMENSIONS = {"threshold": None, "probability": "1", "period": "year"}
+
+
+class _Coordinate(NamedTuple):
+    name: str
+    dimensions: list[str]
+    values: Array
+    attributes: dict[str, Any]
+
+
+class _Orientation(NamedTuple):
+    """A raster as a GeoTIFF holds it, with the steps (1 or -1) in which to take the original's rows and columns."""
+
+    raster: Grid
+    row_step: int = 1
+    column_step: int = 1
 
 
 def check_name(path: Path) -> None:
@@ -33,34 +52,35 @@ def check_name(path: Path) -> None:
 def write(maps: Sequence[Maps], path: Path, title: str) -> tuple[list[Path], list[str]]:
     """The files that were written, and warnings. A GeoTIFF has one grid, so each further grid gets a file beside it."""
     if path.suffix.lower() in NETCDF:
-        with replacing(path) as raw, h5netcdf.File(raw, "w") as file:
-            file.attrs.update({"Conventions": "CF-1.8", "title": title, "source": f"mlmf-hpc {__version__}"})
-            for number, group in enumerate(_by_grid(maps)):
-                _add_to_netcdf(file, group, f"_{netcdf_name(group[0].output.name)}" * bool(number))
-        return [path], [warning for own in maps for warning in own.warnings()]
-    drawn = [own for own in maps if own.grid.is_map and (own.grid.points is None or own.grid.corners is not None)]
-    notes = [
-        f"{own.output.name} is no map, so only a file ending in .nc can hold it" for own in maps if own not in drawn
-    ]
-    if not drawn:
-        raise InputError(notes[0])
-    paths: list[Path] = []
-    for group in _by_grid(drawn):
-        paths.append(path.with_stem(f"{path.stem}-{slug(group[0].output.name)}") if paths else path)
-        _write_geotiff(group, paths[-1], title)
-        if not group[0].grid.crs:
-            notes.append(f"{group[0].output.name} has no coordinate system, so a GIS cannot place {paths[-1].name}")
-    return paths, notes + [warning for own in drawn for warning in own.warnings()]
+        _write_netcdf(maps, path, title)
+        return [path], _warnings(maps)
+    return _write_geotiffs(maps, path, title)
+
+
+def _warnings(maps: Sequence[Maps]) -> list[str]:
+    return [warning for field_maps in maps for warning in field_maps.warnings()]
 
 
 def _by_grid(maps: Sequence[Maps]) -> list[list[Maps]]:
     groups: list[list[Maps]] = []
-    for own in maps:
-        place = own.grid.is_bare, own.grid.crs
-        same = [g for g in groups if (g[0].grid.is_bare, g[0].grid.crs) == place and is_same_place(g[0].grid, own.grid)]
-        groups += [] if same else [[]]
-        (same or groups)[-1].append(own)
+    for field_maps in maps:
+        matching = [group for group in groups if _is_same_grid(group[0].grid, field_maps.grid)]
+        if matching:
+            matching[-1].append(field_maps)
+        else:
+            groups.append([field_maps])
     return groups
+
+
+def _is_same_grid(one: Grid, other: Grid) -> bool:
+    return one.is_bare == other.is_bare and one.crs == other.crs and is_same_place(one, other)
+
+
+def _layer_attributes(maps: Maps, layer: Layer) -> dict[str, str]:
+    attributes = {"long_name": f"{maps.output.name}: {layer.description}"}
+    if layer.units:
+        attributes["units"] = layer.units
+    return attributes
 
 
 def netcdf_name(name: str) -> str:
@@ -71,107 +91,179 @@ def _is_rotated(grid: Grid) -> bool:
     return grid.affine is not None and bool(grid.affine[1] or grid.affine[3])
 
 
-def dimensions_of(grid: Grid) -> list[str]:
+def _dimensions_of(grid: Grid) -> list[str]:
     if not grid.is_map:
+        if grid.is_bare:
+            return ["cell"]
         name = netcdf_name(grid.axis_name or "x")
-        return ["cell" if grid.is_bare else name + "_" * (name in _DIMENSIONS)]
+        if name in _DIMENSIONS:
+            name += "_"
+        return [name]
     if len(grid.shape) == 1:
         return ["cell"]
-    return ["y", "x"] if grid.affine and not _is_rotated(grid) else ["row", "column"]
+    if grid.affine and not _is_rotated(grid):
+        return ["y", "x"]
+    return ["row", "column"]
 
 
-def coordinates_of(grid: Grid) -> Iterator[tuple[str, list[str], Array, dict[str, Any]]]:
-    """Each one's name, dimensions, values and attributes."""
-    dims = dimensions_of(grid)
+def _coordinates_of(grid: Grid) -> Iterator[_Coordinate]:
+    dimensions = _dimensions_of(grid)
     if grid.axis is not None:
-        yield dims[0], dims, grid.axis, {"units": grid.axis_units} if grid.axis_units else {}
+        units = {}
+        if grid.axis_units:
+            units["units"] = grid.axis_units
+        yield _Coordinate(dimensions[0], dimensions, grid.axis, units)
     if grid.is_bare or not grid.is_map:
         return
-    system = coordinate_system(grid.crs) if grid.crs else None
-    described = {axis.pop("axis", None): axis for axis in system.cs_to_cf()} if system else {}
+    attributes_by_axis = {}
+    if grid.crs:
+        for attributes in coordinate_system(grid.crs).cs_to_cf():
+            axis = attributes.pop("axis", None)
+            attributes_by_axis[axis] = attributes
     for position, name in enumerate("xy"):
-        attributes = described.get(name.upper(), {"long_name": name})
-        if dims == ["y", "x"]:
-            cells = np.arange(grid.shape[0]) * grid.shape[1] if position else np.arange(grid.shape[1])
-            yield name, [name], grid.centres(cells)[:, position], attributes | {"axis": name.upper()}
+        attributes = attributes_by_axis.get(name.upper(), {"long_name": name})
+        if dimensions == ["y", "x"]:
+            rows, columns = grid.shape
+            cells = np.arange(columns) if name == "x" else np.arange(rows) * columns
+            yield _Coordinate(name, [name], grid.centres(cells)[:, position], attributes | {"axis": name.upper()})
         else:
-            parts = np.array_split(np.arange(grid.size), grid.size // _CHUNK_CELLS + 1)
-            yield (
-                name,
-                dims,
-                np.concatenate([grid.centres(c)[:, position] for c in parts]).reshape(grid.shape),
-                attributes,
-            )
+            chunks = np.array_split(np.arange(grid.size), grid.size // _CHUNK_CELLS + 1)
+            values = np.concatenate([grid.centres(cells)[:, position] for cells in chunks])
+            yield _Coordinate(name, dimensions, values.reshape(grid.shape), attributes)
 
 
-def grid_mapping(grid: Grid) -> dict[str, Any]:
+def _grid_mapping(grid: Grid) -> dict[str, Any]:
     """The attributes of CF's grid mapping variable, with those from which GDAL places a rotated raster."""
-    attributes = coordinate_system(grid.crs).to_cf() if grid.crs else {}
-    attributes |= {"spatial_ref": attributes["crs_wkt"]} if grid.crs else {}
+    attributes = {}
+    if grid.crs:
+        attributes = coordinate_system(grid.crs).to_cf()
+        attributes["spatial_ref"] = attributes["crs_wkt"]
     if grid.affine:
         a, b, c, d, e, f = grid.affine
         attributes["GeoTransform"] = " ".join(repr(float(value)) for value in (c, a, b, f, d, e))
     return attributes
 
 
-def attributes_of(maps: Maps, layer: Layer) -> dict[str, str]:
-    return {"long_name": f"{maps.output.name}: {layer.description}"} | ({"units": layer.units} if layer.units else {})
+def _write_netcdf(maps: Sequence[Maps], path: Path, title: str) -> None:
+    with replacing(path) as raw, h5netcdf.File(raw, "w") as file:
+        file.attrs.update({"Conventions": "CF-1.8", "title": title, "source": f"mlmf-hpc {__version__}"})
+        for number, group in enumerate(_by_grid(maps)):
+            suffix = f"_{netcdf_name(group[0].output.name)}" if number else ""
+            netcdf_grid = _NetcdfGrid(file, group[0].grid, suffix)
+            for field_maps in group:
+                netcdf_grid.add_field(field_maps)
 
 
-def _add_to_netcdf(file: h5netcdf.File, group: Sequence[Maps], suffix: str) -> None:
-    grid = group[0].grid
-    placing = dict[str, str]()
-    # The first grid to use a name has it as it is.
-    taken = {*file.dimensions, *file.variables}
+class _NetcdfGrid:
+    """Adds a grid to a netCDF file, and then the fields on it. A name that is already in use gets `suffix`."""
 
-    def unique(name: str) -> str:
-        return name + suffix * (name in taken)
+    def __init__(self, file: h5netcdf.File, grid: Grid, suffix: str) -> None:
+        self._file = file
+        self._grid = grid
+        self._suffix = suffix
+        self._taken = {*file.dimensions, *file.variables}
+        self._placing: dict[str, str] = {}  # the attributes that tie a variable to the grid
+        self._dimensions = [self._unique(name) for name in _dimensions_of(grid)]
+        file.dimensions.update(dict(zip(self._dimensions, grid.shape, strict=True)))
+        for coordinate in _coordinates_of(grid):
+            self._add_coordinate(coordinate)
+        mapping = _grid_mapping(grid)
+        if mapping:
+            file.create_variable(self._unique("crs"), (), "i4").attrs.update(mapping)
+            self._placing["grid_mapping"] = self._unique("crs")
 
-    dims = [unique(name) for name in dimensions_of(grid)]
-    file.dimensions.update(dict(zip(dims, grid.shape, strict=True)))
-    for name, own, values, attributes in coordinates_of(grid):
-        variable = file.create_variable(unique(name), [*map(unique, own)], data=values)
-        variable.attrs.update(attributes)
-        if own != [name]:
-            placing["coordinates"] = f"{unique('x')} {unique('y')}"
-        if grid.corners is not None:
-            file.dimensions.update({} if name == "y" else {unique("corner"): grid.corners.shape[1]})
-            corners = grid.corners[..., "xy".index(name)].reshape(*grid.shape, -1)
-            file.create_variable(unique(f"{name}_bounds"), [*dims, unique("corner")], data=corners)
-            variable.attrs["bounds"] = unique(f"{name}_bounds")
-    if mapping := grid_mapping(grid):
-        file.create_variable(unique("crs"), (), "i4").attrs.update(mapping)
-        placing["grid_mapping"] = unique("crs")
-    rows = min(max(_CHUNK_CELLS * grid.shape[0] // grid.size, 1), grid.shape[0])
-    for maps in group:
-        variables = {}
-        for layer in maps.layers:
-            leading = [layer.dimension] if layer.dimension else []
-            for name in [name for name in leading if name not in file.dimensions]:
-                file.dimensions[name] = len(layer.values)
-                units = _DIMENSIONS[name] or maps.output.units
-                file.create_variable(name, [name], data=np.array(layer.values)).attrs.update(
-                    {"units": units} if units else {}
-                )
-            variables[layer.statistic] = variable = file.create_variable(
-                netcdf_name(f"{maps.output.name}_{layer.statistic}"),
-                [*leading, *dims],
-                "f4",
-                fillvalue=np.float32(np.nan),
-                chunks=(*[1] * len(leading), rows, *grid.shape[1:]),
-                compression="gzip",
-                compression_opts=1,
-                shuffle=True,
-            )
-            variable.attrs.update(attributes_of(maps, layer) | placing)
-        for span, tile in maps.rows():
-            for name, values in tile.items():
-                variables[name][(*[slice(None)] * (values.ndim - len(dims)), span)] = values
+    def _unique(self, name: str) -> str:
+        if name in self._taken:
+            return name + self._suffix
+        return name
+
+    def _add_coordinate(self, coordinate: _Coordinate) -> None:
+        dimensions = [self._unique(name) for name in coordinate.dimensions]
+        variable = self._file.create_variable(self._unique(coordinate.name), dimensions, data=coordinate.values)
+        variable.attrs.update(coordinate.attributes)
+        if coordinate.dimensions != [coordinate.name]:
+            self._placing["coordinates"] = f"{self._unique('x')} {self._unique('y')}"
+        if self._grid.corners is not None:
+            variable.attrs["bounds"] = self._add_bounds(coordinate.name, self._grid.corners)
+
+    def _add_bounds(self, axis: str, corners: Array) -> str:
+        """Add the x or the y of every cell's corners, and return that variable's name."""
+        dimension = self._unique("corner")
+        if axis == "x":
+            self._file.dimensions[dimension] = corners.shape[1]
+        name = self._unique(f"{axis}_bounds")
+        values = corners[..., "xy".index(axis)].reshape(*self._grid.shape, -1)
+        self._file.create_variable(name, [*self._dimensions, dimension], data=values)
+        return name
+
+    def add_field(self, maps: Maps) -> None:
+        variables = {layer.statistic: self._add_layer(maps, layer) for layer in maps.layers}
+        for rows, tile in maps.rows():
+            for statistic, values in tile.items():
+                if values.ndim > len(self._dimensions):
+                    variables[statistic][:, rows] = values
+                else:
+                    variables[statistic][rows] = values
+
+    def _add_layer(self, maps: Maps, layer: Layer) -> h5netcdf.Variable:
+        row_count, *row_shape = self._grid.shape
+        rows_in_chunk = min(max(_CHUNK_CELLS * row_count // self._grid.size, 1), row_count)
+        dimensions = self._dimensions
+        chunks = (rows_in_chunk, *row_shape)
+        if layer.dimension:
+            if layer.dimension not in self._file.dimensions:
+                self._add_dimension(layer.dimension, layer.values, _DIMENSIONS[layer.dimension] or maps.output.units)
+            dimensions = [layer.dimension, *dimensions]
+            chunks = (1, *chunks)
+        variable = self._file.create_variable(
+            netcdf_name(f"{maps.output.name}_{layer.statistic}"),
+            dimensions,
+            "f4",
+            fillvalue=np.float32(np.nan),
+            chunks=chunks,
+            compression="gzip",
+            compression_opts=1,
+            shuffle=True,
+        )
+        variable.attrs.update(_layer_attributes(maps, layer) | self._placing)
+        return variable
+
+    def _add_dimension(self, name: str, values: Sequence[float], units: str | None) -> None:
+        self._file.dimensions[name] = len(values)
+        variable = self._file.create_variable(name, [name], data=np.array(values))
+        if units:
+            variable.attrs["units"] = units
 
 
-def _bands(maps: Maps, layer: Layer) -> list[str]:
+def _write_geotiffs(maps: Sequence[Maps], path: Path, title: str) -> tuple[list[Path], list[str]]:
+    writable = []
+    notes = []
+    for field_maps in maps:
+        grid = field_maps.grid
+        if grid.is_map and (grid.points is None or grid.corners is not None):
+            writable.append(field_maps)
+        else:
+            notes.append(f"{field_maps.output.name} is no map, so only a file ending in .nc can hold it")
+    if not writable:
+        raise InputError(notes[0])
+    paths: list[Path] = []
+    for group in _by_grid(writable):
+        name = group[0].output.name
+        group_path = path
+        if paths:
+            group_path = path.with_stem(f"{path.stem}-{slug(name)}")
+        _write_geotiff(group, group_path, title)
+        paths.append(group_path)
+        if not group[0].grid.crs:
+            notes.append(f"{name} has no coordinate system, so a GIS cannot place {group_path.name}")
+    return paths, notes + _warnings(writable)
+
+
+def _band_names(maps: Maps, layer: Layer) -> list[str]:
     name = f"{maps.output.name}_{layer.statistic}"
-    return [f"{name}_{value:.10g}" for value in layer.values] or [name]
+    if not layer.values:
+        return [name]
+    return [f"{name}_{value:.10g}" for value in layer.values]
 
 
 def _rasterised(maps: Maps, raster: Grid) -> Iterator[tuple[slice, dict[str, Array]]]:
@@ -185,53 +277,84 @@ def _rasterised(maps: Maps, raster: Grid) -> Iterator[tuple[slice, dict[str, Arr
         yield span, {name: np.where(cells >= 0, values[..., cells], np.nan) for name, values in flat.items()}
 
 
-def _north_up(raster: Grid) -> tuple[Grid, int, int]:
-    """As mosaic tools need it, unless it is rotated; with the steps, 1 or -1, in which to take its rows and columns."""
-    (a, b, c, d, e, f) = raster.affine or UNIT
-    (rows, columns) = raster.shape
-    if abs(b) * rows > _STRAIGHT_WITHIN * abs(a) or abs(d) * columns > _STRAIGHT_WITHIN * abs(e):
-        return raster, 1, 1
-    affine = abs(a), 0, min(c, c + a * columns), 0, -abs(e), max(f, f + e * rows)
-    return replace(raster, affine=affine), -1 if e > 0 else 1, -1 if a < 0 else 1
+def _north_up(raster: Grid) -> _Orientation:
+    """With north up and x rising, as mosaic tools need it. A rotated raster stays as it is."""
+    x_per_column, x_per_row, x_origin, y_per_column, y_per_row, y_origin = raster.affine or UNIT
+    rows, columns = raster.shape
+    leans_in_x = abs(x_per_row) * rows > _STRAIGHT_WITHIN * abs(x_per_column)
+    leans_in_y = abs(y_per_column) * columns > _STRAIGHT_WITHIN * abs(y_per_row)
+    if leans_in_x or leans_in_y:
+        return _Orientation(raster)
+    west = min(x_origin, x_origin + x_per_column * columns)
+    north = max(y_origin, y_origin + y_per_row * rows)
+    return _Orientation(
+        raster=replace(raster, affine=(abs(x_per_column), 0, west, 0, -abs(y_per_row), north)),
+        row_step=-1 if y_per_row > 0 else 1,
+        column_step=-1 if x_per_column < 0 else 1,
+    )
 
 
 def _write_geotiff(group: Sequence[Maps], path: Path, title: str) -> None:
     import rasterio
 
+    grid = group[0].grid
     try:
-        raster = group[0].grid.as_raster()
+        raster = grid.as_raster()
     except GridError as error:
         raise InputError(f"the field {group[0].output.name}: {error}") from None
-    upright, down, across = (raster, 1, 1) if group[0].grid.is_bare else _north_up(raster)
-    names = [name for maps in group for layer in maps.layers for name in _bands(maps, layer)]
-    profile = {"height": raster.shape[0], "width": raster.shape[1], "count": len(names), "dtype": "float32"}
-    profile |= {"nodata": np.nan, "compress": "deflate", "zlevel": 1, "interleave": "band", "bigtiff": "if_safer"}
-    placing = (
-        {}
-        if group[0].grid.is_bare
-        else {
-            "crs": raster.crs and coordinate_system(raster.crs).to_wkt(),
-            "transform": rasterio.Affine(*upright.affine or ()),
-        }
-    )
+    band_names = []
+    for maps in group:
+        for layer in maps.layers:
+            band_names += _band_names(maps, layer)
+    profile = {
+        "height": raster.shape[0],
+        "width": raster.shape[1],
+        "count": len(band_names),
+        "dtype": "float32",
+        "nodata": np.nan,
+        "compress": "deflate",
+        "zlevel": 1,
+        "interleave": "band",
+        "bigtiff": "if_safer",
+    }
+    orientation = _Orientation(raster)
+    if not grid.is_bare:
+        orientation = _north_up(raster)
+        profile["transform"] = rasterio.Affine(*orientation.raster.affine or ())
+        if raster.crs:
+            profile["crs"] = coordinate_system(raster.crs).to_wkt()
     with replacing_path(path) as temporary, warnings.catch_warnings(action="ignore"), rasterio.Env(GDAL_CACHEMAX=64):
         temporary.touch()  # For the system's own words, if the place cannot be written.
-        with rasterio.open(temporary, "w", "GTiff", **profile, **placing) as file:
+        with rasterio.open(temporary, "w", "GTiff", **profile) as file:
             file.update_tags(title=title, source=f"mlmf-hpc {__version__}")
-            file.descriptions = names
+            file.descriptions = band_names
             for maps in group:
-                numbers = {
-                    layer.statistic: [names.index(name) + 1 for name in _bands(maps, layer)] for layer in maps.layers
-                }
-                for layer in maps.layers:
-                    for position, number in enumerate(numbers[layer.statistic]):
-                        value = {layer.dimension: layer.values[position]} if layer.dimension else {}
-                        file.update_tags(number, **attributes_of(maps, layer), **value)
-                        file.set_band_unit(number, layer.units or "")
-                for span, tile in maps.rows() if maps.grid.points is None else _rasterised(maps, raster):
-                    top = span.start if down > 0 else raster.shape[0] - span.stop
-                    window = rasterio.windows.Window(0, top, raster.shape[1], span.stop - span.start)
-                    for name, values in tile.items():
-                        file.write(
-                            values.reshape(-1, *values.shape[-2:])[:, ::down, ::across], numbers[name], window=window
-                        )
+                bands = _describe_bands(file, maps, band_names)
+                _fill_bands(file, maps, bands, raster, orientation)
+
+
+def _describe_bands(file: Any, maps: Maps, band_names: list[str]) -> dict[str, list[int]]:
+    """Tag a field's bands in the open GeoTIFF, and return their numbers by statistic."""
+    bands = {}
+    for layer in maps.layers:
+        bands[layer.statistic] = [band_names.index(name) + 1 for name in _band_names(maps, layer)]
+        for position, band in enumerate(bands[layer.statistic]):
+            tags: dict[str, Any] = _layer_attributes(maps, layer)
+            if layer.dimension:
+                tags[layer.dimension] = layer.values[position]
+            file.update_tags(band, **tags)
+            file.set_band_unit(band, layer.units or "")
+    return bands
+
+
+def _fill_bands(file: Any, maps: Maps, bands: dict[str, list[int]], raster: Grid, orientation: _Orientation) -> None:
+    from rasterio.windows import Window
+
+    height, width = raster.shape
+    tiles = maps.rows() if maps.grid.points is None else _rasterised(maps, raster)
+    for rows, tile in tiles:
+        top = rows.start if orientation.row_step > 0 else height - rows.stop
+        window = Window(0, top, width, rows.stop - rows.start)
+        for statistic, values in tile.items():
+            by_band = values.reshape(-1, *values.shape[-2:])
+            file.write(by_band[:, :: orientation.row_step, :: orientation.column_step], bands[statistic], window=window)

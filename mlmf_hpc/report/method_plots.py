@@ -17,21 +17,16 @@ from mlmf_hpc.report.plots import chosen_outputs, selection_note
 
 # One line for each colour in drawing.COLOURS.
 MAX_LINES = 8
-# Longer times are shown in hours. A judgement of readability.
+# Core-seconds. Longer times are shown in hours, as `formatting.duration` shows them.
 _HOURS_ABOVE_SECONDS = 7200
 
 
-def _by_level(ax: Axes, statistics: Statistics, rows: list[np.ndarray], title: str, style: str = "o-") -> None:
+def _by_level(ax: Axes, statistics: Statistics, rows: list[np.ndarray], title: str) -> None:
     ticks = [level.level for level in statistics.levels]
     for colour, output in enumerate(chosen_outputs(len(statistics.names), MAX_LINES)):
         values = np.array([row[output] for row in rows], dtype=float)
-        ax.plot(
-            ticks,
-            np.where(values > 0, values, np.nan),
-            style,
-            color=f"C{colour}",
-            label=label(statistics.names[output]),
-        )
+        positive = np.where(values > 0, values, np.nan)
+        ax.plot(ticks, positive, "o-", color=f"C{colour}", label=label(statistics.names[output]))
     ax.set(xlabel="Level", xticks=ticks, title=title, yscale="log")
 
 
@@ -53,19 +48,22 @@ def correlations(statistics: Statistics) -> Iterator[Plot]:
     hierarchy = statistics.study.hierarchy
     data = statistics.of_mean.data
     steps = range(len(hierarchy.levels))
-    found = {
-        model: [levels.correlations(data, hierarchy, model, step, statistics.lengths) for step in steps]
-        for model in list(hierarchy.models)[1:]
-    }
-    found = {model: pairs for model, pairs in found.items() if any(pair is not None for pair in pairs)}
-    if not found:
+    sizes_by_model = {}  # each by level, kind (plain or modified) and output
+    for model in list(hierarchy.models)[1:]:
+        pairs = [levels.correlations(data, hierarchy, model, step, statistics.lengths) for step in steps]
+        if any(pair is not None for pair in pairs):
+            unknown = np.full((2, data.width), np.nan)
+            sizes_by_model[model] = np.abs([unknown if pair is None else pair for pair in pairs])
+    if not sizes_by_model:
         return
-    figure, axes = panels(len(found))
-    for ax, (model, pairs) in zip(axes, found.items(), strict=True):
-        sizes = np.abs([np.full((2, data.width), np.nan) if pair is None else pair for pair in pairs])
+    figure, axes = panels(len(sizes_by_model))
+    for ax, (model, sizes) in zip(axes, sizes_by_model.items(), strict=True):
         for colour, output in enumerate(chosen_outputs(data.width, MAX_LINES)):
-            ax.plot(hierarchy.levels, sizes[:, 0, output], "x--", color=f"C{colour}", label="Plain" * (not colour))
-            ax.plot(hierarchy.levels, sizes[:, 1, output], "o-", color=f"C{colour}", label="Modified" * (not colour))
+            [plain] = ax.plot(hierarchy.levels, sizes[:, 0, output], "x--", color=f"C{colour}")
+            [modified] = ax.plot(hierarchy.levels, sizes[:, 1, output], "o-", color=f"C{colour}")
+            if colour == 0:
+                plain.set_label("Plain")
+                modified.set_label("Modified")
         ax.set(xlabel="Level", xticks=hierarchy.levels, ylabel="Size of the correlation", title=label(model))
         ax.ticklabel_format(useOffset=False)
     axes[0].legend()
@@ -79,51 +77,73 @@ def correlations(statistics: Statistics) -> Iterator[Plot]:
 
 def effort(result: Result) -> Plot:
     """Plot the runs by level, the variance by round, and how the allocated core-time was used."""
-    judged = [record for record in result.by_round if record.variance_over_target]
-    judged = judged if len(judged) > 1 else []
-    figure, [*axes, held] = panels(1 + (len(result.runs) > 1) + bool(judged), height=2.7 if judged else 1.5)
-    if len(result.runs) > 1:
-        for model, style in zip(dict.fromkeys(run.model for run in result.runs), cycle(["o-", "x--", "+:"])):
-            runs = [run for run in result.runs if run.model == model]
-            axes[0].plot([run.level for run in runs], [run.count for run in runs], style, label=label(model))
-        axes[0].set(xlabel="Level", yscale="log", title="Runs", xticks=sorted({run.level for run in result.runs}))
-        axes[0].legend()
-    if judged:
-        axes[-1].plot([r.round for r in judged], [r.variance_over_target or 0 for r in judged], "o-")
-        axes[-1].axhline(1, color="grey", linestyle=":")
-        axes[-1].set(xlabel="Round", yscale="log", title="Variance over its target")
-        axes[-1].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    variances = [(entry.round, entry.variance_over_target) for entry in result.by_round if entry.variance_over_target]
+    shows_runs = len(result.runs) > 1
+    shows_rounds = len(variances) > 1
+    height = 2.7 if shows_rounds else 1.5
+    figure, axes = panels(1 + int(shows_runs) + int(shows_rounds), height=height)
+    caption = ""
+    if shows_runs:
+        _draw_runs(axes[0], result)
+    if shows_rounds:
+        _draw_rounds(axes[-2], variances)
+        caption = "The variance is that of the worst output."
+    _draw_core_time(axes[-1], result)
+    return Plot("effort", "Runs, rounds and core-time", caption, figure)
+
+
+def _draw_runs(ax: Axes, result: Result) -> None:
+    runs = result.runs
+    models = dict.fromkeys(run.model for run in runs)
+    for model, style in zip(models, cycle(["o-", "x--", "+:"])):
+        of_model = [run for run in runs if run.model == model]
+        ax.plot([run.level for run in of_model], [run.count for run in of_model], style, label=label(model))
+    ax.set(xlabel="Level", yscale="log", title="Runs", xticks=sorted({run.level for run in runs}))
+    ax.legend()
+
+
+def _draw_rounds(ax: Axes, variances: list[tuple[int, float]]) -> None:
+    """`variances` holds pairs of a round and its variance over the target."""
+    ax.plot([number for number, _ in variances], [variance for _, variance in variances], "o-")
+    ax.axhline(1, color="grey", linestyle=":")
+    ax.set(xlabel="Round", yscale="log", title="Variance over its target")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def _draw_core_time(ax: Axes, result: Result) -> None:
     spent = result.core_seconds
-    unit, size = ("core-hours", 3600) if spent.allocated > _HOURS_ABOVE_SECONDS else ("core-seconds", 1)
-    parts = {
-        "Idle or\nstarting": max(spent.allocated - spent.models - spent.lost, 0),
-        "Lost": spent.lost,
-        "Models": spent.models,
-    }
-    held.barh(list(parts), np.array(list(parts.values())) / size)
-    held.set(xlabel=unit, title="Use of the allocation")
-    return Plot(
-        "effort", "Runs, rounds and core-time", "The variance is that of the worst output." * bool(judged), figure
-    )
+    idle = max(spent.allocated - spent.models - spent.lost, 0)
+    times = np.array([idle, spent.lost, spent.models], dtype=float)
+    unit = "core-seconds"
+    if spent.allocated > _HOURS_ABOVE_SECONDS:
+        times /= 3600
+        unit = "core-hours"
+    ax.barh(["Idle or\nstarting", "Lost", "Models"], times)
+    ax.set(xlabel=unit, title="Use of the allocation")
 
 
 def costs(statistics: Statistics, result: Result) -> Plot:
-    names = [
-        "mc",
-        *["mlmc"] * (len(statistics.study.campaign.levels) > 1),
-        *["mlmf"] * (len(statistics.study.campaign.models) > 1),
-    ]
-    found = forecast.forecasts(statistics, names, np.geomspace(0.1, 10, 9).tolist(), 1)
+    estimators = ["mc"]
+    if len(statistics.study.campaign.levels) > 1:
+        estimators.append("mlmc")
+    if len(statistics.study.campaign.models) > 1:
+        estimators.append("mlmf")
+    forecasts = forecast.forecasts(statistics, estimators, np.geomspace(0.1, 10, 9).tolist(), 1)
     epsilon = statistics.study.target.epsilon
-    scale = epsilon if isinstance(epsilon, float) else 1.0
+    if isinstance(epsilon, float):
+        scale = epsilon
+        x_label = "ε"
+    else:
+        scale = 1.0
+        x_label = "ε, relative to this campaign's"
     figure, [ax] = panels(1)
-    for name in names:
-        if own := [entry for entry in found if entry.estimator == name]:
-            ax.loglog([entry.factor * scale for entry in own], [entry.core_hours for entry in own], label=name.upper())
+    for estimator in estimators:
+        curve = [entry for entry in forecasts if entry.estimator == estimator]
+        if curve:
+            epsilons = [entry.factor * scale for entry in curve]
+            ax.loglog(epsilons, [entry.core_hours for entry in curve], label=estimator.upper())
     if result.status == "converged":
         ax.plot(scale, result.core_seconds.models / 3600, "k*", markersize=9, label="This campaign")
-    ax.set(
-        xlabel="ε" if isinstance(epsilon, float) else "ε, relative to this campaign's", ylabel="Core-hours in models"
-    )
+    ax.set(xlabel=x_label, ylabel="Core-hours in models")
     ax.legend()
     return Plot("costs", "Cost against ε", "The lines are forecasts from this campaign's variances and costs.", figure)

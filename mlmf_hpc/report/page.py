@@ -2,9 +2,10 @@
 
 import textwrap
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import jinja2
 from markupsafe import Markup
@@ -24,22 +25,25 @@ from mlmf_hpc.store.directory import run_name
 from mlmf_hpc.store.manifest import Manifest
 from mlmf_hpc.version import __version__
 
-# A judgement: enough to show a pattern without filling the page.
+PageBlock = str | Table | Plot
+
+# Failures that are listed: enough to show a pattern without filling the page.
 MAX_FAILURES = 20
+# Years. The return periods that are given for events with rates, if none is asked for.
 USUAL_PERIODS = (100.0, 10_000.0)
 
 
 @dataclass(frozen=True)
-class Section:
+class ReportSection:
     title: str
-    blocks: list[str | Table | Plot]
+    blocks: list[PageBlock]
     warnings: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
-class Report:
+class CampaignReport:
     result: Result
-    sections: list[Section]
+    sections: list[ReportSection]
     opening: Sequence[str] = ()  # if there is one, the warnings have a section of their own
 
     @property
@@ -53,81 +57,107 @@ class Report:
         return template.render(result=self.result, sections=self.sections, opening=self.opening)
 
 
-def report(opened: StoredCampaign, request: Request) -> Report:
-    has_rates = opened.campaign.events or (opened.campaign.catalogue and opened.campaign.catalogue.rate)
-    asked = request = request.with_target(opened.campaign.target.return_period)
-    if has_rates and not request.return_periods and opened.study.has_statistics:
-        request = replace(request, return_periods=[t for t in USUAL_PERIODS if t * opened.campaign.rate > 1])
+def report(opened: StoredCampaign, request: Request) -> CampaignReport:
+    asked = request.with_target(opened.campaign.target.return_period)
+    request = _with_usual_periods(asked, opened)
     statistics = Statistics.of(opened.study, opened.lengths())
-    fields = field_pages.FieldPages()
-    # With fields, the thresholds are theirs, and would mean nothing for an area or a damage.
-    result = result_of(opened, statistics, replace(request, exceed=()) if opened.campaign.fields else request)
-    answers: list[str | Table | Plot] = ["There are too few runs for an estimate yet."]
-    method: list[str | Table | Plot] = [
+    if opened.campaign.fields:
+        # The thresholds are the fields', and would mean nothing for an area or a damage.
+        request = replace(request, exceed=())
+    result = result_of(opened, statistics, request)
+    method: list[PageBlock] = [
         result.estimator_reason or "",
         tables.runs(result),
         tables.rates(result),
         tables.core_time(result.core_seconds),
     ]
-    yearly = request.return_periods or opened.campaign.rate != 1
+    answers: list[PageBlock]
     with styled():
-        if statistics and not opened.study.has_statistics:
+        if not statistics:
+            fields = field_pages.FieldPages()
+            answers = ["There are too few runs for an estimate yet."]
+        elif not opened.study.has_statistics:
             fields = field_pages.of_one_sample(statistics)
             answers = [*tables.answers(result)]
-        elif statistics:
+        else:
             fields = field_pages.pages(statistics, result, asked)
-            has_numbers = bool(result.outputs)
-            is_covered = statistics.study.runs.left_out <= MOST_LEFT_OUT
-            answers = [
-                *tables.answers(result),
-                f"Intervals cover sampling error at level {result.finest_level}. They leave out that level's bias, "
-                "and any error in the model or its inputs.",
-                *sensitivity_plots.sobol_indices(result),
-                *([plots.distributions(statistics)] if has_numbers and is_covered else []),
-                *([rare_plots.return_levels(statistics)] if has_numbers and (yearly or statistics.weighting) else []),
-                *rare_plots.fn_curves(result),
-                *learnt_plots.failures(statistics),
-                *plots.places([output for output in opened.campaign.outputs if not output.field], result),
-            ]
-            if len(statistics.levels) > 1:
-                method += [method_plots.by_level(statistics)]
-            method += [*method_plots.correlations(statistics), *learnt_plots.predicted_against_actual(statistics)]
-            method += [method_plots.effort(result)]
-            if statistics.study.has_costs_by_epsilon and not statistics.study.shape.stage:
-                method += [method_plots.costs(statistics, result)]
-    sections = [
-        Section("Estimates", answers),
-        Section("Method and cost", method),
-        Section("Failures", _failures(opened)),
-        Section("Provenance", _provenance(opened)),
-    ]
+            answers = _answers(opened.campaign, statistics, result, request)
+            method += _method_plots(statistics, result)
+    estimates = ReportSection("Estimates", answers)
+    method_and_cost = ReportSection("Method and cost", method)
+    closing = [ReportSection("Failures", _failures(opened)), ReportSection("Provenance", _provenance(opened))]
     if not fields.plots:
-        return Report(result, sections)
+        return CampaignReport(result, [estimates, method_and_cost, *closing])
     warnings = result.warnings + fields.warnings
-    sections.insert(2, Section("Warnings", [] if warnings else ["There are none."], warnings))
-    title = "Maps" if any(plot.is_picture for plot in fields.plots) else "Series"
-    return Report(result, [Section(title, [*fields.plots]), *sections], _opening(result, fields.sentences, warnings))
+    sections = [_fields_section(fields.plots), estimates, method_and_cost, _warnings_section(warnings), *closing]
+    return CampaignReport(result, sections, _opening(result, fields.sentences, warnings))
+
+
+def _with_usual_periods(request: Request, opened: StoredCampaign) -> Request:
+    campaign = opened.campaign
+    has_rates = campaign.events or (campaign.catalogue and campaign.catalogue.rate)
+    if has_rates and not request.return_periods and opened.study.has_statistics:
+        periods = [period for period in USUAL_PERIODS if period * campaign.rate > 1]
+        return replace(request, return_periods=periods)
+    return request
+
+
+def _answers(campaign: Campaign, statistics: Statistics, result: Result, request: Request) -> list[PageBlock]:
+    blocks: list[PageBlock] = [
+        *tables.answers(result),
+        f"Intervals cover sampling error at level {result.finest_level}. They leave out that level's bias, "
+        "and any error in the model or its inputs.",
+        *sensitivity_plots.sobol_indices(result),
+    ]
+    if result.outputs:
+        if statistics.study.runs.left_out <= MOST_LEFT_OUT:
+            blocks.append(plots.distributions(statistics))
+        if request.return_periods or campaign.rate != 1 or statistics.weighting:
+            blocks.append(rare_plots.return_levels(statistics))
+    blocks += rare_plots.fn_curves(result)
+    blocks += learnt_plots.failures(statistics)
+    scalars = [output for output in campaign.outputs if not output.field]
+    blocks += plots.places(scalars, result)
+    return blocks
+
+
+def _method_plots(statistics: Statistics, result: Result) -> Iterator[Plot]:
+    if len(statistics.levels) > 1:
+        yield method_plots.by_level(statistics)
+    yield from method_plots.correlations(statistics)
+    yield from learnt_plots.predicted_against_actual(statistics)
+    yield method_plots.effort(result)
+    if statistics.study.has_costs_by_epsilon and not statistics.study.shape.stage:
+        yield method_plots.costs(statistics, result)
+
+
+def _fields_section(field_plots: list[Plot]) -> ReportSection:
+    if any(plot.is_picture for plot in field_plots):
+        return ReportSection("Maps", [*field_plots])
+    return ReportSection("Series", [*field_plots])
+
+
+def _warnings_section(warnings: list[str]) -> ReportSection:
+    if warnings:
+        return ReportSection("Warnings", [], warnings)
+    return ReportSection("Warnings", ["There are none."])
 
 
 def _opening(result: Result, sentences: list[str], warnings: list[str]) -> list[str]:
     runs = counted(sum(run.count for run in result.runs), "model run")
     state = "reached its target" if result.status == "converged" else "has NOT reached its target"
-    doubts = f" Read the {counted(len(warnings), 'warning')} below before you rely on it." * bool(warnings)
-    basis = f"This study rests on {runs} and {state}. Its errors are those of sampling, not of the model.{doubts}"
+    basis = f"This study rests on {runs} and {state}. Its errors are those of sampling, not of the model."
+    if warnings:
+        basis += f" Read the {counted(len(warnings), 'warning')} below before you rely on it."
     return [*sentences, basis]
 
 
-def _failures(opened: StoredCampaign) -> list[str | Table | Plot]:
-    events = opened.ledger.all("failure")
-    rows = [
-        [
-            run_name(Column(event["stream"], event["model"], event["level"]), event["sample"]),
-            tables.listed(event["inputs"]),
-            event["error"][:400],
-            "skipped" if event["skipped"] else "stopped the campaign",
-        ]
-        for event in events[-MAX_FAILURES:]
-    ]
+def _failures(opened: StoredCampaign) -> list[PageBlock]:
+    rows = []
+    for entry in opened.ledger.all("failure")[-MAX_FAILURES:]:
+        run = run_name(Column(entry["stream"], entry["model"], entry["level"]), entry["sample"])
+        outcome = "skipped" if entry["skipped"] else "stopped the campaign"
+        rows.append([run, tables.listed(entry["inputs"]), entry["error"][:400], outcome])
     if not rows:
         return ["No run failed."]
     return [f"The last {len(rows)} recorded:", Table(["Run", "Inputs", "Error", "Outcome"], rows, words=range(4))]
@@ -139,51 +169,60 @@ def _settings(keys: dict[str, object]) -> str:
 
 def _inputs(campaign: Campaign) -> Table:
     rows = []
-    if catalogue := campaign.catalogue:
+    catalogue = campaign.catalogue
+    if catalogue:
         rows.append([some(campaign.catalogue_columns, 20), f"the {len(catalogue.table):,} events of {catalogue.file}"])
-    for event in (None, *campaign.events):
-        tables, prefix = (event, f"{event.name}: ") if event else (campaign, "")
-        rows += (
-            [[event.name, _settings(event.model_dump(include={"per_year", "share"}, exclude_none=True))]]
-            if event
-            else []
-        )
-        for name, spec in tables.inputs.items():
-            rows.append([prefix + name, _settings(spec.model_dump(mode="json", exclude_defaults=True))])
-        for group in tables.dependence or ():
-            rows.append(
-                [prefix + some(group.inputs), _settings(group.model_dump(exclude={"inputs"}, exclude_none=True))]
-            )
+    rows += _input_rows(campaign, prefix="")
+    for event in campaign.events:
+        rows.append([event.name, _settings(event.model_dump(include={"per_year", "share"}, exclude_none=True))])
+        rows += _input_rows(event, prefix=f"{event.name}: ")
     return Table(["Input", "Distribution"], rows, words=(0, 1))
 
 
-def _provenance(opened: StoredCampaign) -> list[str | Table | Plot]:
+def _input_rows(owner: Any, prefix: str) -> Iterator[list[str]]:
+    """The inputs and the dependence of a campaign, or of one of its types of event."""
+    for name, spec in owner.inputs.items():
+        yield [prefix + name, _settings(spec.model_dump(mode="json", exclude_defaults=True))]
+    for group in owner.dependence or ():
+        yield [prefix + some(group.inputs), _settings(group.model_dump(exclude={"inputs"}, exclude_none=True))]
+
+
+def _date(epoch_seconds: float) -> str:
+    return time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime(epoch_seconds))
+
+
+def _facts(opened: StoredCampaign) -> Table:
     campaign = opened.campaign
-    manifest = Manifest.read(opened.directory)
     starts = opened.ledger.all("start")
+    period = "not yet"
+    if starts:
+        period = f"{_date(starts[0]['time'])} to {_date(opened.ledger.entries[-1]['time'])}"
+    hosts = dict.fromkeys(f"{start['host']} ({start.get('scheduler', 'local')})" for start in starts)
+    versions = dict.fromkeys(start["version"] for start in starts)
+    rows = [
+        ["Seed", str(campaign.seed)],
+        ["Levels", ", ".join(map(str, campaign.levels))],
+        ["Events in a year", f"{campaign.rate:g}"],
+        ["Target", _settings(campaign.target.model_dump(exclude_defaults=True))],
+        ["Method", _settings(campaign.method.model_dump(exclude_none=True))],
+        ["Run", period],
+        ["On", some(hosts)],
+        ["With mlmf-hpc", some(versions)],
+        ["Report", f"{_date(time.time())}, by mlmf-hpc {__version__}"],
+    ]
+    return Table(["Setting", "Value"], rows, words=(0, 1))
 
-    def date(seconds: float) -> str:
-        return time.strftime("%Y-%m-%d %H:%M UTC", time.gmtime(seconds))
 
-    facts = {
-        "Seed": str(campaign.seed),
-        "Levels": ", ".join(map(str, campaign.levels)),
-        "Events in a year": f"{campaign.rate:g}",
-        "Target": _settings(campaign.target.model_dump(exclude_defaults=True)),
-        "Method": _settings(campaign.method.model_dump(exclude_none=True)),
-        "Run": f"{date(starts[0]['time'])} to {date(opened.ledger.entries[-1]['time'])}" if starts else "not yet",
-        "On": some(dict.fromkeys(f"{e['host']} ({e.get('scheduler', 'local')})" for e in starts)),
-        "With mlmf-hpc": some(dict.fromkeys(event["version"] for event in starts)),
-        "Report": f"{date(time.time())}, by mlmf-hpc {__version__}",
-    }
-    models = []
-    for model in campaign.models:
+def _models(opened: StoredCampaign) -> Table:
+    manifest = Manifest.read(opened.directory)
+    rows = []
+    for model in opened.campaign.models:
         digests = manifest.fingerprint.models[model.name]["sources"]
         names = [name for name in digests if not name.startswith((CORRECTED, SUSPECTED))]
         files = (f"{name} ({digests[name][:12]})" for name in names)
-        models.append([model.name, model.kind, some(files, 10)])
-    return [
-        Table(["Setting", "Value"], [list(fact) for fact in facts.items()], words=(0, 1)),
-        _inputs(campaign),
-        Table(["Model", "Kind", "Files (start of SHA-256)"], models, words=range(3)),
-    ]
+        rows.append([model.name, model.kind, some(files, 10)])
+    return Table(["Model", "Kind", "Files (start of SHA-256)"], rows, words=range(3))
+
+
+def _provenance(opened: StoredCampaign) -> list[PageBlock]:
+    return [_facts(opened), _inputs(opened.campaign), _models(opened)]

@@ -11,6 +11,11 @@ def _chance(chance: Chance | HelpedChance) -> str:
     return f"{short(chance.probability)} ({short(chance.ci95[0], 2)} to {short(chance.ci95[1], 2)})"
 
 
+def _exceedance_row(chance: HelpedChance) -> list[str]:
+    helps = "yes" if chance.helps else "no"
+    return [f"{chance.threshold:g}", _chance(chance), _chance(chance.baseline), f"{chance.error_ratio:.2f}", helps]
+
+
 def of_maxima(fit: PairedMaxima) -> list[Block]:
     expensive, cheap = fit.margins
     values: dict[str, float] = {}
@@ -26,10 +31,7 @@ def of_maxima(fit: PairedMaxima) -> list[Block]:
         f"Deviance {fit.deviance:.3f}, AIC {fit.aic:.3f}, tail dependence {fit.tail_dependence:.3f}",
     ]
     if fit.exceedance:
-        rows = [
-            [f"{c.threshold:g}", _chance(c), _chance(c.baseline), f"{c.error_ratio:.2f}", "yes" if c.helps else "no"]
-            for c in fit.exceedance
-        ]
+        rows = [_exceedance_row(chance) for chance in fit.exceedance]
         blocks += [
             f"\nThe chance that a block's maximum of {expensive} exceeds a level, with 95% intervals:",
             Table(["Level", "Multifidelity", "Baseline", "Error ratio", f"{cheap} helps"], rows, words=()),
@@ -37,18 +39,20 @@ def of_maxima(fit: PairedMaxima) -> list[Block]:
     return blocks
 
 
-def of_mean(fit: PairedMean) -> list[Block]:
-    def row(name: str, of: Mean | PairedMean) -> list[str]:
-        return [name, to_error(of.mean, of.standard_error), short(of.standard_error, 2), interval(of.ci95)]
+def _mean_row(name: str, estimate: Mean | PairedMean) -> list[str]:
+    error = estimate.standard_error
+    return [name, to_error(estimate.mean, error), short(error, 2), interval(estimate.ci95)]
 
-    own, difference = map(short, fit.long_run_variance.values())
+
+def of_mean(fit: PairedMean) -> list[Block]:
+    of_signal, of_difference = fit.long_run_variance.values()
     verdict = "beats" if fit.helps else "does not beat"
     return [
         f"Mean of {fit.pairs:,} expensive values, with {fit.count:,} cheap ones",
         Table(
             ["Estimate", "Mean", "Std. error", "95% interval"],
-            [row("Multifidelity", fit), row("Baseline", fit.baseline)],
+            [_mean_row("Multifidelity", fit), _mean_row("Baseline", fit.baseline)],
         ),
-        f"Long-run variance: {own} of the expensive signal, {difference} of the difference.",
+        f"Long-run variance: {short(of_signal)} of the expensive signal, {short(of_difference)} of the difference.",
         f"The multifidelity mean {verdict} the expensive signal alone.",
     ]

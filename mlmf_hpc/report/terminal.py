@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from rich import box
-from rich.console import Console, Group, RenderableType
+from rich.console import Console, Group, JustifyMethod, RenderableType
 from rich.live import Live
 from rich.table import Table as RichTable
 from rich.text import Text
@@ -22,11 +22,14 @@ from mlmf_hpc.report.tables import Block
 
 log = logging.getLogger("mlmf_hpc")
 
-# Judgements between timely progress and a short log. An unchanged state is logged again after this long,
-# or after the elapsed time over _LOG_BACKOFF if that is longer. Waiting is not logged for the first STARTING_SECONDS.
+# An unchanged state is logged again after this many seconds. Fewer give more timely progress, and a longer log.
 LOG_LINE_SECONDS = 30.0
-STARTING_SECONDS = 5.0
+# Or after the elapsed time over this, if that is longer, so that the log of a long campaign stays short.
 _LOG_BACKOFF = 20
+# Workers always take a moment to start, so waiting is not logged for this many seconds.
+STARTING_SECONDS = 5.0
+# Characters in a line, when the output is not a terminal.
+_REDIRECTED_WIDTH = 200
 
 
 def _render(block: Block) -> RenderableType:
@@ -35,7 +38,8 @@ def _render(block: Block) -> RenderableType:
         return Text(block)
     table = RichTable(box=box.SIMPLE_HEAD, pad_edge=False)
     for position, header in enumerate(block.headers):
-        table.add_column(Text(header), justify="left" if position in block.words else "right", overflow="fold")
+        justify: JustifyMethod = "left" if position in block.words else "right"
+        table.add_column(Text(header), justify=justify, overflow="fold")
     for row in block.rows:
         table.add_row(*map(Text, row))
     return table
@@ -44,54 +48,89 @@ def _render(block: Block) -> RenderableType:
 def show(blocks: Iterable[Block]) -> None:
     console = Console()
     if not console.is_terminal:
-        console.width = 200
+        console.width = _REDIRECTED_WIDTH
+    _print(console, blocks)
+
+
+def _print(console: Console, blocks: Iterable[Block]) -> None:
     for block in _filled(blocks):
         console.print(_render(block), soft_wrap=isinstance(block, str))
 
 
 def as_text(blocks: Iterable[Block]) -> str:
-    console = Console(file=(buffer := io.StringIO()), width=200, force_jupyter=False, color_system=None)
-    for block in _filled(blocks):
-        console.print(_render(block), soft_wrap=isinstance(block, str))
+    buffer = io.StringIO()
+    _print(Console(file=buffer, width=_REDIRECTED_WIDTH, force_jupyter=False, color_system=None), blocks)
     return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines()).strip()
 
 
+def _html(block: Block) -> str:
+    if isinstance(block, Table):
+        return block.html()
+    return f'<p style="white-space:pre-wrap">{html.escape(block)}</p>'
+
+
 def as_html(blocks: Iterable[Block]) -> str:
-    paragraph = '<p style="white-space:pre-wrap">{}</p>'.format
-    return "".join(own.html() if isinstance(own, Table) else paragraph(html.escape(own)) for own in _filled(blocks))
+    return "".join(_html(block) for block in _filled(blocks))
+
+
+def _has_content(block: Block) -> bool:
+    if isinstance(block, Table):
+        return bool(block.rows)
+    return bool(block)
 
 
 def _filled(blocks: Iterable[Block]) -> list[Block]:
-    return [block for block in blocks if (block.rows if isinstance(block, Table) else block)]
+    return [block for block in blocks if _has_content(block)]
 
 
 def _outlook(status: Status) -> str:
-    left = "" if not status.seconds_left else f"about {duration(max(round(status.seconds_left), 1))} left"
-    return ", ".join(filter(None, [counted(status.cores, "core") if status.cores else "", left, status.waiting_for]))
+    parts = []
+    if status.cores:
+        parts.append(counted(status.cores, "core"))
+    if status.seconds_left:
+        parts.append(f"about {duration(max(round(status.seconds_left), 1))} left")
+    if status.waiting_for:
+        parts.append(status.waiting_for)
+    return ", ".join(parts)
+
+
+def _log_line(status: Status) -> str:
+    runs = [f"{run.model}@{run.level} {run.count + (run.reused or 0)}/{run.ordered}" for run in status.runs]
+    parts = [
+        f"after round {status.rounds}" if status.rounds else "first round",
+        tables.against_target(status),
+        f"runs {', '.join(runs)}",
+        f"core-time {duration(status.core_seconds.models)}",
+        _outlook(status),
+    ]
+    return "; ".join(part for part in parts if part)
 
 
 class _LogLines:
     """Logs progress as plain lines, when the state changes and otherwise now and then."""
 
     def __init__(self) -> None:
-        self._said: tuple[int, str | None] | None = None
-        self._began = self._last = time.monotonic()
+        self._logged_state: tuple[int, str | None] | None = None
+        self._began = time.monotonic()
+        self._logged_at = self._began
 
     def __call__(self, status: Status) -> None:
         now = time.monotonic()
-        # Workers always take a moment to start, which is not worth a line.
-        state = status.rounds, (status.waiting_for or None) if now - self._began > STARTING_SECONDS else None
-        if state == self._said and now - self._last < max(LOG_LINE_SECONDS, (now - self._began) / _LOG_BACKOFF):
+        elapsed = now - self._began
+        waiting_for = None
+        if status.waiting_for and elapsed > STARTING_SECONDS:
+            waiting_for = status.waiting_for
+        state = (status.rounds, waiting_for)
+        interval = max(LOG_LINE_SECONDS, elapsed / _LOG_BACKOFF)
+        if state == self._logged_state and now - self._logged_at < interval:
             return
-        self._said = state
-        self._last = now
-        runs = ", ".join(
-            f"{run.model}@{run.level} {run.count + (run.reused or 0)}/{run.ordered}" for run in status.runs
-        )
-        spent = f"core-time {duration(status.core_seconds.models)}"
-        parts = [f"after round {status.rounds}" if status.rounds else "first round", tables.against_target(status)]
-        line = "; ".join(filter(None, [*parts, f"runs {runs}", spent, _outlook(status)]))
-        log.info("%s", line) if log.isEnabledFor(logging.INFO) else print(line, file=sys.stderr, flush=True)
+        self._logged_state = state
+        self._logged_at = now
+        line = _log_line(status)
+        if log.isEnabledFor(logging.INFO):
+            log.info("%s", line)
+        else:
+            print(line, file=sys.stderr, flush=True)
 
 
 class _NotebookBar:
@@ -105,12 +144,16 @@ class _NotebookBar:
 
         done = sum(min(run.count + run.failed + (run.reused or 0), run.ordered) for run in status.runs)
         ordered = max(sum(run.ordered for run in status.runs), 1)
+        round_number = status.rounds
+        if done < ordered:
+            round_number += 1
         parts = [
-            f"round {max(status.rounds + (done < ordered), 1)}",
+            f"round {max(round_number, 1)}",
             f"{done:,} of {ordered:,} runs",
             tables.against_target(status),
+            _outlook(status),
         ]
-        text = ", ".join(filter(None, [*parts, _outlook(status)]))
+        text = ", ".join(part for part in parts if part)
         shown = {
             "text/html": f'<progress value="{done}" max="{ordered}"></progress> {html.escape(text)}',
             "text/plain": text,
@@ -131,6 +174,9 @@ def progress_display() -> Iterator[Callable[[Status], None]]:
         yield _LogLines()
         return
     with Live(console=console, transient=True, auto_refresh=False, redirect_stdout=False) as live:
-        yield lambda status: live.update(
-            Group(*map(_render, _filled([*tables.of_status(status), _outlook(status)]))), refresh=True
-        )
+
+        def update(status: Status) -> None:
+            blocks = _filled([*tables.of_status(status), _outlook(status)])
+            live.update(Group(*map(_render, blocks)), refresh=True)
+
+        yield update

@@ -366,7 +366,7 @@ def test_a_geotiff_has_north_up_and_x_rising(folder, monkeypatch):
 
 
 def test_a_sliver_of_terrain_is_warned_of_and_a_dry_study_claims_no_certainty(folder, monkeypatch):
-    monkeypatch.setattr("mlmf_hpc.report.map_plots.Sheet", Mock(return_value=Mock(system=None)))
+    monkeypatch.setattr("mlmf_hpc.report.map_plots.MapSheet", Mock(return_value=Mock(system=None)))
     write_raster("terrain.tif", np.full((4, 10), 5.0), PLACE @ rasterio.Affine(10, 0, 60, 0, 10, 0))
     outputs = [DEPTH | {"grid": "terrain.tif"}, *TOTALS[:2]]
     result = run(campaign(outputs=outputs, levels=[0], target={"samples": 4}), folder)
