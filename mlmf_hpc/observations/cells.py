@@ -6,7 +6,9 @@ from typing import Literal
 
 Kind = Literal["missing", "number", "date", "clock", "text"]
 
+# The separator that stands for any run of white space.
 SPACES = " "
+# The separator of a table with one column: a control character that text does not hold.
 NO_SEPARATOR = "\x1f"
 COMMENT = re.compile(r'\s*"?(?:#(?!N/A|[A-Z/0]+[!?]|NV\b)+|%+|//|!|\*(?!\*)\s)')
 MISSING = re.compile(
@@ -24,6 +26,7 @@ TIME_OF_DAY = (
 _THEN_TIME = rf"(?:(?:[t_:-]|,?\s+){TIME_OF_DAY})?"
 _NAME = r"[^\W\d_]{3,9}"
 CLOCK = re.compile(TIME_OF_DAY, re.IGNORECASE)
+# The groups a, b and c are the parts of a date such as 01/02/03, whose order is not yet known.
 DATES = tuple(
     re.compile(pattern, re.IGNORECASE)
     for pattern in (
@@ -39,7 +42,7 @@ DATES = tuple(
 )
 # A name that says that its column holds dates or times.
 TIME_NAME = re.compile(r"date|time|datum|tijd|zeit|fecha|yyyy|hhmm|epoch|^dat[ao]$|^tid|^t$", re.IGNORECASE)
-# Characters in a date and time. A judgement, with room for a month's name, fractions of a second and a zone.
+# The most characters in a date and time, with room for a month's name, fractions of a second and a zone.
 LONGEST_VALUE = 48
 
 _UNIT = re.compile(
@@ -49,7 +52,7 @@ _UNIT = re.compile(
     r"|float\d*|int\d*|double|string|datetime\d*",
     re.IGNORECASE,
 )
-# A longer cell is text without trying the patterns, which bounds their time. A judgement.
+# A cell of more characters than this is text without trying the patterns, which bounds their time.
 _LONGEST_CLASSIFIED = LONGEST_VALUE * 8
 
 
@@ -58,7 +61,9 @@ def clean(cell: str) -> str:
     cell = cell.strip().strip("\u200b\ufeff").replace("\xa0", " ").replace("\u202f", " ")
     if cell.startswith('="') and cell.endswith('"'):
         return cell[2:-1]
-    return cell.strip("'") if cell.startswith("'") else cell
+    if cell.startswith("'"):
+        return cell.strip("'")
+    return cell
 
 
 def kind(cell: str) -> Kind:
@@ -70,7 +75,9 @@ def kind(cell: str) -> Kind:
         return "number"
     if any(pattern.fullmatch(cell) for pattern in DATES):
         return "date"
-    return "clock" if ":" in cell and CLOCK.fullmatch(cell) else "text"
+    if ":" in cell and CLOCK.fullmatch(cell):
+        return "clock"
+    return "text"
 
 
 def is_value(cell: str) -> bool:
@@ -82,8 +89,15 @@ def are_units(cells: list[str]) -> bool:
     filled = [cell for cell in cells if cell]
     if any(cell.lower() in ("date", "time", "datetime", "year") for cell in filled):
         return False
-    known = sum(bool(_UNIT.fullmatch(cell)) and not re.match(r"\w.*[(\[]|[A-Z]$", cell) for cell in filled)
-    return 2 * known >= len(filled) and not any(is_value(cell) and cell != "1" for cell in filled)
+    if 2 * sum(map(_is_unit, filled)) < len(filled):
+        return False
+    # 1 is the unit of a dimensionless quantity.
+    return not any(is_value(cell) and cell != "1" for cell in filled)
+
+
+def _is_unit(cell: str) -> bool:
+    """A name with its unit in brackets is a name, and so is a single capital."""
+    return bool(_UNIT.fullmatch(cell)) and not re.match(r"\w.*[(\[]|[A-Z]$", cell)
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -106,4 +120,19 @@ def trimmed(cells: list[str]) -> list[str]:
 
 def uncommented(line: str) -> str:
     mark = COMMENT.match(line)
-    return line if not mark else '"' * ('"' in mark[0]) + line[mark.end() :]
+    if not mark:
+        return line
+    rest = line[mark.end() :]
+    if '"' in mark[0]:  # The mark is inside a quoted cell, which keeps its opening quote.
+        return '"' + rest
+    return rest
+
+
+def remark_text(line: str) -> str:
+    """A line above the rows, without its comment mark or the separators and quotes that pad it."""
+    return uncommented(line).strip(' \t,;"')
+
+
+def stem(line: str) -> str:
+    """What a line of metadata keeps from one file to the next, such as "station" of "Station: 12"."""
+    return re.split(r"(?<=[^\W\d_])(?:\s*[\d:=,;\t|]|\s\s)", line.strip(), maxsplit=1)[0].casefold()

@@ -11,18 +11,25 @@ import pandas as pd
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError
-from mlmf_hpc.observations import netcdf, series
+from mlmf_hpc.observations import series
 from mlmf_hpc.observations.cells import NUMBER
-from mlmf_hpc.observations.grid import Column, Grid
-from mlmf_hpc.observations.numbers import read_numbers
+from mlmf_hpc.observations.formats import netcdf
+from mlmf_hpc.observations.formats.detection import read_tables
 from mlmf_hpc.observations.options import ReadOptions
-from mlmf_hpc.observations.reader import read_grid
+from mlmf_hpc.observations.text_table import TextColumn, TextTable
+from mlmf_hpc.observations.values.numbers import read_numbers
 
+# Rows in one table.
 MOST_EVENTS = 2_000_000
-_LONG_CODE, _SHORT_CODE = re.compile(r"\d{16,}"), re.compile(r"0\d{2,}|\d+[DE]\d+")
+# These often mark gaps. In a table of events they are used as values, with a warning.
+_COMMON_GAP_CODES = -999, -9999, -99999, -999.9, -999.99
+# A double holds only 15 digits, so longer whole numbers are codes.
+_LONG_CODE = re.compile(r"\d{16,}")
+# Numbers that may be codes, such as 007 or 12E3.
+_SHORT_CODE = re.compile(r"0\d{2,}|\d+[DE]\d+")
 _WHOLE = re.compile(r"[-+−]?\d{1,15}")
 _PERCENTAGE = re.compile(rf"({NUMBER.pattern}) ?%")
-_WITH_SIGN = re.compile(rf"\D{{0,4}}{NUMBER.pattern}\D{{0,5}}")  # such as €100 or 2 m
+_WITH_UNIT = re.compile(rf"\D{{0,4}}{NUMBER.pattern}\D{{0,5}}")  # such as €100 or 2 m
 _ADVICE_ON_OPTIONS = re.compile(r"; [^;]*--[a-z][^;]*$")
 # For a table that takes no options: by the option that the usual advice names, what to do in its place.
 _WITHOUT_OPTIONS = {
@@ -36,7 +43,7 @@ _WITHOUT_OPTIONS = {
 class ReadTable(NamedTuple):
     columns: dict[str, Array]  # a column of text holds positions in its labels
     labels: dict[str, list[str]]
-    whole: tuple[str, ...]
+    whole: tuple[str, ...]  # the columns of whole numbers
     lines: Array
     warnings: list[str]
 
@@ -49,130 +56,170 @@ class PlainTable(NamedTuple):
 
 
 def read_event_table(path: Path, options: ReadOptions, as_text: Collection[str] = ()) -> ReadTable:
-    return _read(read_grid(path, replace(options, numbers_needed=False)), options, as_text, None)
+    return _read(_read_cells(path, options), options, as_text=as_text)
 
 
 def read_runs(path: Path, options: ReadOptions) -> ReadTable:
     """A table of model runs, in which a run that failed may have gaps. In netCDF, its variables share one dimension."""
-    if not netcdf.is_netcdf(path):
-        return _read(
-            read_grid(path, replace(options, numbers_needed=False)), options, (), lambda _: True, may_lack=True
-        )
-    if given := [key for key, value in vars(options).items() if value != getattr(ReadOptions, key)]:
+    if netcdf.is_netcdf(path):
+        return _read_netcdf_runs(path, options)
+    return _read(_read_cells(path, options), options, wanted=lambda _: True, allow_gaps=True)
+
+
+def _read_cells(path: Path, options: ReadOptions) -> TextTable:
+    return TextTable.joined(read_tables(path, replace(options, numbers_needed=False)))
+
+
+def _read_netcdf_runs(path: Path, options: ReadOptions) -> ReadTable:
+    given = [key for key, value in vars(options).items() if value != getattr(ReadOptions, key)]
+    if given:
         names = " or ".join(f"--{key.replace('_', '-')}" for key in given)
         raise InputError(
             f"{path} is netCDF, where options such as {names} do not apply; leave them out, or save the runs as CSV"
         )
     columns = {}
     labels = {}
-    for name, values in netcdf.table(path).items():
+    for name, values in netcdf.read_columns(path).items():
         if values.dtype.kind in "biuf":
             columns[name] = values.astype(float)
         else:
             codes, words = pd.factorize(values.astype(str))
             columns[name] = codes.astype(float)
             labels[name] = words.tolist()
-    return ReadTable(columns, labels, (), 1 + np.arange(len(next(iter(columns.values())))), [])
+    rows = len(next(iter(columns.values())))
+    return ReadTable(columns, labels, whole=(), lines=1 + np.arange(rows), warnings=[])
 
 
 def read_plain_table(path: Path, wanted: Callable[[str], bool], may_be_text: Callable[[str], bool]) -> PlainTable:
     """A table for which the user can give no options. Only the columns that are `wanted`, if any is."""
     try:
-        grid = read_grid(path, ReadOptions(numbers_needed=False))
-        numeric = [column for column in grid.columns if wanted(column.name) and not may_be_text(column.name)]
-        bare = {column: _without_percent_signs(grid, column) for column in numeric}
-        grid.columns = [bare.get(column, column) for column in grid.columns]
-        found = _read(grid, ReadOptions(), (), wanted)
+        table = _read_cells(path, ReadOptions())
+        numeric = [column for column in table.columns if wanted(column.name) and not may_be_text(column.name)]
+        bare = {column: _without_percent_signs(table, column) for column in numeric}
+        table.columns = [bare.get(column, column) for column in table.columns]
+        parsed = _read(table, ReadOptions(), wanted=wanted)
     except InputError as error:
         advice = _ADVICE_ON_OPTIONS.search(str(error))
         if not advice:
             raise
         cure = next(cure for option, cure in _WITHOUT_OPTIONS.items() if option in advice[0])
         raise InputError(f"{str(error)[: advice.start()]}; {cure}") from None
-    for column in grid.columns:
-        if column.name in found.labels and wanted(column.name) and not may_be_text(column.name):
-            signed = [word for word in column.sample if _WITH_SIGN.fullmatch(word)]
-            if 2 * len(signed) > len(column.sample):
-                first = next((i for i, word in enumerate(column.words) if not NUMBER.fullmatch(word)), 0)
-                raise grid.cell_error(column, first, "is not a number; put its unit in the column's name, in brackets")
-    return PlainTable(found.columns, found.labels, {column.name: column.unit for column in grid.columns}, found.lines)
+    for column in table.columns:
+        if column.name in parsed.labels and wanted(column.name) and not may_be_text(column.name):
+            _refuse_units_in_cells(table, column)
+    units = {column.name: column.unit for column in table.columns}
+    return PlainTable(parsed.columns, parsed.labels, units, parsed.lines)
 
 
-def _without_percent_signs(grid: Grid, column: Column) -> Column:
+def _refuse_units_in_cells(table: TextTable, column: TextColumn) -> None:
+    with_unit = [word for word in column.sample if _WITH_UNIT.fullmatch(word)]
+    if 2 * len(with_unit) > len(column.sample):
+        first = next((i for i, word in enumerate(column.words) if not NUMBER.fullmatch(word)), 0)
+        raise table.cell_error(column, first, "is not a number; put its unit in the column's name, in brackets")
+
+
+def _without_percent_signs(table: TextTable, column: TextColumn) -> TextColumn:
     if not any(word.endswith("%") and _PERCENTAGE.fullmatch(word) for word in column.sample):
         return column
+    words = column.words.copy()
     for position, word in enumerate(column.words):
         if NUMBER.fullmatch(word) and word.strip("0.,"):
-            raise grid.cell_error(column, position, "has no %, and other cells there do; write them all in one way")
-    words = [match[1] if (match := _PERCENTAGE.fullmatch(word)) else word for word in column.words]
-    return Column(column.name, np.array(words, dtype=object), column.codes, "%")
+            raise table.cell_error(column, position, "has no %, and other cells there do; write them all in one way")
+        percentage = _PERCENTAGE.fullmatch(word)
+        if percentage:
+            words[position] = percentage[1]
+    return TextColumn(column.name, words, column.codes, "%")
 
 
 def _read(
-    grid: Grid,
+    table: TextTable,
     options: ReadOptions,
-    as_text: Collection[str],
-    wanted: Callable[[str], bool] | None,
-    may_lack: bool = False,
+    *,
+    as_text: Collection[str] = (),
+    wanted: Callable[[str], bool] | None = None,
+    allow_gaps: bool = False,
 ) -> ReadTable:
-    path = grid.path
-    row = "row" if wanted else "event"
-    for condition in options.where:
-        series.select(grid, condition)
-    if not grid.columns or not len(grid.lines):
-        raise InputError(f"{path}: has no {row}s; it needs a line of names, and then a line for each {row}")
-    if len(grid.lines) > MOST_EVENTS:
-        raise InputError(f"{path}: has {len(grid.lines):,} {row}s, and the limit is {MOST_EVENTS:,}; cut the file")
-    grid.drop_totals(undated=False)
-    ignored, texts = (
-        [grid.find(n, key) for n in names] for key, names in (("--ignore", options.ignore), ("--text", as_text))
-    )
-    columns = [column for column in grid.columns if column not in ignored]
-    columns = [column for column in columns if wanted and wanted(column.name)] or columns
-    # An event may well have the number 999, so only the user says which numbers mark gaps.
-    maybe_numbers = [column for column in columns if column not in texts and column.sample]
-    # A double holds only 15 digits, so longer whole numbers are codes.
-    maybe_numbers = [column for column in maybe_numbers if not any(map(_LONG_CODE.fullmatch, column.sample))]
-    try:
-        numbers = read_numbers(
-            grid,
-            maybe_numbers,
-            replace(options, numbers_needed=False, not_missing=options.not_missing if may_lack else ("all",)),
-        )
-    except InputError as error:
-        problem, is_no_number, _ = str(error).partition("is not a number")
-        cure = "; fix it" + ", or list the column in --text if it holds names, or in --ignore" * (wanted is None)
-        raise InputError(problem + is_no_number + cure * bool(is_no_number)) from None
-    found = {}
+    """Without `wanted` the table is a catalogue, whose messages speak of events and offer --text and --ignore."""
+    is_catalogue = wanted is None
+    _select_rows(table, options, "event" if is_catalogue else "row")
+    ignored = [table.find(name, "--ignore") for name in options.ignore]
+    text_columns = [table.find(name, "--text") for name in as_text]
+    columns = [column for column in table.columns if column not in ignored]
+    if wanted:
+        columns = [column for column in columns if wanted(column.name)] or columns
+    if not allow_gaps:
+        # An event may well have the number 999, so only the user says which numbers mark gaps.
+        options = replace(options, not_missing=("all",))
+    numbers = _numbers(table, [column for column in columns if column not in text_columns], options, is_catalogue)
+
+    values = {}
     labels = {}
     whole = []
     for column in columns:
         if column.name in numbers:
-            values = numbers[column.name]
-            found[column.name] = (values if may_lack else _complete(grid, column, values, wanted is None)) + 0.0
-            if code := next(filter(_SHORT_CODE.fullmatch, column.sample), None):
-                grid.warnings.append(
-                    f"{column.name}: {code} is read as a number; if it is a code, list the column in --text"
-                )
-            whole += [column.name] * all(map(_WHOLE.fullmatch, column.words))
+            if not allow_gaps:
+                _check_no_gaps(table, column, numbers[column.name], is_catalogue)
+            _warn_of_codes(table, column)
+            values[column.name] = numbers[column.name] + 0.0  # This turns -0 into 0.
+            if all(map(_WHOLE.fullmatch, column.words)):
+                whole.append(column.name)
         else:
             codes, words = pd.factorize(column.words)  # Cells that differed only in their padding are now alike.
-            found[column.name] = codes[column.codes].astype(float)
+            values[column.name] = codes[column.codes].astype(float)
             labels[column.name] = words.tolist()
-    if not found:
-        raise InputError(f"{path}: --ignore leaves none of its columns; keep at least one")
-    return ReadTable(found, labels, tuple(whole), grid.lines, grid.warnings)
+    if not values:
+        raise InputError(f"{table.path}: --ignore leaves none of its columns; keep at least one")
+    return ReadTable(values, labels, tuple(whole), table.lines, table.warnings)
 
 
-def _complete(grid: Grid, column: Column, values: Array, may_ignore: bool) -> Array:
-    if (gaps := np.flatnonzero(np.isnan(values))).size:
-        others = f" (nor have {len(gaps) - 1:,} more lines)" * (len(gaps) > 1)
-        cure = ". Every event needs every input: fill it in, take the line out, or leave the column out with --ignore"
-        cure = cure if may_ignore else "; fill it in, or take the line out"
-        raise grid.error(int(gaps[0]), f"has no number for {column.name}{others}{cure}")
-    for code in -999, -9999, -99999, -999.9, -999.99:
-        if count := np.count_nonzero(values == code):
-            grid.warnings.append(
+def _select_rows(table: TextTable, options: ReadOptions, noun: str) -> None:
+    for condition in options.where:
+        series.select(table, condition)
+    count = len(table.lines)
+    if not table.columns or not count:
+        raise InputError(f"{table.path}: has no {noun}s; it needs a line of names, and then a line for each {noun}")
+    if count > MOST_EVENTS:
+        raise InputError(f"{table.path}: has {count:,} {noun}s, and the limit is {MOST_EVENTS:,}; cut the file")
+    table.drop_totals(undated=False)
+
+
+def _numbers(table: TextTable, columns: list[TextColumn], options: ReadOptions, is_catalogue: bool) -> dict[str, Array]:
+    """Those of the columns that hold numbers, by name."""
+    candidates = [column for column in columns if column.sample and not any(map(_LONG_CODE.fullmatch, column.sample))]
+    try:
+        return read_numbers(table, candidates, replace(options, numbers_needed=False))
+    except InputError as error:
+        cell, complaint, _ = str(error).partition("is not a number")
+        if not complaint:
+            raise
+        cure = "fix it"
+        if is_catalogue:
+            cure += ", or list the column in --text if it holds names, or in --ignore"
+        raise InputError(f"{cell}{complaint}; {cure}") from None
+
+
+def _warn_of_codes(table: TextTable, column: TextColumn) -> None:
+    code = next(filter(_SHORT_CODE.fullmatch, column.sample), None)
+    if code:
+        table.warnings.append(f"{column.name}: {code} is read as a number; if it is a code, list the column in --text")
+
+
+def _check_no_gaps(table: TextTable, column: TextColumn, values: Array, is_catalogue: bool) -> None:
+    gaps = np.flatnonzero(np.isnan(values))
+    if len(gaps):
+        message = f"has no number for {column.name}"
+        if len(gaps) > 1:
+            message += f" (nor have {len(gaps) - 1:,} more lines)"
+        if is_catalogue:
+            message += (
+                ". Every event needs every input: fill it in, take the line out, or leave the column out with --ignore"
+            )
+        else:
+            message += "; fill it in, or take the line out"
+        raise table.error(int(gaps[0]), message)
+    for code in _COMMON_GAP_CODES:
+        count = np.count_nonzero(values == code)
+        if count:
+            table.warnings.append(
                 f"{column.name}: {code} is used as a value in {count:,} of the rows; does it mark gaps?"
             )
-    return values

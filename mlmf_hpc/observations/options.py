@@ -39,14 +39,24 @@ class ReadOptions:
     def of(cls, given: Mapping[str, Any]) -> "ReadOptions":
         """From keywords in Python, where a list of one needs no brackets, and a number no quotes."""
         defaults = {field.name: field.default for field in fields(cls)}
-        found = dict[str, Any]()
+        options = dict[str, Any]()
         for name, value in given.items():
             if name not in defaults:
-                raise InputError(f"{name} is no reading option; {suggest(name, list(defaults)[:-1])}")
+                offered = [known for known in defaults if known != "numbers_needed"]
+                raise InputError(f"{name} is no reading option; {suggest(name, offered)}")
+            if value is None:
+                continue
             if isinstance(value, Mapping):
-                value = [f"{key}={own}" for key, own in value.items()]
-            is_list = defaults[name] == () and value is not None
-            found[name] = tuple(map(str, value if isinstance(value, list | tuple) else [value])) if is_list else value
-            if name in _CHOICES and value not in (None, *_CHOICES[name]):
+                value = [f"{key}={item}" for key, item in value.items()]
+            if name in _CHOICES and value not in _CHOICES[name]:
                 raise InputError(f"{name} cannot be {value!r}; {suggest(str(value), _CHOICES[name])}")
-        return cls(**{name: value for name, value in found.items() if value is not None})
+            if defaults[name] == ():
+                value = _as_words(value)
+            options[name] = value
+        return cls(**options)
+
+
+def _as_words(value: Any) -> tuple[str, ...]:
+    if isinstance(value, list | tuple):
+        return tuple(map(str, value))
+    return (str(value),)

@@ -11,15 +11,18 @@ import numpy as np
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError, some, suggest
 
+_SPACES = re.compile(r"\s")
+_SPACES_AND_UNIT = re.compile(r"\s|[(\[].*")
+
 
 def match_name(name: str, known: Iterable[str]) -> str | None:
     """The known name that matches: exactly, else ignoring case and spaces, else ignoring a unit in brackets too."""
     names = list(known)
     if name in names:
         return name
-    for noise in r"\s", r"\s|[(\[].*":
-        plain = re.sub(r"\s", "", name).casefold()
-        alike = [other for other in names if re.sub(noise, "", other).casefold() == plain]
+    plain = re.sub(r"\s", "", name).casefold()
+    for ignored in _SPACES, _SPACES_AND_UNIT:
+        alike = [other for other in names if ignored.sub("", other).casefold() == plain]
         if len(alike) == 1:
             return alike[0]
     return None
@@ -49,16 +52,18 @@ class Record:
 
     def column(self, name: str) -> Array:
         name = self.named(name)
-        found = match_name(name, [*self.columns, *self.text_columns])
-        if found in self.columns:
-            return self.columns[found]
-        if found:
+        matched = match_name(name, [*self.columns, *self.text_columns])
+        if matched in self.columns:
+            return self.columns[matched]
+        if matched:
             raise InputError(
-                f"{self.path}: column {found} holds text, not numbers; if a word marks its gaps, give it with --missing"
+                f"{self.path}: column {matched} holds text, not numbers; "
+                "if a word marks its gaps, give it with --missing"
             )
         if name in self.read_as.get("time", ()):
             raise InputError(f"{self.path}: column {name} gives the times; {suggest('', self.columns)}")
-        if stacked := [own for own in self.columns if own.startswith(f"{name} ") and name in self.in_file]:
+        stacked = [column for column in self.columns if column.startswith(f"{name} ")]
+        if stacked and name in self.in_file:
             raise InputError(
                 f"{self.path}: {name} holds several quantities; choose from {some(map(repr, stacked), 20)}"
             )
@@ -67,11 +72,14 @@ class Record:
     def warnings_for(self, names: Iterable[str]) -> list[str]:
         """The warnings about these columns, or about the whole file."""
         known = [*self.columns, *self.text_columns]
-        others = tuple(f"{name}: " for name in {*known} - {match_name(self.named(name), known) for name in names})
-        return [warning for warning in self.warnings if not warning.startswith(others)]
+        wanted = {match_name(self.named(name), known) for name in names}
+        other_prefixes = tuple(f"{name}: " for name in known if name not in wanted)
+        return [warning for warning in self.warnings if not warning.startswith(other_prefixes)]
 
     def to_dict(self) -> dict[str, Any]:
-        span = {} if self.times is None else {"start": str(self.times[0]), "end": str(self.times[-1])}
+        span = {}
+        if self.times is not None:
+            span = {"start": str(self.times[0]), "end": str(self.times[-1])}
         return {
             "rows": self.rows,
             **span,
@@ -84,6 +92,16 @@ class Record:
 
 def _summary(values: Array, unit: str | None) -> dict[str, Any]:
     valid = values[~np.isnan(values)]
-    ends = (float(valid.min()), float(valid.max()), float((valid / len(valid)).sum())) if len(valid) else (None,) * 3
-    counts = {"valid": len(valid), "missing": len(values) - len(valid)}
-    return {**counts, **dict(zip(("min", "max", "mean"), ends, strict=True)), "unit": unit}
+    summary: dict[str, Any] = {
+        "valid": len(valid),
+        "missing": len(values) - len(valid),
+        "min": None,
+        "max": None,
+        "mean": None,
+        "unit": unit,
+    }
+    if len(valid):
+        summary["min"] = float(valid.min())
+        summary["max"] = float(valid.max())
+        summary["mean"] = float((valid / len(valid)).sum())  # Dividing first keeps the sum from overflowing.
+    return summary

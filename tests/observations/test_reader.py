@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mlmf_hpc.errors import InputError
-from mlmf_hpc.observations import delimited
+from mlmf_hpc.observations.formats import delimited
 from mlmf_hpc.observations.options import ReadOptions
 from mlmf_hpc.observations.reader import read_record
 

@@ -9,10 +9,11 @@ from typing import Any
 
 from mlmf_hpc.errors import InputError, some, suggest
 
-# Judgements that bound memory and time. Workbooks are slower to read than text, so they may have fewer cells.
+# Bytes in the unpacked workbook, which bounds memory.
 MOST_UNPACKED = 256 * 2**20
+# Cells in a sheet. Workbooks are slower to read than text, so they may have fewer.
 MOST_CELLS = 5_000_000
-# Rows in which a sheet must show numbers to count as a table. A judgement between long preambles and speed.
+# Rows in which a sheet must show numbers to count as a table. More allow a longer preamble, but are slower.
 _ROWS_SEARCHED = 200
 
 
@@ -21,25 +22,34 @@ def read_sheet(path: Path, data: bytes, sheet_name: str | None) -> tuple[str, st
     import openpyxl
 
     try:
-        if sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist()) > MOST_UNPACKED:
+        entries = zipfile.ZipFile(io.BytesIO(data)).infolist()
+        if sum(entry.file_size for entry in entries) > MOST_UNPACKED:
             raise InputError(f"{path}: unpacks to more than the limit of {MOST_UNPACKED // 2**20} MiB; save it as CSV")
         with warnings.catch_warnings(action="ignore"):
-            sheet = _choose(path, openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True), sheet_name)
-            lines = []
-            cells = 0
-            for row in sheet.iter_rows(values_only=True):
-                if (cells := cells + max(len(row), 1)) > MOST_CELLS:
-                    raise InputError(f"{path}: more than the limit of {MOST_CELLS:,} cells; save it as CSV")
-                lines.append(list(map(_text, row)))
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            sheet = _choose_sheet(path, book, sheet_name)
+            rows = _rows(path, sheet)
     except InputError:
         raise
     except Exception as error:  # A damaged workbook fails in zipfile, in the XML parser or anywhere in openpyxl.
         raise InputError(f"{path}: not a readable xlsx workbook ({error}); unpack it, or save it as CSV") from None
-    width = max(map(len, lines), default=0)
-    return sheet.title, "\n".join("\t".join(line + [""] * (width - len(line))) for line in lines)
+    width = max(map(len, rows), default=0)
+    lines = ["\t".join(row + [""] * (width - len(row))) for row in rows]
+    return sheet.title, "\n".join(lines)
 
 
-def _choose(path: Path, book: Any, sheet_name: str | None) -> Any:
+def _rows(path: Path, sheet: Any) -> list[list[str]]:
+    rows = []
+    cell_count = 0
+    for row in sheet.iter_rows(values_only=True):
+        cell_count += max(len(row), 1)
+        if cell_count > MOST_CELLS:
+            raise InputError(f"{path}: more than the limit of {MOST_CELLS:,} cells; save it as CSV")
+        rows.append(list(map(_text, row)))
+    return rows
+
+
+def _choose_sheet(path: Path, book: Any, sheet_name: str | None) -> Any:
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     for sheet in sheets.values():
         sheet.reset_dimensions()  # Some programs state a wrong size, which would cut the rows short.
@@ -50,7 +60,9 @@ def _choose(path: Path, book: Any, sheet_name: str | None) -> Any:
     tables = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible" and _has_numbers(sheet)]
     if len(tables) > 1:
         raise InputError(f"{path}: the sheets {some(tables, 10)} all hold numbers; choose one with --sheet")
-    return sheets[(tables or list(sheets))[0]]
+    if tables:
+        return sheets[tables[0]]
+    return book.worksheets[0]
 
 
 def _has_numbers(sheet: Any) -> bool:
