@@ -1,9 +1,12 @@
-"""Maximum likelihood fits, with standard errors and profile intervals. `nllh` is a negative log-likelihood."""
+"""Maximum likelihood fits, with standard errors and profile-likelihood intervals (Coles 2001, section 2.6).
+
+`nllh` is a negative log-likelihood, as a function of the parameters.
+"""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 
 import numpy as np
 from scipy import optimize, stats
@@ -12,20 +15,27 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError
 
 Objective = Callable[[Array], float]
+
 # The rise in the negative log-likelihood at the ends of a 95% interval: half of chi-squared's 3.841.
-RISE = 1.920729
-# Candidates for each resampled draw. A judgement: more give fewer repeated draws, and cost more evaluations.
-_PROPOSALS = 8
-# Candidates must spread wider than the likelihood. A judgement: wider covers more skew, but wastes more of them.
-_PROPOSAL_WIDENING, _PROPOSAL_FREEDOM = 1.3, 5
-# A search has converged once a restart gains less log-likelihood than this, which is negligible beside RISE.
+RISE_AT_95 = 1.920729
+# Proposals for each resampled draw. More give fewer repeated draws, and cost more evaluations.
+_PROPOSALS_PER_DRAW = 8
+# The proposal's scale matrix over the estimate's covariance. Wider covers more skew, but wastes more proposals.
+_PROPOSAL_INFLATION = 1.3
+# Few degrees of freedom give the proposal the heavy tails that importance sampling needs.
+_PROPOSAL_DEGREES_OF_FREEDOM = 5
+# A search has converged once a restart gains less log-likelihood than this, which is negligible beside RISE_AT_95.
 _LEAST_GAIN = 1e-3
-# Judgements: higher limits let harder fits converge, and delay the error for those that never will.
-_MOST_RESTARTS, _EVALUATIONS_PER_PARAMETER = 5, 1500
-# A flatter likelihood would give a standard error above 30 in parameters of order 1. The cut-off is a judgement.
-_LEAST_CURVATURE = 1e-3
-# The search for an interval's end goes out to 1.5^21, about 5,000, standard errors. A judgement: further is slower.
-_PROFILE_GROWTH, _PROFILE_STEPS = 1.5, 21
+# Restarts of one search. More let harder fits converge, and delay the error for those that never will.
+_MOST_RESTARTS = 5
+# Evaluations in one Nelder-Mead search, for each parameter. The trade-off is that of the restarts.
+_EVALUATIONS_PER_PARAMETER = 1500
+# The least eigenvalue of the observed information. Less gives a standard error above 30 in parameters of order 1.
+_LEAST_INFORMATION = 1e-3
+# Each step of the search for an interval's end goes this many times further from the estimate.
+_PROFILE_GROWTH = 1.5
+# Steps of that search, which so goes out to 1.5^21, about 5,000, standard errors. Each step costs a fit.
+_PROFILE_STEPS = 21
 
 
 def guarded(nllh: Objective) -> Objective:
@@ -43,87 +53,100 @@ def guarded(nllh: Objective) -> Objective:
 
 
 @dataclass(frozen=True)
-class Maximum:
-    """The peak of a likelihood. Parameters should be of order 1, so data are standardised first."""
+class LikelihoodMaximum:
+    """A maximum likelihood estimate. Parameters should be of order 1, so data are standardised first."""
 
     nllh: Objective
     parameters: Array
-    value: float
-    covariance: Array | None  # None if the likelihood has no peak here, as at a bound
+    value: float  # of `nllh` at `parameters`
+    covariance: Array | None  # the inverse of the observed information; None if there is no peak here, as at a bound
 
-    def error_of(self, function: Callable[[Array], float]) -> float | None:
+    def standard_error_of(self, function: Callable[[Array], float]) -> float | None:
         """The standard error of a function of the parameters, by the delta method."""
         if self.covariance is None:
             return None
-        steps = 1e-5 * np.eye(len(self.parameters))
-        slope = np.array([function(self.parameters + step) - function(self.parameters - step) for step in steps]) / 2e-5
-        return math.sqrt(slope @ self.covariance @ slope)
+        step = 1e-5
+        shifts = step * np.eye(len(self.parameters))
+        differences = [function(self.parameters + shift) - function(self.parameters - shift) for shift in shifts]
+        gradient = np.array(differences) / (2 * step)
+        return math.sqrt(gradient @ self.covariance @ gradient)
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
-        """Parameters in proportion to their likelihood, by resampling from a wider Student distribution."""
+        """Rows of parameters in proportion to their likelihood, by sampling importance resampling (Rubin 1987)."""
         if self.covariance is None:
             return np.tile(self.parameters, (count, 1))
-        wider = stats.multivariate_t(
-            self.parameters, _PROPOSAL_WIDENING * self.covariance, df=_PROPOSAL_FREEDOM, allow_singular=True
+        proposal = stats.multivariate_t(
+            self.parameters, _PROPOSAL_INFLATION * self.covariance, df=_PROPOSAL_DEGREES_OF_FREEDOM, allow_singular=True
         )
-        proposed = wider.rvs(_PROPOSALS * count, random_state=rng).reshape(_PROPOSALS * count, -1)
-        logs = self.value - np.array([self.nllh(row) for row in proposed]) - wider.logpdf(proposed)
-        weights = np.exp(logs - logs.max())
-        return proposed[rng.choice(len(proposed), count, p=weights / weights.sum())]
+        proposal_count = _PROPOSALS_PER_DRAW * count
+        proposed = proposal.rvs(proposal_count, random_state=rng).reshape(proposal_count, -1)
+        log_likelihood_ratios = self.value - np.array([self.nllh(row) for row in proposed])
+        log_weights = log_likelihood_ratios - proposal.logpdf(proposed)
+        weights = np.exp(log_weights - log_weights.max())
+        return proposed[rng.choice(proposal_count, count, p=weights / weights.sum())]
 
 
-def descend(nllh: Objective, start: Array, step: float = 0.1, tolerance: float = 1e-9) -> optimize.OptimizeResult:
-    """One Nelder-Mead minimisation from `start`."""
-    simplex = np.vstack([start, start + step * np.eye(len(start))])
+def nelder_mead(nllh: Objective, start: Array, step: float = 0.1, tolerance: float = 1e-9) -> optimize.OptimizeResult:
+    """One minimisation by the method of Nelder and Mead (1965). `step` is the size of the first simplex."""
     options = {
-        "initial_simplex": simplex,
+        "initial_simplex": np.vstack([start, start + step * np.eye(len(start))]),
         "xatol": math.sqrt(tolerance) / 10,
         "fatol": tolerance,
         "adaptive": len(start) > 3,
+        "maxfev": _EVALUATIONS_PER_PARAMETER * len(start),
     }
     with np.errstate(invalid="ignore"):
-        return optimize.minimize(
-            nllh, start, method="Nelder-Mead", options=options | {"maxfev": _EVALUATIONS_PER_PARAMETER * len(start)}
-        )
+        return optimize.minimize(nllh, start, method="Nelder-Mead", options=options)
 
 
-def maximise(nllh: Objective, starts: Sequence[Sequence[float] | Array], what: str) -> Maximum:
+def maximise(nllh: Objective, starts: Sequence[Sequence[float] | Array], what: str) -> LikelihoodMaximum:
+    """Search roughly from each start, and refine the best. `what` names the model in the error if that fails."""
     nllh = guarded(nllh)
-    tried = [
-        descend(nllh, np.array(start, float), tolerance=_LEAST_GAIN)
-        for start in starts
-        if nllh(np.array(start)) < math.inf
-    ]
-    best = min(tried, key=lambda result: result.fun, default=None)
-    # The simplex can collapse short of the peak, so it is started afresh until that gains nothing.
-    for _ in range(_MOST_RESTARTS if best else 0):
-        assert best
-        before = best.fun
-        best = descend(nllh, best.x, step=0.02)
-        if before - best.fun < _LEAST_GAIN:
-            return Maximum(nllh, best.x, float(best.fun), _covariance(nllh, best.x))
+    feasible_starts = [start for start in starts if nllh(np.array(start)) < math.inf]
+    searches = [nelder_mead(nllh, np.array(start, float), tolerance=_LEAST_GAIN) for start in feasible_starts]
+    if searches:
+        best = min(searches, key=lambda search: search.fun)
+        # The simplex can collapse short of the peak, so it is started afresh until that gains nothing.
+        for _ in range(_MOST_RESTARTS):
+            before = best.fun
+            best = nelder_mead(nllh, best.x, step=0.02)
+            if before - best.fun < _LEAST_GAIN:
+                return LikelihoodMaximum(nllh, best.x, float(best.fun), _covariance(nllh, best.x))
     raise InputError(f"the fit of {what} did not converge; the data may be too few, or may not suit that model")
 
 
-def _covariance(nllh: Objective, at: Array, step: float = 2e-4) -> Array | None:
-    steps = step * np.eye(len(at))
-    hessian = np.empty((len(at), len(at)))
-    for i, j in combinations_with_replacement(range(len(at)), 2):
-        corners = [a * b * nllh(at + a * steps[i] + b * steps[j]) for a in (1, -1) for b in (1, -1)]
-        hessian[i, j] = hessian[j, i] = sum(corners) / (4 * step**2)
-    if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian)[0] < _LEAST_CURVATURE:
+def _covariance(nllh: Objective, estimate: Array, step: float = 2e-4) -> Array | None:
+    """The inverse of the observed information, which is found by central differences."""
+    size = len(estimate)
+    shifts = step * np.eye(size)
+    information = np.empty((size, size))
+    for i, j in combinations_with_replacement(range(size), 2):
+        corners = []
+        for sign_i, sign_j in product((1, -1), repeat=2):
+            corners.append(sign_i * sign_j * nllh(estimate + sign_i * shifts[i] + sign_j * shifts[j]))
+        information[i, j] = sum(corners) / (4 * step**2)
+        information[j, i] = information[i, j]
+    if not np.isfinite(information).all() or np.linalg.eigvalsh(information)[0] < _LEAST_INFORMATION:
         return None
-    return np.linalg.inv(hessian)
+    return np.linalg.inv(information)
 
 
-def profile_interval(rise: Callable[[float], float], value: float, error: float) -> tuple[float | None, float | None]:
-    """Where the profile of the negative log-likelihood has risen by RISE. None on a side where it never does."""
+def profile_interval(
+    rise: Callable[[float], float], estimate: float, standard_error: float
+) -> tuple[float | None, float | None]:
+    """The 95% profile-likelihood interval. An end is None if the data do not bound that side.
+
+    `rise` gives the profile negative log-likelihood at a value, minus its minimum.
+    """
+
+    def excess(value: float) -> float:
+        return min(rise(value), 1e3) - RISE_AT_95  # Root finding needs finite values.
 
     def end(direction: int) -> float | None:
-        near = value
-        for far in value + direction * error * _PROFILE_GROWTH ** np.arange(1, _PROFILE_STEPS + 1):
-            if rise(far) > RISE:
-                return float(optimize.brentq(lambda x: min(rise(x), 1e3) - RISE, near, far, xtol=error * 1e-3))
+        near = estimate
+        for far in estimate + direction * standard_error * _PROFILE_GROWTH ** np.arange(1, _PROFILE_STEPS + 1):
+            if rise(far) > RISE_AT_95:
+                return float(optimize.brentq(excess, near, far, xtol=standard_error * 1e-3))
             near = far
         return None
 

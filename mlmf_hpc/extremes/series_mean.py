@@ -1,4 +1,7 @@
-"""The mean of a stationary series, alone and with the help of a longer, cheaper one."""
+"""The mean of a stationary series, alone and with the help of a longer, cheaper one.
+
+The multifidelity estimator is that of Brown and Pipiras, section 3.
+"""
 
 import math
 from dataclasses import dataclass
@@ -10,47 +13,60 @@ from scipy import linalg, special
 from mlmf_hpc.arrays import Array
 
 # A longer series is averaged in batches, so that a few dozen lags cover its correlation time however
-# finely it is sampled. A judgement: more batches resolve short correlations, fewer reach longer ones.
+# finely it is sampled. More batches resolve short correlations, and fewer reach longer ones.
 MOST_BATCHES = 4096
-# The highest order tried is the customary 10 log10(n). The cap of one lag for every 5 values is a judgement against
-# overfitting short series. docs/multifidelity-extremes.md gives the resulting coverage.
-_LAGS_PER_DECADE, _VALUES_PER_LAG = 10, 5
+# The highest order that is tried is the customary 10 log10(n).
+_LAGS_PER_DECADE = 10
+# It is at most one lag for this many values, against overfitting short series. docs/multifidelity-extremes.md gives
+# the resulting coverage.
+_VALUES_PER_LAG = 5
 
 
-class Variance(NamedTuple):
-    value: float
+class LongRunVariance(NamedTuple):
+    value: float  # in the series' units squared, with time in steps
     degrees_of_freedom: float
 
 
-def long_run_variance(values: Array) -> Variance:
+def long_run_variance(values: Array) -> LongRunVariance:
     """The sum of the autocovariances at all lags: n times the variance of the mean of n values.
 
-    It is that of an autoregression, fitted by the Yule-Walker equations, with its order chosen by AIC.
+    This is the autoregressive spectral estimate at frequency zero (Berk 1974). The autoregression is fitted by the
+    Yule-Walker equations, with its order chosen by AIC.
     """
-    batch = math.ceil(len(values) / MOST_BATCHES)
-    count = len(values) // batch
+    batch_size = math.ceil(len(values) / MOST_BATCHES)
+    count = len(values) // batch_size
     if not np.ptp(values):
-        return Variance(0.0, count - 1)
-    means = values[: count * batch].reshape(count, batch).mean(axis=1)
-    means = means - means.mean()
-    lags = range(min(int(_LAGS_PER_DECADE * math.log10(count)), count // _VALUES_PER_LAG) + 1)
-    covariances = np.array([means[lag:] @ means[: count - lag] for lag in lags]) / count
-    if not covariances[0]:
-        return Variance(0.0, count - 1)
+        return LongRunVariance(0.0, count - 1)
+    batch_means = values[: count * batch_size].reshape(count, batch_size).mean(axis=1)
+    centred = batch_means - batch_means.mean()
+    highest_order = min(int(_LAGS_PER_DECADE * math.log10(count)), count // _VALUES_PER_LAG)
+    autocovariances = np.array([centred[lag:] @ centred[: count - lag] for lag in range(highest_order + 1)]) / count
+    if not autocovariances[0]:
+        return LongRunVariance(0.0, count - 1)
 
-    def solved(order: int, side: Array) -> Array:
-        return linalg.solve_toeplitz(covariances[:order], side[:order], check_finite=False)
+    def solve(order: int, right_side: Array) -> Array:
+        return linalg.solve_toeplitz(autocovariances[:order], right_side, check_finite=False)
 
-    def noise(order: int) -> float:
-        return float(covariances[0] - solved(order, covariances[1:]) @ covariances[1 : order + 1])
+    def coefficients(order: int) -> Array:
+        return solve(order, autocovariances[1 : order + 1])
+
+    def innovation_variance(order: int) -> float:
+        return float(autocovariances[0] - coefficients(order) @ autocovariances[1 : order + 1])
+
+    def criterion(order: int) -> float:
+        """exp(AIC / count), which has the same minimum and needs no logarithm."""
+        return innovation_variance(order) * math.exp(2 * order / count)
 
     # AIC alone misses weak, long-lasting correlation, which adds much to this sum, so the order has a minimum.
-    orders = lags[round(count ** (1 / 3) / 2) :]
-    order = min(orders, key=lambda order: noise(order) * math.exp(2 * order / count))
-    value = max(noise(order), 0) / (1 - solved(order, covariances[1:]).sum()) ** 2
-    # The estimate's own relative variance is (2 + weights_term) / count, mostly from the fitted weights.
-    weights_term = 4 * value * solved(order, np.ones(order)).sum()
-    return Variance(float(batch * value * count / (count - order - 1)), float(2 * count / (2 + weights_term)))
+    lowest_order = round(count ** (1 / 3) / 2)
+    order = min(range(lowest_order, highest_order + 1), key=criterion)
+    of_batch_means = max(innovation_variance(order), 0) / (1 - coefficients(order).sum()) ** 2
+    # The estimate's own relative variance is (2 + coefficients_term) / count, mostly from the fitted coefficients.
+    coefficients_term = 4 * of_batch_means * solve(order, np.ones(order)).sum()
+    return LongRunVariance(
+        value=float(batch_size * of_batch_means * count / (count - order - 1)),
+        degrees_of_freedom=float(2 * count / (2 + coefficients_term)),
+    )
 
 
 @dataclass(frozen=True)
@@ -60,30 +76,38 @@ class Mean:
     ci95: tuple[float, float]
 
 
-def _mean(mean: float, *parts: tuple[float, Variance]) -> Mean:
-    """A mean whose variance is a weighted sum of `parts`, with Satterthwaite's degrees of freedom."""
-    terms = np.array([weight * part.value for weight, part in parts])
-    if not (variance := float(terms.sum())):
+def _with_interval(mean: float, weights: list[float], variances: list[LongRunVariance]) -> Mean:
+    """A mean whose variance is a weighted sum of `variances`, with the degrees of freedom of Satterthwaite (1946)."""
+    terms = np.array(weights) * [part.value for part in variances]
+    variance = float(terms.sum())
+    if not variance:
         return Mean(mean, 0.0, (mean, mean))
-    freedom = 1 / ((terms / variance) ** 2 / [part.degrees_of_freedom for _, part in parts]).sum()
-    half = float(special.stdtrit(freedom, 0.975)) * math.sqrt(variance)
-    return Mean(mean, math.sqrt(variance), (mean - half, mean + half))
+    degrees_of_freedom = 1 / ((terms / variance) ** 2 / [part.degrees_of_freedom for part in variances]).sum()
+    standard_error = math.sqrt(variance)
+    half_width = float(special.stdtrit(degrees_of_freedom, 0.975)) * standard_error
+    return Mean(mean, standard_error, (mean - half_width, mean + half_width))
 
 
 class SeriesMeans(NamedTuple):
     multifidelity: Mean
-    baseline: Mean
-    expensive: Variance
-    difference: Variance
+    baseline: Mean  # of the expensive series alone
+    expensive_variance: LongRunVariance
+    difference_variance: LongRunVariance  # of the expensive series minus the cheap one
 
 
 def series_means(expensive: Array, cheap: Array, cheap_alone: Array) -> SeriesMeans:
     """`expensive` and `cheap` are paired. The estimate is the mean of all cheap values plus that of the differences."""
-    pairs = len(expensive)
-    total = len(cheap) + len(cheap_alone)
-    own = long_run_variance(expensive)
-    difference = long_run_variance(expensive - cheap)
-    mean = float((cheap.sum() + cheap_alone.sum()) / total + (expensive - cheap).mean())
+    pair_count = len(expensive)
+    cheap_count = len(cheap) + len(cheap_alone)
+    differences = expensive - cheap
+    expensive_variance = long_run_variance(expensive)
+    difference_variance = long_run_variance(differences)
+    mean = float((cheap.sum() + cheap_alone.sum()) / cheap_count + differences.mean())
     # The two means share the paired stretch. With their covariance, the cheap series' own variance drops out.
-    multifidelity = _mean(mean, (1 / pairs - 1 / total, difference), (1 / total, own))
-    return SeriesMeans(multifidelity, _mean(float(expensive.mean()), (1 / pairs, own)), own, difference)
+    weights = [1 / pair_count - 1 / cheap_count, 1 / cheap_count]
+    return SeriesMeans(
+        multifidelity=_with_interval(mean, weights, [difference_variance, expensive_variance]),
+        baseline=_with_interval(float(expensive.mean()), [1 / pair_count], [expensive_variance]),
+        expensive_variance=expensive_variance,
+        difference_variance=difference_variance,
+    )

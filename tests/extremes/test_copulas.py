@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from mlmf_hpc.extremes.copula_fit import fit_copula
-from mlmf_hpc.extremes.copulas import FAMILIES, Gaussian, Gumbel
+from mlmf_hpc.extremes.copulas import FAMILIES, GaussianCopula, GumbelCopula
 
 CASES = {
     "gumbel": [1.6],
@@ -39,8 +39,8 @@ def test_the_density_integrates_to_the_conditional_and_margins_stay_uniform(fami
 
 
 def test_joint_exceedance_agrees_with_closed_forms():
-    assert Gumbel(1.6).both_exceed(0.99, 0.99) == pytest.approx(0.004620, abs=1e-6)
-    assert Gaussian(0.6).both_exceed(0.5, 0.5) == pytest.approx(0.25 + np.arcsin(0.6) / (2 * np.pi))
+    assert GumbelCopula(1.6).both_exceed(0.99, 0.99) == pytest.approx(0.004620, abs=1e-6)
+    assert GaussianCopula(0.6).both_exceed(0.5, 0.5) == pytest.approx(0.25 + np.arcsin(0.6) / (2 * np.pi))
 
 
 @pytest.mark.parametrize(("family", "tau"), [("gumbel", 1 - 1 / 1.6), ("clayton", 0.5), ("student", 1 / 3)])
