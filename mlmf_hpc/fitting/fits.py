@@ -12,11 +12,12 @@ from mlmf_hpc.analysis.statistics import tails_of
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.extremes.copula_fit import CopulaFit
 from mlmf_hpc.extremes.univariate import Fit
-from mlmf_hpc.fitting.joint_fit import Parts
+from mlmf_hpc.fitting.joint_fit import JointModelParts
 from mlmf_hpc.fitting.joint_model import JointModel
 from mlmf_hpc.fitting.selection import Selection
 
-PERIODS = (2.0, 10.0, 50.0, 100.0, 1000.0)
+# Return periods in years, for a fit that is given none.
+DEFAULT_PERIODS = (2.0, 10.0, 50.0, 100.0, 1000.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,13 +33,13 @@ class TailFit(Document):
     scale: float
     shape: float
     standard_errors: dict[str, float | None]
-    nllh: float
+    nllh: float  # the negative log-likelihood
     return_levels: list[ReturnLevel]
     warnings: list[str]
 
 
 def tail_fit(fit: Fit, events: Selection, per_year: float | None, periods: Sequence[float]) -> TailFit:
-    """`per_year` counts the fitted values: maxima, or values above the threshold."""
+    """`per_year` counts the fitted values: maxima, or values above the threshold. `periods` are in years."""
     warnings = events.warnings + fit.cautions()
     levels = []
     if per_year is None:
@@ -46,11 +47,7 @@ def tail_fit(fit: Fit, events: Selection, per_year: float | None, periods: Seque
             raise InputError("the record has no times, so return levels need --per-year: the rows in a year")
         warnings.append("the record has no times, so there are no return levels; give --per-year for them")
     else:
-        periods = periods or [period for period in PERIODS if period * per_year > 1]
-        # For maxima, T years is 1 over the chance that a year exceeds the level.
-        tails = -np.expm1(np.log1p(-tails_of(periods, 1)) / per_year) if fit.is_gev else tails_of(periods, per_year)
-        for period, level in zip(periods, map(fit.level, tails.tolist()), strict=True):
-            levels.append(ReturnLevel(period, level.value, level.ci95, level.standard_error))
+        levels = _return_levels(fit, per_year, periods)
     parameters = fit.parameters
     return TailFit(
         distribution="gev" if fit.is_gev else "gpd",
@@ -66,6 +63,22 @@ def tail_fit(fit: Fit, events: Selection, per_year: float | None, periods: Seque
         return_levels=levels,
         warnings=warnings,
     )
+
+
+def _return_levels(fit: Fit, per_year: float, periods: Sequence[float]) -> list[ReturnLevel]:
+    if not periods:
+        periods = [period for period in DEFAULT_PERIODS if period * per_year > 1]
+    if fit.is_gev:
+        # For maxima, T years is 1 over the probability that a year exceeds the level. A year has `per_year` blocks.
+        yearly_probabilities = tails_of(periods, 1)
+        exceedance_probabilities = -np.expm1(np.log1p(-yearly_probabilities) / per_year)
+    else:
+        exceedance_probabilities = tails_of(periods, per_year)
+    levels = []
+    for period, probability in zip(periods, exceedance_probabilities.tolist(), strict=True):
+        level = fit.level(probability)
+        levels.append(ReturnLevel(period, level.value, level.ci95, level.standard_error))
+    return levels
 
 
 @dataclass(frozen=True)
@@ -87,17 +100,20 @@ class DependenceFit(Document):
 def dependence_fit(fit: CopulaFit, events: Selection) -> DependenceFit:
     deviance = 2 * fit.maximum.value
     parameters = fit.parameters
+    description = events.description
+    if fit.threshold:
+        description += f"; fitted above the {fit.threshold:g} quantiles"
     return DependenceFit(
-        fit.family,
-        events.description + (f"; fitted above the {fit.threshold:g} quantiles" if fit.threshold else ""),
-        len(fit.u),
-        next(iter(parameters.values())),
-        parameters,
-        fit.standard_errors,
-        deviance,
-        deviance + 2 * len(parameters),
-        float(stats.kendalltau(fit.u, fit.v).statistic),
-        events.warnings + fit.cautions(),
+        family=fit.family,
+        events=description,
+        count=len(fit.u),
+        theta=next(iter(parameters.values())),
+        parameters=parameters,
+        standard_errors=fit.standard_errors,
+        deviance=deviance,
+        aic=deviance + 2 * len(parameters),
+        kendall_tau=float(stats.kendalltau(fit.u, fit.v).statistic),
+        warnings=events.warnings + fit.cautions(),
     )
 
 
@@ -114,13 +130,22 @@ class JointFit(Document):
     warnings: list[str]
 
 
-def joint_fit(model: JointModel, parts: Parts, events: Selection, file: str) -> JointFit:
-    plain = replace(events, warnings=[])
-    rate = model.events_per_year / events.count
-    margins = {name: tail_fit(fit, plain, rate * len(fit.values), ()) for name, fit in parts.margins.items()}
-    pairs = {", ".join(pair): dependence_fit(fit, plain) for pair, fit in parts.pairs.items()}
-    warnings = events.warnings + model.warnings
-    return JointFit(file, events.description, events.count, model.events_per_year, margins, pairs, warnings)
+def joint_fit(model: JointModel, parts: JointModelParts, events: Selection, file: str) -> JointFit:
+    # The selection's warnings are given once, and not again for each part.
+    without_warnings = replace(events, warnings=[])
+    margins = {}
+    for name, fit in parts.margins.items():
+        fitted_per_year = model.events_per_year / events.count * len(fit.values)
+        margins[name] = tail_fit(fit, without_warnings, fitted_per_year, periods=())
+    return JointFit(
+        file=file,
+        events=events.description,
+        count=events.count,
+        events_per_year=model.events_per_year,
+        margins=margins,
+        dependence={", ".join(pair): dependence_fit(fit, without_warnings) for pair, fit in parts.pairs.items()},
+        warnings=events.warnings + model.warnings,
+    )
 
 
 @dataclass(frozen=True)
@@ -129,6 +154,6 @@ class JointAnswers(Document):
 
     curves: list[dict[str, Any]]  # each with `period`, and `values` by input
     at: dict[str, float] | None = None
-    and_period: float | None = None
-    or_period: float | None = None
+    and_period: float | None = None  # in years, of exceeding both values of `at`
+    or_period: float | None = None  # in years, of exceeding either
     simulation: str | None = None

@@ -1,4 +1,7 @@
-"""A joint model of a site's waves and water levels, after Hawkes et al."""
+"""A joint model of a site's waves and water levels, after Hawkes et al. (2002).
+
+The paper is The joint probability of waves and water levels in coastal engineering design.
+"""
 
 import math
 import os
@@ -19,19 +22,21 @@ from mlmf_hpc.config.inputs import InputSet
 from mlmf_hpc.config.schema import explained, read_toml
 from mlmf_hpc.errors import InputError, suggest
 from mlmf_hpc.estimators.quantiles import Ranked
-from mlmf_hpc.extremes.copulas import Copula, Gaussian, inside
-from mlmf_hpc.fitting.joint_fit import Parts, fit_parts
+from mlmf_hpc.extremes.copulas import Copula, GaussianCopula, inside
+from mlmf_hpc.fitting.joint_fit import JointModelParts, fit_parts
 from mlmf_hpc.sampling.distributions import Truncated
 from mlmf_hpc.sampling.streams import Sampler
 from mlmf_hpc.store.directory import write_whole
 
-# Both are judgements: the first catches a mistyped length of simulation, and the second bounds memory use.
+# Events in one simulation. The limit catches a mistyped number of years.
 MAX_EVENTS = 10**9
-_BLOCK = 2**18
-# Return levels are integrated over this many Sobol points, with normal scores widened by this factor to reach the
-# tails. Judgements: wider reaches rarer events with more uneven weights, and more points take longer.
-_SPREAD = 2.5
-_POINTS = 2**14
+# Events that are drawn at once, which bounds the working memory.
+_EVENTS_PER_BLOCK = 2**18
+# Return levels come from importance sampling, with normal scores that have this standard deviation. A wider proposal
+# reaches rarer events, with more uneven weights.
+_PROPOSAL_STD = 2.5
+# Sobol points in that sample. More are more accurate, and take longer.
+_SOBOL_POINTS = 2**14
 
 Response = Callable[[Mapping[str, Array]], Array]
 
@@ -63,7 +68,9 @@ class JointModel:
     ('height', 'surge')
     """
 
-    def __init__(self, keys: Mapping[str, Any], source: object = "the joint model", parts: Parts | None = None) -> None:
+    def __init__(
+        self, keys: Mapping[str, Any], source: object = "the joint model", parts: JointModelParts | None = None
+    ) -> None:
         with explained(source):
             self._spec = InputSet.model_validate(keys)
         self._joint = self._spec.own_distribution(proposing=False)
@@ -144,9 +151,10 @@ class JointModel:
         for name, levels in (rescale or {}).items():
             if name not in parts.margins:
                 raise InputError(f"there is no margin {name} to rescale; {suggest(name, parts.margins)}")
-            tails = tails_of(list(levels), events_per_year).tolist()
+            probabilities = tails_of(list(levels), events_per_year).tolist()
             keys["inputs"][name]["rescale"] = [
-                {"probability": p, "value": v} for p, v in zip(tails, levels.values(), strict=True)
+                {"probability": probability, "value": value}
+                for probability, value in zip(probabilities, levels.values(), strict=True)
             ]
         return cls({"fitted_to": source, "events_per_year": events_per_year, **keys}, "the fit", parts)
 
@@ -182,13 +190,19 @@ class JointModel:
         return {name: values[:, self._joint.names.index(name)] for name in self.names}
 
     def _blocks(self, years: float, seed: int) -> Iterator[dict[str, Array]]:
+        """The events, a block at a time. `years` is checked at once, before a caller starts to write a file."""
         if not 1 <= years * self.events_per_year <= MAX_EVENTS:
             raise InputError(
                 f"a simulation must have from 1 to {MAX_EVENTS:,} events, not {years * self.events_per_year:g}"
             )
         count = round(years * self.events_per_year)
         sampler = Sampler(seed, self._joint)
-        return (self._named(sampler.draw("simulation", i, min(i + _BLOCK, count))) for i in range(0, count, _BLOCK))
+
+        def block_from(start: int) -> dict[str, Array]:
+            stop = min(start + _EVENTS_PER_BLOCK, count)
+            return self._named(sampler.draw("simulation", start, stop))
+
+        return map(block_from, range(0, count, _EVENTS_PER_BLOCK))
 
     def simulate(self, years: float, seed: int = 0) -> dict[str, Array]:
         """Draw the events of many years.
@@ -238,22 +252,33 @@ class JointModel:
         asked = np.asarray(probabilities, dtype=float)
         if not isinstance(margin, Truncated):
             raise InputError(f"{name} follows a wave height, and has no margin of its own; use simulate")
-        if (wrong := asked[~((asked > 0) & (asked < 1))]).size:
+        wrong = asked[~((asked > 0) & (asked < 1))]
+        if wrong.size:
             raise InputError(f"a quantile's probability must be above 0 and below 1, not {wrong[0]:g}")
         return margin.ppf(asked)
 
     def _pair(self, names: Sequence[str] | None) -> tuple[Copula, dict[str, Truncated]]:
-        plain = {name: m for name, m in self._joint.marginals.items() if isinstance(m, Truncated)}
-        names = list(plain)[:2] if names is None else list(names)
-        if len(set(names)) != 2 or not plain.keys() >= set(names):
-            raise InputError(f"joint exceedance needs two of the inputs {', '.join(plain)}, not {', '.join(names)}")
-        copula: Copula = Gaussian(0.0)
+        """The copula of two inputs, by default the first two, and their margins in the copula's order."""
+        margins = {name: margin for name, margin in self._joint.marginals.items() if isinstance(margin, Truncated)}
+        if names is None:
+            names = list(margins)[:2]
+        names = list(names)
+        if len(set(names)) != 2 or not margins.keys() >= set(names):
+            raise InputError(f"joint exceedance needs two of the inputs {', '.join(margins)}, not {', '.join(names)}")
+        correlation = 0.0
         for group, dependence in self._joint.dependence.items():
-            if set(group) >= set(names):
-                if isinstance(dependence, Copula):
-                    return dependence, {name: plain[name] for name in group}
-                copula = Gaussian(dependence.correlation[group.index(names[0]), group.index(names[1])])
-        return copula, {name: plain[name] for name in names}
+            if not set(group) >= set(names):
+                continue
+            if isinstance(dependence, Copula):
+                return dependence, {name: margins[name] for name in group}
+            correlation = dependence.correlation[group.index(names[0]), group.index(names[1])]
+        return GaussianCopula(correlation), {name: margins[name] for name in names}
+
+    def _return_period(self, probability_per_event: float) -> float:
+        """In years."""
+        if probability_per_event > 0:
+            return 1 / (probability_per_event * self.events_per_year)
+        return math.inf
 
     def return_periods(self, values: Mapping[str, float]) -> JointPeriods:
         """Give the return periods of an event that exceeds both of two values, and of one that exceeds either.
@@ -275,9 +300,14 @@ class JointModel:
         True
         """
         copula, margins = self._pair(list(values))
-        u, v = (float(margin.cdf(np.array(values[name]))) for name, margin in margins.items())
-        both = float(copula.both_exceed(u, v)) if max(u, v) < 1 else 0.0
-        return JointPeriods(*(1 / (p * self.events_per_year) if p > 0 else math.inf for p in (both, 2 - u - v - both)))
+        first, second = margins
+        u = float(margins[first].cdf(np.array(values[first])))
+        v = float(margins[second].cdf(np.array(values[second])))
+        both = 0.0
+        if max(u, v) < 1:
+            both = float(copula.both_exceed(u, v))
+        either = 2 - u - v - both
+        return JointPeriods(both=self._return_period(both), either=self._return_period(either))
 
     def exceedance_curve(self, period: float, names: Sequence[str] | None = None, points: int = 40) -> dict[str, Array]:
         """Give the pairs of values that are exceeded together once in a period.
@@ -301,13 +331,18 @@ class JointModel:
         >>> len(joint.exceedance_curve(100)["surge"])
         40
         """
-        (copula, margins) = self._pair(names)
-        [tail] = tails_of([period], self.events_per_year)
-        u = 1 - np.geomspace(0.999 + tail / 1000, tail * 1.001, points)
-        ends = np.full(points, -30.0), np.full(points, 36.0)
-        found = elementwise.find_root(lambda z, u: copula.both_exceed(u, special.expit(z)) / tail - 1, ends, args=(u,))
-        pair = u, special.expit(found.x)
-        return {name: margin.ppf(own) for (name, margin), own in zip(margins.items(), pair, strict=True)}
+        copula, margins = self._pair(names)
+        [probability] = tails_of([period], self.events_per_year)
+        # The first input's exceedance probability runs from nearly 1 to just above the joint one.
+        u = 1 - np.geomspace(0.999 + probability / 1000, probability * 1.001, points)
+
+        def relative_excess(logit_v: Array, u: Array) -> Array:
+            return copula.both_exceed(u, special.expit(logit_v)) / probability - 1
+
+        logit_bracket = np.full(points, -30.0), np.full(points, 36.0)
+        v = special.expit(elementwise.find_root(relative_excess, logit_bracket, args=(u,)).x)
+        first, second = margins
+        return {first: margins[first].ppf(u), second: margins[second].ppf(v)}
 
     def return_levels(self, response: Response, periods: Sequence[float], replicates: int = 200) -> list[ReturnLevel]:
         """Give the return levels of a cheap function of the inputs.
@@ -332,22 +367,42 @@ class JointModel:
         >>> level.period
         100
         """
-        tails = tails_of(periods, self.events_per_year)
-        scores = _SPREAD * special.ndtri(inside(stats.qmc.Sobol(len(self.names), rng=0).random(_POINTS)))
-        weights = (_SPREAD * np.exp(-(scores**2) / 2 * (1 - _SPREAD**-2))).prod(axis=1)
-        uniforms = inside(special.ndtr(scores))
+        exceedance_probabilities = tails_of(periods, self.events_per_year)
+        uniforms, weights = _importance_sample(len(self.names))
 
-        def levels(model: JointModel) -> Array:
+        def levels_of(model: JointModel) -> Array:
             values, _ = model._joint.transform(uniforms.copy())
-            return Ranked(np.asarray(response(model._named(values))), weights).quantile(tails)
+            responses = np.asarray(response(model._named(values)))
+            return Ranked(responses, weights).quantile(exceedance_probabilities)
 
-        others = []
-        own = self.to_dict()
-        for keys in self._parts.keys(replicates, np.random.default_rng(0)) if self._parts and replicates else ():
-            inputs = {name: own["inputs"][name] | table for name, table in keys["inputs"].items()}
+        replicate_levels = []
+        for keys in self._replicate_keys(replicates):
             # A few draws have correlations that are not consistent, or cannot be rescaled.
             with suppress(InputError):
-                others.append(levels(JointModel(own | keys | {"inputs": inputs})))
-        ends = np.quantile(others, [0.025, 0.975], axis=0).T.tolist() if others else [None] * len(periods)
-        rows = zip(periods, levels(self).tolist(), ends, strict=True)
-        return [ReturnLevel(period, value, (pair[0], pair[1]) if pair else None) for period, value, pair in rows]
+                replicate_levels.append(levels_of(JointModel(keys)))
+        intervals: list[tuple[float, float] | None] = [None] * len(periods)
+        if replicate_levels:
+            lows, highs = np.quantile(replicate_levels, [0.025, 0.975], axis=0).tolist()
+            intervals = list(zip(lows, highs, strict=True))
+        levels = levels_of(self).tolist()
+        return [
+            ReturnLevel(period, level, interval)
+            for period, level, interval in zip(periods, levels, intervals, strict=True)
+        ]
+
+    def _replicate_keys(self, count: int) -> Iterator[dict[str, Any]]:
+        """Its keys, with parameters drawn from the fit's uncertainty. A model that was loaded has none."""
+        if not self._parts or not count:
+            return
+        fitted = self.to_dict()
+        for drawn in self._parts.keys(count, np.random.default_rng(0)):
+            inputs = {name: fitted["inputs"][name] | table for name, table in drawn["inputs"].items()}
+            yield fitted | drawn | {"inputs": inputs}
+
+
+def _importance_sample(dimensions: int) -> tuple[Array, Array]:
+    """Rows of uniforms that reach far into both tails, and the likelihood ratio of each row."""
+    points = stats.qmc.Sobol(dimensions, rng=0).random(_SOBOL_POINTS)
+    scores = _PROPOSAL_STD * special.ndtri(inside(points))
+    density_ratios = _PROPOSAL_STD * np.exp(-(scores**2) / 2 * (1 - _PROPOSAL_STD**-2))
+    return inside(special.ndtr(scores)), density_ratios.prod(axis=1)

@@ -10,9 +10,10 @@ from mlmf_hpc.errors import InputError, suggest
 from mlmf_hpc.extremes.univariate import LEAST_VALUES
 from mlmf_hpc.fitting.selection import Selection
 
-# A judgement that bounds the time and memory of a fit.
+# Runs of each model that are read, which bounds the time and memory of a fit.
 MOST_RUNS = 1_000_000
-_RUNS_AT_ONCE = 4096  # a run may have thousands of outputs
+# Runs that are read at once. Each may have thousands of outputs.
+_RUNS_AT_ONCE = 4096
 MORE_PAIRS = 'set pilot = 100 or more under [method], with an estimator such as "mlmf", and run the campaign again'
 
 
@@ -24,19 +25,9 @@ def paired_runs(directory: Path, models: Sequence[str] | None, output: str | Non
 def _read(opened: StoredCampaign, directory: Path, models: Sequence[str] | None, output: str | None) -> Selection:
     campaign = opened.campaign
     hierarchy = opened.study.hierarchy
-    known = list(hierarchy.models)
-    outputs = campaign.output_names
-    if len(known) < 2:
-        raise InputError(f"{directory} has one model, so it has no pairs; add a cheaper one under [[models]]")
-    for name in (models := models or known[:2]):
-        if name not in known:
-            raise InputError(f"--columns: {directory} has no model {name}; {suggest(name, known)}")
-    if models[0] != known[0]:
-        raise InputError(f"--columns must begin with {known[0]}, the high-fidelity model of {directory}")
-    if output is None and len(outputs) > 1:
-        raise InputError(f"{directory} has several outputs, so it needs --of; {suggest('', outputs)}")
-    if (output := output or outputs[0]) not in outputs:
-        raise InputError(f"--of: {directory} has no output {output}; {suggest(output, outputs)}")
+    models = _chosen_models(directory, list(hierarchy.models), models)
+    output = _chosen_output(directory, campaign.output_names, output)
+    output_index = campaign.output_names.index(output)
 
     columns = [hierarchy.column(name, -1) for name in models]
     used = opened.lengths()
@@ -52,16 +43,47 @@ def _read(opened: StoredCampaign, directory: Path, models: Sequence[str] | None,
             f"too little data: {directory} has {min(lengths)} paired runs of {' and '.join(models)} at its finest "
             f"level, and a fit needs at least {LEAST_VALUES}; {MORE_PAIRS}"
         )
-    warnings = [f"only the first {MOST_RUNS:,} runs of a model were used"] * (max(lengths) > MOST_RUNS)
-    table = np.full((2, min(max(lengths), MOST_RUNS)), np.nan)
-    for row, column, length in zip(table, columns, np.minimum(lengths, MOST_RUNS).tolist(), strict=True):
+
+    warnings = []
+    if max(lengths) > MOST_RUNS:
+        warnings.append(f"only the first {MOST_RUNS:,} runs of a model were used")
+        lengths = [min(length, MOST_RUNS) for length in lengths]
+    table = np.full((2, max(lengths)), np.nan)
+    for row, column, length in zip(table, columns, lengths, strict=True):
         for start in range(0, length, _RUNS_AT_ONCE):
             stop = min(start + _RUNS_AT_ONCE, length)
-            row[start:stop] = opened.study.runs.values(column, start, stop)[:, outputs.index(output)]
-        if failed := opened.store.failures(column, length):
+            row[start:stop] = opened.study.runs.values(column, start, stop)[:, output_index]
+        failed = opened.store.failures(column, length)
+        if failed:
             row[failed] = np.nan
             warnings.append(f"{len(failed)} failed runs of {column.model} were left out; they may be the most extreme")
     if campaign.method.sampler == "sobol":
         warnings.append("Sobol points are not independent, which standard errors and intervals here assume")
-    description = f"{output} at level {hierarchy.levels[-1]}; each run is a block"
-    return Selection(dict(zip(models, table, strict=True)), None, None, description, warnings)
+    return Selection(
+        columns=dict(zip(models, table, strict=True)),
+        times=None,
+        per_year=None,
+        description=f"{output} at level {hierarchy.levels[-1]}; each run is a block",
+        warnings=warnings,
+    )
+
+
+def _chosen_models(directory: Path, known: list[str], given: Sequence[str] | None) -> Sequence[str]:
+    if len(known) < 2:
+        raise InputError(f"{directory} has one model, so it has no pairs; add a cheaper one under [[models]]")
+    models = given or known[:2]
+    for name in models:
+        if name not in known:
+            raise InputError(f"--columns: {directory} has no model {name}; {suggest(name, known)}")
+    if models[0] != known[0]:
+        raise InputError(f"--columns must begin with {known[0]}, the high-fidelity model of {directory}")
+    return models
+
+
+def _chosen_output(directory: Path, known: Sequence[str], given: str | None) -> str:
+    if given is None and len(known) > 1:
+        raise InputError(f"{directory} has several outputs, so it needs --of; {suggest('', known)}")
+    output = given or known[0]
+    if output not in known:
+        raise InputError(f"--of: {directory} has no output {output}; {suggest(output, known)}")
+    return output

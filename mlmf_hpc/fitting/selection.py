@@ -14,14 +14,21 @@ from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.observations import storms
 from mlmf_hpc.observations.record import Record
 
-# Warn if --per-year differs from the record's rate by more than this share. A judgement that allows for rounding.
+# Warn if --per-year differs from the record's rate by more than this share, which allows for rounding.
 _RATE_TOLERANCE = 0.1
-# Warn that closer rows are not independent. A judgement that lets successive high waters, 12.4 h apart, pass.
+# Warn that rows closer than this many seconds are not independent. Successive high waters, 12.4 h apart, pass.
 _LEAST_INDEPENDENT_STEP = storms.DAY_SECONDS / 4
-# Judgements on what is plainly not a list of yearly maxima: rows closer than this many days, or more than so many in a
-# year. Without times: more rows than any gauge has years, or a correlation between neighbours that is over the last
-# number by two standard errors.
-_SERIES_STEP_DAYS, _MOST_IN_A_YEAR, _MOST_MAXIMA, _LEAST_TO_JUDGE, _MOST_MEMORY = 100, 1.7, 2000, 12, 0.3
+# Rows that are usually closer than this many days are a series, and not a list of yearly maxima.
+_SERIES_STEP_DAYS = 100
+# Yearly maxima have at most this many rows to a calendar year, on average. A water year's maximum may fall in either of
+# two calendar years, so one may have two, but never three.
+_MOST_MAXIMA_PER_YEAR = 1.7
+# Without times, more rows than this are not yearly maxima: no gauge has so many years.
+_MOST_MAXIMA = 2000
+# Nor are rows whose lag-1 autocorrelation exceeds this by two standard errors.
+_MOST_AUTOCORRELATION = 0.3
+# Fewer rows than this are not tested for autocorrelation.
+_LEAST_ROWS_FOR_AUTOCORRELATION = 12
 
 
 @dataclass(frozen=True)
@@ -34,7 +41,7 @@ class Selection:
     description: str
     warnings: list[str] = field(default_factory=list)
     rate_doubts: list[str] = field(default_factory=list)  # why `per_year` may be wrong
-    most_per_year: float = np.inf
+    most_per_year: float = np.inf  # the highest rate that such events can have
 
     @property
     def count(self) -> int:
@@ -43,10 +50,12 @@ class Selection:
     def complete(self) -> "Selection":
         """Drop the events that lack a value. They are assumed to be like the rest, so the rate is unchanged."""
         kept = ~np.isnan(list(self.columns.values())).any(axis=0)
-        dropped = [f"{(~kept).sum()} of {self.count} events lack a value, and were left out"] * (not kept.all())
-        columns = {name: v[kept] for name, v in self.columns.items()}
+        warnings = list(self.warnings)
+        if not kept.all():
+            warnings.append(f"{(~kept).sum()} of {self.count} events lack a value, and were left out")
+        columns = {name: values[kept] for name, values in self.columns.items()}
         times = None if self.times is None else self.times[kept]
-        return replace(self, columns=columns, times=times, warnings=self.warnings + dropped)
+        return replace(self, columns=columns, times=times, warnings=warnings)
 
     def at_rate(self, per_year: float | None) -> "Selection":
         """Use the rate from --per-year if given. Otherwise keep the record's, and warn if it may be wrong."""
@@ -58,11 +67,10 @@ class Selection:
                 f"--per-year counts events ({self.description}), and a year cannot have {per_year:g} of those; "
                 "leave it out, and the times give the rate"
             )
-        differs = self.per_year and abs(per_year / self.per_year - 1) > _RATE_TOLERANCE
-        said = (
-            [f"--per-year {per_year:g} replaces the {self.per_year:.3g} a year that the times give"] if differs else []
-        )
-        return replace(self, per_year=per_year, warnings=self.warnings + said)
+        warnings = list(self.warnings)
+        if self.per_year and abs(per_year / self.per_year - 1) > _RATE_TOLERANCE:
+            warnings.append(f"--per-year {per_year:g} replaces the {self.per_year:.3g} a year that the times give")
+        return replace(self, per_year=per_year, warnings=warnings)
 
 
 @dataclass(frozen=True)
@@ -77,8 +85,13 @@ class Storms(Document):
 
     @classmethod
     def of(cls, events: Selection) -> "Storms":
-        days = 365.25 / events.per_year if events.per_year else None
-        return cls(events.description, events.count, events.per_year, days, events.warnings + events.rate_doubts)
+        return cls(
+            description=events.description,
+            count=events.count,
+            events_per_year=events.per_year,
+            mean_days_between=365.25 / events.per_year if events.per_year else None,
+            warnings=events.warnings + events.rate_doubts,
+        )
 
 
 def _times(record: Record) -> Array:
@@ -90,15 +103,20 @@ def _times(record: Record) -> Array:
 
 
 def step_seconds(record: Record, name: str) -> float:
-    """The usual time between a column's values; infinite without times."""
-    times = () if record.times is None else record.times[~np.isnan(record.column(name))]
-    return float(np.median(np.diff(times) / np.timedelta64(1, "s"))) if len(times) > 1 else np.inf
+    """The median time between a column's values; infinite without times."""
+    if record.times is None:
+        return np.inf
+    times = record.times[~np.isnan(record.column(name))]
+    if len(times) < 2:
+        return np.inf
+    return float(np.median(np.diff(times) / np.timedelta64(1, "s")))
 
 
 def _rate_warnings(times: Array, values: Array, per_year: float) -> list[str]:
     if storms.is_event_list(times, values):
         return [f"the rows are unevenly spaced, so the rate of {per_year:.3g} a year assumes a record without gaps"]
-    if thin := storms.thin_months(times, values):
+    thin = storms.thin_months(times, values)
+    if thin:
         return [
             f"{some(thin, 12)} have little or no data, and the rate of {per_year:.3g} a year takes those months to be "
             "like the others"
@@ -106,10 +124,9 @@ def _rate_warnings(times: Array, values: Array, per_year: float) -> list[str]:
     return []
 
 
-def _distinct(names: list[str]) -> list[str]:
-    if len({*names}) < len(names):
+def _require_distinct(names: list[str]) -> None:
+    if len(set(names)) < len(names):
         raise InputError(f"--columns names one column twice ({some(names, 10)}); give different ones")
-    return names
 
 
 def block_for(record: Record, name: str, has_rate: bool) -> Literal["year", "none"]:
@@ -117,104 +134,166 @@ def block_for(record: Record, name: str, has_rate: bool) -> Literal["year", "non
     values = record.column(name)
     if record.times is not None:
         years = record.times[~np.isnan(values)].astype("datetime64[Y]")
-        # A water year's maximum may fall in either of two calendar years, but never three in one.
-        has_several = not has_rate and len(years) > _MOST_IN_A_YEAR * len(np.unique(years))
-        return "year" if has_several or step_seconds(record, name) < _SERIES_STEP_DAYS * storms.DAY_SECONDS else "none"
-    values = values[~np.isnan(values)]
-    why = f"there are {len(values):,}" if len(values) > _MOST_MAXIMA else _why_a_series(values)
-    if why and not has_rate:
+        if not has_rate and len(years) > _MOST_MAXIMA_PER_YEAR * len(np.unique(years)):
+            return "year"
+        if step_seconds(record, name) < _SERIES_STEP_DAYS * storms.DAY_SECONDS:
+            return "year"
+        return "none"
+    reason = _why_not_maxima(values[~np.isnan(values)])
+    if reason and not has_rate:
         raise InputError(
-            f"{record.path}: the values of {name} do not look like yearly maxima, as {why}, and they have no times "
+            f"{record.path}: the values of {name} do not look like yearly maxima, as {reason}, and they have no times "
             "to take maxima by. Give the times with --time or --time-format; or, if each row is a block's maximum, "
             "--block none"
         )
     return "none"
 
 
-def _why_a_series(values: Array) -> str | None:
+def _why_not_maxima(values: Array) -> str | None:
+    if len(values) > _MOST_MAXIMA:
+        return f"there are {len(values):,}"
     steps = np.diff(values)
-    if len(values) < _LEAST_TO_JUDGE or (steps >= 0).all() or (steps <= 0).all():  # Maxima are often listed by rank.
+    is_sorted = (steps >= 0).all() or (steps <= 0).all()  # Maxima are often listed by rank.
+    if is_sorted or len(values) < _LEAST_ROWS_FOR_AUTOCORRELATION:
         return None
-    # Maxima may rise with the sea, so a trend is taken out.
-    rest = (ranks := stats.rankdata(values)) - Polynomial.fit(range(len(ranks)), ranks, 1)(np.arange(len(ranks)))
-    memory = rest[1:] @ rest[:-1] / (rest @ rest)
-    return (
-        f"each follows the one before (a correlation of {memory:.2f})"
-        if memory > _MOST_MEMORY + 2 / len(values) ** 0.5
-        else None
-    )
+    autocorrelation = _rank_autocorrelation(values)
+    standard_error = 1 / len(values) ** 0.5
+    if autocorrelation > _MOST_AUTOCORRELATION + 2 * standard_error:
+        return f"each follows the one before (a correlation of {autocorrelation:.2f})"
+    return None
+
+
+def _rank_autocorrelation(values: Array) -> float:
+    """At lag 1. Maxima may rise with the sea, so a linear trend is taken out."""
+    ranks = stats.rankdata(values)
+    positions = np.arange(len(ranks))
+    trend = Polynomial.fit(positions, ranks, 1)
+    residuals = ranks - trend(positions)
+    return residuals[1:] @ residuals[:-1] / (residuals @ residuals)
 
 
 def rows(record: Record, names: Sequence[str]) -> Selection:
     """Select every row as an event."""
-    names = _distinct([record.named(name) for name in names])
+    names = [record.named(name) for name in names]
+    _require_distinct(names)
     columns = {name: record.column(name) for name in names}
-    known = ~np.isnan(list(columns.values())).all(axis=0)
-    per_year = None
+    has_any_value = ~np.isnan(list(columns.values())).all(axis=0)
     warnings = record.warnings_for(names)
-    doubts = []
-    first = columns[names[0]]
-    if record.times is not None and (years := storms.observed_years(record.times, first)):
-        per_year = np.count_nonzero(~np.isnan(first)) / years
-        doubts = _rate_warnings(record.times, first, per_year)
-        if (step := step_seconds(record, names[0])) < _LEAST_INDEPENDENT_STEP:
-            warnings.append(f"rows {step / 3600:.2g} h apart are not independent events; take storm peaks instead")
-    times = None if record.times is None else record.times[known]
-    kept = {name: v[known] for name, v in columns.items()}
-    return Selection(kept, times, per_year, "each row is an event", warnings, doubts)
+    times = None
+    per_year = None
+    rate_doubts = []
+    if record.times is not None:
+        times = record.times[has_any_value]
+        first = columns[names[0]]
+        years = storms.observed_years(record.times, first)
+        if years:
+            per_year = np.count_nonzero(~np.isnan(first)) / years
+            rate_doubts = _rate_warnings(record.times, first, per_year)
+            step = step_seconds(record, names[0])
+            if step < _LEAST_INDEPENDENT_STEP:
+                warnings.append(f"rows {step / 3600:.2g} h apart are not independent events; take storm peaks instead")
+    return Selection(
+        columns={name: values[has_any_value] for name, values in columns.items()},
+        times=times,
+        per_year=per_year,
+        description="each row is an event",
+        warnings=warnings,
+        rate_doubts=rate_doubts,
+    )
 
 
 def maxima(record: Record, name: str, block: Literal["year", "month"]) -> Selection:
     """Select the maximum of each year or month."""
     name = record.named(name)
-    found = storms.block_maxima(_times(record), record.column(name), block)
-    if found.dropped and not len(found.values):
+    times = _times(record)
+    values = record.column(name)
+    blocks = storms.block_maxima(times, values, block)
+    if blocks.dropped and not len(blocks.values):
         raise InputError(
             f"{record.path}: no {block} has data for {storms.LEAST_COVERAGE:.0%} of its time, so none has a known "
             "maximum; use storm peaks instead"
         )
-    warnings = [f"{block}s with too little data were left out: {', '.join(found.dropped)}"] * bool(found.dropped)
-    per_year = 1 if block == "year" else 12
+    warnings = record.warnings_for([name])
+    if blocks.dropped:
+        warnings.append(f"{block}s with too little data were left out: {', '.join(blocks.dropped)}")
+    if block == "year":
+        per_year = 1
+        rate_doubts = []
+    else:
+        per_year = 12
+        rate_doubts = _rate_warnings(times, values, per_year)
     return Selection(
-        {name: found.values},
-        found.times,
-        per_year,
-        f"the maximum of each {block}",
-        record.warnings_for([name]) + warnings,
-        [] if block == "year" else _rate_warnings(_times(record), record.column(name), per_year),
-        per_year,
+        columns={name: blocks.values},
+        times=blocks.times,
+        per_year=per_year,
+        description=f"the maximum of each {block}",
+        warnings=warnings,
+        rate_doubts=rate_doubts,
+        most_per_year=per_year,
     )
 
 
 def peaks(
     record: Record, names: Sequence[str], threshold: float, gap: float, window: float, second: Record | None
 ) -> Selection:
-    """Select the first column's storm peaks, and near each the maxima of the others, which may be in `second`."""
+    """Select the first column's storm peaks, and near each the maxima of the others, which may be in `second`.
+
+    This is peaks over threshold, with runs declustering. `gap` and `window` are in seconds.
+    """
     times = _times(record)
     values = record.column(names[0])
     first = record.named(names[0])
-    found = storms.storm_peaks(times, values, threshold, gap)
-    others = names[1:]
-    sources = [
-        second if second and (second.named(n) in second.columns or n not in record.columns) else record for n in others
-    ]
-    others = [source.named(name) for source, name in zip(sources, others, strict=True)]
-    columns = {first: found.values}
-    names = [first, *others]
-    warnings = record.warnings_for(names) + (second.warnings_for(others) if second else [])
-    for own, source in zip(others, sources, strict=True):
-        name = f"second_{own}" if own in columns and source is second else own
-        _distinct([*columns, name])
-        pairing = found.times, _times(source), source.column(own), window
-        columns[name] = storms.paired_maxima(*pairing)
-        if patchy := np.sum((storms.window_coverage(*pairing) < storms.LEAST_COVERAGE) & ~np.isnan(columns[name])):
+    storm_peaks = storms.storm_peaks(times, values, threshold, gap)
+    sources = [_source_of(name, record, second) for name in names[1:]]
+    others = [source.named(name) for source, name in zip(sources, names[1:], strict=True)]
+    warnings = record.warnings_for([first, *others])
+    if second:
+        warnings += second.warnings_for(others)
+
+    columns = {first: storm_peaks.values}
+    for name, source in zip(others, sources, strict=True):
+        label = name
+        if name in columns and source is second:
+            label = f"second_{name}"
+        _require_distinct([*columns, label])
+        columns[label], patchy = _maxima_near(storm_peaks.times, source, name, window)
+        if patchy:
             warnings.append(
-                f"{name}: has gaps near {patchy} of {len(found.values)} peaks, so its maxima there may be too low"
+                f"{label}: has gaps near {patchy} of {len(storm_peaks.values)} peaks, "
+                "so its maxima there may be too low"
             )
+
     years = storms.observed_years(times, values)
+    per_year = len(storm_peaks.values) / years if years else None
+    rate_doubts = []
+    if per_year:
+        rate_doubts = _rate_warnings(times, values, per_year)
     description = (
-        f"storm peaks of {names[0]} above {threshold:g}, more than {gap / 3600:g} h apart, in {years:.2f} years of data"
+        f"storm peaks of {first} above {threshold:g}, more than {gap / 3600:g} h apart, in {years:.2f} years of data"
     )
-    per_year = len(found.values) / years if years else None
-    doubts = _rate_warnings(times, values, per_year) if per_year else []
-    return Selection(columns, found.times, per_year, description, warnings, doubts, storms.YEAR_SECONDS / max(gap, 1))
+    return Selection(
+        columns=columns,
+        times=storm_peaks.times,
+        per_year=per_year,
+        description=description,
+        warnings=warnings,
+        rate_doubts=rate_doubts,
+        most_per_year=storms.YEAR_SECONDS / max(gap, 1),
+    )
+
+
+def _source_of(name: str, record: Record, second: Record | None) -> Record:
+    """The second record, if there is one, unless only the first has this column."""
+    if second and (second.named(name) in second.columns or name not in record.columns):
+        return second
+    return record
+
+
+def _maxima_near(peak_times: Array, record: Record, name: str, window: float) -> tuple[Array, int]:
+    """A column's maximum within `window` seconds of each peak, and how many of those rest on too little data."""
+    times = _times(record)
+    values = record.column(name)
+    window_maxima = storms.paired_maxima(peak_times, times, values, window)
+    coverage = storms.window_coverage(peak_times, times, values, window)
+    is_patchy = (coverage < storms.LEAST_COVERAGE) & ~np.isnan(window_maxima)
+    return window_maxima, int(is_patchy.sum())
