@@ -25,7 +25,7 @@ from mlmf_hpc.execution.backends.own_jobs import OwnJobs
 from mlmf_hpc.execution.backends.sites import ChosenSite
 from mlmf_hpc.execution.batch import Batch, Context, Receipt
 from mlmf_hpc.execution.dispatch.failures import describe
-from mlmf_hpc.execution.dispatch.ordering import Ordering
+from mlmf_hpc.execution.dispatch.job_dispatcher import JobDispatcher
 from mlmf_hpc.execution.dispatch.run_book import RunBook
 from mlmf_hpc.execution.dispatch.workers import Demand
 from mlmf_hpc.execution.jobs.job_script import worker_script
@@ -106,8 +106,8 @@ class _ProbeJobRunner:
             lambda s: replace(context, campaign=chosen.adapt(campaign, s)), chosen.site, self._ledger, "", None
         )
         stack.enter_context(self._jobs.fleet)
-        self._ordering = Ordering(RunBook(campaign, Store(context.directory), self._ledger), self._jobs)
-        self.takes = self._ordering.takes
+        self._job_dispatcher = JobDispatcher(RunBook(campaign, Store(context.directory), self._ledger), self._jobs)
+        self.takes = self._job_dispatcher.takes
 
     @cached_property
     def _workers(self) -> "DaskWorkers":
@@ -139,7 +139,7 @@ class _ProbeJobRunner:
         return finished[0][1]
 
     def _in_own_job(self, batch: Batch) -> Receipt | None:
-        self._ordering.submit_alone(batch)
+        self._job_dispatcher.submit_alone(batch)
         while not (ended := self._jobs.ended()):
             self._wait()
         order, outcome, _, refusal, never_started = ended[0]

@@ -13,7 +13,7 @@ from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.execution.backends.serial import printing_to_stderr, time_limit
 from mlmf_hpc.execution.batch import Batch, Context, Failure
 from mlmf_hpc.execution.dispatch.failures import describe
-from mlmf_hpc.execution.worker.evaluation import Evaluator, Sheet
+from mlmf_hpc.execution.worker.evaluation import BatchSheet, Evaluator
 from mlmf_hpc.models.sources import find_sources
 from mlmf_hpc.models.user_code import fresh_imports
 from mlmf_hpc.sampling.catalogue import EVERY_ROW
@@ -56,7 +56,7 @@ def replay(path: Path, campaign: Campaign, name: str | None) -> Replay:
     context = Context(campaign, opened.directory.absolute(), find_sources(campaign))
     needs = campaign.needs(column.fidelity)
     sampler = opened.study.runs.sampler
-    sheet = Sheet(campaign)
+    sheet = BatchSheet(campaign)
     workdir = context.directory.replayed_run(column, index)
     try:
         workdir.parent.mkdir(exist_ok=True)

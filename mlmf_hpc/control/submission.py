@@ -23,7 +23,7 @@ from mlmf_hpc.execution.dispatch import shapes
 from mlmf_hpc.execution.jobs import accounts
 from mlmf_hpc.execution.jobs.job_script import job_name, python, quoted, worker_options
 from mlmf_hpc.execution.jobs.schedulers import SCHEDULERS
-from mlmf_hpc.execution.jobs.schedulers.protocol import Request
+from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest
 from mlmf_hpc.models.sources import find_sources
 from mlmf_hpc.shipped import shipped
 from mlmf_hpc.store import lock, manifest
@@ -55,7 +55,7 @@ def driver_script(site: Site, directory: Directory, nodes: int | None) -> str:
             "elsewhere use `mlmf run`, under tmux or nohup"
         )
     # Each driver job queues a successor to take over from it. A requeued job would queue a second one.
-    request = Request.for_workers(site, job_name(directory, driver=True))._replace(requeue=False)
+    request = JobRequest.for_workers(site, job_name(directory, driver=True))._replace(requeue=False)
     if nodes:
         request = request._replace(nodes=nodes)
     else:
@@ -94,7 +94,7 @@ def submit(
     for fidelity in campaign.fidelities() if nodes else ():
         needs = campaign.needs(fidelity)
         seconds = shapes.declared_seconds(campaign, fidelity.on(""))
-        fit = shapes.best_fit(chosen.site.model_copy(update={"pools": ()}), needs, seconds)
+        fit = shapes.best_placement(chosen.site.model_copy(update={"pools": ()}), needs, seconds)
         if (
             not fit
             or fit.nodes > 1

@@ -11,7 +11,7 @@ from mlmf_hpc.models.sources import Sources
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.shard import Shard
 
-# 16 MiB of floats. A judgement: larger batches cut the overhead of very cheap runs, but use more memory on each core.
+# 16 MiB of floats. Larger batches cut the overhead of very cheap runs, but use more memory on each core.
 _VALUES_PER_BATCH = 2**21
 
 
@@ -34,7 +34,7 @@ class Context:
 
 
 class Batch(NamedTuple):
-    """An order for a worker: run samples `start` to `stop` of one column."""
+    """A task for a worker: run samples `start` to `stop` of one column."""
 
     column: Column
     start: int
@@ -53,6 +53,11 @@ class Batch(NamedTuple):
     # Failures at the batch's end are not stored as skipped, since the node may be at fault and the driver can try
     # another. With no retries here, the first failure ends the batch.
     hands_back: bool = False
+
+    @property
+    def size(self) -> int:
+        """Its number of samples."""
+        return self.stop - self.start
 
 
 class Failure(NamedTuple):

@@ -19,30 +19,59 @@ from mlmf_hpc.execution.batch import Batch, Failure, Receipt
 from mlmf_hpc.store.directory import Directory, write_whole
 from mlmf_hpc.store.shard import Shard
 
-# A worker touches its own order this often, and one that has been silent for the second time is taken to be frozen.
-# Judgements: the second allows for a slow file server, and for NFS's minute of cached attributes.
-HEARTBEAT_SECONDS, SILENT_SECONDS = 10.0, 100.0
+# How often a worker touches the order that it wrote.
+HEARTBEAT_SECONDS = 10.0
+# A worker whose order has not been touched for this long is taken to be frozen. It allows for a slow file server, and
+# for NFS's minute of cached attributes.
+SILENT_SECONDS = 100.0
 # A job sets this while it runs an order from the driver, so that its batches get no second one.
 HAS_ORDER = "MLMF_JOB_ORDER"
 
 
-def _plain(batch: Batch) -> dict[str, Any]:
-    return batch._asdict() | {"known": None if batch.known is None else base64.b64encode(batch.known).decode()}
+def _batch_to_json(batch: Batch) -> dict[str, Any]:
+    keys = batch._asdict()
+    if batch.known is not None:
+        keys["known"] = base64.b64encode(batch.known).decode()
+    return keys
 
 
-def _batch(keys: dict[str, Any]) -> Batch:
-    known = keys["known"]
-    inputs = keys["inputs"]
-    return Batch(**keys)._replace(
-        column=Column(*keys["column"]),
-        known=None if known is None else base64.b64decode(known),
-        inputs=None if inputs is None else tuple(inputs),
-    )
+def _batch_from_json(keys: dict[str, Any]) -> Batch:
+    batch = Batch(**keys)._replace(column=Column(*keys["column"]))
+    if keys["known"] is not None:
+        batch = batch._replace(known=base64.b64decode(keys["known"]))
+    if keys["inputs"] is not None:
+        batch = batch._replace(inputs=tuple(keys["inputs"]))
+    return batch
+
+
+def _receipt_to_json(receipt: Receipt) -> dict[str, Any]:
+    keys = receipt._asdict()
+    if receipt.error:
+        keys["error"] = _public_name(receipt.error), str(receipt.error)
+    return keys
+
+
+def _receipt_from_json(keys: dict[str, Any]) -> Receipt:
+    keys = dict(keys)
+    for key in "failure", "handed_back":
+        if keys[key]:
+            keys[key] = Failure(*keys[key])
+    if keys["shard"]:
+        shard = Shard(*keys["shard"])
+        keys["shard"] = shard._replace(column=Column(*shard.column), outputs=tuple(shard.outputs))
+    if keys["error"]:
+        class_name, message = keys["error"]
+        error_class = getattr(errors, class_name, errors.InputError)
+        keys["error"] = error_class(message)
+    return Receipt(**keys)
 
 
 def _public_name(error: Exception) -> str:
     """Of the nearest class that a user can catch, which also decides the exit code."""
-    return next((kind.__name__ for kind in type(error).__mro__ if kind.__module__ == errors.__name__), "InputError")
+    for error_class in type(error).__mro__:
+        if error_class.__module__ == errors.__name__:
+            return error_class.__name__
+    return "InputError"
 
 
 def _write(path: Path, contents: object) -> None:
@@ -65,7 +94,8 @@ class Order:
         return directory.orders / f"{self.name}.json"
 
     def write(self, directory: Directory) -> None:
-        _write(self.path(directory), asdict(self) | {"batches": list(map(_plain, self.batches))})
+        batches = [_batch_to_json(batch) for batch in self.batches]
+        _write(self.path(directory), asdict(self) | {"batches": batches})
 
     def remove(self, directory: Directory) -> None:
         for suffix in ".json", ".outcome", ".sh":
@@ -75,12 +105,16 @@ class Order:
     def read(cls, directory: Directory, name: str) -> "Order | None":
         with suppress(OSError, ValueError, KeyError, TypeError):
             keys = json.loads((directory.orders / f"{name}.json").read_bytes())
-            return cls(**keys | {"batches": list(map(_batch, keys["batches"]))})
+            keys["batches"] = [_batch_from_json(batch) for batch in keys["batches"]]
+            return cls(**keys)
         return None
 
     @classmethod
     def all(cls, directory: Directory) -> Iterator["Order"]:
-        yield from filter(None, (cls.read(directory, path.stem) for path in sorted(directory.orders.glob("*.json"))))
+        for path in sorted(directory.orders.glob("*.json")):
+            order = cls.read(directory, path.stem)
+            if order:
+                yield order
 
 
 @dataclass
@@ -96,23 +130,17 @@ class Outcome:
     out_of_time: bool = False
 
     def write(self, directory: Directory, order: Order) -> None:
-        def plain(receipt: Receipt) -> dict[str, Any]:
-            return receipt._asdict() | {"error": receipt.error and (_public_name(receipt.error), str(receipt.error))}
-
-        receipts = [(_plain(batch._replace(known=None)), plain(receipt)) for batch, receipt in self.receipts]
+        receipts = [
+            (_batch_to_json(batch._replace(known=None)), _receipt_to_json(receipt)) for batch, receipt in self.receipts
+        ]
         _write(directory.orders / f"{order.name}.outcome", vars(self) | {"receipts": receipts})
 
     @classmethod
     def read(cls, directory: Directory, order: Order) -> "Outcome | None":
-        def receipt(keys: dict[str, Any]) -> Receipt:
-            failures = {key: keys[key] and Failure(*keys[key]) for key in ("failure", "handed_back")}
-            shard = keys["shard"] and Shard(*keys["shard"])
-            shard = shard and shard._replace(column=Column(*shard.column), outputs=tuple(shard.outputs))
-            error = keys["error"] and getattr(errors, keys["error"][0], errors.InputError)(keys["error"][1])
-            keys |= failures | {"shard": shard, "error": error}
-            return Receipt(**keys)
-
         with suppress(OSError, ValueError, KeyError, TypeError):
             keys = json.loads((directory.orders / f"{order.name}.outcome").read_bytes())
-            return cls(**keys | {"receipts": [(_batch(batch), receipt(own)) for batch, own in keys["receipts"]]})
+            keys["receipts"] = [
+                (_batch_from_json(batch), _receipt_from_json(receipt)) for batch, receipt in keys["receipts"]
+            ]
+            return cls(**keys)
         return None

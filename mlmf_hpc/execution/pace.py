@@ -4,26 +4,29 @@ from dataclasses import dataclass
 
 from mlmf_hpc.execution.batch import Receipt
 
-# The least time to draw and store a run, however cheap the model. An estimate: the vectorised benchmark in
-# docs/performance.md takes about 5.5e-7 s a run in all.
+# The least time to draw and store a run, however cheap the model. It is about half of what a run takes in all in the
+# vectorised benchmark of docs/performance.md.
 OVERHEAD_SECONDS = 2e-7
-# A batch is at most this many times the largest so far. A judgement: it limits the harm if the first runs were
-# unusually fast, and still reaches a million runs in five steps.
+# A batch is at most this many times the largest so far. That limits the harm if the first runs were unusually fast,
+# and still reaches a million runs in five steps.
 GROWTH = 16
-# Limits on a batch's duration. Short batches balance the load and lose less in a crash, but each costs the driver
-# 21 ms, so it can serve about 47 a second (docs/performance.md). The values are judgements.
+# The shortest batch. Short ones balance the load and lose less in a crash, but each costs the driver about 21 ms.
 MIN_BATCH_SECONDS = 0.1
+# The longest batch on a site with so few cores that the driver keeps up anyway.
 SMALL_SITE_MAX_BATCH_SECONDS = 5.0
+# The longest batch on any site, which bounds what a crash can lose.
 MAX_BATCH_SECONDS = 600.0
-# The most bytes of fields in a batch. A judgement: a vectorised model holds them all at once, in double precision.
+# The most bytes of fields in a batch. A vectorised model holds them all at once, in double precision.
 MAX_FIELD_BYTES = 2**25
-# Batches a second over all cores: for most of a round, and at its very end.
-USUAL_BATCH_RATE, PEAK_BATCH_RATE = 4, 100
-# Start a run only if this many times the longest run so far fits in the job. A judgement: idle time at the end of
-# a job against runs that are cut short.
+# Batches a second over all cores, for most of a round. At 21 ms each, they take under a tenth of the driver's time.
+USUAL_BATCH_RATE = 4
+# Batches a second over all cores at the very end of a round, when short ones let the workers finish together.
+PEAK_BATCH_RATE = 100
+# Start a run only if this many times the longest run so far fits in the job. A larger margin idles more at the end of
+# a job, and a smaller one cuts more runs short.
 RUN_TIME_MARGIN = 1.2
-# A run that is quicker than this is retried where it failed, if that node has succeeded before. A judgement: sending
-# it elsewhere would cost the driver more than the run does.
+# A run that is quicker than this is retried where it failed, if that node has succeeded before. Sending it elsewhere
+# would cost the driver more than the run does.
 QUICK_SECONDS = 0.1
 
 
@@ -40,16 +43,20 @@ class Pace:
     @property
     def each(self) -> float | None:
         """The mean seconds per run, or None before any run has finished."""
-        return self.seconds / self.runs + OVERHEAD_SECONDS if self.runs else None
+        if not self.runs:
+            return None
+        return self.seconds / self.runs + OVERHEAD_SECONDS
 
     @property
     def is_quick(self) -> bool:
-        return (self.each or QUICK_SECONDS) < QUICK_SECONDS
+        return self.each is not None and self.each < QUICK_SECONDS
 
     def learn(self, receipt: Receipt, cores: int, size: int) -> None:
-        # A vectorised call that was cut short says nothing of one run's time.
-        self.longest = max(self.longest, receipt.longest, receipt.abandoned if size == 1 else 0.0)
-        if (shard := receipt.shard) and shard.core_seconds:
+        self.longest = max(self.longest, receipt.longest)
+        if size == 1:  # A vectorised call that was cut short says nothing of one run's time.
+            self.longest = max(self.longest, receipt.abandoned)
+        shard = receipt.shard
+        if shard and shard.core_seconds:
             runs = shard.stop - shard.start - shard.reused
             self.seconds = self.seconds / 2 + shard.core_seconds / cores
             self.runs = self.runs / 2 + runs
@@ -57,8 +64,11 @@ class Pace:
             self.field_bytes = max(self.field_bytes, shard.field_bytes / max(runs, 1))
 
     def batch_size(self, seconds: float) -> int:
+        """The number of runs for a batch that should last this long."""
+        if not self.each:
+            return 1
         most = min(GROWTH * self.largest_batch, MAX_FIELD_BYTES / max(self.field_bytes, 1))
-        return max(1, int(min(seconds / self.each, most))) if self.each else 1
+        return max(1, int(min(seconds / self.each, most)))
 
 
 def batch_seconds(core_seconds_left: float, cores: int) -> float:

@@ -60,12 +60,11 @@ def http_options(dashboard_port: int | None) -> dict[str, object]:
 
 def address_of(interface: str) -> str:
     """This machine's IPv4 address on a network interface."""
-    addresses = {
-        name: entry.address
-        for name, entries in psutil.net_if_addrs().items()
-        for entry in entries
-        if entry.family == socket.AF_INET
-    }
+    addresses = {}
+    for name, entries in psutil.net_if_addrs().items():
+        for entry in entries:
+            if entry.family == socket.AF_INET:
+                addresses[name] = entry.address
     if interface not in addresses:
         raise InputError(
             f"{socket.gethostname()} has no network interface {interface}; {suggest(interface, addresses)}"
@@ -91,7 +90,8 @@ def make_key(folder: Path) -> Security:
         not_valid_after=now + datetime.timedelta(days=3650),
     ).sign(key, hashes.SHA256())
     pem = serialization.Encoding.PEM
-    with open(os.open(folder / "key.pem", os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "wb") as file:
+    descriptor = os.open(folder / "key.pem", os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    with open(descriptor, "wb") as file:
         file.write(key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()))
         file.write(certificate.public_bytes(pem))
     return use_key(folder)
@@ -99,5 +99,14 @@ def make_key(folder: Path) -> Security:
 
 def use_key(folder: Path) -> Security:
     """dask's TLS settings for the key that `make_key` wrote in this folder."""
-    roles = (f"tls_{role}_{part}" for role in ("client", "scheduler", "worker") for part in ("cert", "key"))
-    return Security(require_encryption=True, **dict.fromkeys(("tls_ca_file", *roles), str(folder / "key.pem")))
+    path = str(folder / "key.pem")
+    return Security(
+        require_encryption=True,
+        tls_ca_file=path,
+        tls_client_cert=path,
+        tls_client_key=path,
+        tls_scheduler_cert=path,
+        tls_scheduler_key=path,
+        tls_worker_cert=path,
+        tls_worker_key=path,
+    )

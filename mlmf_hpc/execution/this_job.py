@@ -7,33 +7,39 @@ from typing import NamedTuple
 
 from mlmf_hpc.errors import InputError
 
-# A job stops work this long before its walltime, to store its runs and exit: a share of the walltime, within
-# limits. A judgement: a wider margin wastes core time, and a narrower one risks losing finished runs.
-MARGIN_SHARE, MIN_MARGIN_SECONDS, MAX_MARGIN_SECONDS = 0.02, 3.0, 60.0
+# A job stops work this share of its walltime early, to store its runs and exit.
+MARGIN_SHARE = 0.02
+# The narrowest such margin. Less risks losing finished runs.
+MIN_MARGIN_SECONDS = 3.0
+# The widest such margin. More wastes core time.
+MAX_MARGIN_SECONDS = 60.0
 
 
 class ThisJob(NamedTuple):
     """The batch job that this process is in, if one of mlmf-hpc's scripts started it."""
 
     id: str
-    start: float
-    seconds: float
+    start: float  # seconds since the epoch
+    seconds: float  # its walltime
     cores: int
     has_workers: bool  # the script starts the workers itself, so the driver submits none
 
     @classmethod
     def find(cls) -> "ThisJob | None":
-        given = os.environ
-        if not given.get("MLMF_JOB"):
+        if not os.environ.get("MLMF_JOB"):
             return None
         try:
-            times = float(given["MLMF_JOB_START"]), float(given["MLMF_JOB_SECONDS"])
-            rest = int(given["MLMF_JOB_CORES"]), "MLMF_JOB_WORKERS" in given
+            return cls(
+                id=os.environ["MLMF_JOB"],
+                start=float(os.environ["MLMF_JOB_START"]),
+                seconds=float(os.environ["MLMF_JOB_SECONDS"]),
+                cores=int(os.environ["MLMF_JOB_CORES"]),
+                has_workers="MLMF_JOB_WORKERS" in os.environ,
+            )
         except (KeyError, ValueError) as error:
             raise InputError(
                 f"the job script must set MLMF_JOB_START, _SECONDS and _CORES to numbers: {error}"
             ) from None
-        return cls(given["MLMF_JOB"], *times, *rest)
 
     def seconds_left(self, early: float = 1.0) -> float:
         """The time left for runs: until the walltime, less a safety margin that is multiplied by `early`."""

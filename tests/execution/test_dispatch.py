@@ -14,9 +14,9 @@ from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.execution.backends.sites import ChosenSite
 from mlmf_hpc.execution.batch import Batch
 from mlmf_hpc.execution.dispatch.backlog import Backlog
-from mlmf_hpc.execution.dispatch.shapes import best_fit
+from mlmf_hpc.execution.dispatch.shapes import best_placement
 from mlmf_hpc.execution.jobs.schedulers import SCHEDULERS
-from mlmf_hpc.execution.jobs.schedulers.protocol import Request
+from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.runs import Store
 
@@ -37,7 +37,7 @@ POOLS = [{"gpus": 2, "walltime": "9d"}, {"walltime": "4d"}, {"memory": "1TB", "m
     ],
 )
 def test_a_run_gets_the_plainest_shape_that_holds_it(needs, seconds, fit):
-    assert best_fit(Site.of(SITE | {"pools": POOLS}), needs, seconds) == fit
+    assert best_placement(Site.of(SITE | {"pools": POOLS}), needs, seconds) == fit
 
 
 def campaign(**keys):
@@ -83,12 +83,12 @@ def test_a_long_cost_or_timeout_need_not_mean_that_no_job_fits(keys):
     ],
 )
 def test_a_job_books_ranks_and_gpus(name, lines):
-    request = Request("n", 4, 900, 60, None, None, ("--exclude=n9",), (), 2, gpus=1, ranks=7, avoid=("n1",))
+    request = JobRequest("n", 4, 900, 60, None, None, ("--exclude=n9",), (), 2, gpus=1, ranks=7, avoid=("n1",))
     assert all(line in SCHEDULERS[name].header(request) for line in lines)
 
 
 def test_grid_engine_is_asked_for_memory_by_slot():
-    assert "mem_free=1000M" in SCHEDULERS["sge"].header(Request("n", 4, 4000, 60, None, None, ("-pe smp 4",), ()))
+    assert "mem_free=1000M" in SCHEDULERS["sge"].header(JobRequest("n", 4, 4000, 60, None, None, ("-pe smp 4",), ()))
 
 
 @given(st.lists(st.tuples(st.integers(0, 30), st.integers(1, 5), st.booleans()), max_size=12))

@@ -17,7 +17,7 @@ from mlmf_hpc.execution.jobs.fleet import Fleet
 from mlmf_hpc.execution.jobs.job_script import job_name
 from mlmf_hpc.execution.jobs.schedulers import SCHEDULERS
 from mlmf_hpc.execution.jobs.schedulers.pbs import Pbs
-from mlmf_hpc.execution.jobs.schedulers.protocol import Queued, Request, Unavailable, Usage
+from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest, Queued, Unavailable, Usage
 from mlmf_hpc.execution.jobs.schedulers.slurm import Slurm
 from mlmf_hpc.execution.security import private_dask
 from mlmf_hpc.store.directory import Directory
@@ -27,7 +27,7 @@ from tests.support.projects import wait_until
 
 real = pytest.mark.cluster
 
-REQUEST = Request("sample", 4, 500, 600, None, None, (), ())
+REQUEST = JobRequest("sample", 4, 500, 600, None, None, (), ())
 
 
 @pytest.fixture(params=["pbs", *(pytest.param(name, marks=real) for name in ("lsf", "slurm", "sge"))])
@@ -72,7 +72,7 @@ def test_dask_jobqueue_leaves_the_programs_ctrl_c_alone_from_any_thread(call):
         import signal
         from concurrent.futures import ThreadPoolExecutor
         from mlmf_hpc.execution.jobs.schedulers import SCHEDULERS
-        from mlmf_hpc.execution.jobs.schedulers.protocol import Request
+        from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest
         header = lambda: SCHEDULERS["pbs"].header({REQUEST!r})
         signal.signal(signal.SIGINT, print)
         {call}

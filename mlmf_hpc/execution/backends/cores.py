@@ -13,4 +13,5 @@ def local_cores() -> int:
 
 
 def visible_gpus() -> int:
-    return len(list(filter(None, os.environ.get("CUDA_VISIBLE_DEVICES", "").split(","))))
+    devices = os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",")
+    return len([device for device in devices if device])

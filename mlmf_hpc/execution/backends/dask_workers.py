@@ -21,7 +21,7 @@ from mlmf_hpc.store.ledger import Ledger
 
 log = logging.getLogger("mlmf_hpc")
 
-# These three are judgements. How often dask is asked for its workers: sooner notice against more calls.
+# How often dask is asked for its workers: sooner notice against more calls.
 WORKER_POLL_SECONDS = 0.25
 # How often a result that is being fetched is checked for the loss of its worker.
 FETCH_POLL_SECONDS = 0.1
@@ -54,16 +54,18 @@ class DaskWorkers:
         """A worker has `gpus`, or as many as the widest run needs."""
         self._client = client
         self._ledger = ledger
-        self._gpus = max(gpus, *(context.campaign.needs(fidelity).gpus for fidelity in context.campaign.fidelities()))
+        campaign = context.campaign
+        needed_gpus = max(campaign.needs(fidelity).gpus for fidelity in campaign.fidelities())
+        self._gpus = max(gpus, needed_gpus)
         self._setup = node.Setup.of(context, scratch)
         self._seats: dict[str, Seat] = {}
-        self._joining: dict[str, tuple[Future, int]] = {}
+        self._joining: dict[str, tuple[Future, int]] = {}  # by address: the task that opens it, and its cores
         self._tasks: dict[Future, tuple[Batch, Seat]] = {}
         self._ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
         self._next_poll = 0.0
         self._departed_core_seconds = 0.0
         self._departed: set[str] = set()
-        self.reports: list[node.Report] = []
+        self.reports: list[node.WorkerReport] = []
 
     def __enter__(self) -> Self:
         return self
@@ -73,7 +75,8 @@ class DaskWorkers:
         with suppress(Exception):
             if self._client.status == "running":
                 self._client.run(_close_node, self._setup.token, on_error="ignore", callback_timeout=CLOSE_SECONDS)
-                self._client.cancel([*self._tasks, *(future for future, _ in self._joining.values())])
+                opening = [future for future, _ in self._joining.values()]
+                self._client.cancel([*self._tasks, *opening])
 
     def seats(self, demand: Demand) -> list[Seat]:
         if time.monotonic() >= self._next_poll:
@@ -95,7 +98,8 @@ class DaskWorkers:
                 log.info("lost touch with the worker on %s", self._seats[address].node)
             self._dismiss(self._seats[address])
         for address in self._joining.keys() - present.keys():
-            self._joining.pop(address)[0].cancel()
+            future, _ = self._joining.pop(address)
+            future.cancel()
         self._departed &= present.keys()
         for address in present.keys() - self._seats.keys() - self._joining.keys() - self._departed:
             if not self._is_reachable(address):
@@ -114,23 +118,32 @@ class DaskWorkers:
         return future
 
     def _admit(self, address: str, future: Future, cores: int) -> None:
-        if future.status == "error" and not _is_lost(error := future.exception()):
-            if isinstance(error, MlmfError):
-                raise error
-            raise ClusterError(f"the worker at {address} cannot run mlmf-hpc: {type(error).__name__}: {error}")
-        report: node.Report | None = self._result(future)
-        if report is not None:
-            if report.warning:
-                self._ledger.warn(report.warning)
-            now = time.monotonic()
-            deadline = now + report.seconds_left
-            self._seats[address] = Seat(
-                address, cores, now, deadline, report.job, idle_since=now, node=report.host, gpus=self._gpus
-            )
-            self.reports.append(report)
-            self._joined(report)
+        if future.status == "error":
+            error = future.exception()
+            if not _is_lost(error):
+                if isinstance(error, MlmfError):
+                    raise error
+                raise ClusterError(f"the worker at {address} cannot run mlmf-hpc: {type(error).__name__}: {error}")
+        report: node.WorkerReport | None = self._result(future)
+        if report is None:
+            return
+        if report.warning:
+            self._ledger.warn(report.warning)
+        now = time.monotonic()
+        self._seats[address] = Seat(
+            address=address,
+            cores=cores,
+            joined=now,
+            deadline=now + report.seconds_left,
+            job=report.job,
+            idle_since=now,
+            node=report.host,
+            gpus=self._gpus,
+        )
+        self.reports.append(report)
+        self._joined(report)
 
-    def _joined(self, report: node.Report) -> None:
+    def _joined(self, report: node.WorkerReport) -> None:
         """Called when a worker joins, for subclasses that keep track of jobs."""
 
     def _left(self, seat: Seat) -> None:
@@ -141,8 +154,8 @@ class DaskWorkers:
             self._departed_core_seconds += (time.monotonic() - seat.joined) * seat.cores
             self._departed.add(seat.address)
             self._left(seat)
-        for future, (_, place) in self._tasks.items():
-            if place is seat:
+        for future, (_, task_seat) in self._tasks.items():
+            if task_seat is seat:
                 self._ended.put(future)
 
     def start(self, batch: Batch, seat: Seat) -> None:
@@ -155,16 +168,18 @@ class DaskWorkers:
             ended.append(self._ended.get(timeout=timeout))
             while True:
                 ended.append(self._ended.get_nowait())
-        outcomes = []
+        finished = []
         for future in ended:
-            if future in self._tasks:
-                batch, seat = self._tasks.pop(future)
-                if future.status == "error":
-                    if not _is_lost(error := future.exception()):
-                        raise ClusterError(f"the worker at {seat.address} failed: {type(error).__name__}: {error}")
-                    self._dismiss(seat)
-                outcomes.append((batch, self._result(future)))
-        return outcomes
+            if future not in self._tasks:
+                continue
+            batch, seat = self._tasks.pop(future)
+            if future.status == "error":
+                error = future.exception()
+                if not _is_lost(error):
+                    raise ClusterError(f"the worker at {seat.address} failed: {type(error).__name__}: {error}")
+                self._dismiss(seat)
+            finished.append((batch, self._result(future)))
+        return finished
 
     def _result(self, future: Future) -> Any:
         """The task's result, or None if its worker was lost before the result could be fetched."""

@@ -7,17 +7,18 @@ import time
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Literal
 
 from mlmf_hpc.config.site import Site
 from mlmf_hpc.execution.batch import Batch, Context
-from mlmf_hpc.execution.dispatch.ordering import MAX_FAILED_STARTS
+from mlmf_hpc.execution.dispatch.job_dispatcher import MAX_FAILED_STARTS
 from mlmf_hpc.execution.dispatch.workers import Draft, Ended
 from mlmf_hpc.execution.jobs.accounts import Inheritance
 from mlmf_hpc.execution.jobs.fleet import RUN, Fleet, Job, Ticket
 from mlmf_hpc.execution.jobs.job_script import job_name, worker_script
 from mlmf_hpc.execution.jobs.schedulers import SCHEDULERS
-from mlmf_hpc.execution.jobs.schedulers.protocol import Request
+from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest
 from mlmf_hpc.execution.orders import SILENT_SECONDS, Order, Outcome
 from mlmf_hpc.execution.worker.node import Setup
 from mlmf_hpc.formatting import counted
@@ -26,8 +27,12 @@ from mlmf_hpc.store.ledger import Ledger
 
 log = logging.getLogger("mlmf_hpc")
 
-# The folder of orders is listed this often, and later as seldom as the second. Judgements of delay against load.
-FIRST_LOOK_SECONDS, LAST_LOOK_SECONDS, LOOK_SHARE = 0.25, 15.0, 0.01
+# The pause between listings of the folder of orders, just after one was submitted or has ended.
+FIRST_LOOK_SECONDS = 0.25
+# The longest such pause. A shorter one notices an outcome sooner, but loads the file server.
+LAST_LOOK_SECONDS = 15.0
+# Between those limits, the pause is this share of the time since that change.
+LOOK_SHARE = 0.01
 
 # What goes on when a driver leaves: the jobs with orders, the runs in progress, both, or both and all that is queued.
 Parting = Literal["nothing", "orders", "running", "orders and running", "everything"]
@@ -38,7 +43,8 @@ class _Watched:
     order: Order
     ticket: Ticket | None = None
     adopted: Job | None = None
-    beat: tuple[float, float] = field(default_factory=lambda: (0.0, time.monotonic()))  # its file's time, and ours then
+    file_time: float = 0.0  # when its file was last touched, on the file server's clock
+    last_heard: float = field(default_factory=time.monotonic)  # when that was noticed, on ours
 
     @property
     def job(self) -> Job | None:
@@ -60,14 +66,14 @@ class OwnJobs:
         self._context_for = context_for
         self._code = code
         self._ledger = ledger
-        self._directory = directory = context_for(site).directory
+        self._directory = context_for(site).directory
         self._scheduler = inherited.scheduler if inherited else SCHEDULERS[site.scheduler]
         self.scheduler_name = next(name for name, known in SCHEDULERS.items() if known is self._scheduler)
-        self._request = Request.for_workers(site, job_name(directory))
-        self.fleet = Fleet(self._scheduler, self._request, directory, ledger)
-        for job in inherited.jobs if inherited else ():
-            assert inherited
-            self.fleet.adopt(job.id, job.role, job.cores or 1, inherited.core_seconds.get(job.id, 0.0))
+        self._request = JobRequest.for_workers(site, job_name(self._directory))
+        self.fleet = Fleet(self._scheduler, self._request, self._directory, ledger)
+        if inherited:
+            for job in inherited.jobs:
+                self.fleet.adopt(job.id, job.role, job.cores or 1, inherited.core_seconds.get(job.id, 0.0))
         self._watched: dict[str, _Watched] = {}
         self._setups: dict[int, str] = {}
         self._bad_nodes: tuple[str, ...] = ()
@@ -78,32 +84,43 @@ class OwnJobs:
 
     def adopt(self) -> list[Order]:
         """At first every order that was left. Later, those of workers that the driver has lost touch with."""
-        found = []
+        adopted = []
         for order in Order.all(self._directory):
             job = self.fleet.jobs.get(order.job or "")
-            if order.name in self._watched or not (self._is_new or (job and job.left)):
+            is_orphan = self._is_new or (job and job.left)
+            if order.name in self._watched or not is_orphan:
                 continue
-            if job and job.state != "ended":
+            if job is None:
+                # An order that was carried out while no driver ran has an outcome to read.
+                job = Job(id="", cores=0, state="ended", joined=True)
+            elif job.state != "ended":
                 job.role = RUN
-            # An order that was carried out while no driver ran has an outcome to read.
-            self._watched[order.name] = _Watched(order, adopted=job or Job("", 0, "ended", joined=True))
-            found.append(order)
+            self._watched[order.name] = _Watched(order, adopted=job)
+            adopted.append(order)
         if self._is_new:
-            for path in {*self._directory.orders.glob("*.setup")} - {
-                self._directory.orders / str(o.setup) for o in found
-            }:
-                path.unlink(missing_ok=True)
+            self._remove_unused_setups(adopted)
         self._is_new = False
-        return found
+        return adopted
+
+    def _remove_unused_setups(self, orders: list[Order]) -> None:
+        in_use = {order.setup for order in orders}
+        for path in list(self._directory.orders.glob("*.setup")):
+            if path.name not in in_use:
+                path.unlink(missing_ok=True)
 
     def room(self, shape: int, wanted: int, workers_have_work: bool) -> int:
-        most = self.site.shapes[shape].max_jobs
-        taken = len({own.order.job or own.order.name for own in self._watched.values() if own.order.shape == shape})
-        if shape:
-            return max(most - taken, 0)
+        max_jobs = self.site.shapes[shape].max_jobs
+        orders = [watched.order for watched in self._watched.values() if watched.order.shape == shape]
+        taken = len({order.job or order.name for order in orders})
+        if shape > 0:
+            return max(max_jobs - taken, 0)
         # The first shape is the workers' too. They keep one job while they have work.
-        self.fleet.reserved = max(min(taken + wanted, most - (workers_have_work and most > 1)), taken)
-        return max(min(self.fleet.reserved, most - len(self.fleet.live())) - taken, 0)
+        most_for_orders = max_jobs
+        if workers_have_work and max_jobs > 1:
+            most_for_orders -= 1
+        self.fleet.reserved = max(min(taken + wanted, most_for_orders), taken)
+        not_held_by_workers = max_jobs - len(self.fleet.live())
+        return max(min(self.fleet.reserved, not_held_by_workers) - taken, 0)
 
     def _setup(self, shape: int) -> str:
         if shape not in self._setups:
@@ -115,35 +132,60 @@ class OwnJobs:
         return self._setups[shape]
 
     def submit(self, draft: Draft) -> Order:
-        site = self.site.shapes[draft.shape]
-        name = secrets.token_hex(6)
         order = Order(
-            name, draft.batches, draft.cores, None, self._setup(draft.shape), draft.shape, draft.gpus, self._code
+            name=secrets.token_hex(6),
+            batches=draft.batches,
+            cores=draft.cores,
+            setup=self._setup(draft.shape),
+            shape=draft.shape,
+            gpus=draft.gpus,
+            code=self._code,
         )
         order.write(self._directory)
-        avoid = tuple(dict.fromkeys((*self._bad_nodes, *draft.avoid)))
-        request = Request.for_workers(site, self._request.name)._replace(
-            cores=draft.cores, mebibytes=draft.memory, seconds=draft.seconds, nodes=draft.nodes, gpus=draft.gpus
-        )
-        request = request._replace(ranks=draft.ranks, avoid=avoid, instead=self._good_node(avoid))
-        script = self._directory.orders / f"{name}.sh"
-        script.write_text(worker_script(site, self._directory, request, name), "utf-8", "surrogateescape")
+        script = self._write_order_script(order.name, draft)
 
         def on_submitted(job: str) -> None:
             order.job = job
             order.write(self._directory)
 
-        self._watched[name] = _Watched(order, ticket := Ticket(script, draft.cores * draft.nodes, on_submitted))
+        ticket = Ticket(script, draft.cores * draft.nodes, on_submitted)
+        self._watched[order.name] = _Watched(order, ticket)
         self.fleet.tickets.append(ticket)
         self._last_change = time.monotonic()
         return order
+
+    def _write_order_script(self, name: str, draft: Draft) -> Path:
+        site = self.site.shapes[draft.shape]
+        avoid = tuple(dict.fromkeys(self._bad_nodes + draft.avoid))
+        request = JobRequest.for_workers(site, self._request.name)._replace(
+            cores=draft.cores,
+            mebibytes=draft.memory,
+            seconds=draft.seconds,
+            nodes=draft.nodes,
+            gpus=draft.gpus,
+            ranks=draft.ranks,
+            avoid=avoid,
+            instead=self._good_node(avoid),
+        )
+        script = self._directory.orders / f"{name}.sh"
+        script.write_text(worker_script(site, self._directory, request, name), "utf-8", "surrogateescape")
+        return script
 
     def spare_workers(self) -> list[str]:
         self.fleet.stop_submitting()
         return [job.id for job in self.fleet.live() if not job.left]
 
     def hand_to(self, job: str, batches: list[Batch]) -> None:
-        order = Order(job, batches, self._request.cores, job, self._setup(0), 0, self._request.gpus, self._code)
+        order = Order(
+            name=job,
+            batches=batches,
+            cores=self._request.cores,
+            job=job,
+            setup=self._setup(0),
+            shape=0,
+            gpus=self._request.gpus,
+            code=self._code,
+        )
         order.write(self._directory)
         self._watched[job] = _Watched(order, adopted=self.fleet.jobs[job])
 
@@ -164,57 +206,77 @@ class OwnJobs:
     def ended(self) -> list[Ended]:
         if self.fleet.error:
             raise self.fleet.error
-        if not self._watched or (now := time.monotonic()) < self._next_look:
+        now = time.monotonic()
+        if not self._watched or now < self._next_look:
             return []
-        self._next_look = now + min(max(LOOK_SHARE * (now - self._last_change), FIRST_LOOK_SECONDS), LAST_LOOK_SECONDS)
+        pause = LOOK_SHARE * (now - self._last_change)
+        self._next_look = now + min(max(pause, FIRST_LOOK_SECONDS), LAST_LOOK_SECONDS)
         try:
             files = {path.name for path in self._directory.orders.iterdir()}
         except OSError:
             return []
-        found = [ended for own in list(self._watched.values()) if (ended := self._end_of(own, files))]
-        for ended in found:
-            del self._watched[ended.order.name]
-            ended.order.remove(self._directory)
+        all_ended = []
+        for watched in list(self._watched.values()):
+            ended = self._end_of(watched, files)
+            if ended:
+                all_ended.append(ended)
+        for ended in all_ended:
+            self._forget(ended.order)
             self._last_change = now
-            self.fleet.look_soon()
-            if (job := self.fleet.jobs.get(ended.order.job or "")) and not self._has_orders(job):
-                # A worker that has finished its last batch may be frozen, and would then never leave.
-                job.released = job.released or ended.order.setup is None
-        return found
+        return all_ended
+
+    def _forget(self, order: Order) -> None:
+        del self._watched[order.name]
+        order.remove(self._directory)
+        self.fleet.look_soon()
+        job = self.fleet.jobs.get(order.job or "")
+        if job and order.setup is None and not self._has_orders(job):
+            # A worker that has finished its last batch may be frozen, and would then never leave.
+            job.released = True
 
     def _has_orders(self, job: Job) -> bool:
-        return any(own.order.job == job.id for own in self._watched.values())
+        return any(watched.order.job == job.id for watched in self._watched.values())
 
-    def _end_of(self, own: _Watched, files: set[str]) -> Ended | None:
-        order = own.order
-        job = own.job
+    def _end_of(self, watched: _Watched, files: set[str]) -> Ended | None:
+        """None while the order is under way. `files` are the names in the folder of orders."""
+        order = watched.order
+        job = watched.job
         if job is None:
-            return Ended(order, refusal=own.ticket.refusal) if own.ticket and own.ticket.refusal else None
-        if order.setup is None:
-            return (
-                Ended(order)
-                if job.state == "ended" or f"{order.name}.json" not in files or self._is_silent(own)
-                else None
-            )
-        outcome = (
-            Outcome.read(self._directory, order) if f"{order.name}.outcome" in files or job.state == "ended" else None
-        )
+            if watched.ticket and watched.ticket.refusal:
+                return Ended(order, refusal=watched.ticket.refusal)
+            return None
+        if order.setup is None:  # A worker wrote it, and gives no outcome.
+            if job.state == "ended" or f"{order.name}.json" not in files or self._is_silent(watched):
+                return Ended(order)
+            return None
+        outcome = None
+        if f"{order.name}.outcome" in files or job.state == "ended":
+            outcome = Outcome.read(self._directory, order)
         if outcome and (outcome.finished or job.state == "ended"):
-            if outcome.warning:
-                self._ledger.warn(outcome.warning)
-            was_killed = not outcome.finished and not outcome.receipts
-            # The failures of code that has been changed since say nothing.
-            return Ended(order, outcome if order.code == self._code else None, job.core_seconds() * was_killed)
+            return self._end_with_outcome(order, job, outcome)
         if job.state != "ended":
             return None
         is_excused = job.joined or (job.usage and job.usage.from_outside and not job.released)
-        return Ended(order, never_started=None if is_excused else self.fleet.never_started(job, MAX_FAILED_STARTS))
+        if is_excused:
+            return Ended(order)
+        return Ended(order, never_started=self.fleet.never_started(job, MAX_FAILED_STARTS))
 
-    def _is_silent(self, own: _Watched) -> bool:
+    def _end_with_outcome(self, order: Order, job: Job, outcome: Outcome) -> Ended:
+        if outcome.warning:
+            self._ledger.warn(outcome.warning)
+        was_killed = not outcome.finished and not outcome.receipts
+        lost_core_seconds = job.core_seconds() if was_killed else 0.0
+        if order.code != self._code:  # The failures of code that has been changed since say nothing.
+            return Ended(order, core_seconds=lost_core_seconds)
+        return Ended(order, outcome, lost_core_seconds)
+
+    def _is_silent(self, watched: _Watched) -> bool:
         with suppress(OSError):
-            if (touched := own.order.path(self._directory).stat().st_mtime) != own.beat[0]:
-                own.beat = touched, time.monotonic()
-        return time.monotonic() - own.beat[1] > SILENT_SECONDS
+            file_time = watched.order.path(self._directory).stat().st_mtime
+            if file_time != watched.file_time:
+                watched.file_time = file_time
+                watched.last_heard = time.monotonic()
+        return time.monotonic() - watched.last_heard > SILENT_SECONDS
 
     def allocated(self) -> float:
         return self.fleet.core_seconds()
@@ -225,7 +287,7 @@ class OwnJobs:
     def part(self, parting: Parting, busy: Collection[str]) -> None:
         """Choose the jobs that go on without this driver. `busy` are the workers that have a batch."""
         self.fleet.stop_submitting()
-        ordered = {own.order.job for own in self._watched.values()}
+        ordered = {watched.order.job for watched in self._watched.values()}
         live = self.fleet.live(None)
         kept = {
             "nothing": [],
@@ -235,9 +297,9 @@ class OwnJobs:
             "everything": [job for job in live if job.id in busy or job.id in ordered or job.state == "pending"],
         }[parting]
         self.fleet.spared = {job.id for job in kept}
-        for own in self._watched.values():
-            if own.order.job not in self.fleet.spared:
-                own.order.remove(self._directory)
+        for watched in self._watched.values():
+            if watched.order.job not in self.fleet.spared:
+                watched.order.remove(self._directory)
         if kept:
             log.info(
                 "left %s to go on. The next driver takes that work over, and `mlmf cancel` ends it",

@@ -20,22 +20,24 @@ from mlmf_hpc.execution.dispatch.workers import Demand, Seat
 from mlmf_hpc.execution.jobs.fleet import Fleet, Job
 from mlmf_hpc.execution.jobs.job_script import job_name
 from mlmf_hpc.execution.jobs.schedulers import SCHEDULERS
-from mlmf_hpc.execution.jobs.schedulers.protocol import Request
+from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest
 from mlmf_hpc.execution.security import address_of, http_options, make_key, private_dask
 from mlmf_hpc.execution.worker import node
 from mlmf_hpc.store.directory import Directory, write_whole
 from mlmf_hpc.store.ledger import Ledger
 
-# An idle job that later rounds do not need is cancelled after this long. A judgement: it bridges a short pause.
+# An idle job that later rounds do not need is cancelled after this long, which bridges a short pause.
 SPARE_SECONDS = 2.0
 # An idle job that later rounds do need is kept for as long as it waited in the queue, unless the round is expected to
 # outlast that. That loses at most twice the time of the best choice in hindsight (the ski-rental rule). This minimum
-# is a judgement: idle cores against restarts.
+# trades idle cores against restarts.
 HOLD_SECONDS = 10.0
-# Judgements: how often the number of jobs is reconsidered, and how long a worker gets to accept a connection.
-SCALING_SECONDS, CONNECT_SECONDS = 0.1, 10.0
-# Inside one allocation, the driver gives up after this long without a worker. A judgement that allows for a slow
-# start; it equals the workers' `--wait` in jobscripts/*-allocation.sh.
+# How often the number of jobs is reconsidered.
+SCALING_SECONDS = 0.1
+# How long a worker gets to accept a connection.
+CONNECT_SECONDS = 10.0
+# Inside one allocation, the driver gives up after this long without a worker. It allows for a slow start, and equals
+# the workers' `--wait` in jobscripts/*-allocation.sh.
 ALONE_SECONDS = 180.0
 
 
@@ -48,7 +50,8 @@ class QueueWorkers(DaskWorkers):
         self._fleet = fleet
         self._max_jobs = site.max_jobs
         self._next_scaling = 0.0
-        self._usable_cores = site.cores - site.cores % min(context.campaign.models[0].needs(0).cores, site.cores)
+        run_cores = min(context.campaign.models[0].needs(0).cores, site.cores)
+        self._usable_cores = site.cores - site.cores % run_cores
         self._unreached: set[str] = set()
 
     def __exit__(self, *exception: object) -> None:
@@ -80,30 +83,27 @@ class QueueWorkers(DaskWorkers):
         return [seat for name, seat in seats.items() if name is None or not self._fleet.jobs[name].released]
 
     def _scale(self, demand: Demand, seats: dict[str | None, Seat]) -> None:
-        def jobs_for(cores: float) -> int:
-            return math.ceil(min(cores / self._usable_cores, max(self._max_jobs - self._fleet.reserved, 0)))
-
-        def idle_seconds(job: Job) -> float:
-            seat = seats.get(job.id)
-            return time.monotonic() - seat.idle_since if seat and not seat.busy else 0.0
-
-        self._fleet.requested_jobs = jobs_for(demand.now)
+        self._fleet.requested_jobs = self._jobs_for(demand.now)
         for job in self._fleet.live():
-            job.released = job.released or (job.id in seats and seats[job.id].spent)
+            if job.id in seats and seats[job.id].spent:
+                job.released = True
         live = self._fleet.live()
-        for job in sorted(live, key=lambda job: (job.state != "pending" or job.joined, -job.submitted)):
-            surplus = len(live) > jobs_for(demand.soon)
+        for job in sorted(live, key=_release_order):
+            is_surplus = len(live) > self._jobs_for(demand.soon)
             if job.joined:
-                hold = max(HOLD_SECONDS, (job.started or job.submitted) - job.submitted)
-                patience = SPARE_SECONDS if surplus or demand.wait > hold else hold
-                release = idle_seconds(job) > patience and len(live) > self._fleet.requested_jobs
+                patience = _patience(job, is_surplus, demand.wait)
+                release = _idle_seconds(seats.get(job.id)) > patience and len(live) > self._fleet.requested_jobs
             else:
-                release = surplus and job.state == "pending"
+                release = is_surplus and job.state == "pending"
             if release:
                 job.released = True
                 live.remove(job)
 
-    def _joined(self, report: node.Report) -> None:
+    def _jobs_for(self, cores: float) -> int:
+        most = max(self._max_jobs - self._fleet.reserved, 0)
+        return math.ceil(min(cores / self._usable_cores, most))
+
+    def _joined(self, report: node.WorkerReport) -> None:
         if report.job:
             self._fleet.worker_joined(report.job, report.age)
 
@@ -116,6 +116,27 @@ class QueueWorkers(DaskWorkers):
 
     def waiting_for(self) -> str:
         return super().waiting_for() if self._fleet.requested_jobs else ""
+
+
+def _release_order(job: Job) -> tuple[bool, float]:
+    """Jobs that have not started go first, and the newest first."""
+    has_started = job.state != "pending" or job.joined
+    return has_started, -job.submitted
+
+
+def _patience(job: Job, is_surplus: bool, round_seconds_left: float) -> float:
+    """The seconds for which this job's worker may idle."""
+    queued_seconds = (job.started or job.submitted) - job.submitted
+    hold = max(HOLD_SECONDS, queued_seconds)
+    if is_surplus or round_seconds_left > hold:
+        return SPARE_SECONDS
+    return hold
+
+
+def _idle_seconds(seat: Seat | None) -> float:
+    if not seat or seat.busy:
+        return 0.0
+    return time.monotonic() - seat.idle_since
 
 
 class AllocationWorkers(DaskWorkers):
@@ -151,9 +172,11 @@ def queue_workers(context: Context, ledger: Ledger, site: Site, jobs: OwnJobs | 
     """Without `jobs`, the workers are those of the driver's own job."""
     directory = context.directory
     scheduler = SCHEDULERS[site.scheduler]
-    request = Request.for_workers(site, job_name(directory))
+    request = JobRequest.for_workers(site, job_name(directory))
     interface = site.driver_interface or site.interface
-    options = http_options(site.dashboard_port) | ({"host": address_of(interface)} if interface else {})
+    options = http_options(site.dashboard_port)
+    if interface:
+        options["host"] = address_of(interface)
     with ExitStack() as stack:
         stack.enter_context(private_dask(site.dashboard_port))
         stack.enter_context(_private_folder(directory))

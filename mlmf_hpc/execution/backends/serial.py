@@ -12,12 +12,13 @@ from pathlib import Path
 
 from mlmf_hpc.execution.batch import Batch, Context, Receipt
 from mlmf_hpc.execution.dispatch.workers import Demand, Seat
-from mlmf_hpc.execution.worker.evaluation import Evaluator, Sheet
+from mlmf_hpc.execution.worker.batch_sheet import BatchSheet
+from mlmf_hpc.execution.worker.evaluation import Evaluator
 from mlmf_hpc.execution.worker.work import Work
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.user_code import fresh_imports
 
-# How often a run is checked against its timeout. A judgement: precise enough, and too rare to slow the model.
+# How often a run is checked against its timeout: precise enough, and too rare to slow the model.
 TIMEOUT_CHECK_SECONDS = 0.1
 
 
@@ -26,11 +27,13 @@ class SerialWorkers:
 
     def __init__(self, context: Context, scratch: Path) -> None:
         self._campaign = context.campaign
-        self._sheet = Sheet(context.campaign)
+        self._sheet = BatchSheet(context.campaign)
         evaluator = Evaluator(context, self._sheet, scratch / "run")
         self._work = Work(context, self._sheet, evaluator.workdir, evaluator)
-        needs = [context.campaign.needs(fidelity) for fidelity in context.campaign.fidelities()]
-        self._seat = Seat("serial", max(n.cores for n in needs), time.monotonic(), gpus=max(n.gpus for n in needs))
+        all_needs = [context.campaign.needs(fidelity) for fidelity in context.campaign.fidelities()]
+        cores = max(needs.cores for needs in all_needs)
+        gpus = max(needs.gpus for needs in all_needs)
+        self._seat = Seat(address="serial", cores=cores, joined=time.monotonic(), gpus=gpus)
         self._done: list[tuple[Batch, Receipt | None]] = []
 
     def seats(self, demand: Demand) -> list[Seat]:
@@ -74,7 +77,7 @@ def printing_to_stderr() -> Iterator[None]:
 
 
 @contextmanager
-def time_limit(sheet: Sheet, timeout: float | None) -> Iterator[None]:
+def time_limit(sheet: BatchSheet, timeout: float | None) -> Iterator[None]:
     """Fail a run that exceeds `timeout`. This interrupts Python code and system calls, but not compiled code."""
     if timeout is None or threading.current_thread() is not threading.main_thread():
         yield

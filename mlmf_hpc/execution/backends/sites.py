@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import logging
-import math
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -13,13 +12,14 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import RESOURCES, ModelSpec, ProgramSpec
 from mlmf_hpc.config.site import ON_THIS_MACHINE, Site, SiteName, site_keys
 from mlmf_hpc.errors import InputError, suggest
+from mlmf_hpc.estimators.columns import Fidelity
 from mlmf_hpc.execution.backends.cores import local_cores
 from mlmf_hpc.execution.backends.own_jobs import OwnJobs
 from mlmf_hpc.execution.batch import Context
 from mlmf_hpc.execution.dispatch import shapes
 from mlmf_hpc.execution.dispatch.workers import Workers
 from mlmf_hpc.execution.jobs.schedulers import SCHEDULERS
-from mlmf_hpc.execution.jobs.schedulers.protocol import Request
+from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest
 from mlmf_hpc.formatting import duration
 from mlmf_hpc.store.ledger import Ledger
 
@@ -47,21 +47,24 @@ class ChosenSite:
         if workers is not None:
             if workers < 1:
                 raise InputError(f"workers must be at least 1, not {workers}")
-            keys = keys | {"max_jobs" if site.has_queue else "cores": workers}
+            workers_key = "max_jobs" if site.has_queue else "cores"
+            keys = keys | {workers_key: workers}
             site = Site.of(keys, source)
         if site.has_queue:
-            _check_fit(site, campaign, source)
+            _log_advice(site, source)
+            for fidelity in campaign.fidelities():
+                _check_run_fits(site, campaign, fidelity, source)
         return cls(site, keys)
 
     @property
     def cores(self) -> int:
         """The most cores that can work at once."""
-        site = self.site
-        return (
-            1
-            if site.scheduler == "serial"
-            else (site.cores or local_cores()) * (site.max_jobs if site.has_queue else 1)
-        )
+        if self.site.scheduler == "serial":
+            return 1
+        cores = self.site.cores or local_cores()
+        if self.site.has_queue:
+            return cores * self.site.max_jobs
+        return cores
 
     @property
     def digest(self) -> str:
@@ -69,10 +72,14 @@ class ChosenSite:
 
     def adapt(self, campaign: Campaign, shape: Site | None = None) -> Campaign:
         """The campaign with this site's launcher, such as srun, set on each model that is a program."""
-        if not (launcher := (shape or self.site).launcher):
+        launcher = (shape or self.site).launcher
+        if not launcher:
             return campaign
-        launched = {"launcher": launcher}
-        models = [m.model_copy(update=launched) if isinstance(m, ProgramSpec) else m for m in campaign.models]
+        models = []
+        for model in campaign.models:
+            if isinstance(model, ProgramSpec):
+                model = model.model_copy(update={"launcher": launcher})
+            models.append(model)
         return campaign.model_copy(update={"models": tuple(models)})
 
     def opener(self, client: Any = None, jobs: OwnJobs | None = None) -> Opener:
@@ -95,32 +102,41 @@ class ChosenSite:
         return functools.partial(queue_workers, site=self.site, jobs=jobs)
 
 
-def _check_fit(site: Site, campaign: Campaign, source: object) -> None:
-    """Check that some job of the site can hold a run of each model at each level."""
-    scheduler = SCHEDULERS[site.scheduler]
-    for advice in dict.fromkeys(a for shape in site.shapes for a in scheduler.advice(Request.for_workers(shape, ""))):
-        log.warning("%s: %s", source, advice)
-    for fidelity in campaign.fidelities():
-        needs = campaign.needs(fidelity)
-        seconds = shapes.declared_seconds(campaign, fidelity.on(""))
-        fit = shapes.best_fit(site, needs, seconds)
-        run = f"{source}: a run of {fidelity.model} at level {fidelity.level}"
-        if fit and not scheduler.places_runs and (fit.nodes > 1 or needs.gpus):
-            raise InputError(f"{run} needs GPUs or several nodes, which can be booked only on Slurm and PBS")
-        grace = campaign.model(fidelity.model).stop_grace or 0
-        if fit and 2 * grace > (walltime := site.shapes[fit.shape].walltime or math.inf):
-            raise InputError(
-                f"{run} would be stopped {duration(grace)} before the end of a job of {duration(walltime)}, and so "
-                "make little progress; shorten stop_grace to at most half of that, or raise walltime"
-            )
-        if fit and (needs.restartable or seconds < (site.shapes[fit.shape].walltime or 0)):
-            continue
-        if not fit or not _is_only_a_safety_limit(campaign.model(fidelity.model), site):
-            raise InputError(f"{run} {shapes.why_none(site, needs, seconds)}")
-        log.warning("%s may take until its timeout, which no job has time for", run)
+def _log_advice(site: Site, source: object) -> None:
+    advice = []
+    for shape in site.shapes:
+        advice += SCHEDULERS[site.scheduler].advice(JobRequest.for_workers(shape, ""))
+    for sentence in dict.fromkeys(advice):
+        log.warning("%s: %s", source, sentence)
+
+
+def _check_run_fits(site: Site, campaign: Campaign, fidelity: Fidelity, source: object) -> None:
+    """Check that some job of the site can hold a run of this model and level."""
+    model = campaign.model(fidelity.model)
+    needs = campaign.needs(fidelity)
+    seconds = shapes.declared_seconds(campaign, fidelity.on(""))
+    placement = shapes.best_placement(site, needs, seconds)
+    run = f"{source}: a run of {fidelity.model} at level {fidelity.level}"
+    if not placement:
+        raise InputError(f"{run} {shapes.why_none(site, needs, seconds)}")
+    if not SCHEDULERS[site.scheduler].places_runs and (placement.nodes > 1 or needs.gpus):
+        raise InputError(f"{run} needs GPUs or several nodes, which can be booked only on Slurm and PBS")
+    walltime = site.shapes[placement.shape].walltime or 0
+    grace = model.stop_grace or 0
+    if walltime and 2 * grace > walltime:
+        raise InputError(
+            f"{run} would be stopped {duration(grace)} before the end of a job of {duration(walltime)}, and so "
+            "make little progress; shorten stop_grace to at most half of that, or raise walltime"
+        )
+    if needs.restartable or seconds < walltime:
+        return
+    if not _is_only_a_safety_limit(model, site):
+        raise InputError(f"{run} {shapes.why_none(site, needs, seconds)}")
+    log.warning("%s may take until its timeout, which no job has time for", run)
 
 
 def _is_only_a_safety_limit(model: ModelSpec, site: Site) -> bool:
     """In a file of release 0.1, a timeout said nothing of how long a run takes."""
-    has_later_keys = model.memory or model.gpus or site.pools or site.own_jobs or {*model.by_level()} & {*RESOURCES}
+    resources_by_level = set(model.by_level()) & set(RESOURCES)
+    has_later_keys = model.memory or model.gpus or site.pools or site.own_jobs or resources_by_level
     return not model.cost and not has_later_keys

@@ -3,12 +3,16 @@
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterable
+from operator import attrgetter
 
 from mlmf_hpc.estimators.columns import Column, Lengths
 from mlmf_hpc.execution.batch import Batch
 from mlmf_hpc.store.runs import Store
 
+# A length that no column reaches, and that fits in a 64-bit integer.
 ENDLESS = 2**62
+
+_start_of = attrgetter("start")
 
 
 def _without(ranges: Iterable[range], taken: Iterable[range]) -> list[range]:
@@ -16,16 +20,25 @@ def _without(ranges: Iterable[range], taken: Iterable[range]) -> list[range]:
     left = []
     others = iter(taken)
     other = next(others, None)
-    for own in ranges:
-        start = own.start
-        while other is not None and other.start < own.stop:
+    for rows in ranges:
+        start = rows.start
+        while other is not None and other.start < rows.stop:
             left.append(range(start, other.start))
             start = max(start, other.stop)
-            if other.stop > own.stop:
+            if other.stop > rows.stop:
                 break
             other = next(others, None)
-        left.append(range(start, own.stop))
-    return [own for own in left if own]
+        left.append(range(start, rows.stop))
+    return [rows for rows in left if rows]
+
+
+def advance_past(gaps: list[range], batch: Batch) -> None:
+    """Shorten the first gap to what follows a batch that was cut from it, or drop it if nothing does."""
+    rest = range(batch.stop, gaps[0].stop)
+    if rest:
+        gaps[0] = rest
+    else:
+        del gaps[0]
 
 
 class Backlog:
@@ -40,18 +53,19 @@ class Backlog:
     def plan(self, lengths: Lengths) -> None:
         self.lengths = lengths
         self._waiting = {}
-        self.needed_under_way = defaultdict(
-            int, {c: sum(self._needed(c, r) for r in own) for c, own in self._under_way.items()}
-        )
+        self.needed_under_way = defaultdict(int)
+        for column, ranges in self._under_way.items():
+            self.needed_under_way[column] = sum(self._needed(column, rows) for rows in ranges)
 
     def _needed(self, column: Column, rows: range) -> int:
         return len(range(rows.start, min(rows.stop, self.lengths.get(column, 0))))
 
     def _all(self, column: Column) -> list[range]:
         if column not in self._waiting:
-            missing = [*(range(i, i + 1) for i in self.redo[column]), *self._store.gaps(column, ENDLESS)]
-            by_start = (sorted(ranges, key=lambda own: own.start) for ranges in (missing, self._under_way[column]))
-            self._waiting[column] = _without(*by_start)
+            missing = [range(sample, sample + 1) for sample in self.redo[column]]
+            missing += self._store.gaps(column, ENDLESS)
+            under_way = sorted(self._under_way[column], key=_start_of)
+            self._waiting[column] = _without(sorted(missing, key=_start_of), under_way)
         return self._waiting[column]
 
     def count(self, column: Column, length: int | None = None) -> int:
@@ -60,16 +74,17 @@ class Backlog:
 
     def waiting(self, column: Column, length: int | None = None) -> list[range]:
         """Below this length, by default the round's."""
-        length = self.lengths.get(column, 0) if length is None else length
-        ranges = self._all(column)
-        return [
-            range(own.start, min(own.stop, length))
-            for own in ranges[: bisect_left(ranges, length, key=lambda r: r.start)]
-        ]
+        if length is None:
+            length = self.lengths.get(column, 0)
+        gaps = self._all(column)
+        gaps_below = gaps[: bisect_left(gaps, length, key=_start_of)]
+        return [range(gap.start, min(gap.stop, length)) for gap in gaps_below]
 
     @staticmethod
     def without(gaps: list[range], samples: list[int]) -> list[range]:
-        return _without(gaps, (range(sample, sample + 1) for sample in samples)) if samples else gaps
+        if not samples:
+            return gaps
+        return _without(gaps, (range(sample, sample + 1) for sample in samples))
 
     def columns(self) -> list[Column]:
         """Those of the round that have samples waiting."""

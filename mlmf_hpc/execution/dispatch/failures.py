@@ -11,10 +11,11 @@ from mlmf_hpc.store.ledger import Ledger
 from mlmf_hpc.store.runs import Store
 
 # Even with on_failure = "skip", the campaign stops if more than half of a column has failed and it has this many
-# failures. Both are judgements: fewer could stop on bad luck, and more would waste runs on a broken model.
+# failures. Fewer could stop on bad luck, and more would waste runs on a broken model.
 MIN_FAILURES_TO_STOP = 20
+# The same number for a column in which no run has succeeded.
 MIN_FAILURES_TO_STOP_WITHOUT_SUCCESS = 10
-# The most skipped runs that one driver writes to the ledger. A judgement: examples to debug against the ledger's size.
+# The most skipped runs that one driver writes to the ledger. More give examples to debug, but swell the ledger.
 MAX_RECORDED_SKIPS = 200
 
 
@@ -35,9 +36,8 @@ class FailureLog:
             return ModelError(self._describe(column, failure) + skipping)
         tally = self._store.tally(column)
         good = tally.completed + self._store.reused(column)
-        if tally.failed > good and tally.failed >= (
-            MIN_FAILURES_TO_STOP if good else MIN_FAILURES_TO_STOP_WITHOUT_SUCCESS
-        ):
+        min_failures = MIN_FAILURES_TO_STOP if good else MIN_FAILURES_TO_STOP_WITHOUT_SUCCESS
+        if tally.failed > good and tally.failed >= min_failures:
             return ModelError(
                 f"{tally.failed} of {tally.failed + good} runs failed, which is too many to skip. "
                 f"For example, {self._describe(column, failure)}"
@@ -46,7 +46,9 @@ class FailureLog:
 
     def _describe(self, column: Column, failure: Failure) -> str:
         root = self._store.directory.root
-        kept = f"  Its folder is kept in {root / failure.folder}\n" if failure.folder else ""
+        kept = ""
+        if failure.folder:
+            kept = f"  Its folder is kept in {root / failure.folder}\n"
         return (
             f"{describe(column, failure)}\n{kept}"
             f"  To repeat this run: mlmf replay {shlex.quote(str(root))} {run_name(column, failure.sample)}\n"

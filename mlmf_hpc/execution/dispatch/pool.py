@@ -7,20 +7,20 @@ from contextlib import suppress
 
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.estimators.columns import Column, Lengths
-from mlmf_hpc.execution.dispatch.ordering import Ordering
+from mlmf_hpc.execution.dispatch.job_dispatcher import JobDispatcher
+from mlmf_hpc.execution.dispatch.retries import Sample
 from mlmf_hpc.execution.dispatch.run_book import RunBook
-from mlmf_hpc.execution.dispatch.seating import Seating
 from mlmf_hpc.execution.dispatch.walltime import OutOfTime, Walltimes
+from mlmf_hpc.execution.dispatch.worker_dispatcher import WorkerDispatcher
 from mlmf_hpc.execution.dispatch.workers import Jobs, Workers
 from mlmf_hpc.execution.this_job import ThisJob
 from mlmf_hpc.store import upkeep
 from mlmf_hpc.store.ledger import Ledger
 from mlmf_hpc.store.runs import Store
 
-# The values below are judgements, not measured optima.
 # The longest wait for a batch to finish before looking at the workers again: quick response against driver load.
 WAIT_SECONDS = 0.1
-# A pass looks at every worker, so with many of them passes are this far apart for each. At 10,000 that is half a
+# A pass looks at every worker, so passes are this many seconds apart for each. At 10,000 workers that is half a
 # second, and keeps the driver's work in proportion to the workers.
 PAUSE_FOR_EACH_WORKER = 5e-5
 # Shards are merged after this share of their number has been added, so that looking at them all costs little.
@@ -50,37 +50,57 @@ class Pool:
         self._open_workers = open_workers
         self._allowance = allowance
         self._own_job = own_job
-        self._deadline = time.monotonic() + own_job.seconds_left(early=DRIVER_MARGINS) if own_job else math.inf
-        self._ordering = Ordering(self._book, jobs) if jobs else None
-        # Workers in jobs of their own outlive the driver.
-        self._outlived = bool(jobs and jobs.site.has_queue)
-        self._seating: Seating | None = None
+        self._deadline = math.inf
+        if own_job:
+            self._deadline = time.monotonic() + own_job.seconds_left(early=DRIVER_MARGINS)
+        self._job_dispatcher = JobDispatcher(self._book, jobs) if jobs else None
+        self._workers_outlive_driver = bool(jobs and jobs.site.has_queue)
+        self._worker_dispatcher: WorkerDispatcher | None = None
         self._unmerged = 0
         self.on_tick: Callable[[], None] = lambda: None
         self.redo_failures = self._book.redo_failures
 
     @property
     def cores(self) -> int:
-        orders = self._ordering.under_way.values() if self._ordering else ()
-        return (self._seating.cores if self._seating else 0) + sum(order.cores for order, _ in orders)
+        cores = 0
+        if self._worker_dispatcher:
+            cores += self._worker_dispatcher.cores
+        if self._job_dispatcher:
+            cores += self._job_dispatcher.cores
+        return cores
 
     def waiting_for(self) -> str | None:
-        of_jobs = self._ordering.jobs.waiting_for() if self._ordering else None
-        return of_jobs or (self._seating.workers.waiting_for() if self._seating else of_jobs)
+        reason = None
+        if self._job_dispatcher:
+            reason = self._job_dispatcher.jobs.waiting_for()
+        if not reason and self._worker_dispatcher:
+            reason = self._worker_dispatcher.workers.waiting_for()
+        return reason
 
     def busy_jobs(self) -> set[str]:
         """The worker jobs that have a batch."""
-        return {own.seat.job for own in self._seating.running.values() if own.seat.job} if self._seating else set()
+        if not self._worker_dispatcher:
+            return set()
+        return {running.seat.job for running in self._worker_dispatcher.running.values() if running.seat.job}
 
     def allocated(self) -> float:
-        of_workers = self._seating.workers.allocated() if self._seating else 0.0
-        of_jobs = self._ordering.jobs.allocated() if self._ordering else 0.0
-        return of_workers + of_jobs + (self._own_job.core_seconds() if self._own_job else 0.0)
+        """Core-seconds held so far by the workers, the jobs and the driver's own job."""
+        core_seconds = 0.0
+        if self._worker_dispatcher:
+            core_seconds += self._worker_dispatcher.workers.allocated()
+        if self._job_dispatcher:
+            core_seconds += self._job_dispatcher.jobs.allocated()
+        if self._own_job:
+            core_seconds += self._own_job.core_seconds()
+        return core_seconds
 
     def core_seconds_left(self, lengths: Lengths) -> float:
-        book = self._book
-        counts = {c: book.backlog.count(c, n) + book.backlog.needed_under_way[c] for c, n in lengths.items()}
-        return sum(book.work_in(column, count) for column, count in counts.items())
+        backlog = self._book.backlog
+        samples = {
+            column: backlog.count(column, length) + backlog.needed_under_way[column]
+            for column, length in lengths.items()
+        }
+        return sum(self._book.work_in(column, count) for column, count in samples.items())
 
     def fill(self, lengths: Lengths, later: float = math.inf, ahead: Callable[[], Lengths] | None = None) -> bool:
         """Run the missing samples until each column has its length. Returns False if the budget ran out first.
@@ -93,7 +113,7 @@ class Pool:
         while not book.backlog.is_done or (book.error and self._is_running()):
             began = time.monotonic()
             affordable = self._dispatch(later, ahead)
-            is_waiting = self._is_running() or (not book.error and self._ordering and self._ordering.under_way)
+            is_waiting = self._is_running() or (not book.error and self._has_orders_under_way())
             if not is_waiting and (book.error or not affordable):
                 break
             if self._is_out_of_time():
@@ -106,47 +126,68 @@ class Pool:
         return book.backlog.is_done
 
     def _is_running(self) -> bool:
-        return bool(self._seating and self._seating.running)
+        return bool(self._worker_dispatcher and self._worker_dispatcher.running)
+
+    def _has_orders_under_way(self) -> bool:
+        return bool(self._job_dispatcher and self._job_dispatcher.under_way)
 
     def _for_workers(self, columns: list[Column]) -> list[Column]:
-        return [column for column in columns if not (self._ordering and self._ordering.takes(column))]
+        if not self._job_dispatcher:
+            return columns
+        return [column for column in columns if not self._job_dispatcher.takes(column)]
 
     def _dispatch(self, later: float, ahead: Callable[[], Lengths] | None) -> bool:
         """Returns False if the budget prevented a run from starting."""
         book = self._book
         spare = self._allowance - self.allocated()
         waiting = [] if book.error else book.backlog.columns()
-        shared = self._for_workers(waiting)
-        stranded = []
+        for_workers = self._for_workers(waiting)
+        stranded: list[Sample] = []
         affordable = spare > 0
-        if shared and affordable and not self._seating:
-            walltimes = Walltimes(math.inf if self._outlived else self._deadline)
-            self._seating = Seating(book, self._open_workers(), walltimes, self._ordering)
-        if seating := self._seating:
-            stranded = seating.stranded(shared)
-            under_way = self._for_workers([column for column, count in book.backlog.needed_under_way.items() if count])
-            wanted = list(dict.fromkeys([*shared, *(under_way if seating.running and not book.error else ())]))
-            # While long runs are awaited, the next round is too far off to hold workers for.
-            is_far = book.error or (not wanted and self._ordering and self._ordering.under_way)
-            seating.look(wanted, 0.0 if is_far else later)
-            affordable = seating.dispatch(shared, stranded, spare)
-            if ahead and affordable and not book.error and not shared and seating.is_waiting_for_a_slow_run:
-                lengths = ahead()
-                seating.run_ahead({column: lengths[column] for column in self._for_workers(list(lengths))})
-        if self._ordering:
-            self._ordering.jobs.leave_out(book.retries.bad_nodes, book.retries.good_node)
-            own = [column for column in waiting if column not in shared]
-            has_work = bool(shared) and not any(book.retries.has_doubts(column) for column in shared)
-            affordable &= self._ordering.dispatch(own, stranded, spare, has_work)
+        if for_workers and affordable and not self._worker_dispatcher:
+            self._start_workers()
+        if self._worker_dispatcher:
+            stranded = self._worker_dispatcher.stranded(for_workers)
+            self._ask_for_workers(self._worker_dispatcher, for_workers, later)
+            affordable = self._worker_dispatcher.dispatch(for_workers, stranded, spare)
+            if ahead and affordable and not book.error and not for_workers:
+                self._run_ahead(self._worker_dispatcher, ahead)
+        if self._job_dispatcher:
+            self._job_dispatcher.jobs.leave_out(book.retries.bad_nodes, book.retries.good_node)
+            for_jobs = [column for column in waiting if column not in for_workers]
+            workers_have_work = bool(for_workers) and not any(map(book.retries.has_doubts, for_workers))
+            affordable &= self._job_dispatcher.dispatch(for_jobs, stranded, spare, workers_have_work)
         return affordable
 
+    def _start_workers(self) -> None:
+        walltimes = Walltimes(math.inf if self._workers_outlive_driver else self._deadline)
+        self._worker_dispatcher = WorkerDispatcher(self._book, self._open_workers(), walltimes, self._job_dispatcher)
+
+    def _ask_for_workers(self, dispatcher: WorkerDispatcher, waiting: list[Column], later: float) -> None:
+        book = self._book
+        under_way = self._for_workers([column for column, count in book.backlog.needed_under_way.items() if count])
+        columns = waiting
+        if dispatcher.running and not book.error:
+            columns = list(dict.fromkeys(waiting + under_way))
+        # While long runs are awaited, the next round is too far off to hold workers for.
+        if book.error or (not columns and self._has_orders_under_way()):
+            later = 0.0
+        dispatcher.look(columns, later)
+
+    def _run_ahead(self, dispatcher: WorkerDispatcher, ahead: Callable[[], Lengths]) -> None:
+        if dispatcher.is_waiting_for_a_slow_run:
+            lengths = ahead()
+            dispatcher.run_ahead({column: lengths[column] for column in self._for_workers(list(lengths))})
+
     def _collect(self, began: float) -> None:
-        if self._seating:
-            time.sleep(max(began + PAUSE_FOR_EACH_WORKER * (len(self._seating.seats) - 1) - time.monotonic(), 0))
-            self._unmerged += self._seating.collect(WAIT_SECONDS)
+        if self._worker_dispatcher:
+            pause = PAUSE_FOR_EACH_WORKER * (len(self._worker_dispatcher.seats) - 1)
+            time.sleep(max(began + pause - time.monotonic(), 0))
+            self._unmerged += self._worker_dispatcher.collect(WAIT_SECONDS)
         else:
             time.sleep(WAIT_SECONDS)
-        self._unmerged += bool(self._ordering and self._ordering.collect())
+        if self._job_dispatcher and self._job_dispatcher.collect():
+            self._unmerged += 1
         store = self._book.store
         if self._unmerged > MERGE_SHARE * len(store.shards) and not any(self._book.backlog.redo.values()):
             self._unmerged = 0
@@ -155,15 +196,14 @@ class Pool:
 
     def _is_out_of_time(self) -> bool:
         """Whether the driver's job is about to end. Workers that end with it may finish their runs first."""
-        if self._outlived or not self._seating:
-            return time.monotonic() > self._deadline
-        walltimes = self._seating.walltimes
-        seats = self._seating.seats
-        is_late = time.monotonic() > self._deadline
-        return is_late or (not self._is_running() and any(map(walltimes.ends_with_driver, seats)))
+        if time.monotonic() > self._deadline:
+            return True
+        dispatcher = self._worker_dispatcher
+        if self._workers_outlive_driver or not dispatcher or dispatcher.running:
+            return False
+        return any(dispatcher.walltimes.ends_with_driver(seat) for seat in dispatcher.seats)
 
     def _hand_over(self) -> None:
-        if self._ordering and self._outlived and not self._book.error:
-            self._ordering.hand_over(
-                self._for_workers(self._book.backlog.columns()), self._allowance - self.allocated()
-            )
+        if self._job_dispatcher and self._workers_outlive_driver and not self._book.error:
+            columns = self._for_workers(self._book.backlog.columns())
+            self._job_dispatcher.hand_over(columns, self._allowance - self.allocated())

@@ -10,8 +10,8 @@ from mlmf_hpc.store.ledger import Ledger
 from mlmf_hpc.store.shard import Shard
 
 # A node is left out once others have run this many samples that it failed, with no success of its own among those
-# failures. It gets no new samples while as many wait for their retries. A judgement: a model that fails at random one
-# time in twenty would do that to a good node once in 8,000 runs.
+# failures. It gets no new samples while as many wait for their retries. A model that fails at random one time in
+# twenty would do that to a good node once in 8,000 runs.
 STRIKES = 3
 
 Sample = tuple[Column, int]
@@ -28,7 +28,7 @@ class Retries:
         self.bad_nodes: list[str] = []
 
     def waiting(self, column: Column) -> list[int]:
-        return sorted(sample for own, sample in self._failed if own == column)
+        return sorted(sample for failed_column, sample in self._failed if failed_column == column)
 
     def tried_on(self, column: Column, sample: int) -> list[str]:
         return list(dict.fromkeys(node for node, _ in self._failed.get((column, sample), ())))
@@ -37,7 +37,9 @@ class Retries:
         return next((node for node, _ in reversed(self._good) if node not in avoid), None)
 
     def is_in_doubt(self, node: str, column: Column) -> bool:
-        return len(self._streaks.get((node, column.fidelity), set()) & self._failed.keys()) >= STRIKES
+        streak = self._streaks.get((node, column.fidelity), set())
+        awaiting_retry = streak & self._failed.keys()
+        return len(awaiting_retry) >= STRIKES
 
     def has_doubts(self, column: Column) -> bool:
         return any(
@@ -57,7 +59,9 @@ class Retries:
         allowed = self._campaign.model(batch.column.model).retries
         if attempts >= allowed:
             return batch._replace(retries=0)
-        return batch._replace(retries=None if in_place and not attempts else 0, hands_back=True)
+        if in_place and not attempts:
+            return batch._replace(retries=None, hands_back=True)
+        return batch._replace(retries=0, hands_back=True)
 
     def handed_back(self, column: Column, node: str, failure: Failure) -> None:
         self._failed.setdefault((column, failure.sample), []).append((node, failure))
@@ -69,7 +73,8 @@ class Retries:
     def given_up(self, column: Column, failure: Failure) -> Failure:
         """The failure with all its attempts."""
         earlier = self._failed.pop((column, failure.sample), ())
-        return failure._replace(attempts=failure.attempts + sum(own.attempts for _, own in earlier))
+        earlier_attempts = sum(earlier_failure.attempts for _, earlier_failure in earlier)
+        return failure._replace(attempts=failure.attempts + earlier_attempts)
 
     def stored(self, shard: Shard, node: str) -> None:
         if shard.stop - shard.start <= shard.failed + shard.reused:
@@ -79,12 +84,20 @@ class Retries:
         self._good[key] = None
         self._streaks[key] = set()
         self._strikes[key] = 0
-        for other, failure in dict(self._failed.pop((shard.column, shard.start), ())).items():
-            own = other, shard.column.fidelity
-            self._strikes[own] += (shard.column, shard.start) in self._streaks[own]
-            if self._strikes[own] >= STRIKES and other not in self.bad_nodes:
-                self.bad_nodes.append(other)
-                self._ledger.warn(
-                    f"the node {other} failed {STRIKES} runs of {shard.column.model} that other nodes completed, so it "
-                    f"was left out; tell the site. The last error there: {failure.error[:200]}"
-                )
+        sample = shard.column, shard.start
+        last_failures = dict(self._failed.pop(sample, ()))
+        for failed_node, failure in last_failures.items():
+            self._strike(failed_node, sample, failure)
+
+    def _strike(self, node: str, sample: Sample, failure: Failure) -> None:
+        """Count it against a node that a sample which failed there has now been completed."""
+        column, _ = sample
+        key = node, column.fidelity
+        if sample in self._streaks[key]:
+            self._strikes[key] += 1
+        if self._strikes[key] >= STRIKES and node not in self.bad_nodes:
+            self.bad_nodes.append(node)
+            self._ledger.warn(
+                f"the node {node} failed {STRIKES} runs of {column.model} that other nodes completed, so it "
+                f"was left out; tell the site. The last error there: {failure.error[:200]}"
+            )

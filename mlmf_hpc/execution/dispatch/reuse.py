@@ -14,16 +14,16 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.estimators.columns import Column, Fidelity
 from mlmf_hpc.execution.batch import Batch, max_rows
 from mlmf_hpc.store.runs import Piece, Store
-from mlmf_hpc.store.shard import Shard, row_keys
+from mlmf_hpc.store.shard import GOOD, Shard, row_keys
 from mlmf_hpc.store.stages import Stages
 
-# The search for a batch gives up this far into samples that wait for runs in progress. A judgement: searching
-# further may keep a core busy, but holds up the driver.
+# The search for a batch gives up this far into samples that wait for runs in progress. Searching further may keep a
+# core busy, but holds up the driver.
 MAX_SAMPLES_SEARCHED = 20_000
-
-# Inputs are drawn in blocks that start at this size and grow by this factor. A judgement that affects only speed:
-# most searches end early, and long ones should need few calls.
-FIRST_DRAW, DRAW_GROWTH = 64, 4
+# The samples in a search's first draw of inputs: few, since most searches end early. It affects only speed.
+FIRST_DRAW = 64
+# Each further draw is this many times larger, so that a long search needs few calls.
+DRAW_GROWTH = 4
 
 
 class Taken(NamedTuple):
@@ -41,8 +41,12 @@ class Reuse:
         self._store = store
         self._sampler = Stages(store.directory).sampler(campaign)
         self._most_rows = max_rows(campaign)
-        self._models = {model.name for model in campaign.models} if campaign.repeats_samples else set()
-        self._events = len(campaign.catalogue.table) if campaign.catalogue and not campaign.random_inputs else None
+        self._models: set[str] = set()
+        if campaign.repeats_samples:
+            self._models = {model.name for model in campaign.models}
+        self._events: int | None = None  # the number of distinct samples, if that is finite
+        if campaign.catalogue and not campaign.random_inputs:
+            self._events = len(campaign.catalogue.table)
         self._done: dict[Fidelity, dict[bytes, bytes]] = {}  # from a run's inputs to its outputs
         self._running: defaultdict[Fidelity, dict[int, frozenset[bytes]]] = defaultdict(dict)
         self.redone: Collection[str] = ()  # the models whose stored failures are tried again
@@ -63,14 +67,17 @@ class Reuse:
     def _known(self, column: Column) -> dict[bytes, bytes]:
         if column.fidelity not in self._done:
             self._done[column.fidelity] = {}
-            for other in [other for other in self._store.pieces if other.fidelity == column.fidelity]:
+            same_fidelity = [other for other in self._store.pieces if other.fidelity == column.fidelity]
+            for other in same_fidelity:
                 self._learn(other, self._store.pieces[other], with_failures=column.model not in self.redone)
         return self._done[column.fidelity]
 
     def _learn(self, column: Column, pieces: list[Piece], with_failures: bool) -> None:
         known = self._known(column)
         for rows in self._store.blocks(pieces):
-            kept = (rows["core_seconds"] > 0) & (with_failures | (rows["status"] == 0))
+            kept = rows["core_seconds"] > 0
+            if not with_failures:
+                kept &= rows["status"] == GOOD
             known.update(zip(row_keys(rows["inputs"][kept]), row_keys(rows["outputs"][kept]), strict=True))
 
     def started(self, batch: Batch, taken: Taken) -> None:
@@ -83,7 +90,8 @@ class Reuse:
             self._running[batch.column.fidelity][batch.stamp] = keys.difference(self._known(batch.column))
 
     def ended(self, batch: Batch, shard: Shard | None) -> None:
-        if self._running[batch.column.fidelity].pop(batch.stamp, None) is not None and self.applies(batch.column):
+        new_inputs = self._running[batch.column.fidelity].pop(batch.stamp, None)
+        if new_inputs is not None and self.applies(batch.column):
             if shard:
                 self._learn(batch.column, [Piece.whole(shard)], with_failures=True)
             else:  # A lost worker may have stored some runs first.
@@ -94,7 +102,7 @@ class Reuse:
         step = FIRST_DRAW
         while start < gap.stop:
             yield from row_keys(self._sampler.draw(column.stream, start, min(start + step, gap.stop)))
-            start = start + step
+            start += step
             step = min(DRAW_GROWTH * step, self._most_rows)
 
     def take(self, column: Column, gap: range, most: int, least: int) -> Taken | None:
@@ -106,8 +114,8 @@ class Reuse:
         busy = frozenset().union(*self._running[column.fidelity].values())
         start = gap.start
         stop = gap.start
-        new = set[bytes]()
-        known = list[tuple[int, bytes]]()
+        new: set[bytes] = set()
+        known: list[tuple[int, bytes]] = []  # each one's position in the stretch, and its outputs
         for key in self._keys(column, gap):
             if key in busy:
                 if len(new) >= least or stop - gap.start > MAX_SAMPLES_SEARCHED:
@@ -126,4 +134,5 @@ class Reuse:
         if len(new) < least and not reached_a_limit:
             return None
         positions = np.array([position for position, _ in known], np.int64).tobytes()
-        return Taken(range(start, stop), positions + b"".join(outputs for _, outputs in known), frozenset(new))
+        known_outputs = b"".join(outputs for _, outputs in known)
+        return Taken(range(start, stop), positions + known_outputs, frozenset(new))

@@ -15,8 +15,8 @@ from mlmf_hpc.execution.pace import Pace
 from mlmf_hpc.store.ledger import Ledger
 from mlmf_hpc.store.runs import Store
 
-# These are judgements. Stop when this many workers were lost on one run: pre-emption can explain a few, but more
-# suggest that the run kills them.
+# Stop when this many workers were lost on one run. Pre-emption can explain a few, but more suggest that the run kills
+# them.
 MAX_LOSSES = 10
 # When runs are reused, the least work for a batch of its own, since storing a batch takes a few milliseconds.
 SHORTEST_SECONDS = 0.05
@@ -44,7 +44,10 @@ class RunBook:
         """Treat these models' skipped runs as missing."""
         self.reuse.redone = models
         for column, pieces in self.store.pieces.items():
-            if column.model in models and (failed := self.store.failures(column, pieces[-1].stop)):
+            if column.model not in models:
+                continue
+            failed = self.store.failures(column, pieces[-1].stop)
+            if failed:
                 self.backlog.redo[column] = set(failed)
 
     def needs(self, column: Column) -> Needs:
@@ -52,13 +55,19 @@ class RunBook:
 
     def pace(self, column: Column) -> Pace:
         if column.fidelity not in self._paces:
-            tallies = [self.store.tally(other) for other in self.store.pieces if other.fidelity == column.fidelity]
-            runs = sum(tally.completed + tally.failed for tally in tallies)
-            each = sum(tally.core_seconds for tally in tallies) / self.needs(column).cores / max(runs, 1)
-            shards = [shard for shard in self.store.shards.values() if shard.column.fidelity == column.fidelity]
-            field_bytes = sum(shard.field_bytes for shard in shards) / max(runs, 1)
-            self._paces[column.fidelity] = Pace(each, 1, each, 1, field_bytes) if runs else Pace()
+            self._paces[column.fidelity] = self._stored_pace(column)
         return self._paces[column.fidelity]
+
+    def _stored_pace(self, column: Column) -> Pace:
+        """The mean of the stored runs, with the weight of one run."""
+        tallies = [self.store.tally(other) for other in self.store.pieces if other.fidelity == column.fidelity]
+        runs = sum(tally.completed + tally.failed for tally in tallies)
+        if not runs:
+            return Pace()
+        seconds = sum(tally.core_seconds for tally in tallies) / self.needs(column).cores / runs
+        shards = [shard for shard in self.store.shards.values() if shard.column.fidelity == column.fidelity]
+        field_bytes = sum(shard.field_bytes for shard in shards) / runs
+        return Pace(seconds=seconds, runs=1, longest=seconds, largest_batch=1, field_bytes=field_bytes)
 
     def longest_first(self, columns: list[Column]) -> list[Column]:
         def expected(column: Column) -> tuple[float, float]:
@@ -87,7 +96,8 @@ class RunBook:
         runs = len(rows)
         if self.reuse.applies(column):
             least = min(runs, math.ceil(SHORTEST_SECONDS / (self.pace(column).each or SHORTEST_SECONDS)))
-            if not (taken := self.reuse.take(column, gap, runs, least)):
+            taken = self.reuse.take(column, gap, runs, least)
+            if not taken:
                 return None
             rows = taken.rows
             runs = len(taken.new)
@@ -114,8 +124,9 @@ class RunBook:
         if (receipt.failure or receipt.handed_back) and ahead and self.campaign.method.on_failure == "stop":
             # This run was started early, so its failure stops the campaign only if a later round needs it.
             self.failed_ahead.add(column)
-        elif receipt.failure:
-            self.fail(receipt.error or self._failures.note(column, self.retries.given_up(column, receipt.failure)))
+        elif receipt.failure and not receipt.error:
+            failure = self.retries.given_up(column, receipt.failure)
+            self.fail(self._failures.note(column, failure))
         self.fail(receipt.error)
 
     def _note_randomness(self, model: str) -> None:
@@ -135,8 +146,9 @@ class RunBook:
     def count_loss(self, batch: Batch, job: str | None) -> None:
         column = batch.column
         # Count each job once, since a job that is ending may drop the same run several times.
-        self._losses.setdefault((column, batch.start), set()).add(job or batch.stamp)
-        if len(self._losses[column, batch.start]) >= MAX_LOSSES:
+        losses = self._losses.setdefault((column, batch.start), set())
+        losses.add(job or batch.stamp)
+        if len(losses) >= MAX_LOSSES:
             self.fail(
                 ClusterError(
                     f"{MAX_LOSSES} workers were lost while running {column.model} at level {column.level} on sample "

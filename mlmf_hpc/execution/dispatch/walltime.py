@@ -7,7 +7,7 @@ from mlmf_hpc.execution.dispatch.workers import Seat
 from mlmf_hpc.execution.pace import RUN_TIME_MARGIN, Pace
 
 # A worker counts as new for this share of its life. A new job would offer little more time, so a run starts if the
-# mean run time fits. A judgement: a larger share replaces fewer jobs, but cuts more runs short.
+# mean run time fits. A larger share replaces fewer jobs, but cuts more runs short.
 FRESH_SHARE = 0.1
 
 
@@ -32,8 +32,11 @@ class Walltimes:
         left = self.seconds_left(seat)
         if left <= 0:
             return False
+        if RUN_TIME_MARGIN * pace.longest < left:
+            return True
         # A new worker goes by the mean run time, or one very slow run would block all later ones.
-        return RUN_TIME_MARGIN * pace.longest < left or (self._is_fresh(seat) and (pace.each or 0) < left)
+        return self._is_fresh(seat) and (pace.each or 0) < left
 
     def _is_fresh(self, seat: Seat) -> bool:
-        return self.seconds_left(seat) > (1 - FRESH_SHARE) * (min(seat.deadline, self.driver_deadline) - seat.joined)
+        life = min(seat.deadline, self.driver_deadline) - seat.joined
+        return self.seconds_left(seat) > (1 - FRESH_SHARE) * life

@@ -54,12 +54,12 @@ class Draft(NamedTuple):
     """The job that the pool wants for some batches."""
 
     batches: list[Batch]
-    shape: int
+    shape: int  # its position among the site's shapes
     nodes: int
     cores: int  # on each node
     memory: int  # MiB, likewise
     gpus: int  # likewise
-    seconds: float
+    seconds: float  # of walltime
     ranks: int = 0  # if it holds one MPI run
     avoid: tuple[str, ...] = ()  # nodes
 

@@ -11,29 +11,31 @@ from typing import Self
 
 from mlmf_hpc.errors import ClusterError
 from mlmf_hpc.execution.jobs import successor
-from mlmf_hpc.execution.jobs.schedulers.protocol import Queued, Request, Scheduler, Unavailable, Usage
+from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest, Queued, Scheduler, Unavailable, Usage
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.ledger import Ledger
 
 log = logging.getLogger("mlmf_hpc")
 
-WORKER, RUN = "worker", "run"  # the roles of a job that serves the driver, and of one that has an order
+WORKER = "worker"  # the role of a job that serves the driver
+RUN = "run"  # the role of a job that has an order
 
-# The values below are judgements, not measured optima.
-# While nothing changes, the pause between polls grows from the first value to the last by the factor BACK_OFF:
-# quick notice of a change against load on a shared scheduler.
+# The pause between polls just after a change, when the next should be noticed quickly.
 FIRST_POLL_SECONDS = 1.0
+# The longest pause between polls. A shorter one notices a change sooner, but loads a shared scheduler.
 LAST_POLL_SECONDS = 60.0
+# While nothing changes, each pause is this many times the one before.
 BACK_OFF = 1.5
 # Stop submitting after this many jobs in a row end without starting a worker. One may be a bad node; more suggest
 # a broken job script.
 MAX_FAILED_STARTS = 3
-# Cancel a job that runs this long without a worker: before one has joined, and after it has left. Longer tolerates
-# a slow prologue or exit, but pays for idle cores.
+# Cancel a job that runs this long before its worker joins. Longer tolerates a slow prologue, but pays for idle cores.
 JOIN_SECONDS = 900.0
+# Cancel a job that runs this long after its worker has left. Longer tolerates a slow exit, but pays for idle cores.
 LEAVE_SECONDS = 30.0
-# On exit, how long to wait for jobs to leave the queue and how often to look: final accounts against a slow exit.
+# On exit, how long to wait for jobs to leave the queue: final accounts against a slow exit.
 CLOSE_SECONDS = 20.0
+# How often to look at the queue meanwhile.
 CLOSE_POLL_SECONDS = 0.5
 # How often the thread looks for something to do. It calls the scheduler only when something is due.
 WATCH_SECONDS = 0.05
@@ -62,8 +64,12 @@ class Job:
         if self.usage and self.usage.final:
             return self.usage.core_seconds
         end = self.left or time.monotonic()
-        estimate = self.earlier + (0.0 if self.started is None else max(end - self.started, 0.0) * self.cores)
-        return max(estimate, self.usage.core_seconds if self.usage else 0.0)
+        estimate = self.earlier
+        if self.started is not None:
+            estimate += max(end - self.started, 0.0) * self.cores
+        if self.usage:
+            return max(estimate, self.usage.core_seconds)
+        return estimate
 
     def end_attempt(self) -> None:
         self.earlier = self.core_seconds()
@@ -109,7 +115,7 @@ class Fleet:
     thread fails, it sets `error`, which the driver must raise.
     """
 
-    def __init__(self, scheduler: Scheduler, request: Request, directory: Directory, ledger: Ledger) -> None:
+    def __init__(self, scheduler: Scheduler, request: JobRequest, directory: Directory, ledger: Ledger) -> None:
         self._scheduler = scheduler
         self._request = request
         self._directory = directory
@@ -153,7 +159,8 @@ class Fleet:
                 if not self._leaving() and not self._unsettled():
                     break
             time.sleep(CLOSE_POLL_SECONDS)
-        if remaining := " ".join(job.id for job in self._leaving()):
+        remaining = " ".join(job.id for job in self._leaving())
+        if remaining:
             self._ledger.warn(f"jobs {remaining} were slow to leave the queue; `mlmf cancel` ends any that remain")
 
     def _unended(self) -> list[Job]:
@@ -170,7 +177,8 @@ class Fleet:
 
     def adopt(self, name: str, role: str, cores: int, core_seconds: float) -> Job:
         """Take over an earlier driver's job, with what it has used so far."""
-        self.jobs[name] = job = Job(name, cores, earlier=core_seconds, role=role)
+        job = Job(name, cores, earlier=core_seconds, role=role)
+        self.jobs[name] = job
         self._record(job)
         return job
 
@@ -195,8 +203,14 @@ class Fleet:
     def waiting_for(self) -> str:
         pending = [job for job in self.live(None) if job.state == "pending" and not job.joined]
         reasons = ", ".join(sorted({job.reason for job in pending if job.reason}))
-        queued = f"{len(pending)} of {len(self.live(None))} jobs pending" + (f" ({reasons})" if reasons else "")
-        return "; ".join(filter(None, [queued if pending else "", *self._scheduler_errors.values()]))
+        parts = []
+        if pending:
+            queued = f"{len(pending)} of {len(self.live(None))} jobs pending"
+            if reasons:
+                queued += f" ({reasons})"
+            parts.append(queued)
+        parts += [error for error in self._scheduler_errors.values() if error]
+        return "; ".join(parts)
 
     def _watch(self) -> None:
         try:
@@ -204,20 +218,33 @@ class Fleet:
                 if self._polls.is_due:
                     self._attempt("poll", self._poll)
                     self._polls.wait_longer()
-                lacking = len(self.live()) < self.requested_jobs and len(self._failed_starts) < MAX_FAILED_STARTS
-                submit = self._submit_ticket if self.tickets else self._submit if lacking else None
-                if submit and self._submissions.is_due and not self._attempt("submit", submit):
-                    self._submissions.wait_longer()
-                    if not self.live(None):
-                        with suppress(ClusterError):
-                            self._scheduler.queue(self._request.name)  # It answers, so the queue is full.
-                            successor.make_room(self._scheduler, self._directory)
+                self._submit_if_due()
                 with suppress(Unavailable):
                     self._cancel_released()
         except Exception as error:
             self.error = error
 
+    def _submit_if_due(self) -> None:
+        """Submit one job: that of a ticket, or else a worker's."""
+        lacks_workers = len(self.live()) < self.requested_jobs and len(self._failed_starts) < MAX_FAILED_STARTS
+        if self.tickets:
+            submit = self._submit_ticket
+        elif lacks_workers:
+            submit = self._submit_worker
+        else:
+            return
+        if not self._submissions.is_due:
+            return
+        if self._attempt("submit", submit):
+            return
+        self._submissions.wait_longer()
+        if not self.live(None):
+            with suppress(ClusterError):
+                self._scheduler.queue(self._request.name)  # It answers, so the queue is full.
+                successor.make_room(self._scheduler, self._directory)
+
     def _attempt(self, what: str, action: Callable[[], None]) -> bool:
+        """Returns False if the scheduler was unavailable."""
         try:
             action()
             self._scheduler_errors[what] = ""
@@ -225,12 +252,14 @@ class Fleet:
             self._scheduler_errors[what] = str(error)
         return not self._scheduler_errors[what]
 
-    def _submit(self) -> None:
+    def _submit_worker(self) -> None:
         try:
             name = self._scheduler.submit(self._directory.worker_script)
         except ClusterError as error:
             # As long as other workers run, a refusal may pass, and is no reason to throw their runs away.
-            raise (Unavailable(str(error)) if any(job.state == "running" for job in self.live()) else error) from None
+            if any(job.state == "running" for job in self.live()):
+                raise Unavailable(str(error)) from None
+            raise error from None
         self._submitted(self.jobs.setdefault(name, Job(name, self._request.cores)))
 
     def _submit_ticket(self) -> None:
@@ -238,7 +267,8 @@ class Fleet:
         try:
             name = self._scheduler.submit(ticket.script)
             ticket.on_submitted(name)
-            ticket.job = self.jobs[name] = Job(name, ticket.cores, role=RUN)
+            ticket.job = Job(name, ticket.cores, role=RUN)
+            self.jobs[name] = ticket.job
             self._submitted(ticket.job)
         except Unavailable:
             raise
@@ -259,7 +289,9 @@ class Fleet:
             self._cancelled.update(job.id for job in jobs)
 
     def _poll(self) -> None:
-        queue = self._scheduler.queue(self._request.name) if self.jobs or self._scheduler_errors["submit"] else {}
+        queue: dict[str, Queued] = {}
+        if self.jobs or self._scheduler_errors["submit"]:
+            queue = self._scheduler.queue(self._request.name)
         # A submission that seemed to time out may have gone through.
         for name in queue.keys() - self.jobs.keys():
             self._record(self.jobs.setdefault(name, Job(name, self._request.cores)))
@@ -280,12 +312,14 @@ class Fleet:
     def _end(self, job: Job) -> None:
         if job.state != "ended":
             job.end_attempt()
-            if job.role == WORKER and not (job.joined or job.released or (job.usage and job.usage.from_outside)):
+            is_excused = job.joined or job.released or (job.usage and job.usage.from_outside)
+            if job.role == WORKER and not is_excused:
                 self._failed_starts.append(job)
             self._polls.reset()
             self._submissions.reset()
         job.state = "ended"
-        job.reason = job.usage.outcome if job.usage else job.reason
+        if job.usage:
+            job.reason = job.usage.outcome
         self._record(job)
 
     def _update(self, job: Job, queued: Queued) -> None:
@@ -296,10 +330,16 @@ class Fleet:
         if queued.state == "running" and job.started is None:
             job.started = now
         changed = (job.state, job.reason) != queued
-        job.state, job.reason = queued
+        job.state = queued.state
+        job.reason = queued.reason
         if changed:
             self._record(job)
             self._polls.reset()
+        self._release_if_stuck(job, queued, now)
+        # A cancelled job that is still in the queue is cancelled again, in case the request was lost.
+        self._cancelled.discard(job.id)
+
+    def _release_if_stuck(self, job: Job, queued: Queued, now: float) -> None:
         never_joined = (
             job.role == WORKER and not job.joined and job.started is not None and now - job.started > JOIN_SECONDS
         )
@@ -307,12 +347,11 @@ class Fleet:
         if (never_joined or is_held or queued.state == "broken") and not job.released:
             if is_held:
                 log.info("job %s is held (%s), so it is replaced", job.id, queued.reason)
-            self._failed_starts += [job] * (job.role == WORKER)
+            if job.role == WORKER:
+                self._failed_starts.append(job)
             job.released = True
         elif job.role == WORKER and job.left and now - job.left > LEAVE_SECONDS and queued.state == "running":
             job.released = True
-        # A cancelled job that is still in the queue is cancelled again, in case the request was lost.
-        self._cancelled.discard(job.id)
 
     def _check_failed_starts(self) -> None:
         if len(self._failed_starts) < MAX_FAILED_STARTS or any(job.state == "running" for job in self.live()):
@@ -324,16 +363,19 @@ class Fleet:
             raise self.never_started(job, count)
 
     def never_started(self, job: Job, count: int) -> ClusterError:
-        path = self._directory.job_log(job.id)
-        text = path.read_bytes()[-LOG_TAIL_BYTES:].decode(errors="replace").strip() if path.exists() else None
-        if text is None:
-            detail = f"It left no log, so compute nodes may not see {self._directory.root}; use a shared file system."
-        else:
-            detail = f"Its log, {path}, ends:\n{text}" if text else "Its log is empty."
         return ClusterError(
             f"{count} jobs in a row ended before their workers started. The last was {job.id} "
-            f"({job.reason or 'no reason given'}). {detail}"
+            f"({job.reason or 'no reason given'}). {self._describe_log(job)}"
         )
+
+    def _describe_log(self, job: Job) -> str:
+        path = self._directory.job_log(job.id)
+        if not path.exists():
+            return f"It left no log, so compute nodes may not see {self._directory.root}; use a shared file system."
+        text = path.read_bytes()[-LOG_TAIL_BYTES:].decode(errors="replace").strip()
+        if not text:
+            return "Its log is empty."
+        return f"Its log, {path}, ends:\n{text}"
 
     def _record(self, job: Job) -> None:
         self._ledger.append("job", id=job.id, role=job.role, cores=job.cores, state=job.state, reason=job.reason)

@@ -10,7 +10,7 @@ import sys
 from mlmf_hpc.config.site import Site
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.execution.jobs.schedulers import SCHEDULERS
-from mlmf_hpc.execution.jobs.schedulers.protocol import Request
+from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest
 from mlmf_hpc.execution.worker.run_folder import SPANS_NODES
 from mlmf_hpc.models.wrappers import HAS_RANKS
 from mlmf_hpc.store.directory import Directory
@@ -19,7 +19,9 @@ from mlmf_hpc.store.directory import Directory
 def job_name(directory: Directory, driver: bool = False) -> str:
     """A name made from the directory's path, so that a copy of a campaign never touches the original's jobs."""
     digest = hashlib.sha256(os.fsencode(directory.root.resolve())).hexdigest()[:8]
-    return f"mlmf-{digest}{'-d' if driver else ''}"
+    if driver:
+        return f"mlmf-{digest}-d"
+    return f"mlmf-{digest}"
 
 
 def quoted(text: object) -> str:
@@ -37,13 +39,16 @@ def python(site: Site) -> str:
 
 
 def worker_options(site: Site) -> str:
-    return f"--cores {site.cores}" + (f" --interface {site.interface}" if site.interface else "")
+    options = f"--cores {site.cores}"
+    if site.interface:
+        options += f" --interface {site.interface}"
+    return options
 
 
-def worker_script(site: Site, directory: Directory, request: Request | None = None, order: str | None = None) -> str:
+def worker_script(site: Site, directory: Directory, request: JobRequest | None = None, order: str | None = None) -> str:
     """With an `order`, the job runs that and serves no driver."""
     scheduler = SCHEDULERS[site.scheduler]
-    request = request or Request.for_workers(site, job_name(directory))
+    request = request or JobRequest.for_workers(site, job_name(directory))
     options = f"--cores {request.cores} --order {order}" if order else worker_options(site)
     lines = [
         "#!/bin/bash",
@@ -51,8 +56,12 @@ def worker_script(site: Site, directory: Directory, request: Request | None = No
         "",
         f'export MLMF_JOB="${scheduler.job_variable}" MLMF_JOB_START="$(date +%s)"',
         f"export MLMF_JOB_SECONDS={math.ceil(request.seconds)} MLMF_JOB_CORES={request.cores * request.nodes}",
-        *[f"export {HAS_RANKS}={request.ranks}"] * bool(request.ranks),
-        *[f"export {SPANS_NODES}={request.nodes}"] * (request.nodes > 1),
+    ]
+    if request.ranks:
+        lines.append(f"export {HAS_RANKS}={request.ranks}")
+    if request.nodes > 1:
+        lines.append(f"export {SPANS_NODES}={request.nodes}")
+    lines += [
         "set -e",
         f'exec >>{quoted(directory.jobs.absolute())}/"$MLMF_JOB.log" 2>&1',
         """trap 'echo "This line of the job script failed with exit code $?: $BASH_COMMAND"' ERR""",

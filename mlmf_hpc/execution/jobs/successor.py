@@ -17,7 +17,8 @@ log = logging.getLogger("mlmf_hpc")
 
 
 def make_room(scheduler: Scheduler, directory: Directory) -> None:
-    if successor := os.environ.pop("MLMF_JOB_SUCCESSOR", None):
+    successor = os.environ.pop("MLMF_JOB_SUCCESSOR", None)
+    if successor:
         log.info("the queue takes no more jobs, so the successor %s gives way and is submitted again later", successor)
         (directory.jobs / f"{os.environ['MLMF_JOB']}.alone").touch()
         scheduler.cancel([successor])
@@ -28,8 +29,10 @@ def submit_if_waiting(directory: Directory) -> None:
     with suppress(OSError):
         os.rename(directory.waiting_successor, taken)
         try:
-            if scheduler := accounts.last_scheduler(directory):
-                log.info("submitted the next driver as job %s", scheduler.submit(taken))
+            scheduler = accounts.last_scheduler(directory)
+            if scheduler:
+                job = scheduler.submit(taken)
+                log.info("submitted the next driver as job %s", job)
             taken.unlink()
         except ClusterError as error:
             log.warning("the next driver cannot be submitted yet: %s", error)

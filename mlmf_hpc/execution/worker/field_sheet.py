@@ -52,8 +52,11 @@ class FieldSheet:
             known = self._check_grid(output, column, field.grid)
         except GridError as error:
             raise RunFailure(f"its field {output.name} cannot be used: {error}") from None
-        values = self._above_known_bed(output, column, field, known) if known.holds_levels else field.values
-        with open(os.open(self._paths[output.name], os.O_WRONLY | os.O_CREAT, 0o600), "wb") as file:
+        values = field.values
+        if known.holds_levels:
+            values = self._above_known_bed(output, column, field, known)
+        descriptor = os.open(self._paths[output.name], os.O_WRONLY | os.O_CREAT, 0o600)
+        with open(descriptor, "wb") as file:
             file.seek(row * values.nbytes)
             file.write(np.ascontiguousarray(values).data)
         return building.mean_of(field)
@@ -73,7 +76,8 @@ class FieldSheet:
             grids.write_run_grid(self._directory, output.name, column.fidelity, grid)
         known = self._known(output.name, column.fidelity)
         assert known
-        if problem := mapping.difference(grid, known):
+        problem = mapping.difference(grid, known)
+        if problem:
             raise ChangingGrid(f"{_which(output, column)}: {problem}")
         return known
 
@@ -82,7 +86,9 @@ class FieldSheet:
         assert field.grid.bed is not None
         assert known.bed is not None
         rise = np.nan_to_num(field.grid.bed - known.bed)
-        moved = (rise != 0) if field.grid.moved is None else (rise != 0) | field.grid.moved
+        moved = rise != 0
+        if field.grid.moved is not None:
+            moved = moved | field.grid.moved
         if not moved.any():
             return field.values
         if known.moved is None:
@@ -106,35 +112,47 @@ class FieldSheet:
     def _decides_the_answer(self, column: Column) -> bool:
         """An error in any other model or level cancels."""
         campaign = self._campaign
-        best = campaign.models[0]
-        is_finest = campaign.method.adaptive_levels or column.level == campaign.levels_of(best)[-1]
-        return column.model == best.name and is_finest
+        high_fidelity = campaign.models[0]
+        is_finest = campaign.method.adaptive_levels or column.level == campaign.levels_of(high_fidelity)[-1]
+        return column.model == high_fidelity.name and is_finest
 
     def _check_new_grid(self, output: Output, grid: Grid) -> None:
         """The driver checks this too, but only after the pilot has been paid for."""
         if grid.crs:
             coordinate_system(grid.crs)
-        if terrain := grids.terrain(self._directory, output):
+        terrain = grids.terrain(self._directory, output)
+        if terrain:
             mapping.check(grid, terrain, str(output.grid))
-        for fidelity in () if terrain else self._campaign.fidelities():
+        else:
+            self._check_against_other_levels(output, grid)
+        if terrain or not grid.is_bare:
+            for total in self._campaign.outputs:
+                if total.of == output.name and total.exposure:
+                    grids.exposure(self._directory, total).check(terrain or grid, str(total.exposure))
+
+    def _check_against_other_levels(self, output: Output, grid: Grid) -> None:
+        for fidelity in self._campaign.fidelities():
             if self._directory.run_grid(output.name, fidelity).exists():
                 other = grids.run_grid(self._directory, output.name, fidelity)
                 mapping.check(grid, other, f"the grid of {fidelity.model} at level {fidelity.level}")
-        for total in [total for total in self._campaign.outputs if total.of == output.name and total.exposure]:
-            if terrain or not grid.is_bare:
-                grids.exposure(self._directory, total).check(terrain or grid, str(total.exposure))
 
     def blocks(self, column: Column, start: int, rows: Array) -> Iterator[FieldRows]:
         """The fields of these rows of a batch that begins at sample `start`."""
         if not self._paths or not len(rows):
             return
-        sizes = {name: (self._known(name, column.fidelity) or Grid((0,))).size for name in self._paths}
-        step = max(1, READ_BYTES // (4 * sum(sizes.values())))
-        for own in (rows[first : first + step] for first in range(0, len(rows), step)):
-            shapes = {name: (int(rows[-1]) + 1, size) for name, size in sizes.items()}
-            maps = {name: np.memmap(self._paths[name], np.float32, "r", shape=shape) for name, shape in shapes.items()}
-            stored = {self._directory.names.output(column.model, name): values for name, values in maps.items()}
-            yield FieldRows(start + own, {name: np.asarray(values[own]) for name, values in stored.items()})
+        cells = {}
+        for name in self._paths:
+            grid = self._known(name, column.fidelity)
+            cells[name] = grid.size if grid else 0
+        row_bytes = 4 * sum(cells.values())
+        step = max(1, READ_BYTES // row_bytes)
+        for first in range(0, len(rows), step):
+            block_rows = rows[first : first + step]
+            values = {}
+            for name, path in self._paths.items():
+                all_rows = np.memmap(path, np.float32, "r", shape=(int(rows[-1]) + 1, cells[name]))
+                values[self._directory.names.output(column.model, name)] = np.asarray(all_rows[block_rows])
+            yield FieldRows(start + block_rows, values)
 
     def clear(self) -> None:
         for path in self._paths.values():
@@ -158,6 +176,11 @@ def _check_bounds(output: Output, field: Field) -> None:
     low = float(np.nanmin(field.values))
     high = float(np.nanmax(field.values))
     slack = _BOUND_SLACK * max(high - low, abs(high), abs(low)) + 1e-6
-    for key, value, beyond in ("lower", low, -1), ("upper", high, 1):
-        if (bound := getattr(output, key)) is not None and beyond * (value - bound) > slack:
-            raise GridError(f"it reaches {value:.6g}, beyond {key} = {bound:g}; change that bound, or fix the model")
+    if output.lower is not None and output.lower - low > slack:
+        raise _beyond_bound(low, "lower", output.lower)
+    if output.upper is not None and high - output.upper > slack:
+        raise _beyond_bound(high, "upper", output.upper)
+
+
+def _beyond_bound(value: float, key: str, bound: float) -> GridError:
+    return GridError(f"it reaches {value:.6g}, beyond {key} = {bound:g}; change that bound, or fix the model")

@@ -20,12 +20,13 @@ from mlmf_hpc.store.directory import Directory
 
 log = logging.getLogger("mlmf_hpc")
 
-# These are judgements. The time allowed to reach the driver, and then to register with its dask scheduler: longer
-# tolerates a slow network, but pays for idle cores when the driver is dead.
+# The time allowed to reach the driver. Longer tolerates a slow network, but pays for idle cores if the driver is dead.
 CONNECT_SECONDS = 4
+# The time allowed after that to register with its dask scheduler, with the same trade.
 REGISTER_SECONDS = 60
-# Pauses between attempts to find the driver, and between checks for shutdown: quick response against load.
+# The pause between attempts to find the driver: quick response against load.
 RETRY_SECONDS = 0.5
+# The pause between checks for shutdown: quick response against load.
 POLL_SECONDS = 0.1
 # Time for the driver to fetch the receipts of batches that the shutdown cut short, without holding the job for long.
 LAST_RECEIPTS_SECONDS = 0.3
@@ -49,7 +50,10 @@ def serve(directory: Directory, cores: int, interface: str | None, wait: float) 
     except ClusterError:
         if not left_for_us():
             raise
-    if not is_ending and (order := left_for_us()):
+    if is_ending:
+        return
+    order = left_for_us()
+    if order:
         order_worker.carry_out(directory, order.name)
 
 

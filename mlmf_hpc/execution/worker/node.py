@@ -17,6 +17,7 @@ from typing import NamedTuple
 
 import cloudpickle
 
+from mlmf_hpc.config.models import ModelSpec
 from mlmf_hpc.errors import ClusterError, InputError
 from mlmf_hpc.execution import this_job
 from mlmf_hpc.execution.batch import Batch, Context, Receipt
@@ -24,8 +25,9 @@ from mlmf_hpc.execution.this_job import ThisJob
 from mlmf_hpc.models.launching import THREAD_LIMITS
 from mlmf_hpc.version import __version__
 
-# How long a supervisor gets to store its finished runs before it is killed. A judgement: lost runs against a slow exit.
+# How long a supervisor gets to store its finished runs before it is killed: lost runs against a slow exit.
 STOP_SECONDS = 10
+# The environment variable that lists the GPUs which a process may use.
 GPU_VARIABLE = "CUDA_VISIBLE_DEVICES"
 
 
@@ -50,16 +52,28 @@ class Setup(NamedTuple):
             raise InputError(
                 f'a model cannot be sent to the workers ({error}); define it in a file, or use site="serial"'
             ) from None
-        manifest = str(context.directory.manifest)
-        search_path = [os.path.abspath(entry) for entry in sys.path]
         campaign = context.campaign
-        uses_gpus = any(campaign.needs(fidelity).gpus for fidelity in campaign.fidelities())
-        stop = STOP_SECONDS + max(model.stop_grace or STOP_SECONDS * model.restartable for model in campaign.models)
-        place = secrets.token_hex(8), __version__, manifest, scratch, search_path
-        return cls(*place, pickled, campaign.models[0].needs(0).cores, uses_gpus, stop)
+        return cls(
+            token=secrets.token_hex(8),
+            version=__version__,
+            manifest=str(context.directory.manifest),
+            scratch=scratch,
+            search_path=[os.path.abspath(entry) for entry in sys.path],
+            context=pickled,
+            cores=campaign.models[0].needs(0).cores,
+            uses_gpus=any(campaign.needs(fidelity).gpus for fidelity in campaign.fidelities()),
+            stop_seconds=STOP_SECONDS + max(_grace_seconds(model) for model in campaign.models),
+        )
 
 
-class Report(NamedTuple):
+def _grace_seconds(model: ModelSpec) -> float:
+    """The time that a run of this model gets to save its state when its worker closes."""
+    if model.stop_grace:
+        return model.stop_grace
+    return STOP_SECONDS if model.restartable else 0
+
+
+class WorkerReport(NamedTuple):
     """What a worker tells the driver when it joins."""
 
     host: str
@@ -77,13 +91,15 @@ class Slot:
         self.cores = cores
         self.devices = devices
         self._stop_seconds = setup.stop_seconds
-        visible = {GPU_VARIABLE: ",".join(devices)} if setup.uses_gpus else {}
+        environment = os.environ | dict.fromkeys(THREAD_LIMITS, str(cores))
+        if setup.uses_gpus:
+            environment[GPU_VARIABLE] = ",".join(devices)
         self._pipe, theirs = Pipe()
         self._ready = False
         self._process = subprocess.Popen(
             # -P keeps a user's files in the current folder from standing in for Python's own modules.
             [sys.executable, "-P", "-u", "-m", "mlmf_hpc.execution.worker.supervisor", str(theirs.fileno())],
-            env=os.environ | dict.fromkeys(THREAD_LIMITS, str(cores)) | visible,
+            env=environment,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             pass_fds=[theirs.fileno()],
@@ -95,14 +111,16 @@ class Slot:
     def wait_until_ready(self) -> None:
         if not self._ready:
             self._pipe.send(self._greeting)
-            if error := self._pipe.recv():
+            error = self._pipe.recv()
+            if error:
                 raise error
             self._ready = True
 
     def run(self, batch: Batch) -> Receipt:
         began = time.monotonic()
         self.wait_until_ready()
-        self._pipe.send(batch._replace(end_within=batch.end_within - (time.monotonic() - began)))
+        waited = time.monotonic() - began
+        self._pipe.send(batch._replace(end_within=batch.end_within - waited))
         return self._pipe.recv()
 
     def ask_to_stop(self) -> None:
@@ -146,19 +164,30 @@ class Node:
     def _free_devices(self, count: int) -> tuple[str, ...]:
         """Of the GPUs that the scheduler gave the job. If it names none, they are numbered from 0."""
         taken = [device for slot in self._busy for device in slot.devices]
-        named = list(filter(None, os.environ.get(GPU_VARIABLE, "").split(",")))
-        return tuple([device for device in named or map(str, range(len(taken) + count)) if device not in taken][:count])
+        devices = [device for device in os.environ.get(GPU_VARIABLE, "").split(",") if device]
+        if not devices:
+            devices = [str(number) for number in range(len(taken) + count)]
+        free = [device for device in devices if device not in taken]
+        return tuple(free[:count])
+
+    def _idle_slot(self, cores: int, devices: tuple[str, ...]) -> Slot | None:
+        """The last one used of those that match."""
+        for slot in reversed(self._idle):
+            if slot.cores == cores and slot.devices == devices:
+                return slot
+        return None
 
     def _take(self, cores: int, gpus: int = 0) -> Slot:
         with self._guard:
             if self._closed:
                 raise EOFError
             devices = self._free_devices(gpus)
-            slot = next((slot for slot in reversed(self._idle) if (slot.cores, slot.devices) == (cores, devices)), None)
+            slot = self._idle_slot(cores, devices)
             if slot:
                 self._idle.remove(slot)
             else:
-                self._slots.append(slot := Slot(self._setup, self._scratch, cores, devices))
+                slot = Slot(self._setup, self._scratch, cores, devices)
+                self._slots.append(slot)
             self._busy.append(slot)
             return slot
 
@@ -174,7 +203,8 @@ class Node:
         finally:
             with self._guard:
                 self._busy = [other for other in self._busy if other is not slot]
-                self._idle += [slot] if slot and receipt else []
+                if slot and receipt:
+                    self._idle.append(slot)
         return receipt
 
     def close(self) -> None:
@@ -200,12 +230,14 @@ def scratch_folder(requested: str | None) -> tuple[str, str | None]:
     return fallback, f"scratch = {requested!r} is not a writable folder on a compute node, so runs used {fallback}"
 
 
-def open_node(token: str, *fields: object, slots: int) -> Report:
+def open_node(token: str, *fields: object, slots: int) -> WorkerReport:
     """Check that this worker can serve the campaign, and start its first supervisors."""
     host = this_job.host()
-    if fields[0] != __version__:
+    driver_version = fields[0]
+    if driver_version != __version__:
         raise ClusterError(
-            f"the worker on {host} runs mlmf-hpc {__version__} and the driver {fields[0]}; install the same on both"
+            f"the worker on {host} runs mlmf-hpc {__version__} and the driver {driver_version}; "
+            "install the same on both"
         )
     setup = Setup(token, *fields)  # type: ignore[arg-type]
     if not os.path.isfile(setup.manifest):
@@ -216,9 +248,11 @@ def open_node(token: str, *fields: object, slots: int) -> Report:
     scratch, warning = scratch_folder(setup.scratch)
     _nodes[token] = Node(setup, scratch)
     _nodes[token].warm(slots)
-    if job := ThisJob.find():
-        return Report(host, scratch, job.id, time.time() - job.start, job.seconds_left(), warning)
-    return Report(host, scratch, warning=warning)
+    job = ThisJob.find()
+    if not job:
+        return WorkerReport(host, scratch, warning=warning)
+    age = time.time() - job.start
+    return WorkerReport(host, scratch, job=job.id, age=age, seconds_left=job.seconds_left(), warning=warning)
 
 
 def run_batch(token: str, batch: bytes) -> Receipt | None:
@@ -238,5 +272,6 @@ def close_all() -> None:
 
 
 def close_node(token: str) -> None:
-    if node := _nodes.pop(token, None):
+    node = _nodes.pop(token, None)
+    if node:
         node.close()

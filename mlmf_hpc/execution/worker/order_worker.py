@@ -21,14 +21,15 @@ from mlmf_hpc.store.runs import Store
 
 log = logging.getLogger("mlmf_hpc")
 
-# How often to look for a signal. A judgement of quick response against load.
+# How often to look for a signal: quick response against load.
 POLL_SECONDS = 0.2
-# The job gives a model up after this many failures with no success, since its node may be at fault. A judgement.
+# The job gives a model up after this many failures with no success, since its node may be at fault.
 MAX_FAILURES = 3
 
 
 def carry_out(directory: Directory, name: str) -> None:
-    if not (order := Order.read(directory, name)) or not order.setup:
+    order = Order.read(directory, name)
+    if not order or not order.setup:
         log.info("the order %s was withdrawn, so there is nothing to do", name)
         return
     os.environ[HAS_ORDER] = name
@@ -55,7 +56,9 @@ class _Runner:
         self._order = order
         self._setup = setup
         self._most_rows = max_rows(context.campaign)
-        self._waiting = [part for batch in order.batches for part in _unstored(batch, context.directory)]
+        self._waiting: list[Batch] = []
+        for batch in order.batches:
+            self._waiting += _unstored(batch, context.directory)
         self._running: dict[Future[Receipt | None], Batch] = {}
         self._paces: dict[Fidelity, Pace] = defaultdict(Pace)
         self._failures: dict[Fidelity, int] = defaultdict(int)
@@ -66,13 +69,14 @@ class _Runner:
     def end_soon(self, *_: object) -> None:
         self.is_ending = True
 
-    def run(self, report: node.Report) -> None:
-        self.outcome = Outcome(report.host, report.scratch, report.age, report.warning)
+    def run(self, report: node.WorkerReport) -> None:
+        self.outcome = Outcome(report.host, report.scratch, start_up_seconds=report.age, warning=report.warning)
         self._deadline = time.monotonic() + report.seconds_left
         with ThreadPoolExecutor(self._order.cores) as threads:
             while not self.is_ending:
                 while batch := self._next():
-                    self._running[threads.submit(node.run_batch, self._setup.token, pickle.dumps(batch))] = batch
+                    future = threads.submit(node.run_batch, self._setup.token, pickle.dumps(batch))
+                    self._running[future] = batch
                 if not self._running:
                     break
                 for future in wait(self._running, POLL_SECONDS, FIRST_COMPLETED).done:
@@ -80,33 +84,40 @@ class _Runner:
             self.outcome.out_of_time = time.monotonic() > self._deadline
             node.close_all()
         for future, batch in self._running.items():
-            self._receive(batch, None if future.exception() else future.result())
+            if not future.exception():
+                self._receive(batch, future.result())
 
     def _next(self) -> Batch | None:
-        """The first that fits in the free cores and GPUs, and in the time that is left."""
-        running = self._running.values()
-        left = self._deadline - time.monotonic()
-        cores = self._order.cores - sum(b.width for b in running)
-        gpus = self._order.gpus - sum(b.gpus for b in running)
+        """Cut a batch from the first that fits in the free cores and GPUs, and in the time that is left."""
+        seconds_left = self._deadline - time.monotonic()
+        free_cores = self._order.cores - sum(batch.width for batch in self._running.values())
+        free_gpus = self._order.gpus - sum(batch.gpus for batch in self._running.values())
         for position, batch in enumerate(self._waiting):
-            pace = self._paces[batch.column.fidelity]
-            spare = left - RUN_TIME_MARGIN * pace.longest
-            if (
-                batch.width > cores
-                or batch.gpus > gpus
-                or spare <= 0
-                or self._failures[batch.column.fidelity] >= MAX_FAILURES
-            ):
+            fidelity = batch.column.fidelity
+            pace = self._paces[fidelity]
+            start_within = seconds_left - RUN_TIME_MARGIN * pace.longest
+            fits = batch.width <= free_cores and batch.gpus <= free_gpus and start_within > 0
+            if not fits or self._failures[fidelity] >= MAX_FAILURES:
                 continue
-            work = sum((b.stop - b.start) * (self._paces[b.column.fidelity].each or 0) * b.width for b in self._waiting)
-            seconds = min(batch_seconds(work, self._order.cores), spare / 2)
-            # The outputs that a batch knows belong to its own rows, so it is not cut.
-            size = min(pace.batch_size(seconds), self._most_rows) if batch.known is None else batch.stop - batch.start
-            stop = min(batch.start + size, batch.stop)
-            self._waiting[position : position + 1] = [batch._replace(start=stop)] * (stop < batch.stop)
-            retries = None if batch.hands_back and pace.is_quick else batch.retries
-            return batch._replace(stop=stop, start_within=spare, end_within=left, retries=retries)
+            stop = batch.start + self._rows_to_take(batch, pace, start_within)
+            if stop < batch.stop:
+                self._waiting[position] = batch._replace(start=stop)
+            else:
+                del self._waiting[position]
+            if batch.hands_back and pace.is_quick:
+                batch = batch._replace(retries=None)
+            return batch._replace(stop=stop, start_within=start_within, end_within=seconds_left)
         return None
+
+    def _rows_to_take(self, batch: Batch, pace: Pace, start_within: float) -> int:
+        if batch.known is not None:  # The outputs that a batch knows belong to its own rows, so it is not cut.
+            return batch.size
+        core_seconds_left = sum(self._expected_core_seconds(waiting) for waiting in self._waiting)
+        seconds = min(batch_seconds(core_seconds_left, self._order.cores), start_within / 2)
+        return min(pace.batch_size(seconds), self._most_rows, batch.size)
+
+    def _expected_core_seconds(self, batch: Batch) -> float:
+        return batch.size * (self._paces[batch.column.fidelity].each or 0) * batch.width
 
     def _receive(self, batch: Batch, receipt: Receipt | None) -> None:
         if receipt is None:
@@ -114,22 +125,24 @@ class _Runner:
         self.outcome.receipts.append((batch, receipt))
         fidelity = batch.column.fidelity
         reached = receipt.shard.stop if receipt.shard else batch.start
-        self._paces[fidelity].learn(receipt, batch.cores, batch.stop - batch.start)
-        self._failures[fidelity] = (self._failures[fidelity] if reached == batch.start else 0) + bool(
-            receipt.handed_back
-        )
+        self._paces[fidelity].learn(receipt, batch.cores, batch.size)
+        if reached != batch.start:
+            self._failures[fidelity] = 0
+        next_sample = reached
+        if receipt.handed_back:
+            self._failures[fidelity] += 1
+            next_sample += 1
         if receipt.error or receipt.abandoned or (receipt.failure and reached < batch.stop):
             self._waiting = []
-        elif batch.known is None and (start := reached + bool(receipt.handed_back)) in range(
-            batch.start + 1, batch.stop
-        ):
-            self._waiting.insert(0, batch._replace(start=start))
+        elif batch.known is None and batch.start < next_sample < batch.stop:
+            self._waiting.insert(0, batch._replace(start=next_sample))
 
 
 def _unstored(batch: Batch, directory: Directory) -> list[Batch]:
     """A job that the scheduler has started again skips what it stored before."""
     if not any(directory.shards.glob(f"*.{batch.stamp}.h5")):
         return [batch]
-    gaps = Store(directory).gaps(batch.column, batch.stop)
-    parts = [batch._replace(start=max(gap.start, batch.start), stop=gap.stop) for gap in gaps if gap.stop > batch.start]
-    return parts if batch.known is None else [batch] * bool(parts)
+    gaps = [gap for gap in Store(directory).gaps(batch.column, batch.stop) if gap.stop > batch.start]
+    if gaps and batch.known is not None:
+        return [batch]
+    return [batch._replace(start=max(gap.start, batch.start), stop=gap.stop) for gap in gaps]

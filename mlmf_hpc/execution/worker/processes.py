@@ -11,9 +11,9 @@ import psutil
 
 from mlmf_hpc.models.wrappers import HAS_RANKS
 
-_SET_PARENT_DEATH_SIGNAL = 1
-_SET_CHILD_SUBREAPER = 36
-# A judgement: one pass is usually enough, and the limit stops a model that keeps forking from hanging the worker.
+_SET_PARENT_DEATH_SIGNAL = 1  # PR_SET_PDEATHSIG of prctl(2)
+_SET_CHILD_SUBREAPER = 36  # PR_SET_CHILD_SUBREAPER of prctl(2)
+# One pass is usually enough, and the limit stops a model that keeps forking from hanging the worker.
 _MAX_KILL_PASSES = 20
 
 
@@ -49,7 +49,8 @@ def end_descendants(child: int) -> int:
         for process in descendants:
             with suppress(ChildProcessError):
                 _, status = os.waitpid(process.pid, 0)
-                code = os.waitstatus_to_exitcode(status) if process.pid == child else code
+                if process.pid == child:
+                    code = os.waitstatus_to_exitcode(status)
     return code
 
 
@@ -58,7 +59,8 @@ def signal_run(child: int, number: int, is_function: bool) -> None:
     with suppress(psutil.Error, OSError):
         if is_function:
             os.kill(child, number)
-        for program in () if is_function else psutil.Process(child).children():
+            return
+        for program in psutil.Process(child).children():
             # srun answers most signals by killing its tasks, so Slurm is asked to pass this one on.
             if program.name() == "srun" and "SLURM_JOB_ID" in os.environ and HAS_RANKS in os.environ:
                 subprocess.run(["scancel", f"--signal={number}", os.environ["SLURM_JOB_ID"]], check=False)

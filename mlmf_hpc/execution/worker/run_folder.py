@@ -10,12 +10,15 @@ from mlmf_hpc.models.protocol import BEGUN
 
 # A job on several nodes sets this.
 SPANS_NODES = "MLMF_JOB_NODES"
+# In a restartable run's folder, the file that lists its seconds in each job.
 _PARTS = ".mlmf-seconds"
 
 
 def shared(context: Context, batch: Batch, row: int) -> Path | None:
-    is_shared = context.campaign.model(batch.column.model).restartable or SPANS_NODES in os.environ
-    return context.directory.shared_run(batch.column, batch.start + row) if is_shared else None
+    """The run's folder in the campaign directory, or None if scratch space will do."""
+    if context.campaign.model(batch.column.model).restartable or SPANS_NODES in os.environ:
+        return context.directory.shared_run(batch.column, batch.start + row)
+    return None
 
 
 def emptied(folder: Path) -> Path:
@@ -41,7 +44,8 @@ def start_afresh(folder: Path) -> None:
 def earlier_parts(folder: Path) -> list[float]:
     """The seconds that a restartable run has had in each earlier job."""
     with suppress(OSError, ValueError):
-        return list(map(float, (folder / _PARTS).read_text().split())) if has_begun(folder) else []
+        if has_begun(folder):
+            return [float(word) for word in (folder / _PARTS).read_text().split()]
     return []
 
 

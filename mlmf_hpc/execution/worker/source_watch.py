@@ -23,17 +23,21 @@ class SourceWatch:
     def begin(self) -> ModelError | None:
         """The reason why the batch must not run, if there is one."""
         self._signatures = {name: source.present_signature() for name, source in self._sources.items()}
-        return self._error([name for name, own in self._sources.items() if self._signatures[name] != own.signature])
+        written = [name for name, source in self._sources.items() if self._signatures[name] != source.signature]
+        return self._error(written)
 
     def end(self, runs: int) -> SourceCheck:
-        written = {name for name, own in self._sources.items() if own.present_signature() != self._signatures[name]}
-        if error := self._error(sorted(written)):
-            return SourceCheck(False, error)
+        written = {
+            name for name, source in self._sources.items() if source.present_signature() != self._signatures[name]
+        }
+        error = self._error(sorted(written))
+        if error:
+            return SourceCheck(can_store=False, error=error)
         # A file that was written and is the same again may have differed between two runs of the batch. Imported code
         # is read only once, and a file that is written during every batch is the model's own doing.
         doubtful = [name for name in written - self._written_last_time if not self._is_imported(name)]
         self._written_last_time = written
-        return SourceCheck(runs <= 1 or not doubtful)
+        return SourceCheck(can_store=runs <= 1 or not doubtful)
 
     def _is_imported(self, name: str) -> bool:
         code = self._sources[name].code

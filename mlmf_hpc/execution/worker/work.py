@@ -15,16 +15,21 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import ClusterError, MlmfError
 from mlmf_hpc.execution.batch import Batch, Context, Failure, Receipt
 from mlmf_hpc.execution.worker import run_folder
-from mlmf_hpc.execution.worker.evaluation import Fault, RowNumbers, Sheet
+from mlmf_hpc.execution.worker.batch_sheet import BatchSheet, Fault, RowNumbers
 from mlmf_hpc.execution.worker.field_sheet import FieldSheet
 from mlmf_hpc.execution.worker.source_watch import SourceWatch
 from mlmf_hpc.store import shard as shard_file
 from mlmf_hpc.store.run_files import keep_folder
 from mlmf_hpc.store.stages import Stages
 
-# A shard that cannot be written is tried again, for as long as its runs took, within these limits. A full disk seldom
-# clears by itself, so only runs longer than the least wait for it. Judgements of idle cores against lost runs.
-LEAST_PATIENCE_SECONDS, MOST_PATIENCE_SECONDS, WRITE_PAUSE_SECONDS = 30.0, 1800.0, 0.5
+# A shard that cannot be written is tried again for as long as its runs took, and for at least this long. A full disk
+# seldom clears by itself, so only runs that took longer than this wait for one.
+LEAST_PATIENCE_SECONDS = 30.0
+# The longest that such a shard is tried again: idle cores against lost runs.
+MOST_PATIENCE_SECONDS = 1800.0
+# The pause between those attempts.
+WRITE_PAUSE_SECONDS = 0.5
+# The errors of a full disk, a used-up quota and a limit on file sizes.
 _NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
 
 Evaluate = Callable[[Batch, RowNumbers, float], Fault | None]
@@ -40,7 +45,7 @@ class Abandoned(Exception):
 class Work:
     """Runs one batch on each call, and returns its `Receipt`."""
 
-    def __init__(self, context: Context, sheet: Sheet, workdir: Path, evaluate: Evaluate) -> None:
+    def __init__(self, context: Context, sheet: BatchSheet, workdir: Path, evaluate: Evaluate) -> None:
         self._context = context
         self._sheet = sheet
         self._workdir = workdir
@@ -51,16 +56,7 @@ class Work:
         self._watches = {model: SourceWatch(sources) for model, sources in context.sources.items()}
 
     def __call__(self, batch: Batch) -> Receipt:
-        count = batch.stop - batch.start
-        self._sheet.inputs[:count], self._weights = self._sampler.weighted(batch.column.stream, batch.start, batch.stop)
-        if batch.inputs is not None:
-            self._sheet.inputs[:count] = batch.inputs
-        self._sheet.seconds[:count] = 0
-        self._known = np.zeros(count, dtype=bool)
-        self._firsts = np.arange(count)  # for each row, the first of the batch that has its inputs
-        self._wasted = np.zeros(count)
-        self._skipped = np.zeros(count, dtype=bool)
-        self._failures: dict[int, Failure] = {}  # by row
+        self._prepare(batch)
         abandoned = 0.0
         watch = self._watches[batch.column.model]
         error: MlmfError | None = watch.begin()
@@ -72,10 +68,14 @@ class Work:
             abandoned = stop.seconds
         except MlmfError as fault:
             error = fault
-        seconds = self._sheet.seconds[:count]
-        folders = self._shared_folders(batch, count)
-        self._wasted[list(folders)] += [sum(run_folder.earlier_parts(folder)) for folder in folders.values()]
-        checked = watch.end(runs=int(np.count_nonzero(seconds + self._wasted)) + bool(abandoned))
+        seconds = self._sheet.seconds[: batch.size]
+        folders = self._shared_folders(batch)
+        for row, folder in folders.items():
+            self._wasted[row] += sum(run_folder.earlier_parts(folder))
+        runs = int(np.count_nonzero(seconds + self._wasted))
+        if abandoned:
+            runs += 1
+        checked = watch.end(runs)
         if not checked.can_store:
             for folder in [self._workdir, *folders.values()]:
                 shutil.rmtree(folder, ignore_errors=True)
@@ -91,62 +91,106 @@ class Work:
             shutil.rmtree(self._workdir, ignore_errors=True)
         resumable = self._context.campaign.model(batch.column.model).restartable
         for row, folder in folders.items():
-            if not resumable or not run_folder.has_begun(folder) or (shard and batch.start + row < shard.stop):
+            is_stored = shard and batch.start + row < shard.stop
+            if not resumable or not run_folder.has_begun(folder) or is_stored:
                 shutil.rmtree(folder, ignore_errors=True)
-        failure = next(iter(self._failures.values()), None)
-        random = bool(self._sheet.random[0])
-        return Receipt(shard, failure, float(seconds.max()), abandoned, error, random, handed_back, resumable)
+        return Receipt(
+            shard=shard,
+            failure=next(iter(self._failures.values()), None),
+            longest=float(seconds.max()),
+            abandoned=abandoned,
+            error=error,
+            random=bool(self._sheet.random[0]),
+            handed_back=handed_back,
+            resumable=resumable,
+        )
 
-    def _shared_folders(self, batch: Batch, count: int) -> dict[int, Path]:
+    def _prepare(self, batch: Batch) -> None:
+        """Draw the batch's inputs, and forget the last batch."""
+        count = batch.size
+        inputs, self._weights = self._sampler.weighted(batch.column.stream, batch.start, batch.stop)
+        self._sheet.inputs[:count] = inputs
+        if batch.inputs is not None:
+            self._sheet.inputs[:count] = batch.inputs
+        self._sheet.seconds[:count] = 0
+        self._known = np.zeros(count, dtype=bool)  # the batch brought its outputs
+        self._firsts = np.arange(count)  # for each row, the first of the batch that has its inputs
+        self._wasted = np.zeros(count)  # seconds in failed attempts and in earlier jobs
+        self._skipped = np.zeros(count, dtype=bool)
+        self._failures: dict[int, Failure] = {}  # by row
+
+    def _new_rows(self) -> Array:
+        """Those that repeat neither a known run nor an earlier row."""
+        is_first = self._firsts == np.arange(len(self._firsts))
+        return np.flatnonzero(is_first & ~self._known)
+
+    def _shared_folders(self, batch: Batch) -> dict[int, Path]:
         if not run_folder.shared(self._context, batch, 0):
             return {}
-        rows = np.flatnonzero((self._firsts == np.arange(count)) & ~self._known).tolist()
-        return {row: folder for row in rows if (folder := run_folder.shared(self._context, batch, row))}
+        folders = {}
+        for row in self._new_rows().tolist():
+            folder = run_folder.shared(self._context, batch, row)
+            if folder:
+                folders[row] = folder
+        return folders
 
     def _hand_back(self, batch: Batch, seconds: Array) -> Failure | None:
         """Take back the failures that no success has followed, and return the first."""
         if not batch.hands_back:
             return None
-        last_good = int(np.flatnonzero(seconds).max(initial=-1)) if self._skip and batch.retries != 0 else -1
-        taken = [self._failures.pop(row) for row in sorted(self._failures) if row > last_good]
-        for failure in taken[:1]:
-            self._skipped[failure.sample - batch.start :] &= self._known[failure.sample - batch.start :]
-        return next(iter(taken), None)
+        last_success = -1
+        if self._skip and batch.retries != 0:
+            last_success = int(np.flatnonzero(seconds).max(initial=-1))
+        rows = sorted(row for row in self._failures if row > last_success)
+        if not rows:
+            return None
+        first_row = rows[0]
+        first_failure = self._failures[first_row]
+        for row in rows:
+            del self._failures[row]
+        self._skipped[first_row:] &= self._known[first_row:]
+        return first_failure
 
     def _store_patiently(self, batch: Batch, seconds: Array) -> shard_file.Shard | None:
         began = monotonic()
-        worth = float((seconds + self._wasted).sum())
+        run_seconds = float((seconds + self._wasted).sum())
+        patience = min(max(run_seconds, LEAST_PATIENCE_SECONDS), MOST_PATIENCE_SECONDS)
         while True:
             try:
                 return self._store(batch, seconds)
             except OSError as fault:
-                is_hopeless = fault.errno in _NO_ROOM and worth < LEAST_PATIENCE_SECONDS
-                if is_hopeless or monotonic() - began > min(max(worth, LEAST_PATIENCE_SECONDS), MOST_PATIENCE_SECONDS):
+                is_hopeless = fault.errno in _NO_ROOM and run_seconds < LEAST_PATIENCE_SECONDS
+                if is_hopeless or monotonic() - began > patience:
                     raise
                 sleep(WRITE_PAUSE_SECONDS)
 
     def _rows_to_run(self, batch: Batch) -> RowNumbers:
         """The rows that need a run. Rows that repeat the inputs of an earlier run take its outputs."""
-        count = batch.stop - batch.start
-        outputs = self._sheet.outputs
         if batch.known is None:
-            return range(count)
+            return range(batch.size)
         self._evaluate(batch, range(0), math.inf)  # This only loads the model.
         if self._sheet.random[0]:
-            return range(count)
-        rows = np.frombuffer(batch.known, np.int64, len(batch.known) // (8 + outputs[0].nbytes))
-        outputs[rows] = np.frombuffer(batch.known[rows.nbytes :]).reshape(len(rows), outputs.shape[1])
+            return range(batch.size)
+        self._fill_known(batch.known)
+        keys = shard_file.row_keys(self._sheet.inputs[: batch.size])
+        firsts: dict[bytes, int] = {}
+        self._firsts[:] = [firsts.setdefault(key, row) for row, key in enumerate(keys)]
+        return self._new_rows()
+
+    def _fill_known(self, known: bytes) -> None:
+        """Unpack `Batch.known` into the sheet."""
+        outputs = self._sheet.outputs
+        count = len(known) // (8 + outputs[0].nbytes)
+        rows = np.frombuffer(known, np.int64, count)
+        outputs[rows] = np.frombuffer(known[rows.nbytes :]).reshape(count, outputs.shape[1])
         self._known[rows] = True
         self._skipped[rows] = np.isnan(outputs[rows, 0])
-        firsts: dict[bytes, int] = {}
-        self._firsts[:] = [
-            firsts.setdefault(key, row) for row, key in enumerate(shard_file.row_keys(self._sheet.inputs[:count]))
-        ]
-        return np.flatnonzero((self._firsts == np.arange(count)) & ~self._known)
 
     def _run(self, batch: Batch) -> None:
-        retries = self._context.campaign.model(batch.column.model).retries if batch.retries is None else batch.retries
-        pending: list[tuple[RowNumbers, int]] = [(self._rows_to_run(batch), 0)]
+        retries = batch.retries
+        if retries is None:
+            retries = self._context.campaign.model(batch.column.model).retries
+        pending: list[tuple[RowNumbers, int]] = [(self._rows_to_run(batch), 0)]  # a stack, with the failures so far
         until = monotonic() + batch.start_within
         while pending:
             rows, failures = pending.pop()
@@ -155,17 +199,15 @@ class Work:
                 if monotonic() > until:
                     return
                 continue
-            self._wasted[np.asarray(fault.rows)] += fault.seconds / len(fault.rows)
-            if lasting := run_folder.shared(self._context, batch, int(fault.rows[0])):
-                self._wasted[fault.rows[0]] += sum(run_folder.earlier_parts(lasting))
-                run_folder.start_afresh(lasting)
+            self._write_off(batch, fault)
             if len(fault.rows) > 1 and not fault.each:
                 # A vectorised call failed, so bisect it to find the sample that fails.
                 middle = len(rows) // 2
                 pending += [(rows[middle:], failures), (rows[:middle], failures)]
                 continue
             if not fault.each and fault.rows[-1] < rows[-1]:
-                pending.append((rows[bisect_right(rows, fault.rows[-1]) :], 0))
+                untried = rows[bisect_right(rows, fault.rows[-1]) :]
+                pending.append((untried, 0))
             if failures < retries:
                 pending.append((fault.rows, failures + 1))
                 continue
@@ -173,17 +215,31 @@ class Work:
             if not self._skip or (batch.hands_back and not retries):
                 return
 
+    def _write_off(self, batch: Batch, fault: Fault) -> None:
+        """Count a failed attempt's time, and discard the state that it saved."""
+        self._wasted[np.asarray(fault.rows)] += fault.seconds / len(fault.rows)
+        row = int(fault.rows[0])
+        folder = run_folder.shared(self._context, batch, row)
+        if folder:
+            self._wasted[row] += sum(run_folder.earlier_parts(folder))
+            run_folder.start_afresh(folder)
+
     def _give_up(self, batch: Batch, fault: Fault, attempts: int) -> None:
         row = int(fault.rows[0])
         self._skipped[np.asarray(fault.rows)] = self._skip
-        folder = None
-        own = run_folder.shared(self._context, batch, row) or self._workdir
-        if own.exists():
+        kept_folder = None
+        folder = run_folder.shared(self._context, batch, row) or self._workdir
+        if folder.exists():
             with suppress(OSError):
-                folder = keep_folder(self._context.directory, batch.column, batch.start + row, own)
-        inputs = self._sampler.named(self._sheet.inputs[row])
-        spent = float(self._wasted[row]) * batch.cores
-        self._failures[row] = Failure(batch.start + row, inputs, attempts, fault.error, spent, folder)
+                kept_folder = keep_folder(self._context.directory, batch.column, batch.start + row, folder)
+        self._failures[row] = Failure(
+            sample=batch.start + row,
+            inputs=self._sampler.named(self._sheet.inputs[row]),
+            attempts=attempts,
+            error=fault.error,
+            core_seconds=float(self._wasted[row]) * batch.cores,
+            folder=kept_folder,
+        )
 
     def _store(self, batch: Batch, seconds: Array) -> shard_file.Shard | None:
         """Write a shard of the rows up to the first unfinished one."""
@@ -204,9 +260,9 @@ class Work:
         }
         if self._sampler.weighted_samples:
             rows["weights"] = self._weights[:count]
-        fields = self._fields.blocks(batch.column, batch.start, np.flatnonzero((seconds[:count] > 0) & ~skipped))
-        place = self._context.directory, batch.column, batch.start, batch.start + count, batch.stamp
-        names = [
-            self._context.directory.names.output(batch.column.model, n) for n in self._context.campaign.returned_names
-        ]
-        return shard_file.write(*place, [rows], names, fields)
+        successful_rows = np.flatnonzero((seconds[:count] > 0) & ~skipped)
+        fields = self._fields.blocks(batch.column, batch.start, successful_rows)
+        directory = self._context.directory
+        names = [directory.names.output(batch.column.model, name) for name in self._context.campaign.returned_names]
+        stop = batch.start + count
+        return shard_file.write(directory, batch.column, batch.start, stop, batch.stamp, [rows], names, fields)

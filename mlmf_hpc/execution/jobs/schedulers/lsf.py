@@ -5,7 +5,9 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from mlmf_hpc.execution.jobs.schedulers.protocol import Queued, Request, Scheduler, Unavailable, Usage, words
+from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest, Queued, Scheduler, Unavailable, Usage, words
+
+_ENDED_STATES = ("DONE", "EXIT")
 
 
 class Lsf(Scheduler):
@@ -16,7 +18,7 @@ class Lsf(Scheduler):
     job_id = r"Job <(\d+)>"
     passing = "Pending job threshold|LSF is down|not responding|Cannot connect to LSF"
 
-    def options(self, request: Request) -> dict[str, Any]:
+    def options(self, request: JobRequest) -> dict[str, Any]:
         hours, minutes = divmod(math.ceil(request.seconds / 60), 60)
         return {
             "project": request.account,
@@ -29,15 +31,20 @@ class Lsf(Scheduler):
         done = self.run("bjobs", "-noheader", "-o", "jobid stat delimiter='|'", "-J", name)
         if done.returncode and not re.search("is not found|No unfinished job", words(done)):
             raise Unavailable(f"bjobs failed: {words(done)}")
-        return {
-            job: Queued("pending", "held" if state == "PSUSP" else "") if state.startswith("P") else Queued("running")
-            for job, state in re.findall(r"(?m)^(\d+)\|(\w+)", done.stdout)
-            if state not in ("DONE", "EXIT")
-        }
+        queue = {}
+        for job, state in re.findall(r"(?m)^(\d+)\|(\w+)", done.stdout):
+            if state == "PSUSP":
+                queue[job] = Queued("pending", "held")
+            elif state.startswith("P"):
+                queue[job] = Queued("pending")
+            elif state not in _ENDED_STATES:
+                queue[job] = Queued("running")
+        return queue
 
     def usage(self, jobs: Sequence[str]) -> dict[str, Usage]:
         done = self.run("bjobs", "-noheader", "-o", "jobid stat run_time slots delimiter='|'", *jobs)
+        rows = re.findall(r"(?m)^(\d+)\|(\w+)\|(\d+) second\(s\)\|(\d+)", done.stdout)
         return {
-            job: Usage(int(seconds) * int(cores), state, final=state in ("DONE", "EXIT"))
-            for job, state, seconds, cores in re.findall(r"(?m)^(\d+)\|(\w+)\|(\d+) second\(s\)\|(\d+)", done.stdout)
+            job: Usage(int(seconds) * int(cores), state, final=state in _ENDED_STATES)
+            for job, state, seconds, cores in rows
         }

@@ -6,9 +6,11 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from mlmf_hpc.execution.jobs.schedulers.protocol import Queued, Request, Scheduler, Unavailable, Usage, user, words
+from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest, Queued, Scheduler, Unavailable, Usage, user, words
 
+# By a job's exit status.
 _OUTCOMES = {-29: "exceeded its walltime", 271: "deleted", None: "deleted before it ran"}
+# A regex for qstat's complaint about a job that has ended.
 _GONE = "Unknown Job|has finished|job history"
 
 
@@ -24,24 +26,27 @@ class Pbs(Scheduler):
     )
     places_runs = True
 
-    def options(self, request: Request) -> dict[str, Any]:
-        spread = ["-l place=scatter"] if request.nodes > 1 else []
+    def options(self, request: JobRequest) -> dict[str, Any]:
         chunk = f"ncpus={request.cores}:mem={request.mebibytes}mb"
-        chunk += f":mpiprocs={request.cores}" * bool(request.ranks) + f":ngpus={request.gpus}" * bool(request.gpus)
-        chunk += f":host={request.instead}" if request.avoid and request.instead and request.nodes == 1 else ""
+        if request.ranks:
+            chunk += f":mpiprocs={request.cores}"
+        if request.gpus:
+            chunk += f":ngpus={request.gpus}"
+        if request.avoid and request.instead and request.nodes == 1:
+            chunk += f":host={request.instead}"
+        directives = []
+        if request.nodes > 1:
+            directives.append("-l place=scatter")
+        if not request.requeue:
+            directives.append("-r n")
+        directives += ["-S /bin/bash", "-j oe", "-o /dev/null"]
         return {
             "account": request.account,
             "resource_spec": f"select={request.nodes}:{chunk}",
-            "job_extra_directives": [
-                *spread,
-                *([] if request.requeue else ["-r n"]),
-                "-S /bin/bash",
-                "-j oe",
-                "-o /dev/null",
-            ],
+            "job_extra_directives": directives,
         }
 
-    def advice(self, request: Request) -> list[str]:
+    def advice(self, request: JobRequest) -> list[str]:
         server = (request.queue or "").partition("@")[2]
         if server and server != os.environ.get("PBS_DEFAULT"):
             return [
@@ -51,39 +56,44 @@ class Pbs(Scheduler):
 
     def queue(self, name: str) -> dict[str, Queued]:
         selected = self.ask("qselect", "-N", name, "-u", user()).split()
-        return {
-            job: Queued("running")
-            if fields["job_state"] in "REBSU"
-            else Queued("pending", "held" if fields["job_state"] == "H" else fields.get("comment") or "")
-            for job, fields in self._describe(selected).items()
-            if fields["job_state"] not in "FX"
-        }
+        queue = {}
+        for job, fields in self._describe(selected).items():
+            state = fields["job_state"]
+            if state in "FX":
+                continue
+            if state in "REBSU":
+                queue[job] = Queued("running")
+            elif state == "H":
+                queue[job] = Queued("pending", "held")
+            else:
+                queue[job] = Queued("pending", fields.get("comment") or "")
+        return queue
 
     def usage(self, jobs: Sequence[str]) -> dict[str, Usage]:
-        found = {}
+        accounts = {}
         for job, fields in self._describe(jobs, "-x").items():
-            clock = fields.get("resources_used", {}).get("walltime", "0")
-            seconds = sum(int(part) * 60**power for power, part in enumerate(reversed(clock.split(":"))))
+            seconds = _seconds_of(fields.get("resources_used", {}).get("walltime", "0"))
             code = fields.get("Exit_status")
             # The accounts cover only a job's last attempt.
             if fields.get("run_count", 1) <= 1:
-                found[job] = Usage(
-                    seconds * int(fields.get("Resource_List", {}).get("ncpus", 1)),
-                    _OUTCOMES.get(code, f"exit code {code}"),
+                cores = int(fields.get("Resource_List", {}).get("ncpus", 1))
+                accounts[job] = Usage(
+                    core_seconds=seconds * cores,
+                    outcome=_OUTCOMES.get(code, f"exit code {code}"),
                     final=fields["job_state"] == "F",
                     from_outside=code in (None, 271),
                 )
-        return found
+        return accounts
 
     def _describe(self, jobs: Sequence[str], *flags: str) -> dict[str, Any]:
         """qstat's fields for each job. It may silently omit jobs, so ask again for those until it returns none."""
-        found: dict[str, Any] = {}
+        described: dict[str, Any] = {}
         while jobs:
-            found |= self._qstat(jobs, *flags)
-            if found.keys().isdisjoint(jobs):
+            described |= self._qstat(jobs, *flags)
+            if described.keys().isdisjoint(jobs):
                 break
-            jobs = [job for job in jobs if job not in found]
-        return found
+            jobs = [job for job in jobs if job not in described]
+        return described
 
     def _qstat(self, jobs: Sequence[str], *flags: str) -> dict[str, Any]:
         # -E asks for all the jobs at once. Without it, OpenPBS 23.06 puts only the first in its JSON.
@@ -91,7 +101,8 @@ class Pbs(Scheduler):
         # qstat prints valid JSON without the jobs that it could not ask about.
         # The exit code alone says little: it is not 0 if one job has gone, and 0 if history is off.
         complaints = [line for line in done.stderr.splitlines() if line.strip()]
-        if done.returncode and not (complaints and all(re.search(_GONE, line) for line in complaints)):
+        is_about_ended_jobs = complaints and all(re.search(_GONE, line) for line in complaints)
+        if done.returncode and not is_about_ended_jobs:
             raise Unavailable(f"qstat failed: {words(done)}")
         # Some versions do not escape the job's environment, which is of no interest here.
         reply = re.sub(r'(?ms)^(\s*)"Variable_List":\s*\{.*?^\1\}', r'\1"Variable_List": {}', done.stdout)
@@ -101,3 +112,11 @@ class Pbs(Scheduler):
             if not reply.strip() and re.search(_GONE, done.stderr):
                 return {}
             raise Unavailable(f"qstat failed: {words(done)}") from None
+
+
+def _seconds_of(clock: str) -> int:
+    """Of a time written as HH:MM:SS, or as its last parts."""
+    seconds = 0
+    for part in clock.split(":"):
+        seconds = 60 * seconds + int(part)
+    return seconds

@@ -17,9 +17,9 @@ from typing import Any, ClassVar, Literal, NamedTuple
 from mlmf_hpc.config.site import Site
 from mlmf_hpc.errors import ClusterError
 
-# The time allowed for a scheduler command. A judgement: a busy scheduler is slow, but a hung one must be noticed.
+# The time allowed for a scheduler command. A busy scheduler is slow, but a hung one must be noticed.
 COMMAND_SECONDS = 60
-# How much of a command's output an error shows. A judgement: detail against length.
+# How much of a command's output an error shows: detail against length.
 MAX_REPLY_CHARS = 1000
 
 
@@ -27,13 +27,13 @@ class Unavailable(ClusterError):
     """The scheduler does not answer, or takes no more jobs for now. Asking later may work."""
 
 
-class Request(NamedTuple):
+class JobRequest(NamedTuple):
     """The resources that one job asks for."""
 
     name: str
     cores: int  # on each node
-    mebibytes: int
-    seconds: float
+    mebibytes: int  # on each node
+    seconds: float  # of walltime
     queue: str | None
     account: str | None
     directives: tuple[str, ...]
@@ -46,9 +46,18 @@ class Request(NamedTuple):
     instead: str | None = None  # a node to ask for, where the scheduler cannot be told to avoid any
 
     @classmethod
-    def for_workers(cls, site: Site, name: str) -> "Request":
-        given = site.queue, site.account, site.directives, site.skip_directives
-        return cls(name, site.cores or 1, site.memory or 1, site.walltime or 1, *given, gpus=site.gpus)
+    def for_workers(cls, site: Site, name: str) -> "JobRequest":
+        return cls(
+            name=name,
+            cores=site.cores or 1,
+            mebibytes=site.memory or 1,
+            seconds=site.walltime or 1,
+            queue=site.queue,
+            account=site.account,
+            directives=site.directives,
+            skip_directives=site.skip_directives,
+            gpus=site.gpus,
+        )
 
     @property
     def clock(self) -> str:
@@ -87,7 +96,7 @@ class Scheduler(ABC):
     avoids_nodes: ClassVar[bool] = False
 
     @abstractmethod
-    def options(self, request: Request) -> dict[str, Any]:
+    def options(self, request: JobRequest) -> dict[str, Any]:
         """dask-jobqueue's arguments for this scheduler. The job's output must go to /dev/null.
 
         Any "last_directives" follow the user's own.
@@ -101,7 +110,7 @@ class Scheduler(ABC):
     def usage(self, jobs: Sequence[str]) -> dict[str, Usage]:
         """Each job's usage, from the scheduler's accounting. Jobs that it does not know are left out."""
 
-    def advice(self, request: Request) -> list[str]:
+    def advice(self, request: JobRequest) -> list[str]:
         """Warnings about a request that may not do what the user expects."""
         return []
 
@@ -114,7 +123,7 @@ class Scheduler(ABC):
         with dask.config.set(jobqueue=dask.config.merge(*dask.config.defaults)["jobqueue"]):
             yield cluster
 
-    def job_options(self, request: Request) -> dict[str, Any]:
+    def job_options(self, request: JobRequest) -> dict[str, Any]:
         options: dict[str, Any] = {
             "job_name": request.name,
             "cores": request.cores,
@@ -126,22 +135,27 @@ class Scheduler(ABC):
             **self.options(request),
         }
         # dask-jobqueue skips only the directives that it writes itself.
-        ours = [line for line in options["job_extra_directives"] if not any(s in line for s in request.skip_directives)]
+        ours = []
+        for line in options["job_extra_directives"]:
+            if not any(skipped in line for skipped in request.skip_directives):
+                ours.append(line)
         last = options.pop("last_directives", [])
         return options | {"job_extra_directives": [*ours, *request.directives, *last]}
 
-    def header(self, request: Request) -> str:
+    def header(self, request: JobRequest) -> str:
         with self.cluster_class() as cluster:
             return str(cluster.job_cls(name=request.name, **self.job_options(request)).job_header)
 
     def submit(self, script: Path) -> str:
         # Send the script on standard input, which all schedulers accept, so that they never have to parse its path.
         done = self.run(self.submit_command, script=script)
-        found = re.search(self.job_id, done.stdout, re.MULTILINE)
-        if done.returncode or not found:
-            kind = Unavailable if re.search(self.passing, words(done), re.IGNORECASE) else ClusterError
-            raise kind(f"{self.submit_command} refused the job: {words(done)}")
-        return found[1]
+        id_match = re.search(self.job_id, done.stdout, re.MULTILINE)
+        if id_match and not done.returncode:
+            return id_match[1]
+        message = f"{self.submit_command} refused the job: {words(done)}"
+        if re.search(self.passing, words(done), re.IGNORECASE):
+            raise Unavailable(message)
+        raise ClusterError(message)
 
     def cancel(self, jobs: Sequence[str]) -> None:
         """Cancel jobs, ignoring errors since a job may have just ended. Check the queue to see whether it worked."""

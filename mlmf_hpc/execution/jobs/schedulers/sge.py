@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 from xml.etree import ElementTree
 
-from mlmf_hpc.execution.jobs.schedulers.protocol import Queued, Request, Scheduler, Unavailable, Usage, user
+from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest, Queued, Scheduler, Unavailable, Usage, user
 
 
 class GridEngine(Scheduler):
@@ -17,16 +17,20 @@ class GridEngine(Scheduler):
     job_id = r"Your job (\d+)"
     passing = "jobs are allowed|unable to (contact|send message to) qmaster|commlib error|failed receiving gdi"
 
-    def options(self, request: Request) -> dict[str, Any]:
+    def options(self, request: JobRequest) -> dict[str, Any]:
         # Grid Engine counts memory for each slot.
-        slots = [int(found[1]) for line in request.directives if (found := re.match(r"-pe +\S+ +(\d+)", line))]
+        slots = 1
+        for line in request.directives:
+            parallel_environment = re.match(r"-pe +\S+ +(\d+)", line)
+            if parallel_environment:
+                slots = max(slots, int(parallel_environment[1]))
         return {
             "project": request.account,
-            "resource_spec": f"mem_free={math.ceil(request.mebibytes / max([1, *slots]))}M",
+            "resource_spec": f"mem_free={math.ceil(request.mebibytes / slots)}M",
             "job_extra_directives": ["-S /bin/bash", "-o /dev/null"],
         }
 
-    def advice(self, request: Request) -> list[str]:
+    def advice(self, request: JobRequest) -> list[str]:
         if request.cores > 1 and not any(line.startswith("-pe ") for line in request.directives):
             return [
                 f'Grid Engine books one core a job unless told more: add a directive like "-pe smp {request.cores}"'
@@ -45,8 +49,13 @@ class GridEngine(Scheduler):
     def _queued(self, job: str, state: str) -> Queued:
         if "E" in state:
             details = self.run("qstat", "-j", job).stdout.splitlines()
-            return Queued("broken", " ".join(" ".join(line.split()) for line in details if "error reason" in line))
-        return Queued("pending", "held" if "h" in state else "") if "q" in state else Queued("running")
+            reasons = [" ".join(line.split()) for line in details if "error reason" in line]
+            return Queued("broken", " ".join(reasons))
+        if "q" not in state:
+            return Queued("running")
+        if "h" in state:
+            return Queued("pending", "held")
+        return Queued("pending")
 
     def usage(self, jobs: Sequence[str]) -> dict[str, Usage]:
         # qacct reads the cluster's whole history on each call, so usage is estimated from job lifetimes instead.
