@@ -10,7 +10,7 @@ from typing import Any
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.control.change import MAX_CHANGES_SHOWN, Change
-from mlmf_hpc.control.matching import Consent
+from mlmf_hpc.control.matching import Consent, Match
 from mlmf_hpc.control.rereading import Drive
 from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.models import stored_functions
@@ -32,12 +32,12 @@ def admit(
     """Save the campaign in the locked directory, or raise if the runs that are stored there do not fit it."""
     if not manifest.is_begun(directory):
         directory = replace(directory, names=manifest.names_of(campaign))
-        manifest.record(
-            directory, campaign, Manifest.of(directory, campaign, Fingerprint.of(campaign, sources), site), sources
-        )
+        new = Manifest.of(directory, campaign, Fingerprint.of(campaign, sources), site)
+        manifest.record(directory, campaign, new, sources)
         return StoredCampaign(campaign, Store(directory), Ledger(directory))
     change = Change(campaign, sources, directory, consent)
-    if refusal := change.refusal():
+    refusal = change.refusal()
+    if refusal:
         raise InputError(refusal)
     for note in change.notes():
         log.info("%s", note)
@@ -48,6 +48,21 @@ def admit(
     directory = change.directory
     _add_outputs(change, consent, drive)
     ledger = Ledger(directory)
+    _warn_of_unchecked_changes(match, ledger)
+    _record_code_changes(change, ledger)
+    if change.with_runs:
+        _check_bounds(campaign, old, ledger)
+    for name in match.changes:
+        for by_name in True, False:
+            directory.returns(name, by_name).unlink(missing_ok=True)
+    new = Manifest.of(directory, campaign, match.fingerprint, site)
+    manifest.record(directory, campaign, new.model_copy(update={"file": new.file or old.file}), sources)
+    if match.changes:
+        grids.forget_unused(directory, campaign, {shard.column.fidelity for shard in change.store.shards.values()})
+    return StoredCampaign(campaign, change.store, Ledger(directory))
+
+
+def _warn_of_unchecked_changes(match: Match, ledger: Ledger) -> None:
     for name in match.cannot_tell():
         ledger.warn(
             f"the release that began this campaign did not fingerprint all the values that {name} reads; if one "
@@ -61,27 +76,23 @@ def admit(
             "made. If you changed it, those runs are out of date: use a new directory. To have such changes checked, "
             "let the model write to a copy"
         )
-    if listed := [line for own in change.code_changes.values() for line in own]:
-        before = old.fingerprint.models
-        after = match.fingerprint.models
-        ledger.append("code_change", models=list(change.code_changes), changes=listed, before=before, after=after)
-        shown = "; ".join(listed[:MAX_CHANGES_SHOWN])
-        ledger.warn(f"changed code was accepted, so earlier runs came from other code ({shown})")
-    if change.with_runs:
-        _check_bounds(campaign, old, ledger)
-    for name in match.changes:
-        for by_name in True, False:
-            directory.returns(name, by_name).unlink(missing_ok=True)
-    new = Manifest.of(directory, campaign, match.fingerprint, site)
-    manifest.record(directory, campaign, new.model_copy(update={"file": new.file or old.file}), sources)
-    if match.changes:
-        grids.forget_unused(directory, campaign, {shard.column.fidelity for shard in change.store.shards.values()})
-    return StoredCampaign(campaign, change.store, Ledger(directory))
+
+
+def _record_code_changes(change: Change, ledger: Ledger) -> None:
+    lines = change.code_change_lines
+    if not lines:
+        return
+    before = change.old.fingerprint.models
+    after = change.match.fingerprint.models
+    ledger.append("code_change", models=list(change.code_changes), changes=lines, before=before, after=after)
+    shown = "; ".join(lines[:MAX_CHANGES_SHOWN])
+    ledger.warn(f"changed code was accepted, so earlier runs came from other code ({shown})")
 
 
 def _add_outputs(change: Change, consent: Consent, drive: Drive) -> None:
     """The directory stays the old campaign's meanwhile, so a kill or an unreadable file loses nothing."""
-    if not (parts := change.lacking[0]):
+    parts = change.lacking.readable
+    if not parts:
         return
     change.old.model_copy(update={"names": change.match.announced()}).write(change.directory)
     grids.record(change.directory, grids.read_given_files(change.campaign, change.directory, only_new=True))
@@ -89,9 +100,8 @@ def _add_outputs(change: Change, consent: Consent, drive: Drive) -> None:
         change.rereading.read_all(parts, drive)
     except RunFailure as failure:
         if not consent.run_again:
-            raise InputError(
-                change.cannot_read([part.piece for part in parts], f"{str(failure).rstrip('.')}. Check how it is read")
-            ) from None
+            why = f"{str(failure).rstrip('.')}. Check how it is read"
+            raise InputError(change.cannot_read([part.piece for part in parts], why)) from None
         log.warning("%s; the runs that still lack it are made again", failure)
     change.store.scan()
 
@@ -99,7 +109,9 @@ def _add_outputs(change: Change, consent: Consent, drive: Drive) -> None:
 def _check_bounds(campaign: Campaign, stored: Manifest, ledger: Ledger) -> None:
     """Runs are checked against a field's bounds only as they are made."""
     before = {output["name"]: output for output in stored.campaign["outputs"]}
-    for output in [output for output in campaign.fields if output.name in before]:
+    for output in campaign.fields:
+        if output.name not in before:
+            continue
         lower = before[output.name].get("lower", -math.inf)
         upper = before[output.name].get("upper", math.inf)
         if (output.lower is not None and output.lower > lower) or (output.upper is not None and output.upper < upper):
@@ -116,7 +128,11 @@ def _with_functions(campaign: Campaign, directory: Directory) -> Campaign:
         raise InputError(
             f"the functions in {directory.functions} cannot be loaded ({error}); run the program that has them again"
         ) from None
-    models = [m.model_copy(update={"python": functions[m.name]}) if m.name in functions else m for m in campaign.models]
+    models = []
+    for model in campaign.models:
+        if model.name in functions:
+            model = model.model_copy(update={"python": functions[model.name]})
+        models.append(model)
     return campaign.replace(models=models)
 
 

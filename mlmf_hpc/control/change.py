@@ -6,9 +6,9 @@ from functools import cached_property
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import ProgramSpec
-from mlmf_hpc.control.matching import Consent, Match
+from mlmf_hpc.control.matching import Consent, Match, returned_keys
 from mlmf_hpc.control.rebuilding import rebuilt
-from mlmf_hpc.control.rereading import Part, Rereading
+from mlmf_hpc.control.rereading import Lacking, Rereading
 from mlmf_hpc.errors import some
 from mlmf_hpc.execution.batch import Context
 from mlmf_hpc.execution.orders import Order
@@ -20,14 +20,15 @@ from mlmf_hpc.store.ledger import Ledger, unpack
 from mlmf_hpc.store.manifest import Manifest, NoManifest
 from mlmf_hpc.store.runs import Piece, Store
 
-# The most differences that a message lists. A judgement: enough to show the cause, and still readable.
+# The most differences that a message lists: enough to show the cause, and still readable.
 MAX_CHANGES_SHOWN = 10
 
 
-def worth(pieces: list[Piece]) -> str:
-    runs = sum(p.stop - p.start - p.reused for p in pieces)
-    hours = sum(p.core_seconds for p in pieces) / 3600
-    return f"{counted(runs, 'run')} that took {hours:{',.0f' if hours >= 100 else '.2g'}} core-hours"
+def _runs_and_hours(pieces: list[Piece]) -> str:
+    runs = sum(piece.stop - piece.start - piece.reused for piece in pieces)
+    hours = sum(piece.core_seconds for piece in pieces) / 3600
+    shown_hours = f"{hours:,.0f}" if hours >= 100 else f"{hours:.2g}"
+    return f"{counted(runs, 'run')} that took {shown_hours} core-hours"
 
 
 def _listed(changes: list[str]) -> str:
@@ -49,12 +50,20 @@ class Change:
         self.with_runs = {shard.column.model for shard in self._stored.shards.values()}  # by their last names
         self.match = Match(campaign, sources, self.old, directory, self.with_runs, consent)
         self.directory = replace(directory, names=self.match.names)
-        self.code_changes = {n: own for n, own in self.match.changes.items() if self.match.was[n] in self.with_runs}
+        self.code_changes = {
+            name: lines for name, lines in self.match.changes.items() if self.match.was[name] in self.with_runs
+        }
         self.renamed = {name: was for name, was in self.match.was.items() if name != was}
+
+    @property
+    def code_change_lines(self) -> list[str]:
+        return [line for lines in self.code_changes.values() for line in lines]
 
     def _seen_as(self, directory: Directory) -> Store:
         # Dictionaries are equal in any order, and that of the outputs matters.
-        return self._stored if repr(directory.names) == repr(self._stored.directory.names) else Store(directory)
+        if repr(directory.names) == repr(self._stored.directory.names):
+            return self._stored
+        return Store(directory)
 
     @cached_property
     def _before(self) -> Store:
@@ -69,18 +78,16 @@ class Change:
         return Rereading(Context(self.campaign, self.directory.absolute(), self._sources))
 
     @cached_property
-    def lacking(self) -> tuple[list[Part], list[Piece]]:
-        """Of the runs that lack a new output: those whose kept files should hold it, and the others."""
+    def lacking(self) -> Lacking:
         before = self._before
-        fidelities = {*self.campaign.fidelities()}
-        pieces = [
-            piece
-            for column, own in before.pieces.items()
-            if column.fidelity in fidelities and own and self.match.names != self.old.names
-            for gap in self.store.gaps(column, own[-1].stop)
-            for piece in before.within(column, gap.start, gap.stop)
-        ]
-        return self.rereading.split(before, pieces)
+        fidelities = set(self.campaign.fidelities())
+        has_new_names = self.match.names != self.old.names
+        lacking: list[Piece] = []
+        for column, pieces in before.pieces.items():
+            if has_new_names and column.fidelity in fidelities and pieces:
+                for gap in self.store.gaps(column, pieces[-1].stop):
+                    lacking += before.within(column, gap.start, gap.stop)
+        return self.rereading.split(before, lacking)
 
     @cached_property
     def unused(self) -> list[Piece]:
@@ -88,14 +95,18 @@ class Change:
         if self._other_samples:
             return [piece for pieces in self._stored.pieces.values() for piece in pieces]
         ledger = Ledger(self.directory)
-        used = self._before.available(unpack((ledger.last("plan") or {"lengths": []})["lengths"]))
+        last_plan = ledger.last("plan") or {"lengths": []}
+        used = self._before.available(unpack(last_plan["lengths"]))
         following = StoredCampaign(self.campaign, self._before, ledger).ordered()
         if not self._consent.accept_changed_code:
             following = {column: n for column, n in following.items() if column.model not in self.code_changes}
-        left_out = [self._before.within(c, following.get(c, 0), n) for c, n in used.items() if n > following.get(c, 0)]
-        return [piece for pieces in left_out for piece in pieces] + [
-            p for p in self.lacking[1] if p.shard.column in following
-        ]
+        unused: list[Piece] = []
+        for column, length in used.items():
+            still_used = following.get(column, 0)
+            if length > still_used:
+                unused += self._before.within(column, still_used, length)
+        unused += [piece for piece in self.lacking.unreadable if piece.shard.column in following]
+        return unused
 
     @cached_property
     def _other_samples(self) -> list[str]:
@@ -103,27 +114,14 @@ class Change:
 
     def refusal(self) -> str | None:
         root = self.directory.root
-        if differences := self._other_samples:
+        if self._other_samples:
             # Refuse even with no run stored, since a dead driver's workers may be about to store some.
-            cost = f", which leaves its {worth(self.unused)} unused" * bool(self.unused)
-            is_of_inputs = all(line.startswith(("inputs", "dependence", "events", "catalogue")) for line in differences)
-            reweighting = f" `mlmf result {root} --inputs FILE` gives results for other inputs from the stored runs."
-            return (
-                f"{root} holds runs of a different campaign:{_listed(differences)}\n"
-                f"Undo that, or start afresh in another directory (--dir){cost}.{reweighting * is_of_inputs}"
-            )
+            return self._refusal_of_other_samples()
         if self.code_changes and not self._consent.accept_changed_code:
-            pieces = [
-                p for column, own in self._before.pieces.items() if column.model in self.code_changes for p in own
-            ]
-            return (
-                f"{root} holds runs made with other model code:"
-                f"{_listed([change for own in self.code_changes.values() for change in own])}\n"
-                "If every stored run would give the same numbers now (say, a crash was fixed), pass "
-                f"--accept-changed-code. Otherwise --run-again replaces {worth(pieces)}.{self._advice_on_logs()}"
-            )
-        if self.lacking[1] and not self._consent.run_again:
-            return self.cannot_read(self.lacking[1], self._why_not_kept(self.lacking[1]))
+            return self._refusal_of_other_code()
+        unreadable = self.lacking.unreadable
+        if unreadable and not self._consent.run_again:
+            return self.cannot_read(unreadable, self._why_not_kept(unreadable))
         is_renaming = self.match.names.to_stored != self.old.names.to_stored or self.match.announced() != self.old.names
         if is_renaming and any(Order.all(self.directory)):
             return (
@@ -131,6 +129,32 @@ class Change:
                 f"finish with `mlmf resume {root}`, or end them with `mlmf cancel {root}`"
             )
         return None
+
+    def _refusal_of_other_samples(self) -> str:
+        root = self.directory.root
+        differences = self._other_samples
+        message = (
+            f"{root} holds runs of a different campaign:{_listed(differences)}\n"
+            "Undo that, or start afresh in another directory (--dir)"
+        )
+        if self.unused:
+            message += f", which leaves its {_runs_and_hours(self.unused)} unused"
+        message += "."
+        if all(line.startswith(("inputs", "dependence", "events", "catalogue")) for line in differences):
+            message += f" `mlmf result {root} --inputs FILE` gives results for other inputs from the stored runs."
+        return message
+
+    def _refusal_of_other_code(self) -> str:
+        outdated: list[Piece] = []
+        for column, pieces in self._before.pieces.items():
+            if column.model in self.code_changes:
+                outdated += pieces
+        return (
+            f"{self.directory.root} holds runs made with other model code:{_listed(self.code_change_lines)}\n"
+            "If every stored run would give the same numbers now (say, a crash was fixed), pass "
+            f"--accept-changed-code. Otherwise --run-again replaces {_runs_and_hours(outdated)}."
+            f"{self._advice_on_logs()}"
+        )
 
     def _advice_on_logs(self) -> str:
         for name, changes in self.code_changes.items():
@@ -147,45 +171,53 @@ class Change:
 
     def cannot_read(self, pieces: list[Piece], why: str) -> str:
         missing = list(dict.fromkeys(name for piece in pieces for name in self.rereading.missing(piece)))
-        last = {output["name"] for output in self.old.campaign["outputs"]}
-        hints = [f"\n  {name} is now read in another way or at another place." for name in missing if name in last]
-        now = {*self.campaign.returned_keys}
-        dropped = [
-            key for o in self.old.campaign["outputs"] if "of" not in o and (key := o.get("key", o["name"])) not in now
-        ]
-        for new in [name for name in missing if name not in last][: bool(dropped)]:
-            old = self.match.renamed_keys.get(new, dropped[-1])
-            hints.append(f'\n  If {new} is {old} under a new name, write {{ name = "{new}", key = "{old}" }}.')
-        for field in [field for field in self.campaign.fields if field.name not in missing][:1]:
-            hints.append(
-                f'\n  The value of {field.name} at a place needs no run: give an output x, y and of = "{field.name}".'
-            )
+        hints = self._hints(missing)
         return (
-            f"{self.directory.root} has no {some(missing)} for {worth(pieces)}. "
-            f"{why}.{''.join(hints[:MAX_CHANGES_SHOWN])}\n"
+            f"{self.directory.root} has no {some(missing)} for {_runs_and_hours(pieces)}. "
+            f"{why}.{_listed(hints)}\n"
             "To make those runs again, at about that cost, pass --run-again. Until then nothing is spent, and "
             f"`mlmf result {self.directory.root}` gives the old outputs."
         )
 
+    def _hints(self, missing: list[str]) -> list[str]:
+        """Why these outputs count as new, and how the user may get them without new runs."""
+        old_names = {output["name"] for output in self.old.campaign["outputs"]}
+        hints = [f"{name} is now read in another way or at another place." for name in missing if name in old_names]
+        present_keys = set(self.campaign.returned_keys)
+        dropped_keys = [key for key in returned_keys(self.old) if key not in present_keys]
+        new_names = [name for name in missing if name not in old_names]
+        if new_names and dropped_keys:
+            new = new_names[0]
+            old = self.match.renamed_keys.get(new, dropped_keys[-1])
+            hints.append(f'If {new} is {old} under a new name, write {{ name = "{new}", key = "{old}" }}.')
+        stored_fields = [field.name for field in self.campaign.fields if field.name not in missing]
+        if stored_fields:
+            field = stored_fields[0]
+            hints.append(f'The value of {field} at a place needs no run: give an output x, y and of = "{field}".')
+        return hints
+
     def notes(self) -> list[str]:
         """What is taken over, in sentences."""
-        found = [f"{self.directory.manifest} is rebuilt"] * (self.is_rebuilt and bool(self.with_runs))
-        found += [f"the model {name} takes over the runs of {was}" for name, was in self.renamed.items()]
-        if not self.lacking[1] and not self.lacking[0]:
-            found += [f"the output {new} takes over the runs of {old}" for new, old in self.match.renamed_keys.items()]
+        notes = []
+        if self.is_rebuilt and self.with_runs:
+            notes.append(f"{self.directory.manifest} is rebuilt")
+        notes += [f"the model {name} takes over the runs of {was}" for name, was in self.renamed.items()]
+        parts = self.lacking.readable
+        if not parts and not self.lacking.unreadable:
+            notes += [f"the output {new} takes over the runs of {old}" for new, old in self.match.renamed_keys.items()]
         if self.old.format == 1 and self.with_runs:
-            found.append(
+            notes.append(
                 "this release allows for jumps and tails that few runs have shown, so it may add runs to a finished "
                 "campaign"
             )
-        if parts := self.lacking[0]:
+        if parts:
             missing = dict.fromkeys(name for part in parts for name in self.rereading.missing(part.piece))
-            found.append(
-                f"{some(missing)} will be read from the kept files of "
-                f"{counted(sum(len(p.origins) for p in parts), 'run')}"
-            )
-        return found
+            runs = sum(len(part.origins) for part in parts)
+            notes.append(f"{some(missing)} will be read from the kept files of {counted(runs, 'run')}")
+        return notes
 
     def warnings(self) -> list[str]:
-        unused = f"this change leaves {worth(self.unused)} unused. They stay in the directory"
-        return self.match.warnings + [unused] * bool(self.unused)
+        warnings = list(self.match.warnings)
+        if self.unused:
+            warnings.append(f"this change leaves {_runs_and_hours(self.unused)} unused. They stay in the directory")
+        return warnings

@@ -12,13 +12,14 @@ from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.errors import InputError, some, suggest
-from mlmf_hpc.estimators.columns import Fidelity
+from mlmf_hpc.estimators.columns import Column, Fidelity
 from mlmf_hpc.observations.event_table import ReadTable, read_runs
 from mlmf_hpc.observations.options import ReadOptions
 from mlmf_hpc.observations.record import match_name
 from mlmf_hpc.sampling.inputs import EVENT
 from mlmf_hpc.sampling.roles import SOBOL_POINTS, Stream
 from mlmf_hpc.store import shard as shard_file
+from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.runs import Store
 
 # So many samples show the range of the campaign's inputs.
@@ -58,33 +59,70 @@ def _models_in(table: ReadTable, campaign: Campaign) -> Array | None:
 def _fidelity(campaign: Campaign, model: str | None, level: int | None, in_table: Array | None) -> Fidelity:
     names = [spec.name for spec in campaign.models]
     if model is None:
-        mentioned = [name for name in names if in_table is not None and name in in_table]
-        model = (mentioned or names)[0]
+        mentioned = []
+        if in_table is not None:
+            mentioned = [name for name in names if name in in_table]
+        model = mentioned[0] if mentioned else names[0]
     if model not in names:
         raise InputError(f"the campaign has no model {model}; {suggest(model, names)}")
     levels = campaign.levels_of(campaign.model(model))
-    if level is not None and level not in levels:
+    if level is None:
+        return Fidelity(model, levels[-1])
+    if level not in levels:
         raise InputError(f"{model} has no level {level}; choose from {some(map(str, levels), 32)}")
-    return Fidelity(model, levels[-1] if level is None else level)
+    return Fidelity(model, level)
+
+
+def _heading(table: ReadTable, spellings: tuple[str, ...]) -> str | None:
+    for spelling in spellings:
+        heading = match_name(spelling, table.columns)
+        if heading:
+            return heading
+    return None
 
 
 def _column(table: ReadTable, path: Path, campaign: Campaign, *spellings: str) -> Array:
     name = spellings[0]
-    found = next(filter(None, (match_name(spelling, table.columns) for spelling in spellings)), None)
-    if found is None and name in campaign.constants:
+    heading = _heading(table, spellings)
+    if heading is None and name in campaign.constants:
         return np.full(len(table.lines), float(campaign.constants[name]))
-    if found is None:
+    if heading is None:
         raise InputError(
             f"{path}: has no column {name}; {suggest(name, table.columns)}. It needs every input and output"
         )
-    words = [event.name for event in campaign.events] if name == EVENT else campaign.sampler().labels.get(name, [])
-    if found not in table.labels:
-        return table.columns[found]
+    if heading not in table.labels:
+        return table.columns[heading]
+    words = _known_words(campaign, name)
     codes = {word: code for code, word in enumerate(words)}
-    for word in [word for word in table.labels[found] if word not in codes]:
-        problem = f"which the campaign does not know; {suggest(word, words)}" if codes else "which is no number"
-        raise InputError(f"{path}: the column {found} holds {word!r}, {problem}")
-    return np.array([codes[word] for word in table.labels[found]], float)[table.columns[found].astype(int)]
+    for word in table.labels[heading]:
+        if word in codes:
+            continue
+        problem = "which is no number"
+        if codes:
+            problem = f"which the campaign does not know; {suggest(word, words)}"
+        raise InputError(f"{path}: the column {heading} holds {word!r}, {problem}")
+    label_codes = np.array([codes[word] for word in table.labels[heading]], float)
+    return label_codes[table.columns[heading].astype(int)]
+
+
+def _known_words(campaign: Campaign, name: str) -> Array | list[str]:
+    """The words that an input can be, in the order of their codes."""
+    if name == EVENT:
+        return [event.name for event in campaign.events]
+    return campaign.sampler().labels.get(name, [])
+
+
+def _inputs(table: ReadTable, path: Path, campaign: Campaign) -> Array:
+    return np.column_stack([_column(table, path, campaign, name, f"input_{name}") for name in campaign.sampler().names])
+
+
+def _outputs(table: ReadTable, path: Path, campaign: Campaign) -> Array:
+    columns = []
+    for output in campaign.returned:
+        prefixed = f"output_{output.name}"
+        name = prefixed if output.name in campaign.input_names else output.name
+        columns.append(_column(table, path, campaign, name, output.key or prefixed))
+    return np.column_stack(columns)
 
 
 def _selected(
@@ -102,7 +140,8 @@ def _selected(
     [first, *others] = np.unique(models)
     names = [spec.name for spec in campaign.models]
     if others or first in names:
-        if unknown := sorted({first, *others} - {*names}):
+        unknown = sorted({first, *others} - set(names))
+        if unknown:
             warnings.append(f"the rows of {some(unknown)} were left out, since the campaign has no such model")
         return kept & (models == fidelity.model)
     warnings.append(
@@ -114,9 +153,32 @@ def _selected(
 def _range_warnings(campaign: Campaign, inputs: Array) -> list[str]:
     sampler = campaign.sampler()
     drawn = sampler.draw(SOBOL_POINTS, 0, RANGE_SAMPLES)
-    outside = ((inputs < drawn.min(axis=0)) | (inputs > drawn.max(axis=0))).mean(axis=0) > 0.5
-    names = np.array(sampler.names)[outside]
-    return [f"most of these runs have {some(names)} outside the campaign's range; check the units"] * bool(len(names))
+    is_outside = (inputs < drawn.min(axis=0)) | (inputs > drawn.max(axis=0))
+    names = np.array(sampler.names)[is_outside.mean(axis=0) > 0.5]
+    if not len(names):
+        return []
+    return [f"most of these runs have {some(names)} outside the campaign's range; check the units"]
+
+
+def _store(
+    campaign: Campaign, directory: Directory, column: Column, inputs: Array, outputs: Array, warnings: list[str]
+) -> shard_file.Shard:
+    """The shard of these runs, which is written unless it is there. Adds to `warnings`."""
+    store = Store(directory)
+    pieces = store.pieces.get(column)
+    if pieces:
+        warnings.append("these runs had been imported already")
+        return pieces[0].shard
+    count = len(inputs)
+    rows = {
+        "inputs": inputs,
+        "outputs": outputs,
+        "status": np.zeros(count, np.uint8),
+        "core_seconds": np.zeros(count),
+    }
+    directory.shards.mkdir(exist_ok=True)
+    names = [directory.names.output(column.model, name) for name in campaign.returned_names]
+    return shard_file.write(directory, column, 0, count, store.new_stamp(), [rows], names)
 
 
 def import_runs(
@@ -132,23 +194,13 @@ def import_runs(
     table = read_runs(path, options)
     models = _models_in(table, campaign)
     fidelity = _fidelity(campaign, model, level, models)
-    inputs = np.column_stack([_column(table, path, campaign, n, f"input_{n}") for n in campaign.sampler().names])
-    outputs = np.column_stack(
-        [
-            _column(
-                table,
-                path,
-                campaign,
-                f"output_{o.name}" if o.name in campaign.input_names else o.name,
-                o.key or f"output_{o.name}",
-            )
-            for o in campaign.returned
-        ]
-    )
+    inputs = _inputs(table, path, campaign)
+    outputs = _outputs(table, path, campaign)
     warnings = list(table.warnings)
     chosen = _selected(table, campaign, fidelity, models, warnings)
     kept = chosen & np.isfinite(inputs).all(axis=1) & np.isfinite(outputs).all(axis=1)
-    if (gaps := table.lines[chosen & ~kept]).size:
+    gaps = table.lines[chosen & ~kept]
+    if gaps.size:
         warnings.append(f"runs that lack a value were left out: {len(gaps):,}, on line {some(map(str, gaps))}")
     if not kept.any():
         raise InputError(
@@ -156,36 +208,27 @@ def import_runs(
         )
     inputs = inputs[kept]
     outputs = outputs[kept]
-    count = int(kept.sum())
-    column = fidelity.on(Stream.of_imported_runs(hashlib.sha256(inputs.tobytes() + outputs.tobytes()).hexdigest()[:8]))
-    if pieces := (store := Store(directory)).pieces.get(column):
-        shard = pieces[0].shard
-        warnings.append("these runs had been imported already")
-    else:
-        rows = {
-            "inputs": inputs,
-            "outputs": outputs,
-            "status": np.zeros(count, np.uint8),
-            "core_seconds": np.zeros(count),
-        }
-        directory.shards.mkdir(exist_ok=True)
-        names = [directory.names.output(fidelity.model, name) for name in campaign.returned_names]
-        shard = shard_file.write(directory, column, 0, count, store.new_stamp(), [rows], names)
+    digest = hashlib.sha256(inputs.tobytes() + outputs.tobytes()).hexdigest()[:8]
+    column = fidelity.on(Stream.of_imported_runs(digest))
+    shard = _store(campaign, directory, column, inputs, outputs, warnings)
+
     opened = StoredCampaign.open(directory.root)
-    [verdict] = [
-        v
-        for v in opened.reading(lambda own: imports.verdicts(campaign, own.study.runs, own.lengths()))
-        if v.column == column
-    ]
-    warnings += _range_warnings(campaign, inputs) + ([verdict.warning()] if verdict.differing else [])
-    warnings += [] if campaign.method.emulator else imports.import_warnings(campaign, opened.study.runs, {})
-    agrees = not verdict.differing if verdict.judged_on else None
+    verdicts = opened.reading(lambda stored: imports.verdicts(campaign, stored.study.runs, stored.lengths()))
+    [verdict] = [verdict for verdict in verdicts if verdict.column == column]
+    warnings += _range_warnings(campaign, inputs)
+    if verdict.differing:
+        warnings.append(verdict.warning())
+    if not campaign.method.emulator:
+        warnings += imports.import_warnings(campaign, opened.study.runs, {})
+    agrees = None
+    if verdict.judged_on:
+        agrees = not verdict.differing
     return Imported(
-        fidelity.model,
-        fidelity.level,
-        count,
-        f"{directory.shard_folder}/{shard.name}",
-        verdict.judged_on,
-        agrees,
-        warnings,
+        model=fidelity.model,
+        level=fidelity.level,
+        runs=len(inputs),
+        file=f"{directory.shard_folder}/{shard.name}",
+        compared_with=verdict.judged_on,
+        agrees=agrees,
+        warnings=warnings,
     )

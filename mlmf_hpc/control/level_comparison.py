@@ -21,16 +21,18 @@ USUAL_GROWTH = 8
 FAR_OFF = 0.5
 # A place that stays dry on every level gives their beds, which are alike to about this share.
 _ALIKE = 0.01
-_FOR_EVER = 365 * 86400.0  # seconds; a list of time-outs needs one for each level
+# Seconds that stand for no time-out, since a list of time-outs needs one for each level.
+_FOR_EVER = 365 * 86400.0
 
 
 def with_quick_levels(campaign: Campaign) -> ModelSpec:
     """The high-fidelity model, with a time-out on its finer levels in case one takes far longer than expected."""
     model = campaign.models[0]
-    first, *finer = (model.needs(step).timeout or math.inf for step in range(len(campaign.levels)))
-    if not finer:
+    timeouts = [model.needs(step).timeout or math.inf for step in range(len(campaign.levels))]
+    if len(timeouts) == 1:
         return model
-    limits = [min(first, _FOR_EVER), *(min(seconds, QUICK_SECONDS) for seconds in finer)]
+    limits = [min(timeouts[0], _FOR_EVER)]
+    limits += [min(seconds, QUICK_SECONDS) for seconds in timeouts[1:]]
     return model.model_copy(update={"timeout": tuple(limits)})
 
 
@@ -67,23 +69,27 @@ class LevelComparison:
 
     def _on_one_grid(self) -> list[Array]:
         """With each field's mean taken on the finest of the grids, as a campaign would."""
-        found = [outputs.copy() for outputs, _ in (self._coarsest, *self.finer)]
+        by_level = [outputs.copy() for outputs, _ in (self._coarsest, *self.finer)]
         campaign = self._campaign
         coarsest = campaign.hierarchy().column(self._model.name, 0)
         for output in campaign.fields:
             field = StoredField(campaign, Store(self._directory), output)
             field.totals = []  # A total's place need not lie on these grids.
-            for level, outputs in zip(self._levels, found, strict=False):
-                outputs[campaign.returned.index(output)] = field.numbers(coarsest._replace(level=level), 0, 1)[0, 0]
-        return found
+            for level, outputs in zip(self._levels, by_level, strict=False):
+                mean = field.numbers(coarsest._replace(level=level), 0, 1)[0, 0]
+                outputs[campaign.returned.index(output)] = mean
+        return by_level
 
     def _is_quick(self, step: int) -> bool:
         model = self._model
         if model.needs(step)._replace(timeout=None) != model.needs(0)._replace(timeout=None):
             return False  # It may need more than this machine has.
-        growth = model.cost[step] / model.cost[step - 1] if model.cost else USUAL_GROWTH
-        last = [self._coarsest, *self.finer][-1][1]
-        return sum(seconds for _, seconds in self.finer) + growth * last <= QUICK_SECONDS
+        growth: float = USUAL_GROWTH
+        if model.cost:
+            growth = model.cost[step] / model.cost[step - 1]
+        _, last_seconds = self.finer[-1] if self.finer else self._coarsest
+        spent = sum(seconds for _, seconds in self.finer)
+        return spent + growth * last_seconds <= QUICK_SECONDS
 
     def judge(self, seen: Sequence[Array]) -> None:
         """`seen` has the coarsest level's outputs for that sample and for others."""
@@ -92,17 +98,17 @@ class LevelComparison:
         *coarser, finest = self._comparable
         finest_level = self._levels[len(coarser)]
         spread = np.ptp(seen, axis=0)
-        is_deaf = (spread == 0) & spread.any()  # Other outputs responded to the inputs, and this one did not.
+        is_unresponsive = (spread == 0) & spread.any()  # Other outputs responded to the inputs, and this one did not.
         names = self._campaign.returned_names
         for level, outputs in zip(self._levels, coarser, strict=False):
             difference = np.abs(outputs - finest)
             is_off = difference > FAR_OFF * np.maximum(np.abs(finest), spread)
             if level == self._levels[0]:
-                is_off |= is_deaf & ~np.isclose(outputs, finest, rtol=_ALIKE)
-            found = [f"{names[i]} is {outputs[i]:.3g} against {finest[i]:.3g}" for i in np.flatnonzero(is_off)]
-            if found:
+                is_off |= is_unresponsive & ~np.isclose(outputs, finest, rtol=_ALIKE)
+            far_off = [f"{names[i]} is {outputs[i]:.3g} against {finest[i]:.3g}" for i in np.flatnonzero(is_off)]
+            if far_off:
                 self.warnings.append(
                     f"level {level} of {self._model.name} is far from level {finest_level}, or does not respond to "
-                    f"the inputs: {some(found, 8)}. The coarser grid may cut that place off, or leave it dry. Such a "
-                    "level saves nothing there; use a finer one in its place"
+                    f"the inputs: {some(far_off, 8)}. The coarser grid may cut that place off, or leave it dry. Such "
+                    "a level saves nothing there; use a finer one in its place"
                 )

@@ -1,6 +1,5 @@
 """Finding the stored models and outputs that a campaign's own are, whatever they are called now."""
 
-import itertools
 import json
 from collections.abc import Collection, Mapping
 from contextlib import suppress
@@ -32,23 +31,41 @@ def _identity(defined: Mapping[str, Any]) -> str:
     return json.dumps({key: value for key, value in defined.items() if key != "range"}, sort_keys=True)
 
 
-def _unused(name: str, taken: Collection[str], pattern: str) -> str:
-    return next(
-        n for n in itertools.chain([name], (pattern.format(name, i) for i in itertools.count(2))) if n not in taken
-    )
+def _unused(name: str, taken: Collection[str], separator: str) -> str:
+    """The name, with the lowest number after it that is needed to set it apart."""
+    candidate = name
+    number = 1
+    while candidate in taken:
+        number += 1
+        candidate = f"{name}{separator}{number}"
+    return candidate
 
 
-def with_essences(manifest: Manifest, directory: Directory) -> Fingerprint:
-    """Format 1 recorded none, so they are computed from the directory's copies of the files."""
-    essences = dict(manifest.fingerprint.essences)
-    for keys in [keys for keys in manifest.campaign["models"] if keys["name"] not in essences]:
-        digests = manifest.fingerprint.models[keys["name"]]["sources"]
+def _with_normalised_sources(manifest: Manifest, directory: Directory) -> Fingerprint:
+    """Format 1 recorded no digests of those, so they are computed from the directory's copies of the files."""
+    normalised = dict(manifest.fingerprint.essences)
+    for keys in manifest.campaign["models"]:
+        model = keys["name"]
+        if model in normalised:
+            continue
+        digests = manifest.fingerprint.models[model]["sources"]
         paths = {name: directory.source / name for name in digests if name.endswith(".py")}
         with suppress(InputError, OSError):
             if all(Source.of(path).digest == digests[name] for name, path in paths.items()):
                 spec = TypeAdapter(AnyModel).validate_python(keys)
-                essences[keys["name"]] = code_of(spec, directory.source, paths).essences() if paths else {}
-    return manifest.fingerprint.model_copy(update={"essences": essences})
+                normalised[model] = code_of(spec, directory.source, paths).essences() if paths else {}
+    return manifest.fingerprint.model_copy(update={"essences": normalised})
+
+
+def returned_keys(manifest: Manifest) -> list[str]:
+    """What the models of the stored campaign call the outputs that they return."""
+    return [output.get("key", output["name"]) for output in manifest.campaign["outputs"] if "of" not in output]
+
+
+def _agree_in_order(first: list[str], second: list[str]) -> bool:
+    """Whether the names that both have are in the same order."""
+    shared = set(first) & set(second)
+    return [name for name in first if name in shared] == [name for name in second if name in shared]
 
 
 class Match:
@@ -69,7 +86,7 @@ class Match:
         self._consent = consent
         self._directory = old.naming(directory)
         self._with_runs = with_runs
-        self._before = with_essences(old, directory)
+        self._before = _with_normalised_sources(old, directory)
         self._new = Fingerprint.of(campaign, sources)
         dumped = campaign.model_dump(mode="json", exclude_defaults=True)
         self._keys = {keys["name"]: keys for keys in dumped["models"]}
@@ -85,26 +102,30 @@ class Match:
     @cached_property
     def renamed_keys(self) -> dict[str, str]:
         """From each new key to the one that it has replaced in the list of outputs."""
-        before = [o.get("key", o["name"]) for o in self._old.campaign["outputs"] if "of" not in o]
+        before = returned_keys(self._old)
         now = self._campaign.returned_keys
-        gone = {*before} - {*now}
-        new = {*now} - {*before}
-        pairs = zip(now, before, strict=True) if len(now) == len(before) else ()
-        return {key: old for key, old in pairs if key in new and old in gone}
+        if len(now) != len(before):
+            return {}
+        gone = set(before) - set(now)
+        new = set(now) - set(before)
+        return {key: old for key, old in zip(now, before, strict=True) if key in new and old in gone}
 
     @cached_property
     def _with_old_keys(self) -> Fingerprint:
         return Fingerprint.of(self._campaign, find_sources(self._campaign, self.renamed_keys))
 
+    def _old_program(self, was: str) -> Any:
+        for keys in self._old.campaign["models"]:
+            if keys["name"] == was:
+                return keys.get("program")
+        return None
+
     def _is_same(self, was: str, name: str) -> bool:
         if was != name:
             # Two builds of a solver may be two models, and only `program` tells them apart.
-            old_keys: Mapping[str, Any] = next(
-                (keys for keys in self._old.campaign["models"] if keys["name"] == was), {}
-            )
-            if old_keys.get("program") != self._keys[name].get("program") or self._before.cannot_tell(
-                was, self._new, name
-            ):
+            if self._old_program(was) != self._keys[name].get("program"):
+                return False
+            if self._before.cannot_tell(was, self._new, name):
                 return False
         if not self._before.code_changes(was, self._new, name):
             return True
@@ -118,14 +139,25 @@ class Match:
         stored = self._old.names.models
         self.was = {name: name for name in self._keys if name in stored and self._is_same(name, name)}
         for position, name in enumerate(self._keys):
-            free = [was for was in stored if was not in self.was.values()]
-            free.sort(key=lambda was: self._in_use[position : position + 1] != [was])
-            if name not in self.was and (found := next((was for was in free if self._is_same(was, name)), None)):
-                self.was[name] = found
-        for name in [name for name in self._keys if name in stored and name not in {*self.was, *self.was.values()}]:
+            if name not in self.was:
+                self._pair_by_code(name, position)
+        for name in self._keys:
+            is_paired = name in self.was or name in self.was.values()
+            if name not in stored or is_paired:
+                continue
             # Runs that are made again are kept apart from the old ones, which count again if the code is restored.
             if self._consent.accept_changed_code or not self._consent.run_again or name not in self._with_runs:
-                self.was[name], self.changes[name] = name, self._before.code_changes(name, self._new, name)
+                self.was[name] = name
+                self.changes[name] = self._before.code_changes(name, self._new, name)
+
+    def _pair_by_code(self, name: str, position: int) -> None:
+        """The stored model that was last at this position in the campaign is tried first."""
+        unpaired = [was for was in self._old.names.models if was not in self.was.values()]
+        at_position = self._in_use[position : position + 1]
+        for was in sorted(unpaired, key=lambda was: was not in at_position):
+            if self._is_same(was, name):
+                self.was[name] = was
+                return
 
     def _having_runs(self) -> list[tuple[str, str]]:
         """The name of each model that has runs, and the name under which they are stored."""
@@ -136,23 +168,28 @@ class Match:
 
     def state_changes(self) -> dict[str, list[str]]:
         """For each model that has runs: the values that it both reads and writes, and that differ from before."""
-        found = {name: self._before.state_changes(was, self._new, name) for name, was in self._having_runs()}
-        return {name: values for name, values in found.items() if values}
+        changes = {name: self._before.state_changes(was, self._new, name) for name, was in self._having_runs()}
+        return {name: values for name, values in changes.items() if values}
 
     def suspicions(self) -> list[str]:
         """For the models that have runs of an earlier release: what it may have been wrong about."""
-        found = {name: self._before.suspicions(was, self._new, name) for name, was in self._having_runs()}
-        return [f"{name}: {fault}" for name, faults in found.items() for fault in faults]
+        suspicions = []
+        for name, was in self._having_runs():
+            suspicions += [f"{name}: {fault}" for fault in self._before.suspicions(was, self._new, name)]
+        return suspicions
 
     def _returns_by_position(self, name: str) -> bool | None:
         """None if that is not known."""
-        by_name, by_position = (self._directory.returns(self.was[name], kind).exists() for kind in (True, False))
+        by_name = self._directory.returns(self.was[name], by_name=True).exists()
+        by_position = self._directory.returns(self.was[name], by_name=False).exists()
         if by_name != by_position:
             return by_position
         if not any("key" in defined for defined in self._wanted[name].values()):
             return False
         code = next((source.code for source in self._sources[name].values() if source.code), None)
-        return True if "umbridge" in self._keys[name] or (code and code.returns_by_position()) else None
+        if "umbridge" in self._keys[name] or (code and code.returns_by_position()):
+            return True
+        return None
 
     def _is_unchanged(self, name: str) -> bool:
         return name in self.was and name not in self.changes
@@ -167,35 +204,48 @@ class Match:
         definitions = dict(old.definitions)
         columns = {}
         for output, defined in wanted.items():
-            last = old.definitions.get(old.columns.get(output, ""))
-            is_renamed = follows_keys and defined.get("key") in self.renamed_keys
-            sought = defined | {"key": self.renamed_keys[defined["key"]]} if is_renamed else defined
-            stored = old.columns[output] if last and _identity(last) == _identity(sought) else None
-            stored = stored or by_identity.get(_identity(sought))
-            if not stored and last is not None and self._consent.accept_changed_code:
-                is_in_place = all(last.get(key) == defined.get(key) for key in ("field", "at", "key"))
-                stored = old.columns[output] if is_in_place else None
-            for change in (
-                differences(definitions[stored], sought, f"outputs.{output}") if stored and name in self.was else ()
-            ):
-                self.changes.setdefault(name, []).append(f"model {name}: {change}")
-            columns[output] = stored or _unused(output, definitions, "{}~{}")
+            sought = defined
+            if follows_keys and defined.get("key") in self.renamed_keys:
+                sought = defined | {"key": self.renamed_keys[defined["key"]]}
+            stored = self._stored_output(old, by_identity, output, defined, sought)
+            if stored and name in self.was:
+                for change in differences(definitions[stored], sought, f"outputs.{output}"):
+                    self.changes.setdefault(name, []).append(f"model {name}: {change}")
+            columns[output] = stored or _unused(output, definitions, "~")
             definitions[columns[output]] = defined
         return StoredModel(old.name, columns, definitions, self._orders(name, old, list(columns.values())))
+
+    def _stored_output(
+        self,
+        old: StoredModel,
+        by_identity: dict[str, str],
+        output: str,
+        defined: Mapping[str, Any],
+        sought: Mapping[str, Any],
+    ) -> str | None:
+        """The name under which this output is stored, if it is. `sought` is its definition with its old key."""
+        last = old.definitions.get(old.columns.get(output, ""))
+        identity = _identity(sought)
+        if last and _identity(last) == identity:
+            return old.columns[output]
+        if identity in by_identity:
+            return by_identity[identity]
+        if last is None or not self._consent.accept_changed_code:
+            return None
+        is_in_place = all(last.get(key) == defined.get(key) for key in ("field", "at", "key"))
+        return old.columns[output] if is_in_place else None
 
     def _orders(self, name: str, old: StoredModel, now: list[str]) -> list[list[str]]:
         """Unchanged code returns what it did. Changed code may follow the new list, which only its length can show."""
         if self.was.get(name, name) not in self._with_runs:
             return [now]
-        wanted = {*now}
-        orders = [order for order in old.orders if wanted <= {*order}]
-        is_in_order = bool(old.orders) and all(
-            [n for n in order if n in wanted] == [n for n in now if n in known]
-            for order in old.orders
-            for known in [{*order}]
-        )
+        orders = [order for order in old.orders if set(now) <= set(order)]
+        is_in_order = bool(old.orders) and all(_agree_in_order(order, now) for order in old.orders)
         if not self._is_unchanged(name) or not orders:
-            return [now, *(order for order in orders if len(order) != len(now))] if is_in_order else []
+            if not is_in_order:
+                return []
+            of_other_lengths = [order for order in orders if len(order) != len(now)]
+            return [now, *of_other_lengths]
         if not is_in_order and self._returns_by_position(name) is not False:
             keys = some((old.definitions[stored].get("key", stored) for stored in orders[0]), 8)
             self.warnings.append(
@@ -208,50 +258,66 @@ class Match:
         """Models and levels that the campaign no longer has are remembered, since their runs may be used again."""
         old = self._old.names
         before = self._before
-        stored = {}
+        stored = self._present_models()
         models = dict(self._new.models)
-        essences = dict(self._new.essences)
-        taken = {model.name for model in old.models.values()}
-        for name, wanted in self._wanted.items():
-            if name in self.was:
-                stored[name] = self._stored_model(name)
-                by_level = before.models[self.was[name]]["by_level"] | models[name]["by_level"]
-                models[name] = models[name] | {"by_level": by_level}
-            else:
-                own = _unused(name, taken, "{}~{}")
-                stored[name] = StoredModel(own, {output: output for output in wanted}, wanted, [list(wanted)])
-                if name in old.models and name not in self.was.values():  # Its new code may return the same sequence.
-                    stored[name] = replace(self._stored_model(name), name=own)
-                taken.add(own)
-        last_names = {output: output for output in self._campaign.returned_names}
-        for name in [name for name in self.was if self.was[name] in self._in_use][:1]:
-            by_column = {column: output for output, column in old.models[self.was[name]].columns.items()}
-            last_names = {output: by_column.get(column, "") for output, column in stored[name].columns.items()}
-        for was in [was for was in old.models if was not in self.was.values()]:
-            name = (
-                was
-                if was not in stored
-                else _unused(f"{was} (earlier)", {*stored, *old.models.keys() - self.was.values()}, "{} {}")
-            )
+        normalised = dict(self._new.essences)
+        for name, was in self.was.items():
+            by_level = before.models[was]["by_level"] | models[name]["by_level"]
+            models[name] = models[name] | {"by_level": by_level}
+        last_names = self._last_output_names(stored)
+        dropped = [was for was in old.models if was not in self.was.values()]
+        for was in dropped:
+            name = was
+            if was in stored:
+                name = _unused(f"{was} (earlier)", {*stored, *dropped}, " ")
             # An output that it lacks gets a name that no shard has.
             columns = {output: old.models[was].columns.get(last, "") for output, last in last_names.items()}
             stored[name] = replace(old.models[was], columns=columns)
             models[name] = before.models[was]
-            essences[name] = before.essences.get(was, {})
-        fingerprint = Fingerprint(samples=self._new.samples, models=models, essences=essences)
+            normalised[name] = before.essences.get(was, {})
+        fingerprint = Fingerprint(samples=self._new.samples, models=models, essences=normalised)
         return Names(stored, old.first_outputs), fingerprint
+
+    def _present_models(self) -> dict[str, StoredModel]:
+        """How each of the campaign's models is stored from now on."""
+        old_models = self._old.names.models
+        taken = {model.name for model in old_models.values()}
+        stored = {}
+        for name, wanted in self._wanted.items():
+            if name in self.was:
+                stored[name] = self._stored_model(name)
+                continue
+            stored_name = _unused(name, taken, "~")
+            taken.add(stored_name)
+            if name in old_models and name not in self.was.values():  # Its new code may return the same sequence.
+                stored[name] = replace(self._stored_model(name), name=stored_name)
+            else:
+                columns = {output: output for output in wanted}
+                stored[name] = StoredModel(stored_name, columns, definitions=wanted, orders=[list(wanted)])
+        return stored
+
+    def _last_output_names(self, stored: dict[str, StoredModel]) -> dict[str, str]:
+        """What the last campaign called each output, going by the first model that both have. Empty for a new one."""
+        for name, was in self.was.items():
+            if was in self._in_use:
+                by_column = {column: output for output, column in self._old.names.models[was].columns.items()}
+                return {output: by_column.get(column, "") for output, column in stored[name].columns.items()}
+        return {output: output for output in self._campaign.returned_names}
 
     def before(self) -> Names:
         """The new names of the models, with the outputs that each last had. A model that returns is read as it is."""
-        columns = {n: self._old.names.models[was].columns if was in self._in_use else {} for n, was in self.was.items()}
-        models = {n: replace(model, columns=columns.get(n, {})) for n, model in self.names.models.items()}
+        models = {}
+        for name, model in self.names.models.items():
+            columns = {}
+            if name in self.was and self.was[name] in self._in_use:
+                columns = self._old.names.models[self.was[name]].columns
+            models[name] = replace(model, columns=columns)
         return replace(self.names, models=models)
 
     def announced(self) -> Names:
         """The old names, with the definitions of the new outputs. Shards may hold those only once this is recorded."""
         models = dict(self._old.names.models)
         for name, was in self.was.items():
-            models[was] = replace(
-                models[was], definitions=self.names.models[name].definitions | models[was].definitions
-            )
+            definitions = self.names.models[name].definitions | models[was].definitions
+            models[was] = replace(models[was], definitions=definitions)
         return replace(self._old.names, models=models)

@@ -1,6 +1,7 @@
 """Making a directory's manifest again, when campaign.json is missing or damaged."""
 
 import dataclasses
+from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -21,25 +22,36 @@ CHECKED_RUNS = 16
 
 def rebuilt(campaign: Campaign, sources: Sources, directory: Directory) -> Manifest:
     """What the directory last ran. The ledger has a copy of all that matters, except in format 1."""
-    last = campaign, sources
-    with suppress(InputError):
-        copied = Campaign._from_keys(read_toml(directory.campaign_file), campaign.folder, campaign.file)
-        last = copied, find_sources(copied)
-    campaign, sources = last
+    campaign, sources = _as_copied(campaign, sources, directory)
     manifest = Manifest.of(directory, campaign, Fingerprint.of(campaign, sources))
-    if entry := Ledger(directory).last("manifest"):
+    entry = Ledger(directory).last("manifest")
+    if entry:
         with suppress(ValueError, KeyError):
             return Manifest.model_validate(manifest.model_dump() | {key: entry[key] for key in COPIED})
-    as_copied = {
-        model: {
-            name: Source.of(copy) if (copy := directory.source / name).is_file() else own for name, own in files.items()
-        }
-        for model, files in sources.items()
-    }
-    fingerprint = Fingerprint.of(campaign, as_copied).model_copy(update={"essences": {}})
+    copied_sources = {model: _copies_of(files, directory) for model, files in sources.items()}
+    fingerprint = Fingerprint.of(campaign, copied_sources).model_copy(update={"essences": {}})
     names = names_of(campaign)
     _check_against_shards(campaign, Store(dataclasses.replace(directory, names=names)))
     return manifest.model_copy(update={"fingerprint": fingerprint, "names": names})
+
+
+def _as_copied(campaign: Campaign, sources: Sources, directory: Directory) -> tuple[Campaign, Sources]:
+    """The directory's copy of the campaign if that can be read, and otherwise the one that is given."""
+    try:
+        copied = Campaign._from_keys(read_toml(directory.campaign_file), campaign.folder, campaign.file)
+        return copied, find_sources(copied)
+    except InputError:
+        return campaign, sources
+
+
+def _copies_of(files: Mapping[str, Source], directory: Directory) -> dict[str, Source]:
+    """With the directory's copy in place of each file that has one."""
+    copies = dict(files)
+    for name in files:
+        copy = directory.source / name
+        if copy.is_file():
+            copies[name] = Source.of(copy)
+    return copies
 
 
 def _check_against_shards(campaign: Campaign, store: Store) -> None:
@@ -48,16 +60,13 @@ def _check_against_shards(campaign: Campaign, store: Store) -> None:
     for column, pieces in store.pieces.items():
         if column.model not in models or column.stream.has_stage:
             continue
-        rows = next(
-            store.blocks(
-                store.within(column, pieces[0].start, min(pieces[0].stop, pieces[0].start + CHECKED_RUNS)), True
-            )
-        )
-        drawn = sampler.draw(column.stream, pieces[0].start, pieces[0].start + len(rows["inputs"]))
+        first = pieces[0]
+        checked = store.within(column, first.start, min(first.stop, first.start + CHECKED_RUNS))
+        rows = next(store.blocks(checked, as_stored=True))
+        drawn = sampler.draw(column.stream, first.start, first.start + len(rows["inputs"]))
         has_its_inputs = drawn.shape == rows["inputs"].shape and np.allclose(drawn, rows["inputs"], rtol=1e-9, atol=0)
-        if not has_its_inputs or rows["outputs"].shape[1] != len(pieces[0].shard.outputs):
+        if not has_its_inputs or rows["outputs"].shape[1] != len(first.shard.outputs):
             raise InputError(
                 f"{store.directory.manifest} is damaged, and the runs of {column.model} are not those of this "
-                "campaign; "
-                "to rebuild it, run the campaign with the seed, inputs and outputs that it last had"
+                "campaign; to rebuild it, run the campaign with the seed, inputs and outputs that it last had"
             )

@@ -13,7 +13,8 @@ from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.execution.backends.serial import printing_to_stderr, time_limit
 from mlmf_hpc.execution.batch import Batch, Context, Failure
 from mlmf_hpc.execution.dispatch.failures import describe
-from mlmf_hpc.execution.worker.evaluation import BatchSheet, Evaluator
+from mlmf_hpc.execution.worker.batch_sheet import BatchSheet
+from mlmf_hpc.execution.worker.evaluation import Evaluator
 from mlmf_hpc.models.sources import find_sources
 from mlmf_hpc.models.user_code import fresh_imports
 from mlmf_hpc.sampling.catalogue import EVERY_ROW
@@ -35,24 +36,34 @@ class Replay(Document):
 _MAX_INDEX_DIGITS = 15
 
 
-def _find(opened: StoredCampaign, name: str | None) -> tuple[Column, int]:
-    if name is None:
-        if not (failure := opened.ledger.last("failure")):
-            raise InputError(f"no run has failed in {opened.directory.root}; name one as MODEL-LEVEL-STREAM-SAMPLE")
-        return Column(failure["stream"], failure["model"], failure["level"]), failure["sample"]
+def _last_failed_run(opened: StoredCampaign) -> tuple[Column, int]:
+    failure = opened.ledger.last("failure")
+    if not failure:
+        raise InputError(f"no run has failed in {opened.directory.root}; name one as MODEL-LEVEL-STREAM-SAMPLE")
+    return Column(failure["stream"], failure["model"], failure["level"]), failure["sample"]
+
+
+def _named_run(opened: StoredCampaign, name: str) -> tuple[Column, int]:
     stem, _, index = Path(name).name.rpartition("-")
-    columns = {run_name(column, 0).removesuffix("-0"): column for column in opened.ordered()}
-    if stem not in columns or not (index.isascii() and index.isdigit() and len(index) <= _MAX_INDEX_DIGITS):
+    lengths = opened.ordered()
+    columns = {run_name(column, 0).removesuffix("-0"): column for column in lengths}
+    is_number = index.isascii() and index.isdigit() and len(index) <= _MAX_INDEX_DIGITS
+    if stem not in columns or not is_number:
         raise InputError(f"there is no run {name}; {suggest(name, (f'{known}-0' for known in columns))}")
-    if columns[stem].stream == EVERY_ROW and int(index) >= (count := opened.ordered()[columns[stem]]):
+    column = columns[stem]
+    count = lengths[column]
+    if column.stream == EVERY_ROW and int(index) >= count:
         raise InputError(f"there is no run {name}; the catalogue's events are numbered from 0 to {count - 1}")
-    return columns[stem], int(index)
+    return column, int(index)
 
 
 def replay(path: Path, campaign: Campaign, name: str | None) -> Replay:
     """Repeat a run, by default the last that failed, with the model's current code. Only its folder is kept."""
     opened = StoredCampaign.open(path)
-    column, index = _find(opened, name)
+    if name is None:
+        column, index = _last_failed_run(opened)
+    else:
+        column, index = _named_run(opened, name)
     context = Context(campaign, opened.directory.absolute(), find_sources(campaign))
     needs = campaign.needs(column.fidelity)
     sampler = opened.study.runs.sampler
@@ -72,11 +83,16 @@ def replay(path: Path, campaign: Campaign, name: str | None) -> Replay:
         time_limit(sheet, needs.timeout),
     ):
         evaluate = Evaluator(context, sheet, workdir, echo=True, scratch=Path(scratch))
-        fault = evaluate(Batch(column, index, index + 1, cores=needs.cores), range(1), 0.0)
+        fault = evaluate(Batch(column, index, index + 1, cores=needs.cores), rows=range(1), until=0.0)
     folder = str(workdir) if workdir.exists() else None
     if fault:
-        kept = f"\n  Its folder is {folder}" if folder else ""
-        raise ModelError(describe(column, Failure(index, inputs, 1, fault.error, fault.seconds)) + kept)
-    outputs = dict(zip(campaign.returned_names, sheet.outputs[0].tolist(), strict=True))
-    outputs = {name + " (mean)" * (name in opened.study.runs.fields): value for name, value in outputs.items()}
+        failure = Failure(sample=index, inputs=inputs, attempts=1, error=fault.error, core_seconds=fault.seconds)
+        message = describe(column, failure)
+        if folder:
+            message += f"\n  Its folder is {folder}"
+        raise ModelError(message)
+    outputs = {}
+    for output, value in zip(campaign.returned_names, sheet.outputs[0].tolist(), strict=True):
+        label = f"{output} (mean)" if output in opened.study.runs.fields else output
+        outputs[label] = value
     return Replay(run_name(column, index), inputs, outputs, float(sheet.seconds[0]), folder)

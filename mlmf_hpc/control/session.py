@@ -43,14 +43,17 @@ from mlmf_hpc.store.lock import Lock
 from mlmf_hpc.store.shard import DamagedShard
 from mlmf_hpc.version import __version__
 
-# How often the progress display is updated. A judgement: it looks live, and takes at most this share of the
-# driver's time.
-PROGRESS_SECONDS, PROGRESS_SHARE = 0.25, 0.05
-# Stop after this many damaged shards. A judgement: a few can be run again, but more suggest a failing disk.
+# How often the progress display is updated, so that it looks live.
+PROGRESS_SECONDS = 0.25
+# Updates come further apart if they would take more than this share of the driver's time.
+PROGRESS_SHARE = 0.05
+# Stop after this many damaged shards. A few can be run again, but more suggest a failing disk.
 MAX_DAMAGED_IN_A_SESSION = 20
-# Core time is logged whenever the session has grown by a fiftieth, but at most every 2 s. A killed driver then loses
-# about 2% of its count, and a week's session writes under 500 entries.
-USAGE_INTERVAL_DIVISOR, MIN_USAGE_SECONDS = 50, 2.0
+# Core time is logged whenever the session has grown by a fiftieth. A killed driver then loses about 2% of its count,
+# and a week's session writes under 500 entries.
+USAGE_INTERVAL_DIVISOR = 50
+# The shortest time between those entries.
+MIN_USAGE_SECONDS = 2.0
 
 NOT_BEGUN = "nothing has been run yet; `mlmf run` or `mlmf resume` begins"
 PLANNED = "only the pilot has been run; `mlmf run` or `mlmf resume` goes on to the target"
@@ -79,19 +82,16 @@ def driving(
             own_job = ThisJob.find()
             code = Fingerprint.of(campaign, sources).digest()
             submits = chosen.site.has_queue and client is None and not (own_job and own_job.has_workers)
-            scheduler = chosen.site.scheduler if chosen.site.has_queue else None
-            inherited = accounts.inherit(place, opened.ledger, scheduler, chosen.digest if submits else "", code)
-            accounts.settle(
-                place, opened.ledger, own_job and own_job.id, [job.id for job in inherited.jobs] if inherited else ()
-            )
-            # Jobs that ended since the directory was opened may have stored more.
-            opened.store.scan()
+            inherited = _take_over_jobs(opened, chosen, code, own_job, submits)
 
             def context_for(shape: Site) -> Context:
                 return Context(chosen.adapt(campaign, shape), place.absolute(), sources)
 
-            site = chosen.site if submits else Site(scheduler="local")
-            jobs = OwnJobs(context_for, site, opened.ledger, code, inherited) if submits or inherited else None
+            jobs = None
+            if submits:
+                jobs = OwnJobs(context_for, chosen.site, opened.ledger, code, inherited)
+            elif inherited:
+                jobs = OwnJobs(context_for, Site(scheduler="local"), opened.ledger, code, inherited)
             opener = chosen.opener(client, jobs if submits else None)
             open_workers = functools.partial(opener, context_for(chosen.site), opened.ledger)
             yield Session(opened, lock, chosen, open_workers, jobs, progress, own_job)
@@ -102,6 +102,25 @@ def driving(
         ) from error
 
 
+def _take_over_jobs(
+    opened: StoredCampaign, chosen: sites.ChosenSite, code: str, own_job: ThisJob | None, submits: bool
+) -> accounts.Inheritance | None:
+    """Keep the jobs of earlier drivers that are still of use, and cancel the others."""
+    scheduler = chosen.site.scheduler if chosen.site.has_queue else None
+    site_digest = chosen.digest if submits else ""
+    inherited = accounts.inherit(opened.directory, opened.ledger, scheduler, site_digest, code)
+    kept = [job.id for job in inherited.jobs] if inherited else []
+    own_job_id = own_job.id if own_job else None
+    accounts.settle(opened.directory, opened.ledger, own_job_id, kept)
+    # Jobs that ended since the directory was opened may have stored more.
+    opened.store.scan()
+    return inherited
+
+
+def _run_nothing(campaign: Campaign, path: Path) -> None:
+    """The `Drive` of an admission that has no outputs to add."""
+
+
 def recorded(campaign: Campaign, directory: str | os.PathLike[str]) -> None:
     """Make the campaign's directory, unless it is there. Nothing is run."""
     place = Directory(Path(directory))
@@ -109,9 +128,8 @@ def recorded(campaign: Campaign, directory: str | os.PathLike[str]) -> None:
     manifest.prepare(place)
     if not manifest.is_begun(place):
         with Lock(place):
-            admit(campaign, sources, place, None, Consent(), lambda *_: None).ledger.append(
-                "stop", status="planned", reason=NOT_BEGUN
-            )
+            opened = admit(campaign, sources, place, None, Consent(), _run_nothing)
+            opened.ledger.append("stop", status="planned", reason=NOT_BEGUN)
 
 
 def restore(campaign: Campaign, directory: Path) -> None:
@@ -120,7 +138,7 @@ def restore(campaign: Campaign, directory: Path) -> None:
     stored = manifest.Manifest.read(place)
     if stored.stored_campaign(place).target != campaign.target:
         with Lock(place):
-            admit(campaign, find_sources(campaign), place, stored.site, Consent(), lambda *_: None)
+            admit(campaign, find_sources(campaign), place, stored.site, Consent(), _run_nothing)
 
 
 def on_workers(directory: Directory, chosen: sites.ChosenSite, client: Any = None) -> Drive:
@@ -136,6 +154,14 @@ def on_workers(directory: Directory, chosen: sites.ChosenSite, client: Any = Non
                 ledger.append("usage", driver=-len(ledger.entries), allocated=spent.allocated)
 
     return drive
+
+
+def _status_after(error: BaseException) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted"
+    if isinstance(error, Cancelled):
+        return "cancelled"
+    return "failed"
 
 
 class Session:
@@ -162,7 +188,8 @@ class Session:
         self._store = opened.store
         self._campaign = opened.campaign
         self._number = len(self._ledger.all("start")) + 1
-        self._began = self._usage_recorded = time.monotonic()
+        self._began = time.monotonic()
+        self._usage_recorded = self._began
         self._next_progress = 0.0
         self._forecast: Lengths | None = None
         self._spent_before = CoreSeconds.of(self._ledger, self._store).allocated
@@ -174,42 +201,52 @@ class Session:
 
     def fill(self, lengths: Lengths) -> None:
         """Run only enough samples to reach these lengths, as for a pilot."""
-        self._drive(lambda: ("planned", PLANNED) if self._pool.fill(lengths, 0.0) else ("budget", self._over_budget()))
+        self._drive(lambda: self._fill(lengths))
+
+    def _fill(self, lengths: Lengths) -> Stop:
+        if self._pool.fill(lengths, 0.0):
+            return "planned", PLANNED
+        return "budget", self._over_budget()
 
     def _drive(self, task: Callable[[], Stop]) -> None:
         self._record_start()
         try:
             upkeep.verify(self._store, self._ledger)
-            for stage in filter(None, (plan["shape"].get("stage") for plan in self._ledger.all("plan"))):
-                stages.write(self._store.directory, stage)
+            for plan in self._ledger.all("plan"):
+                stage = plan["shape"].get("stage")
+                if stage:
+                    stages.write(self._store.directory, stage)
             status, reason = self._work(task)
         except BaseException as error:
             self._lock.check()
             with suppress(OSError):
-                stopped = "cancelled" if isinstance(error, Cancelled) else "failed"
-                status = "interrupted" if isinstance(error, KeyboardInterrupt) else stopped
-                self._ledger.append("stop", status=status, reason=str(error) if isinstance(error, MlmfError) else None)
+                reason = str(error) if isinstance(error, MlmfError) else None
+                self._ledger.append("stop", status=_status_after(error), reason=reason)
             raise
         self._ledger.append("stop", status=status, reason=reason)
 
     def _record_start(self) -> None:
-        scheduler = (
-            self._jobs.scheduler_name if self._jobs else self._chosen.site.has_queue and self._chosen.site.scheduler
-        )
-        name = job_name(self._store.directory)
-        queue = {"scheduler": scheduler, "job_name": name, "site": self._chosen.digest} if scheduler else {}
+        scheduler = None
+        if self._jobs:
+            scheduler = self._jobs.scheduler_name
+        elif self._chosen.site.has_queue:
+            scheduler = self._chosen.site.scheduler
+        queue = {}
+        if scheduler:
+            queue = {"scheduler": scheduler, "job_name": job_name(self._store.directory), "site": self._chosen.digest}
         host = socket.gethostname()
         self._ledger.append("start", driver=self._number, version=__version__, host=host, pid=os.getpid(), **queue)
-        if job := self._own_job:
+        job = self._own_job
+        if job:
             self._ledger.append("job", id=job.id, role="driver", cores=job.cores, state="running", reason="")
 
     def _work(self, task: Callable[[], Stop]) -> Stop:
         changed = history.changed_models(self._ledger)
         stack = ExitStack()
-        stored = self._store.core_seconds()
+        core_seconds_before = self._store.core_seconds()
         if self._jobs:
             stack.enter_context(self._jobs.fleet)
-        self._pool = pool = Pool(
+        self._pool = Pool(
             self._campaign,
             self._store,
             self._ledger,
@@ -218,15 +255,18 @@ class Session:
             self._own_job,
             self._jobs,
         )
-        pool.on_tick = self._tick
-        skipping = self._campaign.method.on_failure == "skip"
-        pool.redo_failures(changed if skipping else {model.name for model in self._campaign.models})
+        self._pool.on_tick = self._tick
+        if self._campaign.method.on_failure == "skip":
+            self._pool.redo_failures(changed)
+        else:
+            self._pool.redo_failures({model.name for model in self._campaign.models})
         try:
             with stack:
                 stop = self._until_parting(task)
         except OutOfTime:
-            is_outlived = self._jobs and self._jobs.site.has_queue
-            if pool.cores and self._store.core_seconds() == stored and not is_outlived and not self._can_restart:
+            jobs_go_on = self._jobs and self._jobs.site.has_queue
+            ran_in_vain = self._pool.cores and self._store.core_seconds() == core_seconds_before
+            if ran_in_vain and not jobs_go_on and not self._can_restart:
                 raise ClusterError(
                     "the driver's job ended before any run could finish; raise the walltime, or driver.walltime, "
                     "in the site file"
@@ -251,17 +291,21 @@ class Session:
         except Cancelled:
             raise
         except BaseException as error:
-            is_signal = isinstance(error, Interrupted) and error.exit_code != 128 + signal.SIGINT
-            if isinstance(error, OutOfTime) or (is_signal and self._own_job):
-                parting = "everything"
-            elif isinstance(error, KeyboardInterrupt):
-                parting = "orders and running" if is_signal else "orders"
-            else:
-                parting = "running"
+            parting = self._parting_after(error)
             raise
         finally:
             if self._jobs:
                 self._jobs.part(parting, self._pool.busy_jobs())
+
+    def _parting_after(self, error: BaseException) -> Parting:
+        is_other_signal = isinstance(error, Interrupted) and error.exit_code != 128 + signal.SIGINT  # not Ctrl-C
+        if isinstance(error, OutOfTime) or (is_other_signal and self._own_job):
+            return "everything"
+        if not isinstance(error, KeyboardInterrupt):
+            return "running"
+        if is_other_signal:
+            return "orders and running"
+        return "orders"
 
     def _rounds(self) -> Stop:
         for _ in range(MAX_DAMAGED_IN_A_SESSION):
@@ -285,7 +329,9 @@ class Session:
             self._store.scan()
 
     def _record_plan(self, study: Study, lengths: Lengths) -> None:
-        shape = {key: value for key, value in study.shape._asdict().items() if key != "stage" or value}
+        shape = study.shape._asdict()
+        if not shape["stage"]:
+            del shape["stage"]
         last = self._ledger.last("plan") or {}
         if study.shape.stage:
             stages.write(self._store.directory, study.shape.stage)
@@ -325,11 +371,13 @@ class Session:
         status = status_of(self.opened)
         pool = self._pool
         allocated = max(self._spent_before + pool.allocated(), status.core_seconds.models)
-        left = pool.core_seconds_left(self._forecast) / pool.cores if self._forecast and pool.cores else None
+        seconds_left = None
+        if self._forecast and pool.cores:
+            seconds_left = pool.core_seconds_left(self._forecast) / pool.cores
         return dataclasses.replace(
             status,
             core_seconds=dataclasses.replace(status.core_seconds, allocated=allocated),
-            seconds_left=left,
+            seconds_left=seconds_left,
             cores=pool.cores,
             waiting_for=pool.waiting_for(),
         )
@@ -343,4 +391,6 @@ class Session:
     def _reason(self, last: Round) -> str | None:
         if last.verdict == "budget":
             return self._over_budget()
-        return last.study.refusal(last.estimate, last.forecast) if last.verdict == "refused" else None
+        if last.verdict == "refused":
+            return last.study.refusal(last.estimate, last.forecast)
+        return None

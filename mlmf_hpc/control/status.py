@@ -2,7 +2,6 @@
 
 import os
 from collections import Counter
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from mlmf_hpc.analysis.core_seconds import CoreSeconds
@@ -40,14 +39,19 @@ class Status(Document):
 def load_status(directory: str | os.PathLike[str]) -> Status:
     opened = StoredCampaign.open(directory)
     status = opened.reading(status_of)
-    # A running driver keeps the ledger up to date, so the scheduler is asked only when there is none.
-    if status.status != "running" and (scheduler := accounts.last_scheduler(opened.directory)):
-        with suppress(ClusterError):
-            status = replace(status, jobs=accounts.asked(scheduler, opened.directory, opened.ledger))
-            if status.status == "submitted" and not status.jobs:
-                advice = f"the driver's job ended before it began the campaign; see its log in {opened.directory.jobs}"
-                return replace(status, status="failed", warnings=[advice, *status.warnings[1:]])
-    return status
+    if status.status == "running":  # Its driver keeps the ledger up to date, so the scheduler is not asked.
+        return status
+    scheduler = accounts.last_scheduler(opened.directory)
+    if not scheduler:
+        return status
+    try:
+        jobs = accounts.asked(scheduler, opened.directory, opened.ledger)
+    except ClusterError:
+        return status
+    if status.status == "submitted" and not jobs:
+        advice = f"the driver's job ended before it began the campaign; see its log in {opened.directory.jobs}"
+        return replace(status, jobs=jobs, status="failed", warnings=[advice, *status.warnings[1:]])
+    return replace(status, jobs=jobs)
 
 
 def status_of(opened: StoredCampaign) -> Status:
@@ -58,7 +62,8 @@ def status_of(opened: StoredCampaign) -> Status:
         RunProgress(**vars(run), ordered=ordered.pop((run.model, run.level), 0))
         for run in run_counts(opened.campaign, opened.store)
     ]
-    runs += [RunProgress(*key, 0, 0, 0.0, ordered=count) for key, count in ordered.items()]
+    for (model, level), count in ordered.items():  # These have no run yet.
+        runs.append(RunProgress(model=model, level=level, count=0, failed=0, core_seconds=0.0, ordered=count))
     rounds = opened.ledger.all("round")
     status, warnings = standing(opened)
     return Status(

@@ -30,9 +30,9 @@ from mlmf_hpc.store import lock, manifest
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.ledger import Ledger
 
-# How long `mlmf cancel` waits for the driver, and how often it looks. Judgements: the driver may take 20 s to close
-# its workers and 20 s more to cancel their jobs.
+# How long `mlmf cancel` waits for the driver, which may take 20 s to close its workers and 20 s to cancel their jobs.
 STOP_SECONDS = 45.0
+# How often it looks whether the driver has stopped.
 STOP_POLL_SECONDS = 0.2
 
 
@@ -46,28 +46,33 @@ class Submission(Document):
     converged: bool = False  # so nothing was submitted
 
 
+def _driver_request(site: Site, directory: Directory, nodes: int | None) -> JobRequest:
+    # Each driver job queues a successor to take over from it. A requeued job would queue a second one.
+    request = JobRequest.for_workers(site, job_name(directory, driver=True))._replace(requeue=False)
+    if nodes:
+        return request._replace(nodes=nodes)
+    driver = site.driver
+    if driver.directives is not None:
+        request = request._replace(directives=driver.directives)
+    return request._replace(
+        cores=1,
+        gpus=0,
+        mebibytes=driver.memory,
+        seconds=driver.walltime or request.seconds,
+        queue=driver.queue or request.queue,
+    )
+
+
 def driver_script(site: Site, directory: Directory, nodes: int | None) -> str:
     """One of jobscripts/, with its settings replaced. With `nodes`, the workers share the driver's job."""
-    template = shipped("jobscripts") / f"{site.scheduler}-{'allocation' if nodes else 'driver'}.sh"
+    kind = "allocation" if nodes else "driver"
+    template = shipped("jobscripts") / f"{site.scheduler}-{kind}.sh"
     if not template.exists():
         raise InputError(
             f"submit needs a site whose scheduler is slurm or pbs, not {site.scheduler}; "
             "elsewhere use `mlmf run`, under tmux or nohup"
         )
-    # Each driver job queues a successor to take over from it. A requeued job would queue a second one.
-    request = JobRequest.for_workers(site, job_name(directory, driver=True))._replace(requeue=False)
-    if nodes:
-        request = request._replace(nodes=nodes)
-    else:
-        own = site.driver
-        request = request._replace(
-            cores=1,
-            gpus=0,
-            mebibytes=own.memory,
-            seconds=own.walltime or request.seconds,
-            queue=own.queue or request.queue,
-            directives=request.directives if own.directives is None else own.directives,
-        )
+    request = _driver_request(site, directory, nodes)
     settings = [
         SCHEDULERS[site.scheduler].header(request),
         f"walltime_seconds={math.ceil(request.seconds)}",
@@ -75,11 +80,11 @@ def driver_script(site: Site, directory: Directory, nodes: int | None) -> str:
         f"python={python(site)}",
         f"directory={quoted(directory.root.absolute())}",
         'arguments=(resume "$directory")',
-        *([f"worker_options=({worker_options(site)})"] if nodes else []),
-        "prologue() {",
-        *(site.prologue or [":"]),
-        "}",
     ]
+    if nodes:
+        settings.append(f"worker_options=({worker_options(site)})")
+    prologue = site.prologue or [":"]  # A shell function cannot be empty.
+    settings += ["prologue() {", *prologue, "}"]
     block = re.compile(r"(?ms)(?<=^# Settings\n).*?(?=^# End of settings\n)")
     return block.sub(lambda _: "\n".join(settings) + "\n", template.read_text("utf-8"))
 
@@ -91,25 +96,18 @@ def submit(
     directory = Directory(path)
     sources = find_sources(campaign)
     script = driver_script(chosen.site, directory, nodes)
-    for fidelity in campaign.fidelities() if nodes else ():
-        needs = campaign.needs(fidelity)
-        seconds = shapes.declared_seconds(campaign, fidelity.on(""))
-        fit = shapes.best_placement(chosen.site.model_copy(update={"pools": ()}), needs, seconds)
-        if (
-            not fit
-            or fit.nodes > 1
-            or (seconds >= (chosen.site.walltime or 0) and chosen.site.pools and not needs.restartable)
-        ):
-            raise InputError(
-                f"a run of {fidelity.model} at level {fidelity.level} needs a job of its own, so leave --nodes out"
-            )
+    if nodes:
+        _check_runs_fit_one_allocation(campaign, chosen.site)
     scheduler = SCHEDULERS[chosen.site.scheduler]
-    if not dry_run and (queued := accounts.in_queue(scheduler, directory, driver=True)):
-        raise InputError(f"{path} already has a driver in the queue (job {min(queued)}); `mlmf cancel` removes it")
+    if not dry_run:
+        queued = accounts.in_queue(scheduler, directory, driver=True)
+        if queued:
+            raise InputError(f"{path} already has a driver in the queue (job {min(queued)}); `mlmf cancel` removes it")
     manifest.prepare(directory)
     with lock.Lock(directory):
         opened = admit(campaign, sources, directory, chosen.keys, consent, on_workers(directory, chosen))
-        if not directory.functions.exists() and any(callable(getattr(m, "python", None)) for m in campaign.models):
+        has_functions = any(callable(getattr(model, "python", None)) for model in campaign.models)
+        if has_functions and not directory.functions.exists():
             raise InputError(
                 "the models cannot be pickled for a job; put them in a file, and name them as 'model.py:f'"
             )
@@ -119,16 +117,32 @@ def submit(
         if dry_run or converged:
             return Submission(str(path), str(directory.driver_script), converged=converged)
         opened.ledger.append("submit")
-    return Submission(str(path), str(directory.driver_script), scheduler.submit(directory.driver_script))
+    job = scheduler.submit(directory.driver_script)
+    return Submission(str(path), str(directory.driver_script), job)
+
+
+def _check_runs_fit_one_allocation(campaign: Campaign, site: Site) -> None:
+    without_pools = site.model_copy(update={"pools": ()})
+    for fidelity in campaign.fidelities():
+        needs = campaign.needs(fidelity)
+        seconds = shapes.declared_seconds(campaign, fidelity.on(""))
+        placement = shapes.best_placement(without_pools, needs, seconds)
+        needs_longer_pool = site.pools and seconds >= (site.walltime or 0) and not needs.restartable
+        if not placement or placement.nodes > 1 or needs_longer_pool:
+            raise InputError(
+                f"a run of {fidelity.model} at level {fidelity.level} needs a job of its own, so leave --nodes out"
+            )
 
 
 def _has_nothing_to_run(opened: StoredCampaign) -> bool:
     if history.state(opened.directory, opened.ledger) != "converged" or history.changed_models(opened.ledger):
         return False
     # An output may have been added, with a target that the stored runs do not meet.
-    return opened.reading(
-        lambda own: summarise(own).status == "converged" and decide(own.study, own.lengths()).verdict == "converged"
-    )
+    return opened.reading(_meets_target)
+
+
+def _meets_target(opened: StoredCampaign) -> bool:
+    return summarise(opened).status == "converged" and decide(opened.study, opened.lengths()).verdict == "converged"
 
 
 def cancel(path: Path) -> list[str]:
@@ -143,23 +157,34 @@ def cancel(path: Path) -> list[str]:
         waiting = accounts.in_queue(scheduler, directory, driver=True)
         scheduler.cancel([name for name, queued in waiting.items() if queued.state == "pending"])
         done += [f"Cancelled the driver's job {name}." for name in waiting]
-    if driver := lock.holder(directory):
-        lock.ask_to_stop(directory)
-        deadline = time.monotonic() + STOP_SECONDS
-        while lock.holder(directory) and time.monotonic() < deadline:
-            time.sleep(STOP_POLL_SECONDS)
+    driver = lock.holder(directory)
+    if driver:
+        _stop_driver(directory)
         done.append(f"Stopped the driver, {driver}.")
     if scheduler:
         accounts.empty(scheduler, directory, driver=True)
         done += [f"Cancelled job {name}." for name in accounts.empty(scheduler, directory, driver=False)]
-    if driver := lock.holder(directory):
+    driver = lock.holder(directory)
+    if driver:
         raise ClusterError(f"the driver, {driver}, has not stopped yet; it will after its run in progress")
-    if done:
-        with lock.Lock(directory):
-            ledger = Ledger(directory)
-            accounts.settle(directory, ledger, None)
-            shutil.rmtree(directory.orders, ignore_errors=True)
-            last = ledger.last("start", "stop", "submit")
-            if last and last["event"] != "stop":
-                ledger.append("stop", status="cancelled", reason=None)
-    return done or ["Nothing was running."]
+    if not done:
+        return ["Nothing was running."]
+    _record_cancellation(directory)
+    return done
+
+
+def _stop_driver(directory: Directory) -> None:
+    lock.ask_to_stop(directory)
+    deadline = time.monotonic() + STOP_SECONDS
+    while lock.holder(directory) and time.monotonic() < deadline:
+        time.sleep(STOP_POLL_SECONDS)
+
+
+def _record_cancellation(directory: Directory) -> None:
+    with lock.Lock(directory):
+        ledger = Ledger(directory)
+        accounts.settle(directory, ledger, own_job=None)
+        shutil.rmtree(directory.orders, ignore_errors=True)
+        last = ledger.last("start", "stop", "submit")
+        if last and last["event"] != "stop":
+            ledger.append("stop", status="cancelled", reason=None)

@@ -19,13 +19,13 @@ def effects(function, seconds=0.1, asked=None):
 
 
 def test_an_input_that_matters_only_in_a_flood_is_not_named():
-    assert effects(lambda surge, rough, idle, g: max(surge - 2.2, 0) * (g + rough)).none == ["idle"]
+    assert effects(lambda surge, rough, idle, g: max(surge - 2.2, 0) * (g + rough)).without_effect == ["idle"]
 
 
 @pytest.mark.parametrize(("asked", "named"), [(None, []), (True, ["idle", "rough"])])
 def test_slow_runs_are_offered_as_an_option(asked, named):
     found = effects(lambda surge, **others: surge, 25, asked)
-    assert (found.none, "--vary-inputs" in found.summary) == (named, not asked)
+    assert (found.without_effect, "--vary-inputs" in found.summary) == (named, not asked)
 
 
 def test_a_run_that_fails_at_an_end_of_the_range_is_a_warning(project):
