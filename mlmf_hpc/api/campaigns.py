@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from mlmf_hpc import examples
-from mlmf_hpc.analysis.reweighting import Scenario
 from mlmf_hpc.api.answers import Answer
 from mlmf_hpc.api.common import Numbers, PathName, default_directory, public
 from mlmf_hpc.api.results import Result, result_from, stored_result
@@ -17,6 +16,7 @@ from mlmf_hpc.control.matching import Consent
 from mlmf_hpc.control.session import Progress, driving
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.execution.backends.sites import ChosenSite
+from mlmf_hpc.sources.reweighting import Scenario
 
 
 def _directory_for(campaign: Campaign, directory: PathName | None, call: str) -> Path:

@@ -5,7 +5,6 @@ import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mlmf_hpc.analysis.result import Document
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import ModelSpec
@@ -14,6 +13,7 @@ from mlmf_hpc.control.check_runners import CheckRunner, Probe, local_runner, pro
 from mlmf_hpc.control.effects import Effects
 from mlmf_hpc.control.level_comparison import LevelComparison, with_quick_levels
 from mlmf_hpc.control.matching import Consent
+from mlmf_hpc.documents import Document
 from mlmf_hpc.errors import InputError, ModelError
 from mlmf_hpc.estimators.columns import Fidelity
 from mlmf_hpc.execution.backends.sites import ChosenSite

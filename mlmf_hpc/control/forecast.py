@@ -124,7 +124,7 @@ class Forecaster:
         if not isinstance(learner, EmulatorLearner):
             return None
         emulator = training.trained(self._study, self._estimate.lengths, math.inf)
-        return emulator and learner.forecast(emulator, self._estimate)
+        return learner.forecast(emulator, self._estimate) if emulator else None
 
     def _with_emulator(self, variance: Array) -> Lengths | None:
         """The stored runs and those that follow, with an emulator if it pays. None if none can be fitted."""
@@ -174,7 +174,9 @@ def _advice(statistics: Statistics) -> list[str]:
             if lengths[hierarchy.column(model, step)] <= 1.1 * lengths[hierarchy.column(hierarchy.high_fidelity, step)]:
                 unpaid.append(str(level))
         if unpaid:
-            advice.append(f"The model {model} does not pay at level {some(unpaid, 32)}, and mlmf stops running it there.")
+            advice.append(
+                f"The model {model} does not pay at level {some(unpaid, 32)}, and mlmf stops running it there."
+            )
         else:
             advice.append(f"The model {model} pays at every level.")
     return advice

@@ -8,15 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mlmf_hpc.analysis import history
-from mlmf_hpc.analysis.result import Document
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.analysis.summary import summarise
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.site import Site
 from mlmf_hpc.control.admission import admit
 from mlmf_hpc.control.matching import Consent
-from mlmf_hpc.control.rounds import decide
 from mlmf_hpc.control.session import on_workers
+from mlmf_hpc.documents import Document
 from mlmf_hpc.errors import ClusterError, InputError
 from mlmf_hpc.execution.backends.sites import ChosenSite
 from mlmf_hpc.execution.dispatch import shapes
@@ -142,7 +141,7 @@ def _has_nothing_to_run(opened: StoredCampaign) -> bool:
 
 
 def _meets_target(opened: StoredCampaign) -> bool:
-    return summarise(opened).status == "converged" and decide(opened.study, opened.lengths()).verdict == "converged"
+    return summarise(opened).status == "converged" and opened.planner.decide(opened.lengths()).verdict == "converged"
 
 
 def cancel(path: Path) -> list[str]:

@@ -58,7 +58,7 @@ def spread_of_folds(squares: Array, counts: Array, most_freedom: int) -> Spread:
     disagreement to a chi-squared distribution gives few degrees of freedom.
     """
     variance = np.maximum(squares.sum(axis=0), 0) / counts.sum()
-    deviations = squares * ratio(np.ones(1), variance) - counts[:, None]
+    deviations = squares / np.where(variance > 0, variance, np.inf) - counts[:, None]
     disagreement = np.einsum("fo,fo->o", deviations, deviations) * (variance > 0)
     freedom = ratio(2 * counts.sum() ** 2, disagreement, otherwise=most_freedom)
     return Spread(variance, np.clip(freedom, 1, max(most_freedom, 1)))

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from mlmf_hpc.analysis.result import Document, ReturnLevel
-from mlmf_hpc.analysis.statistics import tails_of
+from mlmf_hpc.analysis.request import tails_of
+from mlmf_hpc.analysis.result import ReturnLevel
+from mlmf_hpc.documents import Document
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.extremes.copula_fit import CopulaFit
 from mlmf_hpc.extremes.univariate import Fit

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import stats
 
-from mlmf_hpc.analysis.result import Document
 from mlmf_hpc.arrays import Array
+from mlmf_hpc.documents import Document
 from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.observations import storms
 from mlmf_hpc.observations.record import Record

@@ -55,7 +55,9 @@ class _EventRatios:
         self._columns = sorted(old.table.columns.keys() - {old.rate, new.rate})
         absent = [name for name in self._columns if name not in new.table.columns]
         if absent:
-            raise InputError(f"{where}{new.file} lacks the column {some(absent)}; give the same events, with other rates")
+            raise InputError(
+                f"{where}{new.file} lacks the column {some(absent)}; give the same events, with other rates"
+            )
         self._old_chances = self._chances_in(old)
         self._new_chances = self._chances_in(new)
         for key, chance in self._new_chances.items():

@@ -150,7 +150,7 @@ def _model_settings(
 
 
 def _normalised_digests(sources: Mapping[str, Source]) -> dict[str, str]:
-    return {name: source.normalised_digest for name, source in sources.items() if source.essence}
+    return {name: source.normalised_digest for name, source in sources.items() if source.normalised_digest}
 
 
 def _is_a_change(name: str, old_sources: Mapping[str, str], new_sources: Mapping[str, str]) -> bool:

@@ -8,12 +8,13 @@ from scipy import stats
 
 import mlmf_hpc
 from mlmf_hpc import Campaign
-from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
-from mlmf_hpc.estimators.allocation import Part, cheapest
+from mlmf_hpc.estimators.allocation import Count, allocated
 from mlmf_hpc.estimators.blue_design import precision
 from mlmf_hpc.estimators.columns import Column, Fidelity
-from mlmf_hpc.estimators.shapes import find_jumps
+from mlmf_hpc.inference.jumps import find_jumps
+from mlmf_hpc.tuning import DEFAULT_TUNING
 from tests.support import generator, literature, problems, trials
 from tests.support.simulation import simulate, statistics
 
@@ -69,14 +70,17 @@ def test_the_generators_answers_are_those_of_a_large_sample(number):
 def test_a_jump_is_found_at_its_size_in_any_units_and_a_smooth_sample_has_none(seed, count, unit, sign):
     smooth = np.random.default_rng(seed).uniform(size=(count, 1)) * unit
     jumping = smooth + sign * 30 * unit * (np.arange(count) < 3)[:, None]
-    assert find_jumps(smooth, None).size == 0
-    assert find_jumps(jumping, None).size == pytest.approx(30 * unit, rel=0.05)
+    assert find_jumps(smooth, None, DEFAULT_TUNING).size == 0
+    assert find_jumps(jumping, None, DEFAULT_TUNING).size == pytest.approx(30 * unit, rel=0.05)
 
 
 def test_an_unseen_jump_alone_gets_the_closed_form():
     squares, costs = np.array([2.0, 8.0]), np.array([1.0, 64.0])
-    counts = cheapest(
-        [Part(np.zeros(1), c, 1, unseen=u) for u, c in zip(squares, costs, strict=True)], np.array([1e-5])
+    counts = allocated(
+        [Count(np.zeros(1), c, 1, unseen=u) for u, c in zip(squares, costs, strict=True)],
+        np.array([1e-5]),
+        False,
+        DEFAULT_TUNING,
     )
     assert counts == pytest.approx(
         np.cbrt(squares / costs) * np.sqrt(np.cbrt(squares * costs**2).sum() / 1e-5), rel=2e-3
@@ -133,7 +137,7 @@ def test_the_seeds_that_ran_away_or_failed_now_end():
 def test_a_proposal_that_misses_ways_of_failing_is_warned_of_and_its_interval_widened():
     settings, truth = literature.four_branch(literature.FOUR_BRANCH_POINT)
     runs = [statistics(Campaign(**settings, seed=seed).with_target(max_runs=30_000)) for seed in range(15)]
-    finished = [found for found in runs if found.study.excess(found.of_target) <= 1]
+    finished = [found for found in runs if found.planner.target.excess(found.of_target) <= 1]
     holds = [found.outputs(Request())["y"].exceedance[0].ci95[1] > truth for found in finished]
     warned = ["proposals hardly draw" in " ".join(found.warnings) for found in finished]
     assert min(sum(holds), sum(warned)) > len(finished) / 2

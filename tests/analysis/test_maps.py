@@ -3,11 +3,8 @@
 import numpy as np
 import pytest
 
-from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.estimators import ESTIMATORS
-from mlmf_hpc.estimators.cells import Cells, Samples, parts_of
-from mlmf_hpc.estimators.columns import Column
-from mlmf_hpc.estimators.protocol import Term
 from tests.support import beach, coast
 from tests.support.simulation import maps, simulate
 
@@ -72,19 +69,6 @@ def test_a_cheap_model_pays_on_a_smooth_field():
     assert helped < plain / 2
 
 
-def test_a_cells_variance_is_right_for_weights_that_do_not_suit_it():
-    """The estimate is mean(y - 2 z) over 200 samples plus 2 mean(z) over 800, whose parts are correlated."""
-    y, z = (Column("s", model, 0) for model in ("high", "low"))
-    terms = [Term(column, n, np.array([w])) for column, n, w in [(y, 200, 1.0), (z, 200, -2.0), (z, 800, 2.0)]]
-    common, own = np.random.default_rng(0).normal(size=(2, 800, 3000)).astype(np.float32)
-    values = {y: (common + own)[:200], z: common}
-    cells = Cells(values, Samples("high", {}, {}), np.full(3000, -9, np.float32), np.full(3000, 9, np.float32))
-    found = cells.itself().estimate(parts_of(terms, sobol=False))
-    exact = 200 * (1 + (1 - 2 + 0.5) ** 2) / 200**2 + 600 * (2 / 800) ** 2
-    assert found.variance.mean() * 18**2 == pytest.approx(exact, rel=0.04)
-    assert found.mean.var() * 18**2 == pytest.approx(exact, rel=0.08)
-
-
 def test_the_intervals_hold_on_a_real_coast(reference):
     campaign, table = coast.depth_map(reference, {"epsilon": 0.04}, grids=(1, 3))
     hits = []
@@ -94,10 +78,3 @@ def test_the_intervals_hold_on_a_real_coast(reference):
         truths = {"mean": table.mean(axis=0), "exceedance": np.array([(table > t).mean(axis=0) for t in (0.1, 0.5)])}
         hits.append([beach.holds(layers, name, truth).mean() for name, truth in truths.items()])
     assert np.mean(hits, axis=0).min() >= 0.85
-
-
-def test_looking_for_jumps_leaves_the_runs_in_their_order():
-    column, values = Column("s", "m", 0), np.asfortranarray(np.random.default_rng(0).random((40, 3), np.float32))
-    cells = Cells({column: values}, Samples("m", {}, {}), np.zeros(3, np.float32), np.ones(3, np.float32))
-    assert not cells.jump.any()
-    assert (cells.itself().values[column] == values).all()

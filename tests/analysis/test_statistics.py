@@ -8,13 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mlmf_hpc import Campaign, InputError
-from mlmf_hpc.analysis.statistics import Request
-from mlmf_hpc.estimators.columns import Column
-from mlmf_hpc.estimators.protocol import Term
-from mlmf_hpc.estimators.quantiles import quantiles
+from mlmf_hpc.analysis.request import Request
+from mlmf_hpc.inference.statistics.quantile import Quantiles
 from tests.support import problems
 from tests.support.simulation import forecast_over_cost, shares_covered, statistics
-from tests.support.tables import TableRuns
+from tests.support.tables import plain_sample
 
 EXACT = problems.SKEWED_DISTRIBUTION
 
@@ -26,9 +24,7 @@ def test_intervals_hold_the_truth():
 
 @given(st.lists(st.floats(-1e6, 1e6), min_size=20, max_size=60), st.floats(0.2, 0.8))
 def test_one_columns_quantile_is_its_order_statistic(values, probability):
-    column = Column("s", "m", 0)
-    runs, terms = TableRuns({column: np.array(values)[:, None]}), [Term(column, len(values), np.ones(1))]
-    found = quantiles(runs, terms, np.array([1 - probability])).value[0, 0]
+    found = Quantiles([1 - probability]).estimate(plain_sample(np.array(values)[:, None])).value[0, 0]
     assert found in sorted(values)[math.ceil(len(values) * probability - 1e-6) - 1 :][:2]
 
 
@@ -87,7 +83,7 @@ def test_levels_are_added_until_the_bias_test_passes():
     found = statistics(halving(list(range(12)), 0.015, adaptive_levels=True))
     # 2^-7 is the first below 0.015 / √2.
     assert (found.study.hierarchy.levels[-1], found.warnings) == (7, [])
-    assert found.of_mean.mean[0] == pytest.approx(0.5, abs=0.045)
+    assert found.of_target.mean[0] == pytest.approx(0.5, abs=0.045)
 
 
 def test_levels_that_are_not_coupled_are_caught():

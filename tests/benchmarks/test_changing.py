@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from mlmf_hpc import Campaign, InputError
-from mlmf_hpc.analysis.imports import verdicts
-from mlmf_hpc.analysis.statistics import Request
-from mlmf_hpc.analysis.targets import study_of
+from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.control.rounds import rounds
 from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.planning.planner import Planner
+from mlmf_hpc.sources.imports import checked_imports
 from tests.benchmarks.test_floods import each_seed
 from tests.support import literature, scenarios
 from tests.support.simulation import ComputedRuns, reweighted
@@ -42,10 +42,14 @@ def test_imported_runs():
             inputs = runs.sampler.draw("elsewhere", 0, 60)
             values = campaign.models[model].python(dict(zip(runs.sampler.names, inputs.T, strict=True)), 0)
             runs.add_imported(Column("imported", high.name, 0), inputs, values[:, None])
-        study = study_of(campaign, runs)
-        *_, last = rounds(study, runs, study.pilot())
+        planner = Planner.of(campaign, runs)
+        *_, last = rounds(planner, runs, planner.pilot())
         holds = abs(last.estimate.mean.item() - problem.truth) <= last.estimate.half_width.item()
-        return holds, runs.allocated() / high.cost[0], any(v.differing for v in verdicts(campaign, runs, last.lengths))
+        return (
+            holds,
+            runs.allocated() / high.cost[0],
+            any(v.differing for v in checked_imports(campaign, runs, last.lengths)),
+        )
 
     costs = {}
     for label, model in {"none": None, "right": 0, "wrong": 1}.items():

@@ -132,7 +132,7 @@ def dakota_outcome(campaign, seed):
 
 def our_outcome(campaign, seed):
     study, history = simulate(campaign.replace(seed=seed))
-    pilot = {column.stream: length for column, length in study.pilot().items()}
+    pilot = {column.stream: length for column, length in history[0].planner.pilot().items()}
     assert list(pilot.values()) == PILOT, "Dakota is no longer given our default pilot"
     mean, half_width = history[-1].estimate.mean.item(), history[-1].estimate.half_width.item()
     return Outcome(mean, mean - half_width, mean + half_width, study.runs.allocated())

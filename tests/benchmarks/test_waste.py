@@ -10,8 +10,7 @@ from distributed import Client, LocalCluster
 
 import mlmf_hpc
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
-from mlmf_hpc.analysis.targets import study_of
-from mlmf_hpc.control.rounds import decide
+from mlmf_hpc.planning.planner import Planner
 from tests.support import problems
 from tests.support.projects import wait_until
 from tests.support.simulation import ComputedRuns
@@ -101,12 +100,12 @@ def test_a_round_with_a_thousand_outputs_is_decided_in_five_seconds(estimator):
         outputs(problems.smooth_high), outputs(problems.smooth_low), inputs, 0.01, estimator=estimator
     )
     campaign = campaign.replace(outputs=[f"y{i}" for i in range(1000)])
-    study = study_of(campaign, ComputedRuns(campaign))
-    lengths, seconds = study.pilot(), []
+    planner = Planner.of(campaign, ComputedRuns(campaign))
+    lengths, seconds = planner.pilot(), []
     for _ in range(3):
-        study.runs.fill(lengths)
+        planner.study.runs.fill(lengths)
         began = time.process_time()
-        lengths = decide(study, lengths).following
+        lengths = planner.decide(lengths).following
         seconds.append(time.process_time() - began)
     print(f"\n{estimator}: {max(seconds):.2f} s")
     assert max(seconds) < 5

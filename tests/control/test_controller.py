@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mlmf_hpc import Campaign
-from mlmf_hpc.analysis.warnings import interval_warnings
+from mlmf_hpc.planning.warnings import interval_warnings
 from tests.support import problems
 from tests.support.simulation import coverage, simulate, statistics
 
@@ -52,9 +52,9 @@ def test_an_absurd_target_is_refused_early(target):
 
 
 def test_a_constant_output_is_sampled_further_and_warned_of():
-    study, history = simulate(one_model(lambda inputs, level: 0 * inputs["x"] + 0.1, ["dry"], epsilon=0.1))
+    _, history = simulate(one_model(lambda inputs, level: 0 * inputs["x"] + 0.1, ["dry"], epsilon=0.1))
     assert (history[-1].estimate.mean[0], history[-1].estimate.variance[0]) == (0.1, 0)
-    assert "dry: constant in all 300 samples" in interval_warnings(study, history[-1].lengths, history[-1].estimate)[0]
+    assert "dry: constant in all 300 samples" in next(interval_warnings(history[-1].estimate))
 
 
 def test_high_kurtosis_lengthens_the_column_and_is_warned_of():
@@ -62,7 +62,7 @@ def test_high_kurtosis_lengthens_the_column_and_is_warned_of():
         return 0.01 * inputs["x"] + (inputs["x"] < 0.004)
 
     study, history = simulate(one_model(spiky, ["y"], epsilon=0.01).replace(method={"pilot": 1000}))
-    [warning] = interval_warnings(study, history[-1].lengths, history[-1].estimate)
+    [warning] = interval_warnings(history[-1].estimate)
     assert warning.startswith("y: a few extreme samples dominate the variance")
     assert study.runs.allocated() > 1500
 
@@ -109,7 +109,7 @@ def test_a_breach_that_a_short_column_misses_is_warned_of():
     missed = 0
     for seed in range(40):
         found = statistics(breaching(1, 0.01).replace(seed=seed))
-        far = abs(found.of_mean.mean[0] - 0.06) > 4 * found.of_mean.standard_error[0]
+        far = abs(found.of_target.mean[0] - 0.06) > 4 * found.of_target.standard_error[0]
         missed += far
         assert not far or "only high does" in " ".join(found.warnings)
     assert missed > 0

@@ -9,10 +9,11 @@ from scipy import stats
 import mlmf_hpc
 from mlmf_hpc import Campaign
 from mlmf_hpc.analysis.maps import Maps
-from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
-from mlmf_hpc.control.rounds import decide
+from mlmf_hpc.planning.learners.training import trained
 from mlmf_hpc.report.page import report
+from mlmf_hpc.sampling.roles import Role
 from tests.support import beach, coast, literature, rare
 from tests.support.problems import NORMAL
 from tests.support.simulation import coverage, maps, simulate, statistics
@@ -159,7 +160,7 @@ def test_an_emulated_map_gives_no_quantile_past_its_training(reference, tmp_path
     model = {"name": "m", "python": lambda x, level: np.outer(volume(x, level), [1, 2]), "vectorized": True}
     campaign = campaign.replace(outputs=[{"name": "y", "field": True}], models=[model | {"cost": [3600]}])
     layers, study = maps(campaign, Request([0.99, 0.999]))
-    assert study.has_emulator
+    assert study.emulator
     assert layers["quantile_low"][0, 0] <= np.quantile(table, 0.99) <= layers["quantile_high"][0, 0]
     assert np.isnan(layers["quantile"][1]).all()
 
@@ -260,7 +261,7 @@ def test_an_emulators_gain_on_a_catalogue_is_not_capped_by_the_points_for_its_me
 
 
 def chosen_column(lengths):
-    [column] = [column for column in lengths if column.stream.endswith("-chosen")]
+    [column] = [column for column in lengths if column.stream.role is Role.TRAINING]
     return column
 
 
@@ -272,7 +273,7 @@ def test_runs_that_are_chosen_reach_further_than_random_ones_and_enter_no_estima
     assert len(np.unique(chosen, axis=0)) == len(chosen)
     # For random samples it is 2.
     assert (chosen**2).sum(axis=1).mean() > 3
-    assert chosen_column(lengths) not in {term.column for term in estimate.terms}
+    assert chosen_column(lengths) not in {term.column for term in estimate.combination.terms}
     assert abs(estimate.mean - 1) < 2 * estimate.half_width
 
 
@@ -280,9 +281,11 @@ def test_no_event_of_a_small_catalogue_is_chosen_twice(tmp_path):
     rows = np.random.default_rng(0).normal(size=(40, 2))
     campaign = on_a_catalogue(tmp_path, rows, lambda x, level: np.sin(2 * x["a"]) * x["b"], epsilon=1)
     study, history = simulate(campaign.replace(method=EMULATOR))
-    emulator = study.trained(history[0].lengths, math.inf)
-    chosen = study.runs.sampler.draw("stage-candidates", 0, 1024)[emulator.worth_running(100)]
-    assert sorted(np.concatenate([chosen, emulator.examples.inputs])[:, 0]) == pytest.approx(sorted(rows[:, 0]))
+    emulator = trained(study, history[0].lengths, math.inf)
+    chosen = study.runs.sampler.draw("stage-candidates", 0, 1024)[
+        history[0].planner.learner.worth_running(emulator, 100)
+    ]
+    assert sorted(np.concatenate([chosen, emulator.training.inputs])[:, 0]) == pytest.approx(sorted(rows[:, 0]))
 
 
 def test_lost_files_of_stages_are_written_again_from_the_ledger(tmp_path):
@@ -301,7 +304,7 @@ def test_a_target_that_changes_while_chosen_runs_are_made_keeps_those_that_are_s
 
     def until_some_are_chosen(pool, lengths, *more):
         fill(pool, lengths, *more)
-        if any(column.stream.endswith("-chosen") for column in lengths):
+        if any(column.stream.role is Role.TRAINING for column in lengths):
             raise OSError("the power failed")
         return True
 
@@ -312,7 +315,7 @@ def test_a_target_that_changes_while_chosen_runs_are_made_keeps_those_that_are_s
     chosen = chosen_column(StoredCampaign.open(tmp_path / "a").lengths())
     result = mlmf_hpc.run(campaign.replace(target={"epsilon": 0.02}), tmp_path / "a", site="serial")
     assert within(SMOOTH.truth, result.outputs["y"].ci95)
-    assert chosen.stream in str(StoredCampaign.open(tmp_path / "a").study.shape.stage["emulator"]["runs"])
+    assert chosen in StoredCampaign.open(tmp_path / "a").study.shape.stage.emulator.runs
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -327,7 +330,7 @@ def test_an_output_that_is_mostly_near_zero_is_emulated_in_few_rounds(seed):
 
 def test_the_error_of_an_emulators_mean_is_negligible_at_a_tight_target():
     estimate = simulate(Campaign(**literature.borehole(0.03).settings, method=EMULATOR))[1][-1].estimate
-    assert estimate.shares[-1].variance < 0.1 * 0.03**2 / 2
+    assert estimate.combination.means[-1].planned_variance < 0.1 * 0.03**2 / 2
 
 
 def test_the_search_for_rare_events_adds_no_runs_that_the_emulators_estimate_cannot_use():
@@ -344,7 +347,7 @@ def test_the_end_of_a_budget_goes_to_the_emulator_that_it_has_trained(runs_left)
     campaign = one_model(lambda x, level: np.sin(x["a"]) * x["b"], target={"max_core_hours": 25}, method=EMULATOR)
     history = simulate(campaign, allowance=25 * 3600)[1]
     chosen_column(history[1].lengths)
-    assert decide(history[0].study, history[1].lengths, 1000 * runs_left).study.is_staged
+    assert history[0].planner.decide(history[1].lengths, 1000 * runs_left).planner.study.is_staged
 
 
 def topped(x, level):

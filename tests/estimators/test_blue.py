@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mlmf_hpc import Campaign
-from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.request import Request
 from tests.support import problems
 from tests.support.ensemble import LEAST, variance_times_cost
 from tests.support.simulation import simulate, statistics
@@ -47,7 +47,7 @@ def test_auto_says_what_it_chose_and_uses_the_whole_pilot():
     study, history = simulate(problems.polynomial(0.003, estimator="auto").campaign)
     assert study.shape.reason.startswith(f"auto chose {study.shape.estimator}")
     assert all(name in study.shape.reason for name in ("mc", "mlmc", "mlmf", "mfmc", "mlblue"))
-    assert history[0].lengths.keys() <= {term.column for term in history[-1].estimate.terms}
+    assert history[0].lengths.keys() <= {term.column for term in history[-1].estimate.combination.terms}
 
 
 @pytest.mark.parametrize("sampler", ["random", "sobol"])

@@ -8,10 +8,10 @@ import pytest
 
 from mlmf_hpc.estimators import ESTIMATORS
 from mlmf_hpc.estimators.columns import Hierarchy
-from mlmf_hpc.estimators.moments import Data
+from mlmf_hpc.tuning import DEFAULT_TUNING
 from tests.support import problems
 from tests.support.simulation import coverage, simulate
-from tests.support.tables import TableRuns
+from tests.support.tables import estimation_of
 
 each_estimator = pytest.mark.parametrize("estimator", [*ESTIMATORS, "auto"])
 
@@ -38,9 +38,10 @@ def test_it_meets_the_target_near_the_exact_mean_and_no_column_shrinks(estimator
 
 @each_estimator
 def test_its_terms_add_up_to_its_mean(estimator):
-    study, history = simulate(problems.smooth(0.01, estimator=estimator).campaign)
+    _, history = simulate(problems.smooth(0.01, estimator=estimator).campaign)
     estimate = history[-1].estimate
-    total = sum(term.weight * study.runs.values(term.column, 0, term.length).mean() for term in estimate.terms)
+    values = estimate.outputs.scalars.values
+    total = sum(weight * values(column, 0, length).mean() for column, length, weight in estimate.combination.terms)
     assert total == pytest.approx(estimate.mean)
 
 
@@ -96,15 +97,14 @@ def test_allocations_on_real_pilot_runs_are_sound(reference, file, levels, least
         for model, level, _sample, _manning, *numbers in list(csv.reader(lines))[1:]:
             table[model, int(level)].append(list(map(float, numbers)))
     hierarchy = Hierarchy(levels, {"xbeach": levels, "sfincs": levels})
-    pilot = ESTIMATORS["mlmf"](hierarchy).pilot(60)
+    pilot = ESTIMATORS["mlmf"](hierarchy, DEFAULT_TUNING).pilot(60)
     costs = {column: np.array(table[column.model, column.level])[:, 4].mean() for column in pilot}
     values = {column: np.array(table[column.model, column.level])[:, :4] for column in pilot}
     totals, tolerance = {}, np.full(4, 1e-3**2 / 2)
     for name in ("mc", "mlmc", "mlmf"):
-        estimator = ESTIMATORS[name](hierarchy)
-        lengths = estimator.allocate(
-            Data(TableRuns(values, costs)), estimator.pilot(60), tolerance, estimator.pilot(60)
-        )
+        estimator = ESTIMATORS[name](hierarchy, DEFAULT_TUNING)
+        data = estimation_of(estimator, values, cost=costs.get).of_value.quantity
+        lengths = estimator.allocate(data, estimator.pilot(60), tolerance, estimator.pilot(60))
         assert all(60 <= n < 1e7 for n in lengths.values())
         totals[name] = sum((n - 60) * costs[column] for column, n in lengths.items())
 

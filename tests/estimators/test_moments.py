@@ -4,17 +4,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from mlmf_hpc.estimators.allocation import Part, cheapest
-from mlmf_hpc.estimators.columns import Column, Variable
-from mlmf_hpc.estimators.moments import Data, Moments
+from mlmf_hpc.estimators.allocation import Count, allocated
+from mlmf_hpc.estimators.moments import FOLDS, Moments, kurtosis
 from mlmf_hpc.estimators.regression import regress
-from tests.support.tables import TableRuns
-
-A, B = Column("s", "a", 0), Column("s", "b", 0)
+from mlmf_hpc.tuning import DEFAULT_TUNING
 
 
 def moments_of(samples):
-    return Moments.of(samples[:, None, :], samples[:1])
+    """Of one output, whose variables are the columns."""
+    return Moments.of(list(samples.T[:, :, None])).scatter
+
+
+def cheapest(counts, tolerance):
+    return allocated(counts, tolerance, False, DEFAULT_TUNING)
 
 
 @given(st.integers(5, 300), st.floats(-1e6, 1e6))
@@ -23,18 +25,14 @@ def test_moments_agree_with_numpy_however_far_from_zero(n, offset):
     moments = moments_of(samples)
     assert moments.mean[0] == pytest.approx(samples.mean(axis=0), abs=1e-8)
     assert moments.covariance[0] == pytest.approx(np.cov(samples.T), abs=1e-8)
-    assert moments.kurtosis[0] == pytest.approx(stats.kurtosis(samples, fisher=False), rel=1e-6)
+    assert kurtosis(samples) == pytest.approx(stats.kurtosis(samples, fisher=False), rel=1e-6)
 
 
-def test_moments_are_the_same_to_the_bit_whatever_was_asked_before_and_old_runs_are_not_reread():
-    runs = TableRuns({A: np.random.default_rng(0).normal(size=(300_000, 1))})
-    variables, grown = (Variable(A),), Data(runs)
-    for n in (10, 70_000, 290_000):
-        grown.moments(variables, n)
-    runs.rows_read = 0
-    last = grown.moments(variables, 300_000)
-    assert runs.rows_read < 70_000
-    assert np.array_equal(last.products, Data(runs).moments(variables, 300_000).products)
+@given(st.integers(40, 200), st.integers(0, FOLDS - 1))
+def test_the_scatter_without_a_fold_is_that_of_the_other_samples(n, fold):
+    samples = np.random.default_rng(n).gamma(2, size=(n, 2))
+    others = samples[np.arange(n) % FOLDS != fold]
+    assert moments_of(samples).of_other_folds[fold, 0] == pytest.approx(np.cov(others.T) * (len(others) - 1))
 
 
 def test_regression_gives_the_papers_gamma_and_alpha():
@@ -54,20 +52,20 @@ def test_the_residual_variance_of_a_small_sample_is_leave_one_out():
     y = np.exp(x / 2)
     misses = [y[i] - np.polyval(np.polyfit(np.delete(x, i), np.delete(y, i), 1), x[i]) for i in range(12)]
     fit = regress(moments_of(np.column_stack([y, x])), np.array([[1.0, 0]]), 1)
-    assert fit.residual.variance[0] == pytest.approx(np.mean(np.square(misses)) * 11 / 12)
+    assert fit.residual_variance[0] == pytest.approx(np.mean(np.square(misses)) * 11 / 12)
 
 
 def test_constant_and_repeated_regressors_do_no_harm():
     x, noise = np.random.default_rng(3).normal(size=(2, 2000))
     fit = regress(moments_of(np.column_stack([x + 0.1 * noise, x, x, 0 * x])), np.array([[1.0, 0, 0, 0]]), 1)
-    assert fit.residual.variance[0] == pytest.approx(0.01, rel=0.1)
+    assert fit.residual_variance[0] == pytest.approx(0.01, rel=0.1)
     assert fit.slopes.sum() == pytest.approx(1, abs=0.01)
 
 
 @given(st.lists(st.tuples(st.floats(1e-3, 1e3), st.floats(1e-3, 1e3)), min_size=1, max_size=6))
 def test_one_output_gets_the_closed_form_of_mlmc(levels):
     variances, costs = np.array(levels).T
-    counts = cheapest([Part(np.array([v]), c, 1) for v, c in levels], np.array([1e-9]))
+    counts = cheapest([Count(np.array([v]), c, 1) for v, c in levels], np.array([1e-9]))
     exact = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum() / 1e-9
     assert (variances / counts).sum() <= 1e-9 * (1 + 1e-9)
     assert costs @ counts == pytest.approx(costs @ exact, rel=1e-4)
@@ -77,7 +75,7 @@ def test_one_output_gets_the_closed_form_of_mlmc(levels):
 def test_several_outputs_cost_what_a_general_optimiser_finds(seed):
     rng = np.random.default_rng(seed)
     variances, costs, have = rng.lognormal(size=(4, 3)), rng.lognormal(size=4), rng.integers(1, 10**5, size=4)
-    parts = [Part(variances[j], costs[j], have[j], nested=j == 1) for j in range(4)]
+    parts = [Count(variances[j], costs[j], have[j], is_nested=j == 1) for j in range(4)]
     counts = np.array(cheapest(parts, np.full(3, 1e-4)))
     assert (counts >= have).all()
     assert counts[1] >= counts[0]

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from mlmf_hpc import Campaign
-from mlmf_hpc.analysis.statistics import Request
-from mlmf_hpc.estimators.quantiles import Ranked
+from mlmf_hpc.analysis.request import Request
+from mlmf_hpc.inference.ranked import weighted_quantiles
 from tests.support.delta import FILE, KEYS, STRATEGIES, IntactDelta, draw, inputs_with
 from tests.support.simulation import statistics
 
@@ -44,7 +44,7 @@ def test_loads_have_the_published_return_levels():
     inputs, weights = draw(Campaign.load(FILE), 400_000)
 
     def level(name, event, chance):
-        return Ranked(inputs[name] * (inputs["event"] == event), weights).quantile(np.array(chance) / 2)
+        return weighted_quantiles(inputs[name] * (inputs["event"] == event), weights, np.atleast_1d(chance) / 2)
 
     assert level("discharge", 0, 0.01) == pytest.approx(12_666, rel=0.003)
     # The sea's levels are those of a frequency, which the year's highest storm passes a little less often.

@@ -16,7 +16,8 @@ from scipy.io import netcdf_file
 import mlmf_hpc
 from mlmf_hpc import Campaign, InputError, ModelError
 from mlmf_hpc.analysis.maps import Maps
-from mlmf_hpc.analysis.statistics import Request, Statistics
+from mlmf_hpc.analysis.request import Request
+from mlmf_hpc.analysis.statistics import Statistics
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.models.command import load
 from mlmf_hpc.report import field_pages, map_files, page, tables
@@ -372,7 +373,7 @@ def test_a_sliver_of_terrain_is_warned_of_and_a_dry_study_claims_no_certainty(fo
     result = run(campaign(outputs=outputs, levels=[0], target={"samples": 4}), folder)
     assert any("only 20% of terrain.tif, which covers only 25% of the model" in said for said in result.warnings)
     opened = StoredCampaign.open(folder / "d.mlmf")
-    said = " ".join(field_pages.pages(Statistics.of(opened.study, opened.lengths()), result, Request()).sentences)
+    said = " ".join(field_pages.pages(Statistics.of(opened.planner, opened.lengths()), result, Request()).sentences)
     assert "no sampling error" not in said
     assert "above 0.1 m is 0 m²" in said
     assert "volume is 0 m³" in said

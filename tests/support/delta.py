@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.optimize import elementwise
 
 from mlmf_hpc import Campaign, examples
-from mlmf_hpc.estimators.quantiles import Ranked
+from mlmf_hpc.inference.ranked import weighted_quantiles
 
 FILE = examples._HOME / "delta/campaign.toml"
 KEYS = tomllib.loads(FILE.read_text(encoding="utf-8"))
@@ -140,7 +140,7 @@ class IntactDelta:
         """The product's point estimates, by period and place, with no intervals and none refused."""
         inputs, weights = draw(campaign, campaign.target.samples)
         tails = 1 / (2 * np.array(periods, dtype=float))
-        return np.array([Ranked(row, weights).quantile(tails) for row in self.levels(inputs)]).T
+        return np.array([weighted_quantiles(row, weights, tails) for row in self.levels(inputs)]).T
 
     def crude_estimates(self, years, seed, periods, floor):
         """The same for crude sampling, sooner. Every estimate must lie above its place's `floor`."""

@@ -4,7 +4,7 @@ from itertools import combinations
 
 import numpy as np
 
-from mlmf_hpc.estimators.blue_design import Groups, precision
+from mlmf_hpc.estimators.blue_design import GroupDesign, precision
 
 # The least variance times cost, from a cone program.
 LEAST = 2.7164e-4
@@ -19,7 +19,9 @@ def variance_times_cost(unit=1.0, cost_unit=1.0):
     blocks = [covariance[np.ix_(group, group)] for group in groups]
     precisions = [precision(block[None] * unit**2) for block in blocks]
     bounds = np.zeros(len(groups)), np.ones(len(groups))
-    counts = Groups(groups, 5).optimise(precisions, 0, costs * cost_unit, np.array([1e-9 * unit**2]), *bounds, False)
+    counts = GroupDesign(groups, 5).cheapest_counts(
+        precisions, 0, costs * cost_unit, np.array([1e-9 * unit**2]), *bounds, False, 0.005
+    )
     information = np.zeros((5, 5))
     for group, block, count in zip(groups, blocks, counts, strict=True):
         information[np.ix_(group, group)] += count * np.linalg.inv(block)

@@ -1,22 +1,27 @@
-class TableRuns:
-    """Runs from arrays, by column."""
+"""Inference on arrays, with no campaign."""
 
-    def __init__(self, values, costs=None):
-        self._values, self._costs = values, costs
-        self.width = next(iter(values.values())).shape[1]
-        self.rows_read, self.sobol = 0, False
+from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.estimators.nested import plain_mean
+from mlmf_hpc.inference.design import Design
+from mlmf_hpc.inference.estimation import Estimation
+from mlmf_hpc.inference.source import Table
+from mlmf_hpc.tuning import DEFAULT_TUNING
+
+PLAIN = Column("level0", "high", 0)
+
+
+class CountingTable(Table):
+    rows_read = 0
 
     def values(self, column, start, stop):
         self.rows_read += stop - start
-        return self._values[column][start:stop]
+        return super().values(column, start, stop)
 
-    left_out, restrains_weights = 0.0, True
 
-    def weights(self, column, start, stop):
-        return None
+def estimation_of(estimator, values, **keys):
+    """`values` are by column, as (samples, cells)."""
+    return Estimation(Table(values), Design(estimator, {column: len(rows) for column, rows in values.items()}, **keys))
 
-    def cost(self, column):
-        return self._costs[column]
 
-    def has_failures(self, lengths):
-        return False
+def plain_sample(values, **keys):
+    return estimation_of(plain_mean(PLAIN, DEFAULT_TUNING), {PLAIN: values}, **keys)
