@@ -5,6 +5,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from mlmf_hpc.messages import Message
+
 Ends = tuple[float, float]  # of a 95% interval
 
 
@@ -30,6 +32,8 @@ def _plain(value: Any) -> Any:
         return [_plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None
+    if isinstance(value, Message):
+        return str(value)
     return value
 
 

@@ -4,6 +4,8 @@ import difflib
 import signal
 from collections.abc import Iterable
 
+from mlmf_hpc.messages import Message
+
 # The least likeness, by difflib's ratio, at which a word counts as misspelt. Two swapped letters in six give 0.83.
 _MISSPELT_LIKENESS = 0.8
 # The least likeness at which a name is suggested. It is difflib's default.
@@ -20,6 +22,11 @@ class MlmfError(Exception):
     """
 
     exit_code = 1
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*args)
+        # A front end may put its own wording in `args`. This stays as it was raised.
+        self._message = _first_argument(self)
 
 
 class InputError(MlmfError, ValueError):
@@ -44,6 +51,8 @@ class ModelError(MlmfError):
     Traceback (most recent call last):
     mlmf_hpc.errors.ModelError: ...ZeroDivisionError...
     """
+
+    timed_out = False  # Set for a test run of `check` that took longer than its model's timeout.
 
 
 class ClusterError(MlmfError):
@@ -70,6 +79,19 @@ class Cancelled(MlmfError):
     """`mlmf cancel` stopped the campaign."""
 
     exit_code = 128 + signal.SIGTERM
+
+
+def message_of(error: BaseException) -> Message:
+    """What any exception says, with the mentions that it was raised with."""
+    if isinstance(error, MlmfError):
+        return error._message
+    return _first_argument(error)
+
+
+def _first_argument(error: BaseException) -> Message:
+    if len(error.args) == 1 and isinstance(error.args[0], Message):
+        return error.args[0]
+    return Message.of(str(error))
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

@@ -19,6 +19,7 @@ from mlmf_hpc.estimators.columns import Lengths
 from mlmf_hpc.fields.grid import Grid
 from mlmf_hpc.inference.statistics.indicator import Exceeds
 from mlmf_hpc.inference.statistics.interval import Doubt, Interval, in_order
+from mlmf_hpc.messages import Message
 from mlmf_hpc.planning.study import Study
 from mlmf_hpc.planning.target import Target
 from mlmf_hpc.planning.targets.census import ONE_SAMPLE
@@ -85,7 +86,11 @@ class Maps:
         planner = opened.planner
         readable = planner.readable(lengths or opened.lengths())
         if readable is None:
-            raise InputError(f"{opened.directory.root} has too few runs for an estimate; `mlmf resume` runs more")
+            raise InputError(
+                Message(
+                    "{root} has too few runs for an estimate; `{mlmf resume}` runs more", root=opened.directory.root
+                )
+            )
         study, lengths = readable
         request.check_against(planner.target)
         Weighting.of(study, lengths)  # It refuses inputs that the runs cannot be reweighted to.

@@ -117,7 +117,9 @@ class Statistics:
             return {name: OutputResult.without_errors(values[i], self._units(i)) for name, i in scalars.items()}
         integrand = self.study.integrand
         asked = Asked(request, campaign.rate, integrand if isinstance(integrand, Exceeds) else None)
-        intervals = {reported.name: self._estimated(reported, asked) for reported in REPORTED if reported.is_wanted(asked)}
+        intervals = {
+            reported.name: self._estimated(reported, asked) for reported in REPORTED if reported.is_wanted(asked)
+        }
         if len(request.return_periods):
             self._warn_of_fitted_inputs()
         return {name: self._result(output, intervals, request) for name, output in scalars.items()}
@@ -162,7 +164,9 @@ class Statistics:
             is_empty[0] &= self.study.targeted
         is_named = is_empty.any(axis=0) & ~self.study.is_field
         if is_named.any():
-            self.warnings.append(f"{some(self.names[is_named])}: too few samples exceed a threshold; use its upper bound")
+            self.warnings.append(
+                f"{some(self.names[is_named])}: too few samples exceed a threshold; use its upper bound"
+            )
 
     def _warn_of_fitted_inputs(self) -> None:
         campaign = self.study.campaign

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import TypeVar
 
 from mlmf_hpc.analysis import history
+from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.estimators.columns import Lengths
 from mlmf_hpc.planning.planner import Planner
 from mlmf_hpc.planning.study import Study
 from mlmf_hpc.sources.reweighting import Reweighting, Scenario
 from mlmf_hpc.sources.stored_runs import StoredRuns
-from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.estimators.columns import Lengths
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.ledger import Ledger
 from mlmf_hpc.store.manifest import Manifest

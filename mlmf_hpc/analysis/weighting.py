@@ -4,8 +4,8 @@ import numpy as np
 
 from mlmf_hpc.arrays import ratio
 from mlmf_hpc.errors import InputError, some
-from mlmf_hpc.numerics import VALUES_IN_CACHE, blocks
 from mlmf_hpc.estimators.columns import Lengths
+from mlmf_hpc.numerics import VALUES_IN_CACHE, blocks
 from mlmf_hpc.planning.study import Study
 from mlmf_hpc.sources.proposals import longest_of, scarce_types
 

@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from mlmf_hpc import examples
-from mlmf_hpc.analysis.reweighting import Scenario
 from mlmf_hpc.api.answers import Answer
 from mlmf_hpc.api.common import Numbers, PathName, default_directory, public
 from mlmf_hpc.api.results import Result, result_from, stored_result
@@ -17,6 +16,8 @@ from mlmf_hpc.control.matching import Consent
 from mlmf_hpc.control.session import Progress, driving
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.execution.backends.sites import ChosenSite
+from mlmf_hpc.messages import Message
+from mlmf_hpc.sources.reweighting import Scenario
 
 
 def _directory_for(campaign: Campaign, directory: PathName | None, call: str) -> Path:
@@ -312,7 +313,7 @@ def sensitivity(
     1.0
     """
     if (samples is None) == (tolerance is None):
-        raise InputError("give either --samples, such as 1024, or --tolerance, such as 0.05")
+        raise InputError(Message("give either {--samples}, such as 1024, or {--tolerance}, such as 0.05"))
     asked = {"samples": samples, "tolerance": tolerance, "model": model, "level": level}
     given = campaign if isinstance(campaign, Campaign) else Path(campaign)
     campaign = Campaign._for_sensitivity(given, asked).with_target(max_core_hours=max_core_hours)

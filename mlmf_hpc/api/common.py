@@ -2,7 +2,6 @@
 
 import functools
 import os
-import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,7 +9,8 @@ from numbers import Real
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
-from mlmf_hpc.errors import InputError, MlmfError, ModelError
+from mlmf_hpc.errors import InputError, MlmfError, ModelError, message_of
+from mlmf_hpc.messages import Message
 
 PathName = str | os.PathLike[str]
 Numbers = float | Iterable[float]
@@ -21,34 +21,43 @@ T = TypeVar("T")
 # The most columns of a joint model. It bounds the time of the fit.
 MAX_COLUMNS = 10
 
-# The command line sets this. Messages are written for it, and get a note for Python otherwise.
+# The command line sets this. Otherwise errors get a note on how to follow their advice in Python.
 IN_TERMINAL = ContextVar("in_terminal", default=False)
 _NOTE = "\nIn Python: "
 _AFTER_FAILURE = (
     "repeat the call, with accept_changed_code=True if you changed the model. "
     "method={'on_failure': 'skip'} skips failed runs, and mlmf.open(directory).replay() repeats the last."
 )
+# The options whose keyword is not simply their name.
 _KEYWORDS = {"dir": "directory=", "accept-changed-code": "accept_changed_code=True", "run-again": "run_again=True"}
-_COMMANDS = {
+_CALLS = {
     "run": "mlmf.run(campaign, directory)",
     "data": "mlmf.read_record(files)",
     "sensitivity": "mlmf.sensitivity(campaign)",
+    "resume": "mlmf.open(directory).resume()",
+    "result": "mlmf.open(directory).result()",
+    "status": "mlmf.open(directory).status()",
+    "cancel": "mlmf.open(directory).cancel()",
+    "maps": "mlmf.open(directory).maps()",
+    "replay": "mlmf.open(directory).replay()",
+    "report": "mlmf.open(directory).report()",
 }
 
 
-def for_python(message: str) -> str:
-    """The message, with the calls and keywords for the commands and options that it names."""
-    found = {
-        f"`mlmf {word}`": _COMMANDS.get(word, f"mlmf.open(directory).{word}()")
-        for word in re.findall(
-            r"`mlmf (run|data|sensitivity|resume|result|status|cancel|maps|replay|report)\b", message
-        )
-    }
-    for option in re.findall(r"(?<![\w-])--([a-z][a-z-]+)", message):
-        found[f"--{option}"] = _KEYWORDS.get(option, option.replace("-", "_") + "=")
-    if IN_TERMINAL.get() or _NOTE in message or not found:
-        return message
-    return message + _NOTE + "; ".join(f"{command} is {call}" for command, call in found.items()) + "."
+def _python_note(error: MlmfError) -> str:
+    """How to follow the error's advice in Python: the call for each command, and the keyword for each option."""
+    if isinstance(error, ModelError):
+        return _NOTE + _AFTER_FAILURE
+    if not isinstance(error, InputError):
+        return ""
+    message = message_of(error)
+    equivalents = [f"`{command}` is {_CALLS[command.name]}" for command in message.commands if command.name in _CALLS]
+    for option in message.options:
+        keyword = _KEYWORDS.get(option.name, f"{option.keyword}=")
+        equivalents.append(f"--{option.name} is {keyword}")
+    if not equivalents:
+        return ""
+    return _NOTE + "; ".join(dict.fromkeys(equivalents)) + "."
 
 
 def public(function: Callable[P, T]) -> Callable[P, T]:
@@ -59,10 +68,9 @@ def public(function: Callable[P, T]) -> Callable[P, T]:
         try:
             return function(*arguments, **keywords)
         except MlmfError as error:
-            if isinstance(error, InputError):
-                error.args = (for_python(str(error)),)
-            elif isinstance(error, ModelError) and not IN_TERMINAL.get() and _NOTE not in str(error):
-                error.args = (f"{error}{_NOTE}{_AFTER_FAILURE}",)
+            note = _python_note(error)
+            if note and not IN_TERMINAL.get():
+                error.args = (f"{message_of(error)}{note}",)
             raise error.with_traceback(None) from error.__cause__
 
     return wrapper
@@ -83,7 +91,13 @@ def column_names(given: Column | Sequence[Column], least: int = 1, most: int = M
     has_repeats = len(set(names)) < len(names)
     if has_repeats or not least <= len(names) <= most:
         count = least if least == most else f"{least} to {most}"
-        raise InputError(f"--columns takes {count} different names separated by commas, not {','.join(names)!r}")
+        raise InputError(
+            Message(
+                "{--columns} takes {count} different names separated by commas, not {given!r}",
+                count=count,
+                given=",".join(names),
+            )
+        )
     return names
 
 

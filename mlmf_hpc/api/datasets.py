@@ -7,7 +7,7 @@ import numpy as np
 import xarray
 
 from mlmf_hpc.analysis import result as plain
-from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.request import Request
 
 
 def of_scalars(by_name: Mapping[str, plain.OutputResult], request: Request) -> xarray.Dataset:

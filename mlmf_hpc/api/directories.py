@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from mlmf_hpc.analysis.reweighting import Scenario
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.api.answers import Answer
 from mlmf_hpc.api.common import IN_TERMINAL, Numbers, PathName, column_names, public, save_plots, writing
@@ -13,6 +12,7 @@ from mlmf_hpc.api.result_source import request_of
 from mlmf_hpc.api.results import Result, stored_result
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.site import SiteName
+from mlmf_hpc.sources.reweighting import Scenario
 from mlmf_hpc.store.directory import Directory, write_whole
 from mlmf_hpc.store.manifest import Manifest
 

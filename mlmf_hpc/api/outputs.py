@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from mlmf_hpc.analysis import result as plain
+from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.result import Probability, Quantile, ReturnLevel
-from mlmf_hpc.analysis.statistics import Request
 from mlmf_hpc.api.common import public
 from mlmf_hpc.api.result_source import ResultSource, request_of
+from mlmf_hpc.documents import Value
 from mlmf_hpc.errors import InputError
 
 if TYPE_CHECKING:
@@ -181,10 +182,10 @@ class Field:
         return self._maps("mean").ci95
 
     @property
-    def standard_deviation(self) -> plain.Value:
+    def standard_deviation(self) -> Value:
         """Each cell's own spread, as `value` and `ci95`."""
         maps = self._maps("standard_deviation")
-        return plain.Value(value=maps.value, ci95=maps.ci95)
+        return Value(value=maps.value, ci95=maps.ci95)
 
     @public
     def quantile(self, probability: float) -> Quantile:

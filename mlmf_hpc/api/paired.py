@@ -7,6 +7,7 @@ from mlmf_hpc.api.answers import Answer
 from mlmf_hpc.api.common import Numbers, floats
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.fitting import selection
+from mlmf_hpc.messages import Message
 
 # The most levels in `exceed`. Each gets an interval, so this bounds the time.
 MAX_THRESHOLDS = 100
@@ -20,7 +21,7 @@ def bivariate(chosen: selection.Selection, *, model: str = "logistic", exceed: N
 
     thresholds = floats(exceed, "exceed")
     if len(thresholds) > MAX_THRESHOLDS or not all(map(math.isfinite, thresholds)):
-        raise InputError(f"--exceed takes at most {MAX_THRESHOLDS} levels, each a finite number")
+        raise InputError(Message("{--exceed} takes at most {most} levels, each a finite number", most=MAX_THRESHOLDS))
     fit = fit_bivariate(chosen.columns, model)
     comparison = compare(fit, seed) if thresholds else None
 

@@ -11,6 +11,7 @@ from mlmf_hpc.api.paired import bivariate
 from mlmf_hpc.config.schema import seconds_in
 from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.fitting import selection
+from mlmf_hpc.messages import Message, Option
 from mlmf_hpc.observations import reader
 from mlmf_hpc.observations.options import ReadOptions
 from mlmf_hpc.report import fit_tables, record_tables
@@ -54,13 +55,13 @@ def read_record(files: PathName | Sequence[PathName], **options: Any) -> "Record
     return Record(reader.read_record(paths, ReadOptions.of(options)), paths)
 
 
-def _seconds(given: Duration, option: str) -> float:
+def _seconds(given: Duration, option: Option) -> float:
     if given == "0":
         return 0.0
     try:
         return float(seconds_in(given))
     except ValueError as error:
-        raise InputError(f"{option} {error}") from None
+        raise InputError(Message("{option} {error}", option=option, error=error)) from None
 
 
 def _plots(margins: dict[str, tuple[Any, ...]], pairs: dict[tuple[str, ...], Any]) -> Iterator[Any]:
@@ -95,7 +96,7 @@ def _joint_warnings(
     output: PathName,
 ) -> Iterator[str]:
     if not chosen.per_year:
-        yield "the record has no times, so each row counts as a year; if not so, give --per-year"
+        yield Message("the record has no times, so each row counts as a year; if not so, give {--per-year}")
     first, *rest = chosen.columns
     concurrent = [name for name in rest if name != period_name]
     if peaks is not None and concurrent:
@@ -172,10 +173,10 @@ class Record(Answer):
     ) -> selection.Selection:
         if peaks is None:
             if second:
-                raise InputError("--second pairs another record with storm peaks, so it needs --peaks")
+                raise InputError(Message("{--second} pairs another record with storm peaks, so it needs {--peaks}"))
             return selection.rows(self._document, names)
-        gap_seconds = _seconds(gap, "--gap")
-        window_seconds = _seconds(window, "--window")
+        gap_seconds = _seconds(gap, Option("gap"))
+        window_seconds = _seconds(window, Option("window"))
         second_record = second._document if second else None
         return selection.peaks(self._document, names, peaks, gap_seconds, window_seconds, second_record)
 
@@ -223,7 +224,7 @@ class Record(Answer):
         from mlmf_hpc.report import export
 
         if (peaks is None) == (block is None) or block not in (None, "year", "month"):
-            raise InputError("give either --peaks with a threshold, or --block with year or month")
+            raise InputError(Message("give either {--peaks} with a threshold, or {--block} with year or month"))
         if block:
             [name] = column_names(columns, most=1)
             chosen = selection.maxima(self._document, name, block)
@@ -316,7 +317,7 @@ class Record(Answer):
         from mlmf_hpc.fitting import fits
 
         name = self.named(str(column))
-        is_series = selection.step_seconds(self._document, name) < _seconds(gap, "--gap")
+        is_series = selection.step_seconds(self._document, name) < _seconds(gap, Option("gap"))
         peaks = threshold if is_series else None
         chosen = self._events([name], peaks, gap, window=0, second=None).at_rate(per_year)
         values = chosen.columns[name]

@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from mlmf_hpc.analysis import result as plain
 from mlmf_hpc.analysis.maps import Maps
-from mlmf_hpc.analysis.reweighting import Scenario
-from mlmf_hpc.analysis.statistics import Request, Statistics
+from mlmf_hpc.analysis.request import Request
+from mlmf_hpc.analysis.statistics import Statistics
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.api.common import Numbers, floats
 from mlmf_hpc.errors import InputError
+from mlmf_hpc.messages import Message
+from mlmf_hpc.sources.reweighting import Scenario
 
 if TYPE_CHECKING:
     import xarray
@@ -49,9 +51,9 @@ class ResultSource:
     def statistics(self) -> Statistics:
         statistics = None
         if self.opened.store.available(self._lengths) == self._lengths:
-            statistics = Statistics.of(self.opened.study, self._lengths)
+            statistics = Statistics.of(self.opened.planner, self._lengths)
         if not statistics:
-            raise InputError(f"{self._root} has too few runs for that; `mlmf resume` runs more")
+            raise InputError(Message("{root} has too few runs for that; `{mlmf resume}` runs more", root=self._root))
         return statistics
 
     def reading(self, read: Callable[[Statistics], T]) -> T:

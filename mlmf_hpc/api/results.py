@@ -5,14 +5,15 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from mlmf_hpc.analysis import result as plain
-from mlmf_hpc.analysis.reweighting import Scenario
-from mlmf_hpc.analysis.statistics import Request, Statistics
+from mlmf_hpc.analysis.request import Request
+from mlmf_hpc.analysis.statistics import Statistics
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.analysis.summary import summarise
 from mlmf_hpc.api.common import Numbers, PathName, public
 from mlmf_hpc.api.outputs import Field, Output
 from mlmf_hpc.api.result_source import ResultSource, request_of
 from mlmf_hpc.errors import InputError, suggest
+from mlmf_hpc.sources.reweighting import Scenario
 
 if TYPE_CHECKING:
     import pandas
@@ -190,7 +191,7 @@ class Result(plain.Result):
         if self.fields and name not in self.outputs:
             field = name or next(iter(self.fields))
             return field_pages.main_plot(statistics, field, self._source.request).figure
-        if not statistics.study.has_statistics:
+        if not statistics.planner.target.has_statistics:
             raise InputError("one sample has no distribution to plot; raise target.samples")
         if name is not None:
             position = statistics.study.campaign.output_names.index(name)

@@ -1,13 +1,13 @@
 """The options with which commands pick events from a measured record."""
 
-import re
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 import mlmf_hpc
-from mlmf_hpc.errors import InputError
+from mlmf_hpc.errors import InputError, message_of
+from mlmf_hpc.messages import Mention, Message, Option, Part
 from mlmf_hpc.observations.options import ReadOptions
 
 RecordFile = Annotated[
@@ -44,10 +44,12 @@ def second_record(files: list[Path] | None, reading: ReadOptions) -> "mlmf_hpc.R
     try:
         record = mlmf_hpc.read_record(files, **vars(reading))
     except InputError as error:
-        raise InputError(_for_second(str(error))) from None
-    record.warnings[:] = map(_for_second, record.warnings)
+        raise InputError(message_of(error).worded(_second_wording)) from None
+    record.warnings[:] = [Message.of(warning).worded(_second_wording) for warning in record.warnings]
     return record
 
 
-def _for_second(message: str) -> str:
-    return re.sub(r"(?<![\w-])--(?=[a-z])", "--second-", message)
+def _second_wording(mention: Mention) -> Part:
+    if isinstance(mention, Option):
+        return Option(f"second-{mention.name}", mention.value)
+    return mention

@@ -17,8 +17,9 @@ from mlmf_hpc.config.models import ModelSpec, Needs
 from mlmf_hpc.config.schema import KeyProblem, explained
 from mlmf_hpc.config.target import Target
 from mlmf_hpc.config.toml_file import read_toml
-from mlmf_hpc.errors import InputError, suggest
+from mlmf_hpc.errors import InputError, message_of, suggest
 from mlmf_hpc.estimators.columns import Column, Fidelity, Hierarchy
+from mlmf_hpc.messages import Message, Term
 from mlmf_hpc.sampling.saltelli import SaltelliSampler
 from mlmf_hpc.sampling.streams import Sampler
 
@@ -64,12 +65,12 @@ def _check_keywords(keys: Mapping[str, Any]) -> None:
 
 
 @contextmanager
-def _in_python_terms(keys: Mapping[str, Any]) -> Iterator[None]:
+def _given_as_keywords(keys: Mapping[str, Any]) -> Iterator[None]:
     _check_keywords(keys)
     try:
         yield
     except InputError as error:
-        raise InputError(shorthand.in_python_terms(str(error))) from None
+        raise InputError(message_of(error).worded(shorthand.keyword_wording)) from None
 
 
 class Campaign(CampaignKeys):
@@ -163,7 +164,7 @@ class Campaign(CampaignKeys):
         **keys: Any,
     ) -> None:
         given = {key: value for key, value in locals().items() if value is not None and key in _KEYWORDS}
-        with _in_python_terms(keys), explained("campaign"):
+        with _given_as_keywords(keys), explained("campaign"):
             file_keys = shorthand.expanded(given | keys)
             super().__init__(**_with_files(file_keys, Path(), "campaign"))
 
@@ -190,7 +191,11 @@ class Campaign(CampaignKeys):
         """
         file = Path(path)
         if file.is_dir():
-            raise InputError(f"{file} is a folder; name a campaign file, or continue a campaign with `mlmf resume`")
+            raise InputError(
+                Message(
+                    "{file} is a folder; name a campaign file, or continue a campaign with `{mlmf resume}`", file=file
+                )
+            )
         return cls._from_keys(read_toml(file), file.absolute().parent, file)
 
     @classmethod
@@ -240,7 +245,7 @@ class Campaign(CampaignKeys):
         kept = dict(self)
         if "target" not in keys and keys.keys() & {"epsilon", "samples"}:  # Each stands in place of the other.
             kept["target"] = self.target.model_dump(exclude_unset=True, exclude={"epsilon", "samples", "every_row"})
-        with _in_python_terms(keys):
+        with _given_as_keywords(keys):
             return self._from_keys(shorthand.expanded(kept | keys), self._folder, self._file)
 
     def with_target(self, **keys: Any) -> Self:
@@ -297,7 +302,8 @@ class Campaign(CampaignKeys):
         for table in ("target", "method"):
             for key in _table(data, table):
                 if key in cls.model_fields or key == "inputs_from":
-                    raise KeyProblem(f"{table}.{key}", "is a top-level key; move it above the first [table]")
+                    cure = Term("move it above the first [table]", "pass it to Campaign itself")
+                    raise KeyProblem(f"{table}.{key}", Message("is a top-level key; {cure}", cure=cure))
         return data
 
     @model_validator(mode="after")

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -11,7 +10,8 @@ import numpy as np
 from pydantic import PrivateAttr
 
 from mlmf_hpc.config.schema import Count, Integer, Line, Name, Section, explained
-from mlmf_hpc.errors import InputError, suggest
+from mlmf_hpc.errors import InputError, message_of, suggest
+from mlmf_hpc.messages import Mention, Message, Option, Part
 from mlmf_hpc.sampling.catalogue import EventTable
 
 if TYPE_CHECKING:
@@ -71,9 +71,9 @@ class Catalogue(Section):
         try:
             contents = read_event_table(path, ReadOptions(**options), self.text)
         except InputError as error:
-            raise InputError(_with_keys(str(error))) from None
+            raise InputError(message_of(error).worded(_catalogue_wording)) from None
         for warning in contents.warnings:
-            log.warning("%s: %s", path, _with_keys(warning))
+            log.warning("%s: %s", path, Message.of(warning).worded(_catalogue_wording))
         table = EventTable(columns=contents.columns, labels=contents.labels, whole=contents.whole)
         if self.rate is None:
             return self.holding(table)
@@ -109,15 +109,13 @@ def _check_rates(column: str, contents: "ReadTable", path: Path) -> None:
         raise InputError(f"{path}: the rates in {column} add up to {rates.sum():g}; give events a year")
 
 
-def _with_keys(message: str) -> str:
-    """Rewrite the command-line options in a reader's message, such as --sheet, as keys of the catalogue table."""
-
-    def key(found: re.Match[str]) -> str:
-        name = found[1].replace("-", "_")
-        value = f' = "{found[2]}"' if found[2] else ""
-        return f"catalogue.{name}{value}" if name in Catalogue.model_fields else found[0]
-
-    return re.sub(r"--([a-z][a-z-]+)(?: (point|comma)\b)?", key, message)
+def _catalogue_wording(mention: Mention) -> Part:
+    """A reader's option, such as --sheet, is a key of the catalogue table."""
+    if not isinstance(mention, Option) or mention.keyword not in Catalogue.model_fields:
+        return mention
+    if mention.value is None:
+        return f"catalogue.{mention.keyword}"
+    return f'catalogue.{mention.keyword} = "{mention.value}"'
 
 
 def with_catalogue(keys: Mapping[str, Any], folder: Path, source: object) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from mlmf_hpc.config.proposals import PROPOSALS
 from mlmf_hpc.config.schema import KeyProblem, Name, Number, Positive, Section, one_of
 from mlmf_hpc.errors import suggest
 from mlmf_hpc.extremes.margins import ConditionalWeibullMargin, EmpiricalWithTail, Rescaled, wave_period
+from mlmf_hpc.messages import Message, Term
 from mlmf_hpc.sampling.distributions import Maximum, Truncated
 from mlmf_hpc.sampling.inputs import Conditional
 from mlmf_hpc.sampling.proposals import Proposal, Replacement
@@ -340,10 +341,13 @@ def _choose(data: Any, kinds: Mapping[str, type[Section]]) -> Any:
     if is_number and "constant" in kinds:
         data = {"distribution": "constant", "value": data}
     if not isinstance(data, Mapping):
-        wanted = 'a table with distribution = "..."'
+        wanted = Term('a table with distribution = "..."', 'a dictionary with distribution = "..."')
         if "constant" in kinds:
-            wanted += ", or a number without quotes"
-        raise ValueError(f"must be {wanted}, not {data!r}")
+            wanted = Term(
+                'a table with distribution = "...", or a number without quotes',
+                "a SciPy distribution, a number, or a dictionary with a 'distribution'",
+            )
+        raise ValueError(Message("must be {wanted}, not {data!r}", wanted=wanted, data=data))
     if "distribution" not in data:
         raise KeyProblem("distribution", f"is missing; choose from {', '.join(kinds)}")
     name = str(data["distribution"]).lower()

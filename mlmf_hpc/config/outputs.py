@@ -7,6 +7,7 @@ from pydantic import model_validator
 
 from mlmf_hpc.config.schema import KeyProblem, Line, Name, Number, Section
 from mlmf_hpc.errors import suggest
+from mlmf_hpc.messages import Key, Message
 
 # Each field takes a file, and a dataset for every batch.
 MAX_FIELDS = 100
@@ -49,12 +50,12 @@ class Output(Section):
         if self.y is not None and self.x is None:
             raise KeyProblem("x", "is missing; a place along a line has x, and one on a map has x and y")
         if not self.field:
-            self._refuse(_FIELD_KEYS, "is for fields; add field = true, or leave it out")
+            self._refuse(_FIELD_KEYS, Message("is for fields; add {field}, or leave it out", field=Key("field", True)))
         if not self.of:
             self._refuse(_TOTAL_KEYS, 'is for totals; say which field this is a total of, as in of = "depth"')
         for key in ("of", "fn_curve"):
             if self.field and getattr(self, key):
-                raise KeyProblem(key, "is for numbers, so it cannot go with field = true")
+                raise KeyProblem(key, Message("is for numbers, so it cannot go with {field}", field=Key("field", True)))
         if self.lower is not None and self.upper is not None and self.lower >= self.upper:
             raise KeyProblem("upper", "must be above lower")
         if self.of:

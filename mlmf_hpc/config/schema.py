@@ -10,7 +10,8 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from pydantic_core import ErrorDetails
 
 from mlmf_hpc.config.toml_file import read_toml as read_toml  # Other packages import it from here.
-from mlmf_hpc.errors import InputError, suggest
+from mlmf_hpc.errors import InputError, message_of, suggest
+from mlmf_hpc.messages import Message, Term
 
 # More problems in one message would bury the first.
 MAX_PROBLEMS_SHOWN = 10
@@ -19,6 +20,7 @@ MAX_NAME_CHARACTERS = 200
 _SECONDS_PER_UNIT = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 # Schedulers count in powers of 1024, whatever the unit's spelling.
 _MEBIBYTES_PER_UNIT = {"m": 1, "g": 1024, "t": 1024**2}
+_KEY = Term("key", "keyword")
 
 
 class KeyProblem(ValueError):
@@ -87,7 +89,8 @@ class Section(BaseModel):
         checked = dict(data)
         for key, value in data.items():
             if key not in cls.model_fields:
-                raise KeyProblem(str(key), f"is not a known key; {suggest(str(key), cls.model_fields)}")
+                advice = suggest(str(key), cls.model_fields)
+                raise KeyProblem(str(key), Message("is not a known {key}; {advice}", key=_KEY, advice=advice))
             if isinstance(value, str) and cls._is_a_choice(key):
                 checked[key] = value.lower()
         return checked
@@ -131,28 +134,49 @@ _WORDING = {
     "finite_number": "must be a finite number, not {input}",
     "float": "must be a number such as 0.5, not {input}",
     "int": "must be a whole number, not {input}",
-    "bool": "must be true or false, not {input}",
-    "string": "must be text in quotes, not {input}",
-    "tuple": "must be a list in square brackets, not {input}",
-    "dict": "must be a table, not {input}",
-    "model": "must be a table, not {input}",
+}
+# What a value of the wrong type should have been, by the first word of pydantic's name for the error.
+_TYPES = {
+    "bool": Term("true or false", "True or False"),
+    "string": Term("text in quotes", "a string"),
+    "tuple": Term("a list in square brackets", "a list"),
+    "dict": Term("a table", "a dictionary"),
+    "model": Term("a table", "a dictionary"),
+}
+_MISSING_IN_PYTHON = {
+    "target": "say when to stop, with epsilon=, samples= or max_core_hours=",
+    "outputs": "name what the models return, as in outputs=['runup']",
+    "models": "give the models, the high-fidelity one first, as in models=[fine, cheap]",
 }
 
 
-def _explain(error: ErrorDetails, within: tuple[str, ...]) -> str:
-    context = error.get("ctx", {})
+def _explain(error: ErrorDetails, within: tuple[str, ...]) -> Message:
     path = [part for part in (*within, *error["loc"]) if part != "[key]"]
-    cause = context.get("error")
-    wording = _WORDING.get(error["type"]) or _WORDING.get(error["type"].split("_")[0])
-    if cause:
-        problem = str(cause)
-        if isinstance(cause, KeyProblem):
-            path.append(cause.key)
-    elif wording:
-        problem = wording.format(input=repr(error["input"])[:80], **context)
-    else:
-        problem = f"is wrong: {error['msg']}"
-    return f"{_dotted(path)} {problem}".strip()
+    cause = error.get("ctx", {}).get("error")
+    if isinstance(cause, KeyProblem):
+        path.append(cause.key)
+    key = _dotted(path)
+    problem = _problem(error)
+    if not key:
+        return problem
+    line = Message("{key} {problem}", key=key, problem=problem)
+    if error["type"] == "missing" and key in _MISSING_IN_PYTHON:
+        return Message.of(Term(str(line), _MISSING_IN_PYTHON[key]))
+    return line
+
+
+def _problem(error: ErrorDetails) -> Message:
+    context = error.get("ctx", {})
+    if context.get("error"):
+        return message_of(context["error"])
+    given = repr(error["input"])[:80]
+    family = error["type"].split("_")[0]
+    wording = _WORDING.get(error["type"]) or _WORDING.get(family)
+    if wording:
+        return Message.of(wording.format(input=given, **context))
+    if family in _TYPES:
+        return Message("must be {expected}, not {given}", expected=_TYPES[family], given=given)
+    return Message("is wrong: {reason}", reason=error["msg"])
 
 
 def _dotted(path: list[str | int]) -> str:
@@ -178,5 +202,5 @@ def explained(source: object, *within: str) -> Iterator[None]:
         yield
     except ValidationError as failure:
         errors = [error for error in failure.errors() if not _is_spurious(error)]
-        lines = [f"{source}: {_explain(error, within)}" for error in errors[:MAX_PROBLEMS_SHOWN]]
-        raise InputError("\n".join(lines)) from None
+        lines = [f"{source}: " + _explain(error, within) for error in errors[:MAX_PROBLEMS_SHOWN]]
+        raise InputError(Message.joined("\n", lines)) from None

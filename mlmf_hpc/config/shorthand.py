@@ -14,6 +14,7 @@ from pydantic import BaseModel
 
 from mlmf_hpc.config import from_scipy
 from mlmf_hpc.errors import InputError, misspelt
+from mlmf_hpc.messages import Key, Mention, Part, Term
 
 log = logging.getLogger("mlmf_hpc")
 
@@ -22,26 +23,15 @@ SHORT = {
     "target": ("epsilon", "relative", "exceed", "return_period", "samples", "max_core_hours"),
     "method": ("estimator", "sampler", "emulator", "proposal"),
 }
-_IN_PYTHON = {
-    'a table with distribution = "...", or a number without quotes': (
-        "a SciPy distribution, a number, or a dictionary with a 'distribution'"
-    ),
-    "must be a table": "must be a dictionary",
-    "a list in square brackets": "a list",
-    "text in quotes": "a string",
-    "true or false": "True or False",
-    "is not a known key": "is not a known keyword",
-    "; move it above the first [table]": "; pass it to Campaign itself",
-    "target is missing; add it": "say when to stop, with epsilon=, samples= or max_core_hours=",
-    "outputs is missing; add it": "name what the models return, as in outputs=['runup']",
-    "models is missing; add it": "give the models, the high-fidelity one first, as in models=[fine, cheap]",
-}
 
 
-def in_python_terms(message: str) -> str:
-    for in_file, in_python in _IN_PYTHON.items():
-        message = message.replace(in_file, in_python)
-    return re.sub(r"\b(\w+) = (true|false)\b", lambda found: f"{found[1]}={found[2].title()}", message)
+def keyword_wording(mention: Mention) -> Part:
+    """For a campaign that is given as keywords, and not as a file."""
+    if isinstance(mention, Term):
+        return mention.in_python
+    if isinstance(mention, Key):
+        return f"{mention.name}={mention.value}"
+    return mention
 
 
 def expanded(keywords: Mapping[str, Any]) -> dict[str, Any]:

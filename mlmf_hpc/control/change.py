@@ -13,6 +13,7 @@ from mlmf_hpc.errors import some
 from mlmf_hpc.execution.batch import Context
 from mlmf_hpc.execution.orders import Order
 from mlmf_hpc.formatting import counted
+from mlmf_hpc.messages import Message
 from mlmf_hpc.models.sources import Sources
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.fingerprint import Fingerprint
@@ -124,24 +125,30 @@ class Change:
             return self.cannot_read(unreadable, self._why_not_kept(unreadable))
         is_renaming = self.match.names.to_stored != self.old.names.to_stored or self.match.announced() != self.old.names
         if is_renaming and any(Order.all(self.directory)):
-            return (
-                f"{root} has runs in jobs of their own, which know nothing of the new models or outputs; let them "
-                f"finish with `mlmf resume {root}`, or end them with `mlmf cancel {root}`"
+            return Message(
+                "{root} has runs in jobs of their own, which know nothing of the new models or outputs; "
+                "let them finish with `{mlmf resume} {root}`, or end them with `{mlmf cancel} {root}`",
+                root=root,
             )
         return None
 
     def _refusal_of_other_samples(self) -> str:
         root = self.directory.root
         differences = self._other_samples
-        message = (
-            f"{root} holds runs of a different campaign:{_listed(differences)}\n"
-            "Undo that, or start afresh in another directory (--dir)"
+        message = Message(
+            "{root} holds runs of a different campaign:{differences}\n"
+            "Undo that, or start afresh in another directory ({--dir})",
+            root=root,
+            differences=_listed(differences),
         )
         if self.unused:
             message += f", which leaves its {_runs_and_hours(self.unused)} unused"
         message += "."
         if all(line.startswith(("inputs", "dependence", "events", "catalogue")) for line in differences):
-            message += f" `mlmf result {root} --inputs FILE` gives results for other inputs from the stored runs."
+            message += Message(
+                " `{mlmf result} {root} {--inputs} FILE` gives results for other inputs from the stored runs.",
+                root=root,
+            )
         return message
 
     def _refusal_of_other_code(self) -> str:
@@ -149,17 +156,20 @@ class Change:
         for column, pieces in self._before.pieces.items():
             if column.model in self.code_changes:
                 outdated += pieces
-        return (
-            f"{self.directory.root} holds runs made with other model code:{_listed(self.code_change_lines)}\n"
+        return Message(
+            "{root} holds runs made with other model code:{changes}\n"
             "If every stored run would give the same numbers now (say, a crash was fixed), pass "
-            f"--accept-changed-code. Otherwise --run-again replaces {_runs_and_hours(outdated)}."
-            f"{self._advice_on_logs()}"
+            "{--accept-changed-code}. Otherwise {--run-again} replaces {runs}.{advice}",
+            root=self.directory.root,
+            changes=_listed(self.code_change_lines),
+            runs=_runs_and_hours(outdated),
+            advice=self._advice_on_logs(),
         )
 
     def _advice_on_logs(self) -> str:
-        for name, changes in self.code_changes.items():
+        for name in self.code_changes:
             files = [file for file, source in self._sources[name].items() if source.path and not source.code]
-            if any(f"model {name}: {file} has changed" in changes for file in files):
+            if self.match.edited_sources.get(name, set()).intersection(files):
                 return " If a file cannot affect results, such as a log, list it in the model's untracked."
         return ""
 
@@ -172,11 +182,15 @@ class Change:
     def cannot_read(self, pieces: list[Piece], why: str) -> str:
         missing = list(dict.fromkeys(name for piece in pieces for name in self.rereading.missing(piece)))
         hints = self._hints(missing)
-        return (
-            f"{self.directory.root} has no {some(missing)} for {_runs_and_hours(pieces)}. "
-            f"{why}.{_listed(hints)}\n"
-            "To make those runs again, at about that cost, pass --run-again. Until then nothing is spent, and "
-            f"`mlmf result {self.directory.root}` gives the old outputs."
+        return Message(
+            "{root} has no {missing} for {runs}. {why}.{hints}\n"
+            "To make those runs again, at about that cost, pass {--run-again}. "
+            "Until then nothing is spent, and `{mlmf result} {root}` gives the old outputs.",
+            root=self.directory.root,
+            missing=some(missing),
+            runs=_runs_and_hours(pieces),
+            why=why,
+            hints=_listed(hints),
         )
 
     def _hints(self, missing: list[str]) -> list[str]:

@@ -5,7 +5,6 @@ import tempfile
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from mlmf_hpc.analysis.result import Document
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import ModelSpec
@@ -14,12 +13,14 @@ from mlmf_hpc.control.check_runners import CheckRunner, Probe, local_runner, pro
 from mlmf_hpc.control.effects import Effects
 from mlmf_hpc.control.level_comparison import LevelComparison, with_quick_levels
 from mlmf_hpc.control.matching import Consent
+from mlmf_hpc.documents import Document
 from mlmf_hpc.errors import InputError, ModelError
 from mlmf_hpc.estimators.columns import Fidelity
 from mlmf_hpc.execution.backends.sites import ChosenSite
 from mlmf_hpc.execution.batch import Batch, Context
 from mlmf_hpc.execution.dispatch.failures import describe
 from mlmf_hpc.execution.jobs.job_script import worker_script
+from mlmf_hpc.messages import Message
 from mlmf_hpc.models.sources import Sources, find_sources
 from mlmf_hpc.store import grids, manifest, shard
 from mlmf_hpc.store.directory import Directory
@@ -71,7 +72,9 @@ class _TestRuns:
         batch = Batch(column, 0, 1, stamp=next(self._stamps), cores=needs.cores, inputs=inputs, gpus=needs.gpus)
         receipt = self._runner.run(batch)
         if receipt and receipt.failure:
-            raise ModelError(describe(column, receipt.failure))
+            error = ModelError(describe(column, receipt.failure))
+            error.timed_out = receipt.failure.timed_out
+            raise error
         if receipt and receipt.shard:
             rows = shard.read(self._directory.shards / receipt.shard.name, 0, 1, ["outputs"])
             return rows["outputs"][0], receipt.longest
@@ -98,7 +101,9 @@ def check(
     is false, also compare the levels that are quick to run on this machine.
     """
     if probe and not chosen.site.has_queue:
-        raise InputError("--probe sends a job to a scheduler, so it needs --site with a site file or profile")
+        raise InputError(
+            Message("{--probe} sends a job to a scheduler, so it needs {--site} with a site file or profile")
+        )
     script = None
     if chosen.site.has_queue:
         script = worker_script(chosen.site, Directory(directory))

@@ -24,6 +24,7 @@ from mlmf_hpc.estimators.columns import Lengths, at_least
 from mlmf_hpc.estimators.moments import FOLDS
 from mlmf_hpc.execution.backends.sites import ChosenSite
 from mlmf_hpc.inference.statistics.standard_deviation import StandardDeviation
+from mlmf_hpc.messages import Message
 from mlmf_hpc.numerics import MAX_COUNT, TINY
 from mlmf_hpc.planning.learners import training
 from mlmf_hpc.planning.learners.emulator import EmulatorLearner
@@ -124,7 +125,7 @@ class Forecaster:
         if not isinstance(learner, EmulatorLearner):
             return None
         emulator = training.trained(self._study, self._estimate.lengths, math.inf)
-        return emulator and learner.forecast(emulator, self._estimate)
+        return learner.forecast(emulator, self._estimate) if emulator else None
 
     def _with_emulator(self, variance: Array) -> Lengths | None:
         """The stored runs and those that follow, with an emulator if it pays. None if none can be fitted."""
@@ -174,7 +175,9 @@ def _advice(statistics: Statistics) -> list[str]:
             if lengths[hierarchy.column(model, step)] <= 1.1 * lengths[hierarchy.column(hierarchy.high_fidelity, step)]:
                 unpaid.append(str(level))
         if unpaid:
-            advice.append(f"The model {model} does not pay at level {some(unpaid, 32)}, and mlmf stops running it there.")
+            advice.append(
+                f"The model {model} does not pay at level {some(unpaid, 32)}, and mlmf stops running it there."
+            )
         else:
             advice.append(f"The model {model} pays at every level.")
     return advice
@@ -182,11 +185,15 @@ def _advice(statistics: Statistics) -> list[str]:
 
 def plan(campaign: Campaign, directory: Path, chosen: ChosenSite, consent: Consent, progress: Progress | None) -> Plan:
     if campaign.target.epsilon is None:
-        raise InputError("plan forecasts the cost of reaching an epsilon; give one in [target], or with --epsilon")
+        raise InputError(
+            Message("plan forecasts the cost of reaching an epsilon; give one in [target], or with {--epsilon}")
+        )
     if campaign.method.proposal:
         raise InputError(
-            "plan cannot forecast what a proposal will save before it is learnt; run the campaign with "
-            "--max-core-hours to bound its cost"
+            Message(
+                "plan cannot forecast what a proposal will save before it is learnt; "
+                "run the campaign with {--max-core-hours} to bound its cost"
+            )
         )
     with driving(campaign, directory, chosen, None, consent, progress) as session:
         opened = session.opened

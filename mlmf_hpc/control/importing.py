@@ -6,18 +6,19 @@ from pathlib import Path
 
 import numpy as np
 
-from mlmf_hpc.analysis import imports
-from mlmf_hpc.analysis.result import Document
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.documents import Document
 from mlmf_hpc.errors import InputError, some, suggest
 from mlmf_hpc.estimators.columns import Column, Fidelity
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.event_table import ReadTable, read_runs
 from mlmf_hpc.observations.options import ReadOptions
 from mlmf_hpc.observations.record import match_name
 from mlmf_hpc.sampling.inputs import EVENT
 from mlmf_hpc.sampling.roles import SOBOL_POINTS, Stream
+from mlmf_hpc.sources import imports
 from mlmf_hpc.store import shard as shard_file
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.runs import Store
@@ -204,7 +205,12 @@ def import_runs(
         warnings.append(f"runs that lack a value were left out: {len(gaps):,}, on line {some(map(str, gaps))}")
     if not kept.any():
         raise InputError(
-            f"{path}: has no complete run of {fidelity.model} at level {fidelity.level}; check --model and --level"
+            Message(
+                "{path}: has no complete run of {model} at level {level}; check {--model} and {--level}",
+                path=path,
+                model=fidelity.model,
+                level=fidelity.level,
+            )
         )
     inputs = inputs[kept]
     outputs = outputs[kept]
@@ -213,22 +219,22 @@ def import_runs(
     shard = _store(campaign, directory, column, inputs, outputs, warnings)
 
     opened = StoredCampaign.open(directory.root)
-    verdicts = opened.reading(lambda stored: imports.verdicts(campaign, stored.study.runs, stored.lengths()))
-    [verdict] = [verdict for verdict in verdicts if verdict.column == column]
+    checks = opened.reading(lambda stored: imports.checked_imports(campaign, stored.study.runs, stored.lengths()))
+    [check] = [check for check in checks if check.column == column]
     warnings += _range_warnings(campaign, inputs)
-    if verdict.differing:
-        warnings.append(verdict.warning())
+    if check.differing:
+        warnings.append(check.warning())
     if not campaign.method.emulator:
         warnings += imports.import_warnings(campaign, opened.study.runs, {})
     agrees = None
-    if verdict.judged_on:
-        agrees = not verdict.differing
+    if check.judged_on:
+        agrees = not check.differing
     return Imported(
         model=fidelity.model,
         level=fidelity.level,
         runs=len(inputs),
         file=f"{directory.shard_folder}/{shard.name}",
-        compared_with=verdict.judged_on,
+        compared_with=check.judged_on,
         agrees=agrees,
         warnings=warnings,
     )

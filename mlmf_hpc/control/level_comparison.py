@@ -5,12 +5,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mlmf_hpc.analysis.stored_fields import StoredField
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import ModelSpec
 from mlmf_hpc.control.effects import QUICK_SECONDS
 from mlmf_hpc.errors import ModelError, some
+from mlmf_hpc.sources.stored_fields import StoredField
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.runs import Store
 
@@ -58,7 +58,7 @@ class LevelComparison:
             try:
                 self.finer.append(run_level(step))
             except ModelError as error:
-                if "timed out" not in str(error):
+                if not error.timed_out:
                     self.warnings.append(str(error))
                 break
         if self.finer:

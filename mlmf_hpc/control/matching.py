@@ -94,6 +94,7 @@ class Match:
         self._in_use = [keys["name"] for keys in old.campaign["models"]]
         self.was: dict[str, str] = {}  # for each model that is stored, its last name
         self.changes: dict[str, list[str]] = {}  # for those, what may make their runs differ
+        self.edited_sources: dict[str, set[str]] = {}  # for those, the names of the sources that differ
         self.warnings: list[str] = []
         self._keys_renamed_in_code: set[str] = set()
         self._pair_models()
@@ -149,6 +150,7 @@ class Match:
             if self._consent.accept_changed_code or not self._consent.run_again or name not in self._with_runs:
                 self.was[name] = name
                 self.changes[name] = self._before.code_changes(name, self._new, name)
+                self.edited_sources[name] = set(self._before.edited_sources(name, self._new, name))
 
     def _pair_by_code(self, name: str, position: int) -> None:
         """The stored model that was last at this position in the campaign is tried first."""

@@ -5,9 +5,9 @@ from contextlib import chdir
 from dataclasses import dataclass
 from pathlib import Path
 
-from mlmf_hpc.analysis.result import Document
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.documents import Document
 from mlmf_hpc.errors import InputError, ModelError, suggest
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.execution.backends.serial import printing_to_stderr, time_limit

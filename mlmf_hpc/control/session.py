@@ -15,13 +15,12 @@ from typing import Any
 from mlmf_hpc.analysis import history
 from mlmf_hpc.analysis.core_seconds import CoreSeconds
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
-from mlmf_hpc.analysis.study import Study
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.site import Site
 from mlmf_hpc.control.admission import admit
 from mlmf_hpc.control.matching import Consent
 from mlmf_hpc.control.rereading import Drive
-from mlmf_hpc.control.rounds import Round, rounds
+from mlmf_hpc.control.rounds import rounds
 from mlmf_hpc.control.status import Status, status_of
 from mlmf_hpc.errors import Cancelled, ClusterError, Interrupted, MlmfError
 from mlmf_hpc.estimators.columns import Lengths
@@ -35,6 +34,8 @@ from mlmf_hpc.execution.jobs import accounts
 from mlmf_hpc.execution.jobs.job_script import job_name
 from mlmf_hpc.execution.this_job import ThisJob
 from mlmf_hpc.models.sources import find_sources
+from mlmf_hpc.planning.planner import Round
+from mlmf_hpc.planning.shape import Shape
 from mlmf_hpc.store import manifest, stages, upkeep
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.fingerprint import Fingerprint
@@ -311,8 +312,8 @@ class Session:
         for _ in range(MAX_DAMAGED_IN_A_SESSION):
             try:
                 lengths = self.opened.ordered()
-                self._record_plan(self.opened.study, lengths)
-                for current in rounds(self.opened.study, self._pool, lengths, self._allowance):
+                self._record_plan(self.opened.study.shape, lengths)
+                for current in rounds(self.opened.planner, self._pool, lengths, self._allowance):
                     self._record_round(current)
                 return str(current.verdict), self._reason(current)
             except DamagedShard as damage:
@@ -328,26 +329,27 @@ class Session:
             self._store.damaged[damage.name] = damage
             self._store.scan()
 
-    def _record_plan(self, study: Study, lengths: Lengths) -> None:
-        shape = study.shape._asdict()
-        if not shape["stage"]:
-            del shape["stage"]
-        last = self._ledger.last("plan") or {}
-        if study.shape.stage:
-            stages.write(self._store.directory, study.shape.stage)
-        if lengths != history.planned(self._ledger, self._campaign) or shape != last["shape"]:
-            self._ledger.append(
-                "plan", settings=history.settings(self._campaign, self._ledger), shape=shape, lengths=pack(lengths)
-            )
+    def _record_plan(self, shape: Shape, lengths: Lengths) -> None:
+        if shape.stage:
+            stages.write(self._store.directory, shape.stage)
+        last = self._ledger.last("plan")
+        if (
+            last
+            and lengths == history.planned(self._ledger, self._campaign)
+            and shape == Shape.from_json(last["shape"])
+        ):
+            return
+        settings = history.settings(self._campaign, self._ledger)
+        self._ledger.append("plan", settings=settings, shape=shape.to_json(), lengths=pack(lengths))
 
     def _record_round(self, current: Round) -> None:
         self._lock.check()
         earlier = self._ledger.last("round")
         runs = sum(current.lengths.values())
-        excess = current.study.excess(current.estimate) if current.estimate else None
+        excess = current.excess
         if not earlier or earlier["runs"] != runs or (current.verdict and earlier["excess"] != excess):
             self._ledger.append("round", runs=runs, excess=excess, core_seconds=self._store.core_seconds())
-        self._record_plan(current.study, current.following)
+        self._record_plan(current.planner.study.shape, current.following)
         self._forecast = current.forecast
         self._next_progress = 0.0
         self._tick()
@@ -391,6 +393,6 @@ class Session:
     def _reason(self, last: Round) -> str | None:
         if last.verdict == "budget":
             return self._over_budget()
-        if last.verdict == "refused":
-            return last.study.refusal(last.estimate, last.forecast)
+        if last.verdict == "refused" and last.estimate:
+            return last.planner.learner.refusal(last.estimate, last.forecast)
         return None

@@ -5,9 +5,10 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 from mlmf_hpc.analysis.core_seconds import CoreSeconds
-from mlmf_hpc.analysis.result import Document, RunCount, run_counts
+from mlmf_hpc.analysis.result import RunCount, run_counts
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.analysis.summary import standing
+from mlmf_hpc.documents import Document
 from mlmf_hpc.errors import ClusterError
 from mlmf_hpc.execution.jobs import accounts
 from mlmf_hpc.execution.jobs.accounts import JobStatus

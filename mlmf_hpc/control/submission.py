@@ -8,15 +8,14 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mlmf_hpc.analysis import history
-from mlmf_hpc.analysis.result import Document
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.analysis.summary import summarise
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.site import Site
 from mlmf_hpc.control.admission import admit
 from mlmf_hpc.control.matching import Consent
-from mlmf_hpc.control.rounds import decide
 from mlmf_hpc.control.session import on_workers
+from mlmf_hpc.documents import Document
 from mlmf_hpc.errors import ClusterError, InputError
 from mlmf_hpc.execution.backends.sites import ChosenSite
 from mlmf_hpc.execution.dispatch import shapes
@@ -24,6 +23,7 @@ from mlmf_hpc.execution.jobs import accounts
 from mlmf_hpc.execution.jobs.job_script import job_name, python, quoted, worker_options
 from mlmf_hpc.execution.jobs.schedulers import SCHEDULERS
 from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest
+from mlmf_hpc.messages import Message
 from mlmf_hpc.models.sources import find_sources
 from mlmf_hpc.shipped import shipped
 from mlmf_hpc.store import lock, manifest
@@ -69,8 +69,11 @@ def driver_script(site: Site, directory: Directory, nodes: int | None) -> str:
     template = shipped("jobscripts") / f"{site.scheduler}-{kind}.sh"
     if not template.exists():
         raise InputError(
-            f"submit needs a site whose scheduler is slurm or pbs, not {site.scheduler}; "
-            "elsewhere use `mlmf run`, under tmux or nohup"
+            Message(
+                "submit needs a site whose scheduler is slurm or pbs, not {scheduler}; "
+                "elsewhere use `{mlmf run}`, under tmux or nohup",
+                scheduler=site.scheduler,
+            )
         )
     request = _driver_request(site, directory, nodes)
     settings = [
@@ -102,7 +105,13 @@ def submit(
     if not dry_run:
         queued = accounts.in_queue(scheduler, directory, driver=True)
         if queued:
-            raise InputError(f"{path} already has a driver in the queue (job {min(queued)}); `mlmf cancel` removes it")
+            raise InputError(
+                Message(
+                    "{path} already has a driver in the queue (job {job}); `{mlmf cancel}` removes it",
+                    path=path,
+                    job=min(queued),
+                )
+            )
     manifest.prepare(directory)
     with lock.Lock(directory):
         opened = admit(campaign, sources, directory, chosen.keys, consent, on_workers(directory, chosen))
@@ -130,7 +139,11 @@ def _check_runs_fit_one_allocation(campaign: Campaign, site: Site) -> None:
         needs_longer_pool = site.pools and seconds >= (site.walltime or 0) and not needs.restartable
         if not placement or placement.nodes > 1 or needs_longer_pool:
             raise InputError(
-                f"a run of {fidelity.model} at level {fidelity.level} needs a job of its own, so leave --nodes out"
+                Message(
+                    "a run of {model} at level {level} needs a job of its own, so leave {--nodes} out",
+                    model=fidelity.model,
+                    level=fidelity.level,
+                )
             )
 
 
@@ -142,7 +155,7 @@ def _has_nothing_to_run(opened: StoredCampaign) -> bool:
 
 
 def _meets_target(opened: StoredCampaign) -> bool:
-    return summarise(opened).status == "converged" and decide(opened.study, opened.lengths()).verdict == "converged"
+    return summarise(opened).status == "converged" and opened.planner.decide(opened.lengths()).verdict == "converged"
 
 
 def cancel(path: Path) -> list[str]:

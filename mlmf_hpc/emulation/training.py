@@ -30,7 +30,9 @@ def _coordinates(emulator: FittedEmulator, inputs: Array) -> Array:
     return np.hstack([coordinates, -coordinates])
 
 
-def most_telling(emulator: FittedEmulator, candidates: Array, weights: Array, first: list[int], count: int) -> list[int]:
+def most_telling(
+    emulator: FittedEmulator, candidates: Array, weights: Array, first: list[int], count: int
+) -> list[int]:
     """The `first`, and then each that most lowers the predictive variance at all candidates (Cohn 1996).
 
     That does not depend on the values that the runs will give, so all are chosen at once. `weights` are the candidates'

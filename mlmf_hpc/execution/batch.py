@@ -69,6 +69,10 @@ class Failure(NamedTuple):
     error: str
     core_seconds: float
     folder: str | None = None  # where its files are kept, within the campaign directory
+    timed_out: bool = False  # not stored, so it is false in a failure that was read from a file
+
+    def stored_keys(self) -> dict[str, object]:
+        return {key: value for key, value in self._asdict().items() if key != "timed_out"}
 
 
 class Receipt(NamedTuple):

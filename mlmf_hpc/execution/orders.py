@@ -46,6 +46,9 @@ def _batch_from_json(keys: dict[str, Any]) -> Batch:
 
 def _receipt_to_json(receipt: Receipt) -> dict[str, Any]:
     keys = receipt._asdict()
+    for key in "failure", "handed_back":
+        if keys[key]:
+            keys[key] = list(keys[key].stored_keys().values())
     if receipt.error:
         keys["error"] = _public_name(receipt.error), str(receipt.error)
     return keys

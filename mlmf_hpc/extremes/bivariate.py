@@ -8,11 +8,12 @@ import numpy as np
 from scipy import stats
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.errors import InputError
+from mlmf_hpc.errors import InputError, message_of
 from mlmf_hpc.extremes.dependence import MODELS, DependenceModel
 from mlmf_hpc.extremes.descent import minimise_together
 from mlmf_hpc.extremes.paired_likelihood import ANGLES, MARGINS, BivariateLikelihood, GevLikelihood
 from mlmf_hpc.extremes.univariate import FEW_VALUES, GUMBEL_START, LEAST_REGULAR_SHAPE, Fit, fit_gev, require_enough
+from mlmf_hpc.messages import Message
 
 # Starts, in radians, from weak to strong dependence (0 to pi/2). More find more local maxima, but take longer.
 _STARTING_ANGLES = 0.3, 0.6, 0.9, 1.2
@@ -171,8 +172,12 @@ def fit_bivariate(columns: dict[str, Array], model: str) -> BivariateFit:
     minima = minimise_together(likelihood.nllh, _starts(model, first, second), np.diag(0.3 / sample_sizes), _TOLERANCE)
     if not minima.converged.any():
         raise InputError(
-            f"the {model} fit of {' and '.join(columns)} did not converge; the data may be too few, "
-            "or may not be maxima. Try another --model, or `mlmf fit gev` on each column"
+            Message(
+                "the {model} fit of {names} did not converge; the data may be too few, or may not be maxima. "
+                "Try another {--model}, or `{mlmf fit} gev` on each column",
+                model=model,
+                names=" and ".join(columns),
+            )
         )
     eligible = minima.converged & [not _is_spurious(model, point) for point in minima.points]
     if not eligible.any():
@@ -197,7 +202,7 @@ def _fit_margin(name: str, column: Array) -> Fit:
     try:
         return fit_gev(values)
     except InputError as error:
-        raise InputError(f"{name}: {error}") from None
+        raise InputError(f"{name}: " + message_of(error)) from None
 
 
 def _starts(model: str, first: Fit, second: Fit) -> Array:

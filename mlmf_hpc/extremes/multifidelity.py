@@ -17,6 +17,7 @@ from mlmf_hpc.errors import InputError
 from mlmf_hpc.extremes.bivariate import BivariateFit
 from mlmf_hpc.extremes.bootstrap import Bootstrap, BootstrapErrors
 from mlmf_hpc.extremes.univariate import to_reduced_variate
+from mlmf_hpc.messages import Message
 
 # Replicates in each bootstrap, of which 25 lie beyond each end of a 95% interval. Fewer are quicker, but noisier.
 REPLICATES = 1000
@@ -139,7 +140,11 @@ def compare(fit: BivariateFit, seed: int = 0, replicates: int = REPLICATES) -> C
     bootstrap = Bootstrap(fit, replicates, seed)
     if np.isnan(bootstrap.observed_control).any():
         name = list(fit.columns)[1]
-        raise InputError(f"the GEV fit to the paired values of {name} did not converge; --exceed needs more pairs")
+        raise InputError(
+            Message(
+                "the GEV fit to the paired values of {name} did not converge; {--exceed} needs more pairs", name=name
+            )
+        )
     expensive = fit.separate[0]
     baseline_margin = expensive.maximum.parameters
     at_baseline = _checked(bootstrap.parametric(baseline_margin), replicates)
@@ -170,7 +175,11 @@ def _checked(errors: BootstrapErrors, replicates: int) -> BootstrapErrors:
     converged = len(errors.baseline)
     if converged < replicates / _NEED_ONE_CONVERGED_IN:
         raise InputError(
-            f"only {converged} of {replicates} bootstrap fits converged, so --exceed has no intervals; "
-            "add more pairs, or check with `mlmf fit gev` that each column suits a GEV"
+            Message(
+                "only {converged} of {replicates} bootstrap fits converged, so {--exceed} has no intervals; "
+                "add more pairs, or check with `{mlmf fit} gev` that each column suits a GEV",
+                converged=converged,
+                replicates=replicates,
+            )
         )
     return errors

@@ -180,7 +180,7 @@ def require_enough(values: Array, what: str, cure: str = "use a longer record") 
     """Raise an InputError if there are too few distinct values for a fit."""
     count = len(np.unique(values))
     if count < LEAST_VALUES:
-        raise InputError(f"too little data: {count} different {what}, and a fit needs at least {LEAST_VALUES}; {cure}")
+        raise InputError(f"too little data: {count} different {what}, and a fit needs at least {LEAST_VALUES}; " + cure)
 
 
 def fit_gev(values: Array) -> Fit:
@@ -194,10 +194,10 @@ def fit_gev(values: Array) -> Fit:
     return Fit(values, origin, unit, maximum)
 
 
-def fit_gpd(values: Array, threshold: float) -> Fit:
+def fit_gpd(values: Array, threshold: float, cure: str = "lower the threshold") -> Fit:
     """Fit a GPD to the values strictly above the threshold (Davison and Smith 1990)."""
     exceedances = values[values > threshold]
-    require_enough(exceedances, f"values above {threshold:g}", "lower the threshold")
+    require_enough(exceedances, f"values above {threshold:g}", cure)
     mean_excess = float(exceedances.mean() - threshold)
     standardised = (exceedances - threshold) / mean_excess
     exponential_start = [0, 0]

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from mlmf_hpc.analysis.result import Document, ReturnLevel
-from mlmf_hpc.analysis.statistics import tails_of
+from mlmf_hpc.analysis.request import tails_of
+from mlmf_hpc.analysis.result import ReturnLevel
+from mlmf_hpc.documents import Document
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.extremes.copula_fit import CopulaFit
 from mlmf_hpc.extremes.univariate import Fit
 from mlmf_hpc.fitting.joint_fit import JointModelParts
 from mlmf_hpc.fitting.joint_model import JointModel
 from mlmf_hpc.fitting.selection import Selection
+from mlmf_hpc.messages import Message
 
 # Return periods in years, for a fit that is given none.
 DEFAULT_PERIODS = (2.0, 10.0, 50.0, 100.0, 1000.0)
@@ -44,8 +46,8 @@ def tail_fit(fit: Fit, events: Selection, per_year: float | None, periods: Seque
     levels = []
     if per_year is None:
         if periods:
-            raise InputError("the record has no times, so return levels need --per-year: the rows in a year")
-        warnings.append("the record has no times, so there are no return levels; give --per-year for them")
+            raise InputError(Message("the record has no times, so return levels need {--per-year}: the rows in a year"))
+        warnings.append(Message("the record has no times, so there are no return levels; give {--per-year} for them"))
     else:
         levels = _return_levels(fit, per_year, periods)
     parameters = fit.parameters

@@ -12,11 +12,12 @@ import numpy as np
 from scipy import stats
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.errors import InputError, suggest
+from mlmf_hpc.errors import InputError, message_of, suggest
 from mlmf_hpc.extremes.copula_fit import CopulaFit, fit_copula
 from mlmf_hpc.extremes.copulas import FAMILIES
 from mlmf_hpc.extremes.margins import steepness
 from mlmf_hpc.extremes.univariate import Fit, fit_gev, fit_gpd, require_enough
+from mlmf_hpc.messages import Message
 
 Keys = dict[str, Any]
 # Makes an input's TOML table: once for the best fit or, given a generator, for each of so many draws of the parameters.
@@ -112,14 +113,14 @@ def _add_margin(parts: JointModelParts, name: str, values: Array, margins: str, 
             fixed_keys = Keys(distribution="gev")
         else:
             require_enough(values, "events")
-            fit = fit_gpd(values, float(np.quantile(values, tail)))
+            fit = fit_gpd(values, float(np.quantile(values, tail)), cure=Message("lower {--tail}"))
             fixed_keys = Keys(
                 distribution="empirical",
                 values=_body_quantiles(values, threshold=fit.origin),
                 tail_probability=len(fit.values) / len(values),
             )
     except InputError as error:
-        raise InputError(f"{name}: {error}".replace("the threshold", "--tail")) from None
+        raise InputError(f"{name}: " + message_of(error)) from None
 
     def make_tables(count: int, rng: np.random.Generator | None) -> list[Keys]:
         return [fixed_keys | fit.in_data_units(row) for row in _parameter_rows(fit, count, rng)]

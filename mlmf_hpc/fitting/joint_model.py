@@ -15,15 +15,15 @@ import tomli_w
 from scipy import special, stats
 from scipy.optimize import elementwise
 
+from mlmf_hpc.analysis.request import tails_of
 from mlmf_hpc.analysis.result import ReturnLevel
-from mlmf_hpc.analysis.statistics import tails_of
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.inputs import InputSet
 from mlmf_hpc.config.schema import explained, read_toml
 from mlmf_hpc.errors import InputError, suggest
-from mlmf_hpc.estimators.quantiles import Ranked
 from mlmf_hpc.extremes.copulas import Copula, GaussianCopula, inside
 from mlmf_hpc.fitting.joint_fit import JointModelParts, fit_parts
+from mlmf_hpc.inference.ranked import weighted_quantiles
 from mlmf_hpc.sampling.distributions import Truncated
 from mlmf_hpc.sampling.streams import Sampler
 from mlmf_hpc.store.directory import write_whole
@@ -373,7 +373,7 @@ class JointModel:
         def levels_of(model: JointModel) -> Array:
             values, _ = model._joint.transform(uniforms.copy())
             responses = np.asarray(response(model._named(values)))
-            return Ranked(responses, weights).quantile(exceedance_probabilities)
+            return weighted_quantiles(responses, weights, exceedance_probabilities)
 
         replicate_levels = []
         for keys in self._replicate_keys(replicates):

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mlmf_hpc.analysis.result import Document, Interval
 from mlmf_hpc.arrays import Array
+from mlmf_hpc.documents import Document, Ends
 from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.extremes.bivariate import BivariateFit
 from mlmf_hpc.extremes.multifidelity import Comparison
@@ -41,7 +41,7 @@ class Chance:
     """An exceedance probability with its 95% interval."""
 
     probability: float
-    ci95: Interval
+    ci95: Ends
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class HelpedChance:
 
     threshold: float
     probability: float
-    ci95: Interval
+    ci95: Ends
     baseline: Chance
     error_ratio: float
     helps: bool
@@ -140,7 +140,7 @@ class PairedMean(Document):
     count: int  # of cheap values
     mean: float
     standard_error: float
-    ci95: Interval
+    ci95: Ends
     baseline: Mean
     long_run_variance: dict[str, float]
     helps: bool

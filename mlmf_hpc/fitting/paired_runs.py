@@ -9,6 +9,7 @@ from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.errors import InputError, suggest
 from mlmf_hpc.extremes.univariate import LEAST_VALUES
 from mlmf_hpc.fitting.selection import Selection
+from mlmf_hpc.messages import Message
 
 # Runs of each model that are read, which bounds the time and memory of a fit.
 MOST_RUNS = 1_000_000
@@ -35,8 +36,11 @@ def _read(opened: StoredCampaign, directory: Path, models: Sequence[str] | None,
     lengths = [used.get(column, opened.store.length(column)) for column in columns]
     if min(lengths) and opened.study.runs.weights(columns[0], 0, 1) is not None:
         raise InputError(
-            f"{directory} uses importance sampling, so its runs are not plain block maxima; "
-            "use `mlmf result --exceed`, or run a campaign whose inputs have no proposal"
+            Message(
+                "{directory} uses importance sampling, so its runs are not plain block maxima; "
+                "use `{mlmf result} {--exceed}`, or run a campaign whose inputs have no proposal",
+                directory=directory,
+            )
         )
     if min(lengths) < LEAST_VALUES:
         raise InputError(
@@ -74,16 +78,42 @@ def _chosen_models(directory: Path, known: list[str], given: Sequence[str] | Non
     models = given or known[:2]
     for name in models:
         if name not in known:
-            raise InputError(f"--columns: {directory} has no model {name}; {suggest(name, known)}")
+            raise InputError(
+                Message(
+                    "{--columns}: {directory} has no model {name}; {advice}",
+                    directory=directory,
+                    name=name,
+                    advice=suggest(name, known),
+                )
+            )
     if models[0] != known[0]:
-        raise InputError(f"--columns must begin with {known[0]}, the high-fidelity model of {directory}")
+        raise InputError(
+            Message(
+                "{--columns} must begin with {first}, the high-fidelity model of {directory}",
+                first=known[0],
+                directory=directory,
+            )
+        )
     return models
 
 
 def _chosen_output(directory: Path, known: Sequence[str], given: str | None) -> str:
     if given is None and len(known) > 1:
-        raise InputError(f"{directory} has several outputs, so it needs --of; {suggest('', known)}")
+        raise InputError(
+            Message(
+                "{directory} has several outputs, so it needs {--of}; {advice}",
+                directory=directory,
+                advice=suggest("", known),
+            )
+        )
     output = given or known[0]
     if output not in known:
-        raise InputError(f"--of: {directory} has no output {output}; {suggest(output, known)}")
+        raise InputError(
+            Message(
+                "{--of}: {directory} has no output {output}; {advice}",
+                directory=directory,
+                output=output,
+                advice=suggest(output, known),
+            )
+        )
     return output

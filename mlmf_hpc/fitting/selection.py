@@ -8,9 +8,10 @@ import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import stats
 
-from mlmf_hpc.analysis.result import Document
 from mlmf_hpc.arrays import Array
+from mlmf_hpc.documents import Document
 from mlmf_hpc.errors import InputError, some
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations import storms
 from mlmf_hpc.observations.record import Record
 
@@ -60,16 +61,28 @@ class Selection:
     def at_rate(self, per_year: float | None) -> "Selection":
         """Use the rate from --per-year if given. Otherwise keep the record's, and warn if it may be wrong."""
         if per_year is None:
-            doubts = [f"{doubt}; if that is wrong, give --per-year" for doubt in self.rate_doubts]
+            doubts = [
+                Message("{doubt}; if that is wrong, give {--per-year}", doubt=doubt) for doubt in self.rate_doubts
+            ]
             return replace(self, warnings=self.warnings + doubts)
         if per_year > self.most_per_year:
             raise InputError(
-                f"--per-year counts events ({self.description}), and a year cannot have {per_year:g} of those; "
-                "leave it out, and the times give the rate"
+                Message(
+                    "{--per-year} counts events ({description}), and a year cannot have {per_year:g} of those; "
+                    "leave it out, and the times give the rate",
+                    description=self.description,
+                    per_year=per_year,
+                )
             )
         warnings = list(self.warnings)
         if self.per_year and abs(per_year / self.per_year - 1) > _RATE_TOLERANCE:
-            warnings.append(f"--per-year {per_year:g} replaces the {self.per_year:.3g} a year that the times give")
+            warnings.append(
+                Message(
+                    "{--per-year} {per_year:g} replaces the {measured:.3g} a year that the times give",
+                    per_year=per_year,
+                    measured=self.per_year,
+                )
+            )
         return replace(self, per_year=per_year, warnings=warnings)
 
 
@@ -97,7 +110,10 @@ class Storms(Document):
 def _times(record: Record) -> Array:
     if record.times is None:
         raise InputError(
-            f"{record.path} has no times, which block maxima and storm peaks need; see how it is read with `mlmf data`"
+            Message(
+                "{path} has no times, which block maxima and storm peaks need; see how it is read with `{mlmf data}`",
+                path=record.path,
+            )
         )
     return record.times
 
@@ -126,7 +142,9 @@ def _rate_warnings(times: Array, values: Array, per_year: float) -> list[str]:
 
 def _require_distinct(names: list[str]) -> None:
     if len(set(names)) < len(names):
-        raise InputError(f"--columns names one column twice ({some(names, 10)}); give different ones")
+        raise InputError(
+            Message("{--columns} names one column twice ({names}); give different ones", names=some(names, 10))
+        )
 
 
 def block_for(record: Record, name: str, has_rate: bool) -> Literal["year", "none"]:
@@ -142,9 +160,14 @@ def block_for(record: Record, name: str, has_rate: bool) -> Literal["year", "non
     reason = _why_not_maxima(values[~np.isnan(values)])
     if reason and not has_rate:
         raise InputError(
-            f"{record.path}: the values of {name} do not look like yearly maxima, as {reason}, and they have no times "
-            "to take maxima by. Give the times with --time or --time-format; or, if each row is a block's maximum, "
-            "--block none"
+            Message(
+                "{path}: the values of {name} do not look like yearly maxima, as {reason}, and they have no times to "
+                "take maxima by. Give the times with {--time} or {--time-format}; or, if each row is a block's "
+                "maximum, {--block} none",
+                path=record.path,
+                name=name,
+                reason=reason,
+            )
         )
     return "none"
 

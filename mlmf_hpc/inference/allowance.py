@@ -176,5 +176,7 @@ class Crossings(Allowance):
             slope = slope * ("trend" not in self._tuning.off)
             thresholds, _ = self._at_threshold
             at_threshold = gaps + slope * (thresholds - values)
-            self._gaps[column, partner, count] = np.maximum(np.abs(gaps).mean(axis=0), np.abs(at_threshold).mean(axis=0))
+            self._gaps[column, partner, count] = np.maximum(
+                np.abs(gaps).mean(axis=0), np.abs(at_threshold).mean(axis=0)
+            )
         return self._gaps[column, partner, count]

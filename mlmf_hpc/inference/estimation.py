@@ -225,7 +225,9 @@ class Estimation:
         def of_cells(cells: Array) -> Quantity:
             return self.picked(cells).mean_of(integrand.picked(cells)).quantity
 
-        return Quantity(samples, integrand.allowance(self, read, samples), self.design, integrand.is_indicator, of_cells)
+        return Quantity(
+            samples, integrand.allowance(self, read, samples), self.design, integrand.is_indicator, of_cells
+        )
 
     def _variance_of_unchecked_errors(self, function: Function) -> Array | float:
         """An emulator errs most far from its training runs, where a short fresh stream seldom goes.
@@ -239,7 +241,7 @@ class Estimation:
         raised = function(error.predictions[points] + error.deviations[points], self.design.main)
         lowered = function(error.predictions[points] - error.deviations[points], self.design.main)
         squares = ((raised - lowered) / 2) ** 2 * error.is_unchecked[points]
-        return error.weights[points] ** 2 @ squares / len(points) / self.design.lengths[self.design.main]
+        return error.weights[points] ** 2 @ squares / len(error.weights) / self.design.lengths[self.design.main]
 
 
 def _average(values: Array, weights: Array) -> Array:

@@ -101,7 +101,9 @@ def _share_exceeding_near(values: Array, weights: Array, limit: Limit, levels: A
 def _is_clustered_at(values: Array, limit: Limit, levels: Array, tuning: Tuning) -> Array:
     """Exceedances that cluster at a limit are taken to continue past it."""
     near = _nearest(limit, tuning.near_limit_shares[0], tuning)
-    needed = np.maximum(tuning.clustered_share * _count_above(values[limit.nearest_first], levels), tuning.rule_of_three)
+    needed = np.maximum(
+        tuning.clustered_share * _count_above(values[limit.nearest_first], levels), tuning.rule_of_three
+    )
     return (_count_above(values[near], levels) >= needed) & (len(limit.nearest_first) > 3 * len(near))
 
 

@@ -13,6 +13,7 @@ from pathlib import Path
 import psutil
 
 from mlmf_hpc.errors import InputError
+from mlmf_hpc.messages import Message
 from mlmf_hpc.models.protocol import RunFailure
 
 THREAD_LIMITS = (
@@ -48,8 +49,12 @@ def locate(program: str, search_path: str | None, place: str) -> str:
     if "/" in program:
         raise InputError(f"{place}: {program} is not executable; run chmod +x on it")
     raise InputError(
-        f"{place}: {program} is not on the PATH; install it, load its module, or give its path. On a cluster, "
-        "load it in the site's prologue and try that with `mlmf check --probe`"
+        Message(
+            "{place}: {program} is not on the PATH; install it, load its module, or give its path. "
+            "On a cluster, load it in the site's prologue and try that with `{mlmf check} {--probe}`",
+            place=place,
+            program=program,
+        )
     )
 
 

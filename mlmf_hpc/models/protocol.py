@@ -28,6 +28,10 @@ class RunFailure(Exception):
     """A run failed for a reason that needs no traceback."""
 
 
+class RunTimeout(RunFailure):
+    """A run took longer than its model's timeout."""
+
+
 @dataclass(frozen=True)
 class Loaded:
     """A model as a function `(inputs, level, **extras)`, whatever its kind."""

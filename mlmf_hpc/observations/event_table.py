@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.errors import InputError
+from mlmf_hpc.errors import InputError, message_of
+from mlmf_hpc.messages import Message, Option
 from mlmf_hpc.observations import series
 from mlmf_hpc.observations.cells import NUMBER
 from mlmf_hpc.observations.formats import netcdf
@@ -30,14 +31,13 @@ _SHORT_CODE = re.compile(r"0\d{2,}|\d+[DE]\d+")
 _WHOLE = re.compile(r"[-+−]?\d{1,15}")
 _PERCENTAGE = re.compile(rf"({NUMBER.pattern}) ?%")
 _WITH_UNIT = re.compile(rf"\D{{0,4}}{NUMBER.pattern}\D{{0,5}}")  # such as €100 or 2 m
-_ADVICE_ON_OPTIONS = re.compile(r"; [^;]*--[a-z][^;]*$")
 # For a table that takes no options: by the option that the usual advice names, what to do in its place.
 _WITHOUT_OPTIONS = {
-    "--decimal": "write decimals with a point, and no thousands separators",
-    "--encoding": "save it as CSV in UTF-8",
-    "--sheet": "keep only one of them",
-    "--": "save it as CSV, with one line of names and then rows with as many cells",
+    "decimal": "write decimals with a point, and no thousands separators",
+    "encoding": "save it as CSV in UTF-8",
+    "sheet": "keep only one of them",
 }
+_WITHOUT_OTHER_OPTIONS = "save it as CSV, with one line of names and then rows with as many cells"
 
 
 class ReadTable(NamedTuple):
@@ -73,9 +73,13 @@ def _read_cells(path: Path, options: ReadOptions) -> TextTable:
 def _read_netcdf_runs(path: Path, options: ReadOptions) -> ReadTable:
     given = [key for key, value in vars(options).items() if value != getattr(ReadOptions, key)]
     if given:
-        names = " or ".join(f"--{key.replace('_', '-')}" for key in given)
+        names = Message.joined(" or ", [Option(key.replace("_", "-")) for key in given])
         raise InputError(
-            f"{path} is netCDF, where options such as {names} do not apply; leave them out, or save the runs as CSV"
+            Message(
+                "{path} is netCDF, where options such as {names} do not apply; leave them out, or save the runs as CSV",
+                path=path,
+                names=names,
+            )
         )
     columns = {}
     labels = {}
@@ -99,16 +103,23 @@ def read_plain_table(path: Path, wanted: Callable[[str], bool], may_be_text: Cal
         table.columns = [bare.get(column, column) for column in table.columns]
         parsed = _read(table, ReadOptions(), wanted=wanted)
     except InputError as error:
-        advice = _ADVICE_ON_OPTIONS.search(str(error))
-        if not advice:
+        problem, advice = message_of(error).split_advice()
+        if not advice.options:
             raise
-        cure = next(cure for option, cure in _WITHOUT_OPTIONS.items() if option in advice[0])
-        raise InputError(f"{str(error)[: advice.start()]}; {cure}") from None
+        raise InputError(problem + f"; {_cure_without(advice.options)}") from None
     for column in table.columns:
         if column.name in parsed.labels and wanted(column.name) and not may_be_text(column.name):
             _refuse_units_in_cells(table, column)
     units = {column.name: column.unit for column in table.columns}
     return PlainTable(parsed.columns, parsed.labels, units, parsed.lines)
+
+
+def _cure_without(options: list[Option]) -> str:
+    names = {option.name for option in options}
+    for name, cure in _WITHOUT_OPTIONS.items():
+        if name in names:
+            return cure
+    return _WITHOUT_OTHER_OPTIONS
 
 
 def _refuse_units_in_cells(table: TextTable, column: TextColumn) -> None:
@@ -142,8 +153,8 @@ def _read(
     """Without `wanted` the table is a catalogue, whose messages speak of events and offer --text and --ignore."""
     is_catalogue = wanted is None
     _select_rows(table, options, "event" if is_catalogue else "row")
-    ignored = [table.find(name, "--ignore") for name in options.ignore]
-    text_columns = [table.find(name, "--text") for name in as_text]
+    ignored = [table.find(name, Option("ignore")) for name in options.ignore]
+    text_columns = [table.find(name, Option("text")) for name in as_text]
     columns = [column for column in table.columns if column not in ignored]
     if wanted:
         columns = [column for column in columns if wanted(column.name)] or columns
@@ -168,7 +179,7 @@ def _read(
             values[column.name] = codes[column.codes].astype(float)
             labels[column.name] = words.tolist()
     if not values:
-        raise InputError(f"{table.path}: --ignore leaves none of its columns; keep at least one")
+        raise InputError(Message("{path}: {--ignore} leaves none of its columns; keep at least one", path=table.path))
     return ReadTable(values, labels, tuple(whole), table.lines, table.warnings)
 
 
@@ -194,14 +205,20 @@ def _numbers(table: TextTable, columns: list[TextColumn], options: ReadOptions, 
             raise
         cure = "fix it"
         if is_catalogue:
-            cure += ", or list the column in --text if it holds names, or in --ignore"
-        raise InputError(f"{cell}{complaint}; {cure}") from None
+            cure += Message(", or list the column in {--text} if it holds names, or in {--ignore}")
+        raise InputError(f"{cell}{complaint}; " + cure) from None
 
 
 def _warn_of_codes(table: TextTable, column: TextColumn) -> None:
     code = next(filter(_SHORT_CODE.fullmatch, column.sample), None)
     if code:
-        table.warnings.append(f"{column.name}: {code} is read as a number; if it is a code, list the column in --text")
+        table.warnings.append(
+            Message(
+                "{name}: {code} is read as a number; if it is a code, list the column in {--text}",
+                name=column.name,
+                code=code,
+            )
+        )
 
 
 def _check_no_gaps(table: TextTable, column: TextColumn, values: Array, is_catalogue: bool) -> None:
@@ -211,8 +228,9 @@ def _check_no_gaps(table: TextTable, column: TextColumn, values: Array, is_catal
         if len(gaps) > 1:
             message += f" (nor have {len(gaps) - 1:,} more lines)"
         if is_catalogue:
-            message += (
-                ". Every event needs every input: fill it in, take the line out, or leave the column out with --ignore"
+            message += Message(
+                ". Every event needs every input: fill it in, take the line out, or leave the column out with "
+                "{--ignore}"
             )
         else:
             message += "; fill it in, or take the line out"

@@ -10,6 +10,7 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError, some
+from mlmf_hpc.messages import Message, Option
 from mlmf_hpc.observations import series
 from mlmf_hpc.observations.formats import netcdf
 from mlmf_hpc.observations.formats.detection import read_tables
@@ -73,14 +74,18 @@ def _read_selected_rows(path: Path, options: ReadOptions) -> list[TextTable]:
         conditions = options.where
         ignored = options.ignore
         if options.at:
-            raise InputError(f"{path}: --at chooses a place in a netCDF file; in a table, choose rows with --where")
+            raise InputError(
+                Message(
+                    "{path}: {--at} chooses a place in a netCDF file; in a table, choose rows with {--where}", path=path
+                )
+            )
     for table in parts:
         if not table.columns:
-            raise InputError(f"{path}: its rows are empty; check --separator and --first-line")
+            raise InputError(Message("{path}: its rows are empty; check {--separator} and {--first-line}", path=path))
         table.drop_totals()
         for condition in conditions:
             series.select(table, condition)
-        table.ignored = [table.find(name, "--ignore").name for name in ignored]
+        table.ignored = [table.find(name, Option("ignore")).name for name in ignored]
     return parts
 
 
@@ -103,7 +108,9 @@ def _join_with_times(parts: list[TextTable], options: ReadOptions) -> tuple[Text
         else:
             times_by_table.append(times)
     if untimed and times_by_table:
-        raise untimed[0].error(0, "these rows have no times, though those of the other parts have; give --time")
+        raise untimed[0].error(
+            0, Message("these rows have no times, though those of the other parts have; give {--time}")
+        )
     joined = TextTable.joined(tables)
     if untimed:
         return joined, None
@@ -115,7 +122,7 @@ def _take_times(table: TextTable, options: ReadOptions) -> Array | None:
     columns = [column for column in table.columns if column.name not in table.ignored]
     times = None
     if options.time_format and options.time != ("none",):
-        time_columns = [table.find(name, "--time") for name in options.time or ["1"]]
+        time_columns = [table.find(name, Option("time")) for name in options.time or ["1"]]
         times = read_formatted(table, time_columns, options.time_format)
     else:
         roles = find_roles(table, columns, options)
@@ -135,7 +142,13 @@ def _record(table: TextTable, times: Array | None, file_columns: list[TextColumn
         problem = "no column holds numbers"
         if text_columns:
             problem += f" ({some(text_columns)} hold text)"
-        raise InputError(f"{table.path}: {problem}; check --separator, --header-line and --missing")
+        raise InputError(
+            Message(
+                "{path}: {problem}; check {--separator}, {--header-line} and {--missing}",
+                path=table.path,
+                problem=problem,
+            )
+        )
     if "all" not in options.not_missing:
         apply_flags(table, file_columns, values)
         if times is not None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError, some, suggest
+from mlmf_hpc.messages import Message
 
 _SPACES = re.compile(r"\s")
 _SPACES_AND_UNIT = re.compile(r"\s|[(\[].*")
@@ -57,8 +58,12 @@ class Record:
             return self.columns[matched]
         if matched:
             raise InputError(
-                f"{self.path}: column {matched} holds text, not numbers; "
-                "if a word marks its gaps, give it with --missing"
+                Message(
+                    "{path}: column {matched} holds text, not numbers; "
+                    "if a word marks its gaps, give it with {--missing}",
+                    path=self.path,
+                    matched=matched,
+                )
             )
         if name in self.read_as.get("time", ()):
             raise InputError(f"{self.path}: column {name} gives the times; {suggest('', self.columns)}")
@@ -86,7 +91,7 @@ class Record:
             "columns": {name: _summary(values, self.units.get(name)) for name, values in self.columns.items()},
             "text_columns": self.text_columns,
             "read_as": self.read_as,
-            "warnings": self.warnings,
+            "warnings": [str(warning) for warning in self.warnings],
         }
 
 

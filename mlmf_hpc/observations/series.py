@@ -8,6 +8,7 @@ import pandas as pd
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError, some, suggest
+from mlmf_hpc.messages import Message, Option
 from mlmf_hpc.observations.cells import stem
 from mlmf_hpc.observations.options import Duplicates
 from mlmf_hpc.observations.text_table import TextColumn, TextTable
@@ -29,8 +30,8 @@ _LABELS = re.compile(
 _QUANTITIES = re.compile(r"param|variable|quantity|grootheid", re.IGNORECASE)
 _STATION = re.compile(r"\W*(site|station|port|gauge|buoy)[ _]?(name|id|no|number|code)?\b\W*\w", re.IGNORECASE)
 _NUMBERED_PERIOD = re.compile(r"\D{0,5}\d\d?(:00)?\D{0,2}")  # such as day 7 or 13:00
-_OTHER_FIXES = (
-    "give --duplicates first, last or keep, --where COLUMN=VALUE for one series, or --time for all time columns"
+_OTHER_FIXES = Message(
+    "give {--duplicates} first, last or keep, {--where} COLUMN=VALUE for one series, or {--time} for all time columns"
 )
 
 
@@ -38,15 +39,24 @@ def select(table: TextTable, condition: str) -> None:
     """Keep the rows that meet a condition of --where."""
     name, equals, value = condition.partition("=")
     if not equals:
-        raise InputError(f"--where takes COLUMN=VALUE or COLUMN!=VALUE, not {condition!r}")
+        raise InputError(
+            Message("{--where} takes COLUMN=VALUE or COLUMN!=VALUE, not {condition!r}", condition=condition)
+        )
     name = name.strip()
     value = value.strip()
-    column = table.find(name.removesuffix("!").strip(), "--where")
+    column = table.find(name.removesuffix("!").strip(), Option("where"))
     rows = (column.words == value)[column.codes]
     if name.endswith("!"):
         rows = ~rows
     if not rows.any():
-        raise InputError(f"{table.path}: --where {condition} leaves no row; {suggest(value, column.words[:200])}")
+        raise InputError(
+            Message(
+                "{path}: {--where} {condition} leaves no row; {advice}",
+                path=table.path,
+                condition=condition,
+                advice=suggest(value, column.words[:200]),
+            )
+        )
     table.keep(rows)
 
 
@@ -70,7 +80,7 @@ def warn_of_labels(table: TextTable) -> None:
             continue
         labels = set(column.words[:MOST_SERIES]) - {""}
         if 1 < len(labels) < len(column.codes):
-            table.warnings.append(f"{column.name} changes, so several series may be mixed; {_where_hint(column)}")
+            table.warnings.append(f"{column.name} changes, so several series may be mixed; " + _where_hint(column))
             return
 
 
@@ -116,7 +126,13 @@ def _side_by_side(
         elif name != label.name:
             for quantity, column in zip(label.words, by_quantity, strict=True):
                 columns[f"{name} {quantity}"] = column
-    table.warnings.append(f"each {label.name} ({some(label.words)}) has columns of its own; --where reads only one")
+    table.warnings.append(
+        Message(
+            "each {name} ({labels}) has columns of its own; {--where} reads only one",
+            name=label.name,
+            labels=some(label.words),
+        )
+    )
     return distinct_times, columns
 
 
@@ -166,8 +182,8 @@ def _check_repeats_agree(table: TextTable, times: Array, values: list[Array], ea
         problem += f" (so are {count - 1:,} more, up to {times[later[differ][-1]]})"
     label = _series_label(table.columns, times)
     if label:
-        raise table.error(second, f"{problem}; {label.name} tells several series apart; {_where_hint(label)}")
-    raise table.error(second, f"{problem}; {_OTHER_FIXES}")
+        raise table.error(second, f"{problem}; {label.name} tells several series apart; " + _where_hint(label))
+    raise table.error(second, f"{problem}; " + _OTHER_FIXES)
 
 
 def _series_label(columns: list[TextColumn], times: Array) -> TextColumn | None:
@@ -190,4 +206,6 @@ def _label_rank(column: TextColumn) -> tuple[bool, bool, int, int]:
 
 def _where_hint(column: TextColumn) -> str:
     example = shlex.quote(f"{column.name}={column.words[0]}")
-    return f"choose one of {some(column.words[:MOST_SERIES])}, as with --where {example}"
+    return Message(
+        "choose one of {labels}, as with {--where} {example}", labels=some(column.words[:MOST_SERIES]), example=example
+    )

@@ -13,6 +13,7 @@ import pandas as pd
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError, some, suggest
+from mlmf_hpc.messages import Message, Option
 from mlmf_hpc.observations import cells
 from mlmf_hpc.observations.record import match_name
 
@@ -141,7 +142,7 @@ class TextTable:
             ignored=first.ignored,
         )
 
-    def find(self, name: str, option: str) -> TextColumn:
+    def find(self, name: str, option: Option) -> TextColumn:
         """A column by its name or its position."""
         by_name = {column.name: column for column in self.columns}
         matched = match_name(name, by_name)
@@ -149,7 +150,15 @@ class TextTable:
             return by_name[matched]
         if name.isdecimal() and 1 <= int(name) <= len(self.columns):
             return self.columns[int(name) - 1]
-        raise InputError(f"{self.path}: {option}: there is no column {name}; {suggest(name, by_name)}")
+        raise InputError(
+            Message(
+                "{path}: {option}: there is no column {name}; {advice}",
+                path=self.path,
+                option=option,
+                name=name,
+                advice=suggest(name, by_name),
+            )
+        )
 
     def keep(self, rows: Array) -> None:
         self.columns = [column.take(rows) for column in self.columns]
@@ -188,10 +197,10 @@ class TextTable:
         return False
 
     def error(self, row: int, message: str) -> InputError:
-        return InputError(f"{self.place(row)}: {message}")
+        return InputError(f"{self.place(row)}: " + message)
 
     def cell_error(self, column: TextColumn, word: int, message: str) -> InputError:
-        return self.error(column.first_row(word), f"{column.words[word][:60]!r} in column {column.name} {message}")
+        return self.error(column.first_row(word), f"{column.words[word][:60]!r} in column {column.name} " + message)
 
 
 def _joined_columns(tables: list[TextTable], warnings: list[str]) -> list[TextColumn]:

@@ -35,9 +35,9 @@ class Estimate:
     def of(cls, study: Study, lengths: Lengths) -> "Estimate":
         """`study.can_estimate` these lengths."""
         outputs = study.outputs(lengths)
-        if cls not in outputs.remembered:
-            outputs.remembered[cls] = _computed(study, lengths, outputs)
-        return replace(outputs.remembered[cls], study=study)
+        if "estimate" not in outputs.remembered:
+            outputs.remembered["estimate"] = _computed(study, lengths, outputs)
+        return replace(outputs.remembered["estimate"], study=study)
 
     @property
     def standard_error(self) -> Array:
@@ -85,7 +85,9 @@ def _computed(study: Study, lengths: Lengths, outputs: Outputs) -> Estimate:
         return estimate
     members: list[Data] = [scalars.quantity]
     order = np.arange(study.runs.width)
-    for position, (name, integrand) in zip(np.flatnonzero(study.is_field), study.integrands_of_fields.items(), strict=True):
+    for position, (name, integrand) in zip(
+        np.flatnonzero(study.is_field), study.integrands_of_fields.items(), strict=True
+    ):
         field = outputs.field(name)
         summary = field.summary(integrand)
         estimate.fields[name] = summary

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.errors import ModelError
 from mlmf_hpc.estimators.columns import Column, Lengths
+from mlmf_hpc.inference.released import Weighing
 from mlmf_hpc.planning.estimate import Estimate
 from mlmf_hpc.planning.learner import Learner
 from mlmf_hpc.planning.learners import LEARNERS
@@ -83,8 +84,12 @@ class Planner:
         estimate = self._usable_estimate(self.study, lengths)
         estimate = self._usable_estimate(self.learner.settled(estimate), lengths)
         decision = self.learner.decide(estimate, spendable)
+        shape = decision.shape
+        if decision.verdict is None:
+            # A released directory keeps its means only until it gets more runs.
+            shape = replace(shape, weighing=Weighing.CALIBRATED)
         return Round(
-            planner=self.reshaped(decision.shape),
+            planner=self.reshaped(shape),
             lengths=lengths,
             estimate=estimate,
             excess=self.learner.excess(estimate),
@@ -97,7 +102,8 @@ class Planner:
         """The round that the budget ended before it had these lengths."""
         reached = self.study.runs.available(ordered)
         estimate = self._estimate(self.study, reached)
-        return Round(self, reached, estimate, estimate and self.learner.excess(estimate), "budget", ordered, ordered)
+        excess = self.learner.excess(estimate) if estimate else None
+        return Round(self, reached, estimate, excess, "budget", ordered, ordered)
 
     def _usable_estimate(self, study: Study, lengths: Lengths) -> Estimate:
         estimate = self._estimate(study, lengths)

@@ -132,7 +132,9 @@ class Study:
             return None
         if stage.stream not in self._latest_emulator:
             self._latest_emulator.clear()
-            self._latest_emulator[stage.stream] = CampaignEmulator(self.campaign, self.runs, stage.emulator, self.tuning)
+            self._latest_emulator[stage.stream] = CampaignEmulator(
+                self.campaign, self.runs, stage.emulator, self.tuning
+            )
         return self._latest_emulator[stage.stream]
 
     def can_estimate(self, lengths: Lengths) -> bool:

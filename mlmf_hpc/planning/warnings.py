@@ -55,7 +55,11 @@ def interval_warnings(estimate: Estimate) -> Iterator[str]:
             f"narrow. {cure}"
         )
     # With fewer samples than this in every column, an event of 1 in 30 is missed one time in twenty.
-    if study.can_stop_early and longest < tuning.rule_of_three * tuning.rough_variance_samples and not is_constant.all():
+    if (
+        study.can_stop_early
+        and longest < tuning.rule_of_three * tuning.rough_variance_samples
+        and not is_constant.all()
+    ):
         yield (
             f"{some(study.names[~is_constant])}: no model ran on more than {longest} random samples, so an event with "
             f"a chance below {rarest_seen(longest)}, such as a breach, may have been missed. If there is such a "

@@ -7,8 +7,9 @@ from itertools import islice
 import numpy as np
 
 from mlmf_hpc.analysis.maps import Maps
+from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.result import Result
-from mlmf_hpc.analysis.statistics import MOST_LEFT_OUT, Request, Statistics
+from mlmf_hpc.analysis.statistics import Statistics
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.outputs import Output
@@ -114,7 +115,7 @@ def pages(statistics: Statistics, result: Result, request: Request) -> FieldPage
             content.plots.append(map_plots.series(name, maps.grid, maps.whole(), output.name, output.units))
             continue
         page = _MapPage(maps, study.campaign)
-        if study.runs.left_out <= MOST_LEFT_OUT:  # Otherwise the runs say nothing of ordinary events.
+        if study.runs.left_out <= study.tuning.most_left_out:  # Otherwise the runs say nothing of ordinary events.
             content.sentences += page.sentences(is_exact=bool(study.campaign.target.every_row))
         has_open_water[output.name] = page.has_open_water
         content.plots += islice(page.plots(name), plots_per_map)
@@ -135,7 +136,7 @@ def of_one_sample(statistics: Statistics) -> FieldPages:
 
 
 def _only_sample(statistics: Statistics, output: Output, name: str) -> Plot:
-    maps = Maps(statistics.study.field(output.name, statistics.lengths), Request(), 1, only_values=True)
+    maps = Maps(statistics.study, statistics.planner.target, statistics.lengths, output.name, Request())
     values = maps.flat(["mean"])["mean"]
     if not maps.grid.is_map:
         return map_plots.one_series(name, maps.grid, values, output.name, output.units)
@@ -149,7 +150,7 @@ def _only_sample(statistics: Statistics, output: Output, name: str) -> Plot:
 def main_plot(statistics: Statistics, name: str, request: Request) -> Plot:
     campaign = statistics.study.campaign
     output = campaign.outputs[campaign.output_names.index(name)]
-    if not statistics.study.has_statistics:
+    if not statistics.planner.target.has_statistics:
         return _only_sample(statistics, output, name)
     maps = _maps(statistics, output, request)
     if maps.grid.is_map:
@@ -172,13 +173,12 @@ def _shading_of(output: Output, grid: Grid) -> _Shading:
 
 def _maps(statistics: Statistics, output: Output, request: Request) -> Maps:
     study = statistics.study
-    field_statistics = study.field(output.name, statistics.lengths)
     grid = study.runs.fields[output.name].grid
     if grid.is_map:
         request = _completed(request, statistics, output.name, _is_depth(output, grid))
     else:
         request = Request(quantiles=[0.05, 0.95])
-    return Maps(field_statistics, request, study.campaign.rate, statistics.weighting)
+    return Maps(statistics.study, statistics.planner.target, statistics.lengths, output.name, request)
 
 
 def _completed(request: Request, statistics: Statistics, name: str, is_depth: bool) -> Request:

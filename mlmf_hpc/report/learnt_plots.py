@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from mlmf_hpc.analysis.failures_found import Aim, Explored
 from mlmf_hpc.analysis.statistics import Statistics
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.estimators.columns import EMULATOR
 from mlmf_hpc.formatting import Table
+from mlmf_hpc.planning.learners.failures import Aim, Explored
 from mlmf_hpc.report.drawing import Plot, label, panels
 from mlmf_hpc.report.plots import chosen_outputs, selection_note
 from mlmf_hpc.sampling.inputs import EVENT
@@ -33,20 +33,20 @@ class _Quantity(NamedTuple):
 
 def predicted_against_actual(statistics: Statistics) -> Iterator[Plot]:
     study = statistics.study
-    if not study.has_emulator:
+    if not study.emulator:
         return
     aim = Aim(study)
-    main = study.estimator.differences[0].plus
+    main = study.main
     count = min(statistics.lengths[main], MAX_POINTS)
     ran = ~np.isnan(study.runs.values(main, 0, count)[:, 0])
     actual = aim.values(main, count)[ran]
     predicted = aim.values(main._replace(model=EMULATOR), count)[ran]
-    owners = np.unique(aim.owners)
-    chosen = owners[chosen_outputs(len(owners), MAX_PANELS)]
+    outputs = np.unique(aim.outputs)
+    chosen = outputs[chosen_outputs(len(outputs), MAX_PANELS)]
     figure, axes = panels(len(chosen))
     for ax, position in zip(axes, chosen, strict=True):
-        x = actual[:, aim.owners == position].ravel()
-        y = predicted[:, aim.owners == position].ravel()
+        x = actual[:, aim.outputs == position].ravel()
+        y = predicted[:, aim.outputs == position].ravel()
         shown = slice(None, None, len(x) // MAX_POINTS + 1)
         output = study.campaign.outputs[position]
         ax.axline((x[0], x[0]), slope=1, color="grey", linestyle=":")
@@ -58,27 +58,29 @@ def predicted_against_actual(statistics: Statistics) -> Iterator[Plot]:
     )
     if study.is_field[chosen].any():
         caption += " A field shows some of its cells."
-    yield Plot("emulator", "Predicted against actual", caption + selection_note(len(owners), MAX_PANELS), figure)
+    yield Plot("emulator", "Predicted against actual", caption + selection_note(len(outputs), MAX_PANELS), figure)
 
 
 def failures(statistics: Statistics) -> Iterator[str | Table | Plot]:
     study = statistics.study
-    stage = study.shape.stage or {}
-    if "proposal" not in stage:
+    stage = study.shape.stage
+    if not stage or not stage.proposal:
         return
     aim = Aim(study)
     sampler = study.runs.sampler
-    fidelity = study.estimator.differences[0].plus.fidelity
-    runs = Explored(study, aim, statistics.lengths, fidelity, stage["proposal"]["ranking"])
-    fails = np.asarray((runs.values > runs.at_the_target).any(axis=1))
+    fidelity = study.main.fidelity
+    runs = Explored(aim, statistics.lengths, fidelity, stage.proposal.ranking)
+    if not runs.lengths:
+        return
+    fails = np.asarray((runs.values > runs.target_levels).any(axis=1))
     if not fails.any():
         return
-    inputs = np.concatenate([sampler.draw(column.stream, 0, length) for column, length in runs.columns.items()])
+    inputs = runs.inputs
     likeliest = np.flatnonzero(fails)[_nearest_of_each_way(runs.scores[fails], runs.chances[fails])]
     order = _by_importance(inputs, runs.chances, fails)
     quantities = [_Quantity(sampler.names[position], inputs[:, position]) for position in order[:MAX_INPUTS]]
     if len(quantities) == 1:
-        quantities.append(_Quantity(statistics.names[aim.owners[0]], runs.values[:, 0]))
+        quantities.append(_Quantity(str(statistics.names[aim.outputs[0]]), runs.values[:, 0]))
     yield _failures_plot(quantities, fails, likeliest)
     yield "For each way of failing, the most likely event that was run. The inputs that matter most come first."
     yield _events_table(statistics, inputs[likeliest], order)

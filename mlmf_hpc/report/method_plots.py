@@ -9,9 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from mlmf_hpc.analysis.result import Result
 from mlmf_hpc.analysis.statistics import Statistics
-from mlmf_hpc.analysis.warnings import HEAVY_KURTOSIS
 from mlmf_hpc.control import forecast
-from mlmf_hpc.estimators import levels
+from mlmf_hpc.inference import levels
 from mlmf_hpc.report.drawing import Plot, label, panels
 from mlmf_hpc.report.plots import chosen_outputs, selection_note
 
@@ -32,10 +31,10 @@ def _by_level(ax: Axes, statistics: Statistics, rows: list[np.ndarray], title: s
 
 def by_level(statistics: Statistics) -> Plot:
     figure, (mean, variance, kurtosis) = panels(3)
-    _by_level(mean, statistics, list(np.abs(statistics.of_mean.level_means)), "Size of the mean")
+    _by_level(mean, statistics, list(np.abs(statistics.steps)), "Size of the mean")
     _by_level(variance, statistics, [level.variance for level in statistics.levels], "Variance")
     _by_level(kurtosis, statistics, [level.kurtosis for level in statistics.levels], "Kurtosis")
-    kurtosis.axhline(HEAVY_KURTOSIS, color="grey", linestyle=":")
+    kurtosis.axhline(statistics.study.tuning.heavy_kurtosis, color="grey", linestyle=":")
     figure.legend(*mean.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     caption = (
         "Statistics of the coarsest level, and of each finer level's difference from the one below. The mean and "
@@ -46,7 +45,7 @@ def by_level(statistics: Statistics) -> Plot:
 
 def correlations(statistics: Statistics) -> Iterator[Plot]:
     hierarchy = statistics.study.hierarchy
-    data = statistics.of_mean.data
+    data = statistics.scalars.of_value.quantity
     steps = range(len(hierarchy.levels))
     sizes_by_model = {}  # each by level, kind (plain or modified) and output
     for model in list(hierarchy.models)[1:]:
@@ -129,7 +128,7 @@ def costs(statistics: Statistics, result: Result) -> Plot:
     if len(statistics.study.campaign.models) > 1:
         estimators.append("mlmf")
     forecasts = forecast.forecasts(statistics, estimators, np.geomspace(0.1, 10, 9).tolist(), 1)
-    epsilon = statistics.study.target.epsilon
+    epsilon = statistics.study.campaign.target.epsilon
     if isinstance(epsilon, float):
         scale = epsilon
         x_label = "ε"

@@ -10,8 +10,9 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
+from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.result import Result
-from mlmf_hpc.analysis.statistics import MOST_LEFT_OUT, Request, Statistics
+from mlmf_hpc.analysis.statistics import Statistics
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.analysis.summary import result_of
 from mlmf_hpc.config.campaign import Campaign
@@ -60,7 +61,7 @@ class CampaignReport:
 def report(opened: StoredCampaign, request: Request) -> CampaignReport:
     asked = request.with_target(opened.campaign.target.return_period)
     request = _with_usual_periods(asked, opened)
-    statistics = Statistics.of(opened.study, opened.lengths())
+    statistics = Statistics.of(opened.planner, opened.lengths())
     if opened.campaign.fields:
         # The thresholds are the fields', and would mean nothing for an area or a damage.
         request = replace(request, exceed=())
@@ -76,7 +77,7 @@ def report(opened: StoredCampaign, request: Request) -> CampaignReport:
         if not statistics:
             fields = field_pages.FieldPages()
             answers = ["There are too few runs for an estimate yet."]
-        elif not opened.study.has_statistics:
+        elif not opened.planner.target.has_statistics:
             fields = field_pages.of_one_sample(statistics)
             answers = [*tables.answers(result)]
         else:
@@ -96,7 +97,7 @@ def report(opened: StoredCampaign, request: Request) -> CampaignReport:
 def _with_usual_periods(request: Request, opened: StoredCampaign) -> Request:
     campaign = opened.campaign
     has_rates = campaign.events or (campaign.catalogue and campaign.catalogue.rate)
-    if has_rates and not request.return_periods and opened.study.has_statistics:
+    if has_rates and not request.return_periods and opened.planner.target.has_statistics:
         periods = [period for period in USUAL_PERIODS if period * campaign.rate > 1]
         return replace(request, return_periods=periods)
     return request
@@ -110,7 +111,7 @@ def _answers(campaign: Campaign, statistics: Statistics, result: Result, request
         *sensitivity_plots.sobol_indices(result),
     ]
     if result.outputs:
-        if statistics.study.runs.left_out <= MOST_LEFT_OUT:
+        if statistics.study.runs.left_out <= statistics.study.tuning.most_left_out:
             blocks.append(plots.distributions(statistics))
         if request.return_periods or campaign.rate != 1 or statistics.weighting:
             blocks.append(rare_plots.return_levels(statistics))
@@ -127,7 +128,7 @@ def _method_plots(statistics: Statistics, result: Result) -> Iterator[Plot]:
     yield from method_plots.correlations(statistics)
     yield from learnt_plots.predicted_against_actual(statistics)
     yield method_plots.effort(result)
-    if statistics.study.has_costs_by_epsilon and not statistics.study.shape.stage:
+    if statistics.planner.target.has_costs_by_epsilon and not statistics.study.shape.stage:
         yield method_plots.costs(statistics, result)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from mlmf_hpc.analysis.result import OutputResult, Result
 from mlmf_hpc.analysis.statistics import Statistics
 from mlmf_hpc.config.outputs import Output
+from mlmf_hpc.inference.statistics.interval import Doubt
 from mlmf_hpc.report.drawing import Plot, label, panels
 
 # Panels in a figure: three rows of three.
@@ -40,9 +41,9 @@ def trusted_quantiles(statistics: Statistics, exceedance: np.ndarray, chosen: li
 
     `exceedance` holds the probabilities of exceeding them. The result is by output, (value, low, high) and probability.
     """
-    quantiles, doubts = statistics.judged_quantiles(exceedance, chosen)
-    hidden = doubts.doubtful | statistics.study.rarer_than_any_event(exceedance)[:, chosen]
-    return np.where(hidden, np.nan, [quantiles.value, quantiles.low, quantiles.high]).transpose(2, 0, 1)
+    quantiles = statistics.quantiles(exceedance, chosen)
+    is_hidden = quantiles.has(Doubt.BIASED) | quantiles.has(Doubt.RAREST_EVENT)
+    return np.where(is_hidden, np.nan, quantiles.ends)[..., chosen].transpose(2, 0, 1)
 
 
 def distributions(statistics: Statistics, only: int | None = None) -> Plot:

@@ -6,7 +6,8 @@ from typing import Protocol
 import numpy as np
 from matplotlib.axes import Axes
 
-from mlmf_hpc.analysis.result import Result, Value
+from mlmf_hpc.analysis.result import Result
+from mlmf_hpc.documents import Value
 from mlmf_hpc.report.drawing import Plot, label, panels
 from mlmf_hpc.report.plots import chosen_outputs, selection_note, with_ends
 

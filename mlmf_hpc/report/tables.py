@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from mlmf_hpc.analysis.core_seconds import CoreSeconds
-from mlmf_hpc.analysis.result import OutputResult, Result, Value
+from mlmf_hpc.analysis.result import OutputResult, Result
 from mlmf_hpc.control.check import Check, Trial
 from mlmf_hpc.control.forecast import Plan
 from mlmf_hpc.control.importing import Imported
 from mlmf_hpc.control.replay import Replay
 from mlmf_hpc.control.status import Status
+from mlmf_hpc.documents import Value
 from mlmf_hpc.errors import some
 from mlmf_hpc.execution.jobs.accounts import JobStatus
 from mlmf_hpc.formatting import Table, counted, disk_space, duration, short, with_error

@@ -106,7 +106,7 @@ class CampaignEmulator:
         return fit(
             self.training.examples(campaign, self._tuning),
             campaign.output_names,
-            cheap=self._cheap and self._cheap.examples(campaign, self._tuning),
+            cheap=self._cheap.examples(campaign, self._tuning) if self._cheap else None,
             ignored_inputs=[position for position, name in enumerate(self._runs.sampler.names) if name == rate],
             hyperparameters=self._given.hyperparameters,
             tuning=self._tuning,

@@ -95,7 +95,7 @@ class FieldReader:
 
     def _read(self, cells: Array) -> Tile:
         values = {column: read(cells) for column, read in self._readers.items()}
-        return Tile(cells, values, self.emulated and self.emulated.training_values(cells))
+        return Tile(cells, values, self.emulated.training_values(cells) if self.emulated else None)
 
 
 class FieldCells:

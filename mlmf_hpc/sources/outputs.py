@@ -92,7 +92,7 @@ class Outputs:
     @cached_property
     def _error_points(self) -> ErrorPoints | None:
         emulator = self._basis.emulator
-        return emulator and emulator.error_points(self.design.main, self.design.lengths)
+        return emulator.error_points(self.design.main, self.design.lengths) if emulator else None
 
     @cached_property
     def scalars(self) -> Estimation:
@@ -111,7 +111,9 @@ class Outputs:
         if name not in self._fields:
             basis = self._basis
             field = basis.runs.fields[name]
-            emulated = basis.emulator and EmulatedField(basis.emulator, field, basis.campaign.output_names.index(name))
+            emulated = None
+            if basis.emulator:
+                emulated = EmulatedField(basis.emulator, field, basis.campaign.output_names.index(name))
             reader = FieldReader(field, self.design, emulated, self._error_points)
             self._fields[name] = FieldEstimation(reader, basis.weighing)
         return self._fields[name]

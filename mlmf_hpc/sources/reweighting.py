@@ -14,6 +14,7 @@ from mlmf_hpc.config.input_keys import InputKeys
 from mlmf_hpc.config.inputs import with_included
 from mlmf_hpc.config.schema import explained, read_toml
 from mlmf_hpc.errors import InputError, some
+from mlmf_hpc.messages import Message
 from mlmf_hpc.sampling.inputs import EVENT
 from mlmf_hpc.sampling.roles import SOBOL_POINTS
 from mlmf_hpc.sampling.streams import Sampler
@@ -55,7 +56,9 @@ class _EventRatios:
         self._columns = sorted(old.table.columns.keys() - {old.rate, new.rate})
         absent = [name for name in self._columns if name not in new.table.columns]
         if absent:
-            raise InputError(f"{where}{new.file} lacks the column {some(absent)}; give the same events, with other rates")
+            raise InputError(
+                f"{where}{new.file} lacks the column {some(absent)}; give the same events, with other rates"
+            )
         self._old_chances = self._chances_in(old)
         self._new_chances = self._chances_in(new)
         for key, chance in self._new_chances.items():
@@ -113,7 +116,9 @@ class Reweighting:
         self._names = campaign.sampler().names
         new = _keys_of(scenario, campaign)
         if campaign.target.sensitivity:
-            raise InputError("Sobol indices cannot be reweighted; run `mlmf sensitivity` with the new inputs")
+            raise InputError(
+                Message("Sobol indices cannot be reweighted; run `{mlmf sensitivity}` with the new inputs")
+            )
         self._check_names(new)
         by_name = {event.name: event for event in new.events}
         self._new = new.model_copy(update={"events": tuple(by_name[event.name] for event in campaign.events)})

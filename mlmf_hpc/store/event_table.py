@@ -6,6 +6,7 @@ import zipfile
 import numpy as np
 
 from mlmf_hpc.errors import InputError
+from mlmf_hpc.messages import Message
 from mlmf_hpc.sampling.catalogue import EventTable
 from mlmf_hpc.store.directory import Directory, replacing
 
@@ -24,5 +25,8 @@ def read(directory: Directory) -> EventTable:
             return EventTable(columns=columns, labels=about["labels"], whole=tuple(about["whole"]))
     except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
         raise InputError(
-            f"{directory.catalogue} is missing or damaged; `mlmf run` with the campaign file writes it again"
+            Message(
+                "{catalogue} is missing or damaged; `{mlmf run}` with the campaign file writes it again",
+                catalogue=directory.catalogue,
+            )
         ) from None

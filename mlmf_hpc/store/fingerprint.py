@@ -81,7 +81,7 @@ class Fingerprint(BaseModel):
     def code_changes(self, was: str, new: "Fingerprint", model: str) -> list[str]:
         """From this fingerprint's model `was`, to the new one's `model`."""
         changes = self._setting_changes(was, new, model)
-        for name in self._edited_sources(was, new, model):
+        for name in self.edited_sources(was, new, model):
             if name.startswith(CORRECTED):
                 changes.append(name)
             else:
@@ -102,7 +102,7 @@ class Fingerprint(BaseModel):
                 keys["python"] = keys["python"].rpartition(":")[0]
         return list(differences(before, after, ""))
 
-    def _edited_sources(self, was: str, new: "Fingerprint", model: str) -> Iterator[str]:
+    def edited_sources(self, was: str, new: "Fingerprint", model: str) -> Iterator[str]:
         old_digests = self.models[was]["sources"]
         new_digests = new.models[model]["sources"]
         old_normalised = self.normalised_sources(was)
@@ -150,7 +150,7 @@ def _model_settings(
 
 
 def _normalised_digests(sources: Mapping[str, Source]) -> dict[str, str]:
-    return {name: source.normalised_digest for name, source in sources.items() if source.essence}
+    return {name: source.normalised_digest for name, source in sources.items() if source.normalised_digest}
 
 
 def _is_a_change(name: str, old_sources: Mapping[str, str], new_sources: Mapping[str, str]) -> bool:

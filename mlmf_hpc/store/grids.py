@@ -19,9 +19,10 @@ from mlmf_hpc.estimators.columns import Fidelity
 from mlmf_hpc.fields import damage, geotiff
 from mlmf_hpc.fields.damage import Exposure
 from mlmf_hpc.fields.grid import Grid, GridError
+from mlmf_hpc.messages import Message
 from mlmf_hpc.store.directory import Directory, replacing
 
-_RUN_AGAIN = "`mlmf run` with the campaign file writes it again"
+_RUN_AGAIN = Message("`{mlmf run}` with the campaign file writes it again")
 
 
 def _write(path: Path, arrays: Mapping[str, Any], first_wins: bool = False) -> None:
@@ -35,7 +36,7 @@ def _read(path: Path, cure: str) -> dict[str, Any]:
         with np.load(path) as file:
             return {key: _unwrapped(value) for key, value in file.items()}
     except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
-        raise InputError(f"{path} is missing or damaged; {cure}") from None
+        raise InputError(f"{path} is missing or damaged; " + cure) from None
 
 
 def _unwrapped(array: Array) -> Any:
@@ -70,7 +71,7 @@ def write_moved_cells(directory: Directory, output: str, fidelity: Fidelity, gri
 
 def run_grid(directory: Directory, output: str, fidelity: Fidelity) -> Grid:
     path = directory.run_grid(output, fidelity)
-    cure = "restore it from a copy, or delete it and repeat a run of that model and level with `mlmf replay`"
+    cure = Message("restore it from a copy, or delete it and repeat a run of that model and level with `{mlmf replay}`")
     grid = _grid(_read(path, cure))
     marks = list(directory.moved_cells(output, fidelity).glob("*.npz"))
     if not marks:

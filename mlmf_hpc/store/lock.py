@@ -18,6 +18,7 @@ from typing import Self
 import psutil
 
 from mlmf_hpc.errors import Cancelled, ClusterError, InputError
+from mlmf_hpc.messages import Message
 from mlmf_hpc.store.directory import Directory
 
 log = logging.getLogger("mlmf_hpc")
@@ -176,7 +177,7 @@ class Lock:
 
     def check_for_stop(self) -> None:
         if self._asked_to_stop:
-            raise Cancelled("the campaign was cancelled. Stored runs are kept, and `mlmf resume` continues")
+            raise Cancelled(Message("the campaign was cancelled. Stored runs are kept, and `{mlmf resume}` continues"))
 
     def check(self) -> None:
         """Raise if another driver has taken the lock."""
@@ -184,7 +185,13 @@ class Lock:
             raise ClusterError(f"another driver took over {self._directory.root} while this one was unresponsive")
 
     def _in_use(self, driver: str) -> InputError:
-        return InputError(f"{self._directory.root} is in use by another driver ({driver}); wait, or use `mlmf cancel`")
+        return InputError(
+            Message(
+                "{root} is in use by another driver ({driver}); wait, or use `{mlmf cancel}`",
+                root=self._directory.root,
+                driver=driver,
+            )
+        )
 
     def _me(self) -> dict[str, object]:
         pid = os.getpid()

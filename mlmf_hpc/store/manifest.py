@@ -13,6 +13,7 @@ from pydantic import BaseModel, ValidationError
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.catalogue import Catalogue
 from mlmf_hpc.errors import InputError
+from mlmf_hpc.messages import Message
 from mlmf_hpc.models import stored_functions
 from mlmf_hpc.models.sources import Sources
 from mlmf_hpc.store import event_table, grids
@@ -112,14 +113,21 @@ class Manifest(BaseModel):
         except (FileNotFoundError, NotADirectoryError):
             if not _has_runs(directory):
                 raise NoManifest(
-                    f"{directory.root} is not a campaign directory; give the one that `mlmf run` made, "
-                    "whose name usually ends in .mlmf"
+                    Message(
+                        "{root} is not a campaign directory; "
+                        "give the one that `{mlmf run}` made, whose name usually ends in .mlmf",
+                        root=directory.root,
+                    )
                 ) from None
         except (json.JSONDecodeError, UnicodeError, ValidationError, KeyError, TypeError, AttributeError):
             pass
         raise NoManifest(
-            f"{directory.manifest} is missing or damaged. No run is lost: `mlmf run FILE --dir {directory.root}`, with "
-            "the campaign file, rebuilds it"
+            Message(
+                "{manifest} is missing or damaged. "
+                "No run is lost: `{mlmf run} FILE {--dir} {root}`, with the campaign file, rebuilds it",
+                manifest=directory.manifest,
+                root=directory.root,
+            )
         )
 
     def naming(self, directory: Directory) -> Directory:

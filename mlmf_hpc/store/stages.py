@@ -9,6 +9,7 @@ from typing import Any
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.estimators.columns import Fidelity, Lengths
+from mlmf_hpc.messages import Message
 from mlmf_hpc.sampling.mixture import Mixture
 from mlmf_hpc.sampling.roles import Role, Stream
 from mlmf_hpc.sampling.streams import Sampler
@@ -143,7 +144,9 @@ class Stages(dict[str, Stage]):
         try:
             stage = Stage.from_json(renamed(json.loads(path.read_bytes()), self._directory.names.to_present))
         except (OSError, ValueError, KeyError, TypeError):
-            raise InputError(f"{path} is missing or damaged; delete it, and `mlmf resume` writes it again") from None
+            raise InputError(
+                Message("{path} is missing or damaged; delete it, and `{mlmf resume}` writes it again", path=path)
+            ) from None
         return self.setdefault(stream, stage)
 
     def proposal(self, stream: str) -> Mixture | None:

@@ -9,7 +9,7 @@ import xarray
 
 import mlmf_hpc
 from mlmf_hpc import Campaign, InputError
-from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.report import export, page
 from tests.support.simulation import coverage

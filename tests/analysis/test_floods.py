@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from mlmf_hpc.estimators.shapes import find_jumps
 from scipy import stats
 
 import mlmf_hpc
 from mlmf_hpc import Campaign
-from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.estimators.allocation import Part, cheapest
 from mlmf_hpc.estimators.blue_design import precision
 from mlmf_hpc.estimators.columns import Column, Fidelity
-from mlmf_hpc.estimators.shapes import find_jumps
 from tests.support import generator, literature, problems, trials
 from tests.support.simulation import simulate, statistics
 

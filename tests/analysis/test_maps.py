@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-
-from mlmf_hpc.analysis.statistics import Request
-from mlmf_hpc.estimators import ESTIMATORS
 from mlmf_hpc.estimators.cells import Cells, Samples, parts_of
+
+from mlmf_hpc.analysis.request import Request
+from mlmf_hpc.estimators import ESTIMATORS
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.estimators.protocol import Term
 from tests.support import beach, coast

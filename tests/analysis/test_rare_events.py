@@ -6,7 +6,7 @@ from scipy import stats
 
 import mlmf_hpc
 from mlmf_hpc import Campaign
-from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.request import Request
 from tests.support import problems
 from tests.support.problems import NORMAL
 from tests.support.simulation import coverage, statistics

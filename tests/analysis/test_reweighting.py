@@ -5,8 +5,8 @@ from scipy import stats
 
 import mlmf_hpc
 from mlmf_hpc import Campaign, InputError
-from mlmf_hpc.analysis.reweighting import Reweighting
-from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.request import Request
+from mlmf_hpc.sources.reweighting import Reweighting
 from tests.support import scenarios
 from tests.support.problems import NORMAL, UNIFORM
 from tests.support.simulation import reweighted

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from mlmf_hpc.estimators.quantiles import quantiles
 
 from mlmf_hpc import Campaign, InputError
-from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.estimators.protocol import Term
-from mlmf_hpc.estimators.quantiles import quantiles
 from tests.support import problems
 from tests.support.simulation import forecast_over_cost, shares_covered, statistics
 from tests.support.tables import TableRuns

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from mlmf_hpc.analysis.imports import verdicts
+from mlmf_hpc.analysis.targets import study_of
 
 from mlmf_hpc import Campaign, InputError
-from mlmf_hpc.analysis.imports import verdicts
-from mlmf_hpc.analysis.statistics import Request
-from mlmf_hpc.analysis.targets import study_of
+from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.control.rounds import rounds
 from mlmf_hpc.estimators.columns import Column
 from tests.benchmarks.test_floods import each_seed

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.request import Request
 from tests.benchmarks.test_floods import each_seed
 from tests.support.delta import STRATEGIES, IntactDelta, bernoulli, split
 from tests.support.simulation import statistics

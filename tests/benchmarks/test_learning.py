@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
+from mlmf_hpc.analysis.emulator import limited
 from scipy import stats
 
 from mlmf_hpc import Campaign
-from mlmf_hpc.analysis.emulator import limited
 from mlmf_hpc.analysis.maps import Maps
-from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.estimators.columns import Fidelity
 from tests.benchmarks.test_floods import each_seed
 from tests.support import coast, generator, literature, rare, trials

@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import mlmf_hpc
-from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.request import Request
 from tests.benchmarks.test_floods import each_seed
 from tests.support import beach, coast
 from tests.support.simulation import maps

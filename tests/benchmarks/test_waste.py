@@ -7,10 +7,10 @@ import numpy as np
 import psutil
 import pytest
 from distributed import Client, LocalCluster
+from mlmf_hpc.analysis.targets import study_of
 
 import mlmf_hpc
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
-from mlmf_hpc.analysis.targets import study_of
 from mlmf_hpc.control.rounds import decide
 from tests.support import problems
 from tests.support.projects import wait_until

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mlmf_hpc import Campaign
-from mlmf_hpc.analysis.warnings import interval_warnings
+from mlmf_hpc.planning.warnings import interval_warnings
 from tests.support import problems
 from tests.support.simulation import coverage, simulate, statistics
 

@@ -9,7 +9,7 @@ from scipy import stats
 import mlmf_hpc
 from mlmf_hpc import Campaign
 from mlmf_hpc.analysis.maps import Maps
-from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.control.rounds import decide
 from mlmf_hpc.report.page import report

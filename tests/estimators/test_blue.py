@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mlmf_hpc import Campaign
-from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.request import Request
 from tests.support import problems
 from tests.support.ensemble import LEAST, variance_times_cost
 from tests.support.simulation import simulate, statistics

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 from mlmf_hpc import Campaign
-from mlmf_hpc.analysis.statistics import Request
-from mlmf_hpc.estimators.quantiles import Ranked
+from mlmf_hpc.analysis.request import Request
+from mlmf_hpc.inference.ranked import Ranked
 from tests.support.delta import FILE, KEYS, STRATEGIES, IntactDelta, draw, inputs_with
 from tests.support.simulation import statistics
 

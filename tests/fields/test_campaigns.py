@@ -16,7 +16,8 @@ from scipy.io import netcdf_file
 import mlmf_hpc
 from mlmf_hpc import Campaign, InputError, ModelError
 from mlmf_hpc.analysis.maps import Maps
-from mlmf_hpc.analysis.statistics import Request, Statistics
+from mlmf_hpc.analysis.request import Request
+from mlmf_hpc.analysis.statistics import Statistics
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.models.command import load
 from mlmf_hpc.report import field_pages, map_files, page, tables

@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.optimize import elementwise
 
 from mlmf_hpc import Campaign, examples
-from mlmf_hpc.estimators.quantiles import Ranked
+from mlmf_hpc.inference.ranked import Ranked
 
 FILE = examples._HOME / "delta/campaign.toml"
 KEYS = tomllib.loads(FILE.read_text(encoding="utf-8"))

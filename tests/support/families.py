@@ -15,7 +15,7 @@ from scipy import stats
 
 import mlmf_hpc
 from mlmf_hpc import Campaign
-from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.request import Request
 from tests.support import beach, coast, generator, literature, problems, rare
 from tests.support.problems import NORMAL
 from tests.support.simulation import maps, statistics
@@ -112,7 +112,9 @@ def beach_map(epsilon, target, method, number):
 
 def emulated_beach(number):
     campaign = beach.campaign(0.02, slice(40), emulator=True)
-    return Problem(campaign.replace(models=campaign.models[:1]), Request(PROBABILITIES, DEPTHS), beach_truths(slice(40)))
+    return Problem(
+        campaign.replace(models=campaign.models[:1]), Request(PROBABILITIES, DEPTHS), beach_truths(slice(40))
+    )
 
 
 def beach_return_level(period, method, number):

@@ -7,14 +7,15 @@ import math
 import numpy as np
 
 from mlmf_hpc.analysis.maps import Maps
-from mlmf_hpc.analysis.reweighting import Reweighting
-from mlmf_hpc.analysis.statistics import Request, Statistics
-from mlmf_hpc.analysis.targets import study_of
-from mlmf_hpc.analysis.weighting import Weighting
+from mlmf_hpc.analysis.request import Request
+from mlmf_hpc.analysis.statistics import Statistics
 from mlmf_hpc.control import forecast
 from mlmf_hpc.control.rounds import rounds
 from mlmf_hpc.fields.grid import Grid
+from mlmf_hpc.planning.planner import Planner
+from mlmf_hpc.sources.reweighting import Reweighting
 from mlmf_hpc.store.stages import Stages
+from mlmf_hpc.tuning import DEFAULT_TUNING
 from tests.support import problems
 
 
@@ -43,13 +44,11 @@ class ComputedField:
 class ComputedRuns:
     """Stands in for both the store and the pool. Models must be vectorised and declare their costs."""
 
-    restrains_weights = True
-
     def __init__(self, campaign, may_fail=False, reweighting=None):
         self.campaign, self.may_fail = campaign, may_fail
         self.stages, self.imported, self._imports = Stages(), {}, {}
         self.sampler = dataclasses.replace(self.stages.sampler(campaign), reweighting=reweighting)
-        self.width, self.sobol = len(campaign.outputs), self.sampler.sobol
+        self.width = len(campaign.outputs)
         self.lengths, self.left_out = {}, self.sampler.inputs.left_out
         self._drawn, self.fields = {}, {output.name: ComputedField(self, output) for output in campaign.fields}
 
@@ -107,17 +106,17 @@ class ComputedRuns:
         return sum(n * self.cost(column) for column, n in self.lengths.items())
 
 
-def simulate(campaign, allowance=math.inf, may_fail=False):
+def simulate(campaign, allowance=math.inf, may_fail=False, tuning=DEFAULT_TUNING):
     """The study, and each of its rounds."""
     runs = ComputedRuns(campaign, may_fail)
-    study = study_of(campaign, runs)
-    history = list(rounds(study, runs, study.pilot(), allowance))
-    return history[-1].study, history
+    planner = Planner.of(campaign, runs, tuning)
+    history = list(rounds(planner, runs, planner.pilot(), allowance))
+    return history[-1].planner.study, history
 
 
 def statistics(campaign, **options):
-    study, history = simulate(campaign, **options)
-    return Statistics.of(study, history[-1].lengths)
+    _, history = simulate(campaign, **options)
+    return Statistics.of(history[-1].planner, history[-1].lengths)
 
 
 def reweighted(campaign, inputs):
@@ -125,17 +124,16 @@ def reweighted(campaign, inputs):
     study, history = simulate(campaign)
     reweighting = Reweighting(campaign, inputs)
     runs = ComputedRuns(campaign, reweighting=reweighting)
-    runs.fill(lengths := history[-1].lengths)
+    runs.fill(history[-1].lengths)
     runs.stages.update(study.runs.stages)
-    return Statistics.of(study_of(reweighting.campaign, runs).reshaped(study.shape), lengths)
+    return Statistics.of(Planner.of(reweighting.campaign, runs).reshaped(study.shape), history[-1].lengths)
 
 
 def maps(campaign, request, **options):
     """The layers of the campaign's one field, and the study that gave them."""
     study, history = simulate(campaign, **options)
-    field = study.field(campaign.fields[0].name, history[-1].lengths)
-    weighting = Weighting.of(study, history[-1].lengths)
-    return Maps(field, request, campaign.rate, weighting).whole(), study
+    last = history[-1]
+    return Maps(study, last.planner.target, last.lengths, campaign.fields[0].name, request).whole(), study
 
 
 def coverage(campaign, truth, seeds, **options):
@@ -163,13 +161,13 @@ def shares_covered(seeds, epsilon=0.03, **method):
 
 def forecast_over_cost(campaign):
     runs = ComputedRuns(campaign)
-    study = study_of(campaign, runs)
-    study = study.reshaped(study.shape._replace(estimator="mlmf"))
-    runs.fill(study.pilot())
-    [planned] = forecast.forecasts(Statistics.of(study, study.pilot()), [campaign.method.estimator], [1], 1)
+    planner = Planner.of(campaign, runs)
+    planner = planner.reshaped(dataclasses.replace(planner.study.shape, estimator="mlmf"))
+    runs.fill(planner.pilot())
+    [planned] = forecast.forecasts(Statistics.of(planner, planner.pilot()), [campaign.method.estimator], [1], 1)
     return planned.core_hours * 3600 / simulate(campaign)[0].runs.allocated()
 
 
 def sobol_indices(campaign):
-    study, history = simulate(campaign)
-    return study.analysis(history[-1].estimate).curve[-1]
+    last = simulate(campaign)[1][-1]
+    return last.planner.target.analysis(last.estimate).curve[-1]

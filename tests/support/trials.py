@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmf_hpc import Campaign
-from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.request import Request
 from tests.support import coast, generator, literature
 from tests.support.simulation import statistics
 

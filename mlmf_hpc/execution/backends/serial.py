@@ -15,7 +15,7 @@ from mlmf_hpc.execution.dispatch.workers import Demand, Seat
 from mlmf_hpc.execution.worker.batch_sheet import BatchSheet
 from mlmf_hpc.execution.worker.evaluation import Evaluator
 from mlmf_hpc.execution.worker.work import Work
-from mlmf_hpc.models.protocol import RunFailure
+from mlmf_hpc.models.protocol import RunTimeout
 from mlmf_hpc.models.user_code import fresh_imports
 
 # How often a run is checked against its timeout: precise enough, and too rare to slow the model.
@@ -86,7 +86,7 @@ def time_limit(sheet: BatchSheet, timeout: float | None) -> Iterator[None]:
     def check(*_: object) -> None:
         began, _row, count = sheet.clock
         if count and time.monotonic() - began > timeout * count:
-            raise RunFailure(f"it timed out after {timeout:g} s")
+            raise RunTimeout(f"it timed out after {timeout:g} s")
 
     handler = signal.signal(signal.SIGALRM, check)
     timer = signal.setitimer(signal.ITIMER_REAL, TIMEOUT_CHECK_SECONDS, TIMEOUT_CHECK_SECONDS)

@@ -30,7 +30,7 @@ class FailureLog:
         """Log a failed run. Returns an error if the campaign must stop."""
         self._recorded += 1
         if not self._skip or self._recorded <= MAX_RECORDED_SKIPS:
-            self._ledger.append("failure", **column.stored_keys(), **failure._asdict(), skipped=self._skip)
+            self._ledger.append("failure", **column.stored_keys(), **failure.stored_keys(), skipped=self._skip)
         if not self._skip:
             skipping = '\n  To skip failed runs, set on_failure = "skip" under [method] and repeat `mlmf run`'
             return ModelError(self._describe(column, failure) + skipping)

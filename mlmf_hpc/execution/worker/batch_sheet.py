@@ -44,11 +44,12 @@ class Fault(NamedTuple):
     error: str
     seconds: float
     each: bool = False
+    timed_out: bool = False
 
 
-def fault_in_progress(sheet: BatchSheet, rows: RowNumbers, error: str) -> Fault:
+def fault_in_progress(sheet: BatchSheet, rows: RowNumbers, error: str, timed_out: bool = False) -> Fault:
     """A `Fault` for the call that the sheet's clock shows to be in progress."""
     began, first_row, row_count = sheet.clock
     if row_count <= 1:
         rows = range(int(first_row), int(first_row) + 1)
-    return Fault(rows, error, monotonic() - began)
+    return Fault(rows, error, monotonic() - began, timed_out=timed_out)

@@ -30,7 +30,7 @@ from mlmf_hpc.execution.worker.batch_sheet import (
 from mlmf_hpc.execution.worker.field_sheet import FieldSheet, UnusableGrid
 from mlmf_hpc.execution.worker.returned import ReturnParser
 from mlmf_hpc.models import kind_of
-from mlmf_hpc.models.protocol import Loaded, RunFailure
+from mlmf_hpc.models.protocol import Loaded, RunFailure, RunTimeout
 from mlmf_hpc.store.run_files import keep_files
 
 # Rows converted to Python numbers at a time. That spreads NumPy's overhead, and uses little memory.
@@ -93,7 +93,7 @@ class Evaluator:
                 raise ClusterError(f"model {batch.column.model} ran out of disk space: {error}") from None
             if self._echo and not isinstance(error, RunFailure):
                 print("".join(traceback.format_list(_users_frames(error))), end="", file=sys.stderr)
-            return fault_in_progress(self._sheet, rows, explain(error))
+            return fault_in_progress(self._sheet, rows, explain(error), timed_out=isinstance(error, RunTimeout))
         finally:
             self._sheet.clock[ROW_COUNT] = 0
         return None

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from mlmf_hpc.errors import ModelError, some
+from mlmf_hpc.messages import Message
 from mlmf_hpc.models.sources import Source
 
 
@@ -48,7 +49,10 @@ class SourceWatch:
         if not changed:
             return None
         return ModelError(
-            f"{some(changed)} changed while the campaign ran, so the runs in progress were not stored. Undo that, or "
-            "resume with --accept-changed-code. If the file cannot affect results, such as a log, list it in the "
-            "model's untracked"
+            Message(
+                "{files} changed while the campaign ran, so the runs in progress were not stored. Undo that, or "
+                "resume with {--accept-changed-code}. If the file cannot affect results, such as a log, list it in "
+                "the model's untracked",
+                files=some(changed),
+            )
         )

@@ -188,7 +188,8 @@ class Supervisor:
                 return self._reply(pipe, batch, rows)
             if running_rows and now - began + earlier_seconds > timeout * running_rows:
                 self._end_child()
-                return fault_in_progress(self._sheet, rows, f"it timed out after {timeout:g} s{self._tail()}")
+                error = f"it timed out after {timeout:g} s{self._tail()}"
+                return fault_in_progress(self._sheet, rows, error, timed_out=True)
             if now > self._next_beat:
                 self._next_beat = now + HEARTBEAT_SECONDS
                 self._renew_order(batch)

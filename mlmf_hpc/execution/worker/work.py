@@ -239,6 +239,7 @@ class Work:
             error=fault.error,
             core_seconds=float(self._wasted[row]) * batch.cores,
             folder=kept_folder,
+            timed_out=fault.timed_out,
         )
 
     def _store(self, batch: Batch, seconds: Array) -> shard_file.Shard | None:

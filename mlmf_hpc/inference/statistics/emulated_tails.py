@@ -23,7 +23,9 @@ def with_emulator_error(interval: Interval, estimation: Estimation, tails: Array
     tuning = design.tuning
     fresh = estimation.values(design.main, 0, design.lengths[design.main])
     fresh = fresh[has_succeeded(fresh)]
-    fresh_beyond = np.array([np.minimum((fresh <= row).sum(axis=0), (fresh >= row).sum(axis=0)) for row in interval.value])
+    fresh_beyond = np.array(
+        [np.minimum((fresh <= row).sum(axis=0), (fresh >= row).sum(axis=0)) for row in interval.value]
+    )
     is_unchecked = fresh_beyond < tuning.few_events
     shares = error.weights / len(error.weights)
     shift = tuning.emulator_deviations * error.deviations

@@ -44,9 +44,10 @@ def _variance(columns: RankedColumns, tails: Array, design: Design) -> Array:
     stretch = 2.0 if "stretch" not in design.tuning.off else 1.0
     for tail in tails:
         replicates = [
-            sum(entry.term.weight * _replicates(entry, tail, stretch) for entry in terms) for terms in by_stream.values()
+            sum(entry.term.weight * _replicates(entry, tail, stretch) for entry in terms)
+            for terms in by_stream.values()
         ]
-        variances.append(np.var(replicates, axis=1).sum(axis=0) / stretch**2)
+        variances.append(np.var(np.array(replicates), axis=1).sum(axis=0) / stretch**2)
     return np.array(variances)
 
 

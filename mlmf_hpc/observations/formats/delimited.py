@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mlmf_hpc.errors import InputError
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.cells import COMMENT, SPACES, is_value, split, stem, trimmed
 from mlmf_hpc.observations.formats.layout import Layout, find_layout
 from mlmf_hpc.observations.formats.rows import fit_to_width, row_line_numbers, split_rows
@@ -120,7 +121,13 @@ def _read_table(path: Path, lines: list[str], start: int, stop: int, layout: Lay
     warnings = list(layout.warnings)
     line_numbers = row_line_numbers(lines, stop, layout, warnings)
     if not line_numbers:
-        raise InputError(f"{path}: has no rows from line {layout.first_line} on; check --first-line")
+        raise InputError(
+            Message(
+                "{path}: has no rows from line {first_line} on; check {--first-line}",
+                path=path,
+                first_line=layout.first_line,
+            )
+        )
     rows = [lines[number - 1] for number in line_numbers]
 
     names = layout.names
@@ -138,10 +145,15 @@ def _read_table(path: Path, lines: list[str], start: int, stop: int, layout: Lay
     if is_named:
         warnings += padding_warnings
     else:
-        warnings.append("found no header, so the columns are named by position; --names names them")
+        warnings.append(Message("found no header, so the columns are named by position; {--names} names them"))
     is_header_guessed = is_named and options.header_line is None and not options.names
     if is_header_guessed and any(map(is_value, layout.names)):
-        warnings.append(f"line {layout.header_line} is taken as the header, though it holds values; see --header-line")
+        warnings.append(
+            Message(
+                "line {header_line} is taken as the header, though it holds values; see {--header-line}",
+                header_line=layout.header_line,
+            )
+        )
 
     preamble = lines[start : layout.first_line - 1]
     return TextTable(

@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from mlmf_hpc.errors import InputError
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.formats.delimited import read_delimited
 from mlmf_hpc.observations.formats.dia import is_dia, read_dia
 from mlmf_hpc.observations.formats.json_rows import is_json, read_json
@@ -61,7 +62,10 @@ def _read_text(path: Path, data: bytes, options: ReadOptions) -> list[TextTable]
     tables[0].read_as = {"format": "text", "encoding": encoding, **tables[0].read_as}
     if encoding == FALLBACK_ENCODING and not options.encoding:
         tables[0].warnings.append(
-            f"the file is not UTF-8 and was read as {encoding}; if names look wrong, give --encoding"
+            Message(
+                "the file is not UTF-8 and was read as {encoding}; if names look wrong, give {--encoding}",
+                encoding=encoding,
+            )
         )
     return tables
 
@@ -71,8 +75,16 @@ def _decoded(path: Path, data: bytes, encoding: str) -> str:
     try:
         text = decode(data, encoding).rstrip("\0").replace("\n\ufeff", "\n")
     except (LookupError, UnicodeError):
-        raise InputError(f"--encoding {encoding} is not known; try utf-8, cp1252 or utf-16") from None
+        raise InputError(
+            Message("{--encoding} {encoding} is not known; try utf-8, cp1252 or utf-16", encoding=encoding)
+        ) from None
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise InputError(f"{path}, line {line}: holds bytes that are not text; if it is text, give --encoding")
+        raise InputError(
+            Message(
+                "{path}, line {line}: holds bytes that are not text; if it is text, give {--encoding}",
+                path=path,
+                line=line,
+            )
+        )
     return text

@@ -4,6 +4,7 @@ import re
 from itertools import groupby, pairwise
 
 from mlmf_hpc.errors import some
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.cells import are_units, is_value, kind, stem, trimmed
 
 CellsByLine = dict[int, list[str]]
@@ -98,7 +99,12 @@ class FirstRowSearch:
         if len(stretch) == 1 and not self._is_dated:
             return []
         numbers = some(map(str, stretch))
-        return [f"skipped as metadata, though like the rows: line {numbers}; if they are data, give --first-line"]
+        return [
+            Message(
+                "skipped as metadata, though like the rows: line {numbers}; if they are data, give {--first-line}",
+                numbers=numbers,
+            )
+        ]
 
 
 def _shape(cell: str) -> str:

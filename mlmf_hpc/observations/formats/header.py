@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from mlmf_hpc.errors import InputError
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.cells import COMMENT, SPACES, TIME_NAME, are_units, is_value, kind, trimmed, uncommented
 
 # A header is at most this many lines above the rows, apart from blank and ruled ones. That allows for rows of units, of
@@ -101,8 +102,14 @@ class Preamble:
         has_units = number != nearest
         if has_units or not self._is_comment(number):
             raise InputError(
-                f"{self._path}, line {number}: {len(names)} names above rows of {self._width} cells; "
-                "give --separator, --names, or --header-line (0 if there is no header)"
+                Message(
+                    "{path}, line {number}: {count} names above rows of {width} cells; "
+                    "give {--separator}, {--names}, or {--header-line} (0 if there is no header)",
+                    path=self._path,
+                    number=number,
+                    count=len(names),
+                    width=self._width,
+                )
             )
 
     def _fits(self, number: int) -> bool:

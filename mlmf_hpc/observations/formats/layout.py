@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from mlmf_hpc.errors import InputError
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.cells import COMMENT, are_units, is_value, split, trimmed, uncommented
 from mlmf_hpc.observations.formats.first_row import CellsByLine, FirstRowSearch
 from mlmf_hpc.observations.formats.header import Preamble
@@ -36,7 +37,11 @@ def find_layout(path: Path, head: dict[int, str], separator: str, options: ReadO
         least_lines = 2 if options.header_line is None else 1
         if not options.numbers_needed and len(candidates) >= least_lines:
             return _layout_of_text(lines, candidates, separator, options)
-        raise InputError(f"{path}: found no rows of numbers; if it has some, give --separator and --first-line")
+        raise InputError(
+            Message(
+                "{path}: found no rows of numbers; if it has some, give {--separator} and {--first-line}", path=path
+            )
+        )
 
     later_half = value_rows[len(value_rows) // 2 :]  # Metadata may hold numbers too, but it comes first.
     sample = later_half[-_SAMPLE_ROWS:]
@@ -89,7 +94,13 @@ def _header_line(path: Path, preamble: Preamble, options: ReadOptions) -> int:
     if header is None:
         return preamble.header_line(must_fit=not options.names)
     if header and header not in preamble.cells:
-        raise InputError(f"{path}, line {header}: no header there, above the rows; check --header-line")
+        raise InputError(
+            Message(
+                "{path}, line {header}: no header there, above the rows; check {--header-line}",
+                path=path,
+                header=header,
+            )
+        )
     return header
 
 
@@ -107,7 +118,14 @@ def _first_event(
     """The first line of a catalogue's rows. No line that could be an event may be passed over in silence."""
     full = [number for number, cells in above.items() if len(trimmed(cells)) >= width > 1 and not are_units(cells)]
     if options.header_line is None and header - 1 in full and not COMMENT.match(head[header - 1]):
-        raise InputError(f"{path}: line {header - 1} and line {header} could each be the header; give --header-line")
+        raise InputError(
+            Message(
+                "{path}: line {above} and line {header} could each be the header; give {--header-line}",
+                path=path,
+                above=header - 1,
+                header=header,
+            )
+        )
     if options.first_line:
         return options.first_line
     below_header = [number for number in full if number > header]

@@ -11,6 +11,7 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError, some
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.formats.netcdf_places import nearest_place
 from mlmf_hpc.observations.limits import MOST_CELLS, MOST_LINES
 from mlmf_hpc.observations.options import ReadOptions
@@ -100,7 +101,7 @@ def read_series(path: Path, options: ReadOptions) -> tuple[TextTable, tuple[str,
         for name in names:
             _add_column(table, dataset, name, time_dim)
     if len(table.columns) == 1:
-        raise InputError(f"{path}: {table.warnings[-1]}")
+        raise InputError(f"{path}: " + table.warnings[-1])
     return table, row_conditions
 
 
@@ -137,7 +138,15 @@ def _indices_by_condition(
         words = np.char.strip(dataset[name].values.astype(str))
         matches = np.flatnonzero((words == value) | np.isclose(as_numbers(words), as_numbers([value])[0]))
         if not len(matches):
-            raise InputError(f"{path}: --where finds no {value} in {name}; choose from {some(words[:100], 20)}")
+            raise InputError(
+                Message(
+                    "{path}: {--where} finds no {value} in {name}; choose from {choices}",
+                    path=path,
+                    value=value,
+                    name=name,
+                    choices=some(words[:100], 20),
+                )
+            )
         indices[dataset[name].dims[0]] = int(matches[0])
     return indices, tuple(row_conditions)
 
@@ -149,7 +158,14 @@ def _add_column(table: TextTable, dataset: Any, name: str, time_dim: str) -> Non
     if values is None:
         dim = next(str(dim) for dim, size in variable.sizes.items() if dim != time_dim and size > 1)
         choices = some(map(str, dataset[dim].values[:20]))
-        table.warnings.append(f"{name} has values at several {dim}; choose one of {choices} with --where {dim}=VALUE")
+        table.warnings.append(
+            Message(
+                "{name} has values at several {dim}; choose one of {choices} with {--where} {dim}=VALUE",
+                name=name,
+                dim=dim,
+                choices=choices,
+            )
+        )
         return
     attributes = dataset[name].attrs
     table.columns.append(TextColumn.of_values(name, values, str(attributes.get("units", ""))))

@@ -7,6 +7,7 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.limits import MOST_CELLS
 from mlmf_hpc.observations.text_table import TextTable, as_numbers
 
@@ -56,8 +57,13 @@ def nearest_place(
         return {}
     if len(at) != 2 or np.isnan(as_numbers(at)).any():
         raise InputError(
-            f"{table.path}: holds {places.x.size:,} places ({places.extent}); "
-            f"choose one with --at {','.join(places.axes).upper()}"
+            Message(
+                "{path}: holds {count:,} places ({extent}); choose one with {--at} {axes}",
+                path=table.path,
+                count=places.x.size,
+                extent=places.extent,
+                axes=",".join(places.axes).upper(),
+            )
         )
     east, north = as_numbers(at)
     distances = places.distances(east, north)
@@ -65,8 +71,13 @@ def nearest_place(
     is_grid = len(places.dims) > 1
     if is_grid and distances[cell] > _NEAR_CELLS * places.spacing(cell):
         raise InputError(
-            f"{table.path}: --at {','.join(at)} lies outside its grid ({places.extent}); "
-            f"give {' before '.join(places.axes)}"
+            Message(
+                "{path}: {--at} {place} lies outside its grid ({extent}); give {axes}",
+                path=table.path,
+                place=",".join(at),
+                extent=places.extent,
+                axes=" before ".join(places.axes),
+            )
         )
     indices = {dim: int(index) for dim, index in zip(places.dims, cell, strict=True)}
     maps = [dataset[name] for name in names if set(places.dims) <= set(dataset[name].dims)]
@@ -74,8 +85,12 @@ def nearest_place(
         has_values = _has_values(maps[0], time_dim, places.dims)
         suggested = _nearest(np.where(has_values, distances, np.inf))
         raise InputError(
-            f"{table.path}: the cell at {places.coordinates(cell)} has no values, as on land; the nearest that has is "
-            f"--at={places.coordinates(suggested)}"
+            Message(
+                "{path}: the cell at {cell} has no values, as on land; the nearest that has is {--at}={nearest}",
+                path=table.path,
+                cell=places.coordinates(cell),
+                nearest=places.coordinates(suggested),
+            )
         )
     table.read_as["at"] = places.coordinates(cell)
     if not is_grid and distances[cell]:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mlmf_hpc.errors import InputError, some
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.cells import COMMENT, NO_SEPARATOR, SPACES, is_value, kind, split, trimmed
 from mlmf_hpc.observations.formats.layout import Layout
 
@@ -106,8 +107,15 @@ def _cells_of_uneven_row(path: Path, row: str, line_number: int, width: int, sep
     if is_spaced and any(len(cell) > _LONGEST_NUMBER and cell.isdecimal() for cell in cells):
         raise InputError(f"{path}, line {line_number}: its numbers run into each other; {_FIXED_WIDTH_CURE}")
     raise InputError(
-        f"{path}, line {line_number}: {len(trimmed(cells))} cells for {width} columns in {row[:60]!r}; "
-        "fix the line, or give --separator, --names, --header-line or --last-line"
+        Message(
+            "{path}, line {line_number}: {count} cells for {width} columns in {row!r}; "
+            "fix the line, or give {--separator}, {--names}, {--header-line} or {--last-line}",
+            path=path,
+            line_number=line_number,
+            count=len(trimmed(cells)),
+            width=width,
+            row=row[:60],
+        )
     )
 
 
@@ -135,4 +143,10 @@ def split_rows(path: Path, rows: list[str], width: int, separator: str) -> pd.Da
         if len(frame) == len(rows):
             return frame
     unpaired = next((row for row in rows if row.count('"') % 2), rows[0])
-    raise InputError(f"{path}: cannot split the rows near {unpaired[:60]!r}; close its quote, or give --separator")
+    raise InputError(
+        Message(
+            "{path}: cannot split the rows near {text!r}; close its quote, or give {--separator}",
+            path=path,
+            text=unpaired[:60],
+        )
+    )

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 from mlmf_hpc.errors import InputError
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.cells import COMMENT, NO_SEPARATOR, SPACES, is_value, kind, split
 from mlmf_hpc.observations.options import ReadOptions
 
@@ -35,7 +36,13 @@ def _given_separator(given: str) -> str:
     separator = by_name.get(given, given)
     if len(separator) != 1 or not separator.isascii() or separator in '"\r\n\0':
         names = ", ".join(SEPARATOR_NAMES.values())
-        raise InputError(f"--separator takes one character or one of {names}, not {separator!r}")
+        raise InputError(
+            Message(
+                "{--separator} takes one character or one of {names}, not {separator!r}",
+                names=names,
+                separator=separator,
+            )
+        )
     return separator
 
 
@@ -87,6 +94,10 @@ def _commas_are_decimal(path: Path, head: list[str], rows: list[str], options: R
     if options.decimal == "comma" or all(line.count(",") > 1 for line in rows):
         return True
     raise InputError(
-        f"{path}: the comma in {rows[0].strip()[:60]!r} may separate two columns or mark decimals; "
-        "give --separator comma or --decimal comma"
+        Message(
+            "{path}: the comma in {row!r} may separate two columns or mark decimals; "
+            "give {--separator comma} or {--decimal comma}",
+            path=path,
+            row=rows[0].strip()[:60],
+        )
     )

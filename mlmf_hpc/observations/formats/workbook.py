@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mlmf_hpc.errors import InputError, some, suggest
+from mlmf_hpc.messages import Message
 
 # Bytes in the unpacked workbook, which bounds memory.
 MOST_UNPACKED = 256 * 2**20
@@ -55,11 +56,24 @@ def _choose_sheet(path: Path, book: Any, sheet_name: str | None) -> Any:
         sheet.reset_dimensions()  # Some programs state a wrong size, which would cut the rows short.
     if sheet_name is not None:
         if sheet_name not in sheets:
-            raise InputError(f"{path}: --sheet: there is no sheet {sheet_name}; {suggest(sheet_name, sheets)}")
+            raise InputError(
+                Message(
+                    "{path}: {--sheet}: there is no sheet {sheet_name}; {advice}",
+                    path=path,
+                    sheet_name=sheet_name,
+                    advice=suggest(sheet_name, sheets),
+                )
+            )
         return sheets[sheet_name]
     tables = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible" and _has_numbers(sheet)]
     if len(tables) > 1:
-        raise InputError(f"{path}: the sheets {some(tables, 10)} all hold numbers; choose one with --sheet")
+        raise InputError(
+            Message(
+                "{path}: the sheets {sheets} all hold numbers; choose one with {--sheet}",
+                path=path,
+                sheets=some(tables, 10),
+            )
+        )
     if tables:
         return sheets[tables[0]]
     return book.worksheets[0]

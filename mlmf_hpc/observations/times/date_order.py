@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.options import ReadOptions
 from mlmf_hpc.observations.text_table import TextColumn, TextTable
 from mlmf_hpc.observations.times.stamps import ABSENT, Parts, assemble
@@ -29,11 +30,18 @@ def resolve_date_order(table: TextTable, column: TextColumn, parts: Parts, optio
     rivals = [order for order in valid_orders if (times[order] != times[best]).any()]
     if rivals and has_full_years and "dmy" in valid_orders and _is_day_first_by_custom(column):
         best = "dmy"
-        table.warnings.append(f"the dates in {column.name} are read with the day first; if not so, give --date-order")
+        table.warnings.append(
+            Message("the dates in {name} are read with the day first; if not so, give {--date-order}", name=column.name)
+        )
     elif rivals:
         row = int((times[rivals[0]] != times[best]).argmax())
-        choices = " or ".join(f"--date-order {order} ({str(times[order][row])[:10]})" for order in (best, *rivals))
-        raise table.cell_error(column, column.codes[row], f"can be read in more than one order; give {choices}")
+        choices = [
+            Message("{--date-order} {order} ({date})", order=order, date=str(times[order][row])[:10])
+            for order in (best, *rivals)
+        ]
+        raise table.cell_error(
+            column, column.codes[row], "can be read in more than one order; give " + Message.joined(" or ", choices)
+        )
     table.read_as["date_order"] = best
     return _read_in_order(parts, best)
 

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from mlmf_hpc.arrays import Array
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.cells import TIME_NAME
 from mlmf_hpc.observations.text_table import TextColumn, TextTable, as_numbers
 from mlmf_hpc.observations.times.stamps import DATE_PARTS, PARTS, Parts, assemble
@@ -117,8 +118,12 @@ def year_first(table: TextTable, columns: list[TextColumn]) -> Roles:
             rival = _shifted_months(parts["month"], rest)
             if rival:
                 table.warnings.append(
-                    f"{roles['month'].name} and {rival.name} could each be the month, as in a hydrological year, so "
-                    "the rows have no times; add a column of calendar dates, or give --time"
+                    Message(
+                        "{name} and {rival} could each be the month, as in a hydrological year, so the rows have no "
+                        "times; add a column of calendar dates, or give {--time}",
+                        name=roles["month"].name,
+                        rival=rival.name,
+                    )
                 )
                 return {}
         return roles
@@ -178,7 +183,11 @@ def elapsed_time(table: TextTable, columns: list[TextColumn]) -> Roles:
         role = _elapsed_time_role(column, is_named)
         if role:
             table.warnings.append(
-                f"{column.name} is read as {_ROLE_IN_WORDS[role]}; if that is wrong, give --time-format or --time none"
+                Message(
+                    "{name} is read as {role}; if that is wrong, give {--time-format} or {--time} none",
+                    name=column.name,
+                    role=_ROLE_IN_WORDS[role],
+                )
             )
             return {role: column}
     return {}

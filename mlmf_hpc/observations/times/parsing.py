@@ -7,6 +7,7 @@ import pandas as pd
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.cells import CLOCK, DATES, MISSING
 from mlmf_hpc.observations.options import ReadOptions
 from mlmf_hpc.observations.text_table import TextColumn, TextTable, as_numbers
@@ -133,7 +134,9 @@ def _from_elapsed_time(column: TextColumn, unit: str, origin: str, time_format: 
         start = np.datetime64(origin.replace(" ", "T"), "s")
         unit_seconds = _SECONDS_PER_UNIT[unit]
     except (ValueError, KeyError):
-        raise InputError(f"--time-format {time_format!r} should be like 'hours since 1900-01-01'") from None
+        raise InputError(
+            Message("{--time-format} {time_format!r} should be like 'hours since 1900-01-01'", time_format=time_format)
+        ) from None
     seconds = np.round(column.numbers() * unit_seconds)
     seconds = np.where(np.abs(seconds) < _MOST_SECONDS, seconds, np.nan)
     return start + seconds.astype("m8[s]")
@@ -143,14 +146,19 @@ def _from_pattern(columns: list[TextColumn], pattern: str) -> Array:
     """A strptime pattern is applied to the cells of the columns, joined by spaces."""
     if not re.search("%[Yy]", pattern):
         raise InputError(
-            f"--time-format takes unix, excel, years, 'days since DATE' or a pattern with %Y, not {pattern!r}"
+            Message(
+                "{--time-format} takes unix, excel, years, 'days since DATE' or a pattern with %Y, not {pattern!r}",
+                pattern=pattern,
+            )
         )
     cells_by_column = [column.words[column.codes] for column in columns]
     texts = [" ".join(cells) for cells in zip(*cells_by_column, strict=True)]
     try:
         times = pd.to_datetime(texts, format=pattern, errors="coerce", utc=True)
     except (ValueError, re.error) as error:
-        raise InputError(f"--time-format {pattern!r} is not a strptime pattern: {error}") from None
+        raise InputError(
+            Message("{--time-format} {pattern!r} is not a strptime pattern: {error}", pattern=pattern, error=error)
+        ) from None
     return times.tz_localize(None).to_numpy().astype("datetime64[s]")
 
 
@@ -158,7 +166,7 @@ def _checked(table: TextTable, columns: list[TextColumn], times: Array) -> Array
     if np.isnat(times).any():
         row = int(np.isnat(times).argmax())
         written = " ".join(column.words[column.codes[row]] for column in columns)
-        raise table.error(row, f"{written[:60]!r} is not a valid time; {CURE}")
+        raise table.error(row, f"{written[:60]!r} is not a valid time; " + CURE)
     return times
 
 
@@ -171,7 +179,11 @@ def _whole_numbers(table: TextTable, column: TextColumn, role: str) -> Array:
         elif role == "month" and month_number(word):
             values.append(month_number(word))
         else:
-            raise table.cell_error(column, position, f"is not a whole {role}; fix it, or give --time (or --time none)")
+            raise table.cell_error(
+                column,
+                position,
+                Message("is not a whole {role}; fix it, or give {--time} (or {--time} none)", role=role),
+            )
     return np.array(values)[column.codes]
 
 
@@ -190,7 +202,9 @@ def _clock_words(table: TextTable, column: TextColumn) -> Array:
         table.warnings.append(f"{column.counts[blank].sum():,} of the rows have no time of day, and get 00:00")
     words = np.where(blank, "0", column.words)
     if is_decimal_hours(column):
-        table.warnings.append(f"the times in {column.name} are read as decimal hours; if not so, give --time-format")
+        table.warnings.append(
+            Message("the times in {name} are read as decimal hours; if not so, give {--time-format}", name=column.name)
+        )
         minutes = np.round(60 * as_numbers(words))
         # What is not a number becomes a time that is refused later, with its line.
         minutes = np.nan_to_num(minutes, nan=-1, posinf=-1, neginf=-1).clip(-1, 10**4).astype(int)

@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 
 from mlmf_hpc.errors import InputError, some
+from mlmf_hpc.messages import Message, Option
 from mlmf_hpc.observations.cells import TIME_NAME
 from mlmf_hpc.observations.options import ReadOptions
 from mlmf_hpc.observations.text_table import TextColumn, TextTable
@@ -31,7 +32,7 @@ def find_roles(table: TextTable, columns: list[TextColumn], options: ReadOptions
     if options.time == ("none",):
         return {}
     am_pm = next(filter(_is_am_pm, columns), None)
-    given = [table.find(name, "--time") for name in options.time]
+    given = [table.find(name, Option("time")) for name in options.time]
     given = [column for column in given if column is not am_pm]
     roles = _given_roles(table, given) if given else _guessed_roles(table, columns)
     if roles and am_pm:
@@ -49,7 +50,11 @@ def _given_roles(table: TextTable, columns: list[TextColumn]) -> Roles:
     others = [column for column in columns if column not in dates]
     date, *rest = dates + others
     if len(rest) > len(CLOCK_PARTS):
-        raise InputError(f"{table.path}: --time takes a date and a time of day, or year,month,day,hour,minute,second")
+        raise InputError(
+            Message(
+                "{path}: {--time} takes a date and a time of day, or year,month,day,hour,minute,second", path=table.path
+            )
+        )
     if len(rest) == 1:
         return {"date": date, "clock": rest[0]}
     return {"date": date} | dict(zip(CLOCK_PARTS, rest, strict=False))
@@ -70,7 +75,9 @@ def _given_number_roles(table: TextTable, columns: list[TextColumn]) -> Roles:
     if len(roles) == len(columns):
         return roles
     if len(columns) > 2 and numeric_roles.as_part(columns[2], "year") is not None:
-        raise InputError(f"{table.path}: --time takes the year first, then the month, the day and any hour")
+        raise InputError(
+            Message("{path}: {--time} takes the year first, then the month, the day and any hour", path=table.path)
+        )
     starts_with_years = all(len(word) in (2, 4) and word.isdecimal() for word in columns[0].sample)
     if not starts_with_years or len(columns) > len(PARTS):
         return {}
@@ -85,7 +92,13 @@ def _guessed_roles(table: TextTable, columns: list[TextColumn]) -> Roles:
     dates = [column for column in columns if _is_date(column, column is columns[0] or not table.has_header)]
     if len(dates) > 1:
         others = some(column.name for column in dates[1:])
-        table.warnings.append(f"times are taken from {dates[0].name}, not from {others}; use --time to choose another")
+        table.warnings.append(
+            Message(
+                "times are taken from {name}, not from {others}; use {--time} to choose another",
+                name=dates[0].name,
+                others=others,
+            )
+        )
     roles = {"date": dates[0]} if dates else _guessed_number_roles(table, columns)
     if roles.keys() & {"date", "day", "day_of_year", "excel"} and "hour" not in roles:
         unused = [column for column in columns if column not in roles.values()]
@@ -103,7 +116,13 @@ def _guessed_number_roles(table: TextTable, columns: list[TextColumn]) -> Roles:
     by_position = numeric_roles.year_last(columns) or numeric_roles.year_first(table, columns)
     if len(by_position) > len(by_name):
         names = some((column.name for column in by_position.values()), len(PARTS))
-        table.warnings.append(f"{names} are read as {some(by_position, len(PARTS))}; if that is wrong, give --time")
+        table.warnings.append(
+            Message(
+                "{names} are read as {roles}; if that is wrong, give {--time}",
+                names=names,
+                roles=some(by_position, len(PARTS)),
+            )
+        )
         return by_position
     return by_name or numeric_roles.elapsed_time(table, columns)
 
@@ -112,7 +131,11 @@ def _warn_of_unread_times(table: TextTable, columns: list[TextColumn]) -> None:
     for column in columns:
         has_time_name = TIME_NAME.search(column.name) and len(column.name) > 1
         if has_time_name or column.kind == "clock":
-            table.warnings.append(f"{column.name}: not read as times; if it has dates, give --time and --time-format")
+            table.warnings.append(
+                Message(
+                    "{name}: not read as times; if it has dates, give {--time} and {--time-format}", name=column.name
+                )
+            )
 
 
 def _is_am_pm(column: TextColumn) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mlmf_hpc.arrays import Array
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.cells import LONGEST_VALUE
 from mlmf_hpc.observations.text_table import TextColumn, TextTable
 
@@ -22,7 +23,7 @@ CLOCK_PARTS = ("hour", "minute", "second")
 PARTS = (*DATE_PARTS, *CLOCK_PARTS)
 # The value of a part in a row that does not give it.
 ABSENT = -1
-CURE = "fix it, or give --time, --time-format or --date-order"
+CURE = Message("fix it, or give {--time}, {--time-format} or {--date-order}")
 
 # How the name of each month begins, in several European languages.
 _MONTH_PREFIXES = (
@@ -60,7 +61,7 @@ def read_parts(
         words = column.words
     if max(map(len, words)) > LONGEST_VALUE:
         longest = int(np.argmax([len(word) for word in words]))
-        raise table.cell_error(column, longest, f"is not a time; {CURE}")
+        raise table.cell_error(column, longest, "is not a time; " + CURE)
     encoded = "\n".join(words).encode("latin-1", "replace")
     characters = np.frombuffer(encoded, np.uint8)
     shape_of_word, shapes = pd.factorize(np.array(encoded.translate(_DIGITS_TO_ZEROS).split(b"\n"), dtype=object))
@@ -73,7 +74,7 @@ def read_parts(
     for shape, members in zip(shapes, words_by_shape, strict=True):
         match = _first_match(patterns, shape.decode("latin-1"))
         if not match:
-            raise table.cell_error(column, members[0], f"is not a date or time that can be read; {CURE}")
+            raise table.cell_error(column, members[0], "is not a date or time that can be read; " + CURE)
         groups = match.groupdict()
         member_starts = starts[members]
         for name in _DIGIT_GROUPS:

@@ -6,6 +6,7 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import some
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.cells import remark_text
 from mlmf_hpc.observations.text_table import TextColumn, TextTable
 from mlmf_hpc.observations.values.rejected_periods import rejected_periods
@@ -89,7 +90,14 @@ def _leave_out(table: TextTable, name: str, values: Array, rows: Array, reason: 
     count = np.count_nonzero(rows & ~np.isnan(values))
     if count:
         values[rows] = np.nan
-        table.warnings.append(f"{name}: left out {count:,} of the values, as {reason}; --not-missing all keeps them")
+        table.warnings.append(
+            Message(
+                "{name}: left out {count:,} of the values, as {reason}; {--not-missing} all keeps them",
+                name=name,
+                count=count,
+                reason=reason,
+            )
+        )
 
 
 def _legends(table: TextTable, columns: list[TextColumn]) -> dict[TextColumn, Legend]:
@@ -166,10 +174,12 @@ def _mentions(flag_name: str, name: str) -> bool:
 def _warn_of_unknown_flags(table: TextTable, flags: TextColumn, names: list[str]) -> None:
     commonest_first = np.argsort(-flags.counts)
     counts = some(f"{flags.words[i] or 'blank'} in {flags.counts[i]:,}" for i in commonest_first)
-    warning = (
-        f"the file does not say what the flags in {flags.name} mean ({counts} rows), so every value is "
-        f"kept; to leave some out, give --where '{flags.name}!=FLAG'"
+    warning = Message(
+        "the file does not say what the flags in {name} mean ({counts} rows), so every value is kept; "
+        "to leave some out, give {--where} '{name}!=FLAG'",
+        name=flags.name,
+        counts=counts,
     )
     if len(names) == 1:
-        warning = f"{names[0]}: {warning}"
+        warning = f"{names[0]}: " + warning
     table.warnings.append(warning)

@@ -7,6 +7,7 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.options import ReadOptions
 from mlmf_hpc.observations.text_table import TextColumn
 
@@ -86,14 +87,20 @@ def blank_codes(
 def _check_not_missing(words: tuple[str, ...]) -> None:
     not_flags = [word for word in words if not re.fullmatch(r"[A-Za-z*?]{1,2}", word)]
     if len(_as_numbers(words)) < len(not_flags):
-        raise InputError(f"--not-missing takes numbers, flags or all, not {','.join(words)}")
+        raise InputError(Message("{--not-missing} takes numbers, flags or all, not {given}", given=",".join(words)))
 
 
 def _kept_warning(column: TextColumn, matches: Array) -> str:
     word = column.words[matches][0]
     count = int(column.counts[matches].sum())
     code = re.sub(r"\.0*$", "", word.replace(",", "."))  # A comma would separate two codes.
-    return f"{column.name}: {word} is kept as a value in {count:,} of the rows; if it marks gaps, give --missing={code}"
+    return Message(
+        "{name}: {word} is kept as a value in {count:,} of the rows; if it marks gaps, give {--missing}={code}",
+        name=column.name,
+        word=word,
+        count=count,
+        code=code,
+    )
 
 
 def _lone_negative(values: Array, counts: Array) -> list[float]:

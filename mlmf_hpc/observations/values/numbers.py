@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.errors import some
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.cells import MISSING, NUMBER
 from mlmf_hpc.observations.options import Decimal, ReadOptions
 from mlmf_hpc.observations.text_table import TextColumn, TextTable
@@ -82,8 +82,13 @@ def _unflagged(table: TextTable, column: TextColumn, options: ReadOptions) -> Te
     for flag, count in counts.items():
         if flag in kept:
             table.warnings.append(
-                f"{column.name}: values flagged {flag} are kept, in {count:,} of the rows; "
-                f"--missing {flag} leaves them out"
+                Message(
+                    "{name}: values flagged {flag} are kept, in {count:,} of the rows; "
+                    "{--missing} {flag} leaves them out",
+                    name=column.name,
+                    flag=flag,
+                    count=count,
+                )
             )
         else:
             table.warnings.append(read_as_missing(column.name, f"a value flagged {flag}", count))
@@ -119,8 +124,11 @@ def _refuse_unknown_flags(table: TextTable, column: TextColumn, flags: dict[int,
     if unknown:
         first = next(position for position, flag in flags.items() if flag in unknown)
         listed = shlex.quote(",".join(unknown))
-        cure = f"give --missing {listed} to leave such values out, or --not-missing {listed} to keep them"
-        raise table.cell_error(column, first, f"has a flag that is not known; {cure}")
+        cure = Message(
+            "give {--missing} {listed} to leave such values out, or {--not-missing} {listed} to keep them",
+            listed=listed,
+        )
+        raise table.cell_error(column, first, "has a flag that is not known; " + cure)
 
 
 def _is_numeric(table: TextTable, column: TextColumn, options: ReadOptions) -> bool:
@@ -130,7 +138,10 @@ def _is_numeric(table: TextTable, column: TextColumn, options: ReadOptions) -> b
         return False
     if 0 < 2 * numbers < len(words):
         table.warnings.append(
-            f"{column.name}: read as text, though it holds some numbers; if words mark gaps, give them with --missing"
+            Message(
+                "{name}: read as text, though it holds some numbers; if words mark gaps, give them with {--missing}",
+                name=column.name,
+            )
         )
     # M alone is a gap among numbers, but metres or a month elsewhere.
     return 2 * numbers >= len(words) and set(column.words) not in ({"m"}, {"mm"})
@@ -169,9 +180,15 @@ def _decimal_implied(table: TextTable, column: TextColumn, elsewhere: set[Decima
     if mark == "point" and "comma" not in elsewhere and (separator == "comma" or not has_hundreds):
         return mark
     if mark == "comma" and separator == "semicolon" and not elsewhere and not has_hundreds:
-        table.warnings.append(f"{column.name}: the comma in {example} is taken as decimal; see --decimal")
+        table.warnings.append(
+            Message(
+                "{name}: the comma in {example} is taken as decimal; see {--decimal}", name=column.name, example=example
+            )
+        )
         return mark
-    raise table.cell_error(column, ambiguous, "may have decimals or thousands; give --decimal point or --decimal comma")
+    raise table.cell_error(
+        column, ambiguous, Message("may have decimals or thousands; give {--decimal point} or {--decimal comma}")
+    )
 
 
 def _parse(table: TextTable, column: TextColumn, decimal: Decimal, options: ReadOptions) -> Array:
@@ -218,14 +235,21 @@ def _parse_formatted(table: TextTable, column: TextColumn, position: int, decima
     if not NUMBER.fullmatch(word):
         flagged = _FLAGGED.fullmatch(word)
         if flagged:
-            cure = f"give --missing {shlex.quote(flagged[1])} to leave out values with that flag, or take it off"
-            raise table.cell_error(column, position, f"is not a number; {cure}")
-        cures = ["--missing if it marks a gap", "--ignore to leave the column out", "--header-line if it is a name"]
-        raise table.cell_error(column, position, f"is not a number; give {some(cures)}")
+            cure = Message(
+                "give {--missing} {flag} to leave out values with that flag, or take it off",
+                flag=shlex.quote(flagged[1]),
+            )
+            raise table.cell_error(column, position, "is not a number; " + cure)
+        cure = Message(
+            "give {--missing} if it marks a gap, {--ignore} to leave the column out, {--header-line} if it is a name"
+        )
+        raise table.cell_error(column, position, "is not a number; " + cure)
     if not _NUMBER_WITH[decimal].fullmatch(word):
-        raise table.cell_error(column, position, f"does not have a decimal {decimal}; fix it, or give --decimal")
+        raise table.cell_error(
+            column, position, Message("does not have a decimal {decimal}; fix it, or give {--decimal}", decimal=decimal)
+        )
     ungrouped = re.sub(f"[{_THOUSANDS_MARK[decimal]}'’ ]", "", word)
     value = float(ungrouped.translate(_TO_PYTHON_SYNTAX))
     if not math.isfinite(value):
-        raise table.cell_error(column, position, "is too large; give it with --missing if it marks a gap")
+        raise table.cell_error(column, position, Message("is too large; give it with {--missing} if it marks a gap"))
     return value

@@ -191,7 +191,9 @@ class Search:
         if self._is_on_cheap_model:
             controls = (self._fidelity,)
             counts = {study.finest: tuning.pilot, self._fidelity: tuning.growth * tuning.pilot}
-        stage = Stage(controls=controls, proposal=proposal, phase=Phase.SAMPLE, explored=self._fidelity, centres=centres)
+        stage = Stage(
+            controls=controls, proposal=proposal, phase=Phase.SAMPLE, explored=self._fidelity, centres=centres
+        )
         if study.campaign.method.emulator:
             emulator = training.trained(study, self._estimate.lengths, study.cost_of(self._estimate.lengths))
             if emulator:

@@ -51,7 +51,9 @@ class _WholeColumn:
 def _layout(campaign: Campaign, stream: str, chances: Array) -> Layout:
     finest = campaign.hierarchy().finest
     estimator = _WholeColumn(finest.on(stream), len(chances))
-    return Layout(Hierarchy(campaign.levels[-1:], {finest.model: (finest.level,)}), estimator, estimator.differences, chances)
+    return Layout(
+        Hierarchy(campaign.levels[-1:], {finest.model: (finest.level,)}), estimator, estimator.differences, chances
+    )
 
 
 class EveryRow(Target):

@@ -42,7 +42,9 @@ class ReturnLevelAccuracy(Accuracy):
         tails = np.array([1 / (self.asked.return_period * self.campaign.rate)])
         table = np.zeros((2, len(study.names)))
         scalars = np.flatnonzero(study.targeted & ~study.is_field)
-        table[:, scalars] = _level_and_variance(Quantiles(tails, scalars).estimate(estimate.outputs.scalars))[:, scalars]
+        table[:, scalars] = _level_and_variance(Quantiles(tails, scalars).estimate(estimate.outputs.scalars))[
+            :, scalars
+        ]
         for position in np.flatnonzero(study.is_field):
             field = estimate.outputs.field(self.campaign.output_names[position])
             levels, variances = _level_and_variance(Quantiles(tails).estimate(field.sample_as_estimated))

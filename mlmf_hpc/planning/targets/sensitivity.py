@@ -74,10 +74,10 @@ class Sensitivity(Target):
 
     def analysis(self, estimate: Estimate) -> SobolAnalysis:
         outputs = estimate.outputs
-        if SobolAnalysis not in outputs.remembered:
+        if "indices" not in outputs.remembered:
             source = outputs.scalars.source
-            outputs.remembered[SobolAnalysis] = analyse(source, self._columns, self._count(estimate), self.tuning)
-        return outputs.remembered[SobolAnalysis]
+            outputs.remembered["indices"] = analyse(source, self._columns, self._count(estimate), self.tuning)
+        return outputs.remembered["indices"]
 
     def _is_unsettled(self, estimate: Estimate) -> Array:
         """The outputs whose kurtosis is high, and leaves their variance a standard error of over 10%."""
@@ -195,7 +195,9 @@ class Sensitivity(Target):
         if stored >= 2 * count:
             warnings.append(f"{stored:,} base samples are stored and only {count:,} are used; ask for more at no cost")
         if count != _power_of_two_within(count):
-            warnings.append(f"Sobol points are most accurate in powers of two, such as {2 ** count.bit_length()} samples")
+            warnings.append(
+                f"Sobol points are most accurate in powers of two, such as {2 ** count.bit_length()} samples"
+            )
         return warnings
 
 

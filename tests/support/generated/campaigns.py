@@ -11,7 +11,7 @@ import pytest
 import mlmf_hpc
 from mlmf_hpc import Campaign, MlmfError
 from mlmf_hpc.analysis.maps import Maps
-from mlmf_hpc.analysis.statistics import Request
+from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.config.models import module_of
 from mlmf_hpc.control.session import recorded

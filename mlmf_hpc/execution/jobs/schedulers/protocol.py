@@ -16,6 +16,7 @@ from typing import Any, ClassVar, Literal, NamedTuple
 
 from mlmf_hpc.config.site import Site
 from mlmf_hpc.errors import ClusterError
+from mlmf_hpc.messages import Message
 
 # The time allowed for a scheduler command. A busy scheduler is slow, but a hung one must be noticed.
 COMMAND_SECONDS = 60
@@ -190,7 +191,10 @@ class Scheduler(ABC):
             raise Unavailable(f"{command[0]} gave no answer in {COMMAND_SECONDS} s") from None
         except FileNotFoundError as error:
             raise ClusterError(
-                f"{error.filename} was not found; run this on the cluster's login node, or use --site local"
+                Message(
+                    "{filename} was not found; run this on the cluster's login node, or use {--site} local",
+                    filename=error.filename,
+                )
             ) from None
 
 
