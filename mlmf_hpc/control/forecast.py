@@ -24,6 +24,7 @@ from mlmf_hpc.estimators.columns import Lengths, at_least
 from mlmf_hpc.estimators.moments import FOLDS
 from mlmf_hpc.execution.backends.sites import ChosenSite
 from mlmf_hpc.inference.statistics.standard_deviation import StandardDeviation
+from mlmf_hpc.messages import Message
 from mlmf_hpc.numerics import MAX_COUNT, TINY
 from mlmf_hpc.planning.learners import training
 from mlmf_hpc.planning.learners.emulator import EmulatorLearner
@@ -184,11 +185,15 @@ def _advice(statistics: Statistics) -> list[str]:
 
 def plan(campaign: Campaign, directory: Path, chosen: ChosenSite, consent: Consent, progress: Progress | None) -> Plan:
     if campaign.target.epsilon is None:
-        raise InputError("plan forecasts the cost of reaching an epsilon; give one in [target], or with --epsilon")
+        raise InputError(
+            Message("plan forecasts the cost of reaching an epsilon; give one in [target], or with {--epsilon}")
+        )
     if campaign.method.proposal:
         raise InputError(
-            "plan cannot forecast what a proposal will save before it is learnt; run the campaign with "
-            "--max-core-hours to bound its cost"
+            Message(
+                "plan cannot forecast what a proposal will save before it is learnt; "
+                "run the campaign with {--max-core-hours} to bound its cost"
+            )
         )
     with driving(campaign, directory, chosen, None, consent, progress) as session:
         opened = session.opened

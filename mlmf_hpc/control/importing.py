@@ -12,6 +12,7 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.documents import Document
 from mlmf_hpc.errors import InputError, some, suggest
 from mlmf_hpc.estimators.columns import Column, Fidelity
+from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.event_table import ReadTable, read_runs
 from mlmf_hpc.observations.options import ReadOptions
 from mlmf_hpc.observations.record import match_name
@@ -204,7 +205,12 @@ def import_runs(
         warnings.append(f"runs that lack a value were left out: {len(gaps):,}, on line {some(map(str, gaps))}")
     if not kept.any():
         raise InputError(
-            f"{path}: has no complete run of {fidelity.model} at level {fidelity.level}; check --model and --level"
+            Message(
+                "{path}: has no complete run of {model} at level {level}; check {--model} and {--level}",
+                path=path,
+                model=fidelity.model,
+                level=fidelity.level,
+            )
         )
     inputs = inputs[kept]
     outputs = outputs[kept]

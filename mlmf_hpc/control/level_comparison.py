@@ -58,7 +58,7 @@ class LevelComparison:
             try:
                 self.finer.append(run_level(step))
             except ModelError as error:
-                if "timed out" not in str(error):
+                if not error.timed_out:
                     self.warnings.append(str(error))
                 break
         if self.finer:

@@ -81,7 +81,7 @@ class Fingerprint(BaseModel):
     def code_changes(self, was: str, new: "Fingerprint", model: str) -> list[str]:
         """From this fingerprint's model `was`, to the new one's `model`."""
         changes = self._setting_changes(was, new, model)
-        for name in self._edited_sources(was, new, model):
+        for name in self.edited_sources(was, new, model):
             if name.startswith(CORRECTED):
                 changes.append(name)
             else:
@@ -102,7 +102,7 @@ class Fingerprint(BaseModel):
                 keys["python"] = keys["python"].rpartition(":")[0]
         return list(differences(before, after, ""))
 
-    def _edited_sources(self, was: str, new: "Fingerprint", model: str) -> Iterator[str]:
+    def edited_sources(self, was: str, new: "Fingerprint", model: str) -> Iterator[str]:
         old_digests = self.models[was]["sources"]
         new_digests = new.models[model]["sources"]
         old_normalised = self.normalised_sources(was)
