@@ -18,7 +18,7 @@ from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.estimators.columns import Lengths
 from mlmf_hpc.fields.grid import Grid
 from mlmf_hpc.inference.statistics.indicator import Exceeds
-from mlmf_hpc.inference.statistics.interval import Doubt, Interval, in_order
+from mlmf_hpc.inference.statistics.interval import Doubt, Interval
 from mlmf_hpc.messages import Message
 from mlmf_hpc.planning.study import Study
 from mlmf_hpc.planning.target import Target
@@ -137,8 +137,7 @@ class Maps:
         for kind, statistic in self._statistics:
             interval = statistic.estimate(block.estimation)
             self._count_doubts(interval, kind, block)
-            if not block.varies:
-                interval = self._allowing_for_a_first_flood(interval, kind)
+            interval = self._allowing_for_a_first_flood(interval, kind, block)
             if kind.scale is Scale.PROBABILITY:
                 interval = self._as_maps_of_chances(interval, block)
             layers[kind.name], layers[f"{kind.name}_low"], layers[f"{kind.name}_high"] = self._bounded(interval, kind)
@@ -163,14 +162,14 @@ class Maps:
         is_seldom_wet = (wet_runs > 0) & (wet_runs <= max(sample.design.tuning.rule_of_three, len(values) / 10))
         return float(np.median(rises.max(axis=0)[is_seldom_wet])) if is_seldom_wet.any() else 0.0
 
-    def _allowing_for_a_first_flood(self, interval: Interval, kind: Reported) -> Interval:
+    def _allowing_for_a_first_flood(self, interval: Interval, kind: Reported, block: Block) -> Interval:
         """A cell that has never varied learns from the rest of the map how much it may have missed."""
+        if kind.name not in ("mean", "standard_deviation"):
+            return interval
         chance = self._field.design.unseen_chance
-        if kind.name == "mean":
-            return replace(interval, high=interval.high + self._first_flood * chance)
-        if kind.name == "standard_deviation":
-            return replace(interval, high=interval.high + self._first_flood * math.sqrt(chance))
-        return interval
+        share = chance if kind.name == "mean" else math.sqrt(chance)
+        is_constant = block.estimation.evidence.is_constant
+        return replace(interval, high=np.maximum(interval.high, interval.value + self._first_flood * share * is_constant))
 
     def _as_maps_of_chances(self, interval: Interval, block: Block) -> Interval:
         """By rising threshold. Beyond the field's bounds a chance is certain."""
@@ -188,7 +187,7 @@ class Maps:
         for row, indicator in enumerate(self._indicators):
             if self._field.varies_anywhere(indicator):
                 errors[row] *= indicator.varies_in(block.estimation)
-        return replace(interval.with_ends(in_order(ends, -thresholds)), standard_error=errors)
+        return replace(interval.with_ends(ends), standard_error=errors)
 
     def _count_doubts(self, interval: Interval, kind: Reported, block: Block) -> None:
         for doubt, flags in interval.doubts.items():

@@ -216,7 +216,7 @@ class Session:
             for plan in self._ledger.all("plan"):
                 stage = plan["shape"].get("stage")
                 if stage:
-                    stages.write(self._store.directory, stage)
+                    stages.write(self._store.directory, stages.Stage.from_json(stage))
             status, reason = self._work(task)
         except BaseException as error:
             self._lock.check()

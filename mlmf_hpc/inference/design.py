@@ -55,9 +55,9 @@ class Design:
     has_failures: bool = False
     success: float = 1.0  # the chance that the high-fidelity model does not fail at its finest level
 
-    # False only for directories of earlier releases; see `released`
+    # Otherwise only for directories of earlier releases; see `released`
     restrains_weights: bool = True
-    centres_wild_weights: bool = True
+    weighs_as_released: bool = False
 
     @property
     def is_weighted(self) -> bool:

@@ -14,7 +14,7 @@ from mlmf_hpc.inference.allowance import Allowance, JumpsAndTails
 from mlmf_hpc.inference.design import Design
 from mlmf_hpc.inference.evidence import Evidence
 from mlmf_hpc.inference.quantity import Quantity
-from mlmf_hpc.inference.samples import RunningSums, Samples
+from mlmf_hpc.inference.samples import Centres, RunningSums, Samples
 from mlmf_hpc.inference.source import EmulatorError, KeptRows, Read, Selection, Source, has_succeeded
 from mlmf_hpc.inference.variance import half_width, uncertainty
 from mlmf_hpc.numerics import ROUNDING, VALUES_IN_MEMORY, blocks
@@ -205,22 +205,30 @@ class Estimation:
 
         return KeptRows(read, self.design.evidence_samples)
 
-    def _centre(self, integrand: Integrand, read: Read) -> Array | float:
-        """The one that leaves the weighted values the least variance."""
+    def _centres(self, integrand: Integrand, read: Read) -> Centres:
+        """For each model, the one that leaves its weighted values the least variance."""
         design = self.design
         if not design.is_weighted or not integrand.is_centred:
-            return 0.0
+            return {}
         weights = design.weights(design.main, 0, self._centring_count)
         # Weights that are far from their known mean are too wild to improve on a true zero.
         are_wild = abs(weights.mean() - design.covered) >= design.covered / 2
-        if not weights.any() or (are_wild and (integrand.has_true_zero or not design.centres_wild_weights)):
-            return 0.0
-        return _average(read(design.main, 0, self._centring_count), weights**2)
+        if not weights.any() or (are_wild and (integrand.has_true_zero or design.weighs_as_released)):
+            return {}
+        of_high_fidelity = _average(read(design.main, 0, len(weights)), weights**2)
+        centres = {column.model: of_high_fidelity for column in design.all_lengths | design.lengths}
+        if design.weighs_as_released:
+            return centres
+        for column, length in design.lengths.items():
+            is_cheap = column.model != design.high_fidelity and not column.is_emulated
+            if is_cheap and column.stream == design.main.stream and length >= len(weights):
+                centres[column.model] = _average(read(column, 0, len(weights)), weights**2)
+        return centres
 
     def _quantity(self, integrand: Integrand, function: Function, for_failures: Array | None = None) -> Quantity:
         read = self._reader(function, for_failures)
         running_sums = self._running_sums.get(integrand) if for_failures is None else None
-        samples = Samples(read, self.width, self.design, self._centre(integrand, read), running_sums)
+        samples = Samples(read, self.width, self.design, self._centres(integrand, read), running_sums)
 
         def of_cells(cells: Array) -> Quantity:
             return self.picked(cells).mean_of(integrand.picked(cells)).quantity

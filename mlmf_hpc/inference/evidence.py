@@ -29,7 +29,7 @@ class Evidence:
         self._design = design
         self._lengths = design.evidence_lengths
         self._distances: dict[Variable, Distances] = {}
-        self._expected_jumps: dict[str, Array] = {}
+        self._expected_jumps: dict[tuple[str, int], Array] = {}
 
     def first_values(self, column: Column, count: int | None = None) -> Array:
         return self._read(column, 0, count or self._design.first_count(column))
@@ -61,26 +61,52 @@ class Evidence:
     def _jumps(self) -> dict[Variable, Jumps]:
         jumps = {}
         for variable in self._variables:
-            size, samples = find_jumps(*self._values_and_weights(variable), self._design.tuning)
-            if size.any():
+            found = find_jumps(*self._values_and_weights(variable), self._design.tuning)
+            if found.size.any():
                 values = self.first_values(variable.plus, variable.length(self._lengths))
-                is_real = size > ROUNDING * np.maximum(values.max(axis=0), -values.min(axis=0))
-                jumps[variable] = Jumps(size * is_real, samples * is_real)
+                is_real = found.size > ROUNDING * np.maximum(values.max(axis=0), -values.min(axis=0))
+                if not variable.minus and not self._design.weighs_as_released:
+                    is_real &= ~self._is_better_shown_elsewhere(variable.plus)
+                jumps[variable] = Jumps(*(is_real * np.array(found)))
         return jumps
 
-    def _largest_jump(self, variables: list[Variable]) -> Array:
-        return np.max([np.zeros(self.width), *(self._jumps[variable].size for variable in variables)], axis=0)
+    @cached_property
+    def _wet_counts(self) -> dict[Column, Array]:
+        """The samples that are off a floor or a ceiling, whichever more of them share."""
+        counts = {}
+        for column in self._lengths:
+            values = self.first_values(column)
+            counts[column] = np.minimum((values > values.min(axis=0)).sum(axis=0), (values < values.max(axis=0)).sum(axis=0))
+        return counts
+
+    def _is_better_shown_elsewhere(self, column: Column) -> Array:
+        """A few wet samples all look like jumps. The model's column with the most of them shows whether they are."""
+        own = self._wet_counts[column]
+        most = np.max([count for other, count in self._wet_counts.items() if other.model == column.model], axis=0)
+        has_floor = own < self._lengths[column] - 1
+        return has_floor & (own < most)
+
+    def _largest_jump(self, variables: list[Variable], length: int = 0) -> Array:
+        """A gradual rise from a dry bed counts for less, the more often a column of this length is wet."""
+        largest = np.zeros(self.width)
+        for variable in variables:
+            size, sudden_size, samples = self._jumps[variable]
+            if not self._design.weighs_as_released:
+                expected = samples * length / variable.length(self._lengths)
+                size = np.maximum(size / np.maximum(expected / self._design.tuning.rule_of_three, 1), sudden_size)
+            largest = np.maximum(largest, size)
+        return largest
 
     def expected_jump(self, model: str, length: int) -> Array:
         """The size of the jumps to expect of a model, at any level, in a column of this length."""
-        of_this_model = self._largest_jump([variable for variable in self._jumps if _model_of(variable) == model])
-        # A long column shows its own jumps, which bounds what another model's can make it cost.
-        if length >= self._design.evidence_samples:
-            return of_this_model
-        if model not in self._expected_jumps:
-            is_spared = (of_this_model == 0) & self._others_jump_only_between_levels(model)
-            self._expected_jumps[model] = np.where(is_spared, 0, self._largest_jump(list(self._jumps)))
-        return self._expected_jumps[model]
+        if (model, length) not in self._expected_jumps:
+            jump = self._largest_jump([variable for variable in self._jumps if _model_of(variable) == model], length)
+            # A long column shows its own jumps, which bounds what another model's can make it cost.
+            if length < self._design.evidence_samples:
+                is_spared = (jump == 0) & self._others_jump_only_between_levels(model)
+                jump = np.where(is_spared, 0, self._largest_jump(list(self._jumps), length))
+            self._expected_jumps[model, length] = jump
+        return self._expected_jumps[model, length]
 
     def _others_jump_only_between_levels(self, model: str) -> Array:
         """Whether other models jump only from level to level, so often that this one would have on the same samples."""

@@ -12,7 +12,10 @@ from mlmf_hpc.tuning import Tuning
 
 
 class Jumps(NamedTuple):
-    size: Array  # for each cell, in its units. 0 if there is no jump
+    """Each has an entry for every cell. Sizes are in its units, and 0 if there is no jump."""
+
+    size: Array
+    sudden_size: Array  # the same, without a gradual rise from a value that most samples share
     samples: Array  # how many lie beyond a jump
 
 
@@ -32,7 +35,11 @@ def find_jumps(values: Array, weights: Array | None, tuning: Tuning) -> Jumps:
     gaps = np.diff(rising, axis=1)
     upward = _jumps_from_one_end(rising[:, ::-1], gaps[:, ::-1], falling_weights, tuning)
     downward = _jumps_from_one_end(rising, gaps, rising_weights, tuning)
-    return Jumps(np.maximum(upward.size, downward.size), upward.samples + downward.samples)
+    return Jumps(
+        size=np.maximum(upward.size, downward.size),
+        sudden_size=np.maximum(upward.sudden_size, downward.sudden_size),
+        samples=upward.samples + downward.samples,
+    )
 
 
 def _jumps_from_one_end(ordered: Array, gaps: Array, weights: Array | None, tuning: Tuning) -> Jumps:
@@ -45,7 +52,7 @@ def _jumps_from_one_end(ordered: Array, gaps: Array, weights: Array | None, tuni
     # The half counts a lone value for less, since a heavy tail gives those too.
     factors = (beyond[:half] - 0.5) * compared / tuning.jump_ratio
     is_jump = gaps[:, :half] * factors > sums[:, compared:] - sums[:, :half]
-    jumps = Jumps(np.zeros(width), np.zeros(width))
+    jumps = Jumps(*np.zeros((3, width)))
     jumping = np.flatnonzero(is_jump.any(axis=1))
     if not len(jumping):
         return jumps
@@ -62,8 +69,9 @@ def _jumps_from_one_end(ordered: Array, gaps: Array, weights: Array | None, tuni
     is_mostly_one_value = np.zeros(width, bool)
     is_mostly_one_value[jumping] = (ordered[jumping] == middle[jumping, None]).sum(axis=1) >= half
     leaves_that_value = is_mostly_one_value[cells] & (ordered[cells, ranks + 1] == middle[cells])
-    greatest = tuning.most_gaps_in_a_jump * gaps[cells, ranks] * weight_at_gap
-    np.maximum.at(jumps.size, cells, np.where(leaves_that_value, sizes, np.minimum(sizes, greatest)))
+    sudden_sizes = np.minimum(sizes, tuning.most_gaps_in_a_jump * gaps[cells, ranks] * weight_at_gap)
+    np.maximum.at(jumps.size, cells, np.where(leaves_that_value, sizes, sudden_sizes))
+    np.maximum.at(jumps.sudden_size, cells, sudden_sizes)
     np.maximum.at(jumps.samples, cells, ranks + 1.0)
     return jumps
 

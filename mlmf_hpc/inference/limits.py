@@ -77,9 +77,9 @@ def _beyond_limits(values: Array, weights: Array, limits: list[Limit], chances: 
     total = Undrawn(np.zeros(levels.shape), np.zeros(levels.shape))
     for limit in limits:
         share = _share_exceeding_near(values, weights, limit, levels, tuning)
-        share[_is_clustered_at(values, limit, reached_levels, tuning)] = 1
-        total.likely[:] += limit.probability * share
-        total.certain[:] += limit.probability * (share > 1 - tuning.doubtful_share)
+        is_certain = (share > 1 - tuning.doubtful_share) | _is_clustered_at(values, limit, reached_levels, tuning)
+        total.likely[:] += limit.probability * np.where(is_certain, 1, share)
+        total.certain[:] += limit.probability * is_certain
     return total
 
 

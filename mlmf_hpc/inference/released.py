@@ -29,7 +29,11 @@ class Weighing(IntEnum):
 
 
 def design_of(design: Design, weighing: Weighing) -> Design:
-    return replace(design, restrains_weights=weighing != Weighing.RELEASE_1, centres_wild_weights=False)
+    """Weighted values had one centre for all models, and none if their weights were wild.
+
+    A rise from a dry bed counted as a jump, however often a column had been wet.
+    """
+    return replace(design, restrains_weights=weighing != Weighing.RELEASE_1, weighs_as_released=True)
 
 
 def emulator_points(least: int | None, has_fields: bool) -> EmulatorPoints:

@@ -1,6 +1,7 @@
 """Moments that grow with their columns, without reading old runs again."""
 
 import copy
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from mlmf_hpc.inference.design import Design
 from mlmf_hpc.inference.source import Read
 from mlmf_hpc.numerics import VALUES_IN_CACHE, VALUES_IN_MEMORY
 
+# By model, what each cell's weighted values are measured from. It is 0 for a model that is not listed.
+Centres = Mapping[str, Array]
+
 
 class RunningSums:
     """The moments that were taken so far, by variables."""
@@ -18,14 +22,14 @@ class RunningSums:
     def __init__(self) -> None:
         self.of_whole_blocks: dict[Variables, Moments] = {}
         self.latest: dict[Variables, Moments] = {}
-        self._centre: Array | float = 0.0
+        self._centres: Centres = {}
 
-    def about(self, centre: Array | float) -> "RunningSums":
-        """Those that were taken about another centre are dropped, but stay whole for whoever holds them."""
-        if not np.array_equal(centre, self._centre):
+    def about(self, centres: Centres) -> "RunningSums":
+        """Those that were taken about other centres are dropped, but stay whole for whoever holds them."""
+        if not np.array_equal(list(centres.values()), list(self._centres.values())):
             self.of_whole_blocks = {}
             self.latest = {}
-            self._centre = centre
+            self._centres = centres
         return copy.copy(self)
 
 
@@ -35,27 +39,28 @@ class Samples:
     Sums are taken over fixed blocks of samples, in order. So memory does not grow with the campaign, and the result is
     the same to the last bit however the runs were batched and whichever lengths were asked for before.
 
-    Weights multiply a value's distance from `centre`. Any centre gives the same mean, and a good one keeps the weights'
+    Weights multiply a value's distance from a centre. Any centre gives the same mean, and a good one keeps the weights'
     own spread out of the variance.
     """
 
     def __init__(
-        self, read: Read, width: int, design: Design, centre: Array | float = 0.0, sums: RunningSums | None = None
+        self, read: Read, width: int, design: Design, centres: Centres, sums: RunningSums | None = None
     ) -> None:
         self.width = width
         self._read = read
         self._design = design
-        self._centre = centre
+        self._centres = centres
         self._block = FOLDS * (VALUES_IN_CACHE // FOLDS // max(width, 8) + 1)
-        self._sums = (sums or RunningSums()).about(centre)
+        self._sums = (sums or RunningSums()).about(centres)
 
     def rows(self, variables: Variables, start: int, stop: int) -> list[Array]:
         """For each variable, as (samples, cells)."""
         values = {column: self._read(column, start, stop) for column in columns_of(variables)}
         if self._design.is_weighted:
             weights = self._design.weights(variables[0].plus, start, stop)[:, None]
-            offset = self._centre * self._design.covered
-            values = {column: weights * (rows - self._centre) + offset for column, rows in values.items()}
+            for column, rows in values.items():
+                centre = self._centres.get(column.model, 0.0)
+                values[column] = weights * (rows - centre) + centre * self._design.covered
         return [values[plus] - values[minus] if minus else values[plus] for plus, minus in variables]
 
     def weighted_sum(self, variables: Variables, weights: Array, count: int) -> Array:

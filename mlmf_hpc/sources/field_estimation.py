@@ -24,8 +24,7 @@ class Block(NamedTuple):
 
     cells: Array
     estimation: Estimation
-    positions: Array | slice  # for each of `cells`, its position in the estimation
-    varies: bool  # if not, cells with the same value share one position
+    positions: Array | slice  # of `cells` in the estimation. Cells that always have the same value share one
 
 
 class FieldSummary(NamedTuple):
@@ -148,7 +147,7 @@ class FieldEstimation:
     def _varying_blocks(self, tile: Tile, varying: Array) -> Iterator[Block]:
         for block in blocks(len(varying), self._block_size):
             part = tile.picked(varying[block.start : block.stop])
-            yield Block(part.cells, Estimation(self._source_of(part), self.design, self._weigh), slice(None), True)
+            yield Block(part.cells, Estimation(self._source_of(part), self.design, self._weigh), slice(None))
 
     def _blocks(self, tile: Tile) -> Iterator[Block]:
         varies = tile.varies()
@@ -159,7 +158,7 @@ class FieldEstimation:
         for block in blocks(len(values), self._block_size):
             inside = (block.start <= positions) & (positions < block.stop)
             estimation = Estimation(ConstantCells(values[block.start : block.stop]), self.design, self._weigh)
-            yield Block(constant[inside], estimation, positions[inside] - block.start, False)
+            yield Block(constant[inside], estimation, positions[inside] - block.start)
 
     def tiles(self) -> Iterator[tuple[range, Iterator[Block]]]:
         """Consecutive ranges of the grid's cells, each with the blocks of its active ones."""

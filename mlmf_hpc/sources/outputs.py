@@ -54,7 +54,7 @@ class SumsSoFar:
         self._calibrations: list[Any] = []
 
     def under(self, by_model: Calibrations) -> dict[Integrand, RunningSums]:
-        numbers = [(model, np.array(calibration).tolist()) for model, calibration in by_model.items()]
+        numbers = [(model, np.concatenate(calibration).tolist()) for model, calibration in by_model.items()]
         if numbers != self._calibrations:
             self._sums = RunningSums()
             self._calibrations = numbers

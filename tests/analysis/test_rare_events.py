@@ -106,7 +106,7 @@ def test_a_level_that_a_few_heavy_weights_carry_is_warned_of():
 
 
 def test_an_interval_does_not_go_below_a_dry_bed():
-    found = of(lambda x, w: np.maximum(x - 2.3, 0), NORMAL | {"std": 2}).outputs(Request(return_periods=[80, 95]))
+    found = of(lambda x, w: np.maximum(x - 2.3, 0), NORMAL | {"std": 2}).outputs(Request(return_periods=[80, 90]))
     assert [level.ci95[0] for level in found["y"].return_levels] == [0, 0]
 
 

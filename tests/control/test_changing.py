@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -273,5 +274,8 @@ def test_files_that_are_missing_or_not_the_runs_own_cost_nothing_until_the_user_
     with pytest.raises(InputError, match=r"(?s)has no far for 1 run .*were not kept.*--run-again"):
         gauges.run()
     assert (calls(gauges), mlmf_hpc.load_result(gauges.directory)) == (70, first)
-    assert gauges.run(run_again=True).outputs["near"] == first.outputs["near"]
+    again, near = gauges.run(run_again=True).outputs["near"], first.outputs["near"]
+    # numpy adds in another order for two outputs than for one, which can move the last bit.
+    assert again.standard_deviation.ci95 == pytest.approx(near.standard_deviation.ci95, rel=1e-14)
+    assert replace(again, standard_deviation=near.standard_deviation) == near
     assert calls(gauges) == 71

@@ -142,7 +142,7 @@ def test_an_emulators_far_tail_has_its_doubt_and_a_warning_and_is_not_given_past
     warned = [own.split()[2] for own in found.warnings if "runs that check the emulator" in own]
     # A chance that is counted, and not read off the quantiles, allows for no such event at all.
     is_counted = y.exceedance[0].ci95[0] == 0 or y.exceedance[0].ci95[1] == 1
-    assert warned == ["quantile"] + ["chance"] * (not is_counted)
+    assert warned == ["chance"] * (not is_counted) + ["quantile"]
 
 
 def test_an_emulator_of_a_map_saves_runs_and_its_cells_hold():

@@ -154,13 +154,13 @@ def test_a_field_pools_the_covariances_of_its_cells_and_one_cell_is_a_number():
 def test_moments_are_the_same_to_the_bit_whatever_was_asked_before_and_old_runs_are_not_reread():
     values = np.random.default_rng(0).normal(size=(300_000, 1))
     table, design, variables = CountingTable({PLAIN: values}), plain_sample(values).design, (Variable(PLAIN),)
-    grown = Samples(table.values, 1, design)
+    grown = Samples(table.values, 1, design, {})
     for count in 10, 70_000, 290_000:
         grown.moments(variables, count)
     table.rows_read = 0
     last = grown.moments(variables, 300_000)
     assert table.rows_read < 70_000
-    assert np.array_equal(last.products, Samples(table.values, 1, design).moments(variables, 300_000).products)
+    assert np.array_equal(last.products, Samples(table.values, 1, design, {}).moments(variables, 300_000).products)
 
 
 @given(st.integers(0, 999), st.floats(0.01, 0.99))

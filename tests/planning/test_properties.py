@@ -188,7 +188,7 @@ def test_a_stored_campaign_with_a_number_and_a_field_reopens_to_its_last_decisio
     again = opened.planner.decide(opened.lengths())
     assert again.verdict == at_the_end.status == "converged"
     assert again.planner.study.shape == opened.study.shape
-    assert again.excess == pytest.approx(opened.ledger.last("round")["excess"], rel=1e-9)
+    assert (again.excess or 0) == pytest.approx(opened.ledger.last("round")["excess"] or 0, rel=1e-9)
     asked = {"quantiles": PROBABILITIES, "exceed": THRESHOLDS, "return_periods": PERIODS}
     result = mlmf_hpc.load_result(tmp_path / "study", **asked)
     dataset = result.to_xarray()

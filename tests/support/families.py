@@ -6,8 +6,10 @@ set on the even draws, and figures are reported on the odd ones.
 
 import functools
 import os
+import runpy
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +18,7 @@ from scipy import stats
 import mlmf_hpc
 from mlmf_hpc import Campaign
 from mlmf_hpc.analysis.request import Request
-from tests.support import beach, coast, generator, literature, problems, rare
+from tests.support import beach, coast, delta, generator, literature, problems, rare
 from tests.support.problems import NORMAL
 from tests.support.simulation import maps, statistics
 
@@ -25,6 +27,7 @@ EMULATOR = {"emulator": True}
 PROPOSAL = {"proposal": "auto"}
 PROBABILITIES = [0.5, 0.9, 0.99]
 DEPTHS = [0.1, 0.5]
+DELTA_PERIODS = [100, 1000, 10_000]
 
 
 class Problem(NamedTuple):
@@ -197,6 +200,43 @@ def damage(number):
     return on_many_points(of_normal_inputs(model, len(slopes), target={"epsilon": 0.01}, method=BEST | EMULATOR))
 
 
+@functools.cache
+def piave_catalogue(what, epsilon):
+    folder = tempfile.TemporaryDirectory()
+    campaign, table = coast.as_catalogue(reference(), Path(folder.name), what, epsilon, (3,), method=EMULATOR)
+    return campaign, table, folder
+
+
+def emulated_piave(number):
+    campaign, table, _ = piave_catalogue("volume", 0.1)
+    return of_values(campaign, table)
+
+
+def emulated_piave_map(number):
+    """On 100 of the cells that flood in some event."""
+    campaign, table, _ = piave_catalogue("depth", 0.02)
+    cells = np.random.default_rng(number).choice(np.flatnonzero(table.any(axis=0)), 100, replace=False)
+    [whole] = campaign.models
+    model = dict(whole) | {"python": lambda inputs, level: whole.python(inputs, level)[:, cells]}
+    return of_values(campaign.replace(models=[model]), table[:, cells])
+
+
+@functools.cache
+def delta_and_its_levels():
+    water = runpy.run_path(str(delta.FILE.with_name("delta_water.py")))
+    intact = delta.IntactDelta(SimpleNamespace(**water), np.flatnonzero(np.tile(water["KM"] % 42 == 0, 3)))
+    return intact, np.array([intact.exact(period) for period in DELTA_PERIODS])
+
+
+def delta_gauge(number):
+    intact, levels = delta_and_its_levels()
+    place = number // 2 % len(intact.places)
+    campaign = intact.campaign(delta.STRATEGIES[6])
+    model = dict(campaign.models[0]) | {"python": lambda inputs, level: intact.levels(inputs)[place]}
+    campaign = campaign.replace(outputs=["y"], models=[model])
+    return Problem(campaign, Request(return_periods=DELTA_PERIODS), {"return_level": levels[:, place]})
+
+
 def park(number):
     settings, truth = literature.few_expensive(0.01)
     return Problem(Campaign(**settings, method=EMULATOR), Request(), {"mean": truth})
@@ -248,10 +288,13 @@ FAMILIES = {
     "emulator, dykes": dyke,
     "emulator, damage": damage,
     "emulator, Park": park,
+    "emulator, Piave": emulated_piave,
+    "map of Piave, emulator": emulated_piave_map,
     "proposal, biased": functools.partial(rare_event, "biased"),
     "proposal, blind": functools.partial(rare_event, "blind"),
     "proposal, absent": functools.partial(rare_event, "absent"),
     "proposal, given": given_proposal,
+    "proposal, delta": delta_gauge,
     "return level": functools.partial(return_level, 20, {}),
     "return level, proposal": functools.partial(return_level, 10_000, PROPOSAL),
 }

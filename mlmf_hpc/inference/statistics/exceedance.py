@@ -41,7 +41,18 @@ class Exceedance:
         is_biased = beyond_limits > estimation.design.tuning.doubtful_share * chance
         high = np.minimum(high + beyond_limits * is_biased + missed, 1)
         doubts = {Doubt.BIASED: is_biased, Doubt.BORROWED: is_borrowed, Doubt.MISSED: missed > 0}
-        return Interval(chance, low, high, standard_error, doubts)
+        ends = np.array([chance, low, high])
+        if self._of_target:
+            ends = _agreeing_with_the_first(ends, self._of_target.thresholds(estimation), self._thresholds)
+        return Interval(*ends, standard_error, doubts)
+
+
+def _agreeing_with_the_first(ends: Array, first_thresholds: Array, others: Array) -> Array:
+    """No chance is above the first for a higher threshold, or below it for a lower one. The first stays as it is."""
+    first = ends[:, :1]
+    rest = np.where(others[:, None] > first_thresholds, np.minimum(ends[:, 1:], first), ends[:, 1:])
+    rest = np.where(others[:, None] < first_thresholds, np.maximum(rest, first), rest)
+    return np.concatenate([first, rest], axis=1)
 
 
 def _counted(estimation: Estimation, estimate: MeanEstimate) -> Array:

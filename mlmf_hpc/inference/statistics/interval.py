@@ -70,15 +70,18 @@ class Statistic(Protocol):
 
 
 def in_order(ends: Array, keys: Array) -> Array:
-    """Estimates as (3, values, cells), rearranged so that they rise with `keys`. Missing ones stay missing.
+    """Estimates as (3, values, cells), made to rise with `keys`. Missing ones stay missing.
 
-    Sorting never moves estimates further from true values that are in order (Chernozhukov et al. 2010).
+    Sorting never moves estimates further from true values that are in order (Chernozhukov et al. 2010). A lower end
+    also holds for all higher values, and an upper end for all lower ones.
     """
     order = np.argsort(keys, kind="stable")
     rising = ends[:, order]
-    is_missing = np.isnan(rising)
     if (np.diff(rising, axis=1) >= 0).all():
         return ends
-    slots = np.argsort(is_missing, axis=1, kind="stable")
-    np.put_along_axis(rising, slots, np.sort(rising, axis=1), axis=1)
-    return rising[:, np.argsort(order)]
+    value, low, high = rising
+    is_missing = np.isnan(value)
+    np.put_along_axis(value, np.argsort(is_missing, axis=0, kind="stable"), np.sort(value, axis=0), axis=0)
+    low = np.minimum(np.fmax.accumulate(low, axis=0), value)
+    high = np.maximum(np.fmin.accumulate(high[::-1], axis=0)[::-1], value)
+    return np.array([value, low, high])[:, np.argsort(order)]

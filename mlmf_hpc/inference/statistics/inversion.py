@@ -17,6 +17,7 @@ from mlmf_hpc.inference.samples import Samples
 from mlmf_hpc.inference.source import Read, has_succeeded
 from mlmf_hpc.inference.statistics.indicator import Exceeds
 from mlmf_hpc.inference.statistics.interval import Doubt, Interval
+from mlmf_hpc.numerics import TINY
 
 
 class ExceedsOrdinaryLevel(Exceeds):
@@ -49,9 +50,12 @@ def inverted(estimation: Estimation, combination: Combination, tails: Array) -> 
     if estimation.design.is_exact:
         return Interval(value, value, value, doubts={Doubt.RAREST_EVENT: ranked.rank(tails) == 0})
     half_width = np.array([estimation.mean_of(_ExceedsQuantile(level)).half_width for level in value])
+    if estimation.design.is_weighted and len(combination.terms) == 1:
+        # Under a proposal, the error of a chance is in proportion to it.
+        factor = np.exp(np.minimum(half_width / tails, -np.log(TINY)))
+        return Interval(value, ranked.quantile(tails * factor), ranked.quantile(tails / factor))
     is_unbounded = half_width >= tails
-    highest = ranked.at_rank(0)
-    high = np.where(is_unbounded, highest, ranked.quantile(tails - half_width))
+    high = np.where(is_unbounded, ranked.at_rank(0), ranked.quantile(tails - half_width))
     doubts = {Doubt.UNBOUNDED: is_unbounded & (high > value) & (len(combination.terms) > 1)}
     return Interval(value, ranked.quantile(tails + half_width), high, doubts=doubts)
 

@@ -41,17 +41,15 @@ def _variance(columns: RankedColumns, tails: Array, design: Design) -> Array:
     for entry in columns.terms:
         by_stream[entry.term.column.stream].append(entry)
     variances = []
-    stretch = 2.0 if "stretch" not in design.tuning.off else 1.0
     for tail in tails:
         replicates = [
-            sum(entry.term.weight * _replicates(entry, tail, stretch) for entry in terms)
-            for terms in by_stream.values()
+            sum(entry.term.weight * _replicates(entry, tail) for entry in terms) for terms in by_stream.values()
         ]
-        variances.append(np.var(np.array(replicates), axis=1).sum(axis=0) / stretch**2)
+        variances.append(np.var(np.array(replicates), axis=1).sum(axis=0))
     return np.array(variances)
 
 
-def _replicates(entry: RankedTerm, tail: Array, stretch: float) -> Array:
+def _replicates(entry: RankedTerm, tail: Array) -> Array:
     """A column's quantile in each half-sample, as (replicates, cells).
 
     A half-sample changes the chance of exceeding the quantile, and the column's own quantile function turns that change
@@ -68,7 +66,10 @@ def _replicates(entry: RankedTerm, tail: Array, stretch: float) -> Array:
     by_fold = fold_sums(shares)
     folds = min(length, FOLDS)
     deviations = (by_fold - np.outer(fold_counts(length) / length, by_fold.sum(axis=0))) * np.sqrt(folds / (folds - 1))
-    return ranked.quantile(tail + stretch * linalg.hadamard(FOLDS, float) @ deviations)
+    changes = linalg.hadamard(FOLDS, float) @ deviations
+    # On the scale of its logit, a chance stays above 0 however heavy the weights are.
+    tail = np.clip(tail, TINY, 1 - 1 / length)
+    return ranked.quantile(special.expit(special.logit(tail) + changes / (tail * (1 - tail))))
 
 
 def _squared_extrapolation(columns: RankedColumns, tails: Array) -> Array | float:
