@@ -22,9 +22,12 @@ def wording(doubt: Doubt, has_emulator: bool) -> str:
         Doubt.INCOMPLETE: "lacks what the proposals leave out, which is more than its error; see its bias",
         Doubt.MISSED: (
             "is probably far too low: samples drawn without the proposals exceed the threshold more often, so there is "
-            "a way of failing that the proposals hardly draw. The interval's upper end allows for it. Widen the proposals"
+            "a way of failing that the proposals hardly draw. The interval's upper end allows for it. "
+            "Widen the proposals"
         ),
         Doubt.BORROWED: f"lies beyond {borrowed}; {cure}",
         Doubt.UNBOUNDED: f"lies beyond {borrowed}; {cure}",
-        Doubt.RAREST_EVENT: "is just the catalogue's highest value, since no event in it is that rare; add rarer events",
+        Doubt.RAREST_EVENT: (
+            "is just the catalogue's highest value, since no event in it is that rare; add rarer events"
+        ),
     }[doubt]

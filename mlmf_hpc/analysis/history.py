@@ -35,7 +35,7 @@ def shape(ledger: Ledger, campaign: Campaign, first: Shape) -> Shape:
     plan = ledger.last("plan")
     if not plan:
         return first
-    last = Shape.from_json(plan["shape"])
+    last = Shape.of_plan(plan)
     if plan["settings"] == settings(campaign, ledger):
         return last
     # What was settled for a looser target holds for a tighter one, which so reuses every run.

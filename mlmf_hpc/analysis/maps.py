@@ -138,19 +138,15 @@ class Maps:
             interval = statistic.estimate(block.estimation)
             self._count_doubts(interval, kind, block)
             interval = self._allowing_for_a_first_flood(interval, kind, block)
-            if kind.scale is Scale.PROBABILITY:
+            if kind.has_thresholds:
                 interval = self._as_maps_of_chances(interval, block)
-            layers[kind.name], layers[f"{kind.name}_low"], layers[f"{kind.name}_high"] = self._bounded(interval, kind)
+            interval = kind.bounded(interval, self.lower, self.upper)
+            layers[kind.name] = interval.value
+            layers[f"{kind.name}_low"] = interval.low
+            layers[f"{kind.name}_high"] = interval.high
             if kind.error_layer and interval.standard_error is not None:
                 layers[kind.error_layer] = interval.standard_error
         return layers
-
-    def _bounded(self, interval: Interval, kind: Reported) -> Array:
-        if kind.scale is Scale.LEVEL:
-            return np.clip(interval.ends, self.lower, self.upper)
-        if kind.scale is Scale.SPREAD:
-            return np.minimum(interval.ends, (self.upper - self.lower) / 2)
-        return interval.ends
 
     @cached_property
     def _first_flood(self) -> float:
@@ -169,7 +165,9 @@ class Maps:
         chance = self._field.design.unseen_chance
         share = chance if kind.name == "mean" else math.sqrt(chance)
         is_constant = block.estimation.evidence.is_constant
-        return replace(interval, high=np.maximum(interval.high, interval.value + self._first_flood * share * is_constant))
+        return replace(
+            interval, high=np.maximum(interval.high, interval.value + self._first_flood * share * is_constant)
+        )
 
     def _as_maps_of_chances(self, interval: Interval, block: Block) -> Interval:
         """By rising threshold. Beyond the field's bounds a chance is certain."""

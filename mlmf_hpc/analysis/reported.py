@@ -1,5 +1,6 @@
 """The statistics that results and maps give. To add one, write a `Statistic` and list it in `REPORTED`."""
 
+import math
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from mlmf_hpc.analysis.request import Request, tails_of
 from mlmf_hpc.inference.statistics.exceedance import Exceedance
 from mlmf_hpc.inference.statistics.indicator import Exceeds
-from mlmf_hpc.inference.statistics.interval import Statistic
+from mlmf_hpc.inference.statistics.interval import Interval, Statistic
 from mlmf_hpc.inference.statistics.mean import Mean
 from mlmf_hpc.inference.statistics.quantile import Quantiles
 from mlmf_hpc.inference.statistics.standard_deviation import StandardDeviation
@@ -48,8 +49,23 @@ class Reported(NamedTuple):
     axis: Axis | None = None
     error_layer: str | None = None  # the name of the map of its standard error, if it has one
 
+    @property
+    def has_thresholds(self) -> bool:
+        """Then a target's threshold comes before those that were asked for."""
+        return self.axis is not None and self.axis.name == "threshold"
+
+    def bounded(self, interval: Interval, lower: float = -math.inf, upper: float = math.inf) -> Interval:
+        """For an output that has these bounds."""
+        limits = {
+            Scale.LEVEL: (lower, upper),
+            Scale.SPREAD: (0, (upper - lower) / 2),
+            Scale.PROBABILITY: (0, 1),
+            Scale.NUMBER: (-math.inf, math.inf),
+        }
+        return interval.with_ends(np.clip(interval.ends, *limits[self.scale]))
+
     def is_wanted(self, asked: Asked) -> bool:
-        is_of_target = asked.of_target is not None and self.scale is Scale.PROBABILITY
+        is_of_target = asked.of_target is not None and self.has_thresholds
         return self.axis is None or len(self.axis.values(asked.request)) > 0 or is_of_target
 
     def labels(self, asked: Asked) -> list[str]:
@@ -57,7 +73,7 @@ class Reported(NamedTuple):
         if self.axis is None:
             return [f"the {self.description}"]
         labels = [self.axis.label.format(value) for value in self.axis.values(asked.request)]
-        if asked.of_target and self.scale is Scale.PROBABILITY:
+        if asked.of_target and self.has_thresholds:
             labels.insert(0, "the target's probability")
         return labels
 

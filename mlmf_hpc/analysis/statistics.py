@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mlmf_hpc.analysis import doubts
-from mlmf_hpc.analysis.reported import REPORTED, Asked, Reported, Scale
+from mlmf_hpc.analysis.reported import REPORTED, Asked, Reported
 from mlmf_hpc.analysis.request import Request, tails_of
 from mlmf_hpc.analysis.result import FieldResult, Frequency, OutputResult, Probability, Quantile, Rates, ReturnLevel
 from mlmf_hpc.analysis.weighting import Weighting
@@ -125,11 +125,11 @@ class Statistics:
         return {name: self._result(output, intervals, request) for name, output in scalars.items()}
 
     def _estimated(self, reported: Reported, asked: Asked) -> Interval:
-        interval = reported.make(asked).estimate(self.scalars)
+        interval = reported.bounded(reported.make(asked).estimate(self.scalars))
         labels = reported.labels(asked)
         self._warn_of_doubts(interval, labels)
         is_given = np.isfinite(interval.value)
-        if reported.scale is Scale.PROBABILITY:
+        if reported.has_thresholds:
             self._warn_of_heavy_weights(interval.value, is_given, labels)
             self._warn_of_empty_counts(interval, asked)
         elif reported.name == "quantile":

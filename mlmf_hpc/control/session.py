@@ -214,9 +214,9 @@ class Session:
         try:
             upkeep.verify(self._store, self._ledger)
             for plan in self._ledger.all("plan"):
-                stage = plan["shape"].get("stage")
+                stage = Shape.of_plan(plan).stage
                 if stage:
-                    stages.write(self._store.directory, stages.Stage.from_json(stage))
+                    stages.write(self._store.directory, stage)
             status, reason = self._work(task)
         except BaseException as error:
             self._lock.check()
@@ -333,14 +333,10 @@ class Session:
         if shape.stage:
             stages.write(self._store.directory, shape.stage)
         last = self._ledger.last("plan")
-        if (
-            last
-            and lengths == history.planned(self._ledger, self._campaign)
-            and shape == Shape.from_json(last["shape"])
-        ):
+        if last and lengths == history.planned(self._ledger, self._campaign) and shape == Shape.of_plan(last):
             return
         settings = history.settings(self._campaign, self._ledger)
-        self._ledger.append("plan", settings=settings, shape=shape.to_json(), lengths=pack(lengths))
+        self._ledger.append("plan", settings=settings, lengths=pack(lengths), **shape.plan_keys())
 
     def _record_round(self, current: Round) -> None:
         self._lock.check()

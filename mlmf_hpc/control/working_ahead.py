@@ -8,8 +8,8 @@ from mlmf_hpc.errors import ModelError
 from mlmf_hpc.estimators.columns import Lengths
 from mlmf_hpc.planning.study import Study
 
-# Cheap columns work ahead towards this share of the forecast. It and `TOP_UP` were set on the benchmark of sleeping runs
-# in tests/benchmarks/test_waste.py, so that under 5% of runs go unused.
+# Cheap columns work ahead towards this share of the forecast. It and `TOP_UP` were set on the benchmark of sleeping
+# runs in tests/benchmarks/test_waste.py, so that under 5% of runs go unused.
 SURE_SHARE = 0.7
 # They go at least this many times as far as the present round.
 TOP_UP = 1.02

@@ -141,7 +141,7 @@ def fit(
     hyperparameters: Hyperparameters | None = None,
     tuning: Tuning = DEFAULT_TUNING,
 ) -> FittedEmulator:
-    """`names` are the outputs'. `cheap` are more runs, of a cheaper model. Given hyperparameters are not fitted again."""
+    """`names` are the outputs'. `cheap` are more runs, of a cheaper model. Given hyperparameters are kept."""
     given = hyperparameters or {}
     scaling = InputScaling.of(cheap or examples, ignored_inputs, tuning)
     groups = []

@@ -106,10 +106,11 @@ class Moments:
     def of(cls, variables: Sequence[Array], origin: Array | None = None) -> "Moments":
         """Each variable is (samples, outputs), and its first row belongs to fold 0."""
         if origin is None:
-            origin = np.stack([samples[0] for samples in variables], axis=-1)
+            origin = np.array([samples[0] for samples in variables]).T
         shifted = [samples - start for samples, start in zip(variables, origin.T, strict=True)]
-        sums = np.stack([fold_sums(samples) for samples in shifted], axis=-1)
-        products = np.empty((*sums.shape, len(shifted)))
+        # In memory the outputs come last, since numpy is slow along a short last axis.
+        sums = np.array([fold_sums(samples) for samples in shifted]).transpose(1, 2, 0)
+        products = np.empty((len(shifted), len(shifted), *sums.shape[:2])).transpose(2, 3, 0, 1)
         for i, first in enumerate(shifted):
             for j, second in enumerate(shifted[: i + 1]):
                 products[..., i, j] = products[..., j, i] = fold_sums(first, second)
@@ -144,7 +145,9 @@ class Moments:
 
 
 def _outer(first: Array, second: Array) -> Array:
-    return first[..., :, None] * second[..., None, :]
+    """Of (folds, outputs, k) arrays, laid out as a `Moments`' products are."""
+    first, second = (np.moveaxis(factor, -1, 0) for factor in np.broadcast_arrays(first, second))
+    return (first[:, None] * second).transpose(2, 3, 0, 1)
 
 
 def kurtosis(samples: Array) -> Array:

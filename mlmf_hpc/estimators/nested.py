@@ -1,8 +1,8 @@
 """Estimators made of nested columns: Monte Carlo, MLMC (Giles 2008), MLMF (Clare et al. 2022) and MFMC (Peherstorfer
 et al. 2016).
 
-On each stream there is one main variable Y, the high-fidelity model's, and some controls, whose columns are longer. Y is
-regressed on all the controls; the fitted part is regressed on those that are longer still; and so on. The estimate is
+On each stream there is one main variable Y, the high-fidelity model's, and some controls, whose columns are longer.
+Y is regressed on all of them; the fitted part is regressed on those that are longer still; and so on. The estimate is
 the sum of the residuals' means, each over as many samples as its shortest column has.
 """
 

@@ -85,7 +85,7 @@ class JumpsAndTails(Allowance):
 
 
 class Crossings(Allowance):
-    """For an indicator of exceedance, which jumps by a sample's weight. Its evidence is that of the values themselves."""
+    """For an indicator of exceedance, which jumps by a sample's weight. Its evidence is that of the values."""
 
     def __init__(self, evidence: Evidence, thresholds: Array, design: Design, known_to_jump: bool = False) -> None:
         self._evidence = evidence

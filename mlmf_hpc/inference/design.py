@@ -111,7 +111,7 @@ class Design:
 
     @property
     def unseen_chance(self) -> float:
-        """How likely something may be that no run has shown: the rule of three, and one sample of the shortest level."""
+        """The chance of what no run has shown: the rule of three, and one sample of the shortest level."""
         if self.is_exact:
             return 0.0
         lengths = [variable.length(self.lengths) for variable in self.estimator.differences]

@@ -15,7 +15,7 @@ from mlmf_hpc.inference.design import Design
 from mlmf_hpc.inference.evidence import Evidence
 from mlmf_hpc.inference.quantity import Quantity
 from mlmf_hpc.inference.samples import Centres, RunningSums, Samples
-from mlmf_hpc.inference.source import EmulatorError, KeptRows, Read, Selection, Source, has_succeeded
+from mlmf_hpc.inference.source import EmulatorError, Kept, KeptRows, Read, Selection, Source, has_succeeded
 from mlmf_hpc.inference.variance import half_width, uncertainty
 from mlmf_hpc.numerics import ROUNDING, VALUES_IN_MEMORY, blocks
 
@@ -29,7 +29,7 @@ class Integrand:
     A field's weights are kept for each instance, so use the same one for all of its cells.
     """
 
-    is_indicator = False
+    is_indicator = False  # whether it is 0 or 1, so that a control is followed until it has been both
     has_true_zero = False  # whether its zero is the same in any units and on any datum
     is_centred = True  # whether weights multiply its distance from a fitted centre, and not from zero
 
@@ -38,10 +38,9 @@ class Integrand:
 
     def allowance(self, estimation: "Estimation", read: Read, samples: Samples) -> Allowance:
         """`read` gives the function's values, and `samples` the same with their weights."""
-        if self is VALUE:
-            evidence = estimation.evidence
-        else:
-            evidence = Evidence(read, estimation.width, estimation.design)
+        if self is VALUE and not estimation.design.has_failures:
+            return JumpsAndTails(estimation.evidence, samples, estimation.design)
+        evidence = Evidence(read, estimation.width, estimation.design)
         return JumpsAndTails(evidence, samples, estimation.design)
 
     def picked(self, cells: Array) -> "Integrand":
@@ -94,29 +93,30 @@ class Estimation:
         design: Design,
         weigh: Weigh = weigh_each_cell,
         running_sums: dict[Integrand, RunningSums] | None = None,
+        as_released: "Estimation | None" = None,
     ) -> None:
-        """`running_sums` are kept for some integrands from one round to the next, of the same source."""
-        self.source = source
+        """`running_sums` are kept for some integrands from one round to the next, of the same source.
+
+        `as_released` has the same cells under the rules of the release that ran them, if that was an earlier one.
+        """
+        self._as_released = as_released
+        # What is cached below refers to this and never to `self`, so a block of a map is freed as soon as it is done.
+        self._source = Kept(source, design.evidence_samples)
         self.design = design
         self.width = source.width
-        self._rows = KeptRows(source.values, design.evidence_samples)
         self._weigh = weigh
         self._running_sums = running_sums or {}
 
     def values(self, column: Column, start: int, stop: int) -> Array:
-        return self._rows(column, start, stop)
+        return self._source.values(column, start, stop)
 
     def emulator_error(self) -> EmulatorError | None:
-        return self._emulator_error
-
-    @cached_property
-    def _emulator_error(self) -> EmulatorError | None:
-        return self.source.emulator_error()
+        return self._source.emulator_error()
 
     @cached_property
     def evidence(self) -> Evidence:
         """Of the values."""
-        read: Read = self.values
+        read: Read = self._source.values
         if self.design.has_failures:
             read = self._reader(VALUE.function(self), self._rough_mean(VALUE.function(self)))
         return Evidence(read, self.width, self.design)
@@ -130,6 +130,14 @@ class Estimation:
             return self.of_value
         return self._estimate(integrand)
 
+    def reported_mean_of(self, integrand: Integrand) -> MeanEstimate:
+        """The same, unless an earlier release has given this mean. Its distance from today's then adds to the error."""
+        estimate = self.mean_of(integrand)
+        if self._as_released is None:
+            return estimate
+        mean = self._as_released.mean_of(integrand).mean
+        return replace(estimate, mean=mean, variance=estimate.variance + (mean - estimate.mean) ** 2)
+
     def combination_for(self, integrand: Integrand) -> Combination:
         if self.design.has_failures or integrand is VALUE:
             return self.mean_of(integrand).combination
@@ -137,14 +145,13 @@ class Estimation:
 
     def picked(self, cells: Array) -> "Estimation":
         """Some of the cells, each with weights of its own."""
-        return Estimation(Selection(self, cells), self.design)
+        return Estimation(Selection(self._source, cells), self.design)
 
     def held(self, cells: Array, combination: Combination, sign: float = 1.0) -> "Estimation":
         """Some of the cells times `sign`, held in memory, with their weights in `combination` for every integrand."""
         weights = combination.picked(cells)
-        held = Estimation(Selection(self, cells, sign), self.design, lambda integrand, quantity: weights)
-        held._rows = KeptRows(held.source.values, np.inf)
-        return held
+        source = Kept(Selection(self._source, cells, sign), np.inf)
+        return Estimation(source, self.design, lambda integrand, quantity: weights)
 
     def groups(self, cells: Array, combination: Combination) -> Iterator[Array]:
         """These cells, in groups that use the same columns and are small enough to be held and sorted."""
@@ -174,9 +181,9 @@ class Estimation:
     def _given_success(self, integrand: Integrand, function: Function) -> MeanEstimate:
         """Models and levels fail on different samples, so dropping those would give each term its own condition.
 
-        With failures replaced by a constant c, the sum estimates p μ + (1 - p) c, where p is the chance of success. That
-        is solved for μ; and at c = μ, its variance over p² is the variance of that solution. Inputs that are never drawn
-        are taken to fail as often as the rest.
+        With failures replaced by a constant c, the sum estimates p μ + (1 - p) c, where p is the chance of success.
+        That is solved for μ; and at c = μ, its variance over p² is the variance of that solution. Inputs that are never
+        drawn are taken to fail as often as the rest.
         """
         success = np.array(self.design.success)
         mean = self._rough_mean(function) * self.design.covered
@@ -194,14 +201,17 @@ class Estimation:
         good = values[has_succeeded(values)]
         if not len(good):
             return np.zeros(self.width)
-        return _average(function(good, self.design.main), np.ones(len(good)))
+        return _average(1.0 * function(good, self.design.main), np.ones(len(good)))
 
     def _reader(self, function: Function, for_failures: Array | None) -> Read:
+        source = self._source
+
         def read(column: Column, start: int, stop: int) -> Array:
-            values = self.values(column, start, stop)
+            values = source.values(column, start, stop)
+            results = np.asarray(function(values, column), float)
             if for_failures is None:
-                return function(values, column)
-            return np.where(has_succeeded(values)[:, None], function(values, column), for_failures)
+                return results
+            return np.where(has_succeeded(values)[:, None], results, for_failures)
 
         return KeptRows(read, self.design.evidence_samples)
 
@@ -226,16 +236,16 @@ class Estimation:
         return centres
 
     def _quantity(self, integrand: Integrand, function: Function, for_failures: Array | None = None) -> Quantity:
+        source = self._source
+        design = self.design
         read = self._reader(function, for_failures)
         running_sums = self._running_sums.get(integrand) if for_failures is None else None
-        samples = Samples(read, self.width, self.design, self._centres(integrand, read), running_sums)
+        samples = Samples(read, self.width, design, self._centres(integrand, read), running_sums)
 
         def of_cells(cells: Array) -> Quantity:
-            return self.picked(cells).mean_of(integrand.picked(cells)).quantity
+            return Estimation(Selection(source, cells), design).mean_of(integrand.picked(cells)).quantity
 
-        return Quantity(
-            samples, integrand.allowance(self, read, samples), self.design, integrand.is_indicator, of_cells
-        )
+        return Quantity(samples, integrand.allowance(self, read, samples), design, integrand.is_indicator, of_cells)
 
     def _variance_of_unchecked_errors(self, function: Function) -> Array | float:
         """An emulator errs most far from its training runs, where a short fresh stream seldom goes.

@@ -28,6 +28,8 @@ class Evidence:
         self._read = read
         self._design = design
         self._lengths = design.evidence_lengths
+        self._ranges: dict[Column, tuple[Array, Array]] = {}
+        self._wet_counts: dict[Column, Array] = {}
         self._distances: dict[Variable, Distances] = {}
         self._expected_jumps: dict[tuple[str, int], Array] = {}
 
@@ -63,26 +65,34 @@ class Evidence:
         for variable in self._variables:
             found = find_jumps(*self._values_and_weights(variable), self._design.tuning)
             if found.size.any():
-                values = self.first_values(variable.plus, variable.length(self._lengths))
-                is_real = found.size > ROUNDING * np.maximum(values.max(axis=0), -values.min(axis=0))
+                low, high = self._range_of(variable.plus)
+                is_real = found.size > ROUNDING * np.maximum(high, -low)
                 if not variable.minus and not self._design.weighs_as_released:
                     is_real &= ~self._is_better_shown_elsewhere(variable.plus)
                 jumps[variable] = Jumps(*(is_real * np.array(found)))
         return jumps
 
-    @cached_property
-    def _wet_counts(self) -> dict[Column, Array]:
-        """The samples that are off a floor or a ceiling, whichever more of them share."""
-        counts = {}
-        for column in self._lengths:
+    def _range_of(self, column: Column) -> tuple[Array, Array]:
+        if column not in self._ranges:
             values = self.first_values(column)
-            counts[column] = np.minimum((values > values.min(axis=0)).sum(axis=0), (values < values.max(axis=0)).sum(axis=0))
-        return counts
+            self._ranges[column] = values.min(axis=0), values.max(axis=0)
+        return self._ranges[column]
+
+    def _wet_count(self, column: Column) -> Array:
+        """The samples that are off a floor or a ceiling, whichever more of them share."""
+        if column not in self._wet_counts:
+            values = self.first_values(column)
+            low, high = self._range_of(column)
+            self._wet_counts[column] = np.minimum((values > low).sum(axis=0), (values < high).sum(axis=0))
+        return self._wet_counts[column]
 
     def _is_better_shown_elsewhere(self, column: Column) -> Array:
         """A few wet samples all look like jumps. The model's column with the most of them shows whether they are."""
-        own = self._wet_counts[column]
-        most = np.max([count for other, count in self._wet_counts.items() if other.model == column.model], axis=0)
+        others = [other for other in self._lengths if other.model == column.model and other != column]
+        if not others:
+            return np.zeros(self.width, bool)
+        own = self._wet_count(column)
+        most = np.max([self._wet_count(other) for other in others], axis=0)
         has_floor = own < self._lengths[column] - 1
         return has_floor & (own < most)
 
@@ -125,18 +135,24 @@ class Evidence:
         jump = self.expected_jump(self._design.high_fidelity, 0)
         if not jump.any():
             return np.zeros(self.width, bool)
+        return jump > self._design.tuning.large_jump * self.standard_deviation
+
+    @cached_property
+    def standard_deviation(self) -> Array:
+        """Of the high-fidelity model's longest column, with its weights."""
         column = self._design.longest_high_fidelity
         values = self.first_values(column)
         if self._design.is_weighted:
             values = (values - np.median(values, axis=0)) * self._design.weights(column, 0, len(values))[:, None]
-        return jump > self._design.tuning.large_jump * values.std(axis=0)
+        deviations = values - values.mean(axis=0)
+        return np.sqrt(np.einsum("nc,nc->c", deviations, deviations) / len(values))
 
     @cached_property
     def is_constant(self) -> Array:
         """For each cell, whether the high-fidelity model has given one value in all these samples."""
         columns = [column for column in self._design.representative if column.model == self._design.high_fidelity]
-        first = self.first_values(columns[0])[0]
-        return np.all([(self.first_values(column) == first).all(axis=0) for column in columns], axis=0)
+        lows, highs = zip(*map(self._range_of, columns), strict=True)
+        return np.min(lows, axis=0) == np.max(highs, axis=0)
 
     def longer_tails(self, model: str, length: int) -> list[TailReach]:
         """From each of a model's variables that has at least twice this many samples: what so few often miss."""

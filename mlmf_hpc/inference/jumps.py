@@ -23,8 +23,8 @@ def find_jumps(values: Array, weights: Array | None, tuning: Tuning) -> Jumps:
     """For each cell, the typical size of the largest jump among its values, times its weight.
 
     In a sample with an exponential tail, the gap below the k-th largest value, times k, is exponential with the same
-    mean for every k (Rényi 1953). A gap is a jump if it is far larger than the next few, so scaled. Leaving a value that
-    most samples share, such as a dry bed's, is therefore a jump too.
+    mean for every k (Rényi 1953). A gap is a jump if it is far larger than the next few, so scaled. Leaving a value
+    that most samples share, such as a dry bed's, is therefore a jump too.
     """
     rising = np.array(values.T, order="C")
     rising_weights = falling_weights = None
@@ -32,9 +32,8 @@ def find_jumps(values: Array, weights: Array | None, tuning: Tuning) -> Jumps:
         rising_weights = weights[np.argsort(rising, axis=1)]
         falling_weights = rising_weights[:, ::-1]
     rising.sort(axis=1)
-    gaps = np.diff(rising, axis=1)
-    upward = _jumps_from_one_end(rising[:, ::-1], gaps[:, ::-1], falling_weights, tuning)
-    downward = _jumps_from_one_end(rising, gaps, rising_weights, tuning)
+    upward = _jumps_at_the_low_end(-rising[:, ::-1], falling_weights, tuning)
+    downward = _jumps_at_the_low_end(rising, rising_weights, tuning)
     return Jumps(
         size=np.maximum(upward.size, downward.size),
         sudden_size=np.maximum(upward.sudden_size, downward.sudden_size),
@@ -42,22 +41,34 @@ def find_jumps(values: Array, weights: Array | None, tuning: Tuning) -> Jumps:
     )
 
 
-def _jumps_from_one_end(ordered: Array, gaps: Array, weights: Array | None, tuning: Tuning) -> Jumps:
-    """The arrays have a row for each cell, which runs from one end of its values to the other."""
+def _large_gaps(ordered: Array, tuning: Tuning) -> tuple[Array, Array, Array]:
+    """The cell, the rank and the size of each gap that is a jump, in the lower half of the values."""
+    half = ordered.shape[1] // 2
+    compared = min(tuning.compared_gaps, (ordered.shape[1] - 1) // 2)
+    factor = compared / tuning.jump_ratio
+    # A jump is at least so large beside the plain sum of the next gaps. Few gaps are, and only those are tested.
+    inner = ordered[:, 1 : half + 1]
+    scaled_gaps = inner - ordered[:, :half]
+    scaled_gaps *= factor
+    next_gaps = ordered[:, compared + 1 : half + compared + 1] - inner
+    cells, ranks = np.divmod(np.flatnonzero(scaled_gaps > next_gaps), half)
+    nearby_ranks = ranks[:, None] + np.arange(compared + 2)
+    gaps = np.diff(ordered[cells[:, None], nearby_ranks], axis=1)
+    scaled_sum = np.einsum("jk,jk->j", gaps[:, 1:], nearby_ranks[:, 2:])
+    # The half counts a lone value for less, since a heavy tail gives those too.
+    is_jump = gaps[:, 0] * (ranks + 0.5) * factor > scaled_sum
+    return cells[is_jump], ranks[is_jump], gaps[is_jump, 0]
+
+
+def _jumps_at_the_low_end(ordered: Array, weights: Array | None, tuning: Tuning) -> Jumps:
+    """The arrays have a row for each cell, in the order of its rising values."""
     width, count = ordered.shape
     half = count // 2
-    compared = min(tuning.compared_gaps, (count - 1) // 2)
-    beyond = np.arange(1.0, half + compared + 1)
-    sums = np.cumsum(gaps[:, : half + compared] * beyond, axis=1)
-    # The half counts a lone value for less, since a heavy tail gives those too.
-    factors = (beyond[:half] - 0.5) * compared / tuning.jump_ratio
-    is_jump = gaps[:, :half] * factors > sums[:, compared:] - sums[:, :half]
     jumps = Jumps(*np.zeros((3, width)))
-    jumping = np.flatnonzero(is_jump.any(axis=1))
-    if not len(jumping):
+    cells, ranks, gaps = _large_gaps(ordered, tuning)
+    if not len(cells):
         return jumps
-    rows, ranks = np.nonzero(is_jump[jumping])
-    cells = jumping[rows]
+    jumping, rows = np.unique(cells, return_inverse=True)
     if weights is None:
         jumping_weights = None
         weight_at_gap: Array | float = 1.0
@@ -65,19 +76,17 @@ def _jumps_from_one_end(ordered: Array, gaps: Array, weights: Array | None, tuni
         jumping_weights = weights[jumping]
         weight_at_gap = np.minimum(weights[cells, ranks], weights[cells, ranks + 1])
     sizes = _distances_beyond(ordered[jumping, : ranks.max() + 2], jumping_weights, rows, ranks)
-    middle = ordered[:, half]
-    is_mostly_one_value = np.zeros(width, bool)
-    is_mostly_one_value[jumping] = (ordered[jumping] == middle[jumping, None]).sum(axis=1) >= half
-    leaves_that_value = is_mostly_one_value[cells] & (ordered[cells, ranks + 1] == middle[cells])
-    sudden_sizes = np.minimum(sizes, tuning.most_gaps_in_a_jump * gaps[cells, ranks] * weight_at_gap)
-    np.maximum.at(jumps.size, cells, np.where(leaves_that_value, sizes, sudden_sizes))
+    # Half of the samples or more share the value just above the gap.
+    leaves_a_common_value = ordered[cells, ranks + 1] == ordered[cells, ranks + half]
+    sudden_sizes = np.minimum(sizes, tuning.most_gaps_in_a_jump * gaps * weight_at_gap)
+    np.maximum.at(jumps.size, cells, np.where(leaves_a_common_value, sizes, sudden_sizes))
     np.maximum.at(jumps.sudden_size, cells, sudden_sizes)
     np.maximum.at(jumps.samples, cells, ranks + 1.0)
     return jumps
 
 
 def _distances_beyond(ordered: Array, weights: Array | None, rows: Array, ranks: Array) -> Array:
-    """For the gap after each rank: the root mean square of how far the outer values lie beyond it, times their weights."""
+    """For the gap after each rank: the root mean square of the outer values' weighted distances from it."""
     outer = ordered - ordered[:, -1:]
     edge = outer[rows, ranks + 1]
     if weights is None:

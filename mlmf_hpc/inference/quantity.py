@@ -1,4 +1,4 @@
-"""The data that estimators are given: of each cell by itself, of a field as a whole, or of several of those together."""
+"""The data that estimators are given: of each cell by itself, of a field as a whole, or of several together."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property

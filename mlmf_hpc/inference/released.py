@@ -1,6 +1,6 @@
 """How earlier releases chose their weights, so that the directories that they drove last keep their means.
 
-Any weights give an unbiased estimate, so intervals are today's. Once a campaign gets more runs, so are its weights.
+Decisions, errors and all other statistics follow today's rules. Once a campaign gets more runs, so do its means.
 """
 
 from dataclasses import replace

@@ -77,10 +77,7 @@ class Samples:
             moments = None
         for start in range(moments.count if moments else 0, count, self._block):
             rows = self.rows(variables, start, min(start + self._block, count))
-            if moments:
-                moments = moments + Moments.of(rows, moments.origin)
-            else:
-                moments = Moments.of(rows)
+            moments = moments + Moments.of(rows, moments.origin) if moments else Moments.of(rows)
             if len(rows[0]) == self._block:
                 _keep(self._sums.of_whole_blocks, variables, moments)
         assert moments

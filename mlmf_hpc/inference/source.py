@@ -1,6 +1,7 @@
 """Where values come from."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -65,6 +66,25 @@ class KeptRows:
         else:
             self._kept[column] = np.concatenate([kept, self._read(column, len(kept), stop)])
         return self._kept[column][start:stop]
+
+
+class Kept:
+    """Another source, of which the first rows and the emulator's error are read only once."""
+
+    def __init__(self, source: Source, most_rows: float) -> None:
+        self.width = source.width
+        self._source = source
+        self._rows = KeptRows(source.values, most_rows)
+
+    def values(self, column: Column, start: int, stop: int) -> Array:
+        return self._rows(column, start, stop)
+
+    def emulator_error(self) -> EmulatorError | None:
+        return self._emulator_error
+
+    @cached_property
+    def _emulator_error(self) -> EmulatorError | None:
+        return self._source.emulator_error()
 
 
 class Selection:

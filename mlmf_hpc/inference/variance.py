@@ -77,7 +77,7 @@ def _stretch(quantity: Quantity, means: Sequence[WeightedMean], start: int) -> I
 
 
 def _scramblings(quantity: Quantity, means: Sequence[WeightedMean]) -> IndependentPart:
-    """Each scrambling of a stream's Sobol points gives an independent estimate of the sum of these means (Owen 1997)."""
+    """Each scrambling of the Sobol points gives an independent estimate of the sum of these means (Owen 1997)."""
     deviations = np.zeros((FOLDS, quantity.width))
     unseen = np.zeros(quantity.width)
     for mean in means:

@@ -72,7 +72,8 @@ class Learner:
             learnt.append(f"a proposal that was learnt on {stage.explored.model}")
         if stage.emulator:
             learnt.append(stage.emulator.description())
-        return f"The estimate rests on fresh runs at the finest level, with {' and '.join(learnt)}"
+        fresh = "The estimate rests on fresh runs at the finest level"
+        return f"{fresh}, with {' and '.join(learnt)}" if learnt else fresh
 
 
 def of_stages(lengths: Lengths) -> Lengths:

@@ -21,20 +21,21 @@ class Shape:
     stage: Stage | None = None  # what was learnt last
     weighing: Weighing = Weighing.CALIBRATED
 
-    def to_json(self) -> dict[str, Any]:
+    def plan_keys(self) -> dict[str, Any]:
+        """Of a plan in the ledger. Release 2 refuses further keys inside "shape"."""
         keys: dict[str, Any] = {
             "estimator": self.estimator,
             "depth": self.depth,
             "reason": self.reason,
             "skipped": self.skipped,
-            "weighing": int(self.weighing),
         }
         if self.stage:
             keys["stage"] = self.stage.to_json()
-        return keys
+        return {"shape": keys, "weighing": int(self.weighing)}
 
     @classmethod
-    def from_json(cls, keys: dict[str, Any]) -> "Shape":
+    def of_plan(cls, plan: dict[str, Any]) -> "Shape":
+        keys = plan["shape"]
         # Release 2 was the first to write "skipped", and neither release wrote "weighing".
         released = Weighing.RELEASE_2 if "skipped" in keys else Weighing.RELEASE_1
         return cls(
@@ -43,7 +44,7 @@ class Shape:
             reason=keys.get("reason"),
             skipped=keys.get("skipped", 0),
             stage=Stage.from_json(keys["stage"]) if keys.get("stage") else None,
-            weighing=Weighing(keys.get("weighing", released)),
+            weighing=Weighing(plan.get("weighing", released)),
         )
 
 

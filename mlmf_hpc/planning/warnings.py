@@ -68,9 +68,9 @@ def interval_warnings(estimate: Estimate) -> Iterator[str]:
     is_matched = _matched_exactly(estimate) & ~is_constant
     if count < tuning.enough_to_look and is_matched.any():
         yield (
-            f"{some(study.names[is_matched])}: a low-fidelity model has matched {model} exactly in its {count} samples, "
-            f"and replaces it in the rest. Something that only {model} does, such as a breach, may have been missed if "
-            f"its chance is below {rarest_seen(count)}. If there is such a thing, raise method.pilot"
+            f"{some(study.names[is_matched])}: a low-fidelity model has matched {model} exactly in its {count} "
+            f"samples, and replaces it in the rest. Something that only {model} does, such as a breach, may have been "
+            f"missed if its chance is below {rarest_seen(count)}. If there is such a thing, raise method.pilot"
         )
 
 
@@ -144,5 +144,6 @@ def _level_warnings(estimate: Estimate, levels: list[Level]) -> Iterator[str]:
         if is_apart.any():
             yield (
                 f"{some(study.names[is_apart])}: level {below.level} is not consistent with itself: its mean on two "
-                f"streams differs by {level.mismatch.max():.0f} standard errors. Does a run depend on the runs before it?"
+                f"streams differs by {level.mismatch.max():.0f} standard errors. "
+                "Does a run depend on the runs before it?"
             )

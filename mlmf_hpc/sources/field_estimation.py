@@ -12,7 +12,6 @@ from mlmf_hpc.inference import released
 from mlmf_hpc.inference.calibration import Calibrated, Calibrations, calibrations
 from mlmf_hpc.inference.estimation import VALUE, Estimation, Integrand
 from mlmf_hpc.inference.quantity import Pooled, Quantity
-from mlmf_hpc.inference.released import Weighing
 from mlmf_hpc.inference.source import Selection, Source
 from mlmf_hpc.numerics import VALUES_IN_CACHE, blocks
 from mlmf_hpc.sources.field_cells import ConstantCells, FieldCells, FieldReader, Tile
@@ -38,15 +37,15 @@ class FieldSummary(NamedTuple):
 
 
 class FieldEstimation:
-    def __init__(self, reader: FieldReader, weighing: Weighing) -> None:
+    def __init__(self, reader: FieldReader, as_released: "ReleasedField | None" = None) -> None:
         self.field = reader.field
         self.design = reader.design
         self._reader = reader
-        self._weighing = weighing
+        self._as_released = as_released
         self._samples: dict[Integrand, Estimation | None] = {}
         self._combinations: dict[Integrand, Combination] = {}
         # Python's overhead would outweigh the arithmetic in a smaller block.
-        self._block_size = max(VALUES_IN_CACHE // sum(self.design.representative.values()), 16)
+        self._block_size = max(VALUES_IN_CACHE // 2 // sum(self.design.representative.values()), 16)
 
     @cached_property
     def _sampled_tile(self) -> Tile | None:
@@ -56,22 +55,14 @@ class FieldEstimation:
         """Cells from all over the map, as many as fit in two blocks. None if no cell is wanted."""
         tuning = self.design.tuning
         most = int(np.clip(2 * VALUES_IN_CACHE // sum(self.design.representative.values()), *tuning.sampled_cells))
-        sample = None
+        sample: Tile | None = None
         useful_tiles = 0
         for span, tile in self._reader.tiles(scattered=True):
-            if tile is None:
+            better = tile and _better_cells(tile, sample, is_wanted, most)
+            del tile  # So that two are never held at once.
+            if not better:
                 continue
-            is_full = sample is not None and len(sample.cells) == most
-            worst = scattering(sample.cells).max() if sample and is_full else 1
-            candidates = np.flatnonzero(scattering(tile.cells) < worst)
-            if not len(candidates):
-                continue
-            tile = tile.picked(candidates) if is_full else tile
-            wanted = np.flatnonzero(is_wanted(tile))
-            if not len(wanted):
-                continue
-            best = tile.picked(wanted[np.argsort(scattering(tile.cells[wanted]))[:most]])
-            sample = sample.followed_by(best) if sample else best
+            sample = sample.followed_by(better) if sample else better
             sample = sample.picked(np.argsort(scattering(sample.cells))[:most])
             useful_tiles += 1
             tile_count = self.field.grid.size / len(span)
@@ -81,19 +72,19 @@ class FieldEstimation:
 
     @cached_property
     def _calibrations(self) -> Calibrations:
-        if self._sampled_tile is None or self._weighing != Weighing.CALIBRATED:
+        if self._sampled_tile is None:
             return {}
         return calibrations(FieldCells(self._reader, self._sampled_tile), self.design, is_one_field=True)
 
     def _source_of(self, tile: Tile) -> Source:
         return Calibrated(FieldCells(self._reader, tile), self._calibrations)
 
+    def _pooled(self, integrand: Integrand, quantity: Quantity, source: Source) -> Pooled:
+        return Pooled(quantity)
+
     def _pooling(self, source: Source) -> Estimation:
         def weigh_as_one(integrand: Integrand, quantity: Quantity) -> Combination:
-            pooled = Pooled(quantity)
-            if self._weighing == Weighing.RELEASE_2 and integrand is VALUE:
-                pooled = released.PooledField(quantity, source)
-            return self.design.estimator.combine(pooled, self.design.lengths)
+            return self.design.estimator.combine(self._pooled(integrand, quantity, source), self.design.lengths)
 
         return Estimation(source, self.design, weigh_as_one)
 
@@ -144,10 +135,14 @@ class FieldEstimation:
             self._combinations[integrand] = self.sample_for(integrand).combination_for(integrand)
         return self._combinations[integrand]
 
+    def estimation_of(self, tile: Tile) -> Estimation:
+        as_released = self._as_released.estimation_of(tile) if self._as_released else None
+        return Estimation(self._source_of(tile), self.design, self._weigh, as_released=as_released)
+
     def _varying_blocks(self, tile: Tile, varying: Array) -> Iterator[Block]:
         for block in blocks(len(varying), self._block_size):
             part = tile.picked(varying[block.start : block.stop])
-            yield Block(part.cells, Estimation(self._source_of(part), self.design, self._weigh), slice(None))
+            yield Block(part.cells, self.estimation_of(part), slice(None))
 
     def _blocks(self, tile: Tile) -> Iterator[Block]:
         varies = tile.varies()
@@ -164,19 +159,43 @@ class FieldEstimation:
         """Consecutive ranges of the grid's cells, each with the blocks of its active ones."""
         for span, tile in self._reader.tiles():
             yield span, self._blocks(tile) if tile else iter(())
+            del tile  # So that two are never held at once.
 
     def summary(self, integrand: Integrand) -> FieldSummary:
         """Of the mean of an integrand, over the cells in which it varies. If there are none, over `sample`."""
         totals = np.zeros(5)
         if self.varies_anywhere(integrand):
-            for tile in filter(None, (tile for _, tile in self._reader.tiles())):
-                for block in self._varying_blocks(tile, np.flatnonzero(tile.varies())):
+            for _, tile in self._reader.tiles():
+                for block in self._varying_blocks(tile, np.flatnonzero(tile.varies())) if tile else ():
                     totals += _totals(block.estimation, integrand, integrand.varies_in(block.estimation))
+                del tile  # So that two are never held at once.
         cells = round(totals[0])
         if not cells:
             totals = _totals(self.sample, integrand, np.ones(self.sample.width, bool))
         _, size, variance, squared_half_width, resting_on_few = totals / totals[0]
         return FieldSummary(cells, size, variance, squared_half_width**0.5, resting_on_few > variance / 2)
+
+
+class ReleasedField(FieldEstimation):
+    """With the weights that release 2 chose, which left a cheap model in its own units."""
+
+    def _source_of(self, tile: Tile) -> Source:
+        return FieldCells(self._reader, tile)
+
+    def _pooled(self, integrand: Integrand, quantity: Quantity, source: Source) -> Pooled:
+        if integrand is VALUE:
+            return released.PooledField(quantity, source)
+        return Pooled(quantity)
+
+
+def _better_cells(tile: Tile, sample: Tile | None, is_wanted: Callable[[Tile], Array], most: int) -> Tile | None:
+    """The wanted cells of a tile that earn a place in a sample of at most so many. None if there are none."""
+    if sample and len(sample.cells) == most:
+        tile = tile.picked(np.flatnonzero(scattering(tile.cells) < scattering(sample.cells).max()))
+    wanted = np.flatnonzero(is_wanted(tile))
+    if not len(wanted):
+        return None
+    return tile.picked(wanted[np.argsort(scattering(tile.cells[wanted]))[:most]])
 
 
 def _totals(estimation: Estimation, integrand: Integrand, counts: Array) -> Array:

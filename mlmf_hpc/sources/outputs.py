@@ -23,7 +23,7 @@ from mlmf_hpc.numerics import VALUES_IN_CACHE
 from mlmf_hpc.sources import proposals
 from mlmf_hpc.sources.emulated import CampaignEmulator, EmulatedField, ErrorPoints
 from mlmf_hpc.sources.field_cells import FieldReader
-from mlmf_hpc.sources.field_estimation import FieldEstimation
+from mlmf_hpc.sources.field_estimation import FieldEstimation, ReleasedField
 from mlmf_hpc.sources.runs import CampaignRuns
 from mlmf_hpc.tuning import Tuning
 
@@ -95,17 +95,24 @@ class Outputs:
         return emulator.error_points(self.design.main, self.design.lengths) if emulator else None
 
     @cached_property
+    def _released_design(self) -> Design | None:
+        if self._basis.weighing == Weighing.CALIBRATED:
+            return None
+        return _with_success(released.design_of(self.design, self._basis.weighing), self._basis)
+
+    @cached_property
     def scalars(self) -> Estimation:
         source = _Scalars(self._basis, self._error_points)
-        if self._basis.weighing == Weighing.CALIBRATED:
-            by_model = calibrations(source, self.design)
-        else:
-            by_model = released.calibrations(source, self.design)
+        by_model = calibrations(source, self.design)
+        as_released = None
+        if self._released_design:
+            released_source = Calibrated(source, released.calibrations(source, self._released_design))
+            as_released = Estimation(released_source, self._released_design)
         running_sums = None
         # An emulator's chances change with its fresh runs.
         if self._sums and not self._basis.emulator:
             running_sums = self._sums.under(by_model)
-        return Estimation(Calibrated(source, by_model), self.design, running_sums=running_sums)
+        return Estimation(Calibrated(source, by_model), self.design, running_sums=running_sums, as_released=as_released)
 
     def field(self, name: str) -> FieldEstimation:
         if name not in self._fields:
@@ -115,7 +122,10 @@ class Outputs:
             if basis.emulator:
                 emulated = EmulatedField(basis.emulator, field, basis.campaign.output_names.index(name))
             reader = FieldReader(field, self.design, emulated, self._error_points)
-            self._fields[name] = FieldEstimation(reader, basis.weighing)
+            as_released = None
+            if self._released_design:
+                as_released = ReleasedField(FieldReader(field, self._released_design, emulated, self._error_points))
+            self._fields[name] = FieldEstimation(reader, as_released)
         return self._fields[name]
 
 
@@ -146,11 +156,13 @@ def _design(basis: Basis, lengths: Lengths) -> Design:
         design = replace(design, is_exact=True, read_weights=lambda column, start, stop: ratios[start:stop])
     elif runs.sampler.weighted_samples:
         design = _with_weights(design, basis)
-    if basis.weighing != Weighing.CALIBRATED:
-        design = released.design_of(design, basis.weighing)
-    if design.has_failures:
-        design = replace(design, success=chance_of_success(_Scalars(basis), design))
-    return design
+    return _with_success(design, basis)
+
+
+def _with_success(design: Design, basis: Basis) -> Design:
+    if not design.has_failures:
+        return design
+    return replace(design, success=chance_of_success(_Scalars(basis), design))
 
 
 def _with_weights(design: Design, basis: Basis) -> Design:

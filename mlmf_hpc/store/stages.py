@@ -17,6 +17,8 @@ from mlmf_hpc.store.directory import Directory, write_whole
 from mlmf_hpc.store.ledger import pack, unpack
 from mlmf_hpc.store.names import renamed
 
+_UNNAMED = Stream("")
+
 
 class Phase(StrEnum):
     """Of the search for a proposal."""
@@ -53,7 +55,7 @@ class EmulatorRecipe:
 class Stage:
     """Something that was learnt from earlier runs and then frozen, with a fresh stream of its own."""
 
-    stream: Stream = Stream("")  # see `named`
+    stream: Stream = _UNNAMED  # see `named`
     # The cheap fidelities that run beside the finest. None if the stream's runs are only to learn from.
     controls: tuple[Fidelity, ...] | None = None
     chosen: tuple[int, ...] | None = None  # the candidates that are run to train an emulator

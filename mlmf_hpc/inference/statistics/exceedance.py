@@ -19,7 +19,7 @@ from mlmf_hpc.inference.statistics.quantile import from_order_statistics, takes_
 
 class Exceedance:
     def __init__(self, thresholds: Sequence[float], of_target: Exceeds | None = None) -> None:
-        """The campaign's own threshold comes first, if it is given. Its chance is that on which the campaign stopped."""
+        """The campaign's own threshold comes first, if it is given, with the chance on which it stopped."""
         self._thresholds = np.array(thresholds, float)
         self._indicators = [Exceeds(threshold) for threshold in thresholds]
         self._of_target = of_target
@@ -32,7 +32,7 @@ class Exceedance:
         table[:3] = in_order(table[:3], -self._thresholds)
         missed = np.zeros(is_borrowed.shape)
         if self._of_target:
-            estimate = estimation.mean_of(self._of_target)
+            estimate = estimation.reported_mean_of(self._of_target)
             table = np.concatenate([_counted(estimation, estimate)[:, None], table], axis=1)
             is_borrowed = np.vstack([np.zeros(estimation.width, bool), is_borrowed])
             missed = np.vstack([missed_by_proposals(estimate), missed])
@@ -44,7 +44,8 @@ class Exceedance:
         ends = np.array([chance, low, high])
         if self._of_target:
             ends = _agreeing_with_the_first(ends, self._of_target.thresholds(estimation), self._thresholds)
-        return Interval(*ends, standard_error, doubts)
+        chance, low, high = ends
+        return Interval(chance, low, high, standard_error, doubts)
 
 
 def _agreeing_with_the_first(ends: Array, first_thresholds: Array, others: Array) -> Array:

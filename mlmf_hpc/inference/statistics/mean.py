@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mlmf_hpc.inference.estimation import Estimation
+from mlmf_hpc.inference.estimation import VALUE, Estimation
 from mlmf_hpc.inference.limits import missing_from_mean
 from mlmf_hpc.inference.statistics.interval import Doubt, Interval
 
@@ -11,7 +11,7 @@ class Mean:
     """Its interval reaches out by what the inputs beyond the proposals' limits may add."""
 
     def estimate(self, estimation: Estimation) -> Interval:
-        estimate = estimation.of_value
+        estimate = estimation.reported_mean_of(VALUE)
         mean = estimate.mean[None]
         half_width = estimate.half_width
         missing = missing_from_mean(estimation, estimation.design)

@@ -1,6 +1,6 @@
 """Quantiles of a continuous value from several columns, by inverse transform sampling (Clare et al. 2022).
 
-An estimate of the mean is a weighted sum of the means of columns. The same sum of their quantiles estimates the quantile.
+An estimate of the mean is a weighted sum of columns' means. The same sum of their quantiles estimates the quantile.
 Two levels that lie close together then add an error as small as the gap between them, which counting exceedances cannot
 match. *Tails* are probabilities of exceedance, as (tails, cells) or (tails, 1).
 """
@@ -73,7 +73,7 @@ def _replicates(entry: RankedTerm, tail: Array) -> Array:
 
 
 def _squared_extrapolation(columns: RankedColumns, tails: Array) -> Array | float:
-    """Beyond a short column's last runs, its term may go on as it did from the median, in proportion to a normal score."""
+    """Beyond a short column's last runs, its term may go on rising from the median as a normal score does."""
     by_length = defaultdict(list)
     for entry in columns.terms:
         by_length[entry.term.column.stream, entry.term.length].append(entry)

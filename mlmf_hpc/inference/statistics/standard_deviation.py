@@ -2,9 +2,27 @@
 
 import numpy as np
 
-from mlmf_hpc.arrays import ratio
+from mlmf_hpc.arrays import Array, ratio
+from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.inference.allowance import Allowance, JumpsAndTails
+from mlmf_hpc.inference.design import Design
 from mlmf_hpc.inference.estimation import Estimation, Function, Integrand
+from mlmf_hpc.inference.evidence import Evidence
+from mlmf_hpc.inference.samples import Samples
+from mlmf_hpc.inference.source import Read
 from mlmf_hpc.inference.statistics.interval import Interval
+
+
+class _JumpsOfSquares(JumpsAndTails):
+    """A value that lies a standard deviation out and jumps by J adds J² + 2 J σ to its square."""
+
+    def __init__(self, of_values: Evidence, of_squares: Evidence, samples: Samples, design: Design) -> None:
+        super().__init__(of_squares, samples, design)
+        self._of_values = of_values
+
+    def jump(self, column: Column, length: int) -> Array:
+        size = self._of_values.expected_jump(column.model, length)
+        return size * (size + 2 * self._of_values.standard_deviation)
 
 
 class SquaredDeviation(Integrand):
@@ -15,6 +33,13 @@ class SquaredDeviation(Integrand):
     def function(self, estimation: Estimation) -> Function:
         mean = estimation.of_value.mean / estimation.design.covered
         return lambda values, column: np.square(values - mean)
+
+    def allowance(self, estimation: Estimation, read: Read, samples: Samples) -> Allowance:
+        """Looking for jumps again would double the time of a map. A weighted jump cannot simply be squared, though."""
+        design = estimation.design
+        if design.is_weighted:
+            return super().allowance(estimation, read, samples)
+        return _JumpsOfSquares(estimation.evidence, Evidence(read, estimation.width, design), samples, design)
 
 
 class StandardDeviation:
@@ -37,4 +62,6 @@ class StandardDeviation:
             lowest = variance - half_width * (1 - relative_error / 2)
             highest = variance + half_width / (1 - relative_error)
             value, low, high = np.sqrt(np.maximum([variance, lowest, highest], 0))[:, None]
-        return Interval(value, low, high)
+        # A cheap model's variation is no spread of a model that has shown none.
+        varies = ~estimation.evidence.is_constant
+        return Interval(value * varies, low * varies, high)

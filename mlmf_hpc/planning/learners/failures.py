@@ -58,7 +58,7 @@ class Failures(NamedTuple):
 
 
 class Explored:
-    """All runs of one fidelity under learnt proposals, weighted as one sample of their mixture (Veach and Guibas 1995)."""
+    """A fidelity's runs under learnt proposals, as one weighted sample of their mixture (Veach and Guibas 1995)."""
 
     def __init__(self, aim: Aim, lengths: Lengths, fidelity: Fidelity, ranking: dict[str, float] | None) -> None:
         """Only streams on which a catalogue has this ranking count."""

@@ -224,5 +224,6 @@ class Accuracy(Target):
         excesses = self.excesses(estimate)
         if excesses is not None and self.campaign.outputs[int(excesses.argmax())].of:
             total = estimate.study.names[excesses.argmax()]
-            return f"epsilon applies to the total {total} too, unless it is a table that leaves it out; so {over_the_limit}"
+            cause = f"epsilon applies to the total {total} too, unless it is a table that leaves it out"
+            return f"{cause}; so {over_the_limit}"
         return over_the_limit

@@ -75,8 +75,8 @@ class Sensitivity(Target):
     def analysis(self, estimate: Estimate) -> SobolAnalysis:
         outputs = estimate.outputs
         if "indices" not in outputs.remembered:
-            source = outputs.scalars.source
-            outputs.remembered["indices"] = analyse(source, self._columns, self._count(estimate), self.tuning)
+            count = self._count(estimate)
+            outputs.remembered["indices"] = analyse(outputs.scalars, self._columns, count, self.tuning)
         return outputs.remembered["indices"]
 
     def _is_unsettled(self, estimate: Estimate) -> Array:
