@@ -1,7 +1,7 @@
 """The constants that change an answer or a cost.
 
-Each rule that one of them governs was switched off in turn on the families of tests/support/families.py, and
-docs/performance.md says what it is for. A constant that several rules use has one reason that holds for them all.
+A constant that several rules use has one reason that holds for them all. To judge a change to one, run
+tests/benchmarks/test_families.py. tests/benchmarks/test_rules.py shows what each optional rule is worth.
 """
 
 from dataclasses import dataclass
@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Tuning:
-    off: tuple[str, ...] = ()
     # How many samples show what
 
     # An event that is expected this many times is seen at least once in 95% of samples (the rule of three).
@@ -61,15 +60,13 @@ class Tuning:
 
     # Levels and cheap models
 
-    # Shock-capturing schemes converge at order 0.5 to 2, and a fit to a few noisy steps is not believed far outside that.
+    # Shock-capturing schemes converge at order 0.5 to 2, so a fit to a few noisy steps is kept near that.
     convergence_rates: tuple[float, float] = (0.5, 3.0)
     # Below this correlation, the difference of two columns varies more than either of them.
     least_correlation: float = 0.5
     # Two estimates of one thing that are this many errors apart are no accident, even among 20,000 outputs.
     inconsistent_errors: float = 6.0
-    # A control that does not seem to pay is followed for this many samples, in case the pilot misjudged it.
-    trial_samples: int = 100
-    # That may add this share to its stream's cost.
+    # For an exceedance, a control that does not seem to pay is followed all the same, for this share of the cost.
     trial_share: float = 0.05
     # Where there are many choices, only this many of the hardest outputs decide, which keeps a round quick.
     deciding_outputs: int = 8
@@ -81,8 +78,6 @@ class Tuning:
     most_fidelities_in_all_parts: int = 7
     # `auto` changes only for a forecast that is this many times cheaper. A pilot's forecasts are about that noisy.
     clear_lead: float = 1.1
-    # A level can become the coarsest only once it has shown this share of the variance that the coarsest has.
-    least_variance_shown: float = 0.25
 
     # Rounds
 
@@ -95,7 +90,7 @@ class Tuning:
     least_expensive_pilot: int = 12
     # The share of a budget, or of the cost so far, that a first look may take. The rest is spent on what it shows.
     first_look_share: float = 0.3
-    # The share of the cost that goes on further looks for what the pilot missed. Smooth problems then cost under 10% more.
+    # The share of the cost that goes on looking for what the pilot missed. Smooth problems then cost under 10% more.
     looking_share: float = 0.07
     # A column that has this share of the samples that looking asks for is not worth another round.
     near_enough: float = 0.75
@@ -142,8 +137,8 @@ class Tuning:
     unexplored_share: float = 0.003
     # Imported runs explore it if they come within this many standard deviations of it.
     near_an_end: float = 0.25
-    # An emulator's errors have heavy tails, so an interval needs this many fresh runs. It was set on Park's function and
-    # the borehole.
+    # An emulator's errors have heavy tails, so an interval needs this many fresh runs. It was set on Park's function
+    # and the borehole.
     least_fresh_runs: int = 24
     # Far quantiles allow for this many of the emulator's own standard deviations. It was set on five outputs of normal
     # inputs: a lognormal, a product, and those with a floor, a kink and a small jump.
@@ -167,7 +162,7 @@ class Tuning:
     # Runs that pay only if the emulator improves with them may cost this share of the campaign without it.
     gamble_share: float = 0.15
 
-    # Learnt proposals. These were set on four_branch, linear10 and the even draws of tests/support/rare.py.
+    # Learnt proposals. These were set on four_branch, linear10 and the even draws of tests/known/rare.py.
 
     # The pilot that picks the model to search on.
     search_pilot: int = 16
@@ -189,7 +184,7 @@ class Tuning:
     defensive_share: float = 0.05
     # Its share of a wide distribution: usually, and in a check.
     wide_shares: tuple[float, float] = (0.1, 0.45)
-    # Failures crowd within about 1/d of a limit at a distance d. So this share of a centre's samples is spread narrowly.
+    # Failures crowd within about 1/d of a limit at a distance d. So this share of a centre's samples lies narrowly.
     narrow_share: float = 0.6
     # Their spread along the centre's direction, times d.
     narrow_spread: float = 1.7

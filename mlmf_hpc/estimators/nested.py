@@ -132,16 +132,13 @@ class Nested:
         for stream, plan in zip(self.streams, plans, strict=True):
             stream_cost = sum(count.cost * by_tier[tier] for tier, count in plan.items())
             for tier in stream.controls:
-                if tier not in plan:
+                if tier not in plan and data.is_indicator:
                     by_tier[tier] = self._trial_length(data, tier, by_tier[stream.main,], stream_cost)
         return at_least({column: length for tier, length in by_tier.items() for column in columns_of(tier)}, least)
 
     def _trial_length(self, data: Data, tier: Tier, main_length: int, stream_cost: float) -> int:
-        """How far a control that does not seem to pay is followed, in case the pilot misjudged it."""
+        """For a control that does not seem to pay. Only a few exceedances can show whether it follows them."""
         length = min(main_length, int(self.tuning.trial_share * stream_cost / data.cost(tier)))
-        # Whether a control follows a rare exceedance shows only once that has happened a few times.
-        if not data.is_indicator:
-            length = min(length, self.tuning.trial_samples)
         if data.is_sobol(tier):
             return balanced_below(length)
         return length

@@ -72,7 +72,7 @@ class JumpsAndTails(Allowance):
 
         A sum whose ordinary values are smaller is taken to miss less, in proportion.
         """
-        if length < self._tuning.least_evidence or "tail" in self._tuning.off:
+        if length < self._tuning.least_evidence:
             return 0.0
         power_of_two = 1 << (length.bit_length() - 1)
         longer_tails = self._evidence.longer_tails(variables[0].plus.model, power_of_two)
@@ -101,36 +101,12 @@ class Crossings(Allowance):
 
     @cached_property
     def _weight_at_threshold(self) -> Array:
+        """The mean weight of the nearest samples. The many in which nothing happens are no near misses."""
         if not self._design.is_weighted:
             return np.ones(len(self._thresholds))
-        weight = self._weight_near(self._thresholds)
-        columns = [column for column in self._design.evidence_lengths if column.model == self._design.high_fidelity]
-        if len(columns) < 2 or "alike" in self._tuning.off:
-            return weight
-        # A coarse level may lie lower, and reach the threshold only on samples that weigh much less. So the value that
-        # it exceeds as often as any level does the threshold is tried too.
-        greatest_chance = np.max([self._chance_in(column) for column in columns], axis=0)
-        values, weights = self._reference
-        order = np.argsort(-values, axis=0)
-        ranks = (weights[order].cumsum(axis=0) / len(values) <= greatest_chance).sum(axis=0)
-        cells = np.arange(values.shape[1])
-        return np.maximum(weight, self._weight_near(values[order[ranks.clip(max=len(values) - 1), cells], cells]))
-
-    @cached_property
-    def _reference(self) -> tuple[Array, Array]:
-        """The values and the weights of the high-fidelity model's longest column."""
-        column = self._design.longest_high_fidelity
-        values = self._values(column)
-        return values, self._design.weights(column, 0, len(values))
-
-    def _chance_in(self, column: Column) -> Array:
-        values = self._values(column)
-        return self._design.weights(column, 0, len(values)) @ (values > self._thresholds) / len(values)
-
-    def _weight_near(self, levels: Array) -> Array:
-        """The mean weight of the nearest samples. The many in which nothing happens are no near misses."""
-        values, weights = self._reference
-        distances = np.where(values == values.min(axis=0), np.inf, np.abs(values - levels))
+        values = self._values(self._design.longest_high_fidelity)
+        weights = self._design.weights(self._design.longest_high_fidelity, 0, len(values))
+        distances = np.where(values == values.min(axis=0), np.inf, np.abs(values - self._thresholds))
         count = min(self._tuning.few_events, len(values))
         nearest = np.argpartition(distances, count - 1, axis=0)[:count]
         is_near = np.isfinite(np.take_along_axis(distances, nearest, axis=0))
@@ -138,7 +114,7 @@ class Crossings(Allowance):
 
     def chance_alone(self, column: Column, others: list[Column], length: int) -> Array | float:
         """Columns of a continuous value that lie close together seldom fall on two sides of the threshold."""
-        if not others or length < self._tuning.least_evidence or self._known_to_jump or "alone" in self._tuning.off:
+        if not others or length < self._tuning.least_evidence or self._known_to_jump:
             return 1.0
         if self._evidence.has_large_jumps.all():
             return 1.0
@@ -146,37 +122,27 @@ class Crossings(Allowance):
         partners = [other for other in others if other.model == column.model] or others
         count = min(length, self._tuning.enough_to_look)
         gap = np.min([self._mean_gap(column, partner, count) for partner in partners], axis=0)
-        _, spacing = self._at_threshold
-        expected_crossings = ratio(length * gap, spacing, otherwise=np.inf)
+        expected_crossings = ratio(length * gap, self._spacing, otherwise=np.inf)
         chance = np.minimum(np.where(gap > 0, expected_crossings, 0) / self._tuning.extra_samples, 1)
         return np.where(self._evidence.has_large_jumps, 1, chance)
 
     @cached_property
-    def _at_threshold(self) -> tuple[Array, Array]:
-        """The threshold, and one over the samples' density there.
+    def _spacing(self) -> Array:
+        """One over the samples' density at the threshold.
 
         Finer levels may reach a threshold that lies beyond the longest column, so its outermost values stand in.
         """
-        values, _ = self._reference
+        values = self._values(self._design.longest_high_fidelity)
         rising = np.sort(values.T, axis=1)
         outermost = min(self._tuning.extra_samples, len(values) // 2)
         thresholds = np.clip(self._thresholds, rising[:, outermost], rising[:, -outermost - 1])
         count = min(self._tuning.few_events, len(values))
         reach = np.partition(np.abs(rising - thresholds[:, None]), count - 1, axis=1)[:, count - 1]
-        return thresholds, 2 * reach * len(values) / count
+        return 2 * reach * len(values) / count
 
     def _mean_gap(self, column: Column, partner: Column, count: int) -> Array:
         """Between two columns on one sample, for each cell."""
         if (column, partner, count) not in self._gaps:
-            values = self._values(column, count)
-            gaps = values - self._values(partner, count)
-            # Gaps often grow with the value, so they are also tried as a straight line has them at the threshold.
-            deviations = values - values.mean(axis=0)
-            slope = ratio(np.einsum("nc,nc->c", gaps, deviations), np.einsum("nc,nc->c", deviations, deviations))
-            slope = slope * ("trend" not in self._tuning.off)
-            thresholds, _ = self._at_threshold
-            at_threshold = gaps + slope * (thresholds - values)
-            self._gaps[column, partner, count] = np.maximum(
-                np.abs(gaps).mean(axis=0), np.abs(at_threshold).mean(axis=0)
-            )
+            gaps = self._values(column, count) - self._values(partner, count)
+            self._gaps[column, partner, count] = np.abs(gaps).mean(axis=0)
         return self._gaps[column, partner, count]

@@ -253,7 +253,7 @@ class Estimation:
         This is the mean square of the error that it expects there, in the function's units, over the fresh runs.
         """
         error = self.emulator_error()
-        if error is None or "unchecked" in self.design.tuning.off:
+        if error is None:
             return 0.0
         points = error.is_unchecked.any(axis=1)
         raised = function(error.predictions[points] + error.deviations[points], self.design.main)

@@ -101,7 +101,7 @@ def _with_own_tails(total: Spread, parts: Sequence[IndependentPart], can_stop_ea
     for part in parts:
         for_own_tail = tuning.extra_samples * (part.kurtosis - 1) * part.seen.variance / part.draws
         lacking = np.maximum(for_own_tail - part.unseen, 0)
-        if can_stop_early and "own" not in tuning.off:
+        if can_stop_early:
             variance = variance + lacking
         heaviness = np.maximum(part.kurtosis - 3, 0) / part.draws * ratio(lacking, for_own_tail)
         share = ratio(part.seen.variance, total.variance)

@@ -46,7 +46,7 @@ def with_levels_that_pay(estimate: Estimate, tolerance: Array) -> Study:
         option = _skipping(study, skipped)
         # A short column that has seen no flood would seem cheap, so it is taken to vary as the longer one does.
         shown = np.minimum(ratio(coarsest_variance(option), coarsest_variance(study), otherwise=1), 1)
-        if shown.min() <= study.tuning.least_variance_shown:
+        if not shown.all():
             continue
         cost = _whole_cost(option, estimate, tolerance * shown)
         if cost < cost_to_beat:

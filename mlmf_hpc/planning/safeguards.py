@@ -50,7 +50,7 @@ def _looks(estimate: Estimate, pilot: Lengths) -> Lengths:
     asked: Lengths = {}
     for position, variable in enumerate(sorted(costs, key=costs.__getitem__)):
         allowed = budget / (len(costs) - position)
-        if position == 0 and max(estimate.lengths.values()) < tuning.enough_to_look and "first" not in tuning.off:
+        if position == 0 and max(estimate.lengths.values()) < tuning.enough_to_look:
             allowed = tuning.first_look_share * spent
         count = min(variable.length(pilot) + int(allowed / costs[variable]), tuning.enough_to_look)
         if variable.plus.stream.is_sobol(study.runs.sampler.sobol):
@@ -75,7 +75,7 @@ def _for_jumps_and_constants(estimate: Estimate) -> Lengths:
     study = estimate.study
     tuning = study.tuning
     is_constant = without_spread(estimate)[study.targeted]
-    if not is_constant.any() and (not estimate.has_jumps.any() or "jumplook" in tuning.off):
+    if not is_constant.any() and not estimate.has_jumps.any():
         return {}
     cheapest = _where_to_look(study, study.differences[0])
     length = cheapest.length(estimate.lengths)
@@ -83,7 +83,7 @@ def _for_jumps_and_constants(estimate: Estimate) -> Lengths:
     # One sample in so many as the kurtosis lies beyond a rare jump, whose size is judged from a few.
     rarity = estimate.data.kurtosis(cheapest, length)[estimate.has_jumps].max(initial=0)
     to_see_jumps = min(math.ceil(tuning.few_events * rarity), tuning.evidence_samples)
-    if length < tuning.near_enough * to_see_jumps and "tenjumps" not in tuning.off:
+    if length < tuning.near_enough * to_see_jumps:
         wanted = at_least({cheapest.plus: to_see_jumps}, wanted)
     if is_constant.all():
         # Coarse levels may stay dry where fine ones flood. So many samples show an event of 5%.

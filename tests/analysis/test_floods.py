@@ -15,7 +15,7 @@ from mlmf_hpc.estimators.blue_design import precision
 from mlmf_hpc.estimators.columns import Column, Fidelity
 from mlmf_hpc.inference.jumps import find_jumps
 from mlmf_hpc.tuning import DEFAULT_TUNING
-from tests.support import generator, literature, problems, trials
+from tests.known import generator, literature, problems, trials
 from tests.support.simulation import simulate, statistics
 
 # A true coverage of 95% gives fewer hits than this about one time in 400. Release 0.1 had 25 to 67% on these.

@@ -5,7 +5,7 @@ import pytest
 
 from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.estimators import ESTIMATORS
-from tests.support import beach, coast
+from tests.known import beach, coast
 from tests.support.simulation import maps, simulate
 
 ASKED = Request(quantiles=[0.5, 0.9], exceed=[0.1, 0.5])

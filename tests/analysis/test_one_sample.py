@@ -8,7 +8,7 @@ import xarray
 
 import mlmf_hpc
 from mlmf_hpc import Campaign, InputError
-from tests.support.problems import UNIFORM
+from tests.known.problems import UNIFORM
 
 
 def test_one_sample_gives_the_finest_runs_value_and_is_kept_for_more(project):

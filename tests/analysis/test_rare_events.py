@@ -7,8 +7,8 @@ from scipy import stats
 import mlmf_hpc
 from mlmf_hpc import Campaign
 from mlmf_hpc.analysis.request import Request
-from tests.support import problems
-from tests.support.problems import NORMAL
+from tests.known import problems
+from tests.known.problems import NORMAL
 from tests.support.simulation import coverage, statistics
 
 

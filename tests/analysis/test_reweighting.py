@@ -7,8 +7,8 @@ import mlmf_hpc
 from mlmf_hpc import Campaign, InputError
 from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.sources.reweighting import Reweighting
-from tests.support import scenarios
-from tests.support.problems import NORMAL, UNIFORM
+from tests.known import scenarios
+from tests.known.problems import NORMAL, UNIFORM
 from tests.support.simulation import reweighted
 
 

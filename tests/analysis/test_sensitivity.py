@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from mlmf_hpc import Campaign, InputError, run
-from tests.support import problems
-from tests.support.problems import NORMAL, UNIFORM
+from tests.known import problems
+from tests.known.problems import NORMAL, UNIFORM
 from tests.support.simulation import simulate, sobol_indices, statistics
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from mlmf_hpc import Campaign, InputError
 from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.inference.statistics.quantile import Quantiles
-from tests.support import problems
+from tests.known import problems
 from tests.support.simulation import forecast_over_cost, shares_covered, statistics
 from tests.support.tables import plain_sample
 

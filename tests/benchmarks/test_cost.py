@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.stats import qmc
 
-from tests.support import ensemble, problems
+from tests.known import ensemble, problems
 from tests.support.simulation import coverage
 
 pytestmark = pytest.mark.benchmark

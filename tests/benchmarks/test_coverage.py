@@ -3,7 +3,7 @@
 import pytest
 
 from mlmf_hpc.estimators import ESTIMATORS
-from tests.support import problems
+from tests.known import problems
 from tests.support.simulation import coverage
 
 pytestmark = pytest.mark.benchmark

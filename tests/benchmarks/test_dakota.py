@@ -15,7 +15,7 @@ import pytest
 from scipy import stats
 
 import mlmf_hpc
-from tests.support import generator, literature, problems
+from tests.known import generator, literature, problems
 from tests.support.simulation import simulate
 
 dakota = pytest.importorskip("dakota.environment")

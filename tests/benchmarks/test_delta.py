@@ -7,7 +7,7 @@ import pytest
 
 from mlmf_hpc.analysis.request import Request
 from tests.benchmarks.test_floods import each_seed
-from tests.support.delta import STRATEGIES, IntactDelta, bernoulli, split
+from tests.known.delta import STRATEGIES, IntactDelta, bernoulli, split
 from tests.support.simulation import statistics
 
 pytestmark = pytest.mark.benchmark

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from mlmf_hpc.analysis.request import Request
-from tests.support import generator, literature, trials
+from tests.known import generator, literature, trials
 from tests.support.simulation import statistics
 
 pytestmark = pytest.mark.benchmark

@@ -2,16 +2,15 @@
 
 import numpy as np
 import pytest
-from mlmf_hpc.analysis.emulator import limited
 from scipy import stats
 
 from mlmf_hpc import Campaign
 from mlmf_hpc.analysis.maps import Maps
 from mlmf_hpc.analysis.request import Request
+from mlmf_hpc.emulation.emulator import limited
 from mlmf_hpc.estimators.columns import Fidelity
 from tests.benchmarks.test_floods import each_seed
-from tests.support import coast, generator, literature, rare, trials
-from tests.support.problems import NORMAL
+from tests.known import coast, families, generator, literature, rare, trials
 from tests.support.simulation import simulate, statistics
 
 pytestmark = pytest.mark.benchmark
@@ -44,44 +43,11 @@ def test_the_emulators_gain_on_smooth_problems(name, epsilon, gain):
     assert measured(name, problem, EMULATOR) * gain <= measured(name, problem, {}, 20)
 
 
-def of_normal_inputs(function, width, **keys):
-    model = {"name": "m", "python": function, "vectorized": True, "cost": [3600]}
-    return Campaign(outputs=["y"], inputs={f"x{i}": NORMAL for i in range(width)}, models=[model], **keys)
-
-
-def waves_and_mean(seed):
-    """These have tails that no emulator can extrapolate to. Nothing was tuned on them."""
-    rng = np.random.default_rng(seed)
-    width = rng.integers(1, 5)
-    waves, phases = rng.normal(size=(width, 3)) / np.sqrt(width), rng.uniform(0, 2 * np.pi, 3)
-
-    def model(inputs, level):
-        return np.cos(np.column_stack(list(inputs.values())) @ waves + phases).sum(axis=1)
-
-    campaign = of_normal_inputs(model, width, seed=seed, target={"epsilon": 0.02}, method=BEST | EMULATOR)
-    return campaign, np.cos(phases) @ np.exp(-(waves**2).sum(axis=0) / 2)
-
-
-def dyke_and_mean(seed):
-    """One to three of the inputs top it, in 0.6 to 7% of storms. The method was tuned on six others of this kind."""
-    rng = np.random.default_rng(seed)
-    width, crest, power = rng.integers(2, 7), rng.uniform(1.5, 2.5), rng.choice([0, 1, 1.5])
-    waves, load = rng.normal(size=(2, width)) / np.sqrt(width)
-    load[rng.integers(1, 4) :] = 0
-
-    def model(inputs, level):
-        x = np.column_stack(list(inputs.values()))
-        over = x @ load / np.linalg.norm(load) - crest
-        return np.sin(x @ waves) + 6 * (over > 0) * np.abs(over) ** power
-
-    campaign = of_normal_inputs(model, width, seed=seed, target={"epsilon": 0.03}, method=EMULATOR)
-    return campaign, 6 * stats.norm.expect(lambda z: (z - crest) ** power, lb=crest)
-
-
 def test_the_emulator_on_waves_of_normal_inputs():
     def trial(seed):
-        campaign, truth = waves_and_mean(seed)
-        study, history = simulate(campaign)
+        problem = families.waves(2 * seed + 1)
+        truth = problem.truths["mean"]
+        study, history = simulate(problem.campaign.replace(seed=seed))
         estimate = history[-1].estimate
         return abs(estimate.mean.item() - truth) <= estimate.half_width.item(), study.runs.allocated()
 
@@ -92,7 +58,8 @@ def test_the_emulator_on_waves_of_normal_inputs():
 
 def test_the_emulator_on_dykes_that_a_pilot_seldom_tops():
     def trial(seed):
-        (campaign, truth), found = dyke_and_mean(seed), []
+        problem = families.dyke(2 * seed + 1)
+        campaign, truth, found = problem.campaign.replace(seed=seed), problem.truths["mean"], []
         for study, history in map(simulate, [campaign, campaign.replace(method={})]):
             estimate = history[-1].estimate
             found += [abs(estimate.mean.item() - truth) <= estimate.half_width.item(), study.runs.allocated() / 3600]
@@ -110,27 +77,15 @@ def with_many_values(campaign):
     return campaign, campaign.models[0].python(dict(zip(campaign.inputs, scores.T, strict=True)), 0)
 
 
-def damage(seed):
-    """A heavy tail: a power of a depth that is often 0."""
-    rng = np.random.default_rng(seed)
-    slopes, power = rng.uniform(0.1, 0.3, rng.integers(2, 5)), rng.uniform(1.5, 3)
-
-    def model(inputs, level):
-        return np.maximum(np.exp(np.column_stack(list(inputs.values())) @ slopes) - 0.8, 0) ** power
-
-    return of_normal_inputs(model, len(slopes), seed=seed, target={"epsilon": 0.01}, method=BEST | EMULATOR)
-
-
 @pytest.mark.parametrize("name", ["waves", "dykes", "damage", "Piave"])
 def test_an_emulators_quantiles_and_chances_in_the_tail(name, request, tmp_path):
-    """Nothing about these intervals was tuned on these problems."""
     tails = np.array([0.1, 0.01, 0.001])
-    makers = {"waves": lambda seed: waves_and_mean(seed)[0], "dykes": lambda seed: dyke_and_mean(seed)[0]}
+    makers = {"waves": families.waves, "dykes": families.dyke, "damage": families.damage}
     if name == "Piave":
         real = coast.as_catalogue(request.getfixturevalue("reference"), tmp_path, "volume", 0.1, (3,), method=EMULATOR)
 
     def trial(seed):
-        campaign, values = real if name == "Piave" else with_many_values(makers.get(name, damage)(seed))
+        campaign, values = real if name == "Piave" else with_many_values(makers[name](2 * seed + 1).campaign)
         # Between two events of a catalogue, either is the quantile.
         lowest, highest = (np.quantile(values, 1 - tails, method=method) for method in ("lower", "higher"))
         y = statistics(campaign.replace(seed=seed)).outputs(Request(1 - tails, lowest))["y"]
@@ -177,14 +132,14 @@ def flattery(study, table, quantity):
     """
     if not study.is_staged:
         return 1.0
-    emulator, inputs = study.runs.emulator(study.shape.stage["stream"]), study.runs.sampler.inputs
+    emulator, inputs = study.emulator.fitted, study.runs.sampler.inputs
     events = np.column_stack([inputs.table.columns[name] for name in inputs.names])
     [group], table = emulator.groups, table.reshape(len(table), -1).astype(float)
     rows = [np.flatnonzero(events[:, 0] == first).item() for first in emulator.examples.inputs[:, 0]]
     seen = table[rows]
-    predicted = limited(group.process.predict(group.features(events), group.process.coefficients(seen)), seen)
+    predicted = group.predict(group.basis(events), seen)
     as_new = predicted.copy()
-    as_new[rows] = limited(group.process.left_out(seen), seen)
+    as_new[rows] = limited(group.process.leave_one_out(seen), seen)
     honest, flattered = ((quantity(table) - quantity(own)).var(axis=0).sum() for own in (as_new, predicted))
     return honest / flattered
 
@@ -203,8 +158,9 @@ def test_the_emulators_gain_on_a_real_coast(reference, tmp_path, what, gain):
         if what == "volume":
             errors = history[-1].estimate.mean - truth.mean()
         else:
-            field, threshold = study.field("depth", lengths), campaign.target.exceed
-            layers = Maps(field, Request(exceed=[threshold] if threshold else []), 1).whole()
+            threshold = campaign.target.exceed
+            request = Request(exceed=[threshold] if threshold else [])
+            layers = Maps(study, history[-1].planner.target, lengths, "depth", request).whole()
             errors = (layers["exceedance"][0] if threshold else layers["mean"]) - truth.mean(axis=0, dtype=float)
         return np.sum(errors**2) * flattery(study, table, quantity) * study.runs.allocated() / each
 

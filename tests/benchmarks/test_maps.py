@@ -12,7 +12,7 @@ import pytest
 import mlmf_hpc
 from mlmf_hpc.analysis.request import Request
 from tests.benchmarks.test_floods import each_seed
-from tests.support import beach, coast
+from tests.known import beach, coast
 from tests.support.simulation import maps
 
 pytestmark = pytest.mark.benchmark

@@ -9,7 +9,7 @@ from scipy import stats
 from mlmf_hpc.extremes.bivariate import fit_bivariate
 from mlmf_hpc.extremes.multifidelity import compare
 from mlmf_hpc.extremes.series_mean import series_means
-from tests.support.maxima import autoregression, expensive_margin, logistic_variates, maxima, normal_variates
+from tests.known.maxima import autoregression, expensive_margin, logistic_variates, maxima, normal_variates
 
 pytestmark = pytest.mark.benchmark
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.support import problems
+from tests.known import problems
 from tests.support.simulation import sobol_indices
 
 pytestmark = pytest.mark.benchmark

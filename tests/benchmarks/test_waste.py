@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 import mlmf_hpc
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.planning.planner import Planner
-from tests.support import problems
+from tests.known import problems
 from tests.support.projects import wait_until
 from tests.support.simulation import ComputedRuns
 

@@ -9,7 +9,7 @@ from mlmf_hpc import InputError
 from mlmf_hpc.cli import app, paired
 from mlmf_hpc.extremes.dependence import MODELS
 from mlmf_hpc.fitting.paired_runs import paired_runs
-from tests.support.maxima import as_csv, autoregression, logistic_variates, maxima
+from tests.known.maxima import as_csv, autoregression, logistic_variates, maxima
 
 
 def fit(*words):

@@ -15,7 +15,7 @@ import mlmf_hpc
 from mlmf_hpc import Campaign, InputError
 from mlmf_hpc.control.admission import as_left
 from mlmf_hpc.store import shard
-from tests.support.problems import UNIFORM
+from tests.known.problems import UNIFORM
 
 KILLED = 9
 # Output k is k + 1 times the input.

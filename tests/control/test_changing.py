@@ -12,7 +12,7 @@ import mlmf_hpc
 from mlmf_hpc import Campaign, InputError
 from mlmf_hpc.control import rereading
 from mlmf_hpc.control.admission import as_left
-from tests.support.problems import UNIFORM
+from tests.known.problems import UNIFORM
 
 COUNTED = 'open(Path(__file__).with_name("calls"), "a").write(".")'
 RELEASED = Path(__file__).parents[1] / "released/0.1"

@@ -4,7 +4,7 @@ import pytest
 
 from mlmf_hpc import Campaign
 from mlmf_hpc.control.effects import Effects
-from tests.support.problems import NORMAL
+from tests.known.problems import NORMAL
 
 
 def effects(function, seconds=0.1, asked=None):

@@ -5,7 +5,7 @@ import pytest
 
 from mlmf_hpc import Campaign
 from mlmf_hpc.planning.warnings import interval_warnings
-from tests.support import problems
+from tests.known import problems
 from tests.support.simulation import coverage, simulate, statistics
 
 

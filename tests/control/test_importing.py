@@ -8,7 +8,7 @@ from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.control.importing import import_runs
 from mlmf_hpc.control.session import recorded
 from mlmf_hpc.observations.options import ReadOptions
-from tests.support import literature
+from tests.known import literature
 
 
 def table_of(campaign, model=0, count=60):

@@ -14,8 +14,8 @@ from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.planning.learners.training import trained
 from mlmf_hpc.report.page import report
 from mlmf_hpc.sampling.roles import Role
-from tests.support import beach, coast, literature, rare
-from tests.support.problems import NORMAL
+from tests.known import beach, coast, literature, rare
+from tests.known.problems import NORMAL
 from tests.support.simulation import coverage, maps, simulate, statistics
 
 EMULATOR, AUTO = {"emulator": True}, {"proposal": "auto"}

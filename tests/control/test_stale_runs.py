@@ -13,8 +13,8 @@ from mlmf_hpc.models.function_text import describe
 from mlmf_hpc.models.protocol import CORRECTED, STATE
 from mlmf_hpc.models.sources import find_sources
 from mlmf_hpc.store.fingerprint import Fingerprint, definition
+from tests.known.problems import UNIFORM
 from tests.support.decks import solver, write_deck
-from tests.support.problems import UNIFORM
 
 COMMAND = """
 name = "study"

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 
 from mlmf_hpc import Campaign, InputError, run
 from mlmf_hpc.estimators import AUTO, ESTIMATORS
-from tests.support.problems import NORMAL
+from tests.known.problems import NORMAL
 from tests.support.simulation import simulate
 
 METHODS = list(itertools.product([*ESTIMATORS, AUTO], ["random", "sobol"]))

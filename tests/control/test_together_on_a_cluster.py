@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mlmf_hpc as mlmf
-from tests.support import combined
+from tests.known import combined
 from tests.support.projects import wait_until
 
 pytestmark = pytest.mark.cluster

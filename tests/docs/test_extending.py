@@ -7,10 +7,12 @@ import pytest
 import mlmf_hpc
 from mlmf_hpc import Campaign
 from mlmf_hpc.analysis import reported
+from mlmf_hpc.inference.estimation import Integrand
+from mlmf_hpc.inference.statistics.interval import Interval
 from mlmf_hpc.planning.learners import LEARNERS
 from mlmf_hpc.planning.targets import TARGETS
+from tests.known.problems import NORMAL
 from tests.support.pages import ROOT, blocks
-from tests.support.problems import NORMAL
 
 SHOWN = {block.file: block.text for block in blocks(ROOT / "docs/architecture.md")}
 
@@ -81,3 +83,22 @@ def test_a_learners_stage_is_run_stored_and_opened_again(register, tmp_path):
     assert result.estimator_reason == "The estimate rests on fresh runs at the finest level"
     assert abs(result["y"].mean - 3) < 4 * result["y"].standard_error
     assert mlmf_hpc.load_result(tmp_path / "study").outputs == result.outputs
+
+
+def test_a_further_probability_may_be_of_booleans_and_stays_within_0_and_1(register, tmp_path):
+    class IsHuge(Integrand):
+        def function(self, estimation):
+            return lambda values, column: values > 10
+
+    class ChanceOfHuge:
+        is_huge = IsHuge()
+
+        def estimate(self, estimation):
+            chance = estimation.mean_of(self.is_huge).mean[None]
+            return Interval(chance, chance - 1, chance + 1)
+
+    entry = reported.Reported("huge", "chance of over 10", reported.Scale.PROBABILITY, lambda asked: ChanceOfHuge())
+    register(reported.REPORTED, entry)
+    result = mlmf_hpc.run(campaign(), tmp_path / "study", site="serial")
+    assert result["y"].statistics["huge"].ci95 == (0, 1)
+    assert result.to_xarray()["cell_huge_high"].item() == 1

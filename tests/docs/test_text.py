@@ -9,8 +9,8 @@ import mlmf_hpc
 from mlmf_hpc import Campaign, examples
 from mlmf_hpc.config.site import Site, site_keys
 from tests.docs import settings_page
+from tests.known.problems import NORMAL
 from tests.support.pages import PAGES, ROOT, blocks
-from tests.support.problems import NORMAL
 from tests.support.surface import options, tables
 
 TEXT = "\n".join(page.read_text("utf-8") for page in PAGES)

@@ -5,8 +5,8 @@ import pytest
 
 from mlmf_hpc import Campaign
 from mlmf_hpc.analysis.request import Request
-from tests.support import problems
-from tests.support.ensemble import LEAST, variance_times_cost
+from tests.known import problems
+from tests.known.ensemble import LEAST, variance_times_cost
 from tests.support.simulation import simulate, statistics
 
 

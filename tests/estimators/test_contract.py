@@ -9,7 +9,7 @@ import pytest
 from mlmf_hpc.estimators import ESTIMATORS
 from mlmf_hpc.estimators.columns import Hierarchy
 from mlmf_hpc.tuning import DEFAULT_TUNING
-from tests.support import problems
+from tests.known import problems
 from tests.support.simulation import coverage, simulate
 from tests.support.tables import estimation_of
 

@@ -7,7 +7,7 @@ from scipy import stats
 from mlmf_hpc import Campaign
 from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.inference.ranked import weighted_quantiles
-from tests.support.delta import FILE, KEYS, STRATEGIES, IntactDelta, draw, inputs_with
+from tests.known.delta import FILE, KEYS, STRATEGIES, IntactDelta, draw, inputs_with
 from tests.support.simulation import statistics
 
 

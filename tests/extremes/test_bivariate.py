@@ -6,7 +6,7 @@ from mlmf_hpc import InputError
 from mlmf_hpc.extremes.bivariate import fit_bivariate
 from mlmf_hpc.extremes.dependence import MODELS
 from mlmf_hpc.observations.reader import read_record
-from tests.support.maxima import logistic_variates, maxima
+from tests.known.maxima import logistic_variates, maxima
 
 # Parameters, then A(0.25), A(0.5) and G(1, 2), as the R package evd gives them.
 CHECKS = {

@@ -4,7 +4,7 @@ import pytest
 from mlmf_hpc.extremes import bootstrap
 from mlmf_hpc.extremes.bivariate import fit_bivariate
 from mlmf_hpc.extremes.multifidelity import compare
-from tests.support.maxima import expensive_margin, logistic_variates, maxima
+from tests.known.maxima import expensive_margin, logistic_variates, maxima
 
 LEVEL = expensive_margin().isf(0.002)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mlmf_hpc.extremes.series_mean import Mean, long_run_variance, series_means
-from tests.support.maxima import autoregression
+from tests.known.maxima import autoregression
 
 
 @pytest.mark.parametrize(("memory", "count"), [(0, 4000), (0.8, 4000), (-0.6, 4000), (0.99, 200_000)])

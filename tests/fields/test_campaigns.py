@@ -22,8 +22,8 @@ from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.models.command import load
 from mlmf_hpc.report import field_pages, map_files, page, tables
 from mlmf_hpc.report.export import export
+from tests.known.problems import UNIFORM
 from tests.support.decks import install_standin, solver, write_deck
-from tests.support.problems import UNIFORM
 
 DEPTH = {"name": "depth", "units": "m", "field": True, "lower": 0}
 PLACE = rasterio.Affine.translation(300_000, 5_000_000) @ rasterio.Affine.rotation(27)

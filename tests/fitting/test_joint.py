@@ -7,7 +7,7 @@ from scipy import stats
 import mlmf_hpc
 from mlmf_hpc import Campaign, InputError, JointModel, examples
 from mlmf_hpc.observations.reader import read_record
-from tests.support import problems
+from tests.known import problems
 from tests.support.simulation import simulate
 
 SEAWALL = examples._HOME / "seawall"

@@ -1,11 +1,16 @@
 """The parts of inference, on arrays whose answers are known."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from mlmf_hpc.analysis.reported import REPORTED, Asked
+from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.estimators import ESTIMATORS
 from mlmf_hpc.estimators.columns import Column, Hierarchy, Variable
 from mlmf_hpc.estimators.combination import Combination, WeightedMean
@@ -100,7 +105,7 @@ def test_a_cells_variance_is_right_for_weights_that_do_not_suit_it():
     )
     common, noise = np.random.default_rng(0).normal(size=(2, 800, 3000))
     free = estimation_of(plain_sample(common).design.estimator, {y.plus: (common + noise)[:200], z.plus: common})
-    estimate = Estimation(free.source, free.design, lambda *_: Combination((chain,), np.zeros((1, 1)))).of_value
+    estimate = Estimation(free, free.design, lambda *_: Combination((chain,), np.zeros((1, 1)))).of_value
     exact = 200 * (1 + (1 - 2 + 0.5) ** 2) / 200**2 + 600 * (2 / 800) ** 2
     assert estimate.variance.mean() == pytest.approx(exact, rel=0.04)
     assert estimate.mean.var() == pytest.approx(exact, rel=0.08)
@@ -196,3 +201,33 @@ def test_calibration_keeps_a_dry_bed_dry_and_ignores_a_breach_that_only_one_mode
     high, cheap = np.maximum(load + 0.5, 0), 3 * np.maximum(load + 0.7, 0)
     assert (matched(high, cheap, 0.5)(cheap)[cheap == 0] == 0).all()
     assert matched(load, load + 50 * (load == load.max()), 0.5).scale == pytest.approx(1)
+
+
+def test_a_rise_from_a_dry_bed_counts_for_less_in_a_column_that_is_often_wet_but_a_breach_does_not():
+    load = np.random.default_rng(0).normal(size=(2000, 1))
+    estimation = plain_sample(np.hstack([np.maximum(load - 1, 0), 2.0 * (load > 1)]))
+    model = estimation.design.high_fidelity
+    in_few, in_many = (estimation.evidence.expected_jump(model, length) for length in (10, 500))
+    assert in_many[0] < in_few[0] / 10
+    assert in_many[1] == in_few[1] == 2
+
+
+def test_putting_estimates_in_order_spreads_no_wide_interval_to_the_others():
+    value = [1.0, 3.0, 2.0]
+    low = [0.9, 0.0, 1.9]
+    high = [9.0, 3.1, 3.2]
+    ends = in_order(np.array([value, low, high])[..., None], np.arange(3))[..., 0]
+    assert ends.tolist() == [[1, 2, 3], [0.9, 0.9, 1.9], [3.1, 3.1, 3.2]]
+
+
+def test_a_block_of_cells_is_freed_without_the_garbage_collector():
+    gc.disable()
+    try:
+        estimation = plain_sample(np.random.default_rng(0).normal(size=(100, 3)))
+        for kind in REPORTED:
+            kind.make(Asked(Request([0.5], [1.0], [10]), 1)).estimate(estimation)
+        alive = weakref.ref(estimation)
+        del estimation
+        assert alive() is None
+    finally:
+        gc.enable()

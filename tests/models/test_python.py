@@ -12,7 +12,7 @@ import mlmf_hpc
 from mlmf_hpc import Campaign, InputError, ModelError
 from mlmf_hpc.models.function_text import describe
 from mlmf_hpc.models.protocol import STATE
-from tests.support.problems import UNIFORM
+from tests.known.problems import UNIFORM
 
 
 def run(tmp_path, function, outputs=("a", "b"), levels=(0,), target=None, method=None, **keys):

@@ -10,8 +10,8 @@ from mlmf_hpc import Campaign
 from mlmf_hpc.analysis.reported import REPORTED
 from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
-from tests.support import families, problems
-from tests.support.problems import NORMAL
+from tests.known import families, problems
+from tests.known.problems import NORMAL
 from tests.support.simulation import maps, simulate, statistics
 
 PROBABILITIES = [0.1, 0.5, 0.9]
@@ -215,3 +215,11 @@ def test_a_return_level_is_judged_by_the_estimator_that_is_asked_and_not_the_fir
     fresh = type(last.planner).of(campaign, last.planner.study.runs)
     fresh.reshaped(fresh.study.changed(estimator="mlmc").shape).decide(last.lengths)
     assert fresh.decide(last.lengths).excess == last.excess
+
+
+def test_a_constant_output_has_no_spread_whatever_its_cheap_model_does():
+    campaign = Case("mlmf", 0).campaign()
+    constant = dict(campaign.models[0]) | {"python": lambda inputs, level: 0 * inputs["a"] - 7}
+    cheap = dict(campaign.models[1]) | {"python": Case("mlmf", 2).campaign().models[1].python}
+    y = statistics(campaign.replace(models=[constant, cheap])).outputs(Request())["y"]
+    assert (y.mean, y.standard_deviation.value) == (-7, 0)

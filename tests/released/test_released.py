@@ -52,3 +52,13 @@ def test_a_released_directory_resumes_to_the_same_answer(stored, project):
     assert result["status"] == "converged"
     for name, output in stored["outputs"].items():
         assert result["outputs"][name]["mean"] == pytest.approx(output["mean"], abs=output["standard_error"])
+
+
+def test_a_released_map_keeps_its_means_and_needs_no_more_runs_with_a_cheap_model_in_other_units(project):
+    shutil.copytree(HERE / "0.2/skipping", project.directory)
+    before = mlmf_hpc.load_result(project.directory)
+    stored = json.loads((HERE / "0.2/skipping-maps.json").read_text())
+    np.testing.assert_allclose(before.to_xarray()["water_mean"], stored["water"], rtol=1e-5)
+    assert before.fields["water"].standard_error < 0.1
+    after = project.json("resume", project.directory)
+    assert [run["count"] for run in after["runs"]] == [run.count for run in before.runs]

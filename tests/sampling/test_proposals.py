@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from mlmf_hpc import Campaign, InputError
-from tests.support.problems import NORMAL, UNIFORM
+from tests.known.problems import NORMAL, UNIFORM
 
 GUMBEL = {"distribution": "gumbel", "location": 6612, "scale": 1316}
 SEA = {"distribution": "conditional_weibull", "location": 1.97, "scale": 0.0157, "shape": 0.57}

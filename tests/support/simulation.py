@@ -16,7 +16,7 @@ from mlmf_hpc.planning.planner import Planner
 from mlmf_hpc.sources.reweighting import Reweighting
 from mlmf_hpc.store.stages import Stages
 from mlmf_hpc.tuning import DEFAULT_TUNING
-from tests.support import problems
+from tests.known import problems
 
 
 class ComputedField:

@@ -65,7 +65,7 @@ def _counted(estimation: Estimation, estimate: MeanEstimate) -> Array:
     if is_all_or_nothing.any():
         half_width = np.where(is_all_or_nothing & estimation.evidence.is_constant, design.unseen_chance, half_width)
     high = estimate.mean + half_width
-    if design.has_learnt_proposal and "log" not in design.tuning.off:
+    if design.has_learnt_proposal:
         # A sum of uneven weights is more often too low, so its upper end is taken on the scale of its logarithm.
         high = np.maximum(high, estimate.mean * np.exp(np.clip(ratio(half_width, estimate.mean), 0, 1)))
     return np.clip([estimate.mean, estimate.mean - half_width, high, estimate.standard_error], 0, 1)
@@ -77,7 +77,7 @@ def _sharpen(table: Array, estimation: Estimation, thresholds: Array) -> Array:
     Returns which of those were read beyond the high-fidelity runs.
     """
     is_borrowed = np.zeros(table.shape[1:], bool)
-    if not len(thresholds) or "sharpen" in estimation.design.tuning.off:
+    if not len(thresholds):
         return is_borrowed
     chance, low, high, _ = table
     is_open = ((chance > 0) & (chance < 1)).any(axis=0)

@@ -60,7 +60,7 @@ def _scale_of_emulator_errors(estimation: Estimation) -> Array | None:
     """That of the logistic distribution whose mean size is that of the errors at the fresh runs."""
     design = estimation.design
     emulated, _ = emulator_columns(design.main)
-    if emulated not in design.lengths or "smooth" in design.tuning.off:
+    if emulated not in design.lengths:
         return None
     count = design.first_count(design.main)
     real = estimation.values(design.main, 0, count)

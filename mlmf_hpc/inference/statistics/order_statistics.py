@@ -25,17 +25,18 @@ def sum_of_quantiles(terms: Iterable[RankedTerm], tails: Array) -> Array:
 
 def half_width_of_sum(columns: RankedColumns, design: Design, tails: Array) -> Array:
     """Of the 95% interval."""
-    variance = _variance(columns, tails, design)
-    if design.is_weighted and "twice" not in design.tuning.off:
-        # Samples that have missed the heavy weights beyond a level show too little error. Those just below it help.
-        variance = np.maximum(variance, _variance(columns, np.where(tails < 0.25, 2 * tails, tails), design))
-    squared_half_width = half_width(variance, FOLDS - 1) ** 2
-    if "guess" in design.tuning.off:
-        return np.sqrt(squared_half_width)
-    return np.sqrt(squared_half_width + _squared_extrapolation(columns, tails))
+    variances = [_variance(columns, judged) for judged in _tails_to_judge(design, tails)]
+    return half_width(np.max(variances, axis=0), FOLDS - 1)
 
 
-def _variance(columns: RankedColumns, tails: Array, design: Design) -> Array:
+def _tails_to_judge(design: Design, tails: Array) -> list[Array]:
+    """Samples that have missed the heavy weights beyond a level show too little error. Those just below it help."""
+    if not design.is_weighted:
+        return [tails]
+    return [tails, np.where(tails < 0.25, 2 * tails, tails)]
+
+
+def _variance(columns: RankedColumns, tails: Array) -> Array:
     """By balanced repeated replication of each stream's folds (McCarthy 1969), which draws no random numbers."""
     by_stream = defaultdict(list)
     for entry in columns.terms:
@@ -70,19 +71,3 @@ def _replicates(entry: RankedTerm, tail: Array) -> Array:
     # On the scale of its logit, a chance stays above 0 however heavy the weights are.
     tail = np.clip(tail, TINY, 1 - 1 / length)
     return ranked.quantile(special.expit(special.logit(tail) + changes / (tail * (1 - tail))))
-
-
-def _squared_extrapolation(columns: RankedColumns, tails: Array) -> Array | float:
-    """Beyond a short column's last runs, its term may go on rising from the median as a normal score does."""
-    by_length = defaultdict(list)
-    for entry in columns.terms:
-        by_length[entry.term.column.stream, entry.term.length].append(entry)
-    total: Array | float = 0.0
-    for terms in by_length.values():
-        ranked = terms[0].ranked
-        last_seen = np.clip(np.where(tails < 0.5, ranked.chance_at_rank(1), 2 / ranked.count), TINY, 0.3)
-        further = np.maximum(special.ndtri(np.minimum(tails, 1 - tails)) / special.ndtri(last_seen) - 1, 0)
-        if further.any():
-            from_median = sum_of_quantiles(terms, tails) - sum_of_quantiles(terms, np.full((1, 1), 0.5))
-            total = total + (from_median * further) ** 2
-    return total

@@ -75,7 +75,7 @@ class CheapModel:
         shift = np.median(np.take_along_axis(gaps, highest_third, axis=0), axis=0)
         sampler = self._study.runs.sampler
         checks = [column for column in self._paired if sampler.proposal(column.stream)]
-        if not checks or list(self._paired)[-len(checks) :] != checks or "gaptrend" in self._study.tuning.off:
+        if not checks or list(self._paired)[-len(checks) :] != checks:
             return scale * of_target + shift
         scores = np.concatenate([sampler.scores(column.stream, self._paired[column]) for column in checks])
         return scale * of_target + _trend(scores, gaps[-len(scores) :], explored.scores, shift)

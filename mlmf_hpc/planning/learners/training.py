@@ -39,7 +39,7 @@ def recipe_for(study: Study, lengths: Lengths) -> EmulatorRecipe:
     runs = _latest(usable, study.finest, most)
     others = [fidelity for fidelity in reversed(study.campaign.fidelities()) if fidelity != study.finest]
     cheap_runs = max((_latest(usable, fidelity, most) for fidelity in others), key=_count, default={})
-    if _count(cheap_runs) < 2 * _count(runs) or "cheapfeature" in study.tuning.off:
+    if _count(cheap_runs) < 2 * _count(runs):
         return EmulatorRecipe(runs)
     return EmulatorRecipe(runs, cheap_runs)
 

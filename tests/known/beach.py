@@ -4,7 +4,7 @@ import numpy as np
 from scipy import stats
 
 from mlmf_hpc import Campaign
-from tests.support.problems import NORMAL
+from tests.known.problems import NORMAL
 
 BED = np.linspace(-3, 3.5, 40)
 CREST, POLDER = 1.6, np.linspace(1, 2, 10)  # A polder fills to these depths once the water passes the crest.

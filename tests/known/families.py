@@ -18,8 +18,8 @@ from scipy import stats
 import mlmf_hpc
 from mlmf_hpc import Campaign
 from mlmf_hpc.analysis.request import Request
-from tests.support import beach, coast, delta, generator, literature, problems, rare
-from tests.support.problems import NORMAL
+from tests.known import beach, coast, delta, generator, literature, problems, rare
+from tests.known.problems import NORMAL
 from tests.support.simulation import maps, statistics
 
 BEST = {"estimator": "auto", "sampler": "sobol"}

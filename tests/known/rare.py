@@ -4,8 +4,8 @@ import numpy as np
 from scipy import stats
 
 from mlmf_hpc import Campaign
-from tests.support.literature import TEN_PER_CENT
-from tests.support.problems import NORMAL
+from tests.known.literature import TEN_PER_CENT
+from tests.known.problems import NORMAL
 
 
 def draw(number, cheap="biased"):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special, stats
 
 from mlmf_hpc import Campaign
-from tests.support.problems import NORMAL
+from tests.known.problems import NORMAL
 
 
 def _levels(function, inputs, level, shift=0.0):

@@ -7,7 +7,7 @@ import numpy as np
 
 from mlmf_hpc import Campaign
 from mlmf_hpc.analysis.request import Request
-from tests.support import coast, generator, literature
+from tests.known import coast, generator, literature
 from tests.support.simulation import statistics
 
 SETTINGS = {"default": {}, "auto and sobol": {"estimator": "auto", "sampler": "sobol"}}

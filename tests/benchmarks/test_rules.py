@@ -1,0 +1,84 @@
+"""What each optional rule is worth: a family's odd draws with it, and without. A rule that changes nothing must go."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+
+from mlmf_hpc.inference import variance
+from mlmf_hpc.inference.allowance import Crossings, JumpsAndTails
+from mlmf_hpc.inference.estimation import Estimation
+from mlmf_hpc.inference.statistics import exceedance, order_statistics
+from mlmf_hpc.planning import safeguards
+from mlmf_hpc.planning.learners import cheap_model
+from mlmf_hpc.tuning import Tuning
+from tests.benchmarks.test_floods import each_seed
+from tests.known import families
+
+pytestmark = pytest.mark.benchmark
+
+DRAWS = 60
+
+
+def no_jump(allowance, column, length):
+    return np.zeros(1)
+
+
+def as_if_it_could_not_stop(with_own_tails, total, parts, can_stop_early, tuning):
+    return with_own_tails(total, parts, False, tuning)
+
+
+def no_sharpening(table, estimation, thresholds):
+    return np.zeros(table.shape[1:], bool)
+
+
+# A family, its statistic, and what switches the rule off: either constants, or a function and what replaces it.
+RULES = {
+    "jumps": ("breach", "mean", (JumpsAndTails, "jump", no_jump)),
+    "a longer column's tail": ("Piave area", "mean", (JumpsAndTails, "_missed_tail", lambda *_: 0.0)),
+    "a part's own tail": (
+        "damage",
+        "mean",
+        (variance, "_with_own_tails", partial(as_if_it_could_not_stop, variance._with_own_tails)),
+    ),
+    "skew": ("floods, mc", "mean", {"skew_factor": 0}),
+    "looking": ("hidden", "mean", {"looking_share": 0}),
+    "looking for jumps": ("floods, mc", "mean", (safeguards, "_for_jumps_and_constants", lambda estimate: {})),
+    "close levels": ("map of beach, chance", "exceedance", (Crossings, "chance_alone", lambda *_: 1.0)),
+    "chances from quantiles": ("skewed", "exceedance", (exceedance, "_sharpen", no_sharpening)),
+    "twice the tail": (
+        "return level, proposal",
+        "return_level",
+        (order_statistics, "_tails_to_judge", lambda design, tails: [tails]),
+    ),
+    "the emulator's own error": (
+        "emulator, damage",
+        "mean",
+        (Estimation, "_variance_of_unchecked_errors", lambda *_: 0),
+    ),
+    "the ends of the inputs": ("emulator, dykes", "mean", {"unexplored_share": 1}),
+    "a narrow spread": ("proposal, biased", "exceedance", {"narrow_share": 0}),
+    "a trend between models": ("proposal, biased", "exceedance", (cheap_model, "_trend", lambda *given: given[-1])),
+}
+
+
+def measured(family, statistic, **options):
+    """The coverage, and the geometric means of the cost and of the width."""
+    outcomes = each_seed(lambda seed: families.trial(family, 2 * seed + 1, **options), DRAWS)
+    held = [outcome.held.get(statistic, np.nan) for outcome in outcomes]
+    sizes = [(outcome.cost, outcome.width.get(statistic) or np.nan) for outcome in outcomes]
+    return np.nanmean(held), np.exp(np.nanmean(np.log(sizes), axis=0))
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_a_rule_changes_the_coverage_the_cost_or_the_width(reference, monkeypatch, rule):
+    family, statistic, switch = RULES[rule]
+    coverage, sizes = measured(family, statistic)
+    if isinstance(switch, dict):
+        coverage_without, sizes_without = measured(family, statistic, tuning=Tuning(**switch))
+    else:
+        monkeypatch.setattr(*switch)
+        coverage_without, sizes_without = measured(family, statistic)
+    cost, width = sizes_without / sizes
+    print(f"\n{rule}, {family}: {coverage:.0%}; without it {coverage_without:.0%}, cost {cost:.2f}, width {width:.2f}")
+    assert coverage - coverage_without >= 0.03 or abs(cost - 1) >= 0.03 or abs(width - 1) >= 0.03
