@@ -9,8 +9,8 @@ from mlmf_hpc.control.rounds import rounds
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.planning.planner import Planner
 from mlmf_hpc.sources.imports import checked_imports
-from tests.benchmarks.test_floods import each_seed
 from tests.known import literature, scenarios
+from tests.support.seeds import each_seed
 from tests.support.simulation import ComputedRuns, reweighted
 
 pytestmark = pytest.mark.benchmark

@@ -1,4 +1,4 @@
-"""Campaigns' declared costs, beside the least that exact variances allow."""
+"""Campaigns' declared costs, beside the least that exact variances allow and beside their forecasts."""
 
 import time
 
@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import qmc
 
 from tests.known import ensemble, problems
-from tests.support.simulation import coverage
+from tests.support.simulation import coverage, forecast_over_cost
 
 pytestmark = pytest.mark.benchmark
 
@@ -45,3 +45,11 @@ def test_auto_with_sobol_costs_a_tenth_of_the_best_mlmf():
     gain = optimum(0.0005)[0] / coverage(*problems.smooth(0.0005, estimator="auto", sampler="sobol"), seeds=20)[1]
     print(f"\n{gain:.1f} times less")
     assert gain >= 10
+
+
+@pytest.mark.parametrize("problem", problems.PROBLEMS)
+def test_plan_is_within_a_factor_of_one_and_a_half(problem):
+    campaign = problems.PROBLEMS[problem](0.005).campaign
+    ratio = np.median([forecast_over_cost(campaign.replace(seed=seed)) for seed in range(50)])
+    print(f"\n{problem}: forecast over cost {ratio:.2f}")
+    assert 1 / 1.5 <= ratio <= 1.5

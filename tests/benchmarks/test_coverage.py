@@ -4,7 +4,7 @@ import pytest
 
 from mlmf_hpc.estimators import ESTIMATORS
 from tests.known import problems
-from tests.support.simulation import coverage
+from tests.support.simulation import coverage, shares_covered
 
 pytestmark = pytest.mark.benchmark
 
@@ -26,13 +26,23 @@ def test_every_method_covers_the_exact_mean_in_93_to_97_of_100_seeds(estimator, 
     check(f"{estimator}, {sampler}", problems.smooth(epsilon, estimator=estimator, sampler=sampler))
 
 
-@pytest.mark.parametrize(
-    ("estimator", "epsilon"),
-    [("mlmf", 0.005), ("mfmc", 0.03), pytest.param("mfmc", 0.005, marks=pytest.mark.xfail(reason="a little too wide"))],
-)
+@pytest.mark.parametrize(("estimator", "epsilon"), [("mlmf", 0.005), ("mfmc", 0.03), ("mfmc", 0.005)])
 def test_sobol_points_cover_the_mean_of_a_skewed_output_in_93_to_97_of_100_seeds(estimator, epsilon):
     check(f"skewed, {estimator}, sobol, {epsilon}", problems.skewed(epsilon, estimator=estimator, sampler="sobol"))
 
 
 def test_mlmf_with_proposals_gets_one_in_a_hundred_thousand_to_ten_per_cent():
     check("rare", problems.rare(0.1), seeds=3000)
+
+
+def test_quantile_and_exceedance_intervals_hold_the_truth_in_90_of_100_seeds():
+    *shares, deviation = shares_covered(200)
+    print(f"\nquantiles {shares[:3]}, exceedance {shares[3:]}, standard deviation {deviation}")
+    assert min(shares) >= 0.9
+
+
+def test_an_exceedance_target_keeps_its_coverage():
+    campaign = problems.skewed().campaign.replace(target={"exceed": 4.0, "epsilon": 0.1, "relative": True})
+    share, cost = coverage(campaign, problems.SKEWED_DISTRIBUTION.sf(4), seeds=200)
+    print(f"\ncoverage {share:.1%}, median cost {cost:.0f}")
+    assert share >= 0.9

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from mlmf_hpc.analysis.request import Request
-from tests.benchmarks.test_floods import each_seed
 from tests.known.delta import STRATEGIES, IntactDelta, bernoulli, split
+from tests.support.seeds import each_seed
 from tests.support.simulation import statistics
 
 pytestmark = pytest.mark.benchmark
@@ -143,12 +143,7 @@ def coverage(water):
     ("name", "places"),
     [
         pytest.param(6, ELSEWHERE, id="sixth-elsewhere"),
-        pytest.param(
-            6,
-            AT_THE_BARRIER,
-            id="sixth-barrier",
-            marks=pytest.mark.xfail(reason="few samples have a failed barrier", raises=AssertionError),
-        ),
+        pytest.param(6, AT_THE_BARRIER, id="sixth-barrier"),
         pytest.param("adapted", (*AT_THE_BARRIER, *ELSEWHERE), id="adapted"),
     ],
 )

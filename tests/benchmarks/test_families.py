@@ -7,18 +7,18 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.benchmarks.test_floods import each_seed
 from tests.known import families
+from tests.support.seeds import each_seed
 from tests.support.shortfalls import known_shortfall
 
 pytestmark = pytest.mark.benchmark
 
 # By family: the draws, the median cost, and each statistic's share of intervals that held, with its standard error.
-RELEASED = json.loads(Path(__file__).with_name("released_families.json").read_text())
+RELEASED = json.loads(Path(families.__file__).with_name("released_families.json").read_text())
 # A fall counts as chance up to this many standard errors, which is passed once in 20 runs of all the comparisons.
 CHANCE = stats.norm.isf(0.05 / sum(len(family["held"]) for family in RELEASED.values()))
 # The bound on the cost over the release's, and why it is over the target.
-DEARER = {}
+DEARER = {"map of beach, emulator": (1.35, "a cell that is seldom wet gets the same allowance as a number")}
 
 
 def summary(outcomes):

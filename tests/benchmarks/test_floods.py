@@ -1,7 +1,6 @@
 """Coverage, cost and warnings on floods, beside smooth problems. Each test uses two processes."""
 
 import functools
-import multiprocessing
 
 import numpy as np
 import pytest
@@ -9,12 +8,13 @@ from scipy import stats
 
 from mlmf_hpc.analysis.request import Request
 from tests.known import generator, literature, trials
+from tests.support.seeds import each_seed
+from tests.support.shortfalls import known_shortfall
 from tests.support.simulation import statistics
 
 pytestmark = pytest.mark.benchmark
 each_setting = pytest.mark.parametrize("setting", trials.SETTINGS)
 
-SEEDS = 300
 # The median costs of release 0.1, over seeds 0 to 99. Costs are declared, so they hold on any machine.
 RELEASE_COSTS = {
     "default": {
@@ -34,18 +34,6 @@ RELEASE_COSTS = {
         "elliptic": 3198.0,
     },
 }
-_task = None
-
-
-def _call(seed):
-    return _task(seed)
-
-
-def each_seed(task, seeds=SEEDS):
-    global _task  # A forked process inherits it, so it need not be pickled.
-    _task = task
-    with multiprocessing.get_context("fork").Pool(2) as pool:
-        return pool.map(_call, range(seeds), chunksize=5)
 
 
 def measured(label, setting, case_of):
@@ -66,8 +54,9 @@ def test_a_named_problem(name, setting):
     found = measured(name, setting, lambda seed: case)
     assert found.holds.mean() >= 0.92
     assert np.median(found.over_monte_carlo) <= 1.5
-    if (highest := found.cost.max() / np.median(found.cost)) > 10 and name == "flood_damage" and setting != "default":
-        pytest.xfail(f"one very large damage makes its seed cost {highest:.0f} times the median")
+    highest = found.cost.max() / np.median(found.cost)
+    if name == "flood_damage" and setting != "default":
+        known_shortfall(highest, target=10, bound=20, cause="one very large damage makes its seed dear")
     assert highest <= 10
     if name in trials.SMOOTH:
         assert np.median(found.cost) <= 1.1 * RELEASE_COSTS[setting][name]

@@ -9,8 +9,9 @@ from mlmf_hpc.analysis.maps import Maps
 from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.emulation.emulator import limited
 from mlmf_hpc.estimators.columns import Fidelity
-from tests.benchmarks.test_floods import each_seed
 from tests.known import coast, families, generator, literature, rare, trials
+from tests.support.seeds import each_seed
+from tests.support.shortfalls import known_shortfall
 from tests.support.simulation import simulate, statistics
 
 pytestmark = pytest.mark.benchmark
@@ -101,14 +102,14 @@ def test_an_emulators_quantiles_and_chances_in_the_tail(name, request, tmp_path)
     held, given = np.nanmean(levels, axis=0), np.isfinite(levels).mean(axis=0)
     print(f"\n{name}, tails {tails}: quantiles {held.round(3)}, given {given}, chances {chances.mean(axis=0)}")
     assert min(*held[:-1], *chances.mean(axis=0)) >= 0.92
-    if name in ("dykes", "damage") and 0.85 <= held[-1] < 0.92:
-        pytest.xfail("88% at 1 in 1,000, where the training runs end")
+    if name in ("dykes", "damage"):
+        known_shortfall(held[-1], target=0.92, bound=0.8, cause="the training runs end at about 1 in 1,000")
     assert held[-1] >= 0.92
 
 
-@pytest.mark.xfail(reason="1.6 times, as the interval allows for what few runs have not shown", raises=AssertionError)
 def test_a_short_pilot_for_an_expensive_model():
-    assert measured("few_expensive", literature.few_expensive(), {}) <= 1.5 * 18
+    over_optimum = measured("few_expensive", literature.few_expensive(), {}) / 18
+    known_shortfall(over_optimum, target=1.5, bound=1.7, cause="the interval allows for what few runs have not shown")
 
 
 def test_the_emulator_costs_little_and_holds_on_floods():
@@ -200,6 +201,4 @@ def test_learnt_proposals_on_problems_that_were_never_tuned_on(cheap):
     print(
         f"\n{cheap}: {holds.mean():.1%}, {safe:.1%} with the {warns.mean():.0%} that warn, cost {np.median(costs):.0f}"
     )
-    if cheap == "blind" and 0.9 <= safe < 0.92:
-        pytest.xfail(f"{safe:.1%}: with several ways of failing in many inputs, one is sometimes drawn too seldom")
     assert (safe if cheap == "blind" else holds.mean()) >= 0.92

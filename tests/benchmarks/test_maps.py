@@ -11,8 +11,8 @@ import pytest
 
 import mlmf_hpc
 from mlmf_hpc.analysis.request import Request
-from tests.benchmarks.test_floods import each_seed
 from tests.known import beach, coast
+from tests.support.seeds import each_seed
 from tests.support.simulation import maps
 
 pytestmark = pytest.mark.benchmark

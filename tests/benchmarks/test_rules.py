@@ -12,8 +12,8 @@ from mlmf_hpc.inference.statistics import exceedance, order_statistics
 from mlmf_hpc.planning import safeguards
 from mlmf_hpc.planning.learners import cheap_model
 from mlmf_hpc.tuning import Tuning
-from tests.benchmarks.test_floods import each_seed
 from tests.known import families
+from tests.support.seeds import each_seed
 
 pytestmark = pytest.mark.benchmark
 
@@ -42,7 +42,7 @@ RULES = {
         (variance, "_with_own_tails", partial(as_if_it_could_not_stop, variance._with_own_tails)),
     ),
     "skew": ("floods, mc", "mean", {"skew_factor": 0}),
-    "looking": ("hidden", "mean", {"looking_share": 0}),
+    "looking": ("breach", "mean", (safeguards, "_looks", lambda estimate, pilot: {})),
     "looking for jumps": ("floods, mc", "mean", (safeguards, "_for_jumps_and_constants", lambda estimate: {})),
     "close levels": ("map of beach, chance", "exceedance", (Crossings, "chance_alone", lambda *_: 1.0)),
     "chances from quantiles": ("skewed", "exceedance", (exceedance, "_sharpen", no_sharpening)),
