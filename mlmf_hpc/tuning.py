@@ -45,6 +45,9 @@ class Tuning:
 
     # The centre of a weighted mean comes from this many samples, which give it to 3% of their spread.
     centring_samples: int = 1024
+    # A quantile's error is the largest of those of the levels that are exceeded these times as often. It was set on the
+    # 10,000-year level of a lognormal output.
+    commoner_levels: tuple[int, ...] = (1, 2, 4)
     # The shares of the samples that count as near a proposal's limit. The least that shows a few exceedances is used.
     near_limit_shares: tuple[float, ...] = (0.1, 0.35, 0.7)
     # Exceedances are taken to go on past a limit if this share of them is among its nearest samples.

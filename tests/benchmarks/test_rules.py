@@ -8,7 +8,7 @@ import pytest
 from mlmf_hpc.inference import variance
 from mlmf_hpc.inference.allowance import Crossings, JumpsAndTails
 from mlmf_hpc.inference.estimation import Estimation
-from mlmf_hpc.inference.statistics import exceedance, order_statistics
+from mlmf_hpc.inference.statistics import exceedance
 from mlmf_hpc.planning import safeguards
 from mlmf_hpc.planning.learners import cheap_model
 from mlmf_hpc.tuning import Tuning
@@ -46,11 +46,7 @@ RULES = {
     "looking for jumps": ("floods, mc", "mean", (safeguards, "_for_jumps_and_constants", lambda estimate: {})),
     "close levels": ("map of beach, chance", "exceedance", (Crossings, "chance_alone", lambda *_: 1.0)),
     "chances from quantiles": ("skewed", "exceedance", (exceedance, "_sharpen", no_sharpening)),
-    "twice the tail": (
-        "return level, proposal",
-        "return_level",
-        (order_statistics, "_tails_to_judge", lambda design, tails: [tails]),
-    ),
+    "commoner levels": ("return level, proposal", "return_level", {"commoner_levels": (1,)}),
     "the emulator's own error": (
         "emulator, damage",
         "mean",

@@ -33,7 +33,7 @@ def _tails_to_judge(design: Design, tails: Array) -> list[Array]:
     """Samples that have missed the heavy weights beyond a level show too little error. Those just below it help."""
     if not design.is_weighted:
         return [tails]
-    return [tails, np.where(tails < 0.25, 2 * tails, tails)]
+    return [np.where(factor * tails < 0.5, factor * tails, tails) for factor in design.tuning.commoner_levels]
 
 
 def _variance(columns: RankedColumns, tails: Array) -> Array:
