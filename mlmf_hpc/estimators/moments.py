@@ -29,6 +29,14 @@ def fold_sums(*factors: Array) -> Array:
     return sums
 
 
+def sum_over_folds(by_fold: Array) -> Array:
+    """Along the first axis. numpy's own sum rounds otherwise for one output than for several."""
+    while len(by_fold) > 1:
+        half = len(by_fold) // 2
+        by_fold = by_fold[:half] + by_fold[half:]
+    return by_fold[0]
+
+
 @dataclass(frozen=True)
 class Scatter:
     """The spread of k variables about their means, by fold. It is all that an estimator needs of the samples.
@@ -47,7 +55,7 @@ class Scatter:
 
     @cached_property
     def total(self) -> Array:
-        return self.within.sum(axis=0)
+        return sum_over_folds(self.within)
 
     @property
     def covariance(self) -> Array:
@@ -125,7 +133,7 @@ class Moments:
 
     @cached_property
     def mean(self) -> Array:
-        return self.origin + self.sums.sum(axis=0) / self.count
+        return self.origin + sum_over_folds(self.sums) / self.count
 
     @cached_property
     def fold_means(self) -> Array:
@@ -134,7 +142,7 @@ class Moments:
 
     @cached_property
     def scatter(self) -> Scatter:
-        offset = self.sums.sum(axis=0) / self.count
+        offset = sum_over_folds(self.sums) / self.count
         deviations = self.sums - self.counts[:, None, None] * offset
         within = self.products - _outer(self.sums, offset) - _outer(offset, deviations)
         return Scatter(self.counts, self.mean, within, _outer(deviations, deviations))

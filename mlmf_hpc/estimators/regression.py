@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmf_hpc.arrays import Array, ratio
-from mlmf_hpc.estimators.moments import Scatter
+from mlmf_hpc.estimators.moments import Scatter, sum_over_folds
 from mlmf_hpc.numerics import ROUNDING
 
 # On the scale of correlations. It keeps collinear and constant regressors harmless.
@@ -57,7 +57,7 @@ def spread_of_folds(squares: Array, counts: Array, most_freedom: int) -> Spread:
     A variance that rests on a few large samples is poorly known. The folds then disagree, and matching their
     disagreement to a chi-squared distribution gives few degrees of freedom.
     """
-    variance = np.maximum(squares.sum(axis=0), 0) / counts.sum()
+    variance = np.maximum(sum_over_folds(squares), 0) / counts.sum()
     deviations = squares / np.where(variance > 0, variance, np.inf) - counts[:, None]
     disagreement = np.einsum("fo,fo->o", deviations, deviations) * (variance > 0)
     freedom = ratio(2 * counts.sum() ** 2, disagreement, otherwise=most_freedom)

@@ -9,7 +9,6 @@ from scipy import stats
 from mlmf_hpc.analysis.request import Request
 from tests.known import generator, literature, trials
 from tests.support.seeds import each_seed
-from tests.support.shortfalls import known_shortfall
 from tests.support.simulation import statistics
 
 pytestmark = pytest.mark.benchmark
@@ -54,10 +53,7 @@ def test_a_named_problem(name, setting):
     found = measured(name, setting, lambda seed: case)
     assert found.holds.mean() >= 0.92
     assert np.median(found.over_monte_carlo) <= 1.5
-    highest = found.cost.max() / np.median(found.cost)
-    if name == "flood_damage" and setting != "default":
-        known_shortfall(highest, target=10, bound=20, cause="one very large damage makes its seed dear")
-    assert highest <= 10
+    assert found.cost.max() <= 10 * np.median(found.cost)
     if name in trials.SMOOTH:
         assert np.median(found.cost) <= 1.1 * RELEASE_COSTS[setting][name]
         assert found.warns.mean() < 0.1

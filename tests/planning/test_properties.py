@@ -179,6 +179,15 @@ def test_an_interval_does_not_depend_on_the_order_of_the_outputs(case):
     assert_same(table, other)
 
 
+@pytest.mark.parametrize("estimator", ["mc", "mlmc", "mlmf", "mfmc"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_second_output_does_not_change_a_mean_in_its_last_digit(estimator, seed):
+    case = Case(estimator, seed)
+    alone = simulate(case.campaign())[1][-1].estimate
+    with_a_copy = simulate(case.campaign(["y", "copy"], lambda values, inputs: [values, values]))[1][-1].estimate
+    assert with_a_copy.mean[0] == alone.mean[0]
+
+
 @each_case
 def test_a_stored_campaign_with_a_number_and_a_field_reopens_to_its_last_decision(case, tmp_path):
     outputs = ["y", {"name": "cell", "field": True}]
