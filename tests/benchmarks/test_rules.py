@@ -42,7 +42,7 @@ RULES = {
         (variance, "_with_own_tails", partial(as_if_it_could_not_stop, variance._with_own_tails)),
     ),
     "skew": ("floods, mc", "mean", {"skew_factor": 0}),
-    "looking": ("breach", "mean", (safeguards, "_looks", lambda estimate, pilot: {})),
+    "looking": ("floods, mfmc", "mean", (safeguards, "_looks", lambda estimate, pilot: {})),
     "looking for jumps": ("floods, mc", "mean", (safeguards, "_for_jumps_and_constants", lambda estimate: {})),
     "close levels": ("map of beach, chance", "exceedance", (Crossings, "chance_alone", lambda *_: 1.0)),
     "chances from quantiles": ("skewed", "exceedance", (exceedance, "_sharpen", no_sharpening)),

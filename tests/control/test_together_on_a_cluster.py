@@ -33,6 +33,7 @@ def test_a_driver_killed_in_a_learnt_stage_resumes_to_the_laptops_answer(project
     assert (abs((low + high) / 2 - exact) < high - low).all()
 
 
+@pytest.mark.xdist_group("slurm")  # A test in that group pre-empts jobs, which could hit this driver.
 def test_a_function_from_a_script_is_submitted_and_outlives_the_script(project, testbed):
     testbed("slurm")
     project.site("slurm")
