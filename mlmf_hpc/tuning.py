@@ -136,10 +136,8 @@ class Tuning:
     length_scale_prior: float = 2.0
     # The error far from all runs is scaled on this many isolated ones: both ends of the few inputs that matter.
     isolated_runs: int = 6
-    # An end of an input's range counts as explored if at most this share of the candidates lies beyond all runs.
-    unexplored_share: float = 0.003
-    # Imported runs explore it if they come within this many standard deviations of it.
-    near_an_end: float = 0.25
+    # It is fitted to no fewer runs than this, which is what a budget of 20 gives its pilot.
+    least_training_runs: int = 6
     # An emulator's errors have heavy tails, so an interval needs this many fresh runs. It was set on Park's function
     # and the borehole.
     least_fresh_runs: int = 24
@@ -164,6 +162,52 @@ class Tuning:
     clear_gain: float = 0.75
     # Runs that pay only if the emulator improves with them may cost this share of the campaign without it.
     gamble_share: float = 0.15
+
+    # Exploring. These were set on tests/known/hard.py and the even draws of tests/known/generator.py.
+
+    # In a corner, each input is this many standard deviations high or low. Two causes that far out have a chance of
+    # 0.05% together.
+    corner_score: float = 2.0
+    # One input of each corner is this far out, which it is once in 1,000 samples.
+    end_score: float = 3.1
+    # Imported runs have explored an input's end if they come within this many of its standard deviations.
+    near_an_end: float = 0.25
+    # A corner is a surprise if its value lies this many standard deviations out. A plane's lie at about 2.
+    surprising_deviations: float = 6.0
+    # An emulator is probed on the way to this many corners, which are those that it predicts worst.
+    probed_corners: int = 2
+    # The probes lie at these shares of the way from the inputs' medians.
+    probe_shares: tuple[float, ...] = (0.75, 0.5)
+
+    # The search on an emulator. These were set on four_branch, linear10, tests/known/hard.py and the even draws of
+    # tests/known/rare.py.
+
+    # Runs that explore: this many, and this many more for each input, up to the last.
+    exploring_runs: tuple[int, int, int] = (20, 5, 120)
+    # The same for each batch that follows.
+    batch_runs: tuple[int, int, int] = (16, 3, 64)
+    # This share of a batch goes on exploring, where the emulator expects no failure.
+    exploring_share: float = 0.25
+    # Each input is explored to this many standard deviations: at least, while the chance is unknown, and at most.
+    exploring_reach: tuple[float, float, float] = (3.0, 4.5, 5.5)
+    # The least batches, and the most while no new way of failing turns up.
+    batches: tuple[int, int] = (2, 3)
+    # The search has settled if its last batch changed each chance by less than this factor.
+    settled_factor: float = 1.2
+    # A cheap model runs on this many times the samples, if that costs at most `first_look_share` as much.
+    cheap_runs_for_each: int = 3
+    # A margin is fitted as the highest of at most this many planes.
+    most_planes: int = 5
+    # A failure is plausible within this many of the emulator's standard deviations.
+    plausible_deviations: float = 2.0
+    # The emulator's error is taken to be at least this share of its runs' spread.
+    least_latent_error: float = 0.03
+    # The chance that is allowed for its being wrong where it is sure of a failure.
+    doubt_of_failure: float = 0.05
+    # A way of failing is dropped below this share of the error.
+    least_way_share: float = 0.003
+    # The first fresh runs under its proposal.
+    first_runs_emulated: int = 72
 
     # Learnt proposals. These were set on four_branch, linear10 and the even draws of tests/known/rare.py.
 

@@ -50,7 +50,9 @@ def shape(ledger: Ledger, campaign: Campaign, first: Shape) -> Shape:
 def _still_holds(stage: Stage, campaign: Campaign) -> bool:
     """What was learnt for one target biases no other, so it is kept while the method and the models allow."""
     method = campaign.method
-    if stage.chosen or bool(stage.proposal) != bool(method.proposal) or (stage.emulator and not method.emulator):
+    if stage.is_chosen or (stage.emulator and not method.emulator):
+        return False
+    if bool(stage.proposal) != bool(method.proposal) and (stage.proposal or not method.auto):
         return False
     used = {column.fidelity for column in stage.training_runs}
     if stage.explored:

@@ -9,7 +9,7 @@ from typing import Any, Literal, Self
 
 from pydantic import PrivateAttr, model_validator
 
-from mlmf_hpc.config import consistency, shorthand
+from mlmf_hpc.config import automatic, consistency, shorthand
 from mlmf_hpc.config.campaign_keys import CampaignKeys, Method
 from mlmf_hpc.config.catalogue import with_catalogue
 from mlmf_hpc.config.inputs import with_included
@@ -34,6 +34,7 @@ _KEYWORDS = {
     "seed",
     "name",
     "events_per_year",
+    "method",
     *shorthand.SHORT["target"],
     *shorthand.SHORT["method"],
 }
@@ -103,6 +104,8 @@ class Campaign(CampaignKeys):
         A fixed number of high-fidelity runs, in place of `epsilon`.
     max_core_hours : float
         Stop at this cost, whatever the accuracy.
+    method : str or dict
+        "auto" chooses the next four from the target and the first runs. Any of them that is given stays as it is.
     estimator : str
         "mlmf" (the default), "auto", "mc", "mlmc", "mfmc" or "mlblue".
     sampler : str
@@ -118,7 +121,7 @@ class Campaign(CampaignKeys):
     events_per_year : float
         How many samples make a year, for return periods. The default is 1.
     **keys
-        Any other key of a campaign file, such as `dependence`, `events`, `catalogue`, `target` or `method`.
+        Any other key of a campaign file, such as `dependence`, `events`, `catalogue` or `target`.
 
     Raises
     ------
@@ -154,6 +157,7 @@ class Campaign(CampaignKeys):
         return_period: float | None = None,
         samples: int | None = None,
         max_core_hours: float | None = None,
+        method: Literal["auto"] | Mapping[str, Any] | None = None,
         estimator: Literal["mlmf", "auto", "mc", "mlmc", "mfmc", "mlblue"] | None = None,
         sampler: Literal["random", "sobol"] | None = None,
         emulator: bool | None = None,
@@ -211,7 +215,7 @@ class Campaign(CampaignKeys):
     def _for_sensitivity(cls, given: "Campaign | Path", asked: Mapping[str, Any]) -> Self:
         """A campaign or its file, with Sobol indices as its target. Its limits on core-hours and runs are kept."""
         if isinstance(given, Campaign):
-            keys = dict(given) | given.model_dump(include={"target", "method"}, exclude_defaults=True)
+            keys = dict(given) | given.model_dump(include={"target", "method"}, exclude_unset=True)
             folder = given.folder
             file = given.file
         else:
@@ -222,7 +226,8 @@ class Campaign(CampaignKeys):
         limits = {key: target[key] for key in ("max_core_hours", "max_runs") if key in target}
         keys["target"] = limits | {"sensitivity": asked}
         inapplicable = ("adaptive_levels", "emulator", "proposal")
-        keys["method"] = {key: value for key, value in _table(keys, "method").items() if key not in inapplicable}
+        if isinstance(keys.get("method"), Mapping):
+            keys["method"] = {key: value for key, value in keys["method"].items() if key not in inapplicable}
         return cls._from_keys(keys, folder, file)
 
     def replace(self, **keys: Any) -> Self:
@@ -308,12 +313,7 @@ class Campaign(CampaignKeys):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        if "estimator" not in self.method.model_fields_set:
-            # The default follows the target, and stays a default, so that it follows a later target too.
-            # Writing through `vars` gets past the freezing, and does not mark the key as set.
-            method = self.method.model_copy()
-            vars(method)["estimator"] = "mc" if self.target.samples else Method.model_fields["estimator"].default
-            vars(self)["method"] = method
+        vars(self)["method"] = automatic.method_for(self)
         consistency.check(self)
         return self
 

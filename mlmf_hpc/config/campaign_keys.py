@@ -27,9 +27,18 @@ def _output(value: Any) -> Any:
     return {"name": value} if isinstance(value, str) else value
 
 
+def _method(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    if value != AUTO:
+        raise ValueError(f'must be "auto", or a table such as {{ estimator = "{value}" }}')
+    return {"auto": True}
+
+
 class Method(Section):
     """The `[method]` table: how to sample and estimate."""
 
+    auto: bool = False
     estimator: str = "mlmf"
     sampler: Literal["random", "sobol"] = "random"
     pilot: Annotated[Integer, Field(ge=2, le=MAX_PILOT)] | None = None
@@ -54,13 +63,13 @@ class CampaignKeys(InputKeys):
         tuple[Annotated[Output, BeforeValidator(_output)], ...], Field(min_length=1, max_length=MAX_OUTPUTS)
     ]
     target: Target
-    method: Method = Method()
+    method: Annotated[Method, BeforeValidator(_method)] = Method()
     models: Annotated[tuple[AnyModel, ...], Field(min_length=1, max_length=MAX_MODELS)]
 
     @property
     def shares(self) -> list[float]:
-        """A learnt proposal starts from each event type's own frequency."""
-        if self.method.proposal:
+        """A learnt proposal starts from each event type's own frequency. Under `auto`, the target changes no sample."""
+        if self.method.proposal and not self.method.auto:
             return [event.share or event.per_year for event in self.events]
         return super().shares
 
@@ -72,13 +81,17 @@ class CampaignKeys(InputKeys):
 
     @property
     def targeted(self) -> list[bool]:
-        """For each output, whether the target applies to it. Only a total can be left out of a table by name."""
+        """For each output, whether the target applies to it.
+
+        A total can be left out of a table by name. A way of failing has no target unless it is in one.
+        """
         table = self.target.epsilon
         if table is None:
             table = self.target.exceed
+        ways = {name for output in self.outputs for name in output.limits}
         if not isinstance(table, dict):
-            return [True] * len(self.outputs)
-        return [not output.of or output.name in table for output in self.outputs]
+            return [output.name not in ways for output in self.outputs]
+        return [not (output.of or output.name in ways) or output.name in table for output in self.outputs]
 
     @property
     def targeted_names(self) -> list[str]:
@@ -90,8 +103,8 @@ class CampaignKeys(InputKeys):
 
     @property
     def returned(self) -> tuple[Output, ...]:
-        """The outputs that the models return, which are all but the totals."""
-        return tuple(output for output in self.outputs if not output.of)
+        """The outputs that the models return, as opposed to those that are computed from them."""
+        return tuple(output for output in self.outputs if not output.of and not output.limits)
 
     @property
     def returned_names(self) -> tuple[str, ...]:

@@ -1,5 +1,6 @@
 """Checks that a campaign's keys, each valid alone, can go together."""
 
+from mlmf_hpc.config.automatic import has_own_proposals
 from mlmf_hpc.config.campaign_keys import CampaignKeys
 from mlmf_hpc.config.outputs import check_together
 from mlmf_hpc.config.schema import KeyProblem, no_repeats, one_of
@@ -133,7 +134,7 @@ def _check_learning(campaign: CampaignKeys, key: str) -> None:
 def _check_learnt_proposal(campaign: CampaignKeys) -> None:
     if campaign.target.exceed is None and not campaign.target.return_period:
         raise KeyProblem("method.proposal", "needs a rare event to aim at; give target.exceed or target.return_period")
-    if campaign.distribution().weighted:
+    if has_own_proposals(campaign) or (campaign.distribution().weighted and not campaign.method.auto):
         raise KeyProblem(
             "method.proposal", "replaces the inputs' own proposals and the events' shares; leave those out"
         )

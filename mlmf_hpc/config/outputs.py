@@ -1,7 +1,7 @@
-"""The entries of `outputs`: numbers, fields, and totals that are computed from a field."""
+"""The entries of `outputs`: numbers, fields, totals of a field, and the greatest of several margins."""
 
 from collections.abc import Sequence
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 
 from pydantic import model_validator
 
@@ -17,8 +17,15 @@ _FIELD_KEYS = ("lower", "upper", "grid")
 _TOTAL_KEYS = ("total", "above", "curve", "exposure")
 
 
+class Limit(NamedTuple):
+    """A way of failing. Its margin is `sign` times the output less `value`, and is above 0 where it fails."""
+
+    sign: float
+    value: float
+
+
 class Output(Section):
-    """A number or a field that every model returns, or a total of such a field, or its value at a place."""
+    """A number or a field that every model returns, or a number that is computed from those."""
 
     name: Name
     key: Name | None = None  # what the models call it, if not `name`
@@ -35,6 +42,14 @@ class Output(Section):
     above: Number | None = None
     curve: Line | None = None
     exposure: Line | None = None
+    any_above: dict[str, Number] | None = None
+    any_below: dict[str, Number] | None = None
+
+    @property
+    def limits(self) -> dict[str, Limit]:
+        """By the name of an output, if this is the greatest of their margins."""
+        above = {name: Limit(1.0, value) for name, value in (self.any_above or {}).items()}
+        return above | {name: Limit(-1.0, value) for name, value in (self.any_below or {}).items()}
 
     @property
     def place(self) -> tuple[float, ...] | None:
@@ -60,7 +75,20 @@ class Output(Section):
             raise KeyProblem("upper", "must be above lower")
         if self.of:
             self._check_total()
+        if (self.any_above, self.any_below) != (None, None):
+            self._check_limits()
         return self
+
+    def _check_limits(self) -> None:
+        key = "any_below" if self.any_above is None else "any_above"
+        if not self.limits:
+            raise KeyProblem(key, "is empty; give each way of failing its limit, as in { overtopping = 10 }")
+        for name in self.any_below or ():
+            if name in (self.any_above or ()):
+                raise KeyProblem(f"any_below.{name}", "is in any_above too; return that output twice, under two names")
+        for other in sorted(self.model_fields_set - {"name", "any_above", "any_below"}):
+            if getattr(self, other) is not Output.model_fields[other].default:
+                raise KeyProblem(other, f"cannot go with {key}, which computes a margin from other outputs")
 
     def _check_total(self) -> None:
         if self.key:
@@ -85,3 +113,14 @@ def check_together(outputs: Sequence[Output]) -> None:
     for position, output in enumerate(outputs):
         if output.of and output.of not in fields:
             raise KeyProblem(f"outputs[{position}].of", f"must name a field; {suggest(output.of, fields)}")
+        _check_ways(position, output, outputs)
+
+
+def _check_ways(position: int, output: Output, outputs: Sequence[Output]) -> None:
+    if not output.limits:
+        return
+    numbers = [other.name for other in outputs if not other.field and not other.limits]
+    for name, limit in output.limits.items():
+        if name not in numbers:
+            key = f"outputs[{position}].{'any_above' if limit.sign > 0 else 'any_below'}.{name}"
+            raise KeyProblem(key, f"must name an output that is a number; {suggest(name, numbers)}")

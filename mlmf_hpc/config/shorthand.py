@@ -64,6 +64,10 @@ def _with_tables(keywords: Mapping[str, Any]) -> dict[str, Any]:
         if not moved:
             continue
         table = keys.get(table_name, {})
+        if table == "auto" and table_name == "method":
+            table = {"auto": True}
+        if isinstance(table, str):
+            continue  # It is refused with the other keys.
         if not isinstance(table, Mapping):
             table = table.model_dump(exclude_unset=True)
         keys[table_name] = dict(table) | moved

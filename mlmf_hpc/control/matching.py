@@ -15,7 +15,7 @@ from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.models.sources import Source, Sources, code_of, find_sources
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.fingerprint import Fingerprint, differences
-from mlmf_hpc.store.manifest import Manifest, first_names
+from mlmf_hpc.store.manifest import Manifest, first_names, returned_outputs
 from mlmf_hpc.store.names import Names, StoredModel
 
 
@@ -59,7 +59,7 @@ def _with_normalised_sources(manifest: Manifest, directory: Directory) -> Finger
 
 def returned_keys(manifest: Manifest) -> list[str]:
     """What the models of the stored campaign call the outputs that they return."""
-    return [output.get("key", output["name"]) for output in manifest.campaign["outputs"] if "of" not in output]
+    return [output.get("key", output["name"]) for output in returned_outputs(manifest.campaign)]
 
 
 def _agree_in_order(first: list[str], second: list[str]) -> bool:

@@ -125,6 +125,13 @@ class FittedEmulator:
                 predictions[rows.start : rows.stop, group.outputs] = group.predict(basis, values)
         return predictions
 
+    def relative_variances(self, inputs: Array) -> Array:
+        """As (samples, outputs). Each output's rise with the variance that is expected of its error."""
+        variances = np.empty((len(inputs), self.examples.values.shape[1]))
+        for group in self.groups:
+            variances[:, group.outputs] = group.relative_variance(inputs)[:, None]
+        return variances
+
     def deviations(self, inputs: Array) -> Array:
         """The predictive standard deviations, as (samples, outputs), in the outputs' units."""
         deviations = np.empty((len(inputs), self.examples.values.shape[1]))

@@ -117,8 +117,9 @@ class GaussianProcess:
         mean = values.mean(axis=0)
         return np.vstack([self._solved(values - mean), mean])
 
-    def predictive_variance(self, points: Array) -> Array:
-        kernel = self._to_training_points(points)
+    def predictive_variance(self, points: Array, basis: Array | None = None) -> Array:
+        """`basis` is that of these points, if it is at hand."""
+        kernel = self._to_training_points(points) if basis is None else basis[:, :-1]
         prior = 1 + _CONSTANT_VARIANCE + np.exp(self.hyperparameters[-2]) * (points**2).sum(axis=1)
         explained = (kernel * self._solved(kernel.T).T).sum(axis=1)
         return np.maximum(prior - explained, 0) + self.nugget

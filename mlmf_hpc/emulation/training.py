@@ -1,55 +1,44 @@
 """Choosing the candidates whose runs would teach an emulator most."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.emulation.emulator import FittedEmulator
-from mlmf_hpc.tuning import Tuning
+from mlmf_hpc.emulation.gaussian_process import GaussianProcess
 
 
-def unexplored_ends(emulator: FittedEmulator, candidates: Array, has_imports: bool, tuning: Tuning) -> list[int]:
-    """The candidates with the highest and lowest of each input and prediction, where no run has been near.
+def most_telling(emulator: FittedEmulator, candidates: Array, weights: Array, first: int, count: int) -> list[int]:
+    """The `first` candidates, and then others. A small catalogue may have fewer than `count` that have not been run.
 
-    A dyke is topped out there. Runs that all stay below it would make a smooth emulator, and a confident one.
-    """
-    offered = _coordinates(emulator, candidates)
-    known = _coordinates(emulator, emulator.examples.inputs)
-    is_near = offered.max(axis=0) - known.max(axis=0) <= tuning.near_an_end * offered.std(axis=0)
-    if has_imports and is_near.reshape(2, -1)[:, : len(emulator.scaling.used)].all():
-        return []
-    is_unexplored = (offered > known.max(axis=0)).mean(axis=0) > tuning.unexplored_share
-    return sorted(set(offered.argmax(axis=0)[is_unexplored].tolist()))
-
-
-def _coordinates(emulator: FittedEmulator, inputs: Array) -> Array:
-    """The inputs and each group's mean standardised prediction; and then the same times -1."""
-    values = emulator.examples.values
-    scores = ratio(emulator.predict(inputs) - values.mean(axis=0), values.std(axis=0))
-    by_group = [scores[:, group.outputs].mean(axis=1) for group in emulator.groups]
-    coordinates = np.column_stack([inputs[:, emulator.scaling.used], *by_group])
-    return np.hstack([coordinates, -coordinates])
-
-
-def most_telling(
-    emulator: FittedEmulator, candidates: Array, weights: Array, first: list[int], count: int
-) -> list[int]:
-    """The `first`, and then each that most lowers the predictive variance at all candidates (Cohn 1996).
-
-    That does not depend on the values that the runs will give, so all are chosen at once. `weights` are the candidates'
-    likelihood ratios. A small catalogue may have fewer than `count` that have not been run.
+    `weights` are their likelihood ratios.
     """
     known = emulator.examples.inputs
     _, first_occurrences = np.unique(np.vstack([known, candidates]), axis=0, return_index=True)
     is_new = np.isin(np.arange(len(candidates)), first_occurrences - len(known))
-    covariances = [group.process.predictive_covariance(group.features(candidates)) for group in emulator.groups]
-    nuggets = [group.process.nugget for group in emulator.groups]
+    is_new[:first] = True
+    processes = [(group.process, group.features(candidates)) for group in emulator.groups]
+    return greedily_chosen(processes, weights, is_new, count, first)
+
+
+def greedily_chosen(
+    processes: Sequence[tuple[GaussianProcess, Array]], weights: Array, is_new: Array, count: int, first: int = 0
+) -> list[int]:
+    """After the `first`, each is the candidate that most lowers the predictive variance at them all (Cohn 1996).
+
+    That does not depend on the values that the runs will give, so all are chosen at once. Each process comes with its
+    features of the candidates.
+    """
+    is_new = is_new.copy()
+    covariances = [process.predictive_covariance(features) for process, features in processes]
+    nuggets = [process.nugget for process, _ in processes]
     chosen: list[int] = []
     for step in range(min(count, int(is_new.sum()))):
         variances = [np.maximum(np.diag(c), 0) + nugget for c, nugget in zip(covariances, nuggets, strict=True)]
-        if step < len(first):
-            best = first[step]
-        else:
-            gains = np.zeros(len(candidates))
+        best = step
+        if step >= first:
+            gains = np.zeros(len(weights))
             for covariance, variance in zip(covariances, variances, strict=True):
                 gains += weights**2 @ covariance**2 / variance / (weights**2 @ variance)
             best = int(np.where(is_new, gains, -1).argmax())
@@ -58,3 +47,12 @@ def most_telling(
         for covariance, variance in zip(covariances, variances, strict=True):
             covariance -= np.outer(covariance[best], covariance[best] / variance[best])
     return chosen
+
+
+def surprises(emulator: FittedEmulator) -> Array:
+    """For each training run: how badly the others predict it, as a share of all such errors at its worst output."""
+    shares = []
+    for group in emulator.groups:
+        squares = ((group.fitted_to - group.process.leave_one_out(group.fitted_to)) ** 2).sum(axis=1)
+        shares.append(ratio(squares, squares.sum()))
+    return np.max(shares, axis=0)

@@ -50,6 +50,14 @@ def balanced_below(length: int) -> int:
     return balanced(length) // 2
 
 
+def half_balanced_below(length: int) -> int:
+    """The same, or half as long again. Any length serves while each scrambling has too few points to gain much."""
+    if length <= 8 * FOLDS:
+        return length
+    whole = balanced_below(length)
+    return whole + whole // 2 if length >= whole + whole // 2 else whole
+
+
 def allocated(counts: Sequence[Count], tolerance: Array, is_sobol: bool, tuning: Tuning) -> list[int]:
     """The length of each count. `tolerance` is each output's greatest variance."""
     seen = np.array([count.variance for count in counts]).T / tolerance[:, None]

@@ -31,6 +31,15 @@ class Witness(NamedTuple):
     limits: list[Limit]
 
 
+class ChosenRuns(NamedTuple):
+    """Runs that enter no mean, but look for what the estimate's own may have missed."""
+
+    column: Column
+    chances: Array  # for each, that of the rarest value among its discrete inputs; 1 if there are none
+    weights: Array  # likelihood ratios
+    are_probes: bool  # they check an emulator. Otherwise they lie in corners
+
+
 @dataclass(frozen=True)
 class Design:
     estimator: Estimator
@@ -41,6 +50,7 @@ class Design:
     uses_sobol_points: bool = False
     can_stop_early: bool = False  # the lengths depend on the variance that the runs have shown
     is_exact: bool = False  # the runs are all the events that there are
+    chosen: ChosenRuns | None = None
 
     # Weighted samples
     read_weights: Read | None = None  # gives likelihood ratios; None if the inputs follow their own distributions

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.estimators.columns import Column, Variable
+from mlmf_hpc.estimators.columns import EMULATOR, Column, Variable
 from mlmf_hpc.inference.design import Design
 from mlmf_hpc.inference.jumps import Distances, Jumps, TailReach, find_jumps
 from mlmf_hpc.inference.source import Read
@@ -153,6 +153,36 @@ class Evidence:
         columns = [column for column in self._design.representative if column.model == self._design.high_fidelity]
         lows, highs = zip(*map(self._range_of, columns), strict=True)
         return np.min(lows, axis=0) == np.max(highs, axis=0)
+
+    @cached_property
+    def _surprises(self) -> Array:
+        """For each chosen run and cell: the emulator's error, or else how far it lies beyond what a plane explains."""
+        design = self._design
+        assert design.chosen
+        column = design.chosen.column
+        count = len(design.chosen.chances)
+        values = self._read(column, 0, count)
+        if design.chosen.are_probes:
+            surprises = np.abs(values - self._read(column._replace(model=EMULATOR), 0, count))
+        else:
+            ordinary = self.first_values(design.longest_high_fidelity)
+            allowed = design.tuning.surprising_deviations * ordinary.std(axis=0)
+            surprises = np.maximum(np.abs(values - np.median(ordinary, axis=0)) - allowed, 0)
+        return surprises * design.chosen.weights[:, None]
+
+    def missed_surprises(self, length: int) -> Array | float:
+        """The sum of squares that so many samples may lack, of what the chosen runs have shown.
+
+        A surprise counts until the samples would have shown it: if its chance is 1%, or that of its discrete values.
+        """
+        chosen = self._design.chosen
+        if chosen is None:
+            return 0.0
+        tuning = self._design.tuning
+        expected = length * chosen.chances
+        is_open = (length < tuning.enough_to_look) | (expected < tuning.few_events)
+        extra_samples = np.minimum(expected, tuning.extra_samples) * is_open
+        return (extra_samples[:, None] * self._surprises**2).max(axis=0)
 
     def longer_tails(self, model: str, length: int) -> list[TailReach]:
         """From each of a model's variables that has at least twice this many samples: what so few often miss."""

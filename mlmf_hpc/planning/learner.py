@@ -15,6 +15,7 @@ from mlmf_hpc.planning.estimate import Estimate
 from mlmf_hpc.planning.shape import Decision, Shape
 from mlmf_hpc.planning.study import Study
 from mlmf_hpc.planning.target import Target
+from mlmf_hpc.sampling.roles import Role
 from mlmf_hpc.store.stages import Stage
 
 
@@ -44,7 +45,10 @@ class Learner:
 
     def uses(self, study: Study, column: Column) -> bool:
         """Whether stored runs on a stage's stream are of any use to it."""
-        return study.shape.stage is not None
+        if column.stream.role is Role.TRAINING:
+            return self.begins_stages
+        is_weighted = self.runs.stages[column.stream].proposal is not None
+        return study.shape.stage is not None and (bool(self.campaign.method.proposal) or not is_weighted)
 
     def settled(self, estimate: Estimate) -> Study:
         study = estimate.study
@@ -81,7 +85,9 @@ def of_stages(lengths: Lengths) -> Lengths:
 
 
 def begin(stage: Stage, estimate: Estimate, counts: Mapping[Fidelity, int]) -> Decision:
-    """Freeze a stage, and order so many runs of each fidelity on its stream."""
-    stage = stage.named(len({column.stream for column in of_stages(estimate.lengths)}) + 1)
+    """Freeze a stage, and order so many runs of each fidelity on its stream, and its probes."""
+    stage = stage.named(len({column.stream.origin() for column in of_stages(estimate.lengths)}) + 1)
     following = estimate.lengths | {fidelity.on(stage.stream): count for fidelity, count in counts.items()}
+    if stage.probes:
+        following[estimate.study.finest.on(stage.stream.for_probes())] = stage.probes
     return Decision(replace(estimate.study.shape, stage=stage), None, following, following)

@@ -7,13 +7,14 @@ import numpy as np
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.estimators.allocation import balanced_below
 from mlmf_hpc.estimators.columns import Column, Lengths, Variable, at_least
+from mlmf_hpc.numerics import MAX_COUNT
 from mlmf_hpc.planning.estimate import Estimate
 from mlmf_hpc.planning.shape import Decision
 from mlmf_hpc.planning.study import Study
 from mlmf_hpc.sampling.roles import SCOUTING
 
 
-def least_lengths(estimate: Estimate, pilot: Lengths) -> Lengths:
+def least_lengths(estimate: Estimate, pilot: Lengths, target_variance: Array) -> Lengths:
     """The present lengths, with any samples that are wanted only to look."""
     study = estimate.study
     tuning = study.tuning
@@ -27,7 +28,7 @@ def least_lengths(estimate: Estimate, pilot: Lengths) -> Lengths:
     shares = study.campaign.shares
     if shares:  # Each type of event gets enough samples for a rough variance.
         wanted = at_least({study.main: math.ceil(tuning.rough_variance_samples * sum(shares) / min(shares))}, wanted)
-    least = at_least(at_least(_for_jumps_and_constants(estimate), wanted), lengths)
+    least = at_least(at_least(_for_jumps_and_constants(estimate, target_variance), wanted), lengths)
     return least if least == lengths else study.balanced(least)
 
 
@@ -71,7 +72,7 @@ def _worth_a_look(study: Study, pilot: Lengths) -> list[Variable]:
     return [variable for variable in variables if variable.length(pilot)]
 
 
-def _for_jumps_and_constants(estimate: Estimate) -> Lengths:
+def _for_jumps_and_constants(estimate: Estimate, target_variance: Array) -> Lengths:
     study = estimate.study
     tuning = study.tuning
     is_constant = without_spread(estimate)[study.targeted]
@@ -85,12 +86,24 @@ def _for_jumps_and_constants(estimate: Estimate) -> Lengths:
     to_see_jumps = min(math.ceil(tuning.few_events * rarity), tuning.evidence_samples)
     if length < tuning.near_enough * to_see_jumps:
         wanted = at_least({cheapest.plus: to_see_jumps}, wanted)
+    if not is_constant.any():
+        wanted = {
+            cheapest.plus: min(wanted[cheapest.plus], _as_dear_as_monte_carlo(estimate, cheapest, target_variance))
+        }
     if is_constant.all():
         # Coarse levels may stay dry where fine ones flood. So many samples show an event of 5%.
         for difference in study.differences:
             columns = _where_to_look(study, difference).columns
             wanted = at_least(dict.fromkeys(columns, tuning.enough_to_look // 5), wanted)
     return wanted
+
+
+def _as_dear_as_monte_carlo(estimate: Estimate, variable: Variable, target_variance: Array) -> int:
+    """The samples of a variable that cost what plain Monte Carlo would need for the whole target."""
+    study = estimate.study
+    runs = (estimate.data.variance(variable, estimate.lengths) / target_variance)[study.targeted].max()
+    count = int(min(runs * study.runs.cost(study.finest.on("")) / estimate.data.cost((variable,)), MAX_COUNT))
+    return balanced_below(count) if estimate.data.is_sobol((variable,)) else count
 
 
 def without_spread(estimate: Estimate) -> Array:
@@ -114,7 +127,9 @@ def scouting(estimate: Estimate) -> Lengths:
     study = estimate.study
     tuning = study.tuning
     inputs = study.runs.sampler.inputs
-    is_done = any(column.stream == SCOUTING for column in estimate.lengths)
+    is_done = any(column.stream == SCOUTING for column in estimate.lengths) or study.runs.sampler.proposal(
+        study.main.stream
+    )
     if study.thresholds is None or not inputs.weighted or inputs.cuts or is_done or not estimate.mean.max() > 0:
         return {}
     column = _cheapest(estimate)

@@ -137,14 +137,30 @@ class Study:
             )
         return self._latest_emulator[stage.stream]
 
+    @property
+    def _probes(self) -> Column:
+        return self.finest.on(self.main.stream.for_probes())
+
+    def _chosen_column(self, lengths: Lengths) -> Column | None:
+        """The one that shows what the estimate's own samples may have missed: a stage's probes, or else the corners."""
+        if self.is_staged:
+            return self._probes if self._probes in lengths else None
+        for column in reversed(lengths):
+            if column.stream.role is Role.TRAINING and column.model == self.main.model and lengths[column]:
+                stage = self.runs.stages[column.stream]
+                if stage.is_chosen and not stage.phase:
+                    return column
+        return None
+
     def can_estimate(self, lengths: Lengths) -> bool:
         if self._layout.chances is not None:
             # The first rows of a file are no random sample of it.
             return lengths.get(self.main, 0) >= len(self._layout.chances)
         if self.shape.stage and self.is_staged:
-            training_runs = self.shape.stage.training_runs
-            has_too_few = lengths.get(self.main, 0) < self.tuning.least_fresh_runs
-            if has_too_few or self.runs.available(training_runs) != training_runs:
+            stage = self.shape.stage
+            has_too_few = lengths.get(self.main, 0) < (stage.least_runs or self.tuning.least_fresh_runs)
+            lacks_probes = lengths.get(self._probes, 0) < stage.probes
+            if has_too_few or lacks_probes or self.runs.available(stage.training_runs) != stage.training_runs:
                 return False
         return all(variable.length(lengths) >= 2 for variable in self.differences)
 
@@ -158,6 +174,7 @@ class Study:
                 estimator=self.estimator,
                 tuning=self.tuning,
                 emulator=self.emulator,
+                chosen=self._chosen_column(lengths),
                 chances=self._layout.chances,
                 can_stop_early=self.can_stop_early,
                 weighing=self.shape.weighing,
@@ -172,12 +189,12 @@ class Study:
         return exceed.get(name) if isinstance(exceed, dict) else exceed
 
     def epsilon(self, size: Array) -> Array | None:
-        """In the outputs' own units, for outputs of this size. It is infinite for a total that has no target."""
+        """In the outputs' own units, for outputs of this size. It is infinite for one that has no target."""
         target = self.campaign.target
         if target.epsilon is None:
             return None
         scale = np.where(self.targeted & target.relative, np.abs(size), 1)
-        return np.array(self.campaign.by_output(target.epsilon)) * scale
+        return np.where(self.targeted, np.array(self.campaign.by_output(target.epsilon)) * scale, np.inf)
 
     def balanced(self, lengths: Lengths) -> Lengths:
         """With those of Sobol points rounded up to whole powers of two."""

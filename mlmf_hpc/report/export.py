@@ -46,7 +46,7 @@ def _block(opened: StoredCampaign, column: Column, rows: Mapping[str, Array]) ->
         block.append(rows.get("weights", np.ones(count)))
     inputs = dict(zip(sampler.names, rows["inputs"].T, strict=True))
     block.extend(sampler.with_text(inputs).values())
-    if opened.campaign.fields:
+    if opened.campaign.fields or opened.campaign.returned != opened.campaign.outputs:
         first = int(rows["index"][0])
         outputs = opened.study.runs.values(column, first, first + count)
     else:

@@ -1,9 +1,8 @@
 """A learnt proposal: a mixture of normal distributions over the normal scores of a sample's uniform numbers.
 
 Those scores are independent and standard whatever the inputs' distributions, dependence, types of event or catalogue.
-`analysis/targets/proposing.py` fits the mixture by the cross-entropy method (Rubinstein 1997, "Optimization of computer
-simulation models with rare events"; de Boer, Kroese, Mannor and Rubinstein 2005, "A tutorial on the cross-entropy
-method"). Scores, centres and spreads are all in standard deviations.
+`planning/learners/` fits the mixture to an emulator's failures, or by the cross-entropy method (de Boer, Kroese, Mannor
+and Rubinstein 2005). Scores, centres and spreads are all in standard deviations.
 """
 
 from typing import Any, NamedTuple
@@ -12,9 +11,8 @@ import numpy as np
 from scipy import special
 
 from mlmf_hpc.arrays import Array
+from mlmf_hpc.sampling.scores import MAX_SCORE
 
-# Beyond this score a uniform number would round to 1.
-_MAX_SCORE = 8.0
 # The logarithm of a density ratio is capped at this, since exp overflows a double above 709.
 _MAX_LOG_RATIO = 600
 # More clusters can follow more ways of failing, but each further one needs another fit.
@@ -60,7 +58,7 @@ class Mixture(NamedTuple):
         noise = special.ndtri(uniforms[:, :-1])
         noise_along = (noise * directions).sum(axis=1, keepdims=True) * directions
         scores = centres + along * noise_along + across * (noise - noise_along)
-        return np.clip(scores, -_MAX_SCORE, _MAX_SCORE)
+        return np.clip(scores, -MAX_SCORE, MAX_SCORE)
 
     def ratio(self, scores: Array) -> Array:
         """Its density over the standard normal one, which is 1 over the importance weight."""
@@ -129,7 +127,7 @@ def _expectation_maximisation(scores: Array, weights: Array, centres: Array) -> 
     shares = np.full(len(centres), 1 / len(centres))
     for _ in range(_EM_STEPS):
         log_joint = np.log(shares) + scores @ centres.T - (centres**2).sum(axis=1) / 2
-        log_likelihoods = special.logsumexp(log_joint, axis=1)
+        log_likelihoods = np.logaddexp.reduce(log_joint, axis=1)
         responsibilities = np.exp(log_joint - log_likelihoods[:, None]) + 1e-200  # No share may reach 0.
         shares = weights @ responsibilities
         centres = (responsibilities * weights[:, None]).T @ scores / shares[:, None]

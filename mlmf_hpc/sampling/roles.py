@@ -9,7 +9,7 @@ class Role(Enum):
     STAGE = auto()  # fresh samples, drawn after an emulator or a proposal was frozen
     SCOUTING = auto()  # samples of the inputs' own distributions, whatever their proposals
     CANDIDATES = auto()  # the samples from which an emulator's training runs are chosen
-    TRAINING = auto()  # the chosen ones, which enter no estimate
+    TRAINING = auto()  # samples that were chosen to explore, to train or to probe, and so enter no mean
     EMULATOR_MEAN = auto()  # Sobol points at which only an emulator is evaluated
     IMPORTED = auto()  # runs that were made elsewhere, and are not drawn
 
@@ -18,6 +18,7 @@ _STAGE_PREFIX = "stage"
 _GROUP_PREFIX = "group-"
 _IMPORTED_PREFIX = "imported"
 _TRAINING_SUFFIX = "-chosen"
+_PROBES_SUFFIX = "-probes"
 _EMULATOR_MEAN_SUFFIX = "-free"
 _SCOUTING_NAME = "unweighted"
 _CANDIDATES_NAME = "stage-candidates"
@@ -27,7 +28,7 @@ _CANDIDATES_NAME = "stage-candidates"
 def _role_of(name: str) -> Role:
     if name.endswith(_EMULATOR_MEAN_SUFFIX):
         return Role.EMULATOR_MEAN
-    if name.endswith(_TRAINING_SUFFIX):
+    if name.endswith((_TRAINING_SUFFIX, _PROBES_SUFFIX)):
         return Role.TRAINING
     if name == _CANDIDATES_NAME:
         return Role.CANDIDATES
@@ -87,9 +88,13 @@ class Stream(str):
         """Sobol points with the same distribution."""
         return Stream(self + _EMULATOR_MEAN_SUFFIX)
 
+    def for_probes(self) -> "Stream":
+        """The chosen samples that check the emulator of this stream's stage."""
+        return Stream(self + _PROBES_SUFFIX)
+
     def origin(self) -> "Stream":
-        """The stream whose distribution it has: itself, unless it came from `for_emulator_mean`."""
-        return Stream(self.removesuffix(_EMULATOR_MEAN_SUFFIX))
+        """Itself, unless it came from `for_emulator_mean` or `for_probes`."""
+        return Stream(self.removesuffix(_EMULATOR_MEAN_SUFFIX).removesuffix(_PROBES_SUFFIX))
 
 
 SCOUTING = Stream(_SCOUTING_NAME)

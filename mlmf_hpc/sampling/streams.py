@@ -8,7 +8,7 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -18,6 +18,7 @@ from mlmf_hpc.sampling.catalogue import EVERY_ROW, CatalogueInputs
 from mlmf_hpc.sampling.inputs import EventMixture, Inputs
 from mlmf_hpc.sampling.mixture import Mixture
 from mlmf_hpc.sampling.roles import CANDIDATES, SCOUTING, Role, Stream
+from mlmf_hpc.sampling.scores import ScoreSpace
 from mlmf_hpc.sampling.sobol import sobol_uniforms
 
 # An emulator's training runs are chosen among this many samples, which reach 3 standard deviations out.
@@ -40,6 +41,13 @@ def random_uniforms(seed: int, stream: str, start: int, stop: int, dimensions: i
     return ((bits >> np.uint64(12)) + 0.5) * 2.0**-52
 
 
+class Chosen(NamedTuple):
+    """The samples that a stage has picked."""
+
+    scores: Array  # with a column for every input
+    candidates: list[int]  # Release 2 stored their numbers among the candidates, and no scores.
+
+
 @dataclass(frozen=True)
 class Sampler:
     """Draws any input sample of a campaign, given its stream and index."""
@@ -50,7 +58,7 @@ class Sampler:
     without_proposals: Inputs | EventMixture | CatalogueInputs | None = None
     proposal_of: Callable[[str], Mixture | None] | None = None  # by stage, if the campaign learns its proposals
     reweighting: Any = None  # gives a further weight for each sample, if results are asked for other inputs
-    chosen_of: Callable[[str], list[int]] | None = None  # by stage, the candidates that it has picked
+    chosen_of: Callable[[str], Chosen] | None = None  # by stage
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -73,14 +81,13 @@ class Sampler:
         return samples, weights
 
     def _drawn(self, stream: str, start: int, stop: int) -> tuple[Array, Array]:
-        if self.chosen_of and Stream(stream).role is Role.TRAINING:
-            rows = self.chosen_of(stream)[start:stop]
-            samples, weights = self._drawn(CANDIDATES, 0, max(rows, default=0) + 1)
-            return samples[rows], weights[rows]
+        if Stream(stream).role is Role.TRAINING:
+            return self.inputs.transform(self._chosen_uniforms(stream, start, stop))
         proposal = self.proposal(stream)
         if proposal:
             uniforms, scores = self._proposed(proposal, stream, start, stop)
-            return self.inputs_at(uniforms, proposal), 1 / proposal.ratio(scores)
+            samples, weights = self._ordered_for(proposal).transform(uniforms)
+            return samples, weights / proposal.ratio(scores)
         uniforms = self.uniforms(stream, start, stop, len(self.names))
         if stream == EVERY_ROW and isinstance(self.inputs, CatalogueInputs):
             return self.inputs.transform(uniforms, np.arange(start, stop))
@@ -88,9 +95,17 @@ class Sampler:
             return self.without_proposals.transform(uniforms)
         return self.inputs.transform(uniforms)
 
+    def _chosen_uniforms(self, stream: str, start: int, stop: int) -> Array:
+        assert self.chosen_of
+        chosen = self.chosen_of(Stream(stream).origin())
+        if not chosen.candidates:
+            return special.ndtr(chosen.scores[start:stop])
+        rows = chosen.candidates[start:stop]
+        return self.uniforms(CANDIDATES, 0, max(rows, default=0) + 1, len(self.names))[rows]
+
     def proposal(self, stream: str) -> Mixture | None:
         origin = Stream(stream).origin()
-        if self.proposal_of and origin.has_stage:
+        if self.proposal_of and origin.role is Role.STAGE:
             return self.proposal_of(origin)
         return None
 
@@ -102,19 +117,36 @@ class Sampler:
         uniforms[:, proposal.dimensions] = special.ndtr(scores)
         return uniforms[:, :-1].copy(), scores
 
-    def scores(self, stream: str, stop: int) -> Array:
-        """The normal scores of the first `stop` samples of a stream that has a learnt proposal."""
+    @cached_property
+    def space(self) -> ScoreSpace:
+        return ScoreSpace(self.inputs)
+
+    def scores(self, stream: str, start: int, stop: int) -> Array:
+        """The samples in `space`."""
+        proposal = self.proposal(stream)
+        if Stream(stream).role is Role.TRAINING:
+            uniforms = self._chosen_uniforms(stream, start, stop)
+        elif proposal:
+            uniforms, _ = self._proposed(proposal, stream, start, stop)
+        else:
+            uniforms = self.uniforms(stream, start, stop, len(self.names))
+        return special.ndtri(uniforms[:, self.space.dimensions])
+
+    def proposed_scores(self, stream: str, stop: int) -> Array:
+        """Those that the stream's learnt proposal moves, of its first samples."""
         proposal = self.proposal(stream)
         assert proposal
         _, scores = self._proposed(proposal, stream, 0, stop)
         return scores
 
+    def _ordered_for(self, proposal: Mixture) -> Inputs | EventMixture | CatalogueInputs:
+        if isinstance(self.inputs, CatalogueInputs) and proposal.ranking:
+            return self.inputs.ranked(proposal.ranking)
+        return self.inputs
+
     def inputs_at(self, uniforms: Array, proposal: Mixture) -> Array:
         """The samples that these uniform numbers stand for, with a catalogue in the order that the proposal needs."""
-        inputs = self.inputs
-        if isinstance(inputs, CatalogueInputs) and proposal.ranking:
-            inputs = inputs.ranked(proposal.ranking)
-        samples, _ = inputs.transform(uniforms)
+        samples, _ = self._ordered_for(proposal).transform(uniforms)
         return samples
 
     @cached_property

@@ -8,6 +8,7 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.emulation import margins
 from mlmf_hpc.emulation.emulator import Examples, FittedEmulator, fit
 from mlmf_hpc.estimators.columns import Column, Lengths
 from mlmf_hpc.estimators.staged import emulator_columns
@@ -15,6 +16,7 @@ from mlmf_hpc.inference.source import EmulatorError, has_succeeded
 from mlmf_hpc.numerics import VALUES_IN_MEMORY, evenly_chosen
 from mlmf_hpc.sampling.catalogue import CatalogueInputs
 from mlmf_hpc.sampling.roles import Role, Stream
+from mlmf_hpc.sources.margins import GreatestMargins
 from mlmf_hpc.sources.runs import CampaignRuns, CellReader, FieldRuns
 from mlmf_hpc.sources.tiles import scattered_cells
 from mlmf_hpc.store.stages import EmulatorRecipe
@@ -42,6 +44,12 @@ class TrainingRuns:
         if column.stream.role is Role.IMPORTED:
             return self._runs.imported_inputs(column, length), np.ones(length)
         return self._runs.sampler.weighted(column.stream, 0, length)
+
+    @cached_property
+    def scores(self) -> Array:
+        """Imported runs have none."""
+        sampler = self._runs.sampler
+        return np.concatenate([sampler.scores(column.stream, 0, n) for column, n in self._lengths.items()])[self._kept]
 
     @property
     def imported(self) -> int:
@@ -76,9 +84,9 @@ class ErrorPoints(NamedTuple):
     """The first of the points for an emulator's mean, at which its own error is judged."""
 
     column: Column
-    inputs: Array
+    inputs: Array  # as the emulator takes them
     weights: Array
-    fresh_inputs: Array
+    fresh_inputs: Array  # with those of its probes
 
 
 class CampaignEmulator:
@@ -90,6 +98,7 @@ class CampaignEmulator:
         self._given = recipe
         self._tuning = tuning
         self.training = TrainingRuns(runs, recipe.runs)
+        self._layout = GreatestMargins(campaign)
         self._predictions: dict[Column, Array] = {}
 
     @cached_property
@@ -113,6 +122,22 @@ class CampaignEmulator:
         )
 
     @cached_property
+    def margins(self) -> margins.FittedMargins:
+        """This stands in place of `fitted` if the recipe is of margins. It follows the outputs that models return."""
+
+        def examples(runs: TrainingRuns) -> Examples:
+            return Examples(self._runs.sampler.space.coordinates(runs.scores), runs.values[:, self._layout.returned])
+
+        falling = {name for output in self._campaign.outputs for name in output.any_below or ()}
+        return margins.fit(
+            examples(self.training),
+            signs={name: -1.0 if name in falling else 1.0 for name in self._campaign.returned_names},
+            cheap=examples(self._cheap) if self._cheap else None,
+            hyperparameters=self._given.hyperparameters,
+            tuning=self._tuning,
+        )
+
+    @cached_property
     def _ranking(self) -> dict[str, float] | None:
         inputs = self._runs.sampler.inputs
         if self._given.ranking or not isinstance(inputs, CatalogueInputs):
@@ -123,7 +148,8 @@ class CampaignEmulator:
     @property
     def recipe(self) -> EmulatorRecipe:
         """With all that was fitted."""
-        return replace(self._given, hyperparameters=self.fitted.hyperparameters, ranking=self._ranking)
+        fitted = self.margins if self._given.is_of_margins else self.fitted
+        return replace(self._given, hyperparameters=fitted.hyperparameters, ranking=self._ranking)
 
     def samples(self, stream: Stream, start: int, stop: int) -> tuple[Array, Array]:
         """With their weights. Sobol points gain on a catalogue only if like events are neighbours, so it is ranked."""
@@ -133,9 +159,17 @@ class CampaignEmulator:
             sampler = replace(sampler, inputs=sampler.inputs.ranked(self._ranking))
         return sampler.weighted(stream, start, stop)
 
+    def _points(self, stream: Stream, start: int, stop: int) -> Array:
+        if self._given.is_of_margins:
+            return self._runs.sampler.space.coordinates(self._runs.sampler.scores(stream, start, stop))
+        inputs, _ = self.samples(stream, start, stop)
+        return inputs
+
     def _predicted(self, column: Column, start: int, stop: int) -> Array:
-        inputs, _ = self.samples(column.stream, start, stop)
-        return self.fitted.predict(inputs)
+        points = self._points(column.stream, start, stop)
+        if self._given.is_of_margins:
+            return self._layout.filled(self._layout.spread(self.margins.predict(points)))
+        return self.fitted.predict(points)
 
     def values(self, column: Column, start: int, stop: int) -> Array:
         """As `CampaignRuns.values`."""
@@ -154,18 +188,22 @@ class CampaignEmulator:
         """Twice the samples of evidence reach 3.5 standard deviations out."""
         _, column = emulator_columns(fresh)
         most = 2 * self._tuning.evidence_samples
-        inputs, weights = self.samples(column.stream, 0, min(lengths[column], most))
-        fresh_inputs, _ = self.samples(fresh.stream, 0, min(lengths[fresh], most))
-        return ErrorPoints(column, inputs, weights, fresh_inputs)
+        count = min(lengths[column], most)
+        _, weights = self.samples(column.stream, 0, count)
+        checks = [self._points(fresh.stream, 0, min(lengths[fresh], most))]
+        if self._runs.stages[fresh.stream].probes:
+            checks.append(self._points(fresh.stream.for_probes(), 0, most))
+        return ErrorPoints(column, self._points(column.stream, 0, count), weights, np.vstack(checks))
 
     def error(self, points: ErrorPoints) -> EmulatorError:
         """Of the scalar outputs."""
-        is_unchecked = np.empty((len(points.inputs), self._runs.width), bool)
-        for group in self.fitted.groups:
-            at_fresh_runs = group.relative_variance(points.fresh_inputs).max()
-            is_unchecked[:, group.outputs] = group.relative_variance(points.inputs)[:, None] > at_fresh_runs
+        fitted = self.margins if self._given.is_of_margins else self.fitted
+        is_unchecked = fitted.relative_variances(points.inputs) > fitted.relative_variances(points.fresh_inputs).max(0)
+        deviations = fitted.deviations(points.inputs)
+        if self._given.is_of_margins:
+            is_unchecked = self._layout.greatest(self._layout.spread(is_unchecked)) > 0
+            deviations = self._layout.greatest(self._layout.spread(deviations))
         predictions = self.values(points.column, 0, len(points.inputs))
-        deviations = self.fitted.deviations(points.inputs)
         return EmulatorError(predictions, deviations, is_unchecked, points.weights, self.training.values)
 
 

@@ -68,6 +68,8 @@ class FieldReader:
         design = self.design
         lengths = {design.main: design.lengths[design.main]} | design.representative
         lengths |= {column: design.all_lengths[column] for column in design.scouting or ()}
+        if design.chosen:
+            lengths[design.chosen.column] = len(design.chosen.chances)
         return {column: length for column, length in lengths.items() if not column.is_emulated}
 
     def reader(self, column: Column, start: int, stop: int) -> CellReader:
@@ -119,7 +121,8 @@ class FieldCells:
         emulated = self._reader.emulated
         assert emulated and self._tile.training_values is not None  # noqa: PT018
         if column not in self._predictions:
-            length = self._reader.design.lengths[column]
+            design = self._reader.design
+            length = design.lengths.get(column) or design.all_lengths[column._replace(model=design.high_fidelity)]
             self._predictions[column] = emulated.values(column, 0, length, self._tile.training_values)
         return self._predictions[column]
 

@@ -14,7 +14,7 @@ from mlmf_hpc.estimators.columns import Column, Lengths
 from mlmf_hpc.estimators.protocol import Estimator
 from mlmf_hpc.inference import released
 from mlmf_hpc.inference.calibration import Calibrated, Calibrations, calibrations
-from mlmf_hpc.inference.design import Design
+from mlmf_hpc.inference.design import ChosenRuns, Design
 from mlmf_hpc.inference.estimation import Estimation, Integrand, chance_of_success
 from mlmf_hpc.inference.released import Weighing
 from mlmf_hpc.inference.samples import RunningSums
@@ -40,6 +40,7 @@ class Basis:
     estimator: Estimator
     tuning: Tuning
     emulator: CampaignEmulator | None = None
+    chosen: Column | None = None  # runs that were chosen to show what the estimate's own may have missed
     chances: Array | None = None  # of each sample, if the runs are all the events that there are
     can_stop_early: bool = True
     weighing: Weighing = Weighing.CALIBRATED
@@ -150,13 +151,25 @@ def _design(basis: Basis, lengths: Lengths) -> Design:
         uses_sobol_points=runs.sampler.sobol,
         can_stop_early=basis.can_stop_early,
         has_failures=runs.has_failures(lengths),
+        chosen=_chosen_runs(basis, lengths),
     )
+    is_proposed = runs.sampler.proposal(design.main.stream) is not None
     if basis.chances is not None:
         ratios = basis.chances * len(basis.chances)
         design = replace(design, is_exact=True, read_weights=lambda column, start, stop: ratios[start:stop])
-    elif runs.sampler.weighted_samples:
-        design = _with_weights(design, basis)
+    elif runs.sampler.inputs.weighted or runs.sampler.reweighting or is_proposed:
+        design = replace(_with_weights(design, basis), has_learnt_proposal=is_proposed)
     return _with_success(design, basis)
+
+
+def _chosen_runs(basis: Basis, lengths: Lengths) -> ChosenRuns | None:
+    if basis.chosen is None:
+        return None
+    sampler = basis.runs.sampler
+    count = lengths[basis.chosen]
+    _, weights = sampler.weighted(basis.chosen.stream, 0, count)
+    chances = sampler.space.rarest_chances(sampler.scores(basis.chosen.stream, 0, count))
+    return ChosenRuns(basis.chosen, chances, weights, are_probes=basis.emulator is not None)
 
 
 def _with_success(design: Design, basis: Basis) -> Design:
@@ -179,7 +192,6 @@ def _with_weights(design: Design, basis: Basis) -> Design:
     return replace(
         design,
         read_weights=KeptRows(read_weights, VALUES_IN_CACHE),
-        has_learnt_proposal=runs.sampler.proposal_of is not None,
         left_out=runs.left_out,
         scarce_chance=sum(proposals.scarce_types(basis.campaign, runs, lengths[longest], basis.tuning).values()),
         witnesses=functools.cache(lambda: proposals.witnesses(runs, longest, lengths, basis.tuning)),

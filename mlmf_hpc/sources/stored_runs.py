@@ -10,6 +10,7 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.estimators.columns import Column, Lengths
 from mlmf_hpc.numerics import VALUES_IN_CACHE
 from mlmf_hpc.sampling.roles import Role
+from mlmf_hpc.sources.margins import GreatestMargins
 from mlmf_hpc.sources.reweighting import Reweighting
 from mlmf_hpc.sources.stored_fields import StoredField
 from mlmf_hpc.store.runs import Store
@@ -33,7 +34,7 @@ class StoredRuns:
         self.left_out = self.sampler.inputs.left_out
         self.fields = {output.name: StoredField(campaign, store, output) for output in campaign.fields}
         positions = {name: position for position, name in enumerate(campaign.output_names)}
-        self._returned = [positions[name] for name in campaign.returned_names]
+        self._margins = GreatestMargins(campaign)
         self._computed = {
             field: [positions[output.name] for output in (field.output, *field.totals)]
             for field in self.fields.values()
@@ -47,14 +48,13 @@ class StoredRuns:
     def values(self, column: Column, start: int, stop: int) -> Array:
         store = self._imports if column.stream.role is Role.IMPORTED else self._store
         stored = store.read(column, start, stop, "outputs")
-        if not self.fields:
+        if not self.fields and not self._margins.ways:
             return stored
-        values = np.empty((stop - start, self.width))
-        values[:, self._returned] = stored
+        values = self._margins.spread(stored)
         for field, positions in self._computed.items():
             values[:, positions] = field.numbers(column, start, stop)
         values[np.isnan(stored[:, 0])] = np.nan
-        return values
+        return self._margins.filled(values)
 
     def weights(self, column: Column, start: int, stop: int) -> Array | None:
         if not self.sampler.weighted_samples:

@@ -10,6 +10,7 @@ from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
+from mlmf_hpc.config.automatic import FOLLOWING_KEYS
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.catalogue import Catalogue
 from mlmf_hpc.errors import InputError
@@ -23,7 +24,7 @@ from mlmf_hpc.store.ledger import Ledger
 from mlmf_hpc.store.names import Names, StoredModel
 from mlmf_hpc.version import __version__
 
-FORMAT = 2
+FORMAT = 3
 # Larger files of a model are fingerprinted, but not copied into the directory. This keeps scripts and templates, and
 # leaves out large grids and executables.
 MAX_COPY_BYTES = 16 * 2**20
@@ -37,9 +38,14 @@ class NoManifest(InputError):
     """campaign.json is missing or damaged."""
 
 
+def returned_outputs(campaign: dict[str, Any]) -> list[dict[str, Any]]:
+    """As `Campaign.returned`, from the keys that are stored."""
+    return [output for output in campaign["outputs"] if not output.keys() & {"of", "any_above", "any_below"}]
+
+
 def first_names(campaign: dict[str, Any], models: dict[str, dict[str, Any]]) -> Names:
     """Those of a directory in which nothing has been renamed."""
-    outputs = [output for output in campaign["outputs"] if "of" not in output]
+    outputs = returned_outputs(campaign)
     names = [output["name"] for output in outputs]
     stored = {}
     for model_name, model in models.items():
@@ -72,8 +78,8 @@ class Manifest(BaseModel):
 
     @classmethod
     def of(cls, directory: Directory, campaign: Campaign, fingerprint: Fingerprint, site: Any = None) -> "Manifest":
-        # An estimator that the user did not choose is left out, so that it can follow a later target.
-        defaults = {"method": {"estimator"} - campaign.method.model_fields_set}
+        # What the user did not choose is left out, so that it can follow a later target.
+        defaults = {"method": set(FOLLOWING_KEYS) - campaign.method.model_fields_set}
         return cls(
             campaign=campaign.model_dump(mode="json", exclude_none=True, exclude=defaults),
             fingerprint=fingerprint,
@@ -85,7 +91,7 @@ class Manifest(BaseModel):
         )
 
     def write(self, directory: Directory) -> None:
-        """That also migrates a directory of format 1, whose shards stay as they are, so a kill leaves either format.
+        """That also migrates a directory of an earlier format, whose shards stay as they are, so a kill leaves either format.
 
         The ledger gets a copy of all that the campaign file could not restore.
         """

@@ -6,13 +6,15 @@ from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any
 
+import numpy as np
+
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.estimators.columns import Fidelity, Lengths
 from mlmf_hpc.messages import Message
 from mlmf_hpc.sampling.mixture import Mixture
 from mlmf_hpc.sampling.roles import Role, Stream
-from mlmf_hpc.sampling.streams import Sampler
+from mlmf_hpc.sampling.streams import Chosen, Sampler
 from mlmf_hpc.store.directory import Directory, write_whole
 from mlmf_hpc.store.ledger import pack, unpack
 from mlmf_hpc.store.names import renamed
@@ -24,6 +26,7 @@ class Phase(StrEnum):
     """Of the search for a proposal."""
 
     EXPLORE = "explore"  # a step of the cross-entropy method
+    LEARN = "learn"  # runs that were chosen to teach an emulator where it fails
     CHECK = "check"  # high-fidelity runs beside those of the cheap model that was explored
     SAMPLE = "sample"  # the proposal is final
 
@@ -36,6 +39,7 @@ class EmulatorRecipe:
     cheap_runs: Lengths = field(default_factory=dict)  # of a cheaper fidelity, whose emulator is one more input
     hyperparameters: dict[str, dict[str, list[float]]] = field(default_factory=dict)  # by output, then by process
     ranking: dict[str, float] | None = None  # a catalogue's events are ordered by this weighted sum of its columns
+    is_of_margins: bool = False  # it was fitted for a search, to the order of the values
 
     def description(self) -> str:
         text = f"an emulator of {sum(self.runs.values()):,} earlier runs"
@@ -44,11 +48,17 @@ class EmulatorRecipe:
 
     def to_json(self) -> dict[str, Any]:
         keys = {"runs": pack(self.runs), "cheap": pack(self.cheap_runs), "settings": self.hyperparameters}
-        return _without_none(keys | {"ranking": self.ranking})
+        return _without_none(keys | {"ranking": self.ranking, "margins": self.is_of_margins or None})
 
     @classmethod
     def from_json(cls, keys: dict[str, Any]) -> "EmulatorRecipe":
-        return cls(unpack(keys["runs"]), unpack(keys["cheap"]), keys["settings"], keys.get("ranking"))
+        return cls(
+            runs=unpack(keys["runs"]),
+            cheap_runs=unpack(keys["cheap"]),
+            hyperparameters=keys["settings"],
+            ranking=keys.get("ranking"),
+            is_of_margins=keys.get("margins", False),
+        )
 
 
 @dataclass(frozen=True)
@@ -58,7 +68,10 @@ class Stage:
     stream: Stream = _UNNAMED  # see `named`
     # The cheap fidelities that run beside the finest. None if the stream's runs are only to learn from.
     controls: tuple[Fidelity, ...] | None = None
-    chosen: tuple[int, ...] | None = None  # the candidates that are run to train an emulator
+    # The normal scores of chosen samples, for every input. If the stage gives an estimate, they probe its emulator.
+    scores: list[list[float]] | None = None
+    chosen: tuple[int, ...] | None = None  # Release 2 stored the numbers of candidates in their place.
+    least_runs: int | None = None  # the fresh runs that an estimate needs, if a budget made them fewer than usual
     emulator: EmulatorRecipe | None = None
     least_points: int | None = None  # for the emulator's mean
     point_limits: tuple[int, int] | None = None  # the points for each fresh run, and the most
@@ -66,10 +79,20 @@ class Stage:
     phase: Phase | None = None
     explored: Fidelity | None = None  # on which the proposal was learnt
     centres: int | None = None  # the ways of failing that were known
+    chances: list[float] | None = None  # of the target's events, or their levels, as a search's emulator had them
 
     @property
     def gives_estimate(self) -> bool:
         return self.controls is not None
+
+    @property
+    def is_chosen(self) -> bool:
+        """Whether the samples of its stream were chosen, and not drawn."""
+        return not self.gives_estimate and bool(self.scores or self.chosen)
+
+    @property
+    def probes(self) -> int:
+        return len(self.scores or ()) if self.gives_estimate else 0
 
     @property
     def training_runs(self) -> Lengths:
@@ -82,7 +105,7 @@ class Stage:
         keys = self.to_json()
         del keys["stream"]
         digest = hashlib.sha256(json.dumps(keys, sort_keys=True).encode()).hexdigest()[:8]
-        keys["stream"] = Stream.of_stage(number, digest, is_training=self.chosen is not None)
+        keys["stream"] = Stream.of_stage(number, digest, is_training=self.is_chosen)
         return Stage.from_json(json.loads(json.dumps(keys)))
 
     def to_json(self) -> dict[str, Any]:
@@ -94,6 +117,9 @@ class Stage:
             "controls": None if self.controls is None else list(map(_as_row, self.controls)),
             "centres": self.centres,
             "chosen": None if self.chosen is None else list(self.chosen),
+            "scores": self.scores,
+            "least_runs": self.least_runs,
+            "chances": self.chances,
             "emulator": self.emulator and self.emulator.to_json(),
             "points": self.least_points,
             "point_limits": self.point_limits and list(self.point_limits),
@@ -109,6 +135,9 @@ class Stage:
             stream=Stream(keys["stream"]),
             controls=read("controls", lambda rows: tuple(Fidelity(*row) for row in rows)),
             chosen=read("chosen", tuple),
+            scores=keys.get("scores"),
+            least_runs=keys.get("least_runs"),
+            chances=keys.get("chances"),
             emulator=read("emulator", EmulatorRecipe.from_json),
             least_points=keys.get("points"),
             point_limits=read("point_limits", tuple),
@@ -141,6 +170,9 @@ class Stages(dict[str, Stage]):
         self._directory = directory
 
     def __missing__(self, stream: str) -> Stage:
+        origin = Stream(stream).origin()
+        if origin != stream:
+            return self[origin]
         assert self._directory
         path = self._directory.stage(stream)
         try:
@@ -154,8 +186,9 @@ class Stages(dict[str, Stage]):
     def proposal(self, stream: str) -> Mixture | None:
         return self[stream].proposal
 
-    def chosen(self, stream: str) -> list[int]:
-        return list(self[stream].chosen or ())
+    def chosen(self, stream: str) -> Chosen:
+        stage = self[stream]
+        return Chosen(np.array(stage.scores or ()), list(stage.chosen or ()))
 
     def sampler(self, campaign: Campaign) -> Sampler:
         """The campaign's, which also knows the streams of these stages."""

@@ -13,6 +13,7 @@ from mlmf_hpc.control import forecast
 from mlmf_hpc.control.rounds import rounds
 from mlmf_hpc.fields.grid import Grid
 from mlmf_hpc.planning.planner import Planner
+from mlmf_hpc.sources.margins import GreatestMargins
 from mlmf_hpc.sources.reweighting import Reweighting
 from mlmf_hpc.store.stages import Stages
 from mlmf_hpc.tuning import DEFAULT_TUNING
@@ -48,6 +49,7 @@ class ComputedRuns:
         self.campaign, self.may_fail = campaign, may_fail
         self.stages, self.imported, self._imports = Stages(), {}, {}
         self.sampler = dataclasses.replace(self.stages.sampler(campaign), reweighting=reweighting)
+        self._margins = GreatestMargins(campaign)
         self.width = len(campaign.outputs)
         self.lengths, self.left_out = {}, self.sampler.inputs.left_out
         self._drawn, self.fields = {}, {output.name: ComputedField(self, output) for output in campaign.fields}
@@ -77,7 +79,9 @@ class ComputedRuns:
         if column in self._imports:
             return self._imports[column][1][start:stop]
         found = self.returned(column, start, stop)
-        return found.mean(axis=1, keepdims=True) if self.fields else np.atleast_2d(found).T
+        if self.fields:
+            return found.mean(axis=1, keepdims=True)
+        return self._margins.filled(self._margins.spread(np.atleast_2d(found).T))
 
     def weights(self, column, start, stop):
         return self._weighted(column.stream, stop)[start:stop, -1] if self.sampler.weighted_samples else None

@@ -1,8 +1,9 @@
 """The learners. To add one, write a `Learner` and list it in `LEARNERS`."""
 
 from mlmf_hpc.planning.learner import Learner
+from mlmf_hpc.planning.learners.automatic import SearchIfRare
 from mlmf_hpc.planning.learners.emulator import EmulatorLearner
 from mlmf_hpc.planning.learners.proposal import ProposalLearner
 
 # A campaign gets the first that applies to it.
-LEARNERS: list[type[Learner]] = [ProposalLearner, EmulatorLearner, Learner]
+LEARNERS: list[type[Learner]] = [SearchIfRare, ProposalLearner, EmulatorLearner, Learner]

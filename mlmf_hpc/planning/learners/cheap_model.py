@@ -10,19 +10,21 @@ from mlmf_hpc.estimators.columns import Fidelity, Lengths, of_fidelity
 from mlmf_hpc.planning.learners.failures import Aim, Explored
 
 
-def fidelity_to_explore(aim: Aim, pilot: Lengths) -> Fidelity:
-    """The cheapest that costs at most half as much as the finest, and whose ranks follow its ranks in the pilot."""
+def fidelity_to_explore(aim: Aim, lengths: Lengths, most_cost_share: float) -> Fidelity:
+    """The cheapest whose ranks follow the finest one's in the pilot, if it costs at most this share as much."""
     study = aim.study
-    main = study.main
-    high = stats.rankdata(aim.values(main, pilot[main]), axis=0)
+    main = study.without_stage().estimator.differences[-1].plus
+    count = min(lengths[main], study.tuning.search_pilot)
+    pilot = [column for column, length in lengths.items() if column.stream == main.stream and length >= count]
+    high = stats.rankdata(aim.values(main, count), axis=0)
     # Where the pilot is all dry, the cheap model gets the benefit of the doubt.
     varies = high.std(axis=0) > 0
     for column in sorted(pilot, key=study.runs.cost):
-        cheap = stats.rankdata(aim.values(column, pilot[main]), axis=0)
+        cheap = stats.rankdata(aim.values(column, count), axis=0)
         covariance = ((high - high.mean(axis=0)) * (cheap - cheap.mean(axis=0))).mean(axis=0)
         correlation = ratio(covariance, high.std(axis=0) * cheap.std(axis=0))
         follows = correlation[varies].sum() >= study.tuning.least_search_correlation * varies.sum()
-        if follows and study.runs.cost(column) <= study.runs.cost(main) / 2:
+        if follows and study.runs.cost(column) <= most_cost_share * study.runs.cost(main):
             return column.fidelity
     return study.finest
 
@@ -77,7 +79,7 @@ class CheapModel:
         checks = [column for column in self._paired if sampler.proposal(column.stream)]
         if not checks or list(self._paired)[-len(checks) :] != checks:
             return scale * of_target + shift
-        scores = np.concatenate([sampler.scores(column.stream, self._paired[column]) for column in checks])
+        scores = np.concatenate([sampler.proposed_scores(column.stream, self._paired[column]) for column in checks])
         return scale * of_target + _trend(scores, gaps[-len(scores) :], explored.scores, shift)
 
 

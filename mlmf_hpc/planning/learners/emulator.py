@@ -4,21 +4,20 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.emulation.training import most_telling, unexplored_ends
-from mlmf_hpc.estimators.columns import Column, Lengths, of_fidelity
+from mlmf_hpc.estimators.columns import Lengths, of_fidelity
 from mlmf_hpc.inference.levels import Level
 from mlmf_hpc.planning import budget
 from mlmf_hpc.planning.estimate import Estimate
 from mlmf_hpc.planning.learner import Learner, begin, of_stages
-from mlmf_hpc.planning.learners import emulator_forecast, training
+from mlmf_hpc.planning.learners import emulator_forecast, exploring, training
 from mlmf_hpc.planning.learners.emulator_forecast import EmulatorForecast
 from mlmf_hpc.planning.shape import Decision
 from mlmf_hpc.planning.study import Study
 from mlmf_hpc.planning.targets.accuracy import Accuracy
-from mlmf_hpc.sampling.roles import CANDIDATES, Role
-from mlmf_hpc.sampling.streams import CANDIDATE_SAMPLES
 from mlmf_hpc.sources.emulated import CampaignEmulator
 from mlmf_hpc.store.stages import Stage
 
@@ -43,9 +42,6 @@ class EmulatorLearner(Learner):
             return lengths
         return lengths | dict.fromkeys(study.differences[-1].columns, self.tuning.least_expensive_pilot // 2)
 
-    def uses(self, study: Study, column: Column) -> bool:
-        return super().uses(study, column) or column.stream.role is Role.TRAINING
-
     def settled(self, estimate: Estimate) -> Study:
         study = estimate.study
         if study.shape.stage and not study.is_staged:  # Its chosen runs are made, and it holds nothing else.
@@ -54,7 +50,9 @@ class EmulatorLearner(Learner):
 
     def decide(self, estimate: Estimate, spendable: float) -> Decision:
         going_on = self.target.decide(estimate, spendable)
-        if self.target.is_met(estimate):
+        if going_on.verdict == "converged":
+            return self._last_look(estimate, spendable) or going_on
+        if self.target.is_met(estimate) or self.target.rest_of_pilot(estimate, spendable):
             return going_on
         study = estimate.study
         finest = study.finest.on("")
@@ -67,7 +65,7 @@ class EmulatorLearner(Learner):
         options = [cost_going_on, cost_without]
         emulator = self._worth_training(estimate, cost_going_on(1), allowed)
         if emulator:
-            forecast = self.forecast(emulator, estimate)
+            forecast = self.forecast(emulator, estimate, allowed / run_cost)
             options.append(lambda factor: run_cost * forecast.runs_with_margin(variance * factor))
         # Under a budget, the options are compared at the best variance that any of them can pay for.
         factor = _least_affordable_factor(lambda factor: min(cost(factor) for cost in options), allowed)
@@ -77,7 +75,28 @@ class EmulatorLearner(Learner):
                 return decision
         if study.is_staged and cost_without(factor) < self.tuning.clear_gain * cost_going_on(factor):
             return self.target.decide(plain, spendable)
-        return going_on
+        return self._with_a_reserve(estimate, spendable) or going_on
+
+    def _last_look(self, estimate: Estimate, spendable: float) -> Decision | None:
+        """The corners, on the coarsest level in use. A surprise there adds to the variance, so the campaign goes on."""
+        study = estimate.study
+        if study.is_staged:
+            return None
+        scores = exploring.unexplored(estimate)
+        if not len(scores):
+            return None
+        decision = begin(Stage(scores=exploring.stored(study, scores)), estimate, {study.main.fidelity: len(scores)})
+        return decision if budget.fits(estimate, decision.following, spendable) else None
+
+    def _with_a_reserve(self, estimate: Estimate, spendable: float) -> Decision | None:
+        """A step that leaves enough of a small budget for an emulator, which more random runs may show to pay."""
+        study = estimate.study
+        tuning = self.tuning
+        reserve = (tuning.least_evidence + len(tuning.probe_shares)) * self.runs.measured_cost(study.finest.on(""))
+        if study.is_staged or not reserve < spendable < tuning.growth * reserve:
+            return None
+        decision = self.target.decide(estimate, spendable - reserve)
+        return None if decision.verdict else decision
 
     def _cost_to_finish(self, estimate: Estimate, variance: Array) -> CostToFinish:
         study = estimate.study
@@ -91,35 +110,33 @@ class EmulatorLearner(Learner):
 
     def _worth_training(self, estimate: Estimate, cost_going_on: float, allowed: float) -> CampaignEmulator | None:
         study = estimate.study
-        least_cost = self.tuning.least_fresh_runs * self.runs.cost(study.finest.on(""))
-        if least_cost > min(self.tuning.clear_gain * cost_going_on, allowed) or not self._has_more_runs(estimate):
+        run_cost = self.runs.cost(study.finest.on(""))
+        is_nearly_met = self.tuning.least_fresh_runs * run_cost > self.tuning.clear_gain * cost_going_on
+        if is_nearly_met or self.tuning.least_evidence * run_cost > allowed or not self._has_more_runs(estimate):
             return None
         return training.trained(study, estimate.lengths, study.cost_of(estimate.lengths) + min(cost_going_on, allowed))
 
-    def _stages_run(self, estimate: Estimate) -> list[tuple[Stage, int]]:
-        return [(self.runs.stages[column.stream], length) for column, length in of_stages(estimate.lengths).items()]
-
     def _has_more_runs(self, estimate: Estimate) -> bool:
         """This bounds the stages. Otherwise a campaign could try one fresh stream after another until it was lucky."""
-        earlier = [sum(stage.emulator.runs.values()) for stage, _ in self._stages_run(estimate) if stage.emulator]
+        stages = [self.runs.stages[column.stream] for column in of_stages(estimate.lengths)]
+        earlier = [sum(stage.emulator.runs.values()) for stage in stages if stage.emulator]
         now = sum(training.recipe_for(estimate.study, estimate.lengths).runs.values())
         return now >= self.tuning.more_training * max(earlier, default=0)
 
-    def forecast(self, emulator: CampaignEmulator, estimate: Estimate) -> EmulatorForecast:
-        forecast = emulator_forecast.forecast(emulator, estimate)
-        # Runs are chosen once, before any stage is tested; and again only if a change cut that round short.
-        if all(length < len(stage.chosen or ()) for stage, length in self._stages_run(estimate)):
-            return replace(forecast, may_choose=True, must_choose=len(self._unexplored_ends(emulator)))
-        return forecast
-
-    def _unexplored_ends(self, emulator: CampaignEmulator) -> list[int]:
-        candidates, _ = emulator.samples(CANDIDATES, 0, CANDIDATE_SAMPLES)
-        return unexplored_ends(emulator.fitted, candidates, emulator.training.imported > 0, self.tuning)
-
-    def worth_running(self, emulator: CampaignEmulator, count: int) -> list[int]:
-        """The unexplored ends, and then the candidates that would teach it most."""
-        candidates, weights = emulator.samples(CANDIDATES, 0, CANDIDATE_SAMPLES)
-        return most_telling(emulator.fitted, candidates, weights, self._unexplored_ends(emulator), count)
+    def forecast(self, emulator: CampaignEmulator, estimate: Estimate, runs_left: float = math.inf) -> EmulatorForecast:
+        """Of a small budget, over half goes on fresh runs, and the corners get what is left."""
+        study = estimate.study
+        tuning = self.tuning
+        probes = tuning.probed_corners * len(tuning.probe_shares)
+        if runs_left < tuning.least_fresh_runs + probes:
+            probes = len(tuning.probe_shares)
+        least_fresh = int(np.clip(runs_left / 2, tuning.least_evidence, tuning.least_fresh_runs))
+        probes = int(min(probes, runs_left - least_fresh))
+        forecast = replace(emulator_forecast.forecast(emulator, estimate), least_fresh=least_fresh, probes=probes)
+        if exploring.has_chosen_runs(study, estimate.lengths, study.finest):
+            return forecast
+        corners = min(len(exploring.corners_to_train_on(study, emulator)), runs_left - least_fresh - probes)
+        return replace(forecast, may_choose=True, must_choose=int(corners))
 
     def _new_stage(
         self,
@@ -135,7 +152,7 @@ class EmulatorLearner(Learner):
         tuning = self.tuning
         run_cost = self.runs.cost(study.finest.on(""))
         to_train_on, fresh = forecast.plan(variance)
-        most = max(tuning.growth * forecast.trained_on, tuning.least_fresh_runs, forecast.must_choose)
+        most = max(tuning.growth * forecast.trained_on, forecast.least_fresh, forecast.must_choose)
         count = min(to_train_on or fresh, most)
         if_it_never_improves = run_cost * (forecast.must_choose + forecast.fresh_runs(variance, forecast.trained_on))
         at_stake = study.cost_of(of_stages(estimate.lengths)) + count * run_cost
@@ -143,11 +160,20 @@ class EmulatorLearner(Learner):
         if count * run_cost > allowed or not (if_it_never_improves < cost_without or is_a_small_gamble):
             return None
         if to_train_on and forecast.may_choose:
-            chosen = self.worth_running(emulator, math.ceil(count))
-            if chosen:
-                return begin(Stage(chosen=tuple(chosen)), estimate, {study.finest: len(chosen)})
-        stage = training.with_emulator(Stage(controls=()), study, emulator, variance)
-        return begin(stage, estimate, {study.finest: math.ceil(max(count, tuning.least_fresh_runs))})
+            scores = exploring.worth_running(study, emulator, math.ceil(count))
+            if len(scores):
+                # A cheaper fidelity that the emulator follows must have been there too.
+                fidelities = [study.finest, *(column.fidelity for column in emulator.recipe.cheap_runs)]
+                stage = Stage(scores=exploring.stored(study, scores))
+                return begin(stage, estimate, dict.fromkeys(fidelities, len(scores)))
+        stage = Stage(controls=emulator_forecast.controls_that_pay(forecast, estimate))
+        if forecast.probes:
+            stage = replace(stage, scores=exploring.stored(study, exploring.probes(study, emulator, forecast.probes)))
+        if forecast.least_fresh < tuning.least_fresh_runs:
+            stage = replace(stage, least_runs=forecast.least_fresh)
+        count = math.ceil(max(count, forecast.least_fresh))
+        stage = training.with_emulator(stage, study, emulator, variance)
+        return begin(stage, estimate, dict.fromkeys([study.finest, *(stage.controls or ())], count))
 
     def reason(self, study: Study) -> str | None:
         if study.is_staged:

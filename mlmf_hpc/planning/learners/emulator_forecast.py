@@ -7,8 +7,9 @@ import numpy as np
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.emulation.emulator import OutputGroup, limited
 from mlmf_hpc.emulation.gaussian_process import GaussianProcess
-from mlmf_hpc.estimators.columns import Column, Variable
+from mlmf_hpc.estimators.columns import Column, Fidelity, Variable
 from mlmf_hpc.estimators.nested import plain_mean
+from mlmf_hpc.estimators.regression import regress
 from mlmf_hpc.estimators.staged import emulator_columns
 from mlmf_hpc.inference.design import Design
 from mlmf_hpc.inference.estimation import VALUE, Estimation
@@ -30,6 +31,8 @@ class EmulatorForecast:
     jumps: Array  # and this does not
     learning_rate: Array  # they fall as the training runs to the minus this power
     tuning: Tuning
+    least_fresh: int = 0
+    probes: int = 0
     may_choose: bool = False  # whether further runs to train on are chosen, instead of random
     must_choose: int = 0
 
@@ -37,7 +40,7 @@ class EmulatorForecast:
         gain = (self.trained_on / trained_on) ** self.learning_rate
         seen = self.variance * gain / tolerance
         unseen = np.maximum(self.tail * gain, self.jumps) / tolerance
-        return max(float((seen / 2 + np.sqrt(seen**2 / 4 + unseen)).max()), self.tuning.least_fresh_runs)
+        return max(float((seen / 2 + np.sqrt(seen**2 / 4 + unseen)).max()), self.least_fresh)
 
     def plan(self, tolerance: Array) -> tuple[float, float]:
         """The further runs to train on, and the fresh ones after them, that are fewest together."""
@@ -57,7 +60,7 @@ class EmulatorForecast:
         """Of a new stage, with a margin on its training and on its errors. The allowance for jumps is known."""
         margin = self.tuning.clear_gain
         more, fresh = replace(self, variance=self.variance / margin, tail=self.tail / margin).plan(tolerance)
-        return more / margin + fresh
+        return more / margin + fresh + self.probes
 
 
 def forecast(emulator: CampaignEmulator, estimate: Estimate) -> EmulatorForecast:
@@ -84,6 +87,29 @@ def forecast(emulator: CampaignEmulator, estimate: Estimate) -> EmulatorForecast
         # Its interval will allow for the jumps that any runs suggest, however well it is trained.
         jumps = estimate.data.unseen_products((Variable(study.main),), tuning.least_fresh_runs)[:, 0, 0]
     return EmulatorForecast(emulator.training.count, variance, tail, jumps, learning_rate, tuning)
+
+
+def controls_that_pay(forecast: EmulatorForecast, estimate: Estimate) -> tuple[Fidelity, ...]:
+    """The cheaper fidelities that are worth a trial beside the emulator, as the finest level's own stream shows.
+
+    One that leaves a share s of the emulator's error variance, at a share c of the cost, cuts the cost to
+    (√s + √c)² at best (Peherstorfer et al. 2016). A pilot that has seen no jump flatters s, and the trial shows that.
+    """
+    plain = Estimate.of(estimate.study.without_stage(), estimate.lengths)
+    study = plain.study
+    main = study.estimator.differences[-1].plus
+    hardest = int(np.argmax(np.where(study.targeted, ratio(forecast.variance, plain.variance), 0)))
+    controls = []
+    for column, length in plain.lengths.items():
+        count = min(length, plain.lengths[main])
+        if column.stream != main.stream or column == main or count < study.tuning.least_evidence:
+            continue
+        scatter = plain.data.scatter((Variable(main), Variable(column)), count)
+        left = regress(scatter, np.tile([1.0, 0.0], (plain.data.width, 1)), 1).residual_variance
+        share = ratio(left, forecast.variance, otherwise=1)[hardest]
+        if (share**0.5 + (study.runs.cost(column) / study.runs.cost(main)) ** 0.5) ** 2 < study.tuning.clear_gain:
+            controls.append(column.fidelity)
+    return tuple(controls)
 
 
 def _mean_of_known(errors: Array) -> Array:

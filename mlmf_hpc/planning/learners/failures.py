@@ -76,7 +76,8 @@ class Explored:
 
     @cached_property
     def scores(self) -> Array:
-        return np.concatenate([self._sampler.scores(column.stream, length) for column, length in self.lengths.items()])
+        each = [self._sampler.proposed_scores(column.stream, length) for column, length in self.lengths.items()]
+        return np.concatenate(each)
 
     @cached_property
     def inputs(self) -> Array:
@@ -90,7 +91,8 @@ class Explored:
     def chances(self) -> Array:
         """The probability that each run stands for."""
         counts = zip(self._proposals, self.lengths.values(), strict=True)
-        return 1 / np.sum([count * proposal.ratio(self.scores) for proposal, count in counts], axis=0)
+        densities = np.sum([count * proposal.ratio(self.scores) for proposal, count in counts], axis=0)
+        return self._sampler.space.weights(self.scores) / densities
 
     @property
     def target_levels(self) -> Array:

@@ -8,9 +8,11 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.errors import some
 from mlmf_hpc.estimators.columns import Lengths, of_fidelity
 from mlmf_hpc.inference.levels import Level
+from mlmf_hpc.planning import budget
 from mlmf_hpc.planning.estimate import Estimate
 from mlmf_hpc.planning.learner import Learner
 from mlmf_hpc.planning.learners.cheap_model import CheapModel
+from mlmf_hpc.planning.learners.emulated_search import EmulatedSearch, can_emulate
 from mlmf_hpc.planning.learners.failures import Aim
 from mlmf_hpc.planning.learners.search import Search
 from mlmf_hpc.planning.shape import Decision, Shape
@@ -27,7 +29,10 @@ class ProposalLearner(Learner):
         return Shape("mfmc", len(self.campaign.levels))
 
     def pilot(self, study: Study) -> Lengths:
-        return study.balanced(study.estimator.pilot(self.campaign.method.pilot or self.tuning.search_pilot))
+        lengths = study.estimator.pilot(self.campaign.method.pilot or self.tuning.search_pilot)
+        if self.campaign.method.pilot:
+            return study.balanced(lengths)
+        return budget.affordable_pilot(study, lengths, lambda column: self.campaign.declared_cost(column) or 0.0)
 
     def settled(self, estimate: Estimate) -> Study:
         return estimate.study
@@ -39,14 +44,18 @@ class ProposalLearner(Learner):
         study = estimate.study
         if self._is_hopeless(estimate):
             return estimate.stop("refused")
+        search: Search | EmulatedSearch
+        search = EmulatedSearch(estimate, spendable) if can_emulate(self.campaign, self.tuning) else Search(estimate)
         going_on = None
         if study.is_staged:
             going_on = self.target.decide(estimate, spendable)
-            if going_on.verdict in ("converged", "budget") or not self._is_worth_learning_again(estimate, going_on):
+            has_new_way = isinstance(search, EmulatedSearch) and search.has_met_a_new_way()
+            is_over = going_on.verdict in ("converged", "budget")
+            if not has_new_way and (is_over or not self._is_worth_learning_again(estimate, going_on)):
                 return going_on
-        step = Search(estimate, self.pilot(study.without_stage())).next_step(going_on)
+        step = search.next_step(going_on)
         if study.core_seconds(step.following, estimate.lengths) > spendable:
-            return going_on or estimate.stop("budget")
+            return going_on or estimate.stop("budget", step.following)
         if sum(step.following.values()) > self.campaign.target.max_runs:
             return going_on or estimate.stop("refused", step.following)
         return step

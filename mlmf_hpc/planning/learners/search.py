@@ -1,7 +1,7 @@
-"""The steps of a search for a proposal: explore on a cheap model, check on the high-fidelity one, and sample.
+"""The search for a proposal on real runs: explore on a cheap model, check on the high-fidelity one, and sample.
 
-Exploring is the cross-entropy method (Rubinstein 1999), with a mixture that can hold separate ways of failing. Every
-proposal keeps a share of the inputs' own distribution, which bounds its weights (Hesterberg 1995).
+It serves the campaigns that `emulated_search.py` cannot. Exploring is the cross-entropy method (Rubinstein 1999), with a
+mixture that can hold separate ways of failing.
 """
 
 import math
@@ -15,7 +15,7 @@ from mlmf_hpc.estimators.columns import Fidelity, Lengths
 from mlmf_hpc.numerics import TINY
 from mlmf_hpc.planning.estimate import Estimate
 from mlmf_hpc.planning.learner import begin, of_stages
-from mlmf_hpc.planning.learners import training
+from mlmf_hpc.planning.learners import mixtures
 from mlmf_hpc.planning.learners.cheap_model import CheapModel, fidelity_to_explore
 from mlmf_hpc.planning.learners.failures import Aim, Explored, Failures
 from mlmf_hpc.planning.shape import Decision
@@ -39,29 +39,21 @@ class Ways(NamedTuple):
 class Search:
     """One decision of a search, after the round of `estimate`."""
 
-    def __init__(self, estimate: Estimate, pilot: Lengths) -> None:
+    def __init__(self, estimate: Estimate) -> None:
         self._estimate = estimate
         self._study = estimate.study
         self._tuning = estimate.study.tuning
         self._aim = Aim(estimate.study)
         self._stage = estimate.study.shape.stage or Stage()
         self._ranking = self._stage.proposal and self._stage.proposal.ranking
-        self._dimensions = self._varying_dimensions()
+        self._dimensions = self._study.runs.sampler.space.dimensions
         self._usual_wide_share = self._tuning.wide_shares[0]
         stages = self._study.runs.stages
         self._steps = Counter(stages[stream].phase for stream in {c.stream for c in of_stages(estimate.lengths)})
         del self._steps[None]
-        self._fidelity = self._stage.explored or fidelity_to_explore(self._aim, pilot)
+        self._fidelity = self._stage.explored or fidelity_to_explore(self._aim, estimate.lengths, most_cost_share=0.5)
         if self._stage.phase is Phase.CHECK and self._cheap_model().disagrees():
             self._fidelity = self._study.finest
-
-    def _varying_dimensions(self) -> list[int]:
-        inputs = self._study.runs.sampler.inputs
-        fixed = {*self._study.campaign.constants, *self._study.campaign.catalogue_columns}
-        dimensions = [position for position, name in enumerate(inputs.names) if name not in fixed]
-        if isinstance(inputs, CatalogueInputs):
-            dimensions.append(inputs.chooser)
-        return sorted(dimensions)
 
     def _cheap_model(self) -> CheapModel:
         return CheapModel(self._aim, self._estimate.lengths, self._fidelity)
@@ -114,7 +106,7 @@ class Search:
         has_new_way = missed is not None and self._stage.centres != len(ways.centres)
         if is_unchecked or (has_new_way and self._steps[Phase.CHECK] < tuning.most_checks):
             return self._check(ways)
-        proposal = self._aimed(ways, self._usual_wide_share, tuning.narrow_share)
+        proposal = self._aimed(ways, self._usual_wide_share, is_final=True)
         if going_on:
             has_tried_enough = self._steps[Phase.SAMPLE] >= tuning.most_checks
             if has_tried_enough or not self._is_much_better(proposal, [failures, missed]):
@@ -146,30 +138,15 @@ class Search:
         return bool(weights @ (1 / proposal.ratio(scores)) < weights @ (1 / present.ratio(scores)) / 2)
 
     def _blind(self, wide_share: float, reach: float) -> Mixture:
-        """The inputs' own distribution, and a wide one that reaches so many standard deviations further out."""
-        wide = round(math.sqrt(1 + reach**2 / len(self._dimensions)), 4)
-        origin = [0.0] * len(self._dimensions)
-        shares = [self._tuning.defensive_share, wide_share]
-        return Mixture(self._dimensions, [origin, origin], shares, [1.0, wide], [1.0, wide], self._ranking)
+        return mixtures.blind(self._dimensions, wide_share, reach, self._tuning)._replace(ranking=self._ranking)
 
-    def _aimed(self, ways: Ways, wide_share: float, narrow_share: float = 0.0) -> Mixture:
-        distances = np.linalg.norm(ways.centres, axis=1)
-        mixture = self._blind(wide_share, reach=max(float(distances.min()), 2.0))
-        # Rare ways of failing get more than their share, since a cheap model may have misjudged them.
-        shares = (1 - sum(mixture.shares)) * np.sqrt(ways.shares) / max(np.sqrt(ways.shares).sum(), TINY)
-        narrow_spreads = self._tuning.narrow_spread / np.maximum(distances, self._tuning.narrow_spread)
-        for centre, share, narrow_spread in zip(ways.centres, shares, narrow_spreads, strict=True):
-            for part, spread in (1 - narrow_share, 1.0), (narrow_share, narrow_spread):
-                if part:
-                    # Rounding makes the stored numbers the same on every processor, nearly always.
-                    mixture.centres.append(np.round(centre, 4).tolist())
-                    mixture.shares.append(round(float(share * part), 4))
-                    mixture.along.append(round(float(spread), 4))
-                    mixture.across.append(1.0)
-        return mixture
-
-    def _cost_of(self, fidelity: Fidelity) -> float:
-        return self._study.runs.cost(fidelity.on(""))
+    def _aimed(self, ways: Ways, wide_share: float, is_final: bool = False) -> Mixture:
+        narrow_spreads = None
+        if is_final:
+            distances = np.linalg.norm(ways.centres, axis=1)
+            narrow_spreads = self._tuning.narrow_spread / np.maximum(distances, self._tuning.narrow_spread)
+        mixture = mixtures.aimed(self._dimensions, *ways, self._tuning, wide_share, narrow_spreads)
+        return mixture._replace(ranking=self._ranking)
 
     def _explore(self, proposal: Mixture) -> Decision:
         tuning = self._tuning
@@ -194,8 +171,4 @@ class Search:
         stage = Stage(
             controls=controls, proposal=proposal, phase=Phase.SAMPLE, explored=self._fidelity, centres=centres
         )
-        if study.campaign.method.emulator:
-            emulator = training.trained(study, self._estimate.lengths, study.cost_of(self._estimate.lengths))
-            if emulator:
-                stage = training.with_emulator(stage, study, emulator)
         return begin(stage, self._estimate, counts)

@@ -9,7 +9,7 @@ from mlmf_hpc.estimators.columns import Fidelity, Lengths, of_fidelity
 from mlmf_hpc.estimators.moments import FOLDS
 from mlmf_hpc.estimators.staged import EmulatorPoints
 from mlmf_hpc.planning.study import Study
-from mlmf_hpc.sampling.roles import CANDIDATES
+from mlmf_hpc.sampling.roles import CANDIDATES, Role
 from mlmf_hpc.sources.emulated import CampaignEmulator
 from mlmf_hpc.sources.imports import with_agreeing_imports
 from mlmf_hpc.store.stages import EmulatorRecipe, Stage
@@ -29,12 +29,16 @@ def trained(study: Study, lengths: Lengths, campaign_cost: float) -> CampaignEmu
     if tuning.fitting_seconds * processes > tuning.negligible_share * campaign_cost:
         return None
     emulator = CampaignEmulator(study.campaign, study.runs, recipe_for(study, lengths), tuning)
-    return emulator if emulator.training.count >= tuning.few_events else None
+    return emulator if emulator.training.count >= tuning.least_training_runs else None
 
 
 def recipe_for(study: Study, lengths: Lengths) -> EmulatorRecipe:
+    """With the imported runs that agree with these."""
+    return recipe_of(study, with_agreeing_imports(study.campaign, study.runs, lengths, study.tuning))
+
+
+def recipe_of(study: Study, usable: Lengths) -> EmulatorRecipe:
     """The finest fidelity's runs, and those of the cheaper one that has most, if it has twice as many."""
-    usable = with_agreeing_imports(study.campaign, study.runs, lengths, study.tuning)
     most = study.tuning.most_training_runs
     runs = _latest(usable, study.finest, most)
     others = [fidelity for fidelity in reversed(study.campaign.fidelities()) if fidelity != study.finest]
@@ -49,11 +53,12 @@ def _count(lengths: Lengths) -> int:
 
 
 def _latest(lengths: Lengths, fidelity: Fidelity, most: int) -> Lengths:
-    """The latest columns are taken first, as they lie where the campaign has come to look."""
+    """Chosen runs are taken first, and then the latest, as they lie where the campaign has come to look."""
+    offered = of_fidelity(lengths, fidelity)
     taken: Lengths = {}
-    for column, length in reversed(of_fidelity(lengths, fidelity).items()):
-        taken[column] = min(length, most - _count(taken))
-    return {column: length for column, length in reversed(taken.items()) if length}
+    for column in sorted(reversed(offered), key=lambda column: column.stream.role is not Role.TRAINING):
+        taken[column] = min(offered[column], most - _count(taken))
+    return {column: taken[column] for column in offered if taken[column]}
 
 
 def with_emulator(stage: Stage, study: Study, emulator: CampaignEmulator, tolerance: Array | None = None) -> Stage:

@@ -43,8 +43,9 @@ class Accuracy(Target):
         return shape
 
     def pilot(self, study: Study) -> Lengths:
-        """An expensive model starts with few runs. So does a single level of unknown cost, until that is measured."""
-        if_undeclared = math.inf if len(study.hierarchy.levels) == 1 else 0.0
+        """An expensive model starts with few runs. So does one of unknown cost, if it has one level or a budget."""
+        is_wary = len(study.hierarchy.levels) == 1 or self.asked.max_core_hours
+        if_undeclared = math.inf if is_wary else 0.0
         return self._pilot_at(study, lambda column: self.campaign.declared_cost(column) or if_undeclared)
 
     def _pilot_at(self, study: Study, cost: Callable[[Column], float]) -> Lengths:
@@ -52,15 +53,23 @@ class Accuracy(Target):
         if study.shape.skipped:
             estimator = ESTIMATORS["mlmf"](study.hierarchy, self.tuning)
         lengths = estimator.pilot(self.campaign.method.pilot)
-        if not self.campaign.method.pilot:
-            finest = estimator.differences[-1]
-            on_its_stream = sum(column.stream == finest.plus.stream for column in lengths)
-            least = max(self.tuning.least_expensive_pilot, least_to_regress(on_its_stream))
-            budget_seconds = 3600 * (self.asked.max_core_hours or math.inf)
-            seconds = min(self.tuning.pilot_seconds, self.tuning.first_look_share * budget_seconds)
-            affordable = max(least, seconds / max(cost(finest.plus), TINY))
-            lengths |= dict.fromkeys(finest.columns, int(min(lengths[finest.plus], affordable)))
-        return study.balanced(lengths)
+        if self.campaign.method.pilot:
+            return study.balanced(lengths)
+        finest = estimator.differences[-1]
+        on_its_stream = sum(column.stream == finest.plus.stream for column in lengths)
+        least = max(self.tuning.least_expensive_pilot, least_to_regress(on_its_stream))
+        affordable = max(least, self.tuning.pilot_seconds / max(cost(finest.plus), TINY))
+        lengths |= dict.fromkeys(finest.columns, int(min(lengths[finest.plus], affordable)))
+        return budget.affordable_pilot(study, study.balanced(lengths), cost)
+
+    def rest_of_pilot(self, estimate: Estimate, spendable: float) -> Lengths | None:
+        """Under a budget, the first few runs may only have measured the costs."""
+        study = estimate.study
+        lengths = estimate.lengths
+        if study.shape.stage or lengths[study.main] > budget.LEAST_PILOT:
+            return None
+        pilot = at_least(self._pilot_at(study, self.runs.cost), lengths)
+        return pilot if pilot != lengths and budget.fits(estimate, pilot, spendable) else None
 
     def admissible(self, study: Study, lengths: Lengths) -> Lengths:
         return study.balanced(lengths)
@@ -127,6 +136,8 @@ class Accuracy(Target):
     def settled(self, estimate: Estimate) -> Study:
         """The levels are not judged on the pilot, which may have missed the jumps that decide whether they pay."""
         study = estimate.study
+        if self.rest_of_pilot(estimate, math.inf):
+            return study
         if study.shape.estimator == AUTO:
             return choosing.with_best_estimator(estimate, self.tolerance(estimate))
         if self.campaign.method.estimator == AUTO and not self.is_met(estimate):
@@ -135,6 +146,9 @@ class Accuracy(Target):
 
     def decide(self, estimate: Estimate, spendable: float) -> Decision:
         lengths = estimate.lengths
+        pilot = self.rest_of_pilot(estimate, spendable)
+        if pilot:
+            return estimate.go_to(pilot)
         least = self._least_lengths(estimate)
         if self.is_met(estimate):
             if least == lengths:
@@ -146,6 +160,10 @@ class Accuracy(Target):
         needed = self._optimum(estimate, least)
         if needed == lengths and spendable == math.inf:
             raise ModelError("the variance is above its target, but no further run would lower it")
+        if needed == lengths:  # Nothing has varied, so the budget goes on looking.
+            needed = lengths | {
+                c: self.tuning.growth * n for c, n in lengths.items() if estimate.study.estimator.uses(c)
+            }
         return self._towards(needed, estimate, spendable)
 
     def _least_lengths(self, estimate: Estimate) -> Lengths:
@@ -153,10 +171,12 @@ class Accuracy(Target):
         study = estimate.study
         if study.shape.stage and study.shape.stage.proposal:
             return estimate.lengths  # The search for the proposal has looked already.
-        least = safeguards.least_lengths(estimate, self.pilot(study.without_stage()))
+        plain = study.without_stage()
+        pilot = self._pilot_at(plain, self.runs.cost)
+        first = pilot if self.asked.max_core_hours else self.pilot(plain)
+        least = safeguards.least_lengths(estimate, first, self.target_variance(estimate))
         if study.shape.stage:
             return least
-        pilot = self._pilot_at(study, self.runs.cost)
         return at_least({column: length for column, length in pilot.items() if column in least}, least)
 
     def _finish(self, estimate: Estimate, spendable: float) -> Decision:
@@ -196,13 +216,16 @@ class Accuracy(Target):
             forecast = budget.within_limits(estimate, needed, self.tolerance(estimate), spendable)
         if forecast != lengths and sum(forecast.values()) <= self.asked.max_runs:
             growth = self.tuning.growth
-            following = {column: min(n, growth * max(lengths.get(column, 0), growth)) for column, n in forecast.items()}
-            return estimate.go_to(study.balanced(following), forecast)
+            most = study.balanced({column: growth * max(lengths.get(column, 0), growth) for column in forecast})
+            return estimate.go_to({column: min(length, most[column]) for column, length in forecast.items()}, forecast)
         # Both limits may be in the way. The one on runs is named only if much of the budget is left.
         has_time = spendable > study.core_seconds(lengths) * (1 - self.tuning.budget_step)
         if has_time and sum(needed.values()) > self.asked.max_runs:
             return estimate.stop("refused", needed)
-        return estimate.stop("budget")
+        if self.asked.epsilon is None:
+            halving = self.tolerance(estimate, estimate.variance / 4)
+            needed = study.estimator.allocate(estimate.data, lengths, halving, lengths)
+        return estimate.stop("budget", needed)
 
     # Messages
 

@@ -1,0 +1,66 @@
+"""Samples in which several inputs are high or low together, to find a breach that needs them all."""
+
+import itertools
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.sampling.scores import ScoreSpace
+from mlmf_hpc.tuning import Tuning
+
+
+def sign_patterns(width: int) -> Array:
+    """Rows of 1 and -1, in which any four columns have all 16 patterns.
+
+    That takes up to 16 rows for five columns, 24 for twelve, and 48 for 24. Further columns are products of two, and
+    have most patterns.
+    """
+    if width <= 4:
+        return np.array(list(itertools.product([1.0, -1.0], repeat=width)))
+    if width == 5:
+        four = sign_patterns(4)
+        return np.column_stack([four, four.prod(axis=1)])
+    matrix = _hadamard(11 if width <= 12 else 23)
+    # A design of Plackett and Burman (1946) and its mirror image, with each row followed by its own.
+    signs = np.stack([matrix, -matrix], axis=1).reshape(-1, len(matrix))
+    pairs = itertools.cycle(itertools.combinations(range(len(matrix)), 2))
+    products = [signs[:, first] * signs[:, second] for first, second in itertools.islice(pairs, width)]
+    return np.column_stack([signs, *products])[:, :width]
+
+
+def _hadamard(prime: int) -> Array:
+    """Paley's matrix of one more row than this prime, which leaves 3 when divided by 4."""
+    is_square = np.isin(np.arange(prime), np.arange(prime) ** 2 % prime)
+    offsets = np.subtract.outer(np.arange(prime), np.arange(prime)) % prime
+    matrix = np.ones((prime + 1, prime + 1))
+    matrix[1:, 1:] = np.where(is_square[offsets], -1.0, 1.0)
+    return matrix
+
+
+def corners(space: ScoreSpace, tuning: Tuning) -> Array:
+    """As scores. Each input goes to both ends of its range in some corner, and a discrete one takes all its values."""
+    signs = sign_patterns(len(space.dimensions))
+    scores = tuning.corner_score * signs
+    is_free = np.ones(len(signs), bool)
+    for column in range(signs.shape[1]):
+        if column in space.discrete:
+            scores[:, column] = space.discrete[column].scores[np.where(signs[:, column] > 0, -1, 0)]
+            continue
+        for sign in 1, -1:
+            if not (is_free & (signs[:, column] == sign)).any():
+                is_free[:] = True
+            row = np.flatnonzero(is_free & (signs[:, column] == sign))[0]
+            scores[row, column] = sign * tuning.end_score
+            is_free[row] = False
+    return np.vstack([scores, *_inner_values(space, scores)])
+
+
+def _inner_values(space: ScoreSpace, at_corners: Array) -> list[Array]:
+    """For each value of a discrete input but its lowest and its highest: two opposite corners."""
+    added = []
+    for column, discrete in space.discrete.items():
+        for score in discrete.scores[1:-1]:
+            pair = at_corners[[at_corners.sum(axis=1).argmax(), at_corners.sum(axis=1).argmin()]]
+            pair[:, column] = score
+            added.append(pair)
+    return added
