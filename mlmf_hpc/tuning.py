@@ -207,7 +207,7 @@ class Tuning:
     # A way of failing is dropped below this share of the error.
     least_way_share: float = 0.003
     # The first fresh runs under its proposal.
-    first_runs_emulated: int = 72
+    first_runs_emulated: int = 56
 
     # Learnt proposals. These were set on four_branch, linear10 and the even draws of tests/known/rare.py.
 

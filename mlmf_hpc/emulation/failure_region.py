@@ -14,7 +14,7 @@ from scipy import special
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.emulation.margins import Margin
 from mlmf_hpc.emulation.training import greedily_chosen
-from mlmf_hpc.numerics import TINY
+from mlmf_hpc.numerics import ROUNDING, TINY
 from mlmf_hpc.sampling.mixture import clusters
 from mlmf_hpc.sampling.scores import MAX_SCORE, ScoreSpace
 from mlmf_hpc.tuning import Tuning
@@ -74,7 +74,7 @@ class FailureRegion:
 
     def _latent(self, limit: Limit, scores: Array) -> tuple[Array, Array]:
         latent, deviation = limit.margin.latent_and_deviation(self._space.coordinates(scores))
-        return limit.sign * latent, np.hypot(deviation, self._tuning.least_latent_error)
+        return limit.sign * latent, np.maximum(deviation, ROUNDING)
 
     def _standardised(self, limit: Limit, scores: Array) -> Array:
         """By how many of its standard deviations the emulator puts each sample beyond the limit."""
@@ -170,6 +170,6 @@ class FailureRegion:
         candidates = self._points[np.argsort(self._generator.exponential(size=_POINTS) / weights)[:_CANDIDATES]]
         coordinates = self._space.coordinates(candidates)
         margins = dict.fromkeys(limit.margin for limit in self._limits)
-        processes = [(margin.process, margin.features(coordinates)) for margin in margins]
+        processes = [process for margin in margins for process in margin.covariances(coordinates)]
         is_new = np.ones(_CANDIDATES, bool)
         return candidates[greedily_chosen(processes, np.ones(_CANDIDATES), is_new, count)]

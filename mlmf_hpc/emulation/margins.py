@@ -1,71 +1,114 @@
-"""An emulator for the search for a rare event. It follows the order of each output's values, and not their scale.
+"""An emulator for the search for a rare event. It is judged by the order of each output's values, and not their scale.
 
-Each output gets a *latent* value that rises with it. That is a Gaussian process in the coordinates, the highest of a few
-planes, and what a cheaper model would give.
+Each output gets a *latent* value that rises towards failure. Three forms are tried, and the one that best predicts the
+rank of a run that it has not seen is kept.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
+from scipy import interpolate, stats
 
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.emulation import ridges
 from mlmf_hpc.emulation.emulator import Examples, Hyperparameters
-from mlmf_hpc.emulation.gaussian_process import GaussianProcess, fit_hyperparameters
+from mlmf_hpc.emulation.experts import Experts, fit_experts
 from mlmf_hpc.tuning import Tuning
 
 # About the standard deviation of a search's coordinates. A process's prior is for features that have one of 1.
 _SPREAD = 2.0
+# The ends, and enough between them to follow an exponential.
+_KNOTS = 5
+# It begins the names of a cheaper model's settings.
+_CHEAP = "cheap "
+
+
+class Form(IntEnum):
+    """A stage stores its number."""
+
+    MATCHED = 0  # One process, of the values put on the scale of the highest of a few planes, rank by rank.
+    SMOOTHED = 1  # The same, but put there by a smooth curve.
+    EXPERTS = 2  # A process for each way of failing, of the values themselves.
 
 
 class Margin:
-    """One output, times the sign that makes it rise towards failure."""
+    """One output. It fails by being high if `sign` is 1, and by being low if that is -1."""
 
     def __init__(
         self, points: Array, values: Array, cheap: "Margin | None", settings: dict[str, list[float]], tuning: Tuning
     ) -> None:
-        """What `settings` lacks is fitted, and added to it."""
+        """What `settings` lacks is fitted, and added to it. `cheap` gives one more coordinate."""
+        [self.sign] = settings["sign"]
         self._cheap = cheap
+        self._tuning = tuning
+        values = self.sign * values
         coordinates = self._coordinates(points)
         if "planes" not in settings:
             settings["planes"] = ridges.fit_planes(coordinates, values, tuning).ravel().tolist()
         self._planes = np.reshape(settings["planes"], (-1, coordinates.shape[1] + 1))
-        latent = ridges.on_scale_of(ridges.highest(self._planes, coordinates), values)[:, None]
-        features = self.features(points)
-        if "own" not in settings:
-            settings["own"] = fit_hyperparameters(features, latent, tuning).tolist()
-        self.process = GaussianProcess(np.array(settings["own"]), features)
-        self._coefficients = self.process.coefficients(latent)[:, 0]
-        [self._signal_variance] = self.process.signal_variance(latent)
+        matched = ridges.on_scale_of(ridges.highest(self._planes, coordinates), values)
+        latents = [matched, _smoothed(matched, values), ratio(values - values.mean(), values.std())]
+        if "form" not in settings:
+            settings |= self._best_form(coordinates, latents)
+        self._form = Form(int(settings["form"][0]))
+        members = np.array(settings["members"], int)
+        hyperparameters = np.reshape(settings["own"], (members.max() + 1, -1))
+        latent = latents[self._form]
+        self._experts = Experts(self._features(coordinates, self._form), latent, members, hyperparameters)
         self._values = np.sort(values)
-        self._latent = np.sort(latent[:, 0])
+        self._latent = np.sort(latent)
 
     def _coordinates(self, points: Array) -> Array:
         if self._cheap is None:
             return points / _SPREAD
         return np.column_stack([points / _SPREAD, self._cheap.latent(points)])
 
-    def features(self, points: Array) -> Array:
-        coordinates = self._coordinates(points)
+    def _features(self, coordinates: Array, form: Form) -> Array:
+        if form is Form.EXPERTS:
+            return coordinates
         return np.column_stack([coordinates, ridges.highest(self._planes, coordinates)])
 
+    def _best_form(self, coordinates: Array, latents: list[Array]) -> dict[str, list[float]]:
+        """Its settings."""
+        best: dict[str, list[float]] = {}
+        least_error = np.inf
+        for form, latent in zip(Form, latents, strict=True):
+            features = self._features(coordinates, form)
+            if form is Form.EXPERTS:
+                experts = fit_experts(features, latent, self._planes, self._tuning)
+            else:
+                experts = Experts.fitted(features, latent, np.zeros(len(latent), int), self._tuning)
+            if experts is None:
+                continue
+            error = _rank_error(experts.leave_one_out().max(axis=0), latents[Form.EXPERTS])
+            if error < least_error:
+                least_error = error
+                own = experts.hyperparameters.ravel().tolist()
+                best = {"form": [int(form)], "members": experts.members.tolist(), "own": own}
+        return best
+
+    def _features_of(self, points: Array) -> Array:
+        return self._features(self._coordinates(points), self._form)
+
     def latent(self, points: Array) -> Array:
-        return self.process.basis(self.features(points)) @ self._coefficients
+        return self._experts.predict(self._features_of(points))
 
     def latent_and_deviation(self, points: Array) -> tuple[Array, Array]:
         """The predictive mean and standard deviation."""
-        features = self.features(points)
-        basis = self.process.basis(features)
-        variance = self.process.predictive_variance(features, basis) * self._signal_variance
-        return basis @ self._coefficients, np.sqrt(variance)
+        return self._experts.predict_with_deviation(self._features_of(points), self._tuning.least_latent_error)
+
+    def covariances(self, points: Array) -> list[tuple[Array, float]]:
+        return self._experts.covariances(self._features_of(points))
 
     def value_of(self, latent: Array) -> Array:
-        return _continued(latent, self._latent, self._values)
+        return self.sign * _continued(latent, self._latent, self._values)
 
     def level_of(self, threshold: float) -> float:
         """The latent value above which the output exceeds it. It is infinite if the runs show no way there."""
         values = self._values
+        threshold *= self.sign
         if threshold >= values[-1] and values[-1] == values[-_outer_count(values)]:
             return np.inf
         if threshold < values[0] and values[0] == values[_outer_count(values) - 1]:
@@ -74,6 +117,29 @@ class Margin:
         if 0 < above < len(values) and values[above - 1] == threshold:
             return float(self._latent[above - 1 : above + 1].mean())
         return float(_continued(np.array([threshold]), values, self._latent)[0])
+
+
+def _smoothed(matched: Array, values: Array) -> Array:
+    """A rising curve through a few of the values and their places on the planes' scale.
+
+    The places themselves suit planes that fit, and values that jump. Otherwise they carry the planes' own errors.
+    """
+    order = np.lexsort((matched, values))
+    is_on_floor = values == values.min()
+    rising = order[is_on_floor.sum() - 1 :]
+    evenly = np.linspace(matched[rising[0]], matched[rising[-1]], _KNOTS)
+    knots = rising[np.abs(matched[rising] - evenly[:, None]).argmin(axis=1)]
+    knot_values, firsts = np.unique(values[knots], return_index=True)
+    if len(firsts) < 2:
+        return matched
+    curve = interpolate.PchipInterpolator(knot_values, matched[knots[firsts]])
+    return np.where(is_on_floor, matched, curve(values))
+
+
+def _rank_error(predicted: Array, values: Array) -> float:
+    """The mean number of places by which a run's rank is missed. Equal values may come in any order."""
+    ranks = stats.rankdata(predicted)
+    return float(np.abs(ranks - np.clip(ranks, stats.rankdata(values, "min"), stats.rankdata(values, "max"))).mean())
 
 
 def _outer_count(rising: Array) -> int:
@@ -94,17 +160,16 @@ class FittedMargins:
     """Make one with `fit`. Its methods are those of `FittedEmulator`, for the outputs that it was given."""
 
     margins: list[Margin]
-    signs: Array
     hyperparameters: Hyperparameters
 
     def predict(self, points: Array) -> Array:
-        return self.signs * np.column_stack([margin.value_of(margin.latent(points)) for margin in self.margins])
+        return np.column_stack([margin.value_of(margin.latent(points)) for margin in self.margins])
 
     def deviations(self, points: Array) -> Array:
         columns = []
         for margin in self.margins:
             latent, deviation = margin.latent_and_deviation(points)
-            columns.append((margin.value_of(latent + deviation) - margin.value_of(latent - deviation)) / 2)
+            columns.append(np.abs(margin.value_of(latent + deviation) - margin.value_of(latent - deviation)) / 2)
         return np.column_stack(columns)
 
     def relative_variances(self, points: Array) -> Array:
@@ -123,11 +188,12 @@ def fit(
     margins = []
     for output, (name, sign) in enumerate(signs.items()):
         own = {"sign": [sign]} | hyperparameters.get(name, {})
-        [sign] = own["sign"]
-        of_cheap = {key.removeprefix("cheap "): value for key, value in own.items() if key.startswith("cheap ")}
         guide = None
         if cheap and np.ptp(cheap.values[:, output]):
-            guide = Margin(cheap.inputs, sign * cheap.values[:, output], None, of_cheap, tuning)
-        margins.append(Margin(examples.inputs, sign * examples.values[:, output], guide, own, tuning))
-        fitted[name] = own | {f"cheap {key}": value for key, value in of_cheap.items()}
-    return FittedMargins(margins, np.array([fitted[name]["sign"][0] for name in signs]), fitted)
+            of_cheap = {key.removeprefix(_CHEAP): value for key, value in own.items() if key.startswith(_CHEAP)}
+            of_cheap["sign"] = own["sign"]
+            guide = Margin(cheap.inputs, cheap.values[:, output], None, of_cheap, tuning)
+            own |= {_CHEAP + key: value for key, value in of_cheap.items()}
+        margins.append(Margin(examples.inputs, examples.values[:, output], guide, own, tuning))
+        fitted[name] = own
+    return FittedMargins(margins, fitted)

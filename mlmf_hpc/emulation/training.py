@@ -6,7 +6,6 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.emulation.emulator import FittedEmulator
-from mlmf_hpc.emulation.gaussian_process import GaussianProcess
 
 
 def most_telling(emulator: FittedEmulator, candidates: Array, weights: Array, first: int, count: int) -> list[int]:
@@ -18,21 +17,23 @@ def most_telling(emulator: FittedEmulator, candidates: Array, weights: Array, fi
     _, first_occurrences = np.unique(np.vstack([known, candidates]), axis=0, return_index=True)
     is_new = np.isin(np.arange(len(candidates)), first_occurrences - len(known))
     is_new[:first] = True
-    processes = [(group.process, group.features(candidates)) for group in emulator.groups]
+    processes = [
+        (group.process.predictive_covariance(group.features(candidates)), group.process.nugget)
+        for group in emulator.groups
+    ]
     return greedily_chosen(processes, weights, is_new, count, first)
 
 
 def greedily_chosen(
-    processes: Sequence[tuple[GaussianProcess, Array]], weights: Array, is_new: Array, count: int, first: int = 0
+    processes: Sequence[tuple[Array, float]], weights: Array, is_new: Array, count: int, first: int = 0
 ) -> list[int]:
     """After the `first`, each is the candidate that most lowers the predictive variance at them all (Cohn 1996).
 
-    That does not depend on the values that the runs will give, so all are chosen at once. Each process comes with its
-    features of the candidates.
+    That does not depend on the values that the runs will give, so all are chosen at once. A process is given as its
+    predictive covariance among the candidates, which is used up, and its nugget.
     """
     is_new = is_new.copy()
-    covariances = [process.predictive_covariance(features) for process, features in processes]
-    nuggets = [process.nugget for process, _ in processes]
+    covariances, nuggets = zip(*processes, strict=True)
     chosen: list[int] = []
     for step in range(min(count, int(is_new.sum()))):
         variances = [np.maximum(np.diag(c), 0) + nugget for c, nugget in zip(covariances, nuggets, strict=True)]

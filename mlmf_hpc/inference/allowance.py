@@ -88,6 +88,11 @@ class JumpsAndTails(Allowance):
         return np.max(missed, axis=0)
 
 
+def nearer_half(distances: Array) -> Array:
+    """Which samples lie near a threshold, in each cell. A learnt proposal puts some very far out, which say little."""
+    return distances <= np.median(distances, axis=0)
+
+
 class Crossings(Allowance):
     """For an indicator of exceedance, which jumps by a sample's weight. Its evidence is that of the values."""
 
@@ -147,6 +152,10 @@ class Crossings(Allowance):
     def _mean_gap(self, column: Column, partner: Column, count: int) -> Array:
         """Between two columns on one sample, for each cell."""
         if (column, partner, count) not in self._gaps:
-            gaps = self._values(column, count) - self._values(partner, count)
-            self._gaps[column, partner, count] = np.abs(gaps).mean(axis=0)
+            pair = np.array([self._values(column, count), self._values(partner, count)])
+            gaps = np.abs(pair[0] - pair[1])
+            counts = np.ones(gaps.shape, bool)
+            if self._design.aims_at_threshold:
+                counts = nearer_half(np.minimum(*np.abs(pair - self._thresholds)))
+            self._gaps[column, partner, count] = gaps.mean(axis=0, where=counts)
         return self._gaps[column, partner, count]

@@ -74,6 +74,11 @@ class Design:
         return self.read_weights is not None
 
     @property
+    def aims_at_threshold(self) -> bool:
+        """Whether an emulator's or a cheap model's error is judged only near the threshold."""
+        return self.has_learnt_proposal and not self.weighs_as_released
+
+    @property
     def covered(self) -> float:
         """The probability of the inputs that can be drawn."""
         return max(1 - self.left_out, TINY)

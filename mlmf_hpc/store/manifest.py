@@ -91,7 +91,7 @@ class Manifest(BaseModel):
         )
 
     def write(self, directory: Directory) -> None:
-        """That also migrates a directory of an earlier format, whose shards stay as they are, so a kill leaves either format.
+        """That also migrates an earlier format. Its shards stay as they are, so a kill leaves either format.
 
         The ledger gets a copy of all that the campaign file could not restore.
         """

@@ -6,7 +6,7 @@ from scipy import special
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.estimators.staged import emulator_columns
-from mlmf_hpc.inference.allowance import Allowance, Crossings
+from mlmf_hpc.inference.allowance import Allowance, Crossings, nearer_half
 from mlmf_hpc.inference.estimation import Estimation, Function, Integrand
 from mlmf_hpc.inference.samples import Samples
 from mlmf_hpc.inference.source import Read, has_succeeded
@@ -25,7 +25,7 @@ class Exceeds(Integrand):
 
     def function(self, estimation: Estimation) -> Function:
         thresholds = self.thresholds(estimation)
-        scale = _scale_of_emulator_errors(estimation)
+        scale = _scale_of_emulator_errors(estimation, thresholds)
 
         def exceeds(values: Array, column: Column) -> Array:
             is_above = (values > thresholds).astype(float)
@@ -56,7 +56,7 @@ class Exceeds(Integrand):
         return any_above & any_below
 
 
-def _scale_of_emulator_errors(estimation: Estimation) -> Array | None:
+def _scale_of_emulator_errors(estimation: Estimation, thresholds: Array) -> Array | None:
     """That of the logistic distribution whose mean size is that of the errors at the fresh runs."""
     design = estimation.design
     emulated, _ = emulator_columns(design.main)
@@ -64,5 +64,9 @@ def _scale_of_emulator_errors(estimation: Estimation) -> Array | None:
         return None
     count = design.first_count(design.main)
     real = estimation.values(design.main, 0, count)
-    errors = np.abs(real - estimation.values(emulated, 0, count))[has_succeeded(real)]
+    predicted = estimation.values(emulated, 0, count)
+    errors = np.abs(real - predicted)
+    if design.aims_at_threshold:
+        errors *= nearer_half(np.abs(predicted - thresholds))
+    errors = errors[has_succeeded(real)]
     return ratio(errors.sum(axis=0), np.count_nonzero(errors, axis=0)) / np.log(4)

@@ -89,20 +89,17 @@ class EmulatedSearch:
 
     @cached_property
     def _limits(self) -> list[Limit]:
-        """An output that is the greatest of several margins has a limit for each, unless a return level is sought."""
+        """An output that is the greatest of several margins has a limit for each."""
         study = self._study
         layout = GreatestMargins(study.campaign)
-        fitted = self._emulator.margins
         limits = []
         for event, output in enumerate(self._aim.outputs.tolist()):
-            threshold = 0.0 if study.thresholds is None else study.thresholds[output]
-            ways = layout.ways.get(output, {output: (1.0, 0.0)})
-            for way, (sign, value) in ways.items():
-                index = layout.returned.index(way)
-                margin = fitted.margins[index]
-                level = margin.level_of(fitted.signs[index] * (value + sign * threshold))
-                direction = sign * fitted.signs[index]
-                limits.append(Limit(margin, direction, direction * level, event, self._aim.tail or None))
+            threshold = 0.0 if study.thresholds is None else float(study.thresholds[output])
+            for way, (sign, value) in layout.ways.get(output, {output: (1.0, 0.0)}).items():
+                margin = self._emulator.margins.margins[layout.returned.index(way)]
+                direction = sign * margin.sign
+                level = direction * margin.level_of(value + sign * threshold)
+                limits.append(Limit(margin, direction, level, event, self._aim.tail or None))
         return limits
 
     @cached_property

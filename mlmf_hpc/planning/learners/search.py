@@ -1,7 +1,7 @@
 """The search for a proposal on real runs: explore on a cheap model, check on the high-fidelity one, and sample.
 
-It serves the campaigns that `emulated_search.py` cannot. Exploring is the cross-entropy method (Rubinstein 1999), with a
-mixture that can hold separate ways of failing.
+It serves the campaigns that `emulated_search.py` cannot. Exploring is the cross-entropy method (Rubinstein 1999), with
+a mixture that can hold separate ways of failing.
 """
 
 import math

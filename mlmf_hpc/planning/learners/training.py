@@ -56,7 +56,8 @@ def _latest(lengths: Lengths, fidelity: Fidelity, most: int) -> Lengths:
     """Chosen runs are taken first, and then the latest, as they lie where the campaign has come to look."""
     offered = of_fidelity(lengths, fidelity)
     taken: Lengths = {}
-    for column in sorted(reversed(offered), key=lambda column: column.stream.role is not Role.TRAINING):
+    chosen_last = sorted(offered, key=lambda column: column.stream.role is Role.TRAINING)
+    for column in reversed(chosen_last):
         taken[column] = min(offered[column], most - _count(taken))
     return {column: taken[column] for column in offered if taken[column]}
 
