@@ -170,6 +170,8 @@ class Tuning:
     corner_score: float = 2.0
     # One input of each corner is this far out, which it is once in 1,000 samples.
     end_score: float = 3.1
+    # With few inputs, further runs between the corners make up this many.
+    least_corners: int = 16
     # Imported runs have explored an input's end if they come within this many of its standard deviations.
     near_an_end: float = 0.25
     # A corner is a surprise if its value lies this many standard deviations out. A plane's lie at about 2.
@@ -197,7 +199,11 @@ class Tuning:
     # A cheap model runs on this many times the samples, if that costs at most `first_look_share` as much.
     cheap_runs_for_each: int = 3
     # A margin is fitted as the highest of at most this many planes.
-    most_planes: int = 5
+    most_planes: int = 10
+    # A proposal aims at up to this many places.
+    most_ways: int = 16
+    # A failure is lone if it lies less than this share of the way to every known one, and has few runs near it.
+    lone_share: float = 0.85
     # A failure is plausible within this many of the emulator's standard deviations.
     plausible_deviations: float = 2.0
     # The emulator's error is taken to be at least this share of its runs' spread.

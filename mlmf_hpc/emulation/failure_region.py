@@ -15,13 +15,15 @@ from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.emulation.margins import Margin
 from mlmf_hpc.emulation.training import greedily_chosen
 from mlmf_hpc.numerics import ROUNDING, TINY
-from mlmf_hpc.sampling.mixture import clusters
+from mlmf_hpc.sampling import aiming
+from mlmf_hpc.sampling.mixture import Mixture, clusters
 from mlmf_hpc.sampling.scores import MAX_SCORE, ScoreSpace
 from mlmf_hpc.tuning import Tuning
 
 # These cost no model run. More give the same ways more precisely, and take longer.
 _WALKERS = 192
 _STEPS = 40
+_REFINEMENTS = 3
 _POINTS = 2048
 _CANDIDATES = 320
 
@@ -37,12 +39,12 @@ class Limit:
     tail: float | None = None  # the chance that sets the level, if no threshold does
 
 
-class Way(NamedTuple):
-    """A cluster of the events at which the emulator may be wrong about failure."""
+class Ways(NamedTuple):
+    """Clusters of the events at which the emulator may be wrong about failure."""
 
-    centre: Array
-    share: float
-    along: float  # the standard deviation in the direction of the centre
+    centres: Array
+    shares: Array
+    shapes: Array  # the square roots of their covariances
 
 
 class FailureRegion:
@@ -54,19 +56,27 @@ class FailureRegion:
         self._space = space
         self._generator = generator
         self._tuning = tuning
-        self.ways: list[Way] = []
+        self.ways: Ways | None = None  # None if no failure is plausible
         self.chances = np.zeros(max(limit.event for limit in limits) + 1)  # of each event
         starts = self._starts(runs)
         walkers = np.vstack([self._walked(limit, starts) for limit in limits])
         if not len(walkers):
             return
-        centres, _ = clusters(walkers, np.ones(len(walkers)))
-        for _ in range(2):
-            self._sample_about(centres)
-            self.ways = self._fitted_ways(centres)
-            if not self.ways:
+        centres, shares = clusters(walkers, np.ones(len(walkers)))
+        self.ways = Ways(centres, shares, np.array([np.eye(runs.shape[1])] * len(shares)))
+        for _ in range(_REFINEMENTS):
+            self._sample()
+            self.ways = self._fitted_ways(self._with_uncovered(self.ways.centres, walkers))
+            if self.ways is None:
                 return
-            centres = np.array([way.centre for way in self.ways])
+
+    def proposal(self) -> Mixture:
+        assert self.ways
+        tuning = self._tuning
+        mixture = aiming.aimed(
+            self._space.dimensions, self.ways.centres, self.ways.shares, tuning.wide_shares[0], tuning
+        )
+        return aiming.narrowed(mixture, tuning, self.ways.shapes)
 
     def _starts(self, runs: Array) -> Array:
         reach = self._generator.uniform(1, MAX_SCORE, (_POINTS // 2, 1))
@@ -103,13 +113,11 @@ class FailureRegion:
             walkers = np.where(is_inside[:, None], moved, walkers)
         return walkers
 
-    def _sample_about(self, centres: Array) -> None:
+    def _sample(self) -> None:
         """Set the points, the probability that each stands for, and what the emulator says of them."""
-        noise = self._generator.standard_normal((_POINTS // 2, centres.shape[1]))
-        offsets = np.resize(centres, noise.shape)
-        self._points = np.clip(np.vstack([offsets + noise, offsets - noise]), -MAX_SCORE, MAX_SCORE)
-        densities = np.exp(self._points @ centres.T - (centres**2).sum(axis=1) / 2)
-        self._probabilities = self._space.weights(self._points) / densities.mean(axis=1) / _POINTS
+        proposal = self.proposal()
+        self._points = proposal.draw(self._generator.random((_POINTS, len(proposal.dimensions) + 1)))
+        self._probabilities = self._space.weights(self._points) / proposal.ratio(self._points) / _POINTS
         self._beyond = np.full((len(self.chances), _POINTS), -np.inf)
         for limit in self._limits:
             latent, deviation = self._latent(limit, self._points)
@@ -132,15 +140,23 @@ class FailureRegion:
     def _responsibilities(self, centres: Array) -> Array:
         return special.softmax(self._points @ centres.T - (centres**2).sum(axis=1) / 2, axis=1)
 
-    def _fitted_ways(self, centres: Array) -> list[Way]:
+    def _with_uncovered(self, centres: Array, walkers: Array) -> Array:
+        """With those walkers as further centres that are about as likely as a centre, and far from them all."""
+        radius = np.sqrt(walkers.shape[1]) + self._tuning.plausible_deviations
+        for walker in walkers[np.argsort(np.linalg.norm(walkers, axis=1), kind="stable")[: len(walkers) // 2]]:
+            if len(centres) < self._tuning.most_ways and np.linalg.norm(centres - walker, axis=1).min() > radius:
+                centres = np.vstack([centres, walker])
+        return centres
+
+    def _fitted_ways(self, centres: Array) -> Ways | None:
         importance = self._importance(self._tuning.doubt_of_failure)
-        ways = []
-        for weights in self._responsibilities(centres).T * ratio(importance, importance.sum()):
-            if weights.sum() > self._tuning.least_way_share:
-                centre = np.average(self._points, axis=0, weights=weights)
-                along = (self._points - centre) @ centre / max(np.linalg.norm(centre), TINY)
-                ways.append(Way(centre, weights.sum(), np.average(along**2, weights=weights) ** 0.5))
-        return ways
+        by_way = self._responsibilities(centres).T * ratio(importance, importance.sum())
+        by_way = by_way[by_way.sum(axis=1) > self._tuning.least_way_share]
+        if not len(by_way):
+            return None
+        shares = by_way.sum(axis=1)
+        shapes = np.array([_shape(self._points, weights / weights.sum()) for weights in by_way])
+        return Ways(by_way @ self._points / shares[:, None], shares, shapes)
 
     def levels(self) -> list[float]:
         """For each limit, its level in the units of its margin."""
@@ -163,8 +179,8 @@ class FailureRegion:
 
         A way's share of the candidates goes as the root of its share of the error, since a small one may be misjudged.
         """
-        responsibilities = self._responsibilities(np.array([way.centre for way in self.ways]))
-        emphasis = responsibilities @ np.array([way.share**-0.5 for way in self.ways])
+        assert self.ways
+        emphasis = self._responsibilities(self.ways.centres) @ self.ways.shares**-0.5
         weights = self._importance(self._tuning.doubt_of_failure / 10) * emphasis + TINY
         # The least of exponential times at these rates are a weighted sample without repeats.
         candidates = self._points[np.argsort(self._generator.exponential(size=_POINTS) / weights)[:_CANDIDATES]]
@@ -173,3 +189,14 @@ class FailureRegion:
         processes = [process for margin in margins for process in margin.covariances(coordinates)]
         is_new = np.ones(_CANDIDATES, bool)
         return candidates[greedily_chosen(processes, np.ones(_CANDIDATES), is_new, count)]
+
+
+def _shape(points: Array, weights: Array) -> Array:
+    """Their covariance's square root. It is drawn towards 1 by one further point, in case they count for few."""
+    offsets = points - weights @ points
+    width = points.shape[1]
+    doubt = min(width * (weights @ weights), 1)
+    variances, axes = np.linalg.eigh((1 - doubt) * (offsets.T * weights) @ offsets + doubt * np.eye(width))
+    # Fewer points than this would find a direction as narrow by chance, and a narrow proposal has heavy weights.
+    variances = np.where((variances > 0.5) & (variances < 1), 1, variances)
+    return axes * np.sqrt(np.maximum(variances, 0.01)) @ axes.T

@@ -58,7 +58,6 @@ class JumpsAndTails(Allowance):
     def __init__(self, evidence: Evidence, samples: Samples, design: Design) -> None:
         self._evidence = evidence
         self._samples = samples
-        self._main = design.main
         self._tuning = design.tuning
 
     def jump(self, column: Column, length: int) -> Array:
@@ -67,9 +66,7 @@ class JumpsAndTails(Allowance):
     def squares(self, variables: Variables, weights: Array, length: int) -> Array:
         of_tail = self._tuning.extra_samples * self._missed_tail(variables, weights, length)
         squares = np.maximum(super().squares(variables, weights, length), of_tail)
-        if variables[0].plus != self._main:
-            return squares
-        return np.maximum(squares, weights[:, 0] ** 2 * self._evidence.missed_surprises(length))
+        return np.maximum(squares, self._evidence.missed_surprises(variables, weights, length))
 
     def _missed_tail(self, variables: Variables, weights: Array, length: int) -> Array | float:
         """A longer column of the same model shows what a sample of this length often misses.

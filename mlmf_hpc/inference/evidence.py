@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.estimators.columns import EMULATOR, Column, Variable
+from mlmf_hpc.estimators.columns import EMULATOR, Column, Variable, Variables, columns_of
 from mlmf_hpc.inference.design import Design
 from mlmf_hpc.inference.jumps import Distances, Jumps, TailReach, find_jumps
 from mlmf_hpc.inference.source import Read
@@ -154,35 +154,39 @@ class Evidence:
         lows, highs = zip(*map(self._range_of, columns), strict=True)
         return np.min(lows, axis=0) == np.max(highs, axis=0)
 
-    @cached_property
-    def _surprises(self) -> Array:
-        """For each chosen run and cell: the emulator's error, or else how far it lies beyond what a plane explains."""
+    def _surprises(self, variables: Variables, weights: Array, length: int) -> Array:
+        """For each chosen run and cell: the emulator's error, or how far a weighted sum lies beyond its usual values."""
         design = self._design
         assert design.chosen
         column = design.chosen.column
         count = len(design.chosen.chances)
-        values = self._read(column, 0, count)
         if design.chosen.are_probes:
-            surprises = np.abs(values - self._read(column._replace(model=EMULATOR), 0, count))
-        else:
-            ordinary = self.first_values(design.longest_high_fidelity)
-            allowed = design.tuning.surprising_deviations * ordinary.std(axis=0)
-            surprises = np.maximum(np.abs(values - np.median(ordinary, axis=0)) - allowed, 0)
-        return surprises * design.chosen.weights[:, None]
+            errors = self._read(column, 0, count) - self._read(column._replace(model=EMULATOR), 0, count)
+            return np.abs(weights[:, 0] * errors)
+        twins = {own: own.fidelity.on(column.stream) for own in columns_of(variables)}
+        if any(design.all_lengths.get(twin, 0) < count for twin in twins.values()):
+            twins = {design.main: column}
+        chosen = ordinary = np.zeros(1)
+        for own, twin in twins.items():
+            weight = weights @ [variable.sign_of(own) for variable in variables]
+            chosen = chosen + weight * self._read(twin, 0, count)
+            ordinary = ordinary + weight * self.first_values(own, min(length, design.evidence_samples))
+        allowed = design.tuning.surprising_deviations * ordinary.std(axis=0)
+        return np.maximum(np.abs(chosen - np.median(ordinary, axis=0)) - allowed, 0)
 
-    def missed_surprises(self, length: int) -> Array | float:
-        """The sum of squares that so many samples may lack, of what the chosen runs have shown.
+    def missed_surprises(self, variables: Variables, weights: Array, length: int) -> Array | float:
+        """The sum of squares that so many samples of a weighted sum may lack, of what the chosen runs have shown.
 
         A surprise counts until the samples would have shown it: if its chance is 1%, or that of its discrete values.
         """
         chosen = self._design.chosen
-        if chosen is None:
+        if chosen is None or variables[0].plus != self._design.main:
             return 0.0
         tuning = self._design.tuning
         expected = length * chosen.chances
         is_open = (length < tuning.enough_to_look) | (expected < tuning.few_events)
-        extra_samples = np.minimum(expected, tuning.extra_samples) * is_open
-        return (extra_samples[:, None] * self._surprises**2).max(axis=0)
+        factors = np.minimum(expected, tuning.extra_samples) * is_open * chosen.weights**2
+        return (factors[:, None] * self._surprises(variables, weights, length) ** 2).max(axis=0)
 
     def longer_tails(self, model: str, length: int) -> list[TailReach]:
         """From each of a model's variables that has at least twice this many samples: what so few often miss."""

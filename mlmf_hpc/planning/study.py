@@ -145,12 +145,10 @@ class Study:
         """The one that shows what the estimate's own samples may have missed: a stage's probes, or else the corners."""
         if self.is_staged:
             return self._probes if self._probes in lengths else None
-        for column in reversed(lengths):
-            if column.stream.role is Role.TRAINING and column.model == self.main.model and lengths[column]:
-                stage = self.runs.stages[column.stream]
-                if stage.is_chosen and not stage.phase:
-                    return column
-        return None
+        chosen = [column for column, length in lengths.items() if column.stream.role is Role.TRAINING and length]
+        of_model = [column for column in chosen if column.model == self.main.model]
+        corners = [column for column in of_model if self.runs.stages[column.stream].explores_corners]
+        return max(corners, key=lambda column: (lengths[column], column.level == self.main.level), default=None)
 
     def can_estimate(self, lengths: Lengths) -> bool:
         if self._layout.chances is not None:

@@ -3,9 +3,11 @@
 import itertools
 
 import numpy as np
+from scipy.spatial import distance
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.sampling.scores import ScoreSpace
+from mlmf_hpc.sampling.sobol import sobol_uniforms
 from mlmf_hpc.tuning import Tuning
 
 
@@ -52,7 +54,21 @@ def corners(space: ScoreSpace, tuning: Tuning) -> Array:
             row = np.flatnonzero(is_free & (signs[:, column] == sign))[0]
             scores[row, column] = sign * tuning.end_score
             is_free[row] = False
-    return np.vstack([scores, *_inner_values(space, scores)])
+    return np.vstack([scores, *_inner_values(space, scores), _between_corners(scores, tuning)])
+
+
+def _between_corners(at_corners: Array, tuning: Tuning) -> Array:
+    """A breach may lie in any direction. Each of these is the furthest from all before it, within the corners' reach."""
+    count, width = at_corners.shape
+    if count >= tuning.least_corners:
+        return at_corners[:0]
+    offered = tuning.end_score * (2 * sobol_uniforms(0, 0, 256, width, scramblings=1) - 1)
+    offered = offered[np.linalg.norm(offered, axis=1) <= np.linalg.norm(at_corners, axis=1).min()]
+    # Random runs cover the middle.
+    known = np.vstack([at_corners, np.zeros(width)])
+    for _ in range(min(tuning.least_corners, 4 * count) - count):
+        known = np.vstack([known, offered[distance.cdist(offered, known).min(axis=1).argmax()]])
+    return known[count + 1 :]
 
 
 def _inner_values(space: ScoreSpace, at_corners: Array) -> list[Array]:

@@ -39,6 +39,8 @@ class Mixture(NamedTuple):
     along: list[float]
     across: list[float]
     ranking: dict[str, float] | None = None  # a catalogue's events are ordered by this weighted sum of its columns
+    # By component: a symmetric matrix that turns standard normal offsets into its own, in place of the two spreads.
+    shapes: list[list[list[float]] | None] | None = None
 
     @classmethod
     def of(cls, keys: dict[str, Any]) -> "Mixture":
@@ -58,25 +60,40 @@ class Mixture(NamedTuple):
         noise = special.ndtri(uniforms[:, :-1])
         noise_along = (noise * directions).sum(axis=1, keepdims=True) * directions
         scores = centres + along * noise_along + across * (noise - noise_along)
+        for component, shape in enumerate(self.shapes or ()):
+            if shape:
+                rows = components == component
+                scores[rows] = centres[rows] + (noise[rows, None, :] * np.array(shape)).sum(axis=2)
         return np.clip(scores, -MAX_SCORE, MAX_SCORE)
 
     def ratio(self, scores: Array) -> Array:
         """Its density over the standard normal one, which is 1 over the importance weight."""
         total = np.zeros(len(scores))
         squared_norms = (scores**2).sum(axis=1)
-        for centre, direction, share, along, across in zip(
-            self.centres, self._directions(), self.shares, self.along, self.across, strict=True
-        ):
-            if not direction.any():  # A component at the origin is the same in every direction.
-                along = across
-            offsets = scores - centre
-            offsets_along = (offsets * direction).sum(axis=1)
-            squares_across = (offsets**2).sum(axis=1) - offsets_along**2
-            squared_distances = (offsets_along / along) ** 2 + squares_across / across**2
-            log_scale = np.log(along) + (scores.shape[1] - 1) * np.log(across)
+        for component, share in enumerate(self.shares):
+            squared_distances, log_scale = self._standardised(component, scores)
             log_ratios = (squared_norms - squared_distances) / 2 - log_scale
             total += share * np.exp(np.minimum(log_ratios, _MAX_LOG_RATIO))
         return total / sum(self.shares)
+
+    def _standardised(self, component: int, scores: Array) -> tuple[Array, float]:
+        """The squared distances from its centre in its own standard deviations, and the logarithm of their product."""
+        offsets = scores - self.centres[component]
+        shape = self.shapes[component] if self.shapes else None
+        if shape:
+            # A sum for each sample, since a matrix product's last bits depend on how many there are.
+            standard = np.einsum("nj,ij->ni", offsets, np.linalg.inv(shape))
+            return (standard**2).sum(axis=1), np.linalg.slogdet(shape).logabsdet
+        direction = self._directions()[component]
+        across = self.across[component]
+        along = self.along[component] if direction.any() else across  # At the origin, all directions are alike.
+        offsets_along = (offsets * direction).sum(axis=1)
+        squares_across = (offsets**2).sum(axis=1) - offsets_along**2
+        squared_distances = (offsets_along / along) ** 2 + squares_across / across**2
+        return squared_distances, np.log(along) + (scores.shape[1] - 1) * np.log(across)
+
+    def to_json(self) -> dict[str, Any]:
+        return {key: value for key, value in self._asdict().items() if key != "shapes" or value}
 
 
 class _ClusterFit(NamedTuple):

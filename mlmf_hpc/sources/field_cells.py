@@ -69,7 +69,7 @@ class FieldReader:
         lengths = {design.main: design.lengths[design.main]} | design.representative
         lengths |= {column: design.all_lengths[column] for column in design.scouting or ()}
         if design.chosen:
-            lengths[design.chosen.column] = len(design.chosen.chances)
+            lengths |= {c: n for c, n in design.all_lengths.items() if c.stream == design.chosen.column.stream}
         return {column: length for column, length in lengths.items() if not column.is_emulated}
 
     def reader(self, column: Column, start: int, stop: int) -> CellReader:

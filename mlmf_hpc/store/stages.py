@@ -91,6 +91,10 @@ class Stage:
         return not self.gives_estimate and bool(self.scores or self.chosen)
 
     @property
+    def explores_corners(self) -> bool:
+        return self.is_chosen and self.phase is None
+
+    @property
     def probes(self) -> int:
         return len(self.scores or ()) if self.gives_estimate else 0
 
@@ -113,7 +117,7 @@ class Stage:
             "stream": str(self.stream),
             "phase": self.phase and self.phase.value,
             "explored": self.explored and _as_row(self.explored),
-            "proposal": self.proposal and self.proposal._asdict(),
+            "proposal": self.proposal and self.proposal.to_json(),
             "controls": None if self.controls is None else list(map(_as_row, self.controls)),
             "centres": self.centres,
             "chosen": None if self.chosen is None else list(self.chosen),

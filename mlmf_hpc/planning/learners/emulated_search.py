@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import special
+from scipy.spatial import distance
 
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.config.campaign import Campaign
@@ -18,10 +19,11 @@ from mlmf_hpc.estimators.columns import EMULATOR, Fidelity
 from mlmf_hpc.numerics import TINY
 from mlmf_hpc.planning.estimate import Estimate
 from mlmf_hpc.planning.learner import begin, of_stages
-from mlmf_hpc.planning.learners import exploring, mixtures, training
+from mlmf_hpc.planning.learners import exploring, training
 from mlmf_hpc.planning.learners.cheap_model import fidelity_to_explore
 from mlmf_hpc.planning.learners.failures import Aim
 from mlmf_hpc.planning.shape import Decision
+from mlmf_hpc.sampling import aiming
 from mlmf_hpc.sampling.scores import MAX_SCORE
 from mlmf_hpc.sampling.sobol import sobol_uniforms
 from mlmf_hpc.sampling.streams import CANDIDATE_SAMPLES, philox_key
@@ -138,13 +140,33 @@ class EmulatedSearch:
         shares_of_the_way = ratio(scores @ centres.T, (centres**2).sum(axis=1))
         return bool((shares_of_the_way.max(axis=1) < self._tuning.other_way_share).any())
 
+    @cached_property
+    def _lone_failures(self) -> Array:
+        """The scores of failed runs that no known way explains, and around which nothing was tried. Nearest first."""
+        assert self._region.ways
+        centres = self._region.ways.centres
+        runs = self._emulator.training.scores
+        failed = runs[~self._region.is_safe(runs)]
+        failed = failed[ratio(failed @ centres.T, (centres**2).sum(axis=1), 1).max(axis=1) < self._tuning.lone_share]
+        distances = np.linalg.norm(failed, axis=1)
+        neighbours = (distance.cdist(failed, runs) < distances[:, None] / 2).sum(axis=1) - 1
+        order = np.argsort(distances, kind="stable")
+        return failed[order[neighbours[order] < self._width / 2]]
+
+    def _around_lone_failures(self, most: int) -> Array:
+        """For each, enough runs to fit a plane, a little nearer to the inputs' medians."""
+        each = self._width + 2
+        centres = np.repeat(self._lone_failures[: most // each], each, axis=0)
+        noise = np.random.Generator(np.random.Philox(key=self._key + 1)).standard_normal(centres.shape)
+        return np.clip(self._tuning.lone_share * centres + 0.7 * noise, -MAX_SCORE, MAX_SCORE)
+
     def _has_settled(self) -> bool:
         """A step that finds a much greater chance may have found a new way, which the next must learn."""
         tuning = self._tuning
         least, most = tuning.batches
         batches = len(self._steps) - 1
         before = self._steps[-1].chances
-        if batches < least or not before:
+        if batches < least or not before or len(self._lone_failures):
             return len(self._steps) >= tuning.most_steps
         now = self._region.chances
         if self._aim.tail:
@@ -193,10 +215,12 @@ class EmulatedSearch:
         total = self._with_cheap_runs(count)
         elsewhere = self._spread_out(CANDIDATE_SAMPLES, self._reach_for(region.chances.min()))
         elsewhere = elsewhere[region.is_safe(elsewhere)][: int(self._tuning.exploring_share * total)]
-        near_limits = region.most_telling(total - len(elsewhere))
+        around = self._around_lone_failures(count // 2)
+        near_limits = region.most_telling(total - len(elsewhere) - len(around))
         # The high-fidelity model runs the first, so the two kinds are interleaved.
         places = np.concatenate([(np.arange(len(part)) + 0.5) / max(len(part), 1) for part in (near_limits, elsewhere)])
         scores = np.vstack([near_limits, elsewhere])[np.argsort(places, kind="stable")]
+        scores = np.vstack([around, scores])
         known = region.levels() if self._aim.tail else region.chances.tolist()
         return self._begin(Stage(chances=[float(f"{number:.4g}") for number in known]), scores, count)
 
@@ -214,14 +238,10 @@ class EmulatedSearch:
         study = self._study
         tuning = self._tuning
         ways = self._region.ways
-        dimensions = self._space.dimensions
-        proposal = mixtures.blind(dimensions, 0.5, 5, tuning)
-        if ways:
-            centres, shares, spreads = map(np.array, zip(*ways, strict=True))
-            proposal = mixtures.aimed(dimensions, centres, shares, tuning, narrow_spreads=spreads)
+        proposal = self._region.proposal() if ways else aiming.blind(self._space.dimensions, 0.5, 5, tuning)
         controls = (self._cheap,) if self._cheap else ()
         stage = Stage(controls=controls, proposal=proposal, phase=Phase.SAMPLE, explored=study.finest)
-        stage = replace(stage, centres=len(ways))
+        stage = replace(stage, centres=len(ways.centres) if ways else 0)
         if ways and study.campaign.method.emulator:
             stage = training.with_emulator(stage, study, self._emulator)
         first = tuning.first_runs_emulated if stage.emulator else tuning.first_runs_alone

@@ -85,7 +85,8 @@ class EmulatorLearner(Learner):
         scores = exploring.unexplored(estimate)
         if not len(scores):
             return None
-        decision = begin(Stage(scores=exploring.stored(study, scores)), estimate, {study.main.fidelity: len(scores)})
+        counts = dict.fromkeys(exploring.fidelities_that_look(estimate), len(scores))
+        decision = begin(Stage(scores=exploring.stored(study, scores)), estimate, counts)
         return decision if budget.fits(estimate, decision.following, spendable) else None
 
     def _with_a_reserve(self, estimate: Estimate, spendable: float) -> Decision | None:
@@ -164,6 +165,7 @@ class EmulatorLearner(Learner):
             if len(scores):
                 # A cheaper fidelity that the emulator follows must have been there too.
                 fidelities = [study.finest, *(column.fidelity for column in emulator.recipe.cheap_runs)]
+                fidelities += exploring.fidelities_that_look(estimate)
                 stage = Stage(scores=exploring.stored(study, scores))
                 return begin(stage, estimate, dict.fromkeys(fidelities, len(scores)))
         stage = Stage(controls=emulator_forecast.controls_that_pay(forecast, estimate))

@@ -25,7 +25,7 @@ def has_chosen_runs(study: Study, lengths: Lengths, fidelity: Fidelity) -> bool:
     for column, length in lengths.items():
         if column.fidelity == fidelity and column.stream.role is Role.TRAINING:
             stage = study.runs.stages[column.stream]
-            if stage.is_chosen and length >= len(stage.scores or stage.chosen or ()):
+            if stage.explores_corners and length >= len(stage.scores or stage.chosen or ()):
                 return True
     return False
 
@@ -50,6 +50,15 @@ def corner_scores(study: Study) -> Array:
 
 def _normal_ranks(inputs: Array) -> Array:
     return special.ndtri(stats.rankdata(inputs, axis=0) / (len(inputs) + 1))
+
+
+def fidelities_that_look(estimate: Estimate) -> list[Fidelity]:
+    """The high-fidelity model's coarsest level in use, and its controls. A surprise is judged in what those leave."""
+    main = estimate.study.without_stage().main
+    controls = [
+        column for column, n in estimate.lengths.items() if column.stream == main.stream and n > estimate.lengths[main]
+    ]
+    return [column.fidelity for column in (main, *controls)]
 
 
 def unexplored(estimate: Estimate) -> Array:

@@ -15,10 +15,10 @@ from mlmf_hpc.estimators.columns import Fidelity, Lengths
 from mlmf_hpc.numerics import TINY
 from mlmf_hpc.planning.estimate import Estimate
 from mlmf_hpc.planning.learner import begin, of_stages
-from mlmf_hpc.planning.learners import mixtures
 from mlmf_hpc.planning.learners.cheap_model import CheapModel, fidelity_to_explore
 from mlmf_hpc.planning.learners.failures import Aim, Explored, Failures
 from mlmf_hpc.planning.shape import Decision
+from mlmf_hpc.sampling import aiming
 from mlmf_hpc.sampling.catalogue import CatalogueInputs
 from mlmf_hpc.sampling.mixture import Mixture, clusters
 from mlmf_hpc.store.stages import Phase, Stage
@@ -106,7 +106,7 @@ class Search:
         has_new_way = missed is not None and self._stage.centres != len(ways.centres)
         if is_unchecked or (has_new_way and self._steps[Phase.CHECK] < tuning.most_checks):
             return self._check(ways)
-        proposal = self._aimed(ways, self._usual_wide_share, is_final=True)
+        proposal = aiming.narrowed(self._aimed(ways, self._usual_wide_share), tuning)
         if going_on:
             has_tried_enough = self._steps[Phase.SAMPLE] >= tuning.most_checks
             if has_tried_enough or not self._is_much_better(proposal, [failures, missed]):
@@ -138,15 +138,10 @@ class Search:
         return bool(weights @ (1 / proposal.ratio(scores)) < weights @ (1 / present.ratio(scores)) / 2)
 
     def _blind(self, wide_share: float, reach: float) -> Mixture:
-        return mixtures.blind(self._dimensions, wide_share, reach, self._tuning)._replace(ranking=self._ranking)
+        return aiming.blind(self._dimensions, wide_share, reach, self._tuning)._replace(ranking=self._ranking)
 
-    def _aimed(self, ways: Ways, wide_share: float, is_final: bool = False) -> Mixture:
-        narrow_spreads = None
-        if is_final:
-            distances = np.linalg.norm(ways.centres, axis=1)
-            narrow_spreads = self._tuning.narrow_spread / np.maximum(distances, self._tuning.narrow_spread)
-        mixture = mixtures.aimed(self._dimensions, *ways, self._tuning, wide_share, narrow_spreads)
-        return mixture._replace(ranking=self._ranking)
+    def _aimed(self, ways: Ways, wide_share: float) -> Mixture:
+        return aiming.aimed(self._dimensions, *ways, wide_share, self._tuning)._replace(ranking=self._ranking)
 
     def _explore(self, proposal: Mixture) -> Decision:
         tuning = self._tuning
