@@ -111,7 +111,7 @@ class Tuning:
     # Above this kurtosis, a few samples may carry a variance. It was set on lognormal and Pareto outputs.
     heavy_kurtosis: float = 15.0
     # Such a variance is doubted if it rests on fewer large samples than this.
-    few_large_samples: float = 20.0
+    few_large_samples: float = 5.0
 
     # Fields
 
@@ -192,10 +192,11 @@ class Tuning:
     exploring_share: float = 0.25
     # Each input is explored to this many standard deviations: at least, while the chance is unknown, and at most.
     exploring_reach: tuple[float, float, float] = (3.0, 4.5, 5.5)
-    # The least batches, and the most while no new way of failing turns up.
-    batches: tuple[int, int] = (2, 3)
-    # The search has settled if its last batch changed each chance by less than this factor.
-    settled_factor: float = 1.2
+    # Batches: the least, the most while nothing new turns up, and the most of all.
+    batches: tuple[int, int, int] = (2, 3, 7)
+    # The search has settled if its last batch changed each chance by less than the first factor. A change by more than
+    # the second may be a new way of failing.
+    settled_factors: tuple[float, float] = (1.2, 2.0)
     # A cheap model runs on this many times the samples, if that costs at most `first_look_share` as much.
     cheap_runs_for_each: int = 3
     # A margin is fitted as the highest of at most this many planes.

@@ -146,6 +146,8 @@ class Result(Document):
     effective_sample_size: float | None = None
     probability_left_out: float | None = None
     fields: dict[str, FieldResult] | None = None
+    unseen_chance: float | None = None  # an event that no run has shown may be this likely
+    next_step: str | None = None  # what more would cost, once a budget that was the only target is spent
 
     def _field_table(self) -> Table:
         rows = [_field_row(name, field) for name, field in (self.fields or {}).items()]

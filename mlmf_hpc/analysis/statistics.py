@@ -1,6 +1,7 @@
 """Each output's result, from the stored runs."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -77,6 +78,26 @@ class Statistics:
         """The means of the differences between levels, as (levels, outputs)."""
         of_value = self.scalars.of_value
         return steps_of(self.study, self.lengths, of_value.quantity, of_value.combination)
+
+    @property
+    def unseen_chance(self) -> float | None:
+        """By the rule of three, from the high-fidelity model's level with the most random runs. None with weights."""
+        design = self.scalars.design
+        if design.is_weighted or not self.planner.target.has_statistics:
+            return None
+        by_level: Counter[int] = Counter()
+        for column, length in design.representative.items():
+            if column.model == design.high_fidelity:
+                by_level[column.level] += length
+        return min(design.tuning.rule_of_three / max(by_level.values()), 1.0)
+
+    @cached_property
+    def _has_shown_nothing(self) -> Array:
+        """The outputs that were constant when a campaign was stopped short. Their runs give an interval no scale."""
+        design = self.scalars.design
+        longest = max(design.representative.values())
+        is_short = design.can_stop_early and not design.is_exact and longest < design.tuning.enough_to_look
+        return self.scalars.evidence.is_constant & (self.scalars.of_value.variance == 0) & is_short
 
     def quantiles(self, tails: Array, outputs: Sequence[int] | None = None) -> Interval:
         """`tails` are probabilities of exceedance. Any outputs but these are left empty."""
@@ -219,6 +240,10 @@ class Statistics:
         assert of_mean.standard_error is not None
         mean, ci95 = _value_and_ends(of_mean, 0, output)
         deviation = Value(*_value_and_ends(left.pop("standard_deviation"), 0, output))
+        standard_error: float | None = float(of_mean.standard_error[0, output])
+        if self._has_shown_nothing[output]:
+            standard_error = ci95 = None
+            deviation = Value(None, None)
         is_for_the_mean = campaign.target.exceed is None and not campaign.target.return_period
         keys: dict[str, Any] = self.planner.target.results(self.of_target, output)
         if "exceedance" in left:
@@ -238,7 +263,7 @@ class Statistics:
             keys["fn_curve"] = self._fn_curve(output)
         return OutputResult(
             mean=mean,
-            standard_error=float(of_mean.standard_error[0, output]),
+            standard_error=standard_error,
             ci95=ci95,
             epsilon=self._epsilons[output] if is_for_the_mean else None,
             standard_deviation=deviation if deviation.ci95 else None,

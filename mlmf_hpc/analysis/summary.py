@@ -51,6 +51,8 @@ def result_of(opened: StoredCampaign, statistics: Statistics | None, request: Re
         effective_sample_size=weighting.effective_size if weighting else None,
         probability_left_out=weighting.left_out if weighting else None,
         fields=fields or None,
+        unseen_chance=statistics.unseen_chance if statistics else None,
+        next_step=_next_step(opened, status),
     )
 
 
@@ -79,8 +81,10 @@ def standing(opened: StoredCampaign) -> tuple[str, list[str]]:
 
 
 def _status(opened: StoredCampaign) -> tuple[str, str | None]:
-    """With a warning, unless it has converged."""
+    """With a warning, unless it has done what was asked."""
     status = history.state(opened.directory, opened.ledger)
+    if _next_step(opened, status):
+        return status, None
     if status != "converged":
         stop = opened.ledger.last("stop")
         if stop and stop["status"] == status and stop.get("reason"):
@@ -91,6 +95,14 @@ def _status(opened: StoredCampaign) -> tuple[str, str | None]:
     if opened.lengths() != opened.ordered():
         return "incomplete", "some runs are missing from the directory; `mlmf resume` runs them again"
     return status, None
+
+
+def _next_step(opened: StoredCampaign, status: str) -> str | None:
+    """A campaign whose only target is a budget has not fallen short when that is spent."""
+    stop = opened.ledger.last("stop")
+    if status != "budget" or not opened.campaign.target.is_only_a_budget or not stop:
+        return None
+    return stop.get("reason") if opened.planner.readable(opened.lengths()) else None
 
 
 def _advice_to_run_every_row(study: Study, runs: list[RunCount]) -> list[str]:

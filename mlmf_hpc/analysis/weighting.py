@@ -19,6 +19,7 @@ class Weighting:
         self._sampler = study.runs.sampler
         self._tuning = study.tuning
         column = longest_of(study.estimator, lengths)
+        self._is_learnt = self._sampler.proposal(column.stream) is not None
         self.count = lengths[column]
         self.left_out = study.runs.left_out
         self._sum = 0.0
@@ -28,7 +29,7 @@ class Weighting:
             self._sum += weights.sum()
             sum_of_squares += weights @ weights
         self.effective_size = float(ratio(np.array(self._sum**2), np.array(sum_of_squares)))  # Kish (1965)
-        if self._sampler.reweighting and not self._sampler.proposal_of:
+        if self._sampler.reweighting and not self._is_learnt:
             self._check_reach()
             self._check_effective_size()
 
@@ -72,16 +73,18 @@ class Weighting:
                 "counts as 0 in its mean, and as exceeding nothing"
             )
         scarce = scarce_types(self._study.campaign, self._study.runs, self.count, self._tuning)
-        if scarce:
+        if scarce and not self._is_learnt:
             warnings.append(
                 f"too few samples are events of the type {some(scarce)}, so their part in every answer is not known; "
                 "run more samples, or raise their share"
             )
         expected_sum = (1 - self.left_out) * self.count
         are_few = self.effective_size < min(self._tuning.rough_variance_samples, self.count / 2)
-        if are_few or not expected_sum / 2 < self._sum < 2 * expected_sum:
+        # A learnt proposal is meant to have uneven weights, and the result's account of its method says so.
+        is_uneven = are_few or not expected_sum / 2 < self._sum < 2 * expected_sum
+        if is_uneven and (self._sampler.reweighting or not self._is_learnt):
             advice = "That is few, so the intervals are rough"
-            if self._sampler.inputs.weighted or self._sampler.proposal_of:
+            if self._sampler.inputs.weighted or self._is_learnt:
                 advice = (
                     "Trust only the tail that the proposals aim at: means, standard deviations and ordinary quantiles "
                     "may lie outside their intervals"

@@ -54,6 +54,10 @@ class Target(Section):
     max_core_hours: Positive | None = None
     max_runs: Count = DEFAULT_MAX_RUNS
 
+    @property
+    def is_only_a_budget(self) -> bool:
+        return not (self.epsilon or self.samples or self.every_row or self.sensitivity)
+
     @model_validator(mode="after")
     def _has_an_end(self) -> Self:
         if self.epsilon is not None and self.samples is not None:
@@ -66,6 +70,6 @@ class Target(Section):
             raise KeyProblem("sensitivity", "has its own samples or tolerance; leave out epsilon, samples and exceed")
         if self.every_row and (self.epsilon, self.samples, self.sensitivity) != (None, None, None):
             raise KeyProblem("every_row", "stands in place of epsilon, samples and sensitivity; keep one of them")
-        if not (self.epsilon or self.samples or self.every_row or self.sensitivity or self.max_core_hours):
+        if self.is_only_a_budget and not self.max_core_hours:
             raise ValueError("needs epsilon, samples or max_core_hours, to say when to stop")
         return self

@@ -26,9 +26,11 @@ from mlmf_hpc.execution.backends.sites import ChosenSite
 from mlmf_hpc.inference.statistics.standard_deviation import StandardDeviation
 from mlmf_hpc.messages import Message
 from mlmf_hpc.numerics import MAX_COUNT, TINY
+from mlmf_hpc.planning.budget import LEAST_PILOT
 from mlmf_hpc.planning.learners import training
 from mlmf_hpc.planning.learners.emulator import EmulatorLearner
 from mlmf_hpc.planning.learners.emulator_forecast import EmulatorForecast
+from mlmf_hpc.planning.planner import Planner
 from mlmf_hpc.planning.targets.accuracy import Accuracy
 from mlmf_hpc.sampling.roles import CANDIDATES
 
@@ -121,9 +123,7 @@ class Forecaster:
 
     @cached_property
     def _emulator_forecast(self) -> EmulatorForecast | None:
-        learner = self._statistics.planner.learner
-        if not isinstance(learner, EmulatorLearner):
-            return None
+        learner = EmulatorLearner(self._target)
         emulator = training.trained(self._study, self._estimate.lengths, math.inf)
         return learner.forecast(emulator, self._estimate) if emulator else None
 
@@ -188,7 +188,7 @@ def plan(campaign: Campaign, directory: Path, chosen: ChosenSite, consent: Conse
         raise InputError(
             Message("plan forecasts the cost of reaching an epsilon; give one in [target], or with {--epsilon}")
         )
-    if campaign.method.proposal:
+    if campaign.method.proposal and "proposal" in campaign.method.model_fields_set:
         raise InputError(
             Message(
                 "plan cannot forecast what a proposal will save before it is learnt; "
@@ -204,7 +204,17 @@ def plan(campaign: Campaign, directory: Path, chosen: ChosenSite, consent: Conse
         lengths = at_least({column: n for column, n in opened.lengths().items() if column in pilot}, pilot)
         if opened.store.available(lengths) != lengths:
             session.fill(lengths)
+        if min(lengths.values()) <= LEAST_PILOT and opened.store.available(lengths) == lengths:
+            # Under a budget, those runs may only have measured the costs.
+            lengths = _whole_pilot(planner, lengths)
+            session.fill(lengths)
         return _plan(opened, Statistics.of(planner, opened.store.available(lengths)), chosen.cores)
+
+
+def _whole_pilot(planner: Planner, lengths: Lengths) -> Lengths:
+    if not isinstance(planner.target, Accuracy):
+        return lengths
+    return at_least(planner.target.pilot_at(planner.study, planner.study.runs.cost), lengths)
 
 
 def _plan(opened: StoredCampaign, statistics: Statistics | None, cores: int) -> Plan:
@@ -217,6 +227,8 @@ def _plan(opened: StoredCampaign, statistics: Statistics | None, cores: int) -> 
     if campaign.method.emulator:
         names.append(WITH_EMULATOR)
     advice = _advice(statistics)
+    if campaign.method.proposal:
+        advice.append("If the event is rare, the campaign searches for it, which may cost far less than this.")
     shape = opened.study.shape
     if shape.reason and shape.skipped:
         advice.append(f"{shape.reason}; the forecasts above are for all levels.")

@@ -207,7 +207,7 @@ class Session:
     def _fill(self, lengths: Lengths) -> Stop:
         if self._pool.fill(lengths, 0.0):
             return "planned", PLANNED
-        return "budget", self._over_budget()
+        return "budget", self._over_budget(lengths)
 
     def _drive(self, task: Callable[[], Stop]) -> None:
         self._record_start()
@@ -380,15 +380,26 @@ class Session:
             waiting_for=pool.waiting_for(),
         )
 
-    def _over_budget(self) -> str:
+    def _over_budget(self, needed: Lengths, is_cut_short: bool = True) -> str:
+        """`needed` is the round that was cut short, or else what was forecast."""
+        study = self.opened.study
+        target = self._campaign.target
+        limit = target.max_core_hours or 0.0
+        hours = study.core_seconds(needed, study.runs.available(needed)) / 3600
+        spent = max((self._spent_before + self._pool.allocated()) / 3600, limit)
+        stopped = f"stopped short of the target at the limit of {limit:g} core-hours"
+        step = "The next step"
+        if target.is_only_a_budget:
+            stopped = f"the budget of {limit:g} core-hours is spent"
+            step = step if is_cut_short else "Halving the error"
         return (
-            f"stopped short of the target at the limit of {self._campaign.target.max_core_hours:g} core-hours; "
-            "resume with a higher --max-core-hours to go on"
+            f"{stopped}. {step} needs about {hours:.2g} more, so resume with a --max-core-hours above "
+            f"{spent + hours:.3g} to go on"
         )
 
     def _reason(self, last: Round) -> str | None:
         if last.verdict == "budget":
-            return self._over_budget()
+            return self._over_budget(last.forecast, is_cut_short=last.following != last.lengths)
         if last.verdict == "refused" and last.estimate:
             return last.planner.learner.refusal(last.estimate, last.forecast)
         return None

@@ -79,6 +79,12 @@ class Design:
         return self.has_learnt_proposal and not self.weighs_as_released
 
     @property
+    def is_probed(self) -> bool:
+        """Whether probes stand for an emulator's far errors. That takes the usual fresh runs, and no long column."""
+        has_probes = self.chosen is not None and self.chosen.are_probes
+        return has_probes and self.tuning.least_fresh_runs <= self.lengths[self.main] < self.tuning.enough_to_look
+
+    @property
     def covered(self) -> float:
         """The probability of the inputs that can be drawn."""
         return max(1 - self.left_out, TINY)

@@ -251,10 +251,10 @@ class Estimation:
         """An emulator errs most far from its training runs, where a short fresh stream seldom goes.
 
         This is the mean square of the error that it expects there, in the function's units, over the fresh runs.
-        Probes measure that error instead, where the stage has them.
+        While a stage's probes count, they measure that error instead.
         """
         error = self.emulator_error()
-        if error is None or self.design.chosen:
+        if error is None or self.design.is_probed:
             return 0.0
         points = error.is_unchecked.any(axis=1)
         raised = function(error.predictions[points] + error.deviations[points], self.design.main)

@@ -155,7 +155,7 @@ class Evidence:
         return np.min(lows, axis=0) == np.max(highs, axis=0)
 
     def _surprises(self, variables: Variables, weights: Array, length: int) -> Array:
-        """For each chosen run and cell: the emulator's error, or how far a weighted sum lies beyond its usual values."""
+        """For each chosen run and cell: the emulator's error, or how far a weighted sum is from its usual range."""
         design = self._design
         assert design.chosen
         column = design.chosen.column

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.errors import some
 from mlmf_hpc.estimators.columns import Column, Fidelity, Lengths
 from mlmf_hpc.inference.levels import Level
 from mlmf_hpc.planning.estimate import Estimate
@@ -77,7 +78,13 @@ class Learner:
         if stage.emulator:
             learnt.append(stage.emulator.description())
         fresh = "The estimate rests on fresh runs at the finest level"
-        return f"{fresh}, with {' and '.join(learnt)}" if learnt else fresh
+        if stage.controls:
+            controls = [f"{fidelity.model} at level {fidelity.level}" for fidelity in stage.controls]
+            learnt.append(f"{some(controls)} as a control")
+        reason = f"{fresh}, with {' and '.join(learnt)}" if learnt else fresh
+        if stage.proposal and not stage.emulator:
+            reason += ". They are aimed at the tail, so means and ordinary quantiles are rough"
+        return reason
 
 
 def of_stages(lengths: Lengths) -> Lengths:

@@ -87,9 +87,8 @@ def _for_jumps_and_constants(estimate: Estimate, target_variance: Array) -> Leng
     if length < tuning.near_enough * to_see_jumps:
         wanted = at_least({cheapest.plus: to_see_jumps}, wanted)
     if not is_constant.any():
-        wanted = {
-            cheapest.plus: min(wanted[cheapest.plus], _as_dear_as_monte_carlo(estimate, cheapest, target_variance))
-        }
+        most = _as_dear_as_monte_carlo(estimate, cheapest, target_variance)
+        wanted[cheapest.plus] = min(wanted[cheapest.plus], most)
     if is_constant.all():
         # Coarse levels may stay dry where fine ones flood. So many samples show an event of 5%.
         for difference in study.differences:
@@ -127,10 +126,9 @@ def scouting(estimate: Estimate) -> Lengths:
     study = estimate.study
     tuning = study.tuning
     inputs = study.runs.sampler.inputs
-    is_done = any(column.stream == SCOUTING for column in estimate.lengths) or study.runs.sampler.proposal(
-        study.main.stream
-    )
-    if study.thresholds is None or not inputs.weighted or inputs.cuts or is_done or not estimate.mean.max() > 0:
+    is_done = any(column.stream == SCOUTING for column in estimate.lengths)
+    has_own_proposals = inputs.weighted and not inputs.cuts and not estimate.outputs.design.has_learnt_proposal
+    if study.thresholds is None or not has_own_proposals or is_done or not estimate.mean.max() > 0:
         return {}
     column = _cheapest(estimate)
     affordable = tuning.looking_share * study.cost_of(estimate.lengths) / study.runs.cost(column)

@@ -33,7 +33,6 @@ def interval_warnings(estimate: Estimate) -> Iterator[str]:
     lengths = estimate.outputs.design.lengths
     drawn = {c: n for c, n in lengths.items() if c.stream.role is not Role.TRAINING and not c.is_emulated}
     count = max(length for column, length in drawn.items() if column.model == model)
-    longest = max(drawn.values())
 
     def rarest_seen(samples: int) -> str:
         return f"{min(tuning.rule_of_three / samples, 1):.2g}"
@@ -45,25 +44,15 @@ def interval_warnings(estimate: Estimate) -> Iterator[str]:
             f"{some(study.names[is_constant])}: {what} in all {count} samples. That does not prove convergence: an "
             f"event with a chance below {rarest_seen(count)} may have been missed. If that matters, raise method.pilot"
         )
-    is_heavy = estimate.rests_on_few_samples & ~is_constant
-    if is_heavy.any():
+    is_heavy = estimate.rests_on_few_samples & ~is_constant & study.targeted
+    # An emulator's errors always have heavy tails, which its probes or its proposal allow for.
+    if is_heavy.any() and not study.emulator:
         cure = "Run more samples"
-        if not study.runs.sampler.weighted_samples:
+        if not estimate.outputs.design.is_weighted:
             cure += ", or draw more of the extreme events with a proposal"
         yield (
             f"{some(study.names[is_heavy])}: a few extreme samples dominate the variance, so the interval may be too "
             f"narrow. {cure}"
-        )
-    # With fewer samples than this in every column, an event of 1 in 30 is missed one time in twenty.
-    if (
-        study.can_stop_early
-        and longest < tuning.rule_of_three * tuning.rough_variance_samples
-        and not is_constant.all()
-    ):
-        yield (
-            f"{some(study.names[~is_constant])}: no model ran on more than {longest} random samples, so an event with "
-            f"a chance below {rarest_seen(longest)}, such as a breach, may have been missed. If there is such a "
-            f"thing, set method.pilot to {tuning.enough_to_look}"
         )
     is_matched = _matched_exactly(estimate) & ~is_constant
     if count < tuning.enough_to_look and is_matched.any():

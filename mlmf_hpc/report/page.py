@@ -68,6 +68,7 @@ def report(opened: StoredCampaign, request: Request) -> CampaignReport:
     result = result_of(opened, statistics, request)
     method: list[PageBlock] = [
         result.estimator_reason or "",
+        tables.unseen(result),
         tables.runs(result),
         tables.rates(result),
         tables.core_time(result.core_seconds),

@@ -194,6 +194,16 @@ def _summary(outputs: dict[str, OutputResult]) -> dict[str, OutputResult]:
     return {name: outputs[name] for i, name in enumerate(names) if i % step == 0 or name == worst}
 
 
+def unseen(result: Result) -> str:
+    if result.unseen_chance is None:
+        return ""
+    return f"An event that no run has shown could have a chance of up to {result.unseen_chance:.2g}."
+
+
+def _as_sentence(text: str) -> str:
+    return text and f"{text[0].upper()}{text[1:]}."
+
+
 def of_result(result: Result) -> list[Block]:
     rounds = counted(result.rounds, "round")
     shown = _summary(result.outputs)
@@ -213,6 +223,8 @@ def of_result(result: Result) -> list[Block]:
         *answers(replace(result, outputs=shown)),
         summary_note,
         fields_note,
+        unseen(result),
+        _as_sentence(result.next_step or ""),
         runs(result),
         rates(result),
         core_time(result.core_seconds),

@@ -39,9 +39,24 @@ def _hadamard(prime: int) -> Array:
     return matrix
 
 
+def _pairs_first(signs: Array) -> Array:
+    """Reordered, so that a budget which pays for only the first few still has most pairs of inputs in all four ways."""
+    shown = signs[:, :24]
+    sides = np.hstack([shown > 0, shown < 0])
+    pairs = (sides[:, :, None] & sides[:, None, :]).reshape(len(signs), -1)
+    counts = np.zeros(pairs.shape[1])
+    order: list[int] = []
+    for _ in signs:
+        gains = pairs @ 8.0**-counts
+        gains[order] = -1
+        order.append(int(gains.round(9).argmax()))
+        counts += pairs[order[-1]]
+    return signs[order]
+
+
 def corners(space: ScoreSpace, tuning: Tuning) -> Array:
     """As scores. Each input goes to both ends of its range in some corner, and a discrete one takes all its values."""
-    signs = sign_patterns(len(space.dimensions))
+    signs = _pairs_first(sign_patterns(len(space.dimensions)))
     scores = tuning.corner_score * signs
     is_free = np.ones(len(signs), bool)
     for column in range(signs.shape[1]):
@@ -58,7 +73,7 @@ def corners(space: ScoreSpace, tuning: Tuning) -> Array:
 
 
 def _between_corners(at_corners: Array, tuning: Tuning) -> Array:
-    """A breach may lie in any direction. Each of these is the furthest from all before it, within the corners' reach."""
+    """A breach may lie in any direction. Each is the furthest from all before it, within the corners' reach."""
     count, width = at_corners.shape
     if count >= tuning.least_corners:
         return at_corners[:0]

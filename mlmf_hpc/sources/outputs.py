@@ -158,7 +158,9 @@ def _design(basis: Basis, lengths: Lengths) -> Design:
         ratios = basis.chances * len(basis.chances)
         design = replace(design, is_exact=True, read_weights=lambda column, start, stop: ratios[start:stop])
     elif runs.sampler.inputs.weighted or runs.sampler.reweighting or is_proposed:
-        design = replace(_with_weights(design, basis), has_learnt_proposal=is_proposed)
+        design = _with_weights(design, basis)
+    if is_proposed:
+        design = replace(design, has_learnt_proposal=True, scarce_chance=0.0)
     return _with_success(design, basis)
 
 

@@ -42,10 +42,12 @@ def _witness(runs: CampaignRuns, column: Column, count: int) -> Witness:
 
 
 def scarce_types(campaign: Campaign, runs: CampaignRuns, count: int, tuning: Tuning) -> dict[str, float]:
-    """The types of event that are drawn too seldom in so many samples to be known, with their chances."""
+    """The types of event that are drawn too seldom in so many samples to be known, with their chances.
+
+    They are of no concern under a learnt proposal, which seeks those that matter.
+    """
     inputs = runs.sampler.inputs
-    # A learnt proposal seeks those that matter.
-    if runs.sampler.proposal_of or not isinstance(inputs, EventMixture):
+    if not isinstance(inputs, EventMixture):
         return {}
     types = zip(campaign.events, inputs.chances, inputs.shares, strict=True)
     return {event.name: chance for event, chance, share in types if share * count < tuning.few_events}

@@ -80,6 +80,7 @@ class Stage:
     explored: Fidelity | None = None  # on which the proposal was learnt
     centres: int | None = None  # the ways of failing that were known
     chances: list[float] | None = None  # of the target's events, or their levels, as a search's emulator had them
+    is_unsettled: bool = False  # the search was ended while its emulator still changed much
 
     @property
     def gives_estimate(self) -> bool:
@@ -124,6 +125,7 @@ class Stage:
             "scores": self.scores,
             "least_runs": self.least_runs,
             "chances": self.chances,
+            "unsettled": self.is_unsettled or None,
             "emulator": self.emulator and self.emulator.to_json(),
             "points": self.least_points,
             "point_limits": self.point_limits and list(self.point_limits),
@@ -142,6 +144,7 @@ class Stage:
             scores=keys.get("scores"),
             least_runs=keys.get("least_runs"),
             chances=keys.get("chances"),
+            is_unsettled=keys.get("unsettled", False),
             emulator=read("emulator", EmulatorRecipe.from_json),
             least_points=keys.get("points"),
             point_limits=read("point_limits", tuple),

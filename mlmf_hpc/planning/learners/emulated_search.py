@@ -72,9 +72,8 @@ class EmulatedSearch:
         if self._cheap:
             seconds += self._tuning.cheap_runs_for_each * study.runs.measured_cost(self._cheap.on(""))
         runs_left = study.campaign.target.max_runs - sum(estimate.lengths.values())
-        self._affordable = min(
-            spendable / seconds, runs_left / (1 + self._tuning.cheap_runs_for_each * bool(self._cheap))
-        )
+        runs_for_a_sample = 1 + self._tuning.cheap_runs_for_each if self._cheap else 1
+        self._affordable = min(spendable / seconds, runs_left / runs_for_a_sample)  # samples
 
     def _cheap_fidelity(self) -> Fidelity | None:
         most = self._tuning.first_look_share / self._tuning.cheap_runs_for_each
@@ -121,7 +120,7 @@ class EmulatedSearch:
             if has_runs_to_learn and len(self._steps) <= tuning.batches[1]:
                 return self._explore(min(self._first_reach() + len(self._steps), MAX_SCORE))
             return going_on or self._sample()
-        if has_runs_to_learn and (self.has_met_a_new_way() if going_on else not self._has_settled()):
+        if has_runs_to_learn and (self.has_met_a_new_way() if going_on else not self._has_learnt_enough()):
             return self._learn()
         return self._sample()
 
@@ -160,24 +159,29 @@ class EmulatedSearch:
         noise = np.random.Generator(np.random.Philox(key=self._key + 1)).standard_normal(centres.shape)
         return np.clip(self._tuning.lone_share * centres + 0.7 * noise, -MAX_SCORE, MAX_SCORE)
 
-    def _has_settled(self) -> bool:
-        """A step that finds a much greater chance may have found a new way, which the next must learn."""
-        tuning = self._tuning
-        least, most = tuning.batches
-        batches = len(self._steps) - 1
+    @cached_property
+    def _change(self) -> float:
+        """The greatest factor by which the last batch has changed a chance. It is infinite before the first."""
         before = self._steps[-1].chances
-        if batches < least or not before or len(self._lone_failures):
-            return len(self._steps) >= tuning.most_steps
         now = self._region.chances
-        if self._aim.tail:
+        if before and self._aim.tail:
             now = self._region.chances_beyond(before)
             before = [self._aim.tail] * len(now)
-        if len(before) != len(now):  # The target has changed.
-            return False
-        change = np.abs(np.log((now + TINY) / (np.array(before) + TINY))).max()
-        if batches < most:
-            return bool(change < math.log(tuning.settled_factor))
-        return bool(change < math.log(2) or batches >= 2 * most)
+        if not before or len(before) != len(now):
+            return math.inf
+        factors = (now + TINY) / (np.array(before) + TINY)
+        return float(np.maximum(factors, 1 / factors).max())
+
+    @property
+    def _may_have_more_ways(self) -> bool:
+        return self._change > self._tuning.settled_factors[1] or bool(len(self._lone_failures))
+
+    def _has_learnt_enough(self) -> bool:
+        least, usual, most = self._tuning.batches
+        batches = sum(step.chances is not None for step in self._steps)
+        if batches < least or self._may_have_more_ways:
+            return batches >= most
+        return batches >= usual or self._change < self._tuning.settled_factors[0]
 
     def _count(self, rule: tuple[int, int, int]) -> int:
         """Under a budget, a step takes a share of what is left, and leaves enough for an estimate."""
@@ -242,6 +246,8 @@ class EmulatedSearch:
         controls = (self._cheap,) if self._cheap else ()
         stage = Stage(controls=controls, proposal=proposal, phase=Phase.SAMPLE, explored=study.finest)
         stage = replace(stage, centres=len(ways.centres) if ways else 0)
+        if ways and not self._samplings:
+            stage = replace(stage, is_unsettled=self._may_have_more_ways)
         if ways and study.campaign.method.emulator:
             stage = training.with_emulator(stage, study, self._emulator)
         first = tuning.first_runs_emulated if stage.emulator else tuning.first_runs_alone

@@ -8,7 +8,7 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.estimators.columns import Lengths, of_fidelity
+from mlmf_hpc.estimators.columns import Fidelity, Lengths, of_fidelity
 from mlmf_hpc.inference.levels import Level
 from mlmf_hpc.planning import budget
 from mlmf_hpc.planning.estimate import Estimate
@@ -35,12 +35,17 @@ class EmulatorLearner(Learner):
         return campaign.method.emulator
 
     def pilot(self, study: Study) -> Lengths:
-        """With imported runs to learn from, the finest level's pilot has only to show that they are of this model."""
+        """The finest level's is short, since chosen runs teach more. If no emulator pays, a later round adds the rest.
+
+        With imported runs to learn from, it has only to show that they are of this model.
+        """
         lengths = super().pilot(study)
-        imported = sum(of_fidelity(self.runs.imported, study.finest).values())
-        if imported < self.tuning.least_fresh_runs or self.campaign.method.pilot:
+        if self.campaign.method.pilot:
             return lengths
-        return lengths | dict.fromkeys(study.differences[-1].columns, self.tuning.least_expensive_pilot // 2)
+        finest = study.estimator.differences[-1]
+        if sum(of_fidelity(self.runs.imported, study.finest).values()) >= self.tuning.least_fresh_runs:
+            return lengths | dict.fromkeys(finest.columns, self.tuning.least_training_runs)
+        return lengths | dict.fromkeys(finest.columns, min(lengths[finest.plus], self.tuning.pilot // 2))
 
     def settled(self, estimate: Estimate) -> Study:
         study = estimate.study
@@ -58,6 +63,9 @@ class EmulatorLearner(Learner):
         finest = study.finest.on("")
         run_cost = self.runs.cost(finest)
         allowed = spendable * run_cost / self.runs.measured_cost(finest)
+        first_look = self._first_look(estimate, allowed / run_cost)
+        if first_look:
+            return first_look
         variance = self.target.target_variance(estimate) * self.tuning.aim
         plain = Estimate.of(study.without_stage(), estimate.lengths)
         cost_going_on = self._cost_to_finish(estimate, variance)
@@ -75,7 +83,7 @@ class EmulatorLearner(Learner):
                 return decision
         if study.is_staged and cost_without(factor) < self.tuning.clear_gain * cost_going_on(factor):
             return self.target.decide(plain, spendable)
-        return self._with_a_reserve(estimate, spendable) or going_on
+        return going_on
 
     def _last_look(self, estimate: Estimate, spendable: float) -> Decision | None:
         """The corners, on the coarsest level in use. A surprise there adds to the variance, so the campaign goes on."""
@@ -85,19 +93,28 @@ class EmulatorLearner(Learner):
         scores = exploring.unexplored(estimate)
         if not len(scores):
             return None
-        counts = dict.fromkeys(exploring.fidelities_that_look(estimate), len(scores))
-        decision = begin(Stage(scores=exploring.stored(study, scores)), estimate, counts)
+        decision = self._explore(estimate, scores, exploring.fidelities_that_look(estimate))
         return decision if budget.fits(estimate, decision.following, spendable) else None
 
-    def _with_a_reserve(self, estimate: Estimate, spendable: float) -> Decision | None:
-        """A step that leaves enough of a small budget for an emulator, which more random runs may show to pay."""
+    def _first_look(self, estimate: Estimate, runs_left: float) -> Decision | None:
+        """A small budget cannot wait for a forecast. So the corners follow the pilot, as far as they leave an estimate.
+
+        They train an emulator if one pays, and otherwise show what the few random runs have missed.
+        """
         study = estimate.study
         tuning = self.tuning
-        reserve = (tuning.least_evidence + len(tuning.probe_shares)) * self.runs.measured_cost(study.finest.on(""))
-        if study.is_staged or not reserve < spendable < tuning.growth * reserve:
+        count = min(runs_left - tuning.least_evidence - len(tuning.probe_shares), runs_left / 2)
+        is_small = count >= 2 and runs_left < 2 * tuning.least_fresh_runs
+        if not is_small or study.main.fidelity != study.finest or self.runs.imported:
             return None
-        decision = self.target.decide(estimate, spendable - reserve)
-        return None if decision.verdict else decision
+        if exploring.has_chosen_runs(study, estimate.lengths, study.finest):
+            return None
+        scores = exploring.corner_scores(study)[: int(count)]
+        return self._explore(estimate, scores, exploring.fidelities_that_look(estimate))
+
+    def _explore(self, estimate: Estimate, scores: Array, fidelities: list[Fidelity]) -> Decision:
+        stage = Stage(scores=exploring.stored(estimate.study, scores))
+        return begin(stage, estimate, dict.fromkeys(fidelities, len(scores)))
 
     def _cost_to_finish(self, estimate: Estimate, variance: Array) -> CostToFinish:
         study = estimate.study
@@ -154,6 +171,8 @@ class EmulatorLearner(Learner):
         run_cost = self.runs.cost(study.finest.on(""))
         to_train_on, fresh = forecast.plan(variance)
         most = max(tuning.growth * forecast.trained_on, forecast.least_fresh, forecast.must_choose)
+        if to_train_on and forecast.may_choose:
+            most = max(tuning.chosen_run_worth * forecast.trained_on, forecast.must_choose)
         count = min(to_train_on or fresh, most)
         if_it_never_improves = run_cost * (forecast.must_choose + forecast.fresh_runs(variance, forecast.trained_on))
         at_stake = study.cost_of(of_stages(estimate.lengths)) + count * run_cost
@@ -165,9 +184,7 @@ class EmulatorLearner(Learner):
             if len(scores):
                 # A cheaper fidelity that the emulator follows must have been there too.
                 fidelities = [study.finest, *(column.fidelity for column in emulator.recipe.cheap_runs)]
-                fidelities += exploring.fidelities_that_look(estimate)
-                stage = Stage(scores=exploring.stored(study, scores))
-                return begin(stage, estimate, dict.fromkeys(fidelities, len(scores)))
+                return self._explore(estimate, scores, fidelities + exploring.fidelities_that_look(estimate))
         stage = Stage(controls=emulator_forecast.controls_that_pay(forecast, estimate))
         if forecast.probes:
             stage = replace(stage, scores=exploring.stored(study, exploring.probes(study, emulator, forecast.probes)))

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special, stats
 
-from mlmf_hpc.arrays import Array, ratio
+from mlmf_hpc.arrays import Array
 from mlmf_hpc.emulation.training import most_telling, surprises
 from mlmf_hpc.estimators.columns import Fidelity, Lengths
 from mlmf_hpc.planning.estimate import Estimate
@@ -55,9 +55,8 @@ def _normal_ranks(inputs: Array) -> Array:
 def fidelities_that_look(estimate: Estimate) -> list[Fidelity]:
     """The high-fidelity model's coarsest level in use, and its controls. A surprise is judged in what those leave."""
     main = estimate.study.without_stage().main
-    controls = [
-        column for column, n in estimate.lengths.items() if column.stream == main.stream and n > estimate.lengths[main]
-    ]
+    lengths = estimate.lengths
+    controls = [column for column in lengths if column.stream == main.stream and lengths[column] > lengths[main]]
     return [column.fidelity for column in (main, *controls)]
 
 
@@ -79,15 +78,11 @@ def unexplored(estimate: Estimate) -> Array:
 
 
 def corners_to_train_on(study: Study, emulator: CampaignEmulator) -> Array:
-    """With the highest and lowest predictions first. None are needed if imported runs reach every input's ends."""
-    space = study.runs.sampler.space
+    """None are needed if imported runs reach every input's ends."""
     scores = corner_scores(study)
     if emulator.training.imported and _reaches_all_ends(study, emulator.training.inputs):
         return scores[:0]
-    values = emulator.training.values
-    predictions = emulator.fitted.predict(space.samples(scores)[0])
-    distances = ratio(np.abs(predictions - values.mean(axis=0)), values.std(axis=0)).max(axis=1)
-    return scores[np.argsort(-distances.round(4), kind="stable")]
+    return scores
 
 
 def _reaches_all_ends(study: Study, known: Array) -> bool:

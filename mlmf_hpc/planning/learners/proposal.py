@@ -92,6 +92,14 @@ class ProposalLearner(Learner):
         if not stage or not stage.explored or not study.is_staged:
             return [f"{names}: the proposal is still being learnt, so these estimates rest on the pilot alone"]
         warnings = super().warnings(estimate, levels)
+        if stage.is_unsettled:
+            warnings.append(
+                f"{names}: the search ended while it was still finding new ways of failing, so the true chance may be "
+                "higher. If a limit on runs or core-hours ended it, raise that. Otherwise give each way an output of "
+                "its own, and join them with any_above"
+            )
+        if stage.emulator and stage.emulator.is_of_margins and self.runs.imported:
+            warnings.append("the imported runs are not used; a search learns only from runs that it has drawn")
         if stage.explored == study.finest or self._expected_other_failures(estimate) >= self.tuning.rule_of_three:
             return warnings
         if CheapModel(Aim(study), estimate.lengths, stage.explored).may_differ():

@@ -143,6 +143,9 @@ class Search:
     def _aimed(self, ways: Ways, wide_share: float) -> Mixture:
         return aiming.aimed(self._dimensions, *ways, wide_share, self._tuning)._replace(ranking=self._ranking)
 
+    def _cost_of(self, fidelity: Fidelity) -> float:
+        return self._study.runs.cost(fidelity.on(""))
+
     def _explore(self, proposal: Mixture) -> Decision:
         tuning = self._tuning
         for_its_cost = tuning.step_cost * self._cost_of(self._study.finest) / self._cost_of(self._fidelity)

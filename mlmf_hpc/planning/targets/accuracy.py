@@ -46,9 +46,9 @@ class Accuracy(Target):
         """An expensive model starts with few runs. So does one of unknown cost, if it has one level or a budget."""
         is_wary = len(study.hierarchy.levels) == 1 or self.asked.max_core_hours
         if_undeclared = math.inf if is_wary else 0.0
-        return self._pilot_at(study, lambda column: self.campaign.declared_cost(column) or if_undeclared)
+        return self.pilot_at(study, lambda column: self.campaign.declared_cost(column) or if_undeclared)
 
-    def _pilot_at(self, study: Study, cost: Callable[[Column], float]) -> Lengths:
+    def pilot_at(self, study: Study, cost: Callable[[Column], float]) -> Lengths:
         estimator = study.estimator
         if study.shape.skipped:
             estimator = ESTIMATORS["mlmf"](study.hierarchy, self.tuning)
@@ -68,7 +68,7 @@ class Accuracy(Target):
         lengths = estimate.lengths
         if study.shape.stage or lengths[study.main] > budget.LEAST_PILOT:
             return None
-        pilot = at_least(self._pilot_at(study, self.runs.cost), lengths)
+        pilot = at_least(self.pilot_at(study, self.runs.cost), lengths)
         return pilot if pilot != lengths and budget.fits(estimate, pilot, spendable) else None
 
     def admissible(self, study: Study, lengths: Lengths) -> Lengths:
@@ -161,9 +161,8 @@ class Accuracy(Target):
         if needed == lengths and spendable == math.inf:
             raise ModelError("the variance is above its target, but no further run would lower it")
         if needed == lengths:  # Nothing has varied, so the budget goes on looking.
-            needed = lengths | {
-                c: self.tuning.growth * n for c, n in lengths.items() if estimate.study.estimator.uses(c)
-            }
+            in_use = filter(estimate.study.estimator.uses, lengths)
+            needed = lengths | {column: self.tuning.growth * lengths[column] for column in in_use}
         return self._towards(needed, estimate, spendable)
 
     def _least_lengths(self, estimate: Estimate) -> Lengths:
@@ -172,7 +171,7 @@ class Accuracy(Target):
         if study.shape.stage and study.shape.stage.proposal:
             return estimate.lengths  # The search for the proposal has looked already.
         plain = study.without_stage()
-        pilot = self._pilot_at(plain, self.runs.cost)
+        pilot = self.pilot_at(plain, self.runs.cost)
         first = pilot if self.asked.max_core_hours else self.pilot(plain)
         least = safeguards.least_lengths(estimate, first, self.target_variance(estimate))
         if study.shape.stage:
@@ -238,7 +237,7 @@ class Accuracy(Target):
         is_unseen = self.asked.relative & (estimate.mean == 0) & ~self._given_up(estimate)
         unseen = f"no sample of {some(estimate.study.names[is_unseen])} has exceeded the threshold"
         if self.is_rare(estimate) and not self.runs.sampler.weighted_samples:
-            cure = 'set proposal = "auto" under [method], which learns where such events lie'
+            cure = 'set method = "auto", or proposal = "auto" under [method], which learns where such events lie'
             if is_unseen.any():
                 return f"{unseen} in {max(self.runs.available(forecast).values()):,} runs; {cure}"
             return f"{over_the_limit}. The event is rare, so better {cure}"
