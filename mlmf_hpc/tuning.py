@@ -140,7 +140,7 @@ class Tuning:
     least_training_runs: int = 6
     # An emulator's errors have heavy tails, so an interval needs this many fresh runs. It was set on Park's function
     # and the borehole.
-    least_fresh_runs: int = 24
+    least_fresh_runs: int = 20
     # Far quantiles allow for this many of the emulator's own standard deviations. It was set on five outputs of normal
     # inputs: a lognormal, a product, and those with a floor, a kink and a small jump.
     emulator_deviations: float = 3.0
@@ -176,10 +176,16 @@ class Tuning:
     near_an_end: float = 0.25
     # A corner is a surprise if its value lies this many standard deviations out. A plane's lie at about 2.
     surprising_deviations: float = 6.0
-    # An emulator is probed on the way to this many corners, which are those that it predicts worst.
+    # An emulator is probed on the way to this many corners, which are the most surprising.
     probed_corners: int = 2
     # The probes lie at these shares of the way from the inputs' medians.
     probe_shares: tuple[float, ...] = (0.75, 0.5)
+    # The fresh runs' variance is taken as at least this share of that of random training runs, when each is left out.
+    # Without it, river8 held in 89% of seeds, and with all of it, its intervals were 2.4 times as wide as was needed.
+    left_out_share: float = 0.4
+    # With probes, an interval has at least this many degrees of freedom. With 2, those of manning2 were 2.5 times as wide
+    # as they needed to be, and with 8, those of river8 held in 91% of seeds.
+    least_probed_freedom: float = 5.0
 
     # The search on an emulator. These were set on four_branch, linear10, tests/known/hard.py and the even draws of
     # tests/known/rare.py.

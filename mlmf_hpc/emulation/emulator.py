@@ -91,6 +91,9 @@ class OutputGroup:
     def predict(self, basis: Array, training_values: Array) -> Array:
         return limited(basis @ self.process.coefficients(training_values), training_values)
 
+    def leave_one_out(self, training_values: Array) -> Array:
+        return limited(self.process.leave_one_out(training_values), training_values)
+
     def relative_variance(self, inputs: Array) -> Array:
         """Times `error_scale`, this is the variance that the process expects of its error."""
         return self.process.predictive_variance(self.features(inputs))
@@ -123,6 +126,13 @@ class FittedEmulator:
             for group, values in zip(self.groups, self._training_values, strict=True):
                 basis = group.basis(inputs[rows.start : rows.stop])
                 predictions[rows.start : rows.stop, group.outputs] = group.predict(basis, values)
+        return predictions
+
+    def leave_one_out(self) -> Array:
+        """Each training run as the others predict it."""
+        predictions = np.empty(self.examples.values.shape)
+        for group, values in zip(self.groups, self._training_values, strict=True):
+            predictions[:, group.outputs] = group.leave_one_out(values)
         return predictions
 
     def relative_variances(self, inputs: Array) -> Array:

@@ -50,10 +50,27 @@ def greedily_chosen(
     return chosen
 
 
-def surprises(emulator: FittedEmulator) -> Array:
-    """For each training run: how badly the others predict it, as a share of all such errors at its worst output."""
-    shares = []
+def most_surprising(emulator: FittedEmulator, is_random: Array, count: int) -> list[int]:
+    """Training runs: in turn, the furthest from a plane through the random ones, and the worst predicted by the others.
+
+    The first finds a breach that several corners share, in which they predict each other well.
+    """
+    regressors = np.column_stack([emulator.scaling(emulator.examples.inputs), np.ones(len(is_random))])
+    ordinary = regressors[is_random]
+    # The small ridge serves where the random runs are fewer than the inputs.
+    smoother = regressors @ np.linalg.solve(ordinary.T @ ordinary + 1e-3 * np.eye(ordinary.shape[1]), ordinary.T)
+    off_plane = []
+    left_out = []
     for group in emulator.groups:
-        squares = ((group.fitted_to - group.process.leave_one_out(group.fitted_to)) ** 2).sum(axis=1)
-        shares.append(ratio(squares, squares.sum()))
-    return np.max(shares, axis=0)
+        values = group.fitted_to - group.fitted_to[is_random].mean(axis=0)
+        off_plane.append(values - smoother @ values[is_random])
+        left_out.append(values - group.process.leave_one_out(values))
+    in_turn = np.column_stack([_worst_first(off_plane), _worst_first(left_out)]).ravel()
+    return list(dict.fromkeys(in_turn.tolist()))[:count]
+
+
+def _worst_first(errors_by_group: list[Array]) -> Array:
+    """By a run's share of the squared errors, in the group where that is greatest."""
+    squares = [(errors**2).sum(axis=1) for errors in errors_by_group]
+    shares = np.max([ratio(own, own.sum()) for own in squares], axis=0)
+    return np.argsort(-shares.round(6), kind="stable")

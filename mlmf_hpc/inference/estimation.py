@@ -10,6 +10,7 @@ from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.estimators.combination import Combination
 from mlmf_hpc.estimators.nested import value_of
+from mlmf_hpc.estimators.staged import emulator_columns
 from mlmf_hpc.inference.allowance import Allowance, JumpsAndTails
 from mlmf_hpc.inference.design import Design
 from mlmf_hpc.inference.evidence import Evidence
@@ -170,6 +171,8 @@ class Estimation:
             estimate = self._given_success(integrand, function)
         else:
             estimate = self._evaluated(integrand, self._quantity(integrand, function))
+        if self.design.is_probed:
+            return replace(estimate, variance=np.maximum(estimate.variance, self._variance_of_left_out_runs(function)))
         return replace(estimate, variance=estimate.variance + self._variance_of_unchecked_errors(function))
 
     def _evaluated(self, integrand: Integrand, quantity: Quantity) -> MeanEstimate:
@@ -247,6 +250,21 @@ class Estimation:
 
         return Quantity(samples, integrand.allowance(self, read, samples), design, integrand.is_indicator, of_cells)
 
+    def _variance_of_left_out_runs(self, function: Function) -> Array | float:
+        """What the fresh runs would show if they erred as the random training runs do, each when it is left out.
+
+        A stage that has met a large error is often replaced, and this keeps its successor from forgetting that.
+        """
+        error = self.emulator_error()
+        design = self.design
+        has_other_controls = len(design.estimator.pilot()) > 1
+        if error is None or error.left_out is None or design.is_weighted or has_other_controls:
+            return 0.0
+        real, predicted = error.left_out
+        emulated, _ = emulator_columns(design.main)
+        errors = function(real, design.main) - function(predicted, emulated)
+        return design.tuning.left_out_share * (errors**2).mean(axis=0) / design.lengths[design.main]
+
     def _variance_of_unchecked_errors(self, function: Function) -> Array | float:
         """An emulator errs most far from its training runs, where a short fresh stream seldom goes.
 
@@ -254,7 +272,7 @@ class Estimation:
         While a stage's probes count, they measure that error instead.
         """
         error = self.emulator_error()
-        if error is None or self.design.is_probed:
+        if error is None:
             return 0.0
         points = error.is_unchecked.any(axis=1)
         raised = function(error.predictions[points] + error.deviations[points], self.design.main)

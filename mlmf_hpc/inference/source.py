@@ -22,6 +22,8 @@ class EmulatorError(NamedTuple):
     is_unchecked: Array  # (points, cells): whether that is higher than at every fresh run
     weights: Array  # (points,): likelihood ratios
     training_values: Array  # (training runs, cells)
+    # (2, runs, cells): the random training runs, and each as the others predict it. None for a search's emulator
+    left_out: Array | None = None
 
     def picked(self, cells: Array, sign: float) -> "EmulatorError":
         return EmulatorError(
@@ -30,6 +32,7 @@ class EmulatorError(NamedTuple):
             is_unchecked=self.is_unchecked[:, cells],
             weights=self.weights,
             training_values=sign * self.training_values[:, cells],
+            left_out=None if self.left_out is None else sign * self.left_out[..., cells],
         )
 
 

@@ -44,6 +44,9 @@ def uncertainty(quantity: Quantity, combination: Combination) -> Uncertainty:
     unseen = [Spread(part.unseen, np.full(quantity.width, 2.0 * tuning.extra_samples)) for part in parts]
     total = sum_of_spreads([*(part.seen for part in parts), *unseen])
     allowed = _with_own_tails(total, parts, design.can_stop_early, tuning)
+    if design.is_probed:
+        # One large error of an emulator leaves few degrees of freedom, but its probes show how large such errors get.
+        allowed = Spread(allowed.variance, np.maximum(allowed.degrees_of_freedom, tuning.least_probed_freedom))
     return Uncertainty(*allowed, _rests_on_few_samples(total.variance, parts, tuning))
 
 

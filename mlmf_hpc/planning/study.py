@@ -46,6 +46,7 @@ class Study:
         self.names = np.array(campaign.output_names)
         self._layout_of = layout_of
         self._layout = layout_of(shape)
+        self.remembered: dict[str, Array] = {}  # a caller's own results, which hold for every shape
         self._latest_emulator: dict[Stream, CampaignEmulator] = {}
         self._latest_outputs: dict[Hashable, Outputs] = {}
 

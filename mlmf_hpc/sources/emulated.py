@@ -200,11 +200,14 @@ class CampaignEmulator:
         fitted = self.margins if self._given.is_of_margins else self.fitted
         is_unchecked = fitted.relative_variances(points.inputs) > fitted.relative_variances(points.fresh_inputs).max(0)
         deviations = fitted.deviations(points.inputs)
+        left_out = None
         if self._given.is_of_margins:
             is_unchecked = self._layout.greatest(self._layout.spread(is_unchecked)) > 0
             deviations = self._layout.greatest(self._layout.spread(deviations))
+        else:
+            left_out = np.array([self.training.values, self.fitted.leave_one_out()])[:, self.training.is_random]
         predictions = self.values(points.column, 0, len(points.inputs))
-        return EmulatorError(predictions, deviations, is_unchecked, points.weights, self.training.values)
+        return EmulatorError(predictions, deviations, is_unchecked, points.weights, self.training.values, left_out)
 
 
 class EmulatedField:
@@ -232,4 +235,6 @@ class EmulatedField:
         training_values = training_values.astype(float)
         deviations = np.outer(np.sqrt(variances), np.sqrt(self._group.error_scale(training_values)))
         is_unchecked = np.broadcast_to(is_unchecked[:, None], deviations.shape)
-        return EmulatorError(predictions, deviations, is_unchecked, points.weights, training_values)
+        left_out = np.array([training_values, self._group.leave_one_out(training_values)])
+        left_out = left_out[:, self._emulator.training.is_random]
+        return EmulatorError(predictions, deviations, is_unchecked, points.weights, training_values, left_out)

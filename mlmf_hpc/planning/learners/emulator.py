@@ -87,10 +87,7 @@ class EmulatorLearner(Learner):
 
     def _last_look(self, estimate: Estimate, spendable: float) -> Decision | None:
         """The corners, on the coarsest level in use. A surprise there adds to the variance, so the campaign goes on."""
-        study = estimate.study
-        if study.is_staged:
-            return None
-        scores = exploring.unexplored(estimate)
+        scores = exploring.unexplored(estimate.study, estimate.lengths)
         if not len(scores):
             return None
         decision = self._explore(estimate, scores, exploring.fidelities_that_look(estimate))
@@ -122,7 +119,9 @@ class EmulatorLearner(Learner):
         tolerance = self.target.tolerance(estimate, variance)
 
         def cost(factor: float) -> float:
-            return study.cost_of(study.estimator.allocate(estimate.data, lengths, tolerance * factor, lengths), lengths)
+            needed = study.estimator.allocate(estimate.data, lengths, tolerance * factor, lengths)
+            corners = len(exploring.unexplored(study, lengths | needed))
+            return study.cost_of(needed, lengths) + corners * self.runs.cost(study.main)
 
         return cost
 
@@ -172,7 +171,7 @@ class EmulatorLearner(Learner):
         to_train_on, fresh = forecast.plan(variance)
         most = max(tuning.growth * forecast.trained_on, forecast.least_fresh, forecast.must_choose)
         if to_train_on and forecast.may_choose:
-            most = max(tuning.chosen_run_worth * forecast.trained_on, forecast.must_choose)
+            most = forecast.must_choose + tuning.chosen_run_worth * forecast.trained_on
         count = min(to_train_on or fresh, most)
         if_it_never_improves = run_cost * (forecast.must_choose + forecast.fresh_runs(variance, forecast.trained_on))
         at_stake = study.cost_of(of_stages(estimate.lengths)) + count * run_cost

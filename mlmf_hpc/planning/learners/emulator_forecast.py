@@ -54,7 +54,12 @@ class EmulatorForecast:
             if count > self.must_choose:
                 options.append(count)
             count *= tuning.more_training
-        return min(((more, self.fresh_runs(tolerance, self.trained_on + worth * more)) for more in options), key=sum)
+
+        def fresh_runs_after(more: float) -> float:
+            # Corners are run to find what is hidden there, and teach no more than random runs.
+            return self.fresh_runs(tolerance, self.trained_on + self.must_choose + worth * (more - self.must_choose))
+
+        return min(((more, fresh_runs_after(more)) for more in options), key=sum)
 
     def runs_with_margin(self, tolerance: Array) -> float:
         """Of a new stage, with a margin on its training and on its errors. The allowance for jumps is known."""
@@ -75,7 +80,7 @@ def forecast(emulator: CampaignEmulator, estimate: Estimate) -> EmulatorForecast
         thresholds = None
         if study.thresholds is not None:
             thresholds = np.broadcast_to(study.thresholds[group.outputs], real.shape[1])
-        predicted = limited(group.process.leave_one_out(real), real)
+        predicted = group.leave_one_out(real)
         errors = _errors(real[is_judge], predicted[is_judge], emulator.training.weights[is_judge], thresholds, tuning)
         if is_field:
             errors = _mean_of_known(errors)

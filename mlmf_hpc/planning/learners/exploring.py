@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special, stats
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.emulation.training import most_telling, surprises
+from mlmf_hpc.emulation.training import most_surprising, most_telling
 from mlmf_hpc.estimators.columns import Fidelity, Lengths
 from mlmf_hpc.planning.estimate import Estimate
 from mlmf_hpc.planning.study import Study
@@ -35,6 +35,12 @@ def _candidates(study: Study) -> Array:
 
 
 def corner_scores(study: Study) -> Array:
+    if "corners" not in study.remembered:
+        study.remembered["corners"] = _corner_scores(study)
+    return study.remembered["corners"]
+
+
+def _corner_scores(study: Study) -> Array:
     """A catalogue has no events but its own, so those that lie furthest towards each corner and end stand in."""
     space = study.runs.sampler.space
     if not isinstance(study.runs.sampler.inputs, CatalogueInputs):
@@ -60,16 +66,15 @@ def fidelities_that_look(estimate: Estimate) -> list[Fidelity]:
     return [column.fidelity for column in (main, *controls)]
 
 
-def unexplored(estimate: Estimate) -> Array:
+def unexplored(study: Study, lengths: Lengths) -> Array:
     """The corners that should be run before a campaign stops without an emulator.
 
     A long column shows an event of 1% by itself, so then only those are left that have a rarer discrete value.
     """
-    study = estimate.study
     tuning = study.tuning
     space = study.runs.sampler.space
-    longest = max(estimate.lengths[difference.plus] for difference in study.differences)
-    if has_chosen_runs(study, estimate.lengths, study.main.fidelity):
+    longest = max(lengths.get(difference.plus, 0) for difference in study.differences)
+    if study.is_staged or has_chosen_runs(study, lengths, study.main.fidelity):
         return np.empty((0, len(space.dimensions)))
     scores = corner_scores(study)
     if longest < tuning.near_enough * tuning.enough_to_look:
@@ -101,15 +106,15 @@ def worth_running(study: Study, emulator: CampaignEmulator, count: int) -> Array
 
 
 def probes(study: Study, emulator: CampaignEmulator, count: int) -> Array:
-    """Samples on the way to the training runs that the others predict worst.
+    """Samples on the way to the most surprising training runs.
 
     A smooth rise there is predicted well, and a breach is not. Discrete inputs keep their values.
     """
     space = study.runs.sampler.space
     tuning = study.tuning
     training = emulator.training
-    worst = np.argsort(-surprises(emulator.fitted).round(6), kind="stable")
-    steps = [(run, share) for run in worst[: tuning.probed_corners] for share in tuning.probe_shares][:count]
+    worst = most_surprising(emulator.fitted, training.is_random, tuning.probed_corners)
+    steps = [(run, share) for run in worst for share in tuning.probe_shares][:count]
     if training.imported or isinstance(study.runs.sampler.inputs, CatalogueInputs):
         return _nearest_candidates(study, emulator, steps)
     is_discrete = np.isin(np.arange(len(space.dimensions)), list(space.discrete))
