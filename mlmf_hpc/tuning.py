@@ -180,6 +180,11 @@ class Tuning:
     probed_corners: int = 2
     # The probes lie at these shares of the way from the inputs' medians.
     probe_shares: tuple[float, ...] = (0.75, 0.5)
+    # One that would lie within this many standard deviations of a training run is moved about as far at random.
+    probe_step: float = 0.5
+    # A probe's error that is less than this share of the rise towards it counts for less, down to half. At a breach it
+    # was at least a quarter, and on manning2 a twentieth.
+    smooth_error_share: float = 0.15
     # The fresh runs' variance is taken as at least this share of that of random training runs, when each is left out.
     # Without it, river8 held in 89% of seeds, and with all of it, its intervals were 2.4 times as wide as was needed.
     left_out_share: float = 0.4

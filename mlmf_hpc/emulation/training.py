@@ -34,9 +34,11 @@ def greedily_chosen(
     """
     is_new = is_new.copy()
     covariances, nuggets = zip(*processes, strict=True)
+    # Rounding would grow without bound once the variances have fallen this far.
+    floors = [nugget + 1e-6 * np.abs(c).max() for c, nugget in zip(covariances, nuggets, strict=True)]
     chosen: list[int] = []
     for step in range(min(count, int(is_new.sum()))):
-        variances = [np.maximum(np.diag(c), 0) + nugget for c, nugget in zip(covariances, nuggets, strict=True)]
+        variances = [np.maximum(np.diag(c), 0) + floor for c, floor in zip(covariances, floors, strict=True)]
         best = step
         if step >= first:
             gains = np.zeros(len(weights))

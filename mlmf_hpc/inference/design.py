@@ -85,6 +85,13 @@ class Design:
         return has_probes and self.tuning.least_fresh_runs <= self.lengths[self.main] < self.tuning.enough_to_look
 
     @property
+    def lacks_rare_values(self) -> bool:
+        """Whether a chosen run has a discrete value that the samples may never have had."""
+        if self.chosen is None:
+            return False
+        return bool(self.chosen.chances.min() * self.lengths[self.main] < self.tuning.rule_of_three)
+
+    @property
     def covered(self) -> float:
         """The probability of the inputs that can be drawn."""
         return max(1 - self.left_out, TINY)

@@ -171,9 +171,12 @@ class Estimation:
             estimate = self._given_success(integrand, function)
         else:
             estimate = self._evaluated(integrand, self._quantity(integrand, function))
+        variance = estimate.variance
         if self.design.is_probed:
-            return replace(estimate, variance=np.maximum(estimate.variance, self._variance_of_left_out_runs(function)))
-        return replace(estimate, variance=estimate.variance + self._variance_of_unchecked_errors(function))
+            variance = np.maximum(variance, self._variance_of_left_out_runs(function))
+        if not self.design.is_probed or self.design.lacks_rare_values:
+            variance = variance + self._variance_of_unchecked_errors(function)
+        return replace(estimate, variance=variance)
 
     def _evaluated(self, integrand: Integrand, quantity: Quantity) -> MeanEstimate:
         combination = self._weigh(integrand, quantity)
@@ -269,7 +272,7 @@ class Estimation:
         """An emulator errs most far from its training runs, where a short fresh stream seldom goes.
 
         This is the mean square of the error that it expects there, in the function's units, over the fresh runs.
-        While a stage's probes count, they measure that error instead.
+        Probes measure that error instead, but a few cannot cover all that a rare discrete value does.
         """
         error = self.emulator_error()
         if error is None:

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from mlmf_hpc.arrays import Array
+from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.estimators.columns import EMULATOR, Column, Variable, Variables, columns_of
 from mlmf_hpc.inference.design import Design
 from mlmf_hpc.inference.jumps import Distances, Jumps, TailReach, find_jumps
@@ -154,15 +154,26 @@ class Evidence:
         lows, highs = zip(*map(self._range_of, columns), strict=True)
         return np.min(lows, axis=0) == np.max(highs, axis=0)
 
-    def _surprises(self, variables: Variables, weights: Array, length: int) -> Array:
-        """For each chosen run and cell: the emulator's error, or how far a weighted sum is from its usual range."""
+    @cached_property
+    def _errors_at_probes(self) -> Array:
+        """As (probes, cells). An error that is small beside the rise towards the probes is less like a breach."""
         design = self._design
         assert design.chosen
         column = design.chosen.column
         count = len(design.chosen.chances)
+        real = self._read(column, 0, count)
+        errors = np.abs(real - self._read(column._replace(model=EMULATOR), 0, count))
+        rise = np.abs(real - np.median(self.first_values(design.main), axis=0)).max(axis=0)
+        return errors * np.clip(ratio(errors, design.tuning.smooth_error_share * rise, otherwise=1), 0.5, 1)
+
+    def _surprises(self, variables: Variables, weights: Array, length: int) -> Array:
+        """For each chosen run and cell: the emulator's error, or how far a weighted sum is from its usual range."""
+        design = self._design
+        assert design.chosen
         if design.chosen.are_probes:
-            errors = self._read(column, 0, count) - self._read(column._replace(model=EMULATOR), 0, count)
-            return np.abs(weights[:, 0] * errors)
+            return weights[:, 0] * self._errors_at_probes
+        column = design.chosen.column
+        count = len(design.chosen.chances)
         twins = {own: own.fidelity.on(column.stream) for own in columns_of(variables)}
         if any(design.all_lengths.get(twin, 0) < count for twin in twins.values()):
             twins = {design.main: column}

@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import special, stats
+from scipy.spatial import distance
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.emulation.training import most_surprising, most_telling
@@ -118,7 +119,11 @@ def probes(study: Study, emulator: CampaignEmulator, count: int) -> Array:
     if training.imported or isinstance(study.runs.sampler.inputs, CatalogueInputs):
         return _nearest_candidates(study, emulator, steps)
     is_discrete = np.isin(np.arange(len(space.dimensions)), list(space.discrete))
-    return np.array([training.scores[run] * np.where(is_discrete, 1, share) for run, share in steps])
+    scores = np.array([training.scores[run] * np.where(is_discrete, 1, share) for run, share in steps])
+    # An earlier stage's probes have trained this emulator, so these must lie elsewhere.
+    is_known = distance.cdist(scores, training.scores).min(axis=1) < tuning.probe_step
+    sideways = np.random.default_rng([study.campaign.seed, training.count]).standard_normal(scores.shape)
+    return scores + tuning.probe_step * sideways * np.outer(is_known, ~is_discrete)
 
 
 def _nearest_candidates(study: Study, emulator: CampaignEmulator, steps: list[tuple[int, float]]) -> Array:
