@@ -188,8 +188,8 @@ class Tuning:
     # The fresh runs' variance is taken as at least this share of that of random training runs, when each is left out.
     # Without it, river8 held in 89% of seeds, and with all of it, its intervals were 2.4 times as wide as was needed.
     left_out_share: float = 0.4
-    # With probes, an interval has at least this many degrees of freedom. With 2, those of manning2 were 2.5 times as wide
-    # as they needed to be, and with 8, those of river8 held in 91% of seeds.
+    # With probes, an interval has at least this many degrees of freedom. With 2, those of manning2 were 2.5 times as
+    # wide as they needed to be, and with 8, those of river8 held in 91% of seeds.
     least_probed_freedom: float = 5.0
 
     # The search on an emulator. These were set on four_branch, linear10, tests/known/hard.py and the even draws of

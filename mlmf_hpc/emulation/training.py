@@ -16,16 +16,16 @@ def most_telling(emulator: FittedEmulator, candidates: Array, weights: Array, fi
     known = emulator.examples.inputs
     _, first_occurrences = np.unique(np.vstack([known, candidates]), axis=0, return_index=True)
     is_new = np.isin(np.arange(len(candidates)), first_occurrences - len(known))
-    is_new[:first] = True
+    is_due = np.flatnonzero(is_new[:first])
     processes = [
         (group.process.predictive_covariance(group.features(candidates)), group.process.nugget)
         for group in emulator.groups
     ]
-    return greedily_chosen(processes, weights, is_new, count, first)
+    return greedily_chosen(processes, weights, is_new, count, is_due.tolist())
 
 
 def greedily_chosen(
-    processes: Sequence[tuple[Array, float]], weights: Array, is_new: Array, count: int, first: int = 0
+    processes: Sequence[tuple[Array, float]], weights: Array, is_new: Array, count: int, first: Sequence[int] = ()
 ) -> list[int]:
     """After the `first`, each is the candidate that most lowers the predictive variance at them all (Cohn 1996).
 
@@ -39,8 +39,9 @@ def greedily_chosen(
     chosen: list[int] = []
     for step in range(min(count, int(is_new.sum()))):
         variances = [np.maximum(np.diag(c), 0) + floor for c, floor in zip(covariances, floors, strict=True)]
-        best = step
-        if step >= first:
+        if step < len(first):
+            best = first[step]
+        else:
             gains = np.zeros(len(weights))
             for covariance, variance in zip(covariances, variances, strict=True):
                 gains += weights**2 @ covariance**2 / variance / (weights**2 @ variance)

@@ -160,9 +160,11 @@ def test_a_gauge_that_never_floods_is_named_and_does_not_hold_up_a_relative_targ
     assert found.warnings[0].startswith("dune: always below the threshold")
 
 
-def test_a_pilot_that_was_too_short_to_look_says_so():
-    [warning] = statistics(ladder(lambda inputs, level: inputs["x"], [1], epsilon=0.1)).warnings
-    assert warning.startswith("y: no model ran on more than 64 random samples")
+def test_a_short_campaign_gives_the_chance_of_an_unseen_event_as_a_figure_and_no_warning():
+    found = statistics(ladder(lambda inputs, level: inputs["x"], [1], epsilon=0.1))
+    assert found.study.runs.allocated() == 64
+    assert found.unseen_chance == 3 / 64
+    assert not found.warnings
 
 
 def test_samples_replaced_by_epsilon_uses_the_cheaper_models(project):

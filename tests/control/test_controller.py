@@ -57,14 +57,22 @@ def test_a_constant_output_is_sampled_further_and_warned_of():
     assert "dry: constant in all 300 samples" in next(interval_warnings(history[-1].estimate))
 
 
-def test_high_kurtosis_lengthens_the_column_and_is_warned_of():
-    def spiky(inputs, level):
-        return 0.01 * inputs["x"] + (inputs["x"] < 0.004)
+def spiky(inputs, level):
+    return 0.01 * inputs["x"] + (inputs["x"] < 0.004)
 
-    study, history = simulate(one_model(spiky, ["y"], epsilon=0.01).replace(method={"pilot": 1000}))
-    [warning] = interval_warnings(history[-1].estimate)
-    assert warning.startswith("y: a few extreme samples dominate the variance")
+
+def test_high_kurtosis_lengthens_the_column():
+    study, _ = simulate(one_model(spiky, ["y"], epsilon=0.01).replace(method={"pilot": 1000}))
     assert study.runs.allocated() > 1500
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("samples", [500, 10_000])
+def test_a_variance_is_warned_of_only_if_very_few_samples_carry_it(samples, seed):
+    study, history = simulate(one_model(spiky, ["y"], samples=samples).replace(seed=seed))
+    spikes = (study.runs.values(study.main, 0, samples) > 0.5).sum()
+    warnings = [w for w in interval_warnings(history[-1].estimate) if w.startswith("y: a few extreme samples")]
+    assert bool(warnings) == (0 < spikes <= 4)
 
 
 @pytest.mark.slow

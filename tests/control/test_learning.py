@@ -11,6 +11,7 @@ from mlmf_hpc import Campaign
 from mlmf_hpc.analysis.maps import Maps
 from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
+from mlmf_hpc.planning.learners.exploring import worth_running
 from mlmf_hpc.planning.learners.training import trained
 from mlmf_hpc.report.page import report
 from mlmf_hpc.sampling.roles import Role
@@ -159,7 +160,7 @@ def test_an_emulated_map_gives_no_quantile_past_its_training(reference, tmp_path
     volume = campaign.models[0].python
     model = {"name": "m", "python": lambda x, level: np.outer(volume(x, level), [1, 2]), "vectorized": True}
     campaign = campaign.replace(outputs=[{"name": "y", "field": True}], models=[model | {"cost": [3600]}])
-    layers, study = maps(campaign, Request([0.99, 0.999]))
+    layers, study = maps(campaign, Request([0.99, 0.9999]))
     assert study.emulator
     assert layers["quantile_low"][0, 0] <= np.quantile(table, 0.99) <= layers["quantile_high"][0, 0]
     assert np.isnan(layers["quantile"][1]).all()
@@ -261,7 +262,9 @@ def test_an_emulators_gain_on_a_catalogue_is_not_capped_by_the_points_for_its_me
 
 
 def chosen_column(lengths):
-    [column] = [column for column in lengths if column.stream.role is Role.TRAINING]
+    """Of the high-fidelity model, whose pilot comes first."""
+    model = next(iter(lengths)).model
+    [column] = [column for column in lengths if column.stream.endswith("-chosen") and column.model == model]
     return column
 
 
@@ -282,9 +285,7 @@ def test_no_event_of_a_small_catalogue_is_chosen_twice(tmp_path):
     campaign = on_a_catalogue(tmp_path, rows, lambda x, level: np.sin(2 * x["a"]) * x["b"], epsilon=1)
     study, history = simulate(campaign.replace(method=EMULATOR))
     emulator = trained(study, history[0].lengths, math.inf)
-    chosen = study.runs.sampler.draw("stage-candidates", 0, 1024)[
-        history[0].planner.learner.worth_running(emulator, 100)
-    ]
+    chosen, _ = study.runs.sampler.space.samples(worth_running(study, emulator, 100))
     assert sorted(np.concatenate([chosen, emulator.training.inputs])[:, 0]) == pytest.approx(sorted(rows[:, 0]))
 
 
@@ -363,10 +364,9 @@ def test_an_emulator_is_not_trusted_before_the_ends_of_the_inputs_are_run(seed):
 
 def test_a_chosen_run_that_failed_is_not_forgotten_when_failures_come_to_be_skipped(tmp_path):
     def crashes(x, level):
-        return np.where(x["b"] <= lowest, np.nan, x["a"] + np.sin(x["b"]))
+        return np.where(x["b"] < -3, np.nan, x["a"] + np.sin(x["b"]))
 
     campaign = one_model(crashes, target={"epsilon": 0.05}, method=EMULATOR)
-    lowest = campaign.sampler().draw("stage-candidates", 0, 1024)[:, 1].min()
     with pytest.raises(mlmf_hpc.ModelError, match=r"stage1-\w+-chosen"):
         mlmf_hpc.run(campaign, tmp_path / "a", site="serial")
     assert "to train an emulator" in str(mlmf_hpc.load_result(tmp_path / "a"))

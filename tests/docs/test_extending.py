@@ -80,7 +80,10 @@ def test_a_learners_stage_is_run_stored_and_opened_again(register, tmp_path):
     register(LEARNERS, always_applying(names_in("cheapest_control.py")["CheapestControl"]))
     result = mlmf_hpc.run(campaign(), tmp_path / "study", site="serial")
     assert result.status == "converged"
-    assert result.estimator_reason == "The estimate rests on fresh runs at the finest level"
+    assert (
+        result.estimator_reason
+        == "The estimate rests on fresh runs at the finest level, with low at level 0 as a control"
+    )
     assert abs(result["y"].mean - 3) < 4 * result["y"].standard_error
     assert mlmf_hpc.load_result(tmp_path / "study").outputs == result.outputs
 

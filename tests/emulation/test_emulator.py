@@ -7,7 +7,7 @@ from scipy import optimize, stats
 from mlmf_hpc.emulation import gaussian_process
 from mlmf_hpc.emulation.emulator import Examples, fit
 from mlmf_hpc.emulation.gaussian_process import GaussianProcess
-from mlmf_hpc.emulation.training import most_telling, unexplored_ends
+from mlmf_hpc.emulation.training import most_telling
 from mlmf_hpc.tuning import DEFAULT_TUNING
 
 INPUTS, FRESH = np.random.default_rng(0).normal(size=(2, 60, 2))
@@ -87,11 +87,8 @@ def test_a_cheap_models_many_runs_teach_it_what_a_few_of_its_own_cannot():
     assert np.abs(helped - 2 * wavy(FRESH)).mean() < np.abs(alone - 2 * wavy(FRESH)).mean() / 5
 
 
-def test_training_runs_go_to_the_ends_first_and_repeat_none():
+def test_training_runs_begin_with_those_that_must_be_made_and_repeat_none():
     emulator = fit(Examples(INPUTS / 3, smooth(INPUTS / 3)), ["a", "b"])
-    candidates = np.vstack([FRESH, INPUTS / 3])
-    ends = unexplored_ends(emulator, candidates, False, DEFAULT_TUNING)
-    assert {*candidates.argmax(axis=0), *candidates.argmin(axis=0)} <= set(ends)
-    chosen = most_telling(emulator, candidates, np.ones(120), ends, 100)
-    assert chosen[: len(ends)] == ends
+    chosen = most_telling(emulator, np.vstack([FRESH, INPUTS / 3]), np.ones(120), 5, 100)
+    assert chosen[:5] == list(range(5))
     assert sorted(chosen) == list(range(60))

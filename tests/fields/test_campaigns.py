@@ -312,7 +312,7 @@ def test_a_directory_of_format_1_is_read_unchanged_and_migrated_in_one_step(proj
     assert mlmf_hpc.load_result(project.directory).outputs == before.outputs
     assert manifest.read_bytes() == first
     assert mlmf_hpc.run(stored, project.directory, site="serial").runs[0].count >= before.runs[0].count
-    assert json.loads(manifest.read_text())["format"] == 2
+    assert json.loads(manifest.read_text())["format"] == 3
     assert json.loads(manifest.read_text())["names"]["first_outputs"] == list(before.outputs)
 
 

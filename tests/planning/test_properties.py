@@ -10,6 +10,7 @@ from mlmf_hpc import Campaign
 from mlmf_hpc.analysis.reported import REPORTED
 from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
+from mlmf_hpc.tuning import Tuning
 from tests.known import families, problems
 from tests.known.problems import NORMAL
 from tests.support.simulation import maps, simulate, statistics
@@ -54,6 +55,7 @@ class Case(NamedTuple):
     scale: float = 1.0
     shift: float = 0.0
     cheap_scale: float = 1.0
+    may_emulate: bool = True
 
     def value(self, inputs, level, is_cheap):
         load = inputs["a"] + 0.2 * 0.4**level * inputs["b"] + is_cheap * 0.15 * np.sin(2 * inputs["b"])
@@ -85,7 +87,8 @@ class Case(NamedTuple):
 
     @property
     def options(self):
-        return {"may_fail": self.method == "skipping"}
+        tuning = Tuning() if self.may_emulate else Tuning(most_emulated_inputs=0)
+        return {"may_fail": self.method == "skipping", "tuning": tuning}
 
     def answers(self, **keys):
         """The cost, and the value and interval of every statistic of y, in the shape's own units."""
@@ -158,6 +161,8 @@ def test_scaling_a_cheap_model_changes_neither_the_answer_nor_the_cost(case):
 
 @each_case
 def test_a_number_and_a_field_of_one_cell_agree(case):
+    # A field's rare events are searched for on real runs, so the number's must be too.
+    case = case._replace(may_emulate=case.method != "learnt proposal")
     cost, table = case.answers()
     field = case.campaign([{"name": "y", "field": True}], lambda values, inputs: values[:, None])
     layers, study = maps(field, case.request, **case.options)

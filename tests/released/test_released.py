@@ -36,7 +36,8 @@ def stored(request, project):
 
 def test_a_released_directory_opens_whole(stored, project):
     result = mlmf_hpc.load_result(project.directory, **ASKED).to_dict()
-    assert paths_in(stored) <= paths_in(result)
+    assert paths_in(stored) - {"/warnings/*"} <= paths_in(result)  # Their list may now be empty.
+    assert isinstance(result["warnings"], list)
     assert (result["status"], result["runs"]) == ("converged", stored["runs"])
     for name, output in stored["outputs"].items():
         assert result["outputs"][name]["mean"] == pytest.approx(output["mean"], rel=1e-9)

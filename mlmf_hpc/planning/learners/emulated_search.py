@@ -94,7 +94,8 @@ class EmulatedSearch:
         study = self._study
         layout = GreatestMargins(study.campaign)
         limits = []
-        for event, output in enumerate(self._aim.outputs.tolist()):
+        # By name, so that the order of the outputs changes no run.
+        for event, output in enumerate(sorted(self._aim.outputs.tolist(), key=study.names.__getitem__)):
             threshold = 0.0 if study.thresholds is None else float(study.thresholds[output])
             for way, (sign, value) in layout.ways.get(output, {output: (1.0, 0.0)}).items():
                 margin = self._emulator.margins.margins[layout.returned.index(way)]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mlmf_hpc.arrays import Array, ratio
-from mlmf_hpc.emulation.emulator import OutputGroup, limited
+from mlmf_hpc.emulation.emulator import OutputGroup
 from mlmf_hpc.emulation.gaussian_process import GaussianProcess
 from mlmf_hpc.estimators.columns import Column, Fidelity, Variable
 from mlmf_hpc.estimators.nested import plain_mean
