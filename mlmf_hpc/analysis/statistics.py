@@ -148,11 +148,15 @@ class Statistics:
     def _estimated(self, reported: Reported, asked: Asked) -> Interval:
         interval = reported.bounded(reported.make(asked).estimate(self.scalars))
         labels = reported.labels(asked)
-        self._warn_of_doubts(interval, labels)
         is_given = np.isfinite(interval.value)
+        is_shown = np.ones(is_given.shape, bool)
+        if reported.has_thresholds and asked.of_target:
+            is_shown[0] = self.study.targeted
+        is_given &= is_shown
+        self._warn_of_doubts(interval, labels, is_shown)
         if reported.has_thresholds:
             self._warn_of_heavy_weights(interval.value, is_given, labels)
-            self._warn_of_empty_counts(interval, asked)
+            self._warn_of_empty_counts(interval, is_shown)
         elif reported.name == "quantile":
             self._warn_of_heavy_weights(1 - np.array(asked.request.quantiles)[:, None], is_given, labels)
         elif reported.name == "return_level":
@@ -167,22 +171,20 @@ class Statistics:
             names = self.names[outputs][flags.any(axis=0)]
             self.warnings.append(f"{some(names)}: {some(np.array(labels)[flags.any(axis=1)])} {problem}")
 
-    def _warn_of_doubts(self, interval: Interval, labels: Sequence[str], outputs: Array | slice = slice(None)) -> None:
+    def _warn_of_doubts(self, interval: Interval, labels: Sequence[str], is_shown: Array) -> None:
         by_wording: dict[str, Array] = {}
         for doubt in Doubt:
             problem = doubts.wording(doubt, self.study.emulator is not None)
             by_wording[problem] = by_wording.get(problem, False) | interval.has(doubt)
         for problem, flags in by_wording.items():
-            self._warn(flags, labels, problem, outputs)
+            self._warn(flags & is_shown, labels, problem)
 
     def _warn_of_heavy_weights(self, chances: Array, is_given: Array, labels: Sequence[str]) -> None:
         is_heavy = has_heavy_weights(self.scalars, self.scalars.design, np.minimum(chances, 1))
         self._warn(is_heavy & is_given, labels, doubts.HEAVY_WEIGHTS)
 
-    def _warn_of_empty_counts(self, interval: Interval, asked: Asked) -> None:
-        is_empty = (interval.value == 0) & (interval.high > 0)
-        if asked.of_target:
-            is_empty[0] &= self.study.targeted
+    def _warn_of_empty_counts(self, interval: Interval, is_shown: Array) -> None:
+        is_empty = (interval.value == 0) & (interval.high > 0) & is_shown
         is_named = is_empty.any(axis=0) & ~self.study.is_field
         if is_named.any():
             self.warnings.append(

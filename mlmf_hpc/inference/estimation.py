@@ -176,6 +176,8 @@ class Estimation:
             variance = np.maximum(variance, self._variance_of_left_out_runs(function))
         if not self.design.is_probed or self.design.lacks_rare_values:
             variance = variance + self._variance_of_unchecked_errors(function)
+        if self.design.lacks_rare_values:
+            variance = variance + self._variance_of_rare_points(function)
         return replace(estimate, variance=variance)
 
     def _evaluated(self, integrand: Integrand, quantity: Quantity) -> MeanEstimate:
@@ -267,6 +269,16 @@ class Estimation:
         emulated, _ = emulator_columns(design.main)
         errors = function(real, design.main) - function(predicted, emulated)
         return design.tuning.left_out_share * (errors**2).mean(axis=0) / design.lengths[design.main]
+
+    def _variance_of_rare_points(self, function: Function) -> Array | float:
+        """Of an emulator's mean. Every scrambling may have a rare value equally often, and so seem to have no error."""
+        error = self.emulator_error()
+        if error is None:
+            return 0.0
+        design = self.design
+        _, on_points = emulator_columns(design.main)
+        jump = np.ptp(function(error.training_values, design.main), axis=0)
+        return design.tuning.extra_samples * (jump / design.lengths[on_points]) ** 2
 
     def _variance_of_unchecked_errors(self, function: Function) -> Array | float:
         """An emulator errs most far from its training runs, where a short fresh stream seldom goes.

@@ -188,15 +188,16 @@ class Evidence:
     def missed_surprises(self, variables: Variables, weights: Array, length: int) -> Array | float:
         """The sum of squares that so many samples of a weighted sum may lack, of what the chosen runs have shown.
 
-        A surprise counts until the samples would have shown it: if its chance is 1%, or that of its discrete values.
+        A surprise counts for less and less once the samples would have shown it, if its chance were 1% or that of its
+        discrete values. It may lie too far out to matter, and must not cost more and more.
         """
         chosen = self._design.chosen
         if chosen is None or variables[0].plus != self._design.main:
             return 0.0
         tuning = self._design.tuning
         expected = length * chosen.chances
-        is_open = (length < tuning.enough_to_look) | (expected < tuning.few_events)
-        factors = np.minimum(expected, tuning.extra_samples) * is_open * chosen.weights**2
+        fading = np.minimum(np.maximum(tuning.enough_to_look / length, tuning.few_events / expected), 1)
+        factors = np.minimum(expected, tuning.extra_samples) * fading * chosen.weights**2
         return (factors[:, None] * self._surprises(variables, weights, length) ** 2).max(axis=0)
 
     def longer_tails(self, model: str, length: int) -> list[TailReach]:

@@ -1,5 +1,6 @@
 """What each optional rule is worth: a family's odd draws with it, and without. A rule that changes nothing must go."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from mlmf_hpc.inference import variance
 from mlmf_hpc.inference.allowance import Crossings, JumpsAndTails
 from mlmf_hpc.inference.estimation import Estimation
+from mlmf_hpc.inference.evidence import Evidence
 from mlmf_hpc.inference.statistics import exceedance
 from mlmf_hpc.planning import safeguards
 from mlmf_hpc.planning.learners import cheap_model
@@ -43,7 +45,7 @@ RULES = {
     ),
     "skew": ("floods, mc", "mean", {"skew_factor": 0}),
     "looking": ("floods, mfmc", "mean", (safeguards, "_looks", lambda estimate, pilot: {})),
-    "looking for jumps": ("floods, mc", "mean", (safeguards, "_for_jumps_and_constants", lambda estimate: {})),
+    "looking for jumps": ("floods, mc", "mean", (safeguards, "_for_jumps_and_constants", lambda *_: {})),
     "close levels": ("map of beach, chance", "exceedance", (Crossings, "chance_alone", lambda *_: 1.0)),
     "chances from quantiles": ("skewed", "exceedance", (exceedance, "_sharpen", no_sharpening)),
     "commoner levels": ("return level, proposal", "return_level", {"commoner_levels": (1,)}),
@@ -52,7 +54,8 @@ RULES = {
         "mean",
         (Estimation, "_variance_of_unchecked_errors", lambda *_: 0),
     ),
-    "the ends of the inputs": ("emulator, dykes", "mean", {"unexplored_share": 1}),
+    "corners": ("emulator, dykes", "mean", {"corner_score": 1, "end_score": 1}),
+    "probes": ("emulator, dykes", "mean", (Evidence, "missed_surprises", lambda *_: 0.0)),
     "a narrow spread": ("proposal, biased", "exceedance", {"narrow_share": 0}),
     "a trend between models": ("proposal, biased", "exceedance", (cheap_model, "_trend", lambda *given: given[-1])),
 }
@@ -69,12 +72,14 @@ def measured(family, statistic, **options):
 @pytest.mark.parametrize("rule", RULES)
 def test_a_rule_changes_the_coverage_the_cost_or_the_width(reference, monkeypatch, rule):
     family, statistic, switch = RULES[rule]
-    coverage, sizes = measured(family, statistic)
+    # The rules of proposals are those of a search on real runs.
+    tuning = Tuning(most_emulated_inputs=0) if "proposal" in family else Tuning()
+    coverage, sizes = measured(family, statistic, tuning=tuning)
     if isinstance(switch, dict):
-        coverage_without, sizes_without = measured(family, statistic, tuning=Tuning(**switch))
+        tuning = replace(tuning, **switch)
     else:
         monkeypatch.setattr(*switch)
-        coverage_without, sizes_without = measured(family, statistic)
+    coverage_without, sizes_without = measured(family, statistic, tuning=tuning)
     cost, width = sizes_without / sizes
     print(f"\n{rule}, {family}: {coverage:.0%}; without it {coverage_without:.0%}, cost {cost:.2f}, width {width:.2f}")
     assert coverage - coverage_without >= 0.03 or abs(cost - 1) >= 0.03 or abs(width - 1) >= 0.03

@@ -251,6 +251,6 @@ class EmulatedSearch:
             stage = replace(stage, is_unsettled=self._may_have_more_ways)
         if ways and study.campaign.method.emulator:
             stage = training.with_emulator(stage, study, self._emulator)
-        first = tuning.first_runs_emulated if stage.emulator else tuning.first_runs_alone
+        first = tuning.first_runs_emulated if stage.emulator or controls else tuning.first_runs_alone
         count = max(int(min(first, self._affordable)), tuning.least_fresh_runs)
         return begin(stage, self._estimate, dict.fromkeys([study.finest, *controls], count))

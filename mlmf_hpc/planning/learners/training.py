@@ -84,4 +84,7 @@ def _are_enough(count: int, study: Study, emulator: CampaignEmulator, tolerance:
         values = values > study.thresholds
     _, weights = emulator.samples(column.stream, 0, count)
     fold_means = (values * weights[:, None]).reshape(-1, FOLDS, study.runs.width).mean(axis=0)
-    return bool(np.all(fold_means.var(axis=0, ddof=1) / FOLDS <= study.tuning.negligible_share * tolerance))
+    variance = fold_means.var(axis=0, ddof=1) / FOLDS
+    if study.runs.sampler.space.discrete:
+        variance += study.tuning.extra_samples * (np.ptp(1.0 * values, axis=0) / count) ** 2
+    return bool(np.all(variance <= study.tuning.negligible_share * tolerance))
