@@ -3,8 +3,8 @@
 from mlmf_hpc.inference.statistics.interval import Doubt
 
 HEAVY_WEIGHTS = (
-    "is dominated by a few heavy weights, so its interval may be too narrow. Move the proposals towards the threshold, "
-    "or run more samples"
+    "is dominated by a few heavy weights, so its interval may be too narrow. Run more samples, or move any hand-made "
+    "proposals towards the threshold"
 )
 
 

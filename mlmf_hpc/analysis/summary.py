@@ -121,9 +121,12 @@ def _advice_to_run_every_row(study: Study, runs: list[RunCount]) -> list[str]:
 
 def _skipped(runs: list[RunCount], success: float) -> str:
     where = some((f"{run.failed} of {run.model} at level {run.level}" for run in runs if run.failed), 8)
+    chance = f"which has a chance of about {min(success, 1):.3g}"
+    if 0.99 < success < 1:
+        chance = f"where it fails with a chance of about {1 - success:.2g}"
     return (
         f"{sum(run.failed for run in runs)} failed runs were skipped ({where}). Every estimate is conditional on "
-        f"success of the high-fidelity model at its finest level, which has a chance of about {min(success, 1):.3g}"
+        f"success of the high-fidelity model at its finest level, {chance}"
     )
 
 

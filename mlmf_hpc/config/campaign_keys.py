@@ -30,8 +30,9 @@ def _output(value: Any) -> Any:
 def _method(value: Any) -> Any:
     if not isinstance(value, str):
         return value
-    if value != AUTO:
-        raise ValueError(f'must be "auto", or a table such as {{ estimator = "{value}" }}')
+    if value.lower() != AUTO:
+        example = value if value in ESTIMATORS else "mlmc"
+        raise ValueError(f'must be "auto", or a table such as {{ estimator = "{example}" }}')
     return {"auto": True}
 
 

@@ -123,4 +123,6 @@ def _check_ways(position: int, output: Output, outputs: Sequence[Output]) -> Non
     for name, limit in output.limits.items():
         if name not in numbers:
             key = f"outputs[{position}].{'any_above' if limit.sign > 0 else 'any_below'}.{name}"
+            if any(other.limits for other in outputs if other.name == name):
+                raise KeyProblem(key, "joins ways of failing itself; list its ways here instead")
             raise KeyProblem(key, f"must name an output that is a number; {suggest(name, numbers)}")

@@ -64,7 +64,7 @@ def _with_tables(keywords: Mapping[str, Any]) -> dict[str, Any]:
         if not moved:
             continue
         table = keys.get(table_name, {})
-        if table == "auto" and table_name == "method":
+        if str(table).lower() == "auto" and table_name == "method":
             table = {"auto": True}
         if isinstance(table, str):
             continue  # It is refused with the other keys.

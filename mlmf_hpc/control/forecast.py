@@ -28,6 +28,7 @@ from mlmf_hpc.messages import Message
 from mlmf_hpc.numerics import MAX_COUNT, TINY
 from mlmf_hpc.planning.budget import LEAST_PILOT
 from mlmf_hpc.planning.learners import training
+from mlmf_hpc.planning.learners.automatic import search_runs
 from mlmf_hpc.planning.learners.emulator import EmulatorLearner
 from mlmf_hpc.planning.learners.emulator_forecast import EmulatorForecast
 from mlmf_hpc.planning.planner import Planner
@@ -211,6 +212,26 @@ def plan(campaign: Campaign, directory: Path, chosen: ChosenSite, consent: Conse
         return _plan(opened, Statistics.of(planner, opened.store.available(lengths)), chosen.cores)
 
 
+def _is_unseen(statistics: Statistics) -> bool:
+    """Whether the target is of an event that the pilot cannot have measured."""
+    estimate = statistics.of_target
+    campaign = statistics.study.campaign
+    if campaign.target.return_period:
+        return campaign.target.return_period * campaign.rate > max(estimate.lengths.values())
+    return campaign.target.relative and not estimate.mean[statistics.study.targeted].all()
+
+
+def _advice_on_a_search(statistics: Statistics) -> str:
+    study = statistics.study
+    runs = search_runs(study)
+    hours = runs * study.runs.measured_cost(study.finest.on("")) / 3600
+    return (
+        "The event is too rare for the pilot to forecast its cost, so the campaign will probably search for it. "
+        f"That often takes about {runs} runs at the finest level, or {hours:.2g} core-hours, and can take several "
+        "times as many."
+    )
+
+
 def _whole_pilot(planner: Planner, lengths: Lengths) -> Lengths:
     if not isinstance(planner.target, Accuracy):
         return lengths
@@ -227,8 +248,11 @@ def _plan(opened: StoredCampaign, statistics: Statistics | None, cores: int) -> 
     if campaign.method.emulator:
         names.append(WITH_EMULATOR)
     advice = _advice(statistics)
-    if campaign.method.proposal:
-        advice.append("If the event is rare, the campaign searches for it, which may cost far less than this.")
+    if campaign.method.proposal and _is_unseen(statistics):
+        names = []
+        advice = [_advice_on_a_search(statistics)]
+    elif campaign.method.proposal:
+        advice.append("If a search for the event is forecast to cost less, the campaign makes one.")
     shape = opened.study.shape
     if shape.reason and shape.skipped:
         advice.append(f"{shape.reason}; the forecasts above are for all levels.")

@@ -36,6 +36,7 @@ from mlmf_hpc.execution.this_job import ThisJob
 from mlmf_hpc.models.sources import find_sources
 from mlmf_hpc.planning.planner import Round
 from mlmf_hpc.planning.shape import Shape
+from mlmf_hpc.planning.targets.accuracy import Accuracy
 from mlmf_hpc.store import manifest, stages, upkeep
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.fingerprint import Fingerprint
@@ -163,6 +164,16 @@ def _status_after(error: BaseException) -> str:
     if isinstance(error, Cancelled):
         return "cancelled"
     return "failed"
+
+
+def _what_follows(last: Round) -> tuple[Lengths, str]:
+    """After a stop at the budget: the lengths that are worth more core-time, and what they would bring."""
+    estimate = last.estimate
+    stage = last.planner.study.shape.stage
+    if estimate is None or not isinstance(last.planner.target, Accuracy) or (stage and not stage.gives_estimate):
+        return last.forecast, "The next step"
+    step = "Halving the error" if estimate.study.campaign.target.is_only_a_budget else "Reaching it"
+    return last.planner.target.beyond_the_budget(estimate), step
 
 
 class Session:
@@ -380,18 +391,17 @@ class Session:
             waiting_for=pool.waiting_for(),
         )
 
-    def _over_budget(self, needed: Lengths, is_cut_short: bool = True) -> str:
-        """`needed` is the round that was cut short, or else what was forecast."""
+    def _over_budget(self, needed: Lengths, step: str = "The next step") -> str:
         study = self.opened.study
         target = self._campaign.target
         limit = target.max_core_hours or 0.0
-        hours = study.core_seconds(needed, study.runs.available(needed)) / 3600
-        spent = max((self._spent_before + self._pool.allocated()) / 3600, limit)
         stopped = f"stopped short of the target at the limit of {limit:g} core-hours"
-        step = "The next step"
         if target.is_only_a_budget:
             stopped = f"the budget of {limit:g} core-hours is spent"
-            step = step if is_cut_short else "Halving the error"
+        hours = study.core_seconds(needed, study.runs.available(needed)) / 3600
+        if not hours:
+            return f"{stopped}; resume with a higher --max-core-hours to go on"
+        spent = max((self._spent_before + self._pool.allocated()) / 3600, limit)
         return (
             f"{stopped}. {step} needs about {hours:.2g} more, so resume with a --max-core-hours above "
             f"{spent + hours:.3g} to go on"
@@ -399,7 +409,7 @@ class Session:
 
     def _reason(self, last: Round) -> str | None:
         if last.verdict == "budget":
-            return self._over_budget(last.forecast, is_cut_short=last.following != last.lengths)
+            return self._over_budget(*_what_follows(last))
         if last.verdict == "refused" and last.estimate:
             return last.planner.learner.refusal(last.estimate, last.forecast)
         return None

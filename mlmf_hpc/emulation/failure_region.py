@@ -171,8 +171,12 @@ class FailureRegion:
         return np.array(chances)
 
     def is_safe(self, scores: Array) -> Array:
-        """Whether the emulator expects no failure."""
-        return np.all([self._standardised(limit, scores) < 0 for limit in self._limits], axis=0)
+        """Whether the emulator expects no rare failure. An event that is common needs no search."""
+        is_safe = np.ones(len(scores), bool)
+        for limit in self._limits:
+            if self.chances[limit.event] < self._tuning.elite_share:
+                is_safe &= self._standardised(limit, scores) < 0
+        return is_safe
 
     def most_telling(self, count: int) -> Array:
         """The scores of runs near the limits that most lower the emulator's variance there.

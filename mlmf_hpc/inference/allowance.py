@@ -19,6 +19,7 @@ from mlmf_hpc.inference.design import Design
 from mlmf_hpc.inference.evidence import Evidence
 from mlmf_hpc.inference.jumps import Distances
 from mlmf_hpc.inference.samples import Samples
+from mlmf_hpc.inference.source import Read
 
 
 class Allowance(ABC):
@@ -93,7 +94,11 @@ def nearer_half(distances: Array) -> Array:
 class Crossings(Allowance):
     """For an indicator of exceedance, which jumps by a sample's weight. Its evidence is that of the values."""
 
-    def __init__(self, evidence: Evidence, thresholds: Array, design: Design, known_to_jump: bool = False) -> None:
+    def __init__(
+        self, evidence: Evidence, thresholds: Array, design: Design, read: Read, known_to_jump: bool = False
+    ) -> None:
+        """`read` gives the indicator's values."""
+        self._of_indicator = Evidence(read, evidence.width, design)
         self._evidence = evidence
         self._known_to_jump = known_to_jump
         self._values = evidence.first_values
@@ -104,6 +109,13 @@ class Crossings(Allowance):
 
     def jump(self, column: Column, length: int) -> Array:
         return self._weight_at_threshold
+
+    def squares(self, variables: Variables, weights: Array, length: int) -> Array:
+        """An emulator that follows the fresh runs closely may still be on the wrong side at a probe."""
+        squares = super().squares(variables, weights, length)
+        if self._design.chosen and self._design.chosen.are_probes:
+            return np.maximum(squares, self._of_indicator.missed_surprises(variables, weights, length))
+        return squares
 
     @cached_property
     def _weight_at_threshold(self) -> Array:

@@ -12,6 +12,7 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.errors import some
 from mlmf_hpc.estimators.columns import Column, Fidelity, Lengths
 from mlmf_hpc.inference.levels import Level
+from mlmf_hpc.planning.budget import WIDEST_FACTOR
 from mlmf_hpc.planning.estimate import Estimate
 from mlmf_hpc.planning.shape import Decision, Shape
 from mlmf_hpc.planning.study import Study
@@ -56,7 +57,9 @@ class Learner:
         return study if study.is_staged else self.target.settled(estimate)
 
     def excess(self, estimate: Estimate) -> float | None:
-        return self.target.excess(estimate)
+        """It is not known while a relative target's mean is 0."""
+        excess = self.target.excess(estimate)
+        return excess if excess is None or excess < WIDEST_FACTOR / 2 else None
 
     def decide(self, estimate: Estimate, spendable: float) -> Decision:
         return self.target.decide(estimate, spendable)

@@ -38,8 +38,12 @@ def interval_warnings(estimate: Estimate) -> Iterator[str]:
         return f"{min(tuning.rule_of_three / samples, 1):.2g}"
 
     is_constant = without_spread(estimate) & (study.targeted | (study.thresholds is None))
-    if is_constant.any():
-        what = "constant" if study.thresholds is None else "always below the threshold, or always above it,"
+    # A search has looked much further than its count of samples says.
+    if is_constant.any() and not estimate.outputs.design.has_learnt_proposal:
+        what = "constant"
+        if study.thresholds is not None:
+            sides = sorted({"above" if chance > 0 else "below" for chance in estimate.mean[is_constant]}, reverse=True)
+            what = f"always {' or '.join(sides)} the threshold"
         yield (
             f"{some(study.names[is_constant])}: {what} in all {count} samples. That does not prove convergence: an "
             f"event with a chance below {rarest_seen(count)} may have been missed. If that matters, raise method.pilot"

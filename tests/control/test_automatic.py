@@ -10,6 +10,7 @@ import mlmf_hpc
 from mlmf_hpc import Campaign, InputError
 from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
+from mlmf_hpc.tuning import Tuning
 from tests.known import hard, literature
 from tests.known.problems import NORMAL
 from tests.support.judging import judged
@@ -126,6 +127,39 @@ def test_a_search_over_types_of_event_that_are_drawn_equally_often():
     assert not found.warnings
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_the_failures_of_a_rare_type_of_event_do_not_hide_those_of_a_common_one(seed):
+    events = [
+        {"name": "storm", "per_year": 3},
+        {"name": "hurricane", "per_year": 0.001, "inputs": {"b": NORMAL | {"mean": 3}}},
+    ]
+    truth = (3 * stats.norm.sf(4) + 0.001 * stats.norm.sf(1.6)) / 3.001
+    outcome = judged(one_model(plane, events=events, target=RARE, seed=seed), truth)
+    assert is_near(outcome)
+    assert outcome.cost < 600
+
+
+def test_an_emulator_whose_own_mean_cannot_meet_the_target_is_given_up():
+    campaign = one_model(lambda x, level: np.sign(x["a"]) + 0 * x["b"], epsilon=0.01, sampler="random")
+    few_points = Tuning(emulator_points=(64, 1, 64))
+    study, history = simulate(campaign.with_target(max_runs=200_000), tuning=few_points)
+    assert history[-1].verdict == "converged"
+    assert not study.is_staged
+
+
+def test_an_output_that_always_exceeds_does_not_unsettle_the_search():
+    campaign = one_model(lambda x, level: (plane(x, level), x["a"] + 50), outputs=["y", "z"], target=RARE)
+    found = statistics(campaign)
+    assert not found.warnings
+    assert found.study.runs.allocated() < 300 * 1000
+
+
+def test_a_plan_for_an_event_that_the_pilot_has_not_seen_gives_the_usual_cost_of_a_search(tmp_path):
+    plan = mlmf_hpc.plan(one_model(plane, target=RARE), tmp_path / "a", site="serial")
+    assert plan.forecasts == []
+    assert "search for it" in plan.advice[0]
+
+
 def test_a_return_level_is_searched_for():
     found = statistics(one_model(plane, return_period=10_000, epsilon=0.05))
     [level] = found.outputs(Request(return_periods=[10_000]))["y"].return_levels
@@ -176,7 +210,7 @@ def test_such_an_output_is_added_with_no_model_run(tmp_path):
     ("keys", "said"),
     [
         ({"any_above": {"overtoping": 1}}, "any_above.overtoping must name an output that is a number.*overtopping"),
-        ({"any_below": {"failure": 1}}, "any_below.failure must name an output that is a number"),
+        ({"any_below": {"failure": 1}}, "any_below.failure joins ways of failing itself"),
         ({"any_above": {}}, "any_above is empty"),
         ({"any_above": {"safety": 2}, "any_below": {"safety": 1}}, "is in any_above too"),
         ({"any_above": {"safety": 2}, "field": True}, "field cannot go with any_above"),

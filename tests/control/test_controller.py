@@ -61,18 +61,21 @@ def spiky(inputs, level):
     return 0.01 * inputs["x"] + (inputs["x"] < 0.004)
 
 
-def test_high_kurtosis_lengthens_the_column():
-    study, _ = simulate(one_model(spiky, ["y"], epsilon=0.01).replace(method={"pilot": 1000}))
-    assert study.runs.allocated() > 1500
+@pytest.mark.parametrize(("costs", "is_lengthened"), [([1], False), ([1, 1000], True)])
+def test_high_kurtosis_lengthens_the_column_if_that_costs_less_than_plain_monte_carlo(costs, is_lengthened):
+    campaign = one_model(spiky, ["y"], epsilon=0.01)
+    models = [dict(campaign.models[0]) | {"cost": costs}]
+    study, history = simulate(campaign.replace(method={"pilot": 1000}, models=models, levels=range(len(costs))))
+    assert (history[-1].lengths[study.main] > 1500) == is_lengthened
 
 
-@pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("samples", [500, 10_000])
-def test_a_variance_is_warned_of_only_if_very_few_samples_carry_it(samples, seed):
-    study, history = simulate(one_model(spiky, ["y"], samples=samples).replace(seed=seed))
-    spikes = (study.runs.values(study.main, 0, samples) > 0.5).sum()
-    warnings = [w for w in interval_warnings(history[-1].estimate) if w.startswith("y: a few extreme samples")]
-    assert bool(warnings) == (0 < spikes <= 4)
+@pytest.mark.parametrize(("power", "least", "most"), [(0.1, 0, 0), (0.9, 10, 20)])
+def test_a_variance_is_warned_of_if_very_few_samples_carry_it(power, least, most):
+    """These are Pareto distributions. With a power over a half, the variance is infinite."""
+    campaign = one_model(lambda inputs, level: inputs["x"] ** -power, ["y"], samples=1000)
+    estimates = [simulate(campaign.replace(seed=seed))[1][-1].estimate for seed in range(20)]
+    warned = sum("a few extreme samples dominate" in "".join(interval_warnings(estimate)) for estimate in estimates)
+    assert least <= warned <= most
 
 
 @pytest.mark.slow

@@ -37,7 +37,7 @@ class Exceeds(Integrand):
         return exceeds
 
     def allowance(self, estimation: Estimation, read: Read, samples: Samples) -> Allowance:
-        return Crossings(estimation.evidence, self.thresholds(estimation), estimation.design)
+        return Crossings(estimation.evidence, self.thresholds(estimation), estimation.design, read)
 
     def picked(self, cells: Array) -> "Exceeds":
         if self._thresholds.ndim == 0:

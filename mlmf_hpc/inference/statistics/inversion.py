@@ -40,7 +40,7 @@ class _ExceedsQuantile(Exceeds):
         return lambda values, column: (values > self.thresholds(estimation)).astype(float)
 
     def allowance(self, estimation: Estimation, read: Read, samples: Samples) -> Allowance:
-        return Crossings(estimation.evidence, self.thresholds(estimation), estimation.design, known_to_jump=True)
+        return Crossings(estimation.evidence, self.thresholds(estimation), estimation.design, read, known_to_jump=True)
 
 
 def inverted(estimation: Estimation, combination: Combination, tails: Array) -> Interval:

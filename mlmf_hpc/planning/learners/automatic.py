@@ -5,6 +5,7 @@ import math
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.estimators.columns import Lengths
 from mlmf_hpc.inference.levels import Level
+from mlmf_hpc.numerics import MAX_COUNT
 from mlmf_hpc.planning.estimate import Estimate
 from mlmf_hpc.planning.learner import Learner
 from mlmf_hpc.planning.learners import emulated_search
@@ -14,6 +15,14 @@ from mlmf_hpc.planning.shape import Decision
 from mlmf_hpc.planning.study import Study
 from mlmf_hpc.planning.target import Target
 from mlmf_hpc.planning.targets.accuracy import Accuracy
+
+
+def search_runs(study: Study) -> int:
+    """The high-fidelity runs that a search usually takes. On real runs, it has about three steps."""
+    tuning = study.tuning
+    if emulated_search.can_emulate(study.campaign, tuning):
+        return emulated_search.usual_runs(len(study.runs.sampler.space.dimensions), tuning)
+    return 3 * tuning.enough_to_look
 
 
 class SearchIfRare(Learner):
@@ -60,16 +69,16 @@ class SearchIfRare(Learner):
         study = estimate.study
         tuning = self.tuning
         asked = self.campaign.target
-        if self.target.is_met(estimate) or self.target.rest_of_pilot(estimate, spendable):
+        is_done = self.target.is_met(estimate) and not self.runs.sampler.inputs.weighted
+        if is_done or self.target.rest_of_pilot(estimate, spendable):
             return False
         period = asked.return_period
         chance = 1 / (period * self.campaign.rate) if period else estimate.mean[study.targeted].min()
         is_rare = chance < tuning.elite_share
+        runs = least_runs = search_runs(study)
         if emulated_search.can_emulate(self.campaign, tuning):
-            runs = emulated_search.usual_runs(len(self.runs.sampler.space.dimensions), tuning)
             least_runs = 2 * tuning.least_fresh_runs
         else:
-            runs = least_runs = tuning.most_checks * tuning.enough_to_look
             is_rare = is_rare and (asked.relative or self.target.is_rare(estimate))
         finest = study.finest.on("")
         can_be_paid_for = least_runs * self.runs.measured_cost(finest) <= spendable
@@ -77,15 +86,23 @@ class SearchIfRare(Learner):
         return is_rare and can_be_paid_for and self._cost_going_on(estimate, chance) > runs * self.runs.cost(finest)
 
     def _cost_going_on(self, estimate: Estimate, chance: float) -> float:
-        """A level is not known until a few runs exceed it, and a chance of 0 to no relative error."""
+        """A level is not known until a few runs exceed it, and a chance of 0 to no relative error.
+
+        Where types of event are drawn unevenly, a rare one's failures can meet the target while a common one has shown
+        none. So the common one's weight must be small beside the error too.
+        """
         study = estimate.study
         lengths = estimate.lengths
         asked = self.campaign.target
         if asked.relative and not chance > 0:
             return math.inf
         needed = study.estimator.allocate(estimate.data, lengths, self.target.tolerance(estimate), lengths)
+        least = 0.0
         if asked.return_period:
-            needed[study.main] = max(needed[study.main], math.ceil(self.tuning.few_events / chance))
+            least = self.tuning.few_events / chance
+        elif self.runs.sampler.inputs.weighted:
+            least = 1 / math.sqrt(self.target.target_variance(estimate)[study.targeted].min())
+        needed[study.main] = max(needed[study.main], math.ceil(min(least, MAX_COUNT)))
         return study.cost_of(needed, lengths)
 
     def refusal(self, estimate: Estimate, forecast: Lengths) -> str:

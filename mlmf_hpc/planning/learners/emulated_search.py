@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 from scipy.spatial import distance
 
-from mlmf_hpc.arrays import Array, ratio
+from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.emulation.failure_region import FailureRegion, Limit
 from mlmf_hpc.estimators.columns import EMULATOR, Fidelity
@@ -129,16 +129,24 @@ class EmulatedSearch:
         """Whether a fresh run has failed where the emulator expected none, and the proposal hardly draws."""
         study = self._study
         stage = study.shape.stage
-        if not stage or not stage.proposal or self._aim.thresholds is None:
+        if not stage or not stage.proposal or not stage.centres or self._aim.thresholds is None:
             return False
         count = min(self._estimate.lengths[study.main], self._tuning.evidence_samples)
         is_unexpected = self._aim.values(study.main, count) > self._aim.thresholds
+        is_unexpected &= self._estimate.mean[self._aim.outputs] < self._tuning.elite_share
         if stage.emulator:
             is_unexpected &= self._aim.values(study.main._replace(model=EMULATOR), count) <= self._aim.thresholds
         scores = study.runs.sampler.proposed_scores(study.main.stream, count)[is_unexpected.any(axis=1)]
-        centres = np.array(stage.proposal.centres)
-        shares_of_the_way = ratio(scores @ centres.T, (centres**2).sum(axis=1))
-        return bool((shares_of_the_way.max(axis=1) < self._tuning.other_way_share).any())
+        shares = self._share_of_the_way(scores, np.array(stage.proposal.centres))
+        return bool((shares < self._tuning.other_way_share).any())
+
+    def _share_of_the_way(self, scores: Array, centres: Array) -> Array:
+        """Towards the centre that each comes nearest to passing. Those of common events lead nowhere."""
+        squares = (centres**2).sum(axis=1)
+        is_far = squares > special.ndtri(self._tuning.elite_share) ** 2
+        if not is_far.any():
+            return np.ones(len(scores))
+        return (scores @ centres[is_far].T / squares[is_far]).max(axis=1)
 
     @cached_property
     def _lone_failures(self) -> Array:
@@ -147,7 +155,7 @@ class EmulatedSearch:
         centres = self._region.ways.centres
         runs = self._emulator.training.scores
         failed = runs[~self._region.is_safe(runs)]
-        failed = failed[ratio(failed @ centres.T, (centres**2).sum(axis=1), 1).max(axis=1) < self._tuning.lone_share]
+        failed = failed[self._share_of_the_way(failed, centres) < self._tuning.lone_share]
         distances = np.linalg.norm(failed, axis=1)
         neighbours = (distance.cdist(failed, runs) < distances[:, None] / 2).sum(axis=1) - 1
         order = np.argsort(distances, kind="stable")
@@ -252,5 +260,7 @@ class EmulatedSearch:
         if ways and study.campaign.method.emulator:
             stage = training.with_emulator(stage, study, self._emulator)
         first = tuning.first_runs_emulated if stage.emulator or controls else tuning.first_runs_alone
-        count = max(int(min(first, self._affordable)), tuning.least_fresh_runs)
+        count = max(int(min(first, self._affordable)), tuning.least_evidence)
+        if count < first:
+            stage = replace(stage, least_runs=tuning.least_evidence)
         return begin(stage, self._estimate, dict.fromkeys([study.finest, *controls], count))

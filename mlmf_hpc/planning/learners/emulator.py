@@ -68,6 +68,8 @@ class EmulatorLearner(Learner):
             return first_look
         variance = self.target.target_variance(estimate) * self.tuning.aim
         plain = Estimate.of(study.without_stage(), estimate.lengths)
+        if self.campaign.target.epsilon and _mean_is_too_rough(estimate, variance):
+            return self.target.decide(plain, spendable)
         cost_going_on = self._cost_to_finish(estimate, variance)
         cost_without = self._cost_to_finish(plain, variance)
         options = [cost_going_on, cost_without]
@@ -212,6 +214,16 @@ class EmulatorLearner(Learner):
                 "If you mend the model, one may save many runs"
             )
         return warnings
+
+
+def _mean_is_too_rough(estimate: Estimate, variance: Array) -> bool:
+    """Whether the most points that an emulator's mean may have would miss the target. No run would then help."""
+    stage = estimate.study.shape.stage
+    if not stage or not stage.point_limits:
+        return False
+    of_emulator = estimate.combination.means[-1]
+    _, most = stage.point_limits
+    return bool((of_emulator.planned_variance * of_emulator.length / most > variance).any())
 
 
 def _least_affordable_factor(cost: CostToFinish, allowed: float) -> float:

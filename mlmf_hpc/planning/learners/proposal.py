@@ -67,12 +67,14 @@ class ProposalLearner(Learner):
         return study.cost_of(going_on.forecast, estimate.lengths) > self.tuning.growth * study.cost_of(in_use)
 
     def _is_hopeless(self, estimate: Estimate) -> bool:
-        """Whether the search is over, and a relative target has seen no failure in a further round either."""
+        """Whether the search is over, and a relative target has seen no failure in the runs after it either."""
         study = estimate.study
         asked = self.campaign.target
         if not study.is_staged or not asked.relative or asked.exceed is None:
             return False
-        has_sampled = estimate.lengths[study.main] >= self.tuning.growth * self.tuning.first_runs_alone
+        # An emulator has explored widely already.
+        rounds = 1 if can_emulate(self.campaign, self.tuning) else self.tuning.growth
+        has_sampled = estimate.lengths[study.main] >= rounds * self.tuning.first_runs_alone
         return has_sampled and not estimate.mean[study.targeted].any()
 
     def refusal(self, estimate: Estimate, forecast: Lengths) -> str:

@@ -221,10 +221,13 @@ class Accuracy(Target):
         has_time = spendable > study.core_seconds(lengths) * (1 - self.tuning.budget_step)
         if has_time and sum(needed.values()) > self.asked.max_runs:
             return estimate.stop("refused", needed)
-        if self.asked.epsilon is None:
-            halving = self.tolerance(estimate, estimate.variance / 4)
-            needed = study.estimator.allocate(estimate.data, lengths, halving, lengths)
-        return estimate.stop("budget", needed)
+        return estimate.stop("budget", self.beyond_the_budget(estimate))
+
+    def beyond_the_budget(self, estimate: Estimate) -> Lengths:
+        """The lengths that would meet epsilon, or halve the error if there is none."""
+        tolerance = self.tolerance(estimate, None if self.asked.epsilon else estimate.variance / 4)
+        least = self._least_lengths(estimate)
+        return estimate.study.estimator.allocate(estimate.data, estimate.lengths, tolerance, least)
 
     # Messages
 
