@@ -15,11 +15,13 @@ from scipy import linalg, optimize
 from scipy.spatial import distance
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.numerics import TINY
+from mlmf_hpc.numerics import TINY, blocks
 from mlmf_hpc.tuning import Tuning
 
 # The variance of an unknown constant. It is large beside the smooth part's 1.
 _CONSTANT_VARIANCE = 10.0
+# Arrays of this many stay in the processor's nearest caches.
+_VALUES_AT_ONCE = 2**13
 
 
 class _Kernel(NamedTuple):
@@ -42,18 +44,18 @@ class _Kernel(NamedTuple):
         return self.smooth + self.trend + _CONSTANT_VARIANCE
 
 
-def _to_single_precision(values: Array) -> Array:
-    """On a grid of a millionth of their spread, so that the search takes the same path in any units."""
+def to_single_precision(values: Array) -> Array:
+    """On a grid of a millionth of their spread, so that a search takes the same path in any units."""
     return np.round(values * 2**20) / 2**20
 
 
 def fit_hyperparameters(points: Array, values: Array, tuning: Tuning) -> Array:
     """The most likely ones for the latest runs, under a weak prior on the length scales."""
-    points = _to_single_precision(points[-tuning.most_fitting_runs :])
+    points = to_single_precision(points[-tuning.most_fitting_runs :])
     values = values[-tuning.most_fitting_runs :]
     count, width = points.shape
     deviations = values - values.mean(axis=0)
-    deviations = _to_single_precision(deviations / np.sqrt(max((deviations**2).sum(), TINY)))
+    deviations = to_single_precision(deviations / np.sqrt(max((deviations**2).sum(), TINY)))
     gram = deviations @ deviations.T + TINY * np.eye(count)
     # The prior is centred on twice the features' diagonal.
     usual_length = np.full(width, np.log(2 * width**0.5))
@@ -104,7 +106,23 @@ class GaussianProcess:
         self._factor = linalg.lu_factor(kernel + self.nugget * np.eye(len(points)), check_finite=False)
 
     def _to_training_points(self, points: Array) -> Array:
-        return _Kernel.between(points, self.points, self.hyperparameters).total
+        """The kernel's total. Predictions spend most of their time here, so it works in place, a few rows at once."""
+        length_scales = np.exp(self.hyperparameters[:-2])
+        scaled = points / length_scales
+        known = self.points / length_scales
+        total = np.exp(self.hyperparameters[-2]) * points @ self.points.T
+        for rows in blocks(len(points), _VALUES_AT_ONCE // len(known)):
+            reach = distance.cdist(scaled[rows.start : rows.stop], known)
+            reach *= 5**0.5
+            decay = np.exp(-reach)
+            smooth = (1 + reach) * decay
+            reach *= reach
+            reach *= decay
+            reach /= 3
+            smooth += reach
+            total[rows.start : rows.stop] += smooth
+        total += _CONSTANT_VARIANCE
+        return total
 
     def _solved(self, right_side: Array) -> Array:
         return linalg.lu_solve(self._factor, right_side, check_finite=False)

@@ -15,6 +15,7 @@ from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.emulation import ridges
 from mlmf_hpc.emulation.emulator import Examples, Hyperparameters
 from mlmf_hpc.emulation.experts import Experts, fit_experts
+from mlmf_hpc.emulation.gaussian_process import to_single_precision
 from mlmf_hpc.tuning import Tuning
 
 # About the standard deviation of a search's coordinates. A process's prior is for features that have one of 1.
@@ -50,8 +51,9 @@ class Margin:
         self._planes = np.reshape(settings["planes"], (-1, coordinates.shape[1] + 1))
         matched = ridges.on_scale_of(ridges.highest(self._planes, coordinates), values)
         latents = [matched, _smoothed(matched, values), ratio(values - values.mean(), values.std())]
+        latents = [to_single_precision(latent) for latent in latents]
         if "form" not in settings:
-            settings |= self._best_form(coordinates, latents)
+            settings |= self._best_form(coordinates, values, latents)
         self._form = Form(int(settings["form"][0]))
         members = np.array(settings["members"], int)
         hyperparameters = np.reshape(settings["own"], (members.max() + 1, -1))
@@ -70,7 +72,7 @@ class Margin:
             return coordinates
         return np.column_stack([coordinates, ridges.highest(self._planes, coordinates)])
 
-    def _best_form(self, coordinates: Array, latents: list[Array]) -> dict[str, list[float]]:
+    def _best_form(self, coordinates: Array, values: Array, latents: list[Array]) -> dict[str, list[float]]:
         """Its settings."""
         best: dict[str, list[float]] = {}
         least_error = np.inf
@@ -82,7 +84,7 @@ class Margin:
                 experts = Experts.fitted(features, latent, np.zeros(len(latent), int), self._tuning)
             if experts is None:
                 continue
-            error = _rank_error(experts.leave_one_out().max(axis=0), latents[Form.EXPERTS])
+            error = _rank_error(experts.leave_one_out().max(axis=0), values)
             if error < least_error:
                 least_error = error
                 own = experts.hyperparameters.ravel().tolist()
@@ -116,7 +118,7 @@ class Margin:
         above = np.searchsorted(values, threshold, side="right")
         if 0 < above < len(values) and values[above - 1] == threshold:
             return float(self._latent[above - 1 : above + 1].mean())
-        return float(_continued(np.array([threshold]), values, self._latent)[0])
+        return to_single_precision(_continued(np.array([threshold]), values, self._latent)).item()
 
 
 def _smoothed(matched: Array, values: Array) -> Array:
