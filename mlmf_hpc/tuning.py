@@ -216,6 +216,11 @@ class Tuning:
     most_ways: int = 16
     # A failure is lone if it lies less than this share of the way to every known one, and has few runs near it.
     lone_share: float = 0.85
+    # The runs that follow it up lie about that share of its scores, with this standard deviation.
+    lone_spread: float = 0.7
+    # A way's variance in a direction is at least the first of these. Between the second and 1 it is taken as 1, since
+    # it may be as low by chance, and too narrow a proposal has heavy weights.
+    shape_variances: tuple[float, float] = (0.01, 0.5)
     # A failure is plausible within this many of the emulator's standard deviations.
     plausible_deviations: float = 2.0
     # The emulator's error is taken to be at least this share of its runs' spread.

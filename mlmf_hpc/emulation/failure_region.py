@@ -155,7 +155,7 @@ class FailureRegion:
         if not len(by_way):
             return None
         shares = by_way.sum(axis=1)
-        shapes = np.array([_shape(self._points, weights / weights.sum()) for weights in by_way])
+        shapes = np.array([_shape(self._points, weights / weights.sum(), self._tuning) for weights in by_way])
         return Ways(by_way @ self._points / shares[:, None], shares, shapes)
 
     def levels(self) -> list[float]:
@@ -195,12 +195,13 @@ class FailureRegion:
         return candidates[greedily_chosen(processes, np.ones(_CANDIDATES), is_new, count)]
 
 
-def _shape(points: Array, weights: Array) -> Array:
-    """Their covariance's square root. It is drawn towards 1 by one further point, in case they count for few."""
+def _shape(points: Array, weights: Array, tuning: Tuning) -> Array:
+    """Their covariance's square root. It is drawn towards 1, the more so the fewer they count for."""
     offsets = points - weights @ points
     width = points.shape[1]
-    doubt = min(width * (weights @ weights), 1)
-    variances, axes = np.linalg.eigh((1 - doubt) * (offsets.T * weights) @ offsets + doubt * np.eye(width))
-    # Fewer points than this would find a direction as narrow by chance, and a narrow proposal has heavy weights.
-    variances = np.where((variances > 0.5) & (variances < 1), 1, variances)
-    return axes * np.sqrt(np.maximum(variances, 0.01)) @ axes.T
+    covariance = (offsets.T * weights) @ offsets
+    shrinkage = min(width * (weights @ weights), 1)
+    variances, axes = np.linalg.eigh((1 - shrinkage) * covariance + shrinkage * np.eye(width))
+    least, doubtful = tuning.shape_variances
+    variances = np.where((variances > doubtful) & (variances < 1), 1, variances)
+    return axes * np.sqrt(np.maximum(variances, least)) @ axes.T

@@ -67,13 +67,7 @@ def allocated(counts: Sequence[Count], tolerance: Array, is_sobol: bool, tuning:
     unseen = np.minimum(unseen, furthest**2)
     if is_sobol:
         return _by_doubling(counts, seen, unseen)
-    return _by_cone_program(counts, _rounded(seen), _rounded(unseen))
-
-
-def _rounded(values: Array) -> Array:
-    """To seven digits. The solver's answer can move by a run with their last bits, which depend on the units."""
-    fractions, exponents = np.frexp(values)
-    return np.ldexp(np.round(fractions * 2**24) / 2**24, exponents)
+    return _by_cone_program(counts, seen, unseen)
 
 
 def _by_cone_program(counts: Sequence[Count], seen: Array, unseen: Array) -> list[int]:

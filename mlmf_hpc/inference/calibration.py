@@ -25,7 +25,10 @@ class Calibration(NamedTuple):
     high_anchor: Array
 
     def __call__(self, values: Array) -> Array:
-        return (values - self.cheap_anchor) * self.scale + self.high_anchor
+        """The last 12 bits depend on the cheap model's units, and would break ties. They are rounded (Dekker 1971)."""
+        distances = (values - self.cheap_anchor) * self.scale
+        spread = distances * (2**12 + 1)
+        return spread - (spread - distances) + self.high_anchor
 
 
 Calibrations = Mapping[str, Calibration]  # by model

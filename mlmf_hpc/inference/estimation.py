@@ -10,18 +10,15 @@ from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.estimators.combination import Combination
 from mlmf_hpc.estimators.nested import value_of
-from mlmf_hpc.estimators.staged import emulator_columns
 from mlmf_hpc.inference.allowance import Allowance, JumpsAndTails
 from mlmf_hpc.inference.design import Design
+from mlmf_hpc.inference.emulator_error import widened_variance
 from mlmf_hpc.inference.evidence import Evidence
 from mlmf_hpc.inference.quantity import Quantity
 from mlmf_hpc.inference.samples import Centres, RunningSums, Samples
-from mlmf_hpc.inference.source import EmulatorError, Kept, KeptRows, Read, Selection, Source, has_succeeded
+from mlmf_hpc.inference.source import EmulatorError, Function, Kept, KeptRows, Read, Selection, Source, has_succeeded
 from mlmf_hpc.inference.variance import half_width, uncertainty
 from mlmf_hpc.numerics import ROUNDING, VALUES_IN_MEMORY, blocks
-
-# From a column's values to the function's, both as (samples, cells).
-Function = Callable[[Array, Column], Array]
 
 
 class Integrand:
@@ -171,14 +168,10 @@ class Estimation:
             estimate = self._given_success(integrand, function)
         else:
             estimate = self._evaluated(integrand, self._quantity(integrand, function))
-        variance = estimate.variance
-        if self.design.is_probed:
-            variance = np.maximum(variance, self._variance_of_left_out_runs(function))
-        if not self.design.is_probed or self.design.lacks_rare_values:
-            variance = variance + self._variance_of_unchecked_errors(function)
-        if self.design.lacks_rare_values:
-            variance = variance + self._variance_of_rare_points(function)
-        return replace(estimate, variance=variance)
+        error = self.emulator_error()
+        if error is None:
+            return estimate
+        return replace(estimate, variance=widened_variance(estimate.variance, error, self.design, function))
 
     def _evaluated(self, integrand: Integrand, quantity: Quantity) -> MeanEstimate:
         combination = self._weigh(integrand, quantity)
@@ -254,46 +247,6 @@ class Estimation:
             return Estimation(Selection(source, cells), design).mean_of(integrand.picked(cells)).quantity
 
         return Quantity(samples, integrand.allowance(self, read, samples), design, integrand.is_indicator, of_cells)
-
-    def _variance_of_left_out_runs(self, function: Function) -> Array | float:
-        """What the fresh runs would show if they erred as the random training runs do, each when it is left out.
-
-        A stage that has met a large error is often replaced, and this keeps its successor from forgetting that.
-        """
-        error = self.emulator_error()
-        design = self.design
-        has_other_controls = len(design.estimator.pilot()) > 1
-        if error is None or error.left_out is None or design.is_weighted or has_other_controls:
-            return 0.0
-        real, predicted = error.left_out
-        emulated, _ = emulator_columns(design.main)
-        errors = function(real, design.main) - function(predicted, emulated)
-        return design.tuning.left_out_share * (errors**2).mean(axis=0) / design.lengths[design.main]
-
-    def _variance_of_rare_points(self, function: Function) -> Array | float:
-        """Of an emulator's mean. Every scrambling may have a rare value equally often, and so seem to have no error."""
-        error = self.emulator_error()
-        if error is None:
-            return 0.0
-        design = self.design
-        _, on_points = emulator_columns(design.main)
-        jump = np.ptp(function(error.training_values, design.main), axis=0)
-        return design.tuning.extra_samples * (jump / design.lengths[on_points]) ** 2
-
-    def _variance_of_unchecked_errors(self, function: Function) -> Array | float:
-        """An emulator errs most far from its training runs, where a short fresh stream seldom goes.
-
-        This is the mean square of the error that it expects there, in the function's units, over the fresh runs.
-        Probes measure that error instead, but a few cannot cover all that a rare discrete value does.
-        """
-        error = self.emulator_error()
-        if error is None:
-            return 0.0
-        points = error.is_unchecked.any(axis=1)
-        raised = function(error.predictions[points] + error.deviations[points], self.design.main)
-        lowered = function(error.predictions[points] - error.deviations[points], self.design.main)
-        squares = ((raised - lowered) / 2) ** 2 * error.is_unchecked[points]
-        return error.weights[points] ** 2 @ squares / len(error.weights) / self.design.lengths[self.design.main]
 
 
 def _average(values: Array, weights: Array) -> Array:

@@ -12,6 +12,8 @@ from mlmf_hpc.numerics import VALUES_IN_CACHE, blocks
 
 # From a column and the start and the stop of its samples, to a row for each of them.
 Read = Callable[[Column, int, int], Array]
+# From a column's values to a function's, both as (samples, cells).
+Function = Callable[[Array, Column], Array]
 
 
 class EmulatorError(NamedTuple):

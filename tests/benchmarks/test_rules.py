@@ -6,9 +6,8 @@ from functools import partial
 import numpy as np
 import pytest
 
-from mlmf_hpc.inference import variance
+from mlmf_hpc.inference import estimation, variance
 from mlmf_hpc.inference.allowance import Crossings, JumpsAndTails
-from mlmf_hpc.inference.estimation import Estimation
 from mlmf_hpc.inference.evidence import Evidence
 from mlmf_hpc.inference.statistics import exceedance
 from mlmf_hpc.planning import safeguards
@@ -52,7 +51,7 @@ RULES = {
     "the emulator's own error": (
         "emulator, damage",
         "mean",
-        (Estimation, "_variance_of_unchecked_errors", lambda *_: 0),
+        (estimation, "widened_variance", lambda variance, *_: variance),
     ),
     "corners": ("emulator, dykes", "mean", {"corner_score": 1, "end_score": 1}),
     "probes": ("emulator, dykes", "mean", (Evidence, "missed_surprises", lambda *_: 0.0)),

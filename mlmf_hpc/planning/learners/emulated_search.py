@@ -35,8 +35,8 @@ from mlmf_hpc.tuning import Tuning
 
 def can_emulate(campaign: Campaign, tuning: Tuning) -> bool:
     """Otherwise the search is made on real runs."""
-    is_small = len(campaign.returned) <= tuning.most_separate_processes
-    is_small = is_small and len(campaign.input_names) - len(campaign.constants) <= tuning.most_emulated_inputs
+    width = len(campaign.input_names) - len(campaign.constants)
+    is_small = len(campaign.returned) <= tuning.most_separate_processes and width <= tuning.most_emulated_inputs
     return is_small and not campaign.fields and not campaign.catalogue
 
 
@@ -109,15 +109,20 @@ class EmulatedSearch:
         generator = np.random.Generator(np.random.Philox(key=self._key))
         return FailureRegion(self._limits, self._space, self._emulator.training.scores, generator, self._tuning)
 
+    @property
+    def _has_ways(self) -> bool:
+        """Most runs may have failed, and been skipped."""
+        return self._emulator.training.count >= self._tuning.least_training_runs and self._region.ways is not None
+
     def next_step(self, going_on: Decision | None) -> Decision:
         """`going_on` is what would follow under the present proposal, if that is being sampled from."""
         tuning = self._tuning
         if going_on and self._samplings >= tuning.most_checks:
             return going_on
-        if not self._steps or self._emulator.training.count < tuning.least_training_runs:
+        if not self._steps:
             return self._explore(self._first_reach())
         has_runs_to_learn = self._count(tuning.batch_runs) >= tuning.rule_of_three
-        if not self._region.ways:
+        if not self._has_ways:
             if has_runs_to_learn and len(self._steps) <= tuning.batches[1]:
                 return self._explore(min(self._first_reach() + len(self._steps), MAX_SCORE))
             return going_on or self._sample()
@@ -166,7 +171,7 @@ class EmulatedSearch:
         each = self._width + 2
         centres = np.repeat(self._lone_failures[: most // each], each, axis=0)
         noise = np.random.Generator(np.random.Philox(key=self._key + 1)).standard_normal(centres.shape)
-        return np.clip(self._tuning.lone_share * centres + 0.7 * noise, -MAX_SCORE, MAX_SCORE)
+        return np.clip(self._tuning.lone_share * centres + self._tuning.lone_spread * noise, -MAX_SCORE, MAX_SCORE)
 
     @cached_property
     def _change(self) -> float:
@@ -250,7 +255,7 @@ class EmulatedSearch:
     def _sample(self) -> Decision:
         study = self._study
         tuning = self._tuning
-        ways = self._region.ways
+        ways = self._region.ways if self._has_ways else None
         proposal = self._region.proposal() if ways else aiming.blind(self._space.dimensions, 0.5, 5, tuning)
         controls = (self._cheap,) if self._cheap else ()
         stage = Stage(controls=controls, proposal=proposal, phase=Phase.SAMPLE, explored=study.finest)

@@ -143,7 +143,7 @@ class EmulatorLearner(Learner):
         return now >= self.tuning.more_training * max(earlier, default=0)
 
     def forecast(self, emulator: CampaignEmulator, estimate: Estimate, runs_left: float = math.inf) -> EmulatorForecast:
-        """Of a small budget, over half goes on fresh runs, and the corners get what is left."""
+        """Of a small budget, half goes on fresh runs, and the corners get what is left."""
         study = estimate.study
         tuning = self.tuning
         probes = tuning.probed_corners * len(tuning.probe_shares)

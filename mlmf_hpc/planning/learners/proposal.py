@@ -94,7 +94,8 @@ class ProposalLearner(Learner):
         if not stage or not stage.explored or not study.is_staged:
             return [f"{names}: the proposal is still being learnt, so these estimates rest on the pilot alone"]
         warnings = super().warnings(estimate, levels)
-        if stage.is_unsettled:
+        is_emulated = can_emulate(self.campaign, self.tuning) and not study.runs.sampler.reweighting
+        if stage.is_unsettled or (is_emulated and EmulatedSearch(estimate, math.inf).has_met_a_new_way()):
             warnings.append(
                 f"{names}: the search ended while it was still finding new ways of failing, so the true chance may be "
                 "higher. If a limit on runs or core-hours ended it, raise that. Otherwise give each way an output of "
