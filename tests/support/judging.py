@@ -81,7 +81,8 @@ class Summary(NamedTuple):
         )
 
     def __str__(self):
+        width = "" if math.isnan(self.width) else f"{self.width:.1f} times as wide as needed, "
         return (
-            f"{self.coverage:.1%}, cost {self.cost:.0f}, {self.rounds:.0f} rounds, {self.width:.1f} times as wide as "
-            f"needed, {self.warned:.0%} warn, and {self.bad_misses_warned} of {self.bad_misses} bad misses"
+            f"{self.coverage:.1%}, cost {self.cost:.0f}, {self.rounds:.0f} rounds, {width}{self.warned:.0%} warn, "
+            f"and {self.bad_misses_warned} of {self.bad_misses} bad misses"
         )

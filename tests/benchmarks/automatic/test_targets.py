@@ -1,5 +1,7 @@
 """`method = "auto"` on hard problems: coverage, cost, rounds, width and warnings, with all learning counted."""
 
+import math
+
 import pytest
 
 from mlmf_hpc import Campaign
@@ -24,7 +26,8 @@ def on_seeds(label, campaign, truth):
 
 
 def on_odd_draws(label, draw):
-    summary = Summary.of(each_seed(lambda number: judged(*draw(2 * number + 1)), SEEDS))
+    """Each has an epsilon of its own, so their widths cannot be compared."""
+    summary = Summary.of(each_seed(lambda number: judged(*draw(2 * number + 1)), SEEDS))._replace(width=math.nan)
     print(f"\n{label}: {summary}")
     return summary
 
@@ -81,6 +84,12 @@ def test_a_kind_of_blind_spot(kind):
     if kind == "oblique causes":
         known_shortfall(summary.coverage, target=0.9, bound=0.8, cause="corners lie along the inputs' own axes")
     assert summary.coverage >= 0.9
+
+
+def test_most_bad_misses_warn():
+    summary = on_odd_draws("bad misses", lambda number: blind_spots.draw("oblique causes", number))
+    cause = "a breach that no run has shown leaves no sign"
+    known_shortfall(summary.bad_misses_warned / summary.bad_misses, target=0.5, bound=0, cause=cause)
 
 
 def test_planes_in_up_to_twelve_inputs():
