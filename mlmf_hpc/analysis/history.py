@@ -52,7 +52,9 @@ def _still_holds(stage: Stage, campaign: Campaign) -> bool:
     method = campaign.method
     if stage.is_chosen or (stage.emulator and not method.emulator):
         return False
-    if bool(stage.proposal) != bool(method.proposal) and (stage.proposal or not method.auto):
+    if stage.proposal and not method.proposal:
+        return False
+    if method.proposal and not stage.proposal and not method.auto:  # `auto` may have found that no search pays.
         return False
     used = {column.fidelity for column in stage.training_runs}
     if stage.explored:

@@ -19,7 +19,7 @@ class Weighting:
         self._sampler = study.runs.sampler
         self._tuning = study.tuning
         column = longest_of(study.estimator, lengths)
-        self._is_learnt = self._sampler.proposal(column.stream) is not None
+        self._is_learnt = study.outputs(lengths).design.has_learnt_proposal
         self.count = lengths[column]
         self.left_out = study.runs.left_out
         self._sum = 0.0

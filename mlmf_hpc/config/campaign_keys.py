@@ -27,13 +27,19 @@ def _output(value: Any) -> Any:
     return {"name": value} if isinstance(value, str) else value
 
 
+def spelt_out(method: Any) -> Any:
+    """The table that `method = "auto"` stands for. Anything else stays as it is."""
+    if isinstance(method, str) and method.lower() == AUTO:
+        return {"auto": True}
+    return method
+
+
 def _method(value: Any) -> Any:
-    if not isinstance(value, str):
-        return value
-    if value.lower() != AUTO:
+    value = spelt_out(value)
+    if isinstance(value, str):
         example = value if value in ESTIMATORS else "mlmc"
         raise ValueError(f'must be "auto", or a table such as {{ estimator = "{example}" }}')
-    return {"auto": True}
+    return value
 
 
 class Method(Section):

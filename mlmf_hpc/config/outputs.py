@@ -17,8 +17,8 @@ _FIELD_KEYS = ("lower", "upper", "grid")
 _TOTAL_KEYS = ("total", "above", "curve", "exposure")
 
 
-class Limit(NamedTuple):
-    """A way of failing. Its margin is `sign` times the output less `value`, and is above 0 where it fails."""
+class WayOfFailing(NamedTuple):
+    """Its margin is `sign` times the output less `value`, and is above 0 where it fails."""
 
     sign: float
     value: float
@@ -46,10 +46,10 @@ class Output(Section):
     any_below: dict[str, Number] | None = None
 
     @property
-    def limits(self) -> dict[str, Limit]:
+    def limits(self) -> dict[str, WayOfFailing]:
         """By the name of an output, if this is the greatest of their margins."""
-        above = {name: Limit(1.0, value) for name, value in (self.any_above or {}).items()}
-        return above | {name: Limit(-1.0, value) for name, value in (self.any_below or {}).items()}
+        above = {name: WayOfFailing(1.0, value) for name, value in (self.any_above or {}).items()}
+        return above | {name: WayOfFailing(-1.0, value) for name, value in (self.any_below or {}).items()}
 
     @property
     def place(self) -> tuple[float, ...] | None:

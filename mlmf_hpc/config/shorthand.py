@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from mlmf_hpc.config import from_scipy
+from mlmf_hpc.config.campaign_keys import spelt_out
 from mlmf_hpc.errors import InputError, misspelt
 from mlmf_hpc.messages import Key, Mention, Part, Term
 
@@ -64,8 +65,8 @@ def _with_tables(keywords: Mapping[str, Any]) -> dict[str, Any]:
         if not moved:
             continue
         table = keys.get(table_name, {})
-        if str(table).lower() == "auto" and table_name == "method":
-            table = {"auto": True}
+        if table_name == "method":
+            table = spelt_out(table)
         if isinstance(table, str):
             continue  # It is refused with the other keys.
         if not isinstance(table, Mapping):

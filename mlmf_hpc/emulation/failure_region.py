@@ -29,7 +29,7 @@ _CANDIDATES = 320
 
 
 @dataclass
-class Limit:
+class LimitState:
     """A margin fails where its latent value, times `sign`, is above `level`."""
 
     margin: Margin
@@ -49,7 +49,12 @@ class Ways(NamedTuple):
 
 class FailureRegion:
     def __init__(
-        self, limits: Sequence[Limit], space: ScoreSpace, runs: Array, generator: np.random.Generator, tuning: Tuning
+        self,
+        limits: Sequence[LimitState],
+        space: ScoreSpace,
+        runs: Array,
+        generator: np.random.Generator,
+        tuning: Tuning,
     ) -> None:
         """`runs` are the scores of the training runs."""
         self._limits = limits
@@ -82,16 +87,16 @@ class FailureRegion:
         reach = self._generator.uniform(1, MAX_SCORE, (_POINTS // 2, 1))
         return np.vstack([runs, reach * self._generator.uniform(-1, 1, (len(reach), runs.shape[1]))])
 
-    def _latent(self, limit: Limit, scores: Array) -> tuple[Array, Array]:
+    def _latent(self, limit: LimitState, scores: Array) -> tuple[Array, Array]:
         latent, deviation = limit.margin.latent_and_deviation(self._space.coordinates(scores))
         return limit.sign * latent, np.maximum(deviation, ROUNDING)
 
-    def _standardised(self, limit: Limit, scores: Array) -> Array:
+    def _standardised(self, limit: LimitState, scores: Array) -> Array:
         """By how many of its standard deviations the emulator puts each sample beyond the limit."""
         latent, deviation = self._latent(limit, scores)
         return (latent - limit.level) / deviation
 
-    def _walked(self, limit: Limit, starts: Array) -> Array:
+    def _walked(self, limit: LimitState, starts: Array) -> Array:
         """Each walker has its own allowance for the emulator's error. The steps are those of Cotter et al. (2013)."""
         generator = self._generator
         if limit.tail:

@@ -140,14 +140,10 @@ class Sampler:
         return scores
 
     def _ordered_for(self, proposal: Mixture) -> Inputs | EventMixture | CatalogueInputs:
+        """The inputs, with a catalogue in the order that the proposal needs."""
         if isinstance(self.inputs, CatalogueInputs) and proposal.ranking:
             return self.inputs.ranked(proposal.ranking)
         return self.inputs
-
-    def inputs_at(self, uniforms: Array, proposal: Mixture) -> Array:
-        """The samples that these uniform numbers stand for, with a catalogue in the order that the proposal needs."""
-        samples, _ = self._ordered_for(proposal).transform(uniforms)
-        return samples
 
     @cached_property
     def labels(self) -> dict[str, Array]:

@@ -6,7 +6,7 @@ from scipy import stats
 
 from mlmf_hpc.emulation import margins, ridges
 from mlmf_hpc.emulation.emulator import Examples
-from mlmf_hpc.emulation.failure_region import FailureRegion, Limit
+from mlmf_hpc.emulation.failure_region import FailureRegion, LimitState
 from mlmf_hpc.sampling.inputs import Inputs
 from mlmf_hpc.sampling.scores import ScoreSpace
 from mlmf_hpc.tuning import DEFAULT_TUNING
@@ -26,7 +26,7 @@ def fitted(values, sign=1.0, hyperparameters=None):
 
 def region(values, threshold=0.0, sign=1.0):
     [margin] = fitted(values, sign).margins
-    limits = [Limit(margin, 1.0, margin.level_of(threshold), event=0)]
+    limits = [LimitState(margin, 1.0, margin.level_of(threshold), event=0)]
     return FailureRegion(limits, SPACE, POINTS, np.random.default_rng(0), DEFAULT_TUNING)
 
 

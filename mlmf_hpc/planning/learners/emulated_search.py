@@ -14,7 +14,7 @@ from scipy.spatial import distance
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.emulation.failure_region import FailureRegion, Limit
+from mlmf_hpc.emulation.failure_region import FailureRegion, LimitState
 from mlmf_hpc.estimators.columns import EMULATOR, Fidelity
 from mlmf_hpc.numerics import TINY
 from mlmf_hpc.planning.estimate import Estimate
@@ -89,7 +89,7 @@ class EmulatedSearch:
         return CampaignEmulator(study.campaign, study.runs, replace(recipe, is_of_margins=True), self._tuning)
 
     @cached_property
-    def _limits(self) -> list[Limit]:
+    def _limits(self) -> list[LimitState]:
         """An output that is the greatest of several margins has a limit for each."""
         study = self._study
         layout = GreatestMargins(study.campaign)
@@ -101,7 +101,7 @@ class EmulatedSearch:
                 margin = self._emulator.margins.margins[layout.returned.index(way)]
                 direction = sign * margin.sign
                 level = direction * margin.level_of(value + sign * threshold)
-                limits.append(Limit(margin, direction, level, event, self._aim.tail or None))
+                limits.append(LimitState(margin, direction, level, event, self._aim.tail or None))
         return limits
 
     @cached_property

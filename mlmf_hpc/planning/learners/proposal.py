@@ -44,21 +44,28 @@ class ProposalLearner(Learner):
         study = estimate.study
         if self._is_hopeless(estimate):
             return estimate.stop("refused")
-        search: Search | EmulatedSearch
-        search = EmulatedSearch(estimate, spendable) if can_emulate(self.campaign, self.tuning) else Search(estimate)
         going_on = None
         if study.is_staged:
             going_on = self.target.decide(estimate, spendable)
-            has_new_way = isinstance(search, EmulatedSearch) and search.has_met_a_new_way()
             is_over = going_on.verdict in ("converged", "budget")
-            if not has_new_way and (is_over or not self._is_worth_learning_again(estimate, going_on)):
+            is_good_enough = is_over or not self._is_worth_learning_again(estimate, going_on)
+            if is_good_enough and not self._has_met_a_new_way(estimate):
                 return going_on
-        step = search.next_step(going_on)
+        if can_emulate(self.campaign, self.tuning):
+            step = EmulatedSearch(estimate, spendable).next_step(going_on)
+        else:
+            step = Search(estimate).next_step(going_on)
         if study.core_seconds(step.following, estimate.lengths) > spendable:
             return going_on or estimate.stop("budget", step.following)
         if sum(step.following.values()) > self.campaign.target.max_runs:
             return going_on or estimate.stop("refused", step.following)
         return step
+
+    def _has_met_a_new_way(self, estimate: Estimate) -> bool:
+        """Only a search on an emulator looks for one, and only under the campaign's own inputs."""
+        if not can_emulate(self.campaign, self.tuning) or self.runs.sampler.reweighting:
+            return False
+        return EmulatedSearch(estimate, math.inf).has_met_a_new_way()
 
     def _is_worth_learning_again(self, estimate: Estimate, going_on: Decision) -> bool:
         """A new stage gives up this one's runs, so most of the work must lie ahead."""
@@ -94,8 +101,7 @@ class ProposalLearner(Learner):
         if not stage or not stage.explored or not study.is_staged:
             return [f"{names}: the proposal is still being learnt, so these estimates rest on the pilot alone"]
         warnings = super().warnings(estimate, levels)
-        is_emulated = can_emulate(self.campaign, self.tuning) and not study.runs.sampler.reweighting
-        if stage.is_unsettled or (is_emulated and EmulatedSearch(estimate, math.inf).has_met_a_new_way()):
+        if stage.is_unsettled or self._has_met_a_new_way(estimate):
             warnings.append(
                 f"{names}: the search ended while it was still finding new ways of failing, so the true chance may be "
                 "higher. If a limit on runs or core-hours ended it, raise that. Otherwise give each way an output of "
