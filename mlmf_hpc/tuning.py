@@ -270,6 +270,55 @@ class Tuning:
     # about 0.8 with the larger of two of them.
     alike_rank_correlation: float = 0.95
 
+    # Hazard maps. These were set on the Piave's storms with `levee`, the estuary of tests/known/hard.py, and the even
+    # draws of tests/known/coasts.py.
+
+    # Cells that are wet in this share of the runs are the front; or else the second share of the cells, the wettest.
+    front_shares: tuple[float, float] = (0.9, 0.2)
+    # The front, and the land behind it, are each split into at most so many parts that flood alike.
+    flood_parts: tuple[int, int] = (2, 3)
+    # The principal components of the front, or of a cheap model, that are further inputs.
+    front_components: int = 2
+    # The steps in which the levels of dry runs are filled in, and the factor that balances those steps.
+    filling_steps: int = 40
+    filling_balance: float = 10.0
+    # The emulator is given up if it explains less than this share of the variance of runs that are left out.
+    least_explained: float = 0.3
+    # The share of the aimed runs that is left to the inputs' own distribution.
+    ordinary_share: float = 0.15
+    # They are aimed by this many cells of a field.
+    aimed_cells: int = 128
+    # An event is favoured by its return period to this power, up to the first factor times the target's. Beyond the
+    # second, it is favoured ever less.
+    aim_power: float = 1.5
+    aim_factors: tuple[float, float] = (2.0, 10.0)
+    # A proposal is fitted to this many points. Each of their clusters gets so many components, of at least this spread.
+    followed_points: int = 512
+    rungs: int = 4
+    least_rung_spread: float = 0.35
+    # Where one input is at its end, the others are this many standard deviations out. Two equal causes then reach as far.
+    beside_an_end: float = 1.0
+    # The fresh runs of the first stage, the least of a later one, and those of a whole campaign as a rule.
+    first_aimed_runs: int = 16
+    least_aimed_runs: int = 24
+    usual_aimed_runs: int = 110
+    # The squared error of its emulator falls as the training runs to the minus this power.
+    flood_learning_rate: float = 2.0
+    # While it can still learn, a stage has at most this share of the runs so far. One bad run can treble a forecast.
+    aimed_growth: float = 0.5
+    # A stage that may be the last gets this many times the runs that are forecast, since a further one costs a round.
+    aimed_margin: float = 1.15
+    # The emulator's chances come from Sobol points: the least, the number for each fresh run, and the most.
+    aimed_points: tuple[int, int, int] = (2**12, 64, 2**14)
+    # Their error may take this share of the target's variance.
+    points_share: float = 0.1
+    # With `least_aimed_runs`, an indicator is smoothed over the levels whose odds differ by e to this power.
+    smoothing: float = 0.6
+    # A level's variance allows for this many unseen fresh runs, each with the mean squared error of the runs near it.
+    unseen_errors: float = 4.0
+    # A map is too uncertain to use if its 95% intervals reach over this share of its depths to each side.
+    usable_error: float = 0.2
+
     # Sobol indices
 
     # Their intervals leave out one of this many blocks at a time. Fewer are noisier, and more are poorer designs.

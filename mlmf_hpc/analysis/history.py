@@ -12,7 +12,7 @@ from mlmf_hpc.store import lock
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.ledger import Ledger, unpack
 from mlmf_hpc.store.runs import Store
-from mlmf_hpc.store.stages import Stage
+from mlmf_hpc.store.stages import Phase, Stage
 
 
 def settings(campaign: Campaign, ledger: Ledger) -> str:
@@ -50,7 +50,10 @@ def shape(ledger: Ledger, campaign: Campaign, first: Shape) -> Shape:
 def _still_holds(stage: Stage, campaign: Campaign) -> bool:
     """What was learnt for one target biases no other, so it is kept while the method and the models allow."""
     method = campaign.method
-    if stage.is_chosen or (stage.emulator and not method.emulator):
+    if stage.phase is Phase.AIM:
+        if not campaign.may_aim_at_maps:
+            return False
+    elif stage.is_chosen or (stage.emulator and not method.emulator):
         return False
     if stage.proposal and not method.proposal:
         return False

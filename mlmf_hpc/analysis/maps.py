@@ -78,7 +78,7 @@ class Maps:
     @classmethod
     def of(cls, opened: StoredCampaign, request: Request, lengths: Lengths | None = None) -> list["Maps"]:
         """One for each field. The target's thresholds are added to those that are asked for."""
-        request = request.with_target(opened.campaign.target.return_period)
+        request = request.with_target(opened.campaign.target.periods)
         if not opened.campaign.fields:
             raise InputError(f"{opened.directory.root} has no fields; give an output field = true")
         if request.most_of_a_kind > MAX_LAYERS:

@@ -40,11 +40,10 @@ class Request:
                 "one sample has no quantiles, chances or return levels; raise target.samples, or give target.epsilon"
             )
 
-    def with_target(self, period: float | None) -> "Request":
-        """With the return period of the campaign's target, if it has one."""
-        if not period or period in self.return_periods:
-            return self
-        return replace(self, return_periods=[*self.return_periods, period])
+    def with_target(self, periods: Sequence[float]) -> "Request":
+        """With the return periods of the campaign's target."""
+        others = [period for period in periods if period not in self.return_periods]
+        return replace(self, return_periods=[*self.return_periods, *others]) if others else self
 
 
 def tails_of(periods: Sequence[float], events_per_year: float) -> Array:

@@ -30,7 +30,7 @@ def result_of(opened: StoredCampaign, statistics: Statistics | None, request: Re
     weighting = None
     if statistics:
         fields = statistics.fields()
-        outputs = statistics.outputs((request or Request()).with_target(campaign.target.return_period))
+        outputs = statistics.outputs((request or Request()).with_target(campaign.target.periods))
         weighting = statistics.weighting
         warnings += dict.fromkeys(statistics.warnings)
     warnings += _advice_to_run_every_row(study, runs)

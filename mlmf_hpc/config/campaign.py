@@ -98,7 +98,7 @@ class Campaign(CampaignKeys):
         Whether `epsilon` is a fraction of each estimate.
     exceed : float or dict
         Apply `epsilon` to the probability of exceeding this, and not to the mean.
-    return_period : float
+    return_period : float or list of float
         Apply `epsilon` to the level that is exceeded once in so many years.
     samples : int
         A fixed number of high-fidelity runs, in place of `epsilon`.
@@ -154,7 +154,7 @@ class Campaign(CampaignKeys):
         epsilon: float | Mapping[str, float] | None = None,
         relative: bool | None = None,
         exceed: float | Mapping[str, float] | None = None,
-        return_period: float | None = None,
+        return_period: float | Sequence[float] | None = None,
         samples: int | None = None,
         max_core_hours: float | None = None,
         method: Literal["auto"] | Mapping[str, Any] | None = None,

@@ -101,6 +101,18 @@ class CampaignKeys(InputKeys):
         return [not (output.of or output.name in ways) or output.name in table for output in self.outputs]
 
     @property
+    def may_aim_at_maps(self) -> bool:
+        """A learnt proposal for a field has an emulator, unless that is switched off."""
+        method = self.method
+        is_switched_off = not method.emulator and "emulator" in method.model_fields_set
+        return bool(method.proposal) and any(output.field for output in self.outputs) and not is_switched_off
+
+    @property
+    def tails(self) -> list[float]:
+        """For each of the target's return periods, the chance that one event exceeds its level. The last is least."""
+        return [1 / (period * self.rate) for period in self.target.periods]
+
+    @property
     def targeted_names(self) -> list[str]:
         return [name for name, is_targeted in zip(self.output_names, self.targeted, strict=True) if is_targeted]
 

@@ -30,7 +30,7 @@ def check(campaign: CampaignKeys) -> None:
         _check_every_row(campaign)
     if campaign.target.sensitivity:
         _check_sensitivity(campaign, campaign.target.sensitivity)
-    if campaign.target.return_period and campaign.target.return_period * campaign.rate <= 1:
+    if any(period * campaign.rate <= 1 for period in campaign.target.periods):
         raise KeyProblem(
             "target.return_period", f"must be longer than the {1 / campaign.rate:.3g} years between events"
         )

@@ -15,6 +15,16 @@ MIN_SOBOL_SAMPLES = 4
 MIN_SOBOL_TOLERANCE = 1e-6
 # High enough for very cheap models, yet it refuses an epsilon that is too small by mistake.
 DEFAULT_MAX_RUNS = 100_000_000
+# Return periods in one target. A study has about five.
+MAX_PERIODS = 20
+
+
+def _one_or_several_periods(value: Any) -> float | tuple[float, ...]:
+    if not isinstance(value, list | tuple):
+        return TypeAdapter(Positive).validate_python(value)
+    if not 1 <= len(value) <= MAX_PERIODS:
+        raise ValueError(f"needs 1 to {MAX_PERIODS} periods in years, such as [10, 100, 1000]")
+    return tuple(sorted(set(TypeAdapter(tuple[Positive, ...]).validate_python(value))))
 
 
 def _one_or_by_output(kind: Any) -> PlainValidator:
@@ -47,12 +57,19 @@ class Target(Section):
     epsilon: Annotated[float | dict[str, float], _one_or_by_output(Positive)] | None = None
     relative: bool = False
     exceed: Annotated[float | dict[str, float], _one_or_by_output(Number)] | None = None
-    return_period: Positive | None = None
+    return_period: Annotated[float | tuple[float, ...], PlainValidator(_one_or_several_periods)] | None = None
     samples: Count | None = None
     every_row: bool = False
     sensitivity: SensitivityTarget | None = None
     max_core_hours: Positive | None = None
     max_runs: Count = DEFAULT_MAX_RUNS
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        """The return periods in years, from the shortest up."""
+        if isinstance(self.return_period, tuple):
+            return self.return_period
+        return (self.return_period,) if self.return_period else ()
 
     @property
     def is_only_a_budget(self) -> bool:

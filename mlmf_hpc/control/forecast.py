@@ -217,7 +217,7 @@ def _is_unseen(statistics: Statistics) -> bool:
     estimate = statistics.of_target
     campaign = statistics.study.campaign
     if campaign.target.return_period:
-        return campaign.target.return_period * campaign.rate > max(estimate.lengths.values())
+        return min(campaign.tails) * max(estimate.lengths.values()) < 1
     return campaign.target.relative and not estimate.mean[statistics.study.targeted].all()
 
 

@@ -103,7 +103,8 @@ class GaussianProcess:
         kernel = self._to_training_points(points)
         # Rounding can leave the kernel of many close points just short of positive.
         self.nugget = max(np.exp(hyperparameters[-1]), 1e-14 * np.trace(kernel))
-        self._factor = linalg.lu_factor(kernel + self.nugget * np.eye(len(points)), check_finite=False)
+        self.covariance = kernel + self.nugget * np.eye(len(points))
+        self._factor = linalg.lu_factor(self.covariance, check_finite=False)
 
     def _to_training_points(self, points: Array) -> Array:
         """The kernel's total. Predictions spend most of their time here, so it works in place, a few rows at once."""
@@ -156,14 +157,14 @@ class GaussianProcess:
         """That factor, or a greater one if the most isolated runs ask for it. A flood varies most at its extremes."""
         if not isolated_runs:
             return self.signal_variance(values)
-        isolated = np.argsort(self._leave_one_out_precision)[:isolated_runs]
-        squares = self.coefficients(values)[isolated] ** 2 / self._leave_one_out_precision[isolated, None]
+        isolated = np.argsort(self.leave_one_out_precision)[:isolated_runs]
+        squares = self.coefficients(values)[isolated] ** 2 / self.leave_one_out_precision[isolated, None]
         return np.maximum(squares.mean(axis=0), self.signal_variance(values))
 
     @cached_property
-    def _leave_one_out_precision(self) -> Array:
+    def leave_one_out_precision(self) -> Array:
         return np.diag(self._solved(np.eye(len(self.points))))
 
     def leave_one_out(self, values: Array) -> Array:
         """Each training run as the others predict it. That judges the emulator, but would flatter an interval."""
-        return values - self.coefficients(values)[:-1] / self._leave_one_out_precision[:, None]
+        return values - self.coefficients(values)[:-1] / self.leave_one_out_precision[:, None]

@@ -51,6 +51,7 @@ class Design:
     can_stop_early: bool = False  # the lengths depend on the variance that the runs have shown
     is_exact: bool = False  # the runs are all the events that there are
     chosen: ChosenRuns | None = None
+    aimed_runs: int = 0  # of a hazard map: the fresh runs, and those that have trained its emulator
 
     # Weighted samples
     read_weights: Read | None = None  # gives likelihood ratios; None if the inputs follow their own distributions
@@ -90,6 +91,17 @@ class Design:
         if self.chosen is None:
             return False
         return bool(self.chosen.chances.min() * self.lengths[self.main] < self.tuning.rule_of_three)
+
+    @cached_property
+    def aimed_reach(self) -> float:
+        """The chance of events beyond which about one of a hazard map's runs lies, going by their lightest weights."""
+        weights = self.weights(self.main, 0, self.first_count(self.main))
+        return float(np.quantile(weights, self.tuning.elite_share, method="lower")) / self.aimed_runs
+
+    @property
+    def aimed_reach_below(self) -> float:
+        """The same for the mildest events, which only the ordinary runs show."""
+        return 1 / (self.tuning.ordinary_share * self.aimed_runs + self.tuning.search_pilot)
 
     @property
     def covered(self) -> float:

@@ -41,6 +41,10 @@ class Integrand:
         evidence = Evidence(read, estimation.width, estimation.design)
         return JumpsAndTails(evidence, samples, estimation.design)
 
+    def refined(self, estimate: "MeanEstimate", estimation: "Estimation") -> "MeanEstimate":
+        """The estimate of its mean, unless the design has a better way to it."""
+        return estimate
+
     def picked(self, cells: Array) -> "Integrand":
         """The same function, for some of the cells."""
         return self
@@ -171,7 +175,8 @@ class Estimation:
         error = self.emulator_error()
         if error is None:
             return estimate
-        return replace(estimate, variance=widened_variance(estimate.variance, error, self.design, function))
+        estimate = replace(estimate, variance=widened_variance(estimate.variance, error, self.design, function))
+        return integrand.refined(estimate, self)
 
     def _evaluated(self, integrand: Integrand, quantity: Quantity) -> MeanEstimate:
         combination = self._weigh(integrand, quantity)

@@ -70,6 +70,19 @@ class Ranked:
         """For each cell, or for all: the chance of reaching the value with so many runs above it."""
         return self._at_least[:, min(max(rank, 0), self.count - 1)]
 
+    def chance_above(self, levels: Array) -> Array:
+        """`levels` is (levels, cells)."""
+        counts = np.zeros(levels.shape, int)
+        if len(levels) > self.width:
+            for cell, falling in enumerate(self._falling):
+                counts[:, cell] = np.searchsorted(-falling, -levels[:, cell])
+        else:
+            for power in reversed(range(self.count.bit_length())):
+                longer = np.minimum(counts + (1 << power), self.count)
+                counts = np.where(self._falling[self._cells, longer - 1] > levels, longer, counts)
+        at_least = np.broadcast_to(self._at_least, (self.width, self.count))
+        return np.where(counts > 0, at_least[self._cells, counts - 1], 0)
+
     def quantile(self, tails: Array) -> Array:
         """The lowest values that are exceeded with at most these chances."""
         return self.at_rank(self.rank(tails))

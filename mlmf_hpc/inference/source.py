@@ -16,6 +16,15 @@ Read = Callable[[Column, int, int], Array]
 Function = Callable[[Array, Column], Array]
 
 
+class EmulatedLevels(NamedTuple):
+    """A flood emulator's predictions, which go on below a cell's floor. The last axis of each is the cells."""
+
+    on_points: Array  # all those for its mean
+    on_fresh: Array
+    left_out: Array  # each training run, as the others predict it
+    floor: Array  # the value of a dry run; minus infinity if there is none
+
+
 class EmulatorError(NamedTuple):
     """What an emulator expects of its own error, at some of the points for its mean."""
 
@@ -26,8 +35,13 @@ class EmulatorError(NamedTuple):
     training_values: Array  # (training runs, cells)
     # (2, runs, cells): the random training runs, and each as the others predict it. None for a search's emulator
     left_out: Array | None = None
+    levels: EmulatedLevels | None = None  # only of a flood emulator
 
     def picked(self, cells: Array, sign: float) -> "EmulatorError":
+        """Levels have a floor and no ceiling, so they are kept only upright."""
+        levels = None
+        if self.levels and sign > 0:
+            levels = EmulatedLevels(*(array[..., cells] for array in self.levels))
         return EmulatorError(
             predictions=sign * self.predictions[:, cells],
             deviations=self.deviations[:, cells],
@@ -35,6 +49,7 @@ class EmulatorError(NamedTuple):
             weights=self.weights,
             training_values=sign * self.training_values[:, cells],
             left_out=None if self.left_out is None else sign * self.left_out[..., cells],
+            levels=levels,
         )
 
 

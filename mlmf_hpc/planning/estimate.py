@@ -89,7 +89,8 @@ def _computed(study: Study, lengths: Lengths, outputs: Outputs) -> Estimate:
         np.flatnonzero(study.is_field), study.integrands_of_fields.items(), strict=True
     ):
         field = outputs.field(name)
-        summary = field.summary(integrand)
+        # Emulating every cell takes long, and the mean is not what a return period asks for.
+        summary = field.summary(integrand, of_every_cell=not (outputs.design.aimed_runs and study.campaign.tails))
         estimate.fields[name] = summary
         estimate.mean[position] = summary.size
         estimate.variance[position] = summary.variance

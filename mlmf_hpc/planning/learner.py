@@ -52,6 +52,10 @@ class Learner:
         is_weighted = self.runs.stages[column.stream].proposal is not None
         return study.shape.stage is not None and (bool(self.campaign.method.proposal) or not is_weighted)
 
+    def readable_as(self, study: Study, lengths: Lengths) -> list[Study]:
+        """The studies that may give an estimate from these runs, with the best first."""
+        return [study, study.without_stage()]
+
     def settled(self, estimate: Estimate) -> Study:
         study = estimate.study
         return study if study.is_staged else self.target.settled(estimate)

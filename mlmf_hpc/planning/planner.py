@@ -67,7 +67,7 @@ class Planner:
         While a new stage or a new level lacks its first runs, the campaign is read without it.
         """
         lengths = self.target.in_use(lengths)
-        studies = [self.study, self.study.without_stage()]
+        studies = self.learner.readable_as(self.study, lengths)
         if self.study.campaign.method.adaptive_levels and self.study.shape.depth > 1:
             studies.append(self.study.changed(depth=self.study.shape.depth - 1, stage=None))
         return next(((study, lengths) for study in studies if study.can_estimate(lengths)), None)

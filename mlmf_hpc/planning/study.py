@@ -17,10 +17,11 @@ from mlmf_hpc.inference.estimation import VALUE, Integrand
 from mlmf_hpc.inference.statistics.indicator import Exceeds
 from mlmf_hpc.planning.shape import Layout, Shape
 from mlmf_hpc.sampling.roles import Role, Stream
-from mlmf_hpc.sources.emulated import CampaignEmulator
+from mlmf_hpc.sources.emulators import EMULATORS
+from mlmf_hpc.sources.emulators.common import CampaignEmulator
 from mlmf_hpc.sources.outputs import Basis, Outputs, SumsSoFar
 from mlmf_hpc.sources.runs import CampaignRuns
-from mlmf_hpc.store.stages import Stage
+from mlmf_hpc.store.stages import Phase, Stage
 from mlmf_hpc.tuning import Tuning
 
 
@@ -133,9 +134,8 @@ class Study:
             return None
         if stage.stream not in self._latest_emulator:
             self._latest_emulator.clear()
-            self._latest_emulator[stage.stream] = CampaignEmulator(
-                self.campaign, self.runs, stage.emulator, self.tuning
-            )
+            kind = EMULATORS[stage.emulator.kind]
+            self._latest_emulator[stage.stream] = kind(self.campaign, self.runs, stage.emulator, self.tuning)
         return self._latest_emulator[stage.stream]
 
     @property
@@ -158,7 +158,7 @@ class Study:
         if self.shape.stage and self.is_staged:
             stage = self.shape.stage
             has_too_few = lengths.get(self.main, 0) < (stage.least_runs or self.tuning.least_fresh_runs)
-            lacks_probes = lengths.get(self._probes, 0) < stage.probes
+            lacks_probes = lengths.get(self._probes, 0) < stage.probes and stage.phase is not Phase.AIM
             if has_too_few or lacks_probes or self.runs.available(stage.training_runs) != stage.training_runs:
                 return False
         return all(variable.length(lengths) >= 2 for variable in self.differences)

@@ -59,7 +59,7 @@ class CampaignReport:
 
 
 def report(opened: StoredCampaign, request: Request) -> CampaignReport:
-    asked = request.with_target(opened.campaign.target.return_period)
+    asked = request.with_target(opened.campaign.target.periods)
     request = _with_usual_periods(asked, opened)
     statistics = Statistics.of(opened.planner, opened.lengths())
     if opened.campaign.fields:

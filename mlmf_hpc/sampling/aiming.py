@@ -1,16 +1,17 @@
 """The proposals that a search samples from.
 
-Each keeps a share of the inputs' own distribution, which bounds its weights (Hesterberg 1995), and a share of a wide
-one, which looks for ways of failing that are not known.
+Each keeps a share of the inputs' own distribution, which bounds its weights (Hesterberg 1995). A search for a rare
+event also keeps a share of a wide one, which looks for ways of failing that are not known.
 """
 
 import math
 
 import numpy as np
+from scipy.spatial import distance
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.numerics import TINY
-from mlmf_hpc.sampling.mixture import Mixture
+from mlmf_hpc.sampling.mixture import Mixture, clusters
 from mlmf_hpc.tuning import Tuning
 
 # The components of a blind mixture, which come first in every other.
@@ -55,3 +56,27 @@ def narrowed(mixture: Mixture, tuning: Tuning, shapes: Array | None = None) -> M
         across=mixture.across + [1.0] * len(centres),
         shapes=None if shapes is None else [None] * len(mixture.centres) + shapes.round(4).tolist(),
     )
+
+
+def following(dimensions: list[int], scores: Array, masses: Array, tuning: Tuning) -> Mixture:
+    """Like the distribution that has these masses at these scores.
+
+    Each cluster gets a ladder of narrow components along its direction. So few samples lie beyond the last, where a
+    spread of 1 would draw events a thousand times as rare.
+    """
+    origin = np.zeros(len(dimensions))
+    components = [(origin, tuning.ordinary_share, 1.0)]
+    if dimensions:
+        evenly = (np.arange(tuning.followed_points) + 0.5) / tuning.followed_points
+        points = scores[np.searchsorted(np.cumsum(masses), evenly * masses.sum())]
+        centres, _ = clusters(points, np.ones(len(points)))
+        nearest = distance.cdist(points, centres).argmin(axis=1)
+        for cluster, centre in enumerate(centres):
+            direction = centre / max(float(np.linalg.norm(centre)), TINY)
+            reaches = np.sort(points[nearest == cluster] @ direction)
+            for rung in filter(len, np.array_split(reaches, tuning.rungs)):
+                share = (1 - tuning.ordinary_share) * len(rung) / len(points)
+                spread = max(rung.std(), tuning.least_rung_spread)
+                components.append((rung.mean() * direction, share, spread))
+    places, shares, spreads = (np.round(part, 3) + 0.0 for part in zip(*components, strict=True))
+    return Mixture(dimensions, places.tolist(), shares.tolist(), spreads.tolist(), [1.0] * len(shares))

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import string
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,6 +14,20 @@ from mlmf_hpc.sampling.inputs import Cut, Inputs
 
 # On this stream, sample i is row i of the catalogue. On any other, rows are drawn in proportion to their rates.
 EVERY_ROW = "rows"
+# Stored odds have a letter for each event. Each letter stands for √2 times the odds of the one before.
+_LETTERS = np.frombuffer(string.ascii_letters.encode(), np.uint8)
+
+
+def spelt(odds: Array) -> str:
+    """Positive odds, to within 20%. A million events then take a megabyte."""
+    steps = np.rint(2 * np.log2(odds / odds.min())).astype(int)
+    return _LETTERS[np.minimum(steps, len(_LETTERS) - 1)].tobytes().decode()
+
+
+def _odds_of(letters: str) -> Array:
+    steps = np.zeros(256)
+    steps[_LETTERS] = np.arange(len(_LETTERS))
+    return 2 ** (steps[np.frombuffer(letters.encode(), np.uint8)] / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +41,9 @@ class EventTable:
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
+    def in_order(self, rows: Array) -> "EventTable":
+        return replace(self, columns={name: values[rows] for name, values in self.columns.items()})
+
     @cached_property
     def digest(self) -> str:
         """A hash of the contents, which does not depend on the file's format or the order of its columns."""
@@ -36,7 +54,7 @@ class EventTable:
 
 
 class _Ranked(NamedTuple):
-    weights: dict[str, float]
+    by: dict[str, float] | str  # the columns' weights, or the events' odds
     inputs: "CatalogueInputs"
 
 
@@ -44,16 +62,18 @@ class CatalogueInputs:
     """Each sample is one row of the table, plus independent draws of the other inputs.
 
     `rate` names the column that holds how often each event occurs in a year. Without it, all are equally likely.
+    With `odds`, each is drawn that many times as often, and its weight makes up for it.
     """
 
-    def __init__(self, table: EventTable, rate: str | None, others: Inputs) -> None:
+    def __init__(self, table: EventTable, rate: str | None, others: Inputs, odds: Array | None = None) -> None:
         self.table = table
         self.rate = rate
         self._others = others
         self._last_ranked: _Ranked | None = None
         rates = table.columns[rate] if rate else np.ones(len(table))
         self.chances = rates / rates.sum()
-        self._cumulative_rates = rates.cumsum()
+        self._row_weights = None if odds is None else (self.chances @ odds) / odds
+        self._cumulative_rates = np.cumsum(rates if odds is None else rates * odds)
         self.names = tuple(sorted([*table.columns, *others.names]))
         self._table_positions = {name: self.names.index(name) for name in sorted(table.columns)}
         self._other_positions = [self.names.index(name) for name in others.names]
@@ -80,12 +100,20 @@ class CatalogueInputs:
 
     def ranked(self, weights: dict[str, float]) -> "CatalogueInputs":
         """The same events in the order of a weighted sum of the columns, so that neighbours are alike."""
-        if self._last_ranked is None or self._last_ranked.weights != weights:
+        if self._last_ranked is None or self._last_ranked.by != weights:
             columns = self.table.columns
             weighted_sum = np.sum([weight * columns[name] for name, weight in weights.items()], axis=0)
-            order = np.argsort(weighted_sum, kind="stable")
-            table = replace(self.table, columns={name: values[order] for name, values in columns.items()})
+            table = self.table.in_order(np.argsort(weighted_sum, kind="stable"))
             self._last_ranked = _Ranked(weights, CatalogueInputs(table, self.rate, self._others))
+        return self._last_ranked.inputs
+
+    def tilted(self, letters: str) -> "CatalogueInputs":
+        """The same events, drawn with the odds that `spelt` has written. Those of like odds are neighbours."""
+        if self._last_ranked is None or self._last_ranked.by != letters:
+            odds = _odds_of(letters)
+            order = np.argsort(odds, kind="stable")
+            inputs = CatalogueInputs(self.table.in_order(order), self.rate, self._others, odds[order])
+            self._last_ranked = _Ranked(letters, inputs)
         return self._last_ranked.inputs
 
     @property
@@ -101,4 +129,6 @@ class CatalogueInputs:
         values[:, self._other_positions] = others
         for name, position in self._table_positions.items():
             values[:, position] = self.table.columns[name][rows]
+        if self._row_weights is not None:
+            weights = weights * self._row_weights[rows]
         return values, weights

@@ -41,6 +41,7 @@ class Mixture(NamedTuple):
     ranking: dict[str, float] | None = None  # a catalogue's events are ordered by this weighted sum of its columns
     # By component: a symmetric matrix that turns standard normal offsets into its own, in place of the two spreads.
     shapes: list[list[list[float]] | None] | None = None
+    odds: str | None = None  # how much more often each of a catalogue's events is drawn; see `catalogue.spelt`
 
     @classmethod
     def of(cls, keys: dict[str, Any]) -> "Mixture":
@@ -93,7 +94,7 @@ class Mixture(NamedTuple):
         return squared_distances, np.log(along) + (scores.shape[1] - 1) * np.log(across)
 
     def to_json(self) -> dict[str, Any]:
-        return {key: value for key, value in self._asdict().items() if key != "shapes" or value}
+        return {key: value for key, value in self._asdict().items() if value or key not in ("shapes", "odds")}
 
 
 class _ClusterFit(NamedTuple):

@@ -85,15 +85,20 @@ class Sampler:
             return self.inputs.transform(self._chosen_uniforms(stream, start, stop))
         proposal = self.proposal(stream)
         if proposal:
-            uniforms, scores = self._proposed(proposal, stream, start, stop)
-            samples, weights = self._ordered_for(proposal).transform(uniforms)
-            return samples, weights / proposal.ratio(scores)
+            samples, weights, _ = self.under(proposal, stream, start, stop)
+            return samples, weights
         uniforms = self.uniforms(stream, start, stop, len(self.names))
         if stream == EVERY_ROW and isinstance(self.inputs, CatalogueInputs):
             return self.inputs.transform(uniforms, np.arange(start, stop))
         if stream == SCOUTING and self.without_proposals:
             return self.without_proposals.transform(uniforms)
         return self.inputs.transform(uniforms)
+
+    def under(self, proposal: Mixture, stream: str, start: int, stop: int) -> tuple[Array, Array, Array]:
+        """The samples if the stream had this proposal, their weights, and the normal scores that it moves."""
+        uniforms, scores = self._proposed(proposal, stream, start, stop)
+        samples, weights = self._ordered_for(proposal).transform(uniforms)
+        return samples, weights / proposal.ratio(scores), scores
 
     def _chosen_uniforms(self, stream: str, start: int, stop: int) -> Array:
         assert self.chosen_of
@@ -140,7 +145,9 @@ class Sampler:
         return scores
 
     def _ordered_for(self, proposal: Mixture) -> Inputs | EventMixture | CatalogueInputs:
-        """The inputs, with a catalogue in the order that the proposal needs."""
+        """The inputs, with a catalogue in the order and with the odds that the proposal needs."""
+        if isinstance(self.inputs, CatalogueInputs) and proposal.odds:
+            return self.inputs.tilted(proposal.odds)
         if isinstance(self.inputs, CatalogueInputs) and proposal.ranking:
             return self.inputs.ranked(proposal.ranking)
         return self.inputs

@@ -11,7 +11,7 @@ from mlmf_hpc.estimators.columns import Column, Lengths
 from mlmf_hpc.inference.design import Design
 from mlmf_hpc.inference.source import EmulatorError
 from mlmf_hpc.numerics import VALUES_IN_MEMORY
-from mlmf_hpc.sources.emulated import EmulatedField, ErrorPoints
+from mlmf_hpc.sources.emulators.common import EmulatedCells, EmulatedField, ErrorPoints
 from mlmf_hpc.sources.runs import CellReader, FieldRuns
 from mlmf_hpc.sources.tiles import tiles
 
@@ -107,7 +107,6 @@ class FieldCells:
         self.width = len(tile.cells)
         self._reader = reader
         self._tile = tile
-        self._predictions: dict[Column, Array] = {}
 
     def values(self, column: Column, start: int, stop: int) -> Array:
         if column.is_emulated:
@@ -117,21 +116,21 @@ class FieldCells:
         order = np.argsort(self._tile.cells)
         return self._reader.reader(column, start, stop)(self._tile.cells[order])[:, np.argsort(order)].astype(float)
 
+    @cached_property
+    def _emulated(self) -> EmulatedCells | None:
+        if self._reader.emulated is None or self._tile.training_values is None:
+            return None
+        return self._reader.emulated.cells(self._tile.training_values)
+
     def _predicted(self, column: Column) -> Array:
-        emulated = self._reader.emulated
-        assert emulated and self._tile.training_values is not None  # noqa: PT018
-        if column not in self._predictions:
-            design = self._reader.design
-            length = design.lengths.get(column) or design.all_lengths[column._replace(model=design.high_fidelity)]
-            self._predictions[column] = emulated.values(column, 0, length, self._tile.training_values)
-        return self._predictions[column]
+        assert self._emulated
+        design = self._reader.design
+        length = design.lengths.get(column) or design.all_lengths[column._replace(model=design.high_fidelity)]
+        return self._emulated.values(column, length)
 
     def emulator_error(self) -> EmulatorError | None:
-        emulated = self._reader.emulated
         points = self._reader.error_points
-        if emulated is None or points is None or self._tile.training_values is None:
-            return None
-        return emulated.error(points, self.values(points.column, 0, len(points.inputs)), self._tile.training_values)
+        return self._emulated.error(points) if self._emulated and points else None
 
 
 class ConstantCells:

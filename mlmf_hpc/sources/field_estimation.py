@@ -161,16 +161,22 @@ class FieldEstimation:
             yield span, self._blocks(tile) if tile else iter(())
             del tile  # So that two are never held at once.
 
-    def summary(self, integrand: Integrand) -> FieldSummary:
-        """Of the mean of an integrand, over the cells in which it varies. If there are none, over `sample`."""
+    def summary(self, integrand: Integrand, of_every_cell: bool = True) -> FieldSummary:
+        """Of the mean of an integrand, over the cells in which it varies. If there are none, over `sample`.
+
+        Unless it is `of_every_cell`, the cells that vary are only counted, and `sample` stands for them.
+        """
         totals = np.zeros(5)
         if self.varies_anywhere(integrand):
             for _, tile in self._reader.tiles():
-                for block in self._varying_blocks(tile, np.flatnonzero(tile.varies())) if tile else ():
+                varying = np.flatnonzero(tile.varies()) if tile else np.empty(0, int)
+                if not of_every_cell:
+                    totals[0] += len(varying)
+                for block in self._varying_blocks(tile, varying) if tile and of_every_cell else ():
                     totals += _totals(block.estimation, integrand, integrand.varies_in(block.estimation))
                 del tile  # So that two are never held at once.
         cells = round(totals[0])
-        if not cells:
+        if not cells or not of_every_cell:
             totals = _totals(self.sample, integrand, np.ones(self.sample.width, bool))
         _, size, variance, squared_half_width, resting_on_few = totals / totals[0]
         return FieldSummary(cells, size, variance, squared_half_width**0.5, resting_on_few > variance / 2)

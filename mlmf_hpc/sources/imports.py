@@ -9,7 +9,8 @@ from mlmf_hpc.emulation.emulator import FittedEmulator
 from mlmf_hpc.errors import some
 from mlmf_hpc.estimators.columns import Column, Lengths, of_fidelity
 from mlmf_hpc.formatting import counted
-from mlmf_hpc.sources.emulated import CampaignEmulator, TrainingRuns
+from mlmf_hpc.sources.emulators.common import TrainingRuns
+from mlmf_hpc.sources.emulators.of_values import EmulatorOfValues
 from mlmf_hpc.sources.runs import CampaignRuns
 from mlmf_hpc.store.stages import EmulatorRecipe
 from mlmf_hpc.tuning import DEFAULT_TUNING, Tuning
@@ -45,7 +46,7 @@ def checked_imports(
             checks.append(ImportCheck(column, count, 0, {}))
             continue
         recipe = EmulatorRecipe({column: min(count, tuning.most_training_runs)})
-        differences = _differences(CampaignEmulator(campaign, runs, recipe, tuning).fitted, judges, tuning)
+        differences = _differences(EmulatorOfValues(campaign, runs, recipe, tuning).fitted, judges, tuning)
         differing = {campaign.output_names[output]: difference for output, difference in differences.items()}
         checks.append(ImportCheck(column, count, judges.count, differing))
     return checks

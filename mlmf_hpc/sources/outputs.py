@@ -21,7 +21,8 @@ from mlmf_hpc.inference.samples import RunningSums
 from mlmf_hpc.inference.source import EmulatorError, KeptRows
 from mlmf_hpc.numerics import VALUES_IN_CACHE
 from mlmf_hpc.sources import proposals
-from mlmf_hpc.sources.emulated import CampaignEmulator, EmulatedField, ErrorPoints
+from mlmf_hpc.sources.emulators.common import CampaignEmulator, ErrorPoints
+from mlmf_hpc.sources.emulators.of_floods import EmulatorOfFloods
 from mlmf_hpc.sources.field_cells import FieldReader
 from mlmf_hpc.sources.field_estimation import FieldEstimation, ReleasedField
 from mlmf_hpc.sources.runs import CampaignRuns
@@ -119,9 +120,7 @@ class Outputs:
         if name not in self._fields:
             basis = self._basis
             field = basis.runs.fields[name]
-            emulated = None
-            if basis.emulator:
-                emulated = EmulatedField(basis.emulator, field, basis.campaign.output_names.index(name))
+            emulated = basis.emulator.field(name) if basis.emulator else None
             reader = FieldReader(field, self.design, emulated, self._error_points)
             as_released = None
             if self._released_design:
@@ -153,6 +152,9 @@ def _design(basis: Basis, lengths: Lengths) -> Design:
         has_failures=runs.has_failures(lengths),
         chosen=_chosen_runs(basis, lengths),
     )
+    if isinstance(basis.emulator, EmulatorOfFloods):
+        # Its chosen runs only explore, for the next emulator.
+        design = replace(design, chosen=None, aimed_runs=basis.emulator.training.count + lengths[design.main])
     is_proposed = runs.sampler.proposal(design.main.stream) is not None
     if basis.chances is not None:
         ratios = basis.chances * len(basis.chances)

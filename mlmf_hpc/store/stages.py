@@ -29,6 +29,13 @@ class Phase(StrEnum):
     LEARN = "learn"  # runs that were chosen to teach an emulator where it fails
     CHECK = "check"  # high-fidelity runs beside those of the cheap model that was explored
     SAMPLE = "sample"  # the proposal is final
+    AIM = "aim"  # for a hazard map: the runs correct this stage's emulator, and may then train the next
+
+
+class EmulatorKind(StrEnum):
+    VALUES = "values"  # for a mean
+    MARGINS = "margins"  # for a search. It is fitted to the order of the values
+    FLOODS = "floods"  # for a hazard map
 
 
 @dataclass(frozen=True)
@@ -39,7 +46,7 @@ class EmulatorRecipe:
     cheap_runs: Lengths = field(default_factory=dict)  # of a cheaper fidelity, whose emulator is one more input
     hyperparameters: dict[str, dict[str, list[float]]] = field(default_factory=dict)  # by output, then by process
     ranking: dict[str, float] | None = None  # a catalogue's events are ordered by this weighted sum of its columns
-    is_of_margins: bool = False  # it was fitted for a search, to the order of the values
+    kind: EmulatorKind = EmulatorKind.VALUES
 
     def description(self) -> str:
         text = f"an emulator of {sum(self.runs.values()):,} earlier runs"
@@ -48,7 +55,8 @@ class EmulatorRecipe:
 
     def to_json(self) -> dict[str, Any]:
         keys = {"runs": pack(self.runs), "cheap": pack(self.cheap_runs), "settings": self.hyperparameters}
-        return _without_none(keys | {"ranking": self.ranking, "margins": self.is_of_margins or None})
+        kind = None if self.kind is EmulatorKind.VALUES else self.kind.value
+        return _without_none(keys | {"ranking": self.ranking, "kind": kind})
 
     @classmethod
     def from_json(cls, keys: dict[str, Any]) -> "EmulatorRecipe":
@@ -57,7 +65,7 @@ class EmulatorRecipe:
             cheap_runs=unpack(keys["cheap"]),
             hyperparameters=keys["settings"],
             ranking=keys.get("ranking"),
-            is_of_margins=keys.get("margins", False),
+            kind=EmulatorKind(keys.get("kind", EmulatorKind.VALUES)),
         )
 
 
@@ -72,6 +80,7 @@ class Stage:
     scores: list[list[float]] | None = None
     chosen: tuple[int, ...] | None = None  # Release 2 stored the numbers of candidates in their place.
     least_runs: int | None = None  # the fresh runs that an estimate needs, if a budget made them fewer than usual
+    first_runs: int | None = None  # the fresh runs with which a stage of a hazard map was begun
     emulator: EmulatorRecipe | None = None
     least_points: int | None = None  # for the emulator's mean
     point_limits: tuple[int, int] | None = None  # the points for each fresh run, and the most
@@ -124,6 +133,7 @@ class Stage:
             "chosen": None if self.chosen is None else list(self.chosen),
             "scores": self.scores,
             "least_runs": self.least_runs,
+            "first_runs": self.first_runs,
             "chances": self.chances,
             "unsettled": self.is_unsettled or None,
             "emulator": self.emulator and self.emulator.to_json(),
@@ -143,6 +153,7 @@ class Stage:
             chosen=read("chosen", tuple),
             scores=keys.get("scores"),
             least_runs=keys.get("least_runs"),
+            first_runs=keys.get("first_runs"),
             chances=keys.get("chances"),
             is_unsettled=keys.get("unsettled", False),
             emulator=read("emulator", EmulatorRecipe.from_json),

@@ -1,6 +1,6 @@
 """Probabilities of exceedance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,7 @@ from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.inference.estimation import Estimation, MeanEstimate
 from mlmf_hpc.inference.limits import missed_by_proposals, undrawn
 from mlmf_hpc.inference.statistics.columns import RankedColumns
+from mlmf_hpc.inference.statistics.corrected import corrected_chances
 from mlmf_hpc.inference.statistics.emulated_tails import with_emulator_error
 from mlmf_hpc.inference.statistics.indicator import Exceeds
 from mlmf_hpc.inference.statistics.interval import Doubt, Interval, in_order
@@ -25,15 +26,16 @@ class Exceedance:
         self._of_target = of_target
 
     def estimate(self, estimation: Estimation) -> Interval:
-        rows = [_counted(estimation, estimation.mean_of(indicator)) for indicator in self._indicators]
         # The chance, its two ends and its standard error, as (4, thresholds, cells).
-        table = np.reshape(rows, (-1, 4, estimation.width)).transpose(1, 0, 2)
-        is_borrowed = _sharpen(table, estimation, self._thresholds)
+        table = _chances(estimation, self._indicators, estimation.mean_of)
+        is_borrowed = np.zeros(table.shape[1:], bool)
+        if not estimation.design.aimed_runs:
+            is_borrowed = _sharpen(table, estimation, self._thresholds)
         table[:3] = in_order(table[:3], -self._thresholds)
         missed = np.zeros(is_borrowed.shape)
         if self._of_target:
             estimate = estimation.reported_mean_of(self._of_target)
-            table = np.concatenate([_counted(estimation, estimate)[:, None], table], axis=1)
+            table = np.concatenate([_chances(estimation, [self._of_target], lambda _: estimate), table], axis=1)
             is_borrowed = np.vstack([np.zeros(estimation.width, bool), is_borrowed])
             missed = np.vstack([missed_by_proposals(estimate), missed])
         chance, low, high, standard_error = table
@@ -54,6 +56,15 @@ def _agreeing_with_the_first(ends: Array, first_thresholds: Array, others: Array
     rest = np.where(others[:, None] > first_thresholds, np.minimum(ends[:, 1:], first), ends[:, 1:])
     rest = np.where(others[:, None] < first_thresholds, np.maximum(rest, first), rest)
     return np.concatenate([first, rest], axis=1)
+
+
+def _chances(estimation: Estimation, indicators: list[Exceeds], mean_of: Callable[[Exceeds], MeanEstimate]) -> Array:
+    if estimation.design.aimed_runs and indicators:
+        thresholds = np.array([indicator.thresholds(estimation) for indicator in indicators])
+        interval = corrected_chances(estimation, thresholds.reshape(len(indicators), -1))
+        return np.array([*interval.ends, interval.standard_error])
+    rows = [_counted(estimation, mean_of(indicator)) for indicator in indicators]
+    return np.reshape(rows, (-1, 4, estimation.width)).transpose(1, 0, 2)
 
 
 def _counted(estimation: Estimation, estimate: MeanEstimate) -> Array:

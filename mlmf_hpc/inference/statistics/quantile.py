@@ -9,6 +9,7 @@ from mlmf_hpc.estimators.combination import Combination
 from mlmf_hpc.inference.estimation import Estimation
 from mlmf_hpc.inference.limits import undrawn
 from mlmf_hpc.inference.statistics.columns import RankedColumns
+from mlmf_hpc.inference.statistics.corrected import corrected_levels
 from mlmf_hpc.inference.statistics.emulated_tails import with_emulator_error
 from mlmf_hpc.inference.statistics.interval import Doubt, Interval, in_order
 from mlmf_hpc.inference.statistics.inversion import ExceedsOrdinaryLevel, inverted
@@ -44,6 +45,14 @@ class Quantiles:
     def estimate(self, estimation: Estimation) -> Interval:
         interval = Interval.missing(len(self._tails), estimation.width)
         wanted = np.arange(estimation.width) if self._cells is None else np.asarray(self._cells)
+        if estimation.design.aimed_runs:
+            picked = estimation if self._cells is None else estimation.picked(wanted)
+            interval.put(np.arange(len(self._tails)), wanted, corrected_levels(picked, self._tails))
+        else:
+            self._from_the_runs(interval, estimation, wanted)
+        return interval.with_ends(in_order(interval.ends, -self._tails))
+
+    def _from_the_runs(self, interval: Interval, estimation: Estimation, wanted: Array) -> None:
         is_summed = takes_order_statistics(estimation)[wanted]
         of_value = estimation.of_value.combination
         for cells in estimation.groups(wanted[is_summed], of_value):
@@ -52,7 +61,6 @@ class Quantiles:
             of_chance = estimation.combination_for(_ORDINARY_LEVEL)
             for cells in estimation.groups(wanted[~is_summed], of_chance):
                 self._fill(interval, estimation, of_chance, cells, by_inversion=True)
-        return interval.with_ends(in_order(interval.ends, -self._tails))
 
     def _fill(
         self, interval: Interval, estimation: Estimation, combination: Combination, cells: Array, by_inversion: bool

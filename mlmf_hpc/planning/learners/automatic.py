@@ -72,8 +72,7 @@ class SearchIfRare(Learner):
         is_done = self.target.is_met(estimate) and not self.runs.sampler.inputs.weighted
         if is_done or self.target.rest_of_pilot(estimate, spendable):
             return False
-        period = asked.return_period
-        chance = 1 / (period * self.campaign.rate) if period else estimate.mean[study.targeted].min()
+        chance = min(self.campaign.tails or estimate.mean[study.targeted])
         is_rare = chance < tuning.elite_share
         runs = least_runs = search_runs(study)
         if emulated_search.can_emulate(self.campaign, tuning):

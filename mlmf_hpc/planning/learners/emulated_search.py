@@ -27,9 +27,9 @@ from mlmf_hpc.sampling import aiming
 from mlmf_hpc.sampling.scores import MAX_SCORE
 from mlmf_hpc.sampling.sobol import sobol_uniforms
 from mlmf_hpc.sampling.streams import CANDIDATE_SAMPLES, philox_key
-from mlmf_hpc.sources.emulated import CampaignEmulator
+from mlmf_hpc.sources.emulators.of_margins import EmulatorOfMargins
 from mlmf_hpc.sources.margins import GreatestMargins
-from mlmf_hpc.store.stages import Phase, Stage
+from mlmf_hpc.store.stages import EmulatorKind, Phase, Stage
 from mlmf_hpc.tuning import Tuning
 
 
@@ -81,12 +81,12 @@ class EmulatedSearch:
         return None if fidelity == self._study.finest else fidelity
 
     @cached_property
-    def _emulator(self) -> CampaignEmulator:
+    def _emulator(self) -> EmulatorOfMargins:
         study = self._study
         kept = (study.finest, self._cheap)
         lengths = {column: length for column, length in self._estimate.lengths.items() if column.fidelity in kept}
         recipe = training.recipe_of(study, lengths)
-        return CampaignEmulator(study.campaign, study.runs, replace(recipe, is_of_margins=True), self._tuning)
+        return EmulatorOfMargins(study.campaign, study.runs, replace(recipe, kind=EmulatorKind.MARGINS), self._tuning)
 
     @cached_property
     def _limits(self) -> list[LimitState]:
@@ -98,7 +98,7 @@ class EmulatedSearch:
         for event, output in enumerate(sorted(self._aim.outputs.tolist(), key=study.names.__getitem__)):
             threshold = 0.0 if study.thresholds is None else float(study.thresholds[output])
             for way, (sign, value) in layout.ways.get(output, {output: (1.0, 0.0)}).items():
-                margin = self._emulator.margins.margins[layout.returned.index(way)]
+                margin = self._emulator.fitted.margins[layout.returned.index(way)]
                 direction = sign * margin.sign
                 level = direction * margin.level_of(value + sign * threshold)
                 limits.append(LimitState(margin, direction, level, event, self._aim.tail or None))

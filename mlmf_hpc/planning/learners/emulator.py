@@ -18,7 +18,7 @@ from mlmf_hpc.planning.learners.emulator_forecast import EmulatorForecast
 from mlmf_hpc.planning.shape import Decision
 from mlmf_hpc.planning.study import Study
 from mlmf_hpc.planning.targets.accuracy import Accuracy
-from mlmf_hpc.sources.emulated import CampaignEmulator
+from mlmf_hpc.sources.emulators.of_values import EmulatorOfValues
 from mlmf_hpc.store.stages import Stage
 
 # From a factor on the target's variance, to the core-seconds that it would still take to get there.
@@ -127,7 +127,7 @@ class EmulatorLearner(Learner):
 
         return cost
 
-    def _worth_training(self, estimate: Estimate, cost_going_on: float, allowed: float) -> CampaignEmulator | None:
+    def _worth_training(self, estimate: Estimate, cost_going_on: float, allowed: float) -> EmulatorOfValues | None:
         study = estimate.study
         run_cost = self.runs.cost(study.finest.on(""))
         is_nearly_met = self.tuning.least_fresh_runs * run_cost > self.tuning.clear_gain * cost_going_on
@@ -142,7 +142,7 @@ class EmulatorLearner(Learner):
         now = sum(training.recipe_for(estimate.study, estimate.lengths).runs.values())
         return now >= self.tuning.more_training * max(earlier, default=0)
 
-    def forecast(self, emulator: CampaignEmulator, estimate: Estimate, runs_left: float = math.inf) -> EmulatorForecast:
+    def forecast(self, emulator: EmulatorOfValues, estimate: Estimate, runs_left: float = math.inf) -> EmulatorForecast:
         """Of a small budget, half goes on fresh runs, and the corners get what is left."""
         study = estimate.study
         tuning = self.tuning
@@ -160,7 +160,7 @@ class EmulatorLearner(Learner):
     def _new_stage(
         self,
         estimate: Estimate,
-        emulator: CampaignEmulator,
+        emulator: EmulatorOfValues,
         forecast: EmulatorForecast,
         variance: Array,
         cost_without: float,

@@ -17,7 +17,7 @@ from mlmf_hpc.inference.source import Table
 from mlmf_hpc.inference.statistics.indicator import Exceeds
 from mlmf_hpc.numerics import TINY
 from mlmf_hpc.planning.estimate import Estimate
-from mlmf_hpc.sources.emulated import CampaignEmulator
+from mlmf_hpc.sources.emulators.of_values import EmulatorOfValues
 from mlmf_hpc.tuning import Tuning
 
 
@@ -68,7 +68,7 @@ class EmulatorForecast:
         return more / margin + fresh + self.probes
 
 
-def forecast(emulator: CampaignEmulator, estimate: Estimate) -> EmulatorForecast:
+def forecast(emulator: EmulatorOfValues, estimate: Estimate) -> EmulatorForecast:
     """Chosen runs lie where it is hardest to predict, so only the others judge it."""
     study = estimate.study
     tuning = study.tuning

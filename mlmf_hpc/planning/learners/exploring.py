@@ -13,7 +13,7 @@ from mlmf_hpc.sampling import corners
 from mlmf_hpc.sampling.catalogue import CatalogueInputs
 from mlmf_hpc.sampling.roles import CANDIDATES, Role
 from mlmf_hpc.sampling.streams import CANDIDATE_SAMPLES
-from mlmf_hpc.sources.emulated import CampaignEmulator
+from mlmf_hpc.sources.emulators.of_values import EmulatorOfValues
 
 
 def stored(study: Study, scores: Array) -> list[list[float]]:
@@ -83,7 +83,7 @@ def unexplored(study: Study, lengths: Lengths) -> Array:
     return scores[longest * space.rarest_chances(scores) < tuning.rule_of_three]
 
 
-def corners_to_train_on(study: Study, emulator: CampaignEmulator) -> Array:
+def corners_to_train_on(study: Study, emulator: EmulatorOfValues) -> Array:
     """None are needed if imported runs reach every input's ends."""
     scores = corner_scores(study)
     if emulator.training.imported and _reaches_all_ends(study, emulator.training.inputs):
@@ -97,7 +97,7 @@ def _reaches_all_ends(study: Study, known: Array) -> bool:
     return bool(np.all(gaps <= study.tuning.near_an_end * offered.std(axis=0)))
 
 
-def worth_running(study: Study, emulator: CampaignEmulator, count: int) -> Array:
+def worth_running(study: Study, emulator: EmulatorOfValues, count: int) -> Array:
     """The corners, and then the candidates that would teach it most."""
     first = corners_to_train_on(study, emulator)
     scores = np.vstack([first, _candidates(study)])
@@ -106,7 +106,7 @@ def worth_running(study: Study, emulator: CampaignEmulator, count: int) -> Array
     return scores[most_telling(emulator.fitted, inputs, weights, len(first), count)]
 
 
-def probes(study: Study, emulator: CampaignEmulator, count: int) -> Array:
+def probes(study: Study, emulator: EmulatorOfValues, count: int) -> Array:
     """Samples on the way to the most surprising training runs.
 
     A smooth rise there is predicted well, and a breach is not. Discrete inputs keep their values.
@@ -126,7 +126,7 @@ def probes(study: Study, emulator: CampaignEmulator, count: int) -> Array:
     return scores + tuning.probe_step * sideways * np.outer(is_known, ~is_discrete)
 
 
-def _nearest_candidates(study: Study, emulator: CampaignEmulator, steps: list[tuple[int, float]]) -> Array:
+def _nearest_candidates(study: Study, emulator: EmulatorOfValues, steps: list[tuple[int, float]]) -> Array:
     """For runs whose scores do not lead to them in a straight line, or that have none."""
     candidates = _candidates(study)
     offered = emulator.fitted.scaling(study.runs.sampler.space.samples(candidates)[0])

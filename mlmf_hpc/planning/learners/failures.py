@@ -14,7 +14,6 @@ from mlmf_hpc.inference.ranked import Ranked
 from mlmf_hpc.inference.source import has_succeeded
 from mlmf_hpc.numerics import evenly_chosen
 from mlmf_hpc.planning.study import Study
-from mlmf_hpc.sources.emulated import EmulatedField
 from mlmf_hpc.sources.tiles import scattered_cells
 
 
@@ -32,8 +31,7 @@ class Aim:
         of_cells = [np.full(len(cells), position) for position, cells in self._cells.items()]
         self.outputs = np.concatenate([self._scalars, *of_cells])  # for each scalar or cell, its output's position
         self.thresholds = None if study.thresholds is None else study.thresholds[self.outputs]
-        period = study.campaign.target.return_period
-        self.tail = 1 / (period * study.campaign.rate) if period else 0.0
+        self.tail = min(study.campaign.tails, default=0.0)
 
     def values(self, column: Column, count: int) -> Array:
         """In the model's own units, as (runs, scalars and cells). A skipped run gets the lowest value of each."""
@@ -43,8 +41,8 @@ class Aim:
         for position, cells in self._cells.items():
             field = self.study.runs.fields[self.study.names[position]]
             if emulator:
-                emulated = EmulatedField(emulator, field, position)
-                parts.append(emulated.values(column, 0, count, emulated.training_values(cells)))
+                emulated = emulator.field(field.output.name)
+                parts.append(emulated.cells(emulated.training_values(cells)).values(column, count))
             else:
                 parts.append(field.reader(column, 0, count)(cells))
         values = np.where(has_succeeded(scalars)[:, None], np.hstack(parts), np.nan)
@@ -69,7 +67,7 @@ class Explored:
         self._proposals = []
         for column, length in of_fidelity(lengths, fidelity).items():
             proposal = self._sampler.proposal(column.stream)
-            if proposal and proposal.ranking == ranking:
+            if proposal and proposal.ranking == ranking and not proposal.odds:
                 # More runs of one stream add little to a fit.
                 self.lengths[column] = min(length, 2 * self._tuning.evidence_samples)
                 self._proposals.append(proposal)

@@ -17,6 +17,7 @@ from mlmf_hpc.planning.learners.failures import Aim
 from mlmf_hpc.planning.learners.search import Search
 from mlmf_hpc.planning.shape import Decision, Shape
 from mlmf_hpc.planning.study import Study
+from mlmf_hpc.store.stages import EmulatorKind
 
 
 class ProposalLearner(Learner):
@@ -107,7 +108,7 @@ class ProposalLearner(Learner):
                 "higher. If a limit on runs or core-hours ended it, raise that. Otherwise give each way an output of "
                 "its own, and join them with any_above"
             )
-        if stage.emulator and stage.emulator.is_of_margins and self.runs.imported:
+        if stage.emulator and stage.emulator.kind is EmulatorKind.MARGINS and self.runs.imported:
             warnings.append("the imported runs are not used; a search learns only from runs that it has drawn")
         if stage.explored == study.finest or self._expected_other_failures(estimate) >= self.tuning.rule_of_three:
             return warnings

@@ -10,7 +10,8 @@ from mlmf_hpc.estimators.moments import FOLDS
 from mlmf_hpc.estimators.staged import EmulatorPoints
 from mlmf_hpc.planning.study import Study
 from mlmf_hpc.sampling.roles import CANDIDATES, Role
-from mlmf_hpc.sources.emulated import CampaignEmulator
+from mlmf_hpc.sources.emulators.common import CampaignEmulator
+from mlmf_hpc.sources.emulators.of_values import EmulatorOfValues
 from mlmf_hpc.sources.imports import with_agreeing_imports
 from mlmf_hpc.store.stages import EmulatorRecipe, Stage
 
@@ -19,7 +20,7 @@ def has_failed(study: Study, lengths: Lengths) -> bool:
     return study.runs.has_failures(of_fidelity(lengths, study.finest))
 
 
-def trained(study: Study, lengths: Lengths, campaign_cost: float) -> CampaignEmulator | None:
+def trained(study: Study, lengths: Lengths, campaign_cost: float) -> EmulatorOfValues | None:
     """An emulator of these runs. None if they are too few, if any failed, or if the fit is not worth its time."""
     tuning = study.tuning
     if has_failed(study, lengths):
@@ -28,7 +29,7 @@ def trained(study: Study, lengths: Lengths, campaign_cost: float) -> CampaignEmu
     processes = fields + min(study.runs.width - fields, tuning.most_separate_processes)
     if tuning.fitting_seconds * processes > tuning.negligible_share * campaign_cost:
         return None
-    emulator = CampaignEmulator(study.campaign, study.runs, recipe_for(study, lengths), tuning)
+    emulator = EmulatorOfValues(study.campaign, study.runs, recipe_for(study, lengths), tuning)
     return emulator if emulator.training.count >= tuning.least_training_runs else None
 
 

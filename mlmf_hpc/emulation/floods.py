@@ -1,0 +1,201 @@
+"""An emulator that knows how land floods.
+
+- A dry run says only that the water stayed below the ground. So it predicts a level that goes on below a cell's floor,
+  as storm-surge emulators do (Kyprioti et al. 2022).
+- Land behind a defence follows the water in front of it. So the cells that nearly always flood, the *front*, come
+  first, and their predictions are further inputs for the rest.
+- Parts of a map have different causes. So each part has a process, and every cell mixes those that predict it best.
+
+All processes are fitted on a sample of the cells. Any other cell then needs only its own training values.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.cluster import hierarchy
+
+from mlmf_hpc.arrays import Array, ratio
+from mlmf_hpc.emulation.emulator import Examples, Features, InputScaling
+from mlmf_hpc.emulation.gaussian_process import GaussianProcess, fit_hyperparameters, to_single_precision
+from mlmf_hpc.numerics import TINY
+from mlmf_hpc.tuning import Tuning
+
+# Hyperparameters, by process.
+Settings = dict[str, list[float]]
+
+
+def floor_of(values: Array) -> Array:
+    """For each cell, a lowest value that several runs share, such as a dry bed's. Otherwise minus infinity."""
+    lowest = values.min(axis=0)
+    return np.where((values == lowest).sum(axis=0) > 1, lowest, -np.inf)
+
+
+class _Process:
+    """A Gaussian process for values that may only be bounds."""
+
+    def __init__(self, hyperparameters: Array, points: Array, tuning: Tuning) -> None:
+        self.gaussian = GaussianProcess(hyperparameters, points)
+        self._tuning = tuning
+
+    @classmethod
+    def fitted(cls, name: str, points: Array, values: Array, settings: Settings, tuning: Tuning) -> "_Process":
+        """Hyperparameters that `settings` lacks are added to it."""
+        if len(settings.get(name, ())) != points.shape[1] + 2:
+            rough = cls(fit_hyperparameters(points, values, tuning), points, tuning)
+            settings[name] = rough.gaussian.hyperparameters.tolist()
+            if np.isfinite(floor_of(values)).any():
+                settings[name] = fit_hyperparameters(points, rough.filled(values), tuning).tolist()
+        return cls(np.array(settings[name]), points, tuning)
+
+    @cached_property
+    def _smoother(self) -> Array:
+        """It keeps a constant as it is."""
+        variances, vectors = np.linalg.eigh(self.gaussian.covariance)
+        variances = np.maximum(variances, self.gaussian.nugget)
+        noise = self._tuning.filling_balance * np.exp(np.log(variances).mean())
+        smoother = (vectors * (variances / (variances + noise))) @ vectors.T
+        return smoother + (1 - smoother.sum(axis=1, keepdims=True)) / len(smoother)
+
+    def filled(self, values: Array) -> Array:
+        """With the likeliest levels at or below the floor, in place of dry values. Found by ADMM (Boyd et al. 2011)."""
+        floor = floor_of(values)
+        is_dry = values <= floor
+        cells = np.flatnonzero(is_dry.any(axis=0) & ~is_dry.all(axis=0))
+        highest = values[:, cells]
+        lowest = np.where(is_dry[:, cells], -np.inf, highest)
+        levels = highest
+        multipliers = np.zeros(levels.shape)
+        for _ in range(self._tuning.filling_steps if len(cells) else 0):
+            smoothed = self._smoother @ (levels - multipliers) + multipliers
+            levels = np.minimum(np.maximum(smoothed, lowest), highest)
+            multipliers = smoothed - levels
+        filled = values.copy()
+        filled[:, cells] = levels
+        return filled
+
+
+class _Part(NamedTuple):
+    process: _Process
+    of_front: Array  # the front's coefficients for its further inputs
+
+
+class FittedCells(NamedTuple):
+    """Some cells' predictions. A *level* may lie below the floor, where the value is the floor's."""
+
+    training_values: Array  # (runs, cells)
+    floor: Array
+    coefficients: Array
+    left_out: Array  # the level of each training run, as the others predict it
+
+    def levels(self, basis: Array) -> Array:
+        """Never far beyond the values that were seen."""
+        low = self.training_values.min(axis=0)
+        high = self.training_values.max(axis=0)
+        levels = basis @ self.coefficients
+        return np.clip(levels, low - 2 * (high - low), high + (high - low), out=levels)
+
+    @property
+    def left_out_errors(self) -> Array:
+        return np.maximum(self.left_out, self.floor) - self.training_values
+
+
+@dataclass(frozen=True)
+class FloodEmulator:
+    """Make one with `fit`."""
+
+    features: Features
+    front: _Process
+    front_levels: Array  # (runs, cells)
+    parts: tuple[_Part, ...]
+    tuning: Tuning
+
+    def with_part(self, name: str, values: Array, settings: Settings) -> "FloodEmulator":
+        """With a process for these cells. It follows the front, and above all the cell there that is most like them."""
+        leader = self.front_levels[:, _most_concordant(self.front_levels, values.mean(axis=1))]
+        followed = np.column_stack(
+            [_components(leader, 1), _components(self.front_levels, self.tuning.front_components)]
+        )
+        points = np.column_stack([self.front.gaussian.points, followed])
+        process = _Process.fitted(name, points, values, settings, self.tuning)
+        return replace(self, parts=(*self.parts, _Part(process, self.front.gaussian.coefficients(followed))))
+
+    def basis(self, inputs: Array) -> Array:
+        """For `FittedCells.levels`."""
+        points = self.features(inputs)
+        of_front = self.front.gaussian.basis(points)
+        bases = [of_front]
+        for part in self.parts:
+            bases.append(part.process.gaussian.basis(np.column_stack([points, of_front @ part.of_front])))
+        return np.hstack(bases)
+
+    def cells(self, training_values: Array) -> FittedCells:
+        """A process's weight in a cell falls as the square of its mean squared error on runs that are left out."""
+        floor = floor_of(training_values)
+        processes = [self.front, *(part.process for part in self.parts)]
+        filled = [(process.gaussian, process.filled(training_values)) for process in processes]
+        left_out = np.array([gaussian.leave_one_out(levels) for gaussian, levels in filled])
+        errors = ((np.maximum(left_out, floor) - training_values) ** 2).mean(axis=1)
+        weights = ratio(errors.min(axis=0), errors, otherwise=1) ** 2
+        weights /= weights.sum(axis=0)
+        coefficients = np.array([gaussian.coefficients(levels) for gaussian, levels in filled])
+        mixed = (weights[:, None] * coefficients).reshape(-1, training_values.shape[1])
+        return FittedCells(training_values, floor, mixed, (weights[:, None] * left_out).sum(axis=0))
+
+    def relative_variance(self, inputs: Array) -> Array:
+        """The variance that is expected of its error, over that of a typical training run that is left out."""
+        gaussian = self.front.gaussian
+        return gaussian.predictive_variance(self.features(inputs)) * gaussian.leave_one_out_precision.mean()
+
+
+def fit(
+    examples: Examples, cheap: Examples | None, ignored_inputs: Collection[int], settings: Settings, tuning: Tuning
+) -> FloodEmulator:
+    """The examples' values are a sample of one field's cells. Hyperparameters that `settings` lacks are added to it."""
+    scaling = InputScaling.of(cheap or examples, ignored_inputs, tuning)
+    features = Features(scaling, None)
+    if cheap and np.ptp(cheap.values, axis=0).any():
+        process = _Process.fitted("cheap", scaling(cheap.inputs), cheap.values, settings, tuning)
+        components = _components(process.filled(cheap.values), tuning.front_components + 1)
+        features = Features(scaling, (process.gaussian, process.gaussian.coefficients(components)))
+    values = examples.values
+    wet_runs = (values > floor_of(values)).sum(axis=0)
+    of_runs, of_cells = tuning.front_shares
+    is_front = wet_runs >= min(of_runs * len(values), np.quantile(wet_runs, 1 - of_cells))
+    front = _Process.fitted("front", features(examples.inputs), values[:, is_front], settings, tuning)
+    emulator = FloodEmulator(features, front, front.filled(values[:, is_front]), (), tuning)
+    can_be_fitted = (wet_runs >= tuning.rule_of_three) & (np.ptp(values, axis=0) > 0)
+    for side, is_on_side, most in zip(("front", "behind"), (is_front, ~is_front), tuning.flood_parts, strict=True):
+        cells = values[:, is_on_side & can_be_fitted]
+        for number, is_member in enumerate(_alike(cells, most), 1):
+            emulator = emulator.with_part(f"{side} {number}", cells[:, is_member], settings)
+    return emulator
+
+
+def _standardised(values: Array) -> Array:
+    return to_single_precision(ratio(values - values.mean(axis=0), values.std(axis=0)))
+
+
+def _alike(values: Array, most: int) -> list[Array]:
+    """For each of at most so many groups of cells that rise and fall together: which belong to it (Ward 1963)."""
+    labels = np.ones(values.shape[1])
+    if values.shape[1] > 1:
+        labels = hierarchy.fcluster(hierarchy.linkage(_standardised(values).T, "ward"), most, "maxclust")
+    return [labels == label for label in dict.fromkeys(labels.tolist())]
+
+
+def _components(values: Array, count: int) -> Array:
+    """The scores of the leading principal components, with a standard deviation of 1, or of 0 if there are too few."""
+    deviations = (values - values.mean(axis=0)).reshape(len(values), -1)
+    scores, sizes, _ = np.linalg.svd(deviations, full_matrices=False)
+    # Values are stored in single precision, so a smaller component is only rounding.
+    is_real = sizes > 1e-5 * sizes[0] + TINY
+    return (scores * is_real)[:, :count] * np.sqrt(len(values))
+
+
+def _most_concordant(candidates: Array, values: Array) -> int:
+    """The column that orders most pairs of runs as these values do. It is the same however steeply they follow it."""
+    order = np.sign(values[:, None] - values)
+    return int(np.argmax([(order * np.sign(column[:, None] - column)).sum() for column in candidates.T]))

@@ -1,0 +1,185 @@
+"""The chances and levels of a hazard map: an emulator's own, corrected by a few fresh runs.
+
+With f the model, g the emulator and w the weights, P(f > t) = P(g > t) + the mean of w [Φ((f - t)/h) - Φ((g - t)/h)].
+The smoothing turns rare disagreements of two indicators into small errors in every run near the level (as in Giles,
+Nagapetyan and Ritter 2015). Its bias nearly cancels between f and g, and h shrinks as the runs grow.
+
+*Tails* are probabilities of exceedance. They and the levels are (values asked for, cells).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mlmf_hpc.arrays import Array, ratio
+from mlmf_hpc.estimators.moments import FOLDS
+from mlmf_hpc.estimators.staged import emulator_columns
+from mlmf_hpc.inference.estimation import Estimation
+from mlmf_hpc.inference.ranked import Ranked
+from mlmf_hpc.inference.source import EmulatorError, has_succeeded
+from mlmf_hpc.inference.statistics.interval import Doubt, Interval
+from mlmf_hpc.inference.variance import half_width
+
+# A level is found to within 2 to the minus this power of its cell's range.
+_HALVINGS = 18
+# A run that is this many widths from a level lies wholly on one side of it.
+_FAR = 40.0
+
+
+def corrected_chances(estimation: Estimation, thresholds: Array) -> Interval:
+    """`thresholds` is (thresholds, cells), or has one column for all."""
+    thresholds = np.broadcast_to(thresholds, (len(thresholds), estimation.width))
+    design = estimation.design
+    error = estimation.emulator_error()
+    if error is None:
+        chance = 1.0 * (_constant_values(estimation) > thresholds)
+        interval = Interval(chance, chance * (1 - design.unseen_chance), chance, np.zeros(chance.shape))
+    else:
+        interval = _Correction(estimation, error).chances(thresholds)
+    unseen = design.tuning.rule_of_three * design.aimed_reach
+    return interval.with_ends(np.array([interval.value, interval.low, np.maximum(interval.high, min(unseen, 1))]))
+
+
+def corrected_levels(estimation: Estimation, tails: Array) -> Interval:
+    """A level that is rarer than the runs reach is not given."""
+    tails = np.broadcast_to(tails[:, None], (len(tails), estimation.width))
+    error = estimation.emulator_error()
+    if error is None:
+        value = _constant_values(estimation) + np.zeros(tails.shape)
+        interval = Interval(value, value, value)
+    else:
+        interval = _Correction(estimation, error).levels(tails)
+    is_unsupported = (tails < estimation.design.aimed_reach) | (1 - tails < estimation.design.aimed_reach_below)
+    doubts = {Doubt.UNSUPPORTED: is_unsupported, Doubt.BORROWED: interval.has(Doubt.BORROWED) & ~is_unsupported}
+    value, low, high = np.where(is_unsupported, np.nan, interval.ends)
+    return Interval(value, low, high, doubts=doubts)
+
+
+def _constant_values(estimation: Estimation) -> Array:
+    """Cells that no run has changed are not emulated."""
+    return estimation.values(estimation.design.main, 0, 1)[0]
+
+
+def _scores(offsets: Array, widths: Array) -> Array:
+    """Offsets in widths. With a width of 0, only their sign counts."""
+    sharp = np.where(offsets > 0, _FAR, -_FAR)
+    return np.divide(offsets, widths, out=sharp, where=np.abs(offsets) < _FAR * widths)
+
+
+class _Smoothing(NamedTuple):
+    """Around some levels."""
+
+    tails: Array  # theirs, as the emulator has them
+    width: Array  # h, in the cells' units
+
+
+class _Correction:
+    def __init__(self, estimation: Estimation, error: EmulatorError) -> None:
+        assert error.levels
+        design = estimation.design
+        self._tuning = design.tuning
+        self._reach = design.aimed_reach
+        self._floor = error.levels.floor
+        self._on_points = error.levels.on_points
+        _, points = emulator_columns(design.main)
+        weights = design.weights(points, 0, len(self._on_points))
+        self._shares = weights / weights.sum()
+        self._emulated = Ranked(self._on_points, self._shares)
+
+        self._count = design.lengths[design.main]
+        self._weights = design.weights(design.main, 0, self._count)[:, None, None]
+        self._predicted = error.levels.on_fresh
+        fresh = estimation.values(design.main, 0, self._count)
+        self._succeeded = has_succeeded(fresh)
+        self._real = self._as_levels(np.where(self._succeeded[:, None], fresh, self._predicted), self._predicted)
+        # With the training runs, each as the others predict it.
+        left_out = error.levels.left_out
+        self._all_real = np.vstack([self._real[self._succeeded], self._as_levels(error.training_values, left_out)])
+        self._all_predicted = np.vstack([self._predicted[self._succeeded], left_out])
+
+        self._spread = self._tuning.smoothing * min(self._tuning.least_aimed_runs / self._count, 1) ** (1 / 3)
+        self._student = float(half_width(np.ones(1), self._count - 1)[0])
+
+    def _as_levels(self, values: Array, predicted: Array) -> Array:
+        """A dry run agrees with any prediction below the floor."""
+        return np.where(values == self._floor, np.minimum(predicted, self._floor), values)
+
+    def _steps_around(self, tails: Array, spread: float) -> Array:
+        """From the emulator's level to those whose odds are e to the `spread` times lower and higher."""
+        logits = special.logit(np.clip(tails, self._reach, 1 - self._reach))
+        below, level, above = (self._emulated.quantile(special.expit(logits + step)) for step in (spread, 0, -spread))
+        return np.array([level - below, above - level])
+
+    def _smoothing(self, tails: Array) -> _Smoothing:
+        """The lesser step, so that a jump on one side does not widen it."""
+        return _Smoothing(tails, self._steps_around(tails, self._spread).min(axis=0))
+
+    def _terms(self, levels: Array, smoothing: _Smoothing) -> Array:
+        """For each fresh run. A skipped one counts as the chance itself, which makes that conditional on success."""
+        real = special.ndtr(_scores(self._real[:, None] - levels, smoothing.width))
+        predicted = special.ndtr(_scores(self._predicted[:, None] - levels, smoothing.width))
+        real[~self._succeeded] = smoothing.tails
+        # Smoothing raises an exponential tail by this factor.
+        inflation = np.exp(self._spread**2 / 2)
+        return self._weights * (real - predicted) / inflation
+
+    def _chance(self, levels: Array, smoothing: _Smoothing) -> Array:
+        return self._emulated.chance_above(levels) + self._terms(levels, smoothing).mean(axis=0)
+
+    def _half_width(self, levels: Array, smoothing: _Smoothing) -> Array:
+        """Of the chance: from the fresh runs, and from the scramblings of the emulator's points."""
+        variance = self._terms(levels, smoothing).var(axis=0, ddof=1) / self._count
+        shares = self._shares.reshape(-1, FOLDS)
+        by_fold = self._on_points.reshape(*shares.shape, -1)
+        for row, level in enumerate(levels):
+            sums = np.einsum("pf,pfc->fc", shares, by_fold > level)
+            deviations = sums - np.outer(shares.sum(axis=0), sums.sum(axis=0))
+            variance[row] += FOLDS * deviations.var(axis=0, ddof=1)
+        return self._student * np.sqrt(variance)
+
+    def _allowance(self, levels: Array, tails: Array) -> Array:
+        """Half an interval, in the cells' units, for errors that the few fresh runs near a level have not shown."""
+        real = self._all_real[:, None]
+        predicted = self._all_predicted[:, None]
+        gaps = np.maximum(np.maximum(np.minimum(real, predicted) - levels, levels - np.maximum(real, predicted)), 0)
+        gaps -= gaps.min(axis=0)
+        nearness = np.exp(-(ratio(gaps, self._steps_around(tails, 1.0).mean(axis=0)) ** 2) / 2)
+        mean_square = (nearness * (real - predicted) ** 2).sum(axis=0) / nearness.sum(axis=0)
+        return self._student * np.sqrt(self._tuning.unseen_errors * mean_square / self._count)
+
+    def _level_at(self, tails: Array, smoothing: _Smoothing) -> Array:
+        """The lowest that is exceeded with at most these chances, by bisection."""
+        low = np.minimum(self._emulated.at_rank(self._emulated.count), self._real.min(axis=0)) + np.zeros(tails.shape)
+        high = np.maximum(self._emulated.at_rank(0), self._real.max(axis=0)) + np.zeros(tails.shape)
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            is_too_low = self._chance(middle, smoothing) > tails
+            low = np.where(is_too_low, middle, low)
+            high = np.where(is_too_low, high, middle)
+        return low
+
+    def levels(self, tails: Array) -> Interval:
+        smoothing = self._smoothing(tails)
+        value = self._level_at(tails, smoothing)
+        # Under a proposal, the error of a chance is in proportion to it.
+        step = self._half_width(value, smoothing) / (tails * (1 - tails))
+        low = self._level_at(special.expit(special.logit(tails) + step), smoothing)
+        high = self._level_at(special.expit(special.logit(tails) - step), smoothing)
+        allowance = self._allowance(value, tails)
+        ends = [value, value - np.hypot(value - low, allowance), value + np.hypot(high - value, allowance)]
+        value, low, high = np.maximum(ends, self._floor)
+        is_borrowed = value > np.maximum(self._all_real.max(axis=0), self._floor)
+        return Interval(value, low, high, doubts={Doubt.BORROWED: is_borrowed})
+
+    def chances(self, thresholds: Array) -> Interval:
+        emulated = self._emulated.chance_above(thresholds)
+        smoothing = self._smoothing(emulated)
+        chance = np.clip(self._chance(thresholds, smoothing), 0, 1)
+        of_runs = self._half_width(thresholds, smoothing)
+        allowance = self._allowance(thresholds, emulated)
+        fall = np.hypot(of_runs, emulated - self._emulated.chance_above(thresholds + allowance))
+        rise = np.hypot(of_runs, self._emulated.chance_above(thresholds - allowance) - emulated)
+        is_certain = thresholds < self._floor
+        value, low, high = np.where(is_certain, 1, np.clip([chance, chance - fall, chance + rise], 0, 1))
+        return Interval(value, low, high, np.where(is_certain, 0, (fall + rise) / 2 / self._student))

@@ -1,0 +1,148 @@
+"""The emulator of a hazard map. Each field has its own, and each scalar follows a field with one further process."""
+
+from functools import cached_property
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array, ratio
+from mlmf_hpc.emulation import floods
+from mlmf_hpc.emulation.emulator import Examples, Hyperparameters
+from mlmf_hpc.emulation.floods import FittedCells, FloodEmulator
+from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.estimators.staged import emulator_columns
+from mlmf_hpc.inference.source import EmulatedLevels, EmulatorError
+from mlmf_hpc.sources.emulators.common import CampaignEmulator, ErrorPoints, FieldBases, TrainingRuns
+
+
+class _Cells:
+    """Some cells of a field, or some scalars."""
+
+    def __init__(self, bases: FieldBases, fitted: FittedCells) -> None:
+        self._bases = bases
+        self._fitted = fitted
+        self._levels: dict[tuple[Column, int], Array] = {}
+
+    def _levels_on(self, column: Column, length: int) -> Array:
+        if (column, length) not in self._levels:
+            self._levels[column, length] = self._fitted.levels(self._bases.on(column, length))
+        return self._levels[column, length]
+
+    def values(self, column: Column, length: int) -> Array:
+        return np.maximum(self._levels_on(column, length), self._fitted.floor)
+
+    def error(self, points: ErrorPoints) -> EmulatorError:
+        fitted = self._fitted
+        on_samples, _ = emulator_columns(points.fresh)
+        on_points = self._levels_on(points.column, points.lengths[points.column])
+        on_fresh = self._levels_on(on_samples, points.lengths[on_samples])[: points.lengths[points.fresh]]
+        deviations, is_unchecked = self._bases.errors(points, (fitted.left_out_errors**2).mean(axis=0))
+        return EmulatorError(
+            predictions=np.maximum(on_points[: len(points.inputs)], fitted.floor),
+            deviations=deviations,
+            is_unchecked=is_unchecked,
+            weights=points.weights,
+            training_values=fitted.training_values,
+            levels=EmulatedLevels(on_points, on_fresh, fitted.left_out, fitted.floor),
+        )
+
+
+class FittedOutputs:
+    """Outputs that share an emulator: a field, of which some cells stand here, or some scalars."""
+
+    def __init__(self, positions: list[int], emulator: FloodEmulator, training_values: Array) -> None:
+        self.positions = positions
+        self.emulator = emulator
+        self.cells = emulator.cells(training_values)
+
+    def levels(self, inputs: Array, cells: Array | slice = slice(None)) -> Array:
+        return FittedCells(*(array[..., cells] for array in self.cells)).levels(self.emulator.basis(inputs))
+
+    @property
+    def explained(self) -> float:
+        """The share of the training runs' variance that is predicted when each is left out. It is 1 if none varies."""
+        variance = self.cells.training_values.var(axis=0).sum()
+        return 1 - float(ratio((self.cells.left_out_errors**2).mean(axis=0).sum(), variance))
+
+
+class EmulatorOfFloods(CampaignEmulator):
+    @cached_property
+    def _settings(self) -> Hyperparameters:
+        """By output. Fitting adds to it."""
+        return {name: dict(self._given.hyperparameters.get(name, {})) for name in self._campaign.output_names}
+
+    def _examples(self, runs: TrainingRuns, name: str) -> Examples:
+        """If no cell has varied, the field's mean stands in."""
+        cells = runs.varying_cells(self._runs.fields[name], self._tuning)
+        mean = runs.values[:, [self._campaign.output_names.index(name)]]
+        return Examples(runs.inputs, cells if cells.size else mean)
+
+    @cached_property
+    def fields(self) -> dict[str, FittedOutputs]:
+        fields = {}
+        for name in self._runs.fields:
+            examples = self._examples(self.training, name)
+            cheap = self._examples(self._cheap, name) if self._cheap else None
+            emulator = floods.fit(examples, cheap, self._ignored_inputs, self._settings[name], self._tuning)
+            fields[name] = FittedOutputs([self._campaign.output_names.index(name)], emulator, examples.values)
+        return fields
+
+    @cached_property
+    def scalars(self) -> list[FittedOutputs]:
+        """With each field's mean. A total follows its own field, and any other scalar the largest."""
+        outputs = self._campaign.outputs
+        values = self.training.values
+        largest = max(sorted(self.fields), key=lambda name: self._runs.fields[name].grid.size)
+        groups = []
+        for name, field in self.fields.items():
+            groups.append(FittedOutputs(field.positions, field.emulator, values[:, field.positions]))
+            followers = [i for i, output in enumerate(outputs) if not output.field and (output.of or largest) == name]
+            alike = [[position] for position in followers]
+            if len(followers) > self._tuning.most_separate_processes:
+                alike = [followers]
+            for positions in alike:
+                own = values[:, positions]
+                settings = self._settings[min(outputs[position].name for position in positions)]
+                emulator = field.emulator.with_part("own", ratio(own, own.std(axis=0)), settings)
+                groups.append(FittedOutputs(positions, emulator, own))
+        return groups
+
+    @property
+    def hyperparameters(self) -> Hyperparameters:
+        assert self.scalars  # They are fitted last.
+        return {name: settings for name, settings in self._settings.items() if settings}
+
+    @cached_property
+    def _order(self) -> Array:
+        """From the groups' columns, side by side, to the outputs."""
+        return np.argsort(np.concatenate([group.positions for group in self.scalars]))
+
+    def _joined(self, by_group: list[Array]) -> Array:
+        return np.concatenate(by_group, axis=-1)[..., self._order]
+
+    def predict(self, points: Array) -> Array:
+        return self._joined([np.maximum(group.levels(points), group.cells.floor) for group in self.scalars])
+
+    def error(self, points: ErrorPoints) -> EmulatorError:
+        errors = [_Cells(FieldBases(self, group.emulator), group.cells).error(points) for group in self.scalars]
+        levels = [error.levels for error in errors if error.levels]
+        return EmulatorError(
+            predictions=self._joined([error.predictions for error in errors]),
+            deviations=self._joined([error.deviations for error in errors]),
+            is_unchecked=self._joined([error.is_unchecked for error in errors]),
+            weights=points.weights,
+            training_values=self.training.values,
+            levels=EmulatedLevels(*(self._joined(list(arrays)) for arrays in zip(*levels, strict=True))),
+        )
+
+    def field(self, name: str) -> "_Field":
+        return _Field(self, name)
+
+
+class _Field:
+    def __init__(self, emulator: EmulatorOfFloods, name: str) -> None:
+        self._emulator = emulator.fields[name].emulator
+        self._bases = FieldBases(emulator, self._emulator)
+        self.training_values = emulator.training_values_of(name)
+
+    def cells(self, training_values: Array) -> _Cells:
+        return _Cells(self._bases, self._emulator.cells(training_values.astype(float)))
