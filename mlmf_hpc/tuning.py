@@ -276,12 +276,12 @@ class Tuning:
     # Cells that are wet in this share of the runs are the front; or else the second share of the cells, the wettest.
     front_shares: tuple[float, float] = (0.9, 0.2)
     # The front, and the land behind it, are each split into at most so many parts that flood alike.
-    flood_parts: tuple[int, int] = (2, 3)
+    flood_parts: tuple[int, int] = (1, 3)
     # The principal components of the front, or of a cheap model, that are further inputs.
     front_components: int = 2
-    # The steps in which the levels of dry runs are filled in, and the factor that balances those steps.
-    filling_steps: int = 40
-    filling_balance: float = 10.0
+    # The levels of dry runs are filled in from so many of a process's patterns, in so many of Newton's steps.
+    filling_patterns: int = 12
+    filling_steps: int = 8
     # The emulator is given up if it explains less than this share of the variance of runs that are left out.
     least_explained: float = 0.3
     # The share of the aimed runs that is left to the inputs' own distribution.
@@ -296,7 +296,7 @@ class Tuning:
     followed_points: int = 512
     rungs: int = 4
     least_rung_spread: float = 0.35
-    # Where one input is at its end, the others are this many standard deviations out. Two equal causes then reach as far.
+    # Where one input is at its end, the others are this many standard deviations out. Two equal causes reach as far.
     beside_an_end: float = 1.0
     # The fresh runs of the first stage, the least of a later one, and those of a whole campaign as a rule.
     first_aimed_runs: int = 16

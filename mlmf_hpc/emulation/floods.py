@@ -51,29 +51,35 @@ class _Process:
         return cls(np.array(settings[name]), points, tuning)
 
     @cached_property
-    def _smoother(self) -> Array:
-        """It keeps a constant as it is."""
-        variances, vectors = np.linalg.eigh(self.gaussian.covariance)
+    def _leading_patterns(self) -> tuple[Array, Array]:
+        """Of the training runs, as (runs, patterns); and for each, the variance of all the rest over its own."""
+        variances, patterns = np.linalg.eigh(self.gaussian.covariance)
         variances = np.maximum(variances, self.gaussian.nugget)
-        noise = self._tuning.filling_balance * np.exp(np.log(variances).mean())
-        smoother = (vectors * (variances / (variances + noise))) @ vectors.T
-        return smoother + (1 - smoother.sum(axis=1, keepdims=True)) / len(smoother)
+        count = min(self._tuning.filling_patterns, len(variances) // 2)
+        return patterns[:, -count:], variances[:-count].mean() / variances[-count:]
 
     def filled(self, values: Array) -> Array:
-        """With the likeliest levels at or below the floor, in place of dry values. Found by ADMM (Boyd et al. 2011)."""
+        """With a level at or below the floor in place of each dry value.
+
+        It comes from a regression on the process's leading patterns, in which a dry run counts only while it is
+        predicted wet. The whole process would have the freedom to explain a few wet runs by any input.
+        """
         floor = floor_of(values)
         is_dry = values <= floor
         cells = np.flatnonzero(is_dry.any(axis=0) & ~is_dry.all(axis=0))
-        highest = values[:, cells]
-        lowest = np.where(is_dry[:, cells], -np.inf, highest)
-        levels = highest
-        multipliers = np.zeros(levels.shape)
-        for _ in range(self._tuning.filling_steps if len(cells) else 0):
-            smoothed = self._smoother @ (levels - multipliers) + multipliers
-            levels = np.minimum(np.maximum(smoothed, lowest), highest)
-            multipliers = smoothed - levels
+        if not len(cells):
+            return values
+        is_dry = is_dry[:, cells]
+        patterns, penalties = self._leading_patterns
+        products = (patterns[:, :, None] * patterns[:, None, :]).reshape(len(patterns), -1)
+        right_sides = (patterns.T @ (values[:, cells] - floor[cells])).T[..., None]
+        counts = np.ones(is_dry.shape, bool)
+        for _ in range(self._tuning.filling_steps):
+            left_sides = (counts.T @ products).reshape(len(cells), len(penalties), -1) + np.diag(penalties)
+            heights = patterns @ np.linalg.solve(left_sides, right_sides)[..., 0].T
+            counts = ~is_dry | (heights > 0)
         filled = values.copy()
-        filled[:, cells] = levels
+        filled[:, cells] += np.minimum(heights, 0) * is_dry
         return filled
 
 
@@ -132,13 +138,13 @@ class FloodEmulator:
         return np.hstack(bases)
 
     def cells(self, training_values: Array) -> FittedCells:
-        """A process's weight in a cell falls as the square of its mean squared error on runs that are left out."""
+        """A process's weight in a cell is 1 over its mean squared error on runs that are left out."""
         floor = floor_of(training_values)
         processes = [self.front, *(part.process for part in self.parts)]
         filled = [(process.gaussian, process.filled(training_values)) for process in processes]
         left_out = np.array([gaussian.leave_one_out(levels) for gaussian, levels in filled])
         errors = ((np.maximum(left_out, floor) - training_values) ** 2).mean(axis=1)
-        weights = ratio(errors.min(axis=0), errors, otherwise=1) ** 2
+        weights = ratio(errors.min(axis=0), errors, otherwise=1)
         weights /= weights.sum(axis=0)
         coefficients = np.array([gaussian.coefficients(levels) for gaussian, levels in filled])
         mixed = (weights[:, None] * coefficients).reshape(-1, training_values.shape[1])

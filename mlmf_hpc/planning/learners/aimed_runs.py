@@ -184,7 +184,7 @@ class AimedRuns:
     def ends(self) -> list[list[float]]:
         """Scores for every input, of runs that look for causes that the pilot has not shown.
 
-        Each input goes to both of its ends. The others go a little way out, so that every pair meets in all four corners.
+        Each input goes to both of its ends. The others go a little way out, so every pair meets in all four corners.
         """
         of_events = self._scores_of_events()
         width = len(self._dimensions) + of_events.shape[1]

@@ -82,11 +82,15 @@ class HazardMaps(Learner):
             tuning=self.tuning,
         )
 
+    def _in_charge(self, study: Study) -> Learner:
+        """Of all but the decisions."""
+        return Learner(self.target) if is_aimed(study) else self._otherwise
+
     def settled(self, estimate: Estimate) -> Study:
-        return estimate.study if is_aimed(estimate.study) else self._otherwise.settled(estimate)
+        return self._in_charge(estimate.study).settled(estimate)
 
     def excess(self, estimate: Estimate) -> float | None:
-        return super().excess(estimate) if is_aimed(estimate.study) else self._otherwise.excess(estimate)
+        return self._in_charge(estimate.study).excess(estimate)
 
     def decide(self, estimate: Estimate, spendable: float) -> Decision:
         study = estimate.study
@@ -232,10 +236,10 @@ class HazardMaps(Learner):
         return {fidelity: int(min(for_its_share, self.tuning.most_training_runs / 2))}
 
     def refusal(self, estimate: Estimate, forecast: Lengths) -> str:
-        return (super() if is_aimed(estimate.study) else self._otherwise).refusal(estimate, forecast)
+        return self._in_charge(estimate.study).refusal(estimate, forecast)
 
     def warnings(self, estimate: Estimate, levels: list[Level]) -> list[str]:
-        return (super() if is_aimed(estimate.study) else self._otherwise).warnings(estimate, levels)
+        return self._in_charge(estimate.study).warnings(estimate, levels)
 
     def reason(self, study: Study) -> str | None:
         stage = study.shape.stage

@@ -18,7 +18,7 @@ class ReturnLevelAccuracy(Accuracy):
         return bool(campaign.target.return_period)
 
     def excesses(self, estimate: Estimate) -> Array:
-        """Of each output's worst period. Where the runs cannot tell a level yet, the campaign grows as fast as it may."""
+        """Of each output's worst period. While the runs cannot tell a level, the campaign grows as fast as it may."""
         if "return levels" not in estimate.outputs.remembered:
             estimate.outputs.remembered["return levels"] = self._errors(estimate)
         sizes, variances = estimate.outputs.remembered["return levels"]
