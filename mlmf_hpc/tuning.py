@@ -290,7 +290,7 @@ class Tuning:
     aimed_cells: int = 128
     # An event is favoured by its return period to this power, up to the first factor times the target's. Beyond the
     # second, it is favoured ever less.
-    aim_power: float = 1.5
+    aim_power: float = 1.25
     aim_factors: tuple[float, float] = (2.0, 10.0)
     # A proposal is fitted to this many points. Each of their clusters gets so many components, of at least this spread.
     followed_points: int = 512
@@ -316,6 +316,8 @@ class Tuning:
     smoothing: float = 0.6
     # A level's variance allows for this many unseen fresh runs, each with the mean squared error of the runs near it.
     unseen_errors: float = 4.0
+    # A chance's variance allows for this share of what it would be without smoothing. It was set on runs.npz too.
+    unsmoothed_share: float = 0.1
     # A map is too uncertain to use if its 95% intervals reach over this share of its depths to each side.
     usable_error: float = 0.2
 

@@ -150,11 +150,6 @@ class FloodEmulator:
         mixed = (weights[:, None] * coefficients).reshape(-1, training_values.shape[1])
         return FittedCells(training_values, floor, mixed, (weights[:, None] * left_out).sum(axis=0))
 
-    def relative_variance(self, inputs: Array) -> Array:
-        """The variance that is expected of its error, over that of a typical training run that is left out."""
-        gaussian = self.front.gaussian
-        return gaussian.predictive_variance(self.features(inputs)) * gaussian.leave_one_out_precision.mean()
-
 
 def fit(
     examples: Examples, cheap: Examples | None, ignored_inputs: Collection[int], settings: Settings, tuning: Tuning

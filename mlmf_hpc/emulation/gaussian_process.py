@@ -157,14 +157,14 @@ class GaussianProcess:
         """That factor, or a greater one if the most isolated runs ask for it. A flood varies most at its extremes."""
         if not isolated_runs:
             return self.signal_variance(values)
-        isolated = np.argsort(self.leave_one_out_precision)[:isolated_runs]
-        squares = self.coefficients(values)[isolated] ** 2 / self.leave_one_out_precision[isolated, None]
+        isolated = np.argsort(self._leave_one_out_precision)[:isolated_runs]
+        squares = self.coefficients(values)[isolated] ** 2 / self._leave_one_out_precision[isolated, None]
         return np.maximum(squares.mean(axis=0), self.signal_variance(values))
 
     @cached_property
-    def leave_one_out_precision(self) -> Array:
+    def _leave_one_out_precision(self) -> Array:
         return np.diag(self._solved(np.eye(len(self.points))))
 
     def leave_one_out(self, values: Array) -> Array:
         """Each training run as the others predict it. That judges the emulator, but would flatter an interval."""
-        return values - self.coefficients(values)[:-1] / self.leave_one_out_precision[:, None]
+        return values - self.coefficients(values)[:-1] / self._leave_one_out_precision[:, None]

@@ -13,7 +13,7 @@ import numpy as np
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.inference.design import Design
-from mlmf_hpc.inference.source import EmulatorError, Source, has_succeeded
+from mlmf_hpc.inference.source import Emulation, Source, has_succeeded
 from mlmf_hpc.numerics import ROUNDING
 
 
@@ -46,7 +46,7 @@ class Calibrated:
             return self._calibrations[column.model](values)
         return values
 
-    def emulator_error(self) -> EmulatorError | None:
+    def emulator_error(self) -> Emulation | None:
         return self._source.emulator_error()
 
 

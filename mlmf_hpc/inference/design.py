@@ -51,7 +51,9 @@ class Design:
     can_stop_early: bool = False  # the lengths depend on the variance that the runs have shown
     is_exact: bool = False  # the runs are all the events that there are
     chosen: ChosenRuns | None = None
-    aimed_runs: int = 0  # of a hazard map: the fresh runs, and those that have trained its emulator
+    # Only of a hazard map: the weights of its emulator's training runs, as they were drawn. A chosen run has 0.
+    training_weights: Array | None = None
+    has_every_event: bool = False  # the points for its emulator's mean are all the events that there are
 
     # Weighted samples
     read_weights: Read | None = None  # gives likelihood ratios; None if the inputs follow their own distributions
@@ -91,6 +93,11 @@ class Design:
         if self.chosen is None:
             return False
         return bool(self.chosen.chances.min() * self.lengths[self.main] < self.tuning.rule_of_three)
+
+    @property
+    def aimed_runs(self) -> int:
+        """Of a hazard map: the fresh runs, and those that have trained its emulator. It is 0 for any other design."""
+        return 0 if self.training_weights is None else len(self.training_weights) + self.lengths[self.main]
 
     @cached_property
     def aimed_reach(self) -> float:

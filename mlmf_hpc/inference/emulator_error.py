@@ -5,10 +5,11 @@ All is in the units of the function whose mean is sought, with an entry for ever
 
 import numpy as np
 
-from mlmf_hpc.arrays import Array
+from mlmf_hpc.arrays import Array, ratio
+from mlmf_hpc.estimators.moments import FOLDS
 from mlmf_hpc.estimators.staged import emulator_columns
 from mlmf_hpc.inference.design import Design
-from mlmf_hpc.inference.source import EmulatorError, Function
+from mlmf_hpc.inference.source import EmulatedLevels, EmulatorError, Function, has_succeeded
 
 
 def widened_variance(variance: Array, error: EmulatorError, design: Design, function: Function) -> Array:
@@ -53,3 +54,43 @@ def _of_rare_points(error: EmulatorError, design: Design, function: Function) ->
     _, on_points = emulator_columns(design.main)
     jump = np.ptp(function(error.training_values, design.main), axis=0)
     return design.tuning.extra_samples * (jump / design.lengths[on_points]) ** 2
+
+
+def shares_of_points(design: Design) -> Array:
+    """The probability that each of an emulator's points stands for. The heaviest are adjusted, to a sum of 1."""
+    _, points = emulator_columns(design.main)
+    shares = design.weights(points, 0, design.lengths[points]) / design.lengths[points]
+    adjusted = np.maximum(shares + (1 - shares.sum()) * shares**2 / (shares @ shares), 0)
+    return adjusted / adjusted.sum()
+
+
+def variance_of_points(values: Array, shares: Array, design: Design) -> Array:
+    """Of the sum of those shares times the values, from the spread between the points' scramblings."""
+    if design.has_every_event:
+        return np.zeros(values.shape[1])
+    centre = shares**2 @ values / (shares @ shares)
+    by_fold = shares.reshape(-1, FOLDS)
+    sums = np.einsum("pf,pfc->fc", by_fold, values.reshape(*by_fold.shape, -1))
+    return FOLDS * (sums - np.outer(by_fold.sum(axis=0), centre)).var(axis=0, ddof=1)
+
+
+def corrected_mean(function: Function, fresh: Array, levels: EmulatedLevels, design: Design) -> tuple[Array, Array]:
+    """A flood emulator's mean plus that of its errors at the fresh runs, given their success; and the variance.
+
+    Few of those runs are ordinary events, so the variance also has the errors of the training runs, each left out.
+    """
+    assert design.training_weights is not None
+
+    def of_levels(predicted: Array) -> Array:
+        return function(np.maximum(predicted, levels.floor), design.main)
+
+    shares = shares_of_points(design)
+    on_points = of_levels(levels.on_points)
+    emulated = on_points[0] + shares @ (on_points - on_points[0])
+    real = np.where(has_succeeded(fresh)[:, None], function(fresh, design.main), emulated)
+    terms = design.weights(design.main, 0, len(fresh))[:, None] * (real - of_levels(levels.on_fresh))
+    left_out = function(levels.training_values, design.main) - of_levels(levels.left_out)
+    of_one_run = terms.var(axis=0, ddof=1) + design.training_weights**2 @ left_out**2 / len(left_out)
+    success = np.array(design.success)
+    variance = of_one_run / len(fresh) + variance_of_points(on_points, shares, design)
+    return emulated + ratio(terms.mean(axis=0), success), ratio(variance, success**2, np.inf)

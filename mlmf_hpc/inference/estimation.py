@@ -12,11 +12,21 @@ from mlmf_hpc.estimators.combination import Combination
 from mlmf_hpc.estimators.nested import value_of
 from mlmf_hpc.inference.allowance import Allowance, JumpsAndTails
 from mlmf_hpc.inference.design import Design
-from mlmf_hpc.inference.emulator_error import widened_variance
+from mlmf_hpc.inference.emulator_error import corrected_mean, widened_variance
 from mlmf_hpc.inference.evidence import Evidence
 from mlmf_hpc.inference.quantity import Quantity
 from mlmf_hpc.inference.samples import Centres, RunningSums, Samples
-from mlmf_hpc.inference.source import EmulatorError, Function, Kept, KeptRows, Read, Selection, Source, has_succeeded
+from mlmf_hpc.inference.source import (
+    EmulatedLevels,
+    Emulation,
+    Function,
+    Kept,
+    KeptRows,
+    Read,
+    Selection,
+    Source,
+    has_succeeded,
+)
 from mlmf_hpc.inference.variance import half_width, uncertainty
 from mlmf_hpc.numerics import ROUNDING, VALUES_IN_MEMORY, blocks
 
@@ -41,9 +51,11 @@ class Integrand:
         evidence = Evidence(read, estimation.width, estimation.design)
         return JumpsAndTails(evidence, samples, estimation.design)
 
-    def refined(self, estimate: "MeanEstimate", estimation: "Estimation") -> "MeanEstimate":
-        """The estimate of its mean, unless the design has a better way to it."""
-        return estimate
+    def corrected_mean(self, estimation: "Estimation", levels: EmulatedLevels) -> tuple[Array, Array]:
+        """Its mean and variance under a hazard map's design."""
+        design = estimation.design
+        fresh = estimation.values(design.main, 0, design.lengths[design.main])
+        return corrected_mean(self.function(estimation), fresh, levels, design)
 
     def picked(self, cells: Array) -> "Integrand":
         """The same function, for some of the cells."""
@@ -112,7 +124,7 @@ class Estimation:
     def values(self, column: Column, start: int, stop: int) -> Array:
         return self._source.values(column, start, stop)
 
-    def emulator_error(self) -> EmulatorError | None:
+    def emulator_error(self) -> Emulation | None:
         return self._source.emulator_error()
 
     @cached_property
@@ -168,15 +180,25 @@ class Estimation:
 
     def _estimate(self, integrand: Integrand) -> MeanEstimate:
         function = integrand.function(self)
+        error = self.emulator_error()
+        if isinstance(error, EmulatedLevels):
+            return self._corrected(integrand, function, error)
         if self.design.has_failures:
             estimate = self._given_success(integrand, function)
         else:
             estimate = self._evaluated(integrand, self._quantity(integrand, function))
-        error = self.emulator_error()
         if error is None:
             return estimate
-        estimate = replace(estimate, variance=widened_variance(estimate.variance, error, self.design, function))
-        return integrand.refined(estimate, self)
+        return replace(estimate, variance=widened_variance(estimate.variance, error, self.design, function))
+
+    def _corrected(self, integrand: Integrand, function: Function, levels: EmulatedLevels) -> MeanEstimate:
+        """Its few fresh runs fit no weights, so the combination serves only to describe them."""
+        design = self.design
+        mean, variance = integrand.corrected_mean(self, levels)
+        quantity = self._quantity(integrand, function, mean if design.has_failures else None)
+        freedom = np.full(self.width, design.lengths[design.main] - 1.0)
+        none = np.zeros(self.width, bool)
+        return MeanEstimate(mean, variance, freedom, none, self._weigh(integrand, quantity), quantity)
 
     def _evaluated(self, integrand: Integrand, quantity: Quantity) -> MeanEstimate:
         combination = self._weigh(integrand, quantity)

@@ -19,10 +19,15 @@ Function = Callable[[Array, Column], Array]
 class EmulatedLevels(NamedTuple):
     """A flood emulator's predictions, which go on below a cell's floor. The last axis of each is the cells."""
 
-    on_points: Array  # all those for its mean
+    on_points: Array  # those for its mean
     on_fresh: Array
     left_out: Array  # each training run, as the others predict it
+    training_values: Array
     floor: Array  # the value of a dry run; minus infinity if there is none
+
+    def picked(self, cells: Array, sign: float) -> "EmulatedLevels":
+        assert sign > 0  # A floor cannot be mirrored.
+        return EmulatedLevels(*(array[..., cells] for array in self))
 
 
 class EmulatorError(NamedTuple):
@@ -35,13 +40,8 @@ class EmulatorError(NamedTuple):
     training_values: Array  # (training runs, cells)
     # (2, runs, cells): the random training runs, and each as the others predict it. None for a search's emulator
     left_out: Array | None = None
-    levels: EmulatedLevels | None = None  # only of a flood emulator
 
     def picked(self, cells: Array, sign: float) -> "EmulatorError":
-        """Levels have a floor and no ceiling, so they are kept only upright."""
-        levels = None
-        if self.levels and sign > 0:
-            levels = EmulatedLevels(*(array[..., cells] for array in self.levels))
         return EmulatorError(
             predictions=sign * self.predictions[:, cells],
             deviations=self.deviations[:, cells],
@@ -49,8 +49,11 @@ class EmulatorError(NamedTuple):
             weights=self.weights,
             training_values=sign * self.training_values[:, cells],
             left_out=None if self.left_out is None else sign * self.left_out[..., cells],
-            levels=levels,
         )
+
+
+# What a source knows of its emulator's error.
+Emulation = EmulatorError | EmulatedLevels
 
 
 class Source(Protocol):
@@ -63,7 +66,7 @@ class Source(Protocol):
     def values(self, column: Column, start: int, stop: int) -> Array:
         """As (samples, cells), in double precision. A skipped run is a row of NaN."""
 
-    def emulator_error(self) -> EmulatorError | None:
+    def emulator_error(self) -> Emulation | None:
         """None unless the estimate uses an emulator."""
 
 
@@ -99,11 +102,11 @@ class Kept:
     def values(self, column: Column, start: int, stop: int) -> Array:
         return self._rows(column, start, stop)
 
-    def emulator_error(self) -> EmulatorError | None:
+    def emulator_error(self) -> Emulation | None:
         return self._emulator_error
 
     @cached_property
-    def _emulator_error(self) -> EmulatorError | None:
+    def _emulator_error(self) -> Emulation | None:
         return self._source.emulator_error()
 
 
@@ -123,7 +126,7 @@ class Selection:
             values[rows.start : rows.stop] = self._sign * block[:, self._cells]
         return values
 
-    def emulator_error(self) -> EmulatorError | None:
+    def emulator_error(self) -> Emulation | None:
         error = self._source.emulator_error()
         if error is None:
             return None

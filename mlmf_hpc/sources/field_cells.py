@@ -9,7 +9,7 @@ import numpy as np
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.estimators.columns import Column, Lengths
 from mlmf_hpc.inference.design import Design
-from mlmf_hpc.inference.source import EmulatorError
+from mlmf_hpc.inference.source import Emulation
 from mlmf_hpc.numerics import VALUES_IN_MEMORY
 from mlmf_hpc.sources.emulators.common import EmulatedCells, EmulatedField, ErrorPoints
 from mlmf_hpc.sources.runs import CellReader, FieldRuns
@@ -128,7 +128,7 @@ class FieldCells:
         length = design.lengths.get(column) or design.all_lengths[column._replace(model=design.high_fidelity)]
         return self._emulated.values(column, length)
 
-    def emulator_error(self) -> EmulatorError | None:
+    def emulator_error(self) -> Emulation | None:
         points = self._reader.error_points
         return self._emulated.error(points) if self._emulated and points else None
 

@@ -18,7 +18,7 @@ from mlmf_hpc.inference.design import ChosenRuns, Design
 from mlmf_hpc.inference.estimation import Estimation, Integrand, chance_of_success
 from mlmf_hpc.inference.released import Weighing
 from mlmf_hpc.inference.samples import RunningSums
-from mlmf_hpc.inference.source import EmulatorError, KeptRows
+from mlmf_hpc.inference.source import Emulation, KeptRows
 from mlmf_hpc.numerics import VALUES_IN_CACHE
 from mlmf_hpc.sources import proposals
 from mlmf_hpc.sources.emulators.common import CampaignEmulator, ErrorPoints
@@ -77,7 +77,7 @@ class _Scalars:
             return self._emulator.values(column, start, stop)
         return np.asarray(self._runs.values(column, start, stop), float)
 
-    def emulator_error(self) -> EmulatorError | None:
+    def emulator_error(self) -> Emulation | None:
         if self._emulator is None or self._error_points is None:
             return None
         return self._emulator.error(self._error_points)
@@ -154,7 +154,9 @@ def _design(basis: Basis, lengths: Lengths) -> Design:
     )
     if isinstance(basis.emulator, EmulatorOfFloods):
         # Its chosen runs only explore, for the next emulator.
-        design = replace(design, chosen=None, aimed_runs=basis.emulator.training.count + lengths[design.main])
+        training = basis.emulator.training
+        design = replace(design, chosen=None, training_weights=training.weights * training.is_random)
+        design = replace(design, has_every_event=basis.emulator.events > 0)
     is_proposed = runs.sampler.proposal(design.main.stream) is not None
     if basis.chances is not None:
         ratios = basis.chances * len(basis.chances)

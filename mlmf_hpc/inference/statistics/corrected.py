@@ -13,11 +13,10 @@ import numpy as np
 from scipy import special
 
 from mlmf_hpc.arrays import Array, ratio
-from mlmf_hpc.estimators.moments import FOLDS
-from mlmf_hpc.estimators.staged import emulator_columns
+from mlmf_hpc.inference.emulator_error import shares_of_points, variance_of_points
 from mlmf_hpc.inference.estimation import Estimation
 from mlmf_hpc.inference.ranked import Ranked
-from mlmf_hpc.inference.source import EmulatorError, has_succeeded
+from mlmf_hpc.inference.source import EmulatedLevels, has_succeeded
 from mlmf_hpc.inference.statistics.interval import Doubt, Interval
 from mlmf_hpc.inference.variance import half_width
 
@@ -31,12 +30,12 @@ def corrected_chances(estimation: Estimation, thresholds: Array) -> Interval:
     """`thresholds` is (thresholds, cells), or has one column for all."""
     thresholds = np.broadcast_to(thresholds, (len(thresholds), estimation.width))
     design = estimation.design
-    error = estimation.emulator_error()
-    if error is None:
+    levels = estimation.emulator_error()
+    if isinstance(levels, EmulatedLevels):
+        interval = _Correction(estimation, levels).chances(thresholds)
+    else:
         chance = 1.0 * (_constant_values(estimation) > thresholds)
         interval = Interval(chance, chance * (1 - design.unseen_chance), chance, np.zeros(chance.shape))
-    else:
-        interval = _Correction(estimation, error).chances(thresholds)
     unseen = design.tuning.rule_of_three * design.aimed_reach
     return interval.with_ends(np.array([interval.value, interval.low, np.maximum(interval.high, min(unseen, 1))]))
 
@@ -44,12 +43,12 @@ def corrected_chances(estimation: Estimation, thresholds: Array) -> Interval:
 def corrected_levels(estimation: Estimation, tails: Array) -> Interval:
     """A level that is rarer than the runs reach is not given."""
     tails = np.broadcast_to(tails[:, None], (len(tails), estimation.width))
-    error = estimation.emulator_error()
-    if error is None:
+    levels = estimation.emulator_error()
+    if isinstance(levels, EmulatedLevels):
+        interval = _Correction(estimation, levels).levels(tails)
+    else:
         value = _constant_values(estimation) + np.zeros(tails.shape)
         interval = Interval(value, value, value)
-    else:
-        interval = _Correction(estimation, error).levels(tails)
     is_unsupported = (tails < estimation.design.aimed_reach) | (1 - tails < estimation.design.aimed_reach_below)
     doubts = {Doubt.UNSUPPORTED: is_unsupported, Doubt.BORROWED: interval.has(Doubt.BORROWED) & ~is_unsupported}
     value, low, high = np.where(is_unsupported, np.nan, interval.ends)
@@ -75,27 +74,25 @@ class _Smoothing(NamedTuple):
 
 
 class _Correction:
-    def __init__(self, estimation: Estimation, error: EmulatorError) -> None:
-        assert error.levels
+    def __init__(self, estimation: Estimation, levels: EmulatedLevels) -> None:
         design = estimation.design
         self._tuning = design.tuning
+        self._design = design
         self._reach = design.aimed_reach
-        self._floor = error.levels.floor
-        self._on_points = error.levels.on_points
-        _, points = emulator_columns(design.main)
-        weights = design.weights(points, 0, len(self._on_points))
-        self._shares = weights / weights.sum()
+        self._floor = levels.floor
+        self._on_points = levels.on_points
+        self._shares = shares_of_points(design)
         self._emulated = Ranked(self._on_points, self._shares)
 
         self._count = design.lengths[design.main]
         self._weights = design.weights(design.main, 0, self._count)[:, None, None]
-        self._predicted = error.levels.on_fresh
+        self._predicted = levels.on_fresh
         fresh = estimation.values(design.main, 0, self._count)
         self._succeeded = has_succeeded(fresh)
         self._real = self._as_levels(np.where(self._succeeded[:, None], fresh, self._predicted), self._predicted)
         # With the training runs, each as the others predict it.
-        left_out = error.levels.left_out
-        self._all_real = np.vstack([self._real[self._succeeded], self._as_levels(error.training_values, left_out)])
+        left_out = levels.left_out
+        self._all_real = np.vstack([self._real[self._succeeded], self._as_levels(levels.training_values, left_out)])
         self._all_predicted = np.vstack([self._predicted[self._succeeded], left_out])
 
         self._spread = self._tuning.smoothing * min(self._tuning.least_aimed_runs / self._count, 1) ** (1 / 3)
@@ -130,15 +127,10 @@ class _Correction:
     def _half_width(self, levels: Array, smoothing: _Smoothing) -> Array:
         """Of the chance: from the fresh runs, and from the scramblings of the emulator's points."""
         variance = self._terms(levels, smoothing).var(axis=0, ddof=1) / self._count
-        shares = self._shares.reshape(-1, FOLDS)
-        by_fold = self._on_points.reshape(*shares.shape, -1)
-        for row, level in enumerate(levels):
-            sums = np.einsum("pf,pfc->fc", shares, by_fold > level)
-            deviations = sums - np.outer(shares.sum(axis=0), sums.sum(axis=0))
-            variance[row] += FOLDS * deviations.var(axis=0, ddof=1)
+        variance += [variance_of_points(self._on_points > level, self._shares, self._design) for level in levels]
         return self._student * np.sqrt(variance)
 
-    def _allowance(self, levels: Array, tails: Array) -> Array:
+    def _allowance_for_levels(self, levels: Array, tails: Array) -> Array:
         """Half an interval, in the cells' units, for errors that the few fresh runs near a level have not shown."""
         real = self._all_real[:, None]
         predicted = self._all_predicted[:, None]
@@ -147,6 +139,20 @@ class _Correction:
         nearness = np.exp(-(ratio(gaps, self._steps_around(tails, 1.0).mean(axis=0)) ** 2) / 2)
         mean_square = (nearness * (real - predicted) ** 2).sum(axis=0) / nearness.sum(axis=0)
         return self._student * np.sqrt(self._tuning.unseen_errors * mean_square / self._count)
+
+    def _allowance_for_jumps(self, thresholds: Array, tails: Array) -> Array:
+        """Half an interval for what smoothing hides where a cell floods abruptly.
+
+        It is a share of the error without smoothing, from how often all runs lie on another side than predicted.
+        """
+        differs = (self._all_real[:, None] > thresholds) != (self._all_predicted[:, None] > thresholds)
+        share = (differs.sum(axis=0) + 1) / len(differs)
+        logits = special.logit(np.clip(tails, self._reach, 1 - self._reach))
+        below, above = (self._emulated.quantile(special.expit(logits + step)) for step in (1, -1))
+        gaps = np.maximum(np.maximum(below - self._predicted[:, None], self._predicted[:, None] - above), 0)
+        is_near = gaps == gaps.min(axis=0)
+        weight = (self._weights * is_near).sum(axis=0) / is_near.sum(axis=0)
+        return self._student * weight * np.sqrt(self._tuning.unsmoothed_share * share / self._count)
 
     def _level_at(self, tails: Array, smoothing: _Smoothing) -> Array:
         """The lowest that is exceeded with at most these chances, by bisection."""
@@ -166,7 +172,7 @@ class _Correction:
         step = self._half_width(value, smoothing) / (tails * (1 - tails))
         low = self._level_at(special.expit(special.logit(tails) + step), smoothing)
         high = self._level_at(special.expit(special.logit(tails) - step), smoothing)
-        allowance = self._allowance(value, tails)
+        allowance = self._allowance_for_levels(value, tails)
         ends = [value, value - np.hypot(value - low, allowance), value + np.hypot(high - value, allowance)]
         value, low, high = np.maximum(ends, self._floor)
         is_borrowed = value > np.maximum(self._all_real.max(axis=0), self._floor)
@@ -175,11 +181,13 @@ class _Correction:
     def chances(self, thresholds: Array) -> Interval:
         emulated = self._emulated.chance_above(thresholds)
         smoothing = self._smoothing(emulated)
-        chance = np.clip(self._chance(thresholds, smoothing), 0, 1)
-        of_runs = self._half_width(thresholds, smoothing)
-        allowance = self._allowance(thresholds, emulated)
-        fall = np.hypot(of_runs, emulated - self._emulated.chance_above(thresholds + allowance))
-        rise = np.hypot(of_runs, self._emulated.chance_above(thresholds - allowance) - emulated)
+        success = np.array(self._design.success)
+        chance = np.clip(emulated + ratio(self._terms(thresholds, smoothing).mean(axis=0), success), 0, 1)
+        of_runs = np.hypot(self._half_width(thresholds, smoothing), self._allowance_for_jumps(thresholds, emulated))
+        shift = self._allowance_for_levels(thresholds, emulated)
+        shifted = np.array([self._emulated.chance_above(thresholds + step) for step in (shift, -shift)])
         is_certain = thresholds < self._floor
-        value, low, high = np.where(is_certain, 1, np.clip([chance, chance - fall, chance + rise], 0, 1))
-        return Interval(value, low, high, np.where(is_certain, 0, (fall + rise) / 2 / self._student))
+        fall, rise = ratio(np.hypot(of_runs, shifted - emulated), success, otherwise=1) * ~is_certain
+        chance = np.where(is_certain, 1, chance)
+        low, high = np.clip([chance - fall, chance + rise], 0, 1)
+        return Interval(chance, low, high, (fall + rise) / 2 / self._student)

@@ -11,13 +11,13 @@ import numpy as np
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.inference.estimation import Estimation
 from mlmf_hpc.inference.ranked import Ranked
-from mlmf_hpc.inference.source import has_succeeded
+from mlmf_hpc.inference.source import EmulatorError, has_succeeded
 from mlmf_hpc.inference.statistics.interval import Interval
 
 
 def with_emulator_error(interval: Interval, estimation: Estimation, tails: Array) -> Interval:
     error = estimation.emulator_error()
-    if error is None:
+    if not isinstance(error, EmulatorError):
         return interval
     design = estimation.design
     tuning = design.tuning

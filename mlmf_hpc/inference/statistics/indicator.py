@@ -1,7 +1,5 @@
 """Whether a value exceeds a threshold, as a function whose mean is a probability."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import special
 
@@ -9,9 +7,9 @@ from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.estimators.staged import emulator_columns
 from mlmf_hpc.inference.allowance import Allowance, Crossings, nearer_half
-from mlmf_hpc.inference.estimation import Estimation, Function, Integrand, MeanEstimate
+from mlmf_hpc.inference.estimation import Estimation, Function, Integrand
 from mlmf_hpc.inference.samples import Samples
-from mlmf_hpc.inference.source import Read, has_succeeded
+from mlmf_hpc.inference.source import EmulatedLevels, Read, has_succeeded
 from mlmf_hpc.inference.statistics.corrected import corrected_chances
 
 
@@ -42,18 +40,10 @@ class Exceeds(Integrand):
     def allowance(self, estimation: Estimation, read: Read, samples: Samples) -> Allowance:
         return Crossings(estimation.evidence, self.thresholds(estimation), estimation.design, read)
 
-    def refined(self, estimate: MeanEstimate, estimation: Estimation) -> MeanEstimate:
-        design = estimation.design
-        if not design.aimed_runs:
-            return estimate
+    def corrected_mean(self, estimation: Estimation, levels: EmulatedLevels) -> tuple[Array, Array]:
         interval = corrected_chances(estimation, self.thresholds(estimation).reshape(1, -1))
         assert interval.standard_error is not None
-        return replace(
-            estimate,
-            mean=interval.value[0],
-            variance=interval.standard_error[0] ** 2,
-            degrees_of_freedom=np.full(estimation.width, design.lengths[design.main] - 1.0),
-        )
+        return interval.value[0], interval.standard_error[0] ** 2
 
     def picked(self, cells: Array) -> "Exceeds":
         if self._thresholds.ndim == 0:

@@ -42,7 +42,7 @@ class _Wanted:
         """With `thresholds`, each cell is aimed at its own chance of exceeding them, and not at the `tails`."""
         self._tuning = study.tuning
         self._predict = predict
-        self._ranked = Ranked(predict(points.inputs), points.shares)
+        self._ranked = Ranked(predict(points.inputs), points.shares / points.shares.sum())
         self._tails = tails[:, None]
         if thresholds is not None:
             self._tails = self._ranked.chance_above(thresholds + np.zeros((1, self._ranked.width)))
@@ -61,7 +61,7 @@ class _Wanted:
         by_period = []
         for tails in self._tails:
             is_mild = tails > 0.5
-            aimed_at = np.where(is_mild, 1 - tails, tails)
+            aimed_at = np.where(is_mild, np.maximum(1 - tails, 0), tails)
             rarities = aimed_at / np.maximum(np.where(is_mild, 1 - chances, chances), TINY)
             wanted = np.minimum(rarities, most) ** self._tuning.aim_power * falling / np.maximum(rarities, falling)
             by_period.append(np.sqrt((wanted**2).mean(axis=1)) / max(aimed_at.max(), TINY))
@@ -101,7 +101,7 @@ class AimedRuns:
 
     def _points(self, proposal: Mixture) -> _Points:
         inputs, weights, scores = self._sampler.under(proposal, SOBOL_POINTS, 0, self._tuning.aimed_points[0])
-        return _Points(inputs, weights / weights.sum(), scores)
+        return _Points(inputs, weights / len(weights), scores)
 
     def _thresholds(self, group: FittedOutputs) -> Array | None:
         return None if self._study.thresholds is None else self._study.thresholds[group.positions]
@@ -159,7 +159,7 @@ class AimedRuns:
             sizes[group.positions], variances[group.positions] = self._size_and_variance(group, points)
         epsilon = self._study.epsilon(sizes)
         if epsilon is None:
-            return least
+            return most
         factor = ratio(variances, self._tuning.points_share * epsilon**2 / 2).max()
         return least * 2 ** math.ceil(math.log2(np.clip(factor, 1, most / least)))
 
@@ -170,8 +170,7 @@ class AimedRuns:
         set_count = FOLDS // 4
         estimates = np.empty((set_count, values.shape[1]))
         for first in range(set_count):
-            shares = points.shares[first::set_count]
-            ranked = Ranked(values[first::set_count], shares / shares.sum())
+            ranked = Ranked(values[first::set_count], set_count * points.shares[first::set_count])
             if thresholds is None:
                 estimates[first] = ranked.quantile(np.full((1, 1), self._tail))
             else:

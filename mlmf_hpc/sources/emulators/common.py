@@ -1,6 +1,7 @@
 """What every emulator of a campaign's stored runs gives: its predictions as columns beside them, and its error."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -12,7 +13,7 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.emulation.emulator import Examples, Hyperparameters
 from mlmf_hpc.estimators.columns import Column, Lengths
 from mlmf_hpc.estimators.staged import emulator_columns
-from mlmf_hpc.inference.source import EmulatorError, has_succeeded
+from mlmf_hpc.inference.source import Emulation, has_succeeded
 from mlmf_hpc.numerics import VALUES_IN_MEMORY, evenly_chosen
 from mlmf_hpc.sampling.roles import Role, Stream
 from mlmf_hpc.sources.runs import CampaignRuns, CellReader, FieldRuns
@@ -96,7 +97,7 @@ class EmulatedCells(Protocol):
     def values(self, column: Column, length: int) -> Array:
         """The predictions for a column's first samples."""
 
-    def error(self, points: ErrorPoints) -> EmulatorError: ...
+    def error(self, points: ErrorPoints) -> Emulation: ...
 
 
 class EmulatedField(Protocol):
@@ -140,7 +141,7 @@ class CampaignEmulator(ABC):
         """As (samples, outputs). A field stands here as its mean."""
 
     @abstractmethod
-    def error(self, points: ErrorPoints) -> EmulatorError:
+    def error(self, points: ErrorPoints) -> Emulation:
         """Of the scalar outputs."""
 
     def training_values_of(self, field: str) -> CellReader:
@@ -189,31 +190,15 @@ class CampaignEmulator(ABC):
         return ErrorPoints(column, self.points(column.stream, 0, count), weights, np.vstack(checks), fresh, lengths)
 
 
-class _SharedByCells(Protocol):
-    def basis(self, inputs: Array) -> Array: ...
-
-    def relative_variance(self, inputs: Array) -> Array: ...
-
-
 class FieldBases:
-    """What is the same for all of a field's cells, and so is computed only once."""
+    """The part of a prediction that is the same for all of a field's cells, and so is computed only once."""
 
-    def __init__(self, emulator: CampaignEmulator, shared: _SharedByCells) -> None:
+    def __init__(self, emulator: CampaignEmulator, basis: Callable[[Array], Array]) -> None:
         self._emulator = emulator
-        self._shared = shared
+        self._basis = basis
         self._bases: dict[tuple[Column, int], Array] = {}
-        self._variances: tuple[Array, Array] | None = None
 
     def on(self, column: Column, length: int) -> Array:
         if (column, length) not in self._bases:
-            self._bases[column, length] = self._shared.basis(self._emulator.points(column.stream, 0, length))
+            self._bases[column, length] = self._basis(self._emulator.points(column.stream, 0, length))
         return self._bases[column, length]
-
-    def errors(self, points: ErrorPoints, scales: Array) -> tuple[Array, Array]:
-        """The `deviations` and `is_unchecked` of an `EmulatorError`, for cells whose variances have these scales."""
-        if self._variances is None:
-            variances = self._shared.relative_variance(points.inputs)
-            self._variances = variances, variances > self._shared.relative_variance(points.fresh_inputs).max()
-        variances, is_unchecked = self._variances
-        deviations = np.outer(np.sqrt(variances), np.sqrt(scales))
-        return deviations, np.broadcast_to(is_unchecked[:, None], deviations.shape)

@@ -10,7 +10,9 @@ from mlmf_hpc.emulation.emulator import Examples, Hyperparameters
 from mlmf_hpc.emulation.floods import FittedCells, FloodEmulator
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.estimators.staged import emulator_columns
-from mlmf_hpc.inference.source import EmulatedLevels, EmulatorError
+from mlmf_hpc.inference.source import EmulatedLevels
+from mlmf_hpc.sampling.catalogue import EVERY_ROW, CatalogueInputs
+from mlmf_hpc.sampling.roles import Role, Stream
 from mlmf_hpc.sources.emulators.common import CampaignEmulator, ErrorPoints, FieldBases, TrainingRuns
 
 
@@ -30,19 +32,14 @@ class _Cells:
     def values(self, column: Column, length: int) -> Array:
         return np.maximum(self._levels_on(column, length), self._fitted.floor)
 
-    def error(self, points: ErrorPoints) -> EmulatorError:
-        fitted = self._fitted
+    def error(self, points: ErrorPoints) -> EmulatedLevels:
         on_samples, _ = emulator_columns(points.fresh)
-        on_points = self._levels_on(points.column, points.lengths[points.column])
-        on_fresh = self._levels_on(on_samples, points.lengths[on_samples])[: points.lengths[points.fresh]]
-        deviations, is_unchecked = self._bases.errors(points, (fitted.left_out_errors**2).mean(axis=0))
-        return EmulatorError(
-            predictions=np.maximum(on_points[: len(points.inputs)], fitted.floor),
-            deviations=deviations,
-            is_unchecked=is_unchecked,
-            weights=points.weights,
-            training_values=fitted.training_values,
-            levels=EmulatedLevels(on_points, on_fresh, fitted.left_out, fitted.floor),
+        return EmulatedLevels(
+            on_points=self._levels_on(points.column, points.lengths[points.column]),
+            on_fresh=self._levels_on(on_samples, points.lengths[on_samples])[: points.lengths[points.fresh]],
+            left_out=self._fitted.left_out,
+            training_values=self._fitted.training_values,
+            floor=self._fitted.floor,
         )
 
 
@@ -122,17 +119,26 @@ class EmulatorOfFloods(CampaignEmulator):
     def predict(self, points: Array) -> Array:
         return self._joined([np.maximum(group.levels(points), group.cells.floor) for group in self.scalars])
 
-    def error(self, points: ErrorPoints) -> EmulatorError:
-        errors = [_Cells(FieldBases(self, group.emulator), group.cells).error(points) for group in self.scalars]
-        levels = [error.levels for error in errors if error.levels]
-        return EmulatorError(
-            predictions=self._joined([error.predictions for error in errors]),
-            deviations=self._joined([error.deviations for error in errors]),
-            is_unchecked=self._joined([error.is_unchecked for error in errors]),
-            weights=points.weights,
-            training_values=self.training.values,
-            levels=EmulatedLevels(*(self._joined(list(arrays)) for arrays in zip(*levels, strict=True))),
-        )
+    def error(self, points: ErrorPoints) -> EmulatedLevels:
+        levels = [_Cells(FieldBases(self, group.emulator.basis), group.cells).error(points) for group in self.scalars]
+        return EmulatedLevels(*(self._joined(list(arrays)) for arrays in zip(*levels, strict=True)))
+
+    @property
+    def events(self) -> int:
+        """Those of a catalogue, if they are few enough to be its points and nothing else is uncertain. Otherwise 0."""
+        catalogue = self._campaign.catalogue
+        if not catalogue or self._campaign.random_inputs or len(catalogue.table) > self._tuning.aimed_points[-1]:
+            return 0
+        return len(catalogue.table)
+
+    def samples(self, stream: Stream, start: int, stop: int) -> tuple[Array, Array]:
+        sampler = self._runs.sampler
+        if stream.role is not Role.EMULATOR_MEAN or not self.events:
+            return sampler.weighted(stream, start, stop)
+        assert isinstance(sampler.inputs, CatalogueInputs)
+        rows = slice(min(start, self.events), min(stop, self.events))
+        samples, weights = sampler.weighted(EVERY_ROW, rows.start, rows.stop)
+        return samples, weights * self.events * sampler.inputs.chances[rows]
 
     def field(self, name: str) -> "_Field":
         return _Field(self, name)
@@ -141,7 +147,7 @@ class EmulatorOfFloods(CampaignEmulator):
 class _Field:
     def __init__(self, emulator: EmulatorOfFloods, name: str) -> None:
         self._emulator = emulator.fields[name].emulator
-        self._bases = FieldBases(emulator, self._emulator)
+        self._bases = FieldBases(emulator, self._emulator.basis)
         self.training_values = emulator.training_values_of(name)
 
     def cells(self, training_values: Array) -> _Cells:

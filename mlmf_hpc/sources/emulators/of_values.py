@@ -74,9 +74,17 @@ class EmulatorOfValues(CampaignEmulator):
 class _Field:
     def __init__(self, emulator: EmulatorOfValues, name: str, group: OutputGroup) -> None:
         self.group = group
-        self.bases = FieldBases(emulator, group)
+        self.bases = FieldBases(emulator, group.basis)
         self.is_random = emulator.training.is_random
         self.training_values = emulator.training_values_of(name)
+        self._variances: tuple[Array, Array] | None = None
+
+    def relative_variances(self, points: ErrorPoints) -> tuple[Array, Array]:
+        """At each point; and whether that is higher than at every fresh run."""
+        if self._variances is None:
+            variances = self.group.relative_variance(points.inputs)
+            self._variances = variances, variances > self.group.relative_variance(points.fresh_inputs).max()
+        return self._variances
 
     def cells(self, training_values: Array) -> "_Cells":
         return _Cells(self, training_values.astype(float))
@@ -97,11 +105,12 @@ class _Cells:
     def error(self, points: ErrorPoints) -> EmulatorError:
         group = self._field.group
         training_values = self._training_values
-        deviations, is_unchecked = self._field.bases.errors(points, group.error_scale(training_values))
+        variances, is_unchecked = self._field.relative_variances(points)
+        deviations = np.outer(np.sqrt(variances), np.sqrt(group.error_scale(training_values)))
         return EmulatorError(
             predictions=self.values(points.column, points.lengths[points.column])[: len(points.inputs)],
             deviations=deviations,
-            is_unchecked=is_unchecked,
+            is_unchecked=np.broadcast_to(is_unchecked[:, None], deviations.shape),
             weights=points.weights,
             training_values=training_values,
             left_out=np.array([training_values, group.leave_one_out(training_values)])[:, self._field.is_random],
