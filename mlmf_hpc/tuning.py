@@ -302,6 +302,8 @@ class Tuning:
     first_aimed_runs: int = 16
     least_aimed_runs: int = 24
     usual_aimed_runs: int = 110
+    # It is as a rule if the standard deviation of ordinary events is this many times epsilon.
+    usual_spread: float = 5.0
     # The squared error of its emulator falls as the training runs to the minus this power.
     flood_learning_rate: float = 2.0
     # While it can still learn, a stage has at most this share of the runs so far. One bad run can treble a forecast.

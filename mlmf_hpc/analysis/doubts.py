@@ -13,7 +13,7 @@ def wording(doubt: Doubt, has_emulator: bool) -> str:
     borrowed = "what the high-fidelity runs can bound, so it relies on the tail of a cheaper model or level"
     if has_emulator:
         # Its campaign adds few runs for a tighter target.
-        cure = 'make it the target, with proposal = "auto"'
+        cure = 'make it the target, with method = "auto"'
         borrowed = "the runs that check the emulator, so its interval may be too narrow"
     return {
         Doubt.UNSUPPORTED: f"is beyond what the samples can support, so it is not given; {cure}",

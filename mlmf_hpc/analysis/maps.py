@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmf_hpc.analysis import doubts
+from mlmf_hpc.analysis.hazard import MapAccuracy, flooded_area
 from mlmf_hpc.analysis.reported import REPORTED, Asked, Reported, Scale
 from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
@@ -27,6 +28,8 @@ from mlmf_hpc.sources.field_estimation import Block
 
 # Of one kind. It is far more than anyone looks at, and a tile of all maps still fits in memory.
 MAX_LAYERS = 100
+# What follows a statistic's name: for its value, and for the ends of its interval.
+ENDS = ("", "_low", "_high")
 
 
 class Layer(NamedTuple):
@@ -64,6 +67,9 @@ class Maps:
         self._statistics = [(kind, kind.make(self._asked)) for kind in REPORTED if kind.is_wanted(self._asked)]
         self._indicators = [Exceeds(threshold) for threshold in self.thresholds]
         self._doubted_cells: dict[tuple[Doubt, str], int] = {}  # by doubt and by the label of a map
+        # Deeper than this, a cell is in a return period's flooded extent.
+        self.flood_depth = max(min(self.thresholds, default=self.lower), self.lower)
+        self._extents = np.zeros((len(ENDS), len(self.periods)))
 
     def _with_target(self) -> Asked:
         """The chance of exceeding the target's threshold is the one on which the campaign stopped."""
@@ -119,6 +125,7 @@ class Maps:
     def tiles(self) -> Iterator[tuple[range, dict[str, Array]]]:
         """Consecutive ranges of cells, with each layer's values along a last axis. Inactive cells hold NaN."""
         self._doubted_cells.clear()
+        self._extents[:] = 0
         for span, blocks in self._field.tiles():
             tile = {}
             for layer in self.layers:
@@ -127,7 +134,19 @@ class Maps:
             for block in blocks:
                 for name, values in self._of_block(block).items():
                     tile[name].reshape(-1, len(span))[:, block.cells - span.start] = values[:, block.positions]
+            if self.has_extents:
+                cells = np.flatnonzero(np.isfinite(tile["mean"]))
+                levels = np.array([tile[f"return_level{end}"][:, cells] for end in ENDS])
+                self._extents += flooded_area(self.grid, span.start + cells, levels, self.flood_depth)
             yield span, tile
+
+    @property
+    def has_extents(self) -> bool:
+        return bool(self.periods) and self.grid.is_map and math.isfinite(self.flood_depth)
+
+    def extents(self) -> dict[str, Array]:
+        """By the end of a layer's name: the area that each period floods in the maps that `tiles` has made."""
+        return dict(zip(ENDS, self._extents, strict=True))
 
     def _of_block(self, block: Block) -> dict[str, Array]:
         """Each layer, as (values, the cells of the block's estimation)."""
@@ -162,7 +181,8 @@ class Maps:
         """A cell that has never varied learns from the rest of the map how much it may have missed."""
         if kind.name not in ("mean", "standard_deviation"):
             return interval
-        chance = self._field.design.unseen_chance
+        design = self._field.design
+        chance = design.tuning.rule_of_three * design.aimed_reach if design.aimed_runs else design.unseen_chance
         share = chance if kind.name == "mean" else math.sqrt(chance)
         is_constant = block.estimation.evidence.is_constant
         return replace(
@@ -222,6 +242,12 @@ class Maps:
         """Every layer, in the grid's shape."""
         return {name: values.reshape(*values.shape[:-1], *self.grid.shape) for name, values in self.flat().items()}
 
+    def accuracy_warnings(self) -> list[str]:
+        """Levels that are not given are counted cell by cell, among the other `warnings`."""
+        if not self.periods:
+            return []
+        return MapAccuracy(self._study, self._field, self.periods).warnings(of_missing_maps=False)
+
     def warnings(self) -> list[str]:
         """Of the maps that `tiles` has made."""
         if not self._has_statistics:
@@ -231,7 +257,7 @@ class Maps:
             wording = doubts.wording(Doubt.BIASED if doubt is Doubt.INCOMPLETE else doubt, bool(self._study.emulator))
             counts = by_wording.setdefault(wording, {})
             counts[label] = max(counts.get(label, 0), count)
-        return [
+        return self.accuracy_warnings() + [
             f"{self.output.name}, in up to {max(counts.values()):,} of {self.grid.active_cells:,} cells: "
             f"{some(counts)} {wording}"
             for wording, counts in by_wording.items()

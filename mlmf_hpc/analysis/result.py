@@ -97,6 +97,15 @@ class OutputResult:
 
 
 @dataclass(frozen=True)
+class MapError:
+    """How well the map of one return period is known."""
+
+    period: float  # in years
+    standard_error: float | None  # the root mean square over the cells that may be wet; None if it is not known
+    epsilon: float | None = None  # if it is the campaign's target
+
+
+@dataclass(frozen=True)
 class FieldResult:
     """How well a field is known. `mlmf maps` gives its values."""
 
@@ -108,6 +117,7 @@ class FieldResult:
     varying_cells: int | None = None
     units: str | None = None
     threshold: float | None = None  # the target's
+    return_levels: list[MapError] | None = None
 
 
 @dataclass(frozen=True)
@@ -150,7 +160,7 @@ class Result(Document):
     next_step: str | None = None  # what more would cost, once a budget that was the only target is spent
 
     def _field_table(self) -> Table:
-        rows = [_field_row(name, field) for name, field in (self.fields or {}).items()]
+        rows = [row for name, field in (self.fields or {}).items() for row in _field_rows(name, field)]
         headers = ["Field", "Units", "Cells", "Cells that vary", "Std. error (RMS)", "ε"]
         return Table(headers, rows, words=(0, 1)).without_blank_columns()
 
@@ -165,14 +175,21 @@ class Result(Document):
         return f"<p><b>{html.escape(self.name)}</b>: {self.status}</p>{tables}{notes}"
 
 
-def _field_row(name: str, field: FieldResult) -> list[str]:
+def _field_rows(name: str, field: FieldResult) -> list[list[str]]:
+    """Its mean or its chance, and then each of its return levels."""
     units = field.units or ""
+    of_levels = [
+        [f"{level.period:,.10g}-year {name}", units, "", "", short(level.standard_error, 2), short(level.epsilon)]
+        for level in field.return_levels or ()
+    ]
     if field.threshold is not None:
         name = f"P({name} > {field.threshold:g})"
         units = ""
     shape = " × ".join(f"{length:,}" for length in field.shape or ())
     varying = "" if field.varying_cells is None else f"{field.varying_cells:,}"
-    return [name, units, shape, varying, short(field.standard_error, 2), short(field.epsilon)]
+    is_for_levels = any(level.epsilon for level in field.return_levels or ())
+    epsilon = "" if is_for_levels else short(field.epsilon)
+    return [[name, units, shape, varying, short(field.standard_error, 2), epsilon], *of_levels]
 
 
 def _output_row(name: str, output: OutputResult) -> list[str]:

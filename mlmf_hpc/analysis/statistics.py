@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from mlmf_hpc.analysis import doubts
+from mlmf_hpc.analysis.hazard import MapAccuracy
 from mlmf_hpc.analysis.reported import REPORTED, Asked, Reported
 from mlmf_hpc.analysis.request import Request, tails_of
 from mlmf_hpc.analysis.result import FieldResult, Frequency, OutputResult, Probability, Quantile, Rates, ReturnLevel
@@ -103,7 +104,7 @@ class Statistics:
         """`tails` are probabilities of exceedance. Any outputs but these are left empty."""
         return Quantiles(tails, None if outputs is None else np.array(outputs, int)).estimate(self.scalars)
 
-    def fields(self) -> dict[str, FieldResult]:
+    def fields(self, periods: Sequence[float] = ()) -> dict[str, FieldResult]:
         results = {}
         epsilon = self.study.epsilon(self.of_target.mean)
         for name, summary in self.of_target.fields.items():
@@ -125,6 +126,10 @@ class Statistics:
                     varying_cells=summary.cells,
                     threshold=self.study.threshold_of(name),
                 )
+            if len(periods) and self.planner.target.has_statistics:
+                accuracy = MapAccuracy(self.study, self.of_target.outputs.field(name), sorted(periods))
+                result = replace(result, return_levels=accuracy.errors())
+                self.warnings += accuracy.warnings()
             results[name] = result
         return results
 

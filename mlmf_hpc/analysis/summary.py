@@ -29,8 +29,9 @@ def result_of(opened: StoredCampaign, statistics: Statistics | None, request: Re
     outputs = {name: OutputResult.without_errors() for name in campaign.output_names if name not in fields}
     weighting = None
     if statistics:
-        fields = statistics.fields()
-        outputs = statistics.outputs((request or Request()).with_target(campaign.target.periods))
+        request = (request or Request()).with_target(campaign.target.periods)
+        outputs = statistics.outputs(request)
+        fields = statistics.fields(request.return_periods)
         weighting = statistics.weighting
         warnings += dict.fromkeys(statistics.warnings)
     warnings += _advice_to_run_every_row(study, runs)

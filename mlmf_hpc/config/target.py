@@ -19,12 +19,12 @@ DEFAULT_MAX_RUNS = 100_000_000
 MAX_PERIODS = 20
 
 
-def _one_or_several_periods(value: Any) -> float | tuple[float, ...]:
+def _one_or_several_periods(value: Any) -> float | list[float]:
     if not isinstance(value, list | tuple):
         return TypeAdapter(Positive).validate_python(value)
     if not 1 <= len(value) <= MAX_PERIODS:
         raise ValueError(f"needs 1 to {MAX_PERIODS} periods in years, such as [10, 100, 1000]")
-    return tuple(sorted(set(TypeAdapter(tuple[Positive, ...]).validate_python(value))))
+    return sorted(set(TypeAdapter(list[Positive]).validate_python(value)))
 
 
 def _one_or_by_output(kind: Any) -> PlainValidator:
@@ -57,7 +57,7 @@ class Target(Section):
     epsilon: Annotated[float | dict[str, float], _one_or_by_output(Positive)] | None = None
     relative: bool = False
     exceed: Annotated[float | dict[str, float], _one_or_by_output(Number)] | None = None
-    return_period: Annotated[float | tuple[float, ...], PlainValidator(_one_or_several_periods)] | None = None
+    return_period: Annotated[float | list[float], PlainValidator(_one_or_several_periods)] | None = None
     samples: Count | None = None
     every_row: bool = False
     sensitivity: SensitivityTarget | None = None
@@ -67,8 +67,8 @@ class Target(Section):
     @property
     def periods(self) -> tuple[float, ...]:
         """The return periods in years, from the shortest up."""
-        if isinstance(self.return_period, tuple):
-            return self.return_period
+        if isinstance(self.return_period, list):
+            return tuple(self.return_period)
         return (self.return_period,) if self.return_period else ()
 
     @property

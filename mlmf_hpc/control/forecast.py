@@ -31,6 +31,7 @@ from mlmf_hpc.planning.learners import training
 from mlmf_hpc.planning.learners.automatic import search_runs
 from mlmf_hpc.planning.learners.emulator import EmulatorLearner
 from mlmf_hpc.planning.learners.emulator_forecast import EmulatorForecast
+from mlmf_hpc.planning.learners.hazard import HazardMaps, is_aimed
 from mlmf_hpc.planning.planner import Planner
 from mlmf_hpc.planning.targets.accuracy import Accuracy
 from mlmf_hpc.sampling.roles import CANDIDATES
@@ -38,6 +39,7 @@ from mlmf_hpc.sampling.roles import CANDIDATES
 # The multiples of the target's epsilon that a plan shows.
 FACTORS = (4.0, 2.0, 1.0, 0.5, 0.25)
 WITH_EMULATOR = "emulator"
+AIMED = "aimed"
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,11 @@ class Forecaster:
         return min(with_one, self.lengths("mlmf", variance) or with_one, key=self._study.core_seconds)
 
     def forecast(self, name: str, factor: float, cores: int) -> Forecast | None:
-        lengths = self.lengths(name, self.target_variance * factor**2)
+        learner = self._statistics.planner.learner
+        if name == AIMED and isinstance(learner, HazardMaps):
+            lengths: Lengths | None = {self._study.finest.on(CANDIDATES): learner.runs_needed(self._estimate, factor)}
+        else:
+            lengths = self.lengths(name, self.target_variance * factor**2)
         if not lengths:
             return None
         campaign = self._study.campaign
@@ -248,7 +254,15 @@ def _plan(opened: StoredCampaign, statistics: Statistics | None, cores: int) -> 
     if campaign.method.emulator:
         names.append(WITH_EMULATOR)
     advice = _advice(statistics)
-    if campaign.method.proposal and _is_unseen(statistics):
+    if campaign.tails and isinstance(opened.planner.learner, HazardMaps):
+        if is_aimed(opened.study):
+            statistics = Statistics.of(opened.planner, opened.lengths()) or statistics
+        names = [AIMED]
+        advice = [
+            "The runs will be aimed at the return periods, in about five rounds at the finest level. A forecast from "
+            "the pilot is rough: land behind a defence that it has not flooded can double the runs."
+        ]
+    elif campaign.method.proposal and _is_unseen(statistics):
         names = []
         advice = [_advice_on_a_search(statistics)]
     elif campaign.method.proposal:

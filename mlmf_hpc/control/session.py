@@ -173,7 +173,7 @@ def _what_follows(last: Round) -> tuple[Lengths, str]:
     if estimate is None or not isinstance(last.planner.target, Accuracy) or (stage and not stage.gives_estimate):
         return last.forecast, "The next step"
     step = "Halving the error" if estimate.study.campaign.target.is_only_a_budget else "Reaching it"
-    return last.planner.target.beyond_the_budget(estimate), step
+    return last.planner.learner.beyond_the_budget(estimate), step
 
 
 class Session:

@@ -68,6 +68,9 @@ class Learner:
     def decide(self, estimate: Estimate, spendable: float) -> Decision:
         return self.target.decide(estimate, spendable)
 
+    def beyond_the_budget(self, estimate: Estimate) -> Lengths:
+        return self.target.beyond_the_budget(estimate)
+
     def refusal(self, estimate: Estimate, forecast: Lengths) -> str:
         return self.target.refusal(estimate, forecast)
 

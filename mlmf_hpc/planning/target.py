@@ -71,6 +71,10 @@ class Target(ABC):
         """`spendable` is the core-seconds in models that the budget can still buy."""
         return estimate.stop("converged")
 
+    def beyond_the_budget(self, estimate: Estimate) -> Lengths:
+        """The lengths that would meet epsilon, or halve the error if there is none."""
+        return estimate.lengths
+
     def refusal(self, estimate: Estimate, forecast: Lengths) -> str:
         """Why the verdict was "refused", and what to do."""
         hours = estimate.study.core_seconds(forecast) / 3600

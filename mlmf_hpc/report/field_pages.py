@@ -6,7 +6,8 @@ from itertools import islice
 
 import numpy as np
 
-from mlmf_hpc.analysis.maps import Maps
+from mlmf_hpc.analysis.hazard import flooded_area
+from mlmf_hpc.analysis.maps import ENDS, Maps
 from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.result import Result
 from mlmf_hpc.analysis.statistics import Statistics
@@ -46,6 +47,8 @@ _LAYERS = (
     "exceedance_standard_error",
     "quantile",
     "return_level",
+    "return_level_low",
+    "return_level_high",
 )
 
 
@@ -121,6 +124,8 @@ def pages(statistics: Statistics, result: Result, request: Request) -> FieldPage
         content.plots += islice(page.plots(name), plots_per_map)
         if request.quantiles or request.return_periods:
             content.warnings += maps.warnings()
+        else:
+            content.warnings += maps.accuracy_warnings()
     totals = [output for output in study.campaign.outputs if output.of]
     for total in totals[:MAX_FIELDS]:
         content.sentences.append(_total_sentence(statistics, result, total, has_open_water))
@@ -186,7 +191,7 @@ def _completed(request: Request, statistics: Statistics, name: str, is_depth: bo
     campaign = statistics.study.campaign
     quantiles = request.quantiles or [USUAL_QUANTILE]
     thresholds = request.exceed or _usual_thresholds(statistics, name, is_depth)
-    periods = request.return_periods
+    periods = request.with_target(campaign.target.periods).return_periods
     if not periods and campaign.has_rates and USUAL_PERIOD * campaign.rate > 1:
         periods = [USUAL_PERIOD]
     return Request(
@@ -245,6 +250,7 @@ class _MapPage:
         self._is_depth = _is_depth(maps.output, grid)
         self._shading = _shading_of(maps.output, grid)
         self._events_per_year = campaign.rate if campaign.has_rates else None
+        self._is_for_periods = bool(campaign.target.periods)
         self._layers = maps.flat(_LAYERS)
         self._water = np.zeros(grid.size, bool)
         if self._is_depth and grid.bed is not None and maps.thresholds:
@@ -271,7 +277,7 @@ class _MapPage:
         where = "land" if self._water.any() else "map"
         of_mean = f"The mean of {self._name} {span}{_units(self._units)} over the {where}{self._accuracy(is_exact)}"
         if self._is_depth:
-            return [*self._flooded_land(), of_mean]
+            return [*self._extents(), *self._flooded_land(), of_mean]
         return [of_mean]
 
     def _accuracy(self, is_exact: bool) -> str:
@@ -291,6 +297,23 @@ class _MapPage:
         if area > _SQUARE_KILOMETRE:
             return _SQUARE_KILOMETRE, "km²"
         return _HECTARE, "hectares"
+
+    def _return_levels(self, row: int) -> Array:
+        """On land, with the lower and the upper ends of their intervals."""
+        return np.array([self._land(self._layers[f"return_level{end}"][row]) for end in ENDS])
+
+    def _extents(self) -> Iterator[str]:
+        maps = self._maps
+        land = np.flatnonzero(np.isfinite(self._land(self._layers["mean"])))
+        for row, period in enumerate(maps.periods):
+            areas = flooded_area(maps.grid, land, self._return_levels(row)[:, land], maps.flood_depth)
+            if np.isfinite(areas).all():
+                size, unit = self._area_unit(areas.max())
+                area, low, high = (_rounded(area / size) for area in areas)
+                yield (
+                    f"Once in {period:,.10g} years, {area} {unit} flood deeper than {maps.flood_depth:g}"
+                    f"{_units(self._units)}; the low and the high estimate are {low} and {high} {unit}."
+                )
 
     def _flooded_land(self) -> list[str]:
         try:
@@ -318,10 +341,29 @@ class _MapPage:
 
     def plots(self, name: str) -> Iterator[Plot]:
         """The most important first."""
+        if self._is_for_periods:
+            yield from self._extreme_plots(name)
         yield from self._chance_plots(name)
         yield self._mean_plot(name)
-        yield from self._extreme_plots(name)
+        if not self._is_for_periods:
+            yield from self._extreme_plots(name)
+        yield from self._extent_plots(name)
         yield from self._error_plots(name)
+
+    def _extent_plots(self, name: str) -> Iterator[Plot]:
+        maps = self._maps
+        for row, period in enumerate(maps.periods if self._is_depth else ()):
+            levels = self._return_levels(row)
+            if np.isfinite(levels).any():
+                estimates_that_flood = (levels > maps.flood_depth).sum(axis=0)
+                names = ["High estimate only", "Central estimate", "Low estimate too"]
+                figure = self._sheet.draw(estimates_that_flood, [0.5, 1.5, 2.5, 3.5], "PuBu", "Flooded in", names)
+                caption = (
+                    f"Where the {period:,.10g}-year depth is over {maps.flood_depth:g}{_units(self._units)}. The low "
+                    f"and the high estimate are the ends of each cell's 95% interval.{self._coordinates_note()}"
+                )
+                title = f"{period:,.10g}-year flooded extent"
+                yield Plot(f"{name}-extent-{row + 1}", title, caption, figure, is_picture=True)
 
     def _chance_plots(self, name: str) -> Iterator[Plot]:
         event = "flooding deeper than" if self._is_depth else f"{self._name} above"
@@ -329,7 +371,11 @@ class _MapPage:
         caption = f"Where there is no colour, the estimated chance is under {ticks[0]}.{self._coordinates_note()}"
         for i, threshold in enumerate(self._maps.thresholds):
             chances = self._layers["exceedance"][i]
-            figure = self._sheet.draw(chances, map_plots.CHANCES, "YlOrRd", "Chance in one event", ticks)
+            legend = "Chance in one event"
+            if self._is_for_periods and self._events_per_year:
+                chances = -np.expm1(-self._events_per_year * chances)
+                legend = "Chance in a year"
+            figure = self._sheet.draw(chances, map_plots.CHANCES, "YlOrRd", legend, ticks)
             title = f"Chance of {event} {threshold:g}{_units(self._units)}"
             yield Plot(f"{name}-chance-{i + 1}", title, caption, figure, is_picture=True)
 

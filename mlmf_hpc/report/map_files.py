@@ -83,6 +83,14 @@ def _layer_attributes(maps: Maps, layer: Layer) -> dict[str, str]:
     return attributes
 
 
+def _extent_attributes(maps: Maps, end: str) -> dict[str, str]:
+    layer = f"{maps.output.name}_return_level{end}"
+    attributes = {"long_name": f"area in which {layer} is above {maps.flood_depth:g}"}
+    if maps.grid.crs and not maps.grid.is_bare:
+        attributes["units"] = "m2"
+    return attributes
+
+
 def netcdf_name(name: str) -> str:
     return re.sub(r"^(?=\W)|/", "_", name.strip())
 
@@ -204,6 +212,10 @@ class _NetcdfGrid:
                     variables[statistic][:, rows] = values
                 else:
                     variables[statistic][rows] = values
+        for end, areas in maps.extents().items() if maps.has_extents else ():
+            name = netcdf_name(f"{maps.output.name}_extent{end}")
+            variable = self._file.create_variable(name, ["period"], data=areas)
+            variable.attrs.update(_extent_attributes(maps, end))
 
     def _add_layer(self, maps: Maps, layer: Layer) -> h5netcdf.Variable:
         row_count, *row_shape = self._grid.shape
@@ -358,3 +370,6 @@ def _fill_bands(file: Any, maps: Maps, bands: dict[str, list[int]], raster: Grid
         for statistic, values in tile.items():
             by_band = values.reshape(-1, *values.shape[-2:])
             file.write(by_band[:, :: orientation.row_step, :: orientation.column_step], bands[statistic], window=window)
+    for end, areas in maps.extents().items() if maps.has_extents else ():
+        for band, area in zip(bands[f"return_level{end}"], areas.tolist(), strict=True):
+            file.update_tags(band, extent=area, extent_above=maps.flood_depth)

@@ -159,7 +159,7 @@ class MapSheet:
     def draw(
         self, values: Array, classes: Sequence[float], colours: str, legend: str, ticks: Sequence[str] = ()
     ) -> Figure:
-        """Values below the first of `classes` are left clear."""
+        """Values below the first of `classes` are left clear. `ticks` name the classes' edges, or the classes."""
         height = min(max(0.82 * _WIDTH_INCHES * self._sides[0] / self._sides[1], 2.0), _MOST_HEIGHT_INCHES)
         figure = NotebookFigure(figsize=(_WIDTH_INCHES, height + 0.7), layout="compressed")
         ax = figure.add_subplot()
@@ -173,7 +173,8 @@ class MapSheet:
         image = self._show(ax, np.ma.masked_where(hidden, pixels), cmap=palette, norm=norm, alpha=0.88)
         extend = "max" if (pixels[~hidden] > classes[-1]).any() else "neither"
         bar = figure.colorbar(image, label=legend, shrink=0.85, aspect=22, extend=extend)
-        bar.set_ticks(list(classes), labels=list(ticks) or [f"{value:.3g}" for value in classes])
+        places = np.convolve(classes, [0.5, 0.5], "valid") if len(ticks) == len(classes) - 1 else classes
+        bar.set_ticks(list(places), labels=list(ticks) or [f"{value:.3g}" for value in classes])
         if self._water.any():
             self._draw_shore(ax)
         self._label_axes(ax)

@@ -90,7 +90,7 @@ def report(opened: StoredCampaign, request: Request) -> CampaignReport:
     closing = [ReportSection("Failures", _failures(opened)), ReportSection("Provenance", _provenance(opened))]
     if not fields.plots:
         return CampaignReport(result, [estimates, method_and_cost, *closing])
-    warnings = result.warnings + fields.warnings
+    warnings = list(dict.fromkeys(result.warnings + fields.warnings))
     sections = [_fields_section(fields.plots), estimates, method_and_cost, _warnings_section(warnings), *closing]
     return CampaignReport(result, sections, _opening(result, fields.sentences, warnings))
 

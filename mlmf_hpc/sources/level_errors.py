@@ -28,18 +28,22 @@ class LevelErrors(NamedTuple):
         return cls(*np.select([interval.has(Doubt.UNDRAWN), interval.has(Doubt.BORROWED)], [0.0, np.nan], table))
 
     @classmethod
-    def of_map(cls, field: FieldEstimation, tails: Array) -> "LevelErrors":
+    def of_map(cls, field: FieldEstimation, tails: Array, is_for_a_report: bool = False) -> "LevelErrors":
         """The root mean square level and the mean variance, over a sample of the cells that may be wet.
 
-        A flood emulator's error is in its intervals, also where it reaches beyond the runs.
+        A target needs every level, each with a high-fidelity run beyond it. A report takes those that are given, if
+        most are.
         """
         sample = field.sample_as_estimated
         interval = Quantiles(tails).estimate(sample)
-        if field.design.aimed_runs:
-            interval.doubts.pop(Doubt.BORROWED)
+        # A flood emulator's intervals hold beyond the runs too.
+        if is_for_a_report or field.design.aimed_runs:
+            interval.doubts.pop(Doubt.BORROWED, None)
         levels, variances = cls.of(interval)
         lowest = sample.evidence.first_values(sample.design.longest_high_fidelity).min(axis=0)
         counts = ~((variances == 0) & (levels <= lowest))
-        cells = counts.sum(axis=1)
-        squares = np.where(counts, levels**2, 0)
-        return cls(np.sqrt(ratio(squares.sum(axis=1), cells)), ratio(variances.sum(axis=1), cells))
+        if is_for_a_report:
+            is_missing = np.isnan(variances)
+            counts &= ~is_missing | (is_missing.mean(axis=1, keepdims=True) > 0.5)
+        squares, variances = ratio(np.where(counts, [levels**2, variances], 0).sum(axis=2), counts.sum(axis=1))
+        return cls(np.sqrt(squares), variances)

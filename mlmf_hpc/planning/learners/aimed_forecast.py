@@ -44,6 +44,11 @@ class AimedForecast:
         trained_on = max(min((rate * wanted) ** (1 / (rate + 1)), self.tuning.most_training_runs), self.known)
         return trained_on + max(wanted / self._precision(trained_on, 1), self.tuning.least_aimed_runs)
 
+    def runs_in_all(self, excess: float) -> float:
+        """With those so far, and at least those."""
+        going_on = self.known + self.fresh * max(excess - 1, 0)
+        return min(going_on, self._with_new_stages(excess))
+
     def step(self, excess: float, affordable: float, must_learn: bool = False) -> Step:
         """Towards a variance that is `excess` times lower, as far as the affordable runs go."""
         tuning = self.tuning

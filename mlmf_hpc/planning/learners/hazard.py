@@ -7,7 +7,9 @@ correct it. So each round gives maps with intervals, and the next emulator learn
 import math
 from dataclasses import replace
 
-from mlmf_hpc.arrays import Array
+import numpy as np
+
+from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.estimators.columns import Fidelity, Lengths, of_fidelity
 from mlmf_hpc.inference.levels import Level
@@ -25,6 +27,7 @@ from mlmf_hpc.planning.shape import Decision, Shape
 from mlmf_hpc.planning.study import Study
 from mlmf_hpc.planning.target import Target
 from mlmf_hpc.planning.targets.accuracy import Accuracy
+from mlmf_hpc.sampling.roles import CANDIDATES
 from mlmf_hpc.sources.emulators.of_floods import EmulatorOfFloods
 from mlmf_hpc.store.stages import EmulatorKind, Phase, Stage
 from mlmf_hpc.tuning import DEFAULT_TUNING
@@ -164,7 +167,8 @@ class HazardMaps(Learner):
         if not must_learn and not self._pays(estimate, step):
             return None
         if step.runs < 1:
-            return self._stop_short(estimate, forecast, spendable)
+            has_time = spendable >= self.runs.measured_cost(study.main)
+            return estimate.stop("refused" if has_time else "budget", self.beyond_the_budget(estimate))
         if step.is_new_stage:
             return self._new_stage(estimate, self._emulator(estimate), step, spendable)
         return estimate.go_to(_longer(estimate, step.runs), _longer(estimate, max(step.remaining, step.runs)))
@@ -183,11 +187,38 @@ class HazardMaps(Learner):
         without = self._runs_without(estimate, self.target.target_variance(estimate))
         return without > self.tuning.clear_gain * step.remaining
 
-    def _stop_short(self, estimate: Estimate, forecast: AimedForecast, spendable: float) -> Decision:
-        """With the runs that would meet epsilon, or halve the error if there is none."""
-        step = forecast.step(self.target.excess(estimate) or 4, math.inf)
-        has_time = spendable >= self.runs.measured_cost(estimate.study.main)
-        return estimate.stop("refused" if has_time else "budget", _longer(estimate, step.remaining))
+    def runs_needed(self, estimate: Estimate, factor: float = 1.0) -> int:
+        """At the finest level and in all, for this multiple of epsilon; or to halve the error if there is none.
+
+        Until an emulator has learnt from aimed runs, it rests on how much the pilot's maps differ, and is rough.
+        """
+        study = estimate.study
+        tuning = self.tuning
+        stage = study.shape.stage
+        if stage and is_aimed(study) and len(self._stages(estimate.lengths)) > 1:
+            forecast = self._forecast(study, stage, estimate.lengths)
+            excess = self.target.excess(estimate)
+            return math.ceil(forecast.runs_in_all((4 if excess is None else excess) / factor**2))
+        emulator = self._emulator(estimate)
+        spreads = np.zeros(len(study.names))
+        sizes = np.zeros(len(study.names))
+        for group in emulator.scalars + list(emulator.fields.values()):
+            spreads[group.positions] = np.sqrt(group.cells.training_values.var(axis=0).mean())
+            sizes[group.positions] = np.abs(group.cells.training_values).max(axis=0).mean()
+        epsilon = study.epsilon(sizes)
+        if epsilon is None or not spreads.any():
+            return tuning.usual_aimed_runs
+        excess = len(self.campaign.tails) * ratio(spreads, factor * epsilon * tuning.usual_spread).max() ** 2
+        runs = tuning.usual_aimed_runs * excess ** (1 / (tuning.flood_learning_rate + 1))
+        return math.ceil(max(runs, tuning.least_aimed_runs + tuning.first_aimed_runs + 2 * tuning.search_pilot))
+
+    def beyond_the_budget(self, estimate: Estimate) -> Lengths:
+        study = estimate.study
+        if not is_aimed(study) and (study.shape.stage or self._stages(estimate.lengths) or not self.campaign.tails):
+            return self._otherwise.beyond_the_budget(estimate)
+        done = sum(of_fidelity(estimate.lengths, study.finest).values())
+        more = max(self.runs_needed(estimate) - done, 1)
+        return estimate.lengths | {study.finest.on(CANDIDATES): more}
 
     def _emulator(self, estimate: Estimate) -> EmulatorOfFloods:
         recipe = replace(training.recipe_of(estimate.study, estimate.lengths), kind=EmulatorKind.FLOODS)

@@ -224,7 +224,6 @@ class Accuracy(Target):
         return estimate.stop("budget", self.beyond_the_budget(estimate))
 
     def beyond_the_budget(self, estimate: Estimate) -> Lengths:
-        """The lengths that would meet epsilon, or halve the error if there is none."""
         tolerance = self.tolerance(estimate, None if self.asked.epsilon else estimate.variance / 4)
         least = self._least_lengths(estimate)
         return estimate.study.estimator.allocate(estimate.data, estimate.lengths, tolerance, least)
