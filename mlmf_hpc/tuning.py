@@ -282,8 +282,8 @@ class Tuning:
     # The levels of dry runs are filled in from so many of a process's patterns, in so many of Newton's steps.
     filling_patterns: int = 12
     filling_steps: int = 8
-    # The emulator is given up if it explains less than this share of the variance of runs that are left out.
-    least_explained: float = 0.3
+    # The emulator is given up if it misses more than this share of the variance of runs that are left out.
+    most_unexplained: float = 0.7
     # The share of the aimed runs that is left to the inputs' own distribution.
     ordinary_share: float = 0.15
     # They are aimed by this many cells of a field.

@@ -254,7 +254,8 @@ def _plan(opened: StoredCampaign, statistics: Statistics | None, cores: int) -> 
     if campaign.method.emulator:
         names.append(WITH_EMULATOR)
     advice = _advice(statistics)
-    if campaign.tails and isinstance(opened.planner.learner, HazardMaps):
+    learner = opened.planner.learner
+    if isinstance(learner, HazardMaps) and learner.aims_at_periods:
         if is_aimed(opened.study):
             statistics = Statistics.of(opened.planner, opened.lengths()) or statistics
         names = [AIMED]

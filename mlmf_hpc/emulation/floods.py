@@ -15,6 +15,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 from scipy.cluster import hierarchy
 
 from mlmf_hpc.arrays import Array, ratio
@@ -78,8 +79,9 @@ class _Process:
             left_sides = (counts.T @ products).reshape(len(cells), len(penalties), -1) + np.diag(penalties)
             heights = patterns @ np.linalg.solve(left_sides, right_sides)[..., 0].T
             counts = ~is_dry | (heights > 0)
+        spreads = np.sqrt(((values[:, cells] - floor[cells] - heights) ** 2 * counts).sum(axis=0) / counts.sum(axis=0))
         filled = values.copy()
-        filled[:, cells] += np.minimum(heights, 0) * is_dry
+        filled[:, cells] += _mean_below_zero(heights, spreads) * is_dry
         return filled
 
 
@@ -173,6 +175,12 @@ def fit(
         for number, is_member in enumerate(_alike(cells, most), 1):
             emulator = emulator.with_part(f"{side} {number}", cells[:, is_member], settings)
     return emulator
+
+
+def _mean_below_zero(means: Array, spreads: Array) -> Array:
+    """Of normal distributions, given that they lie there."""
+    scores = ratio(means, spreads)
+    return np.minimum(means - spreads * np.sqrt(2 / np.pi) / special.erfcx(np.maximum(scores, -20) / np.sqrt(2)), 0)
 
 
 def _standardised(values: Array) -> Array:

@@ -30,7 +30,6 @@ from mlmf_hpc.planning.targets.accuracy import Accuracy
 from mlmf_hpc.sampling.roles import CANDIDATES
 from mlmf_hpc.sources.emulators.of_floods import EmulatorOfFloods
 from mlmf_hpc.store.stages import EmulatorKind, Phase, Stage
-from mlmf_hpc.tuning import DEFAULT_TUNING
 
 
 def is_aimed(study: Study) -> bool:
@@ -48,8 +47,16 @@ class HazardMaps(Learner):
 
     @staticmethod
     def applies_to(campaign: Campaign) -> bool:
-        has_few_inputs = len(campaign.input_names) - len(campaign.constants) <= DEFAULT_TUNING.most_emulated_inputs
-        return campaign.may_aim_at_maps and has_few_inputs
+        return campaign.may_aim_at_maps
+
+    @property
+    def aims_at_periods(self) -> bool:
+        """Whether it will, unless its emulator proves poor."""
+        return bool(self.campaign.tails) and self._has_few_inputs
+
+    @property
+    def _has_few_inputs(self) -> bool:
+        return len(self.campaign.input_names) - len(self.campaign.constants) <= self.tuning.most_emulated_inputs
 
     def first_shape(self) -> Shape:
         return self._otherwise.first_shape()
@@ -57,7 +64,7 @@ class HazardMaps(Learner):
     def pilot(self, study: Study) -> Lengths:
         """Ordinary runs of a coarse level say nothing of a long return period, so they are as few as the finest's."""
         lengths = self._otherwise.pilot(study)
-        if self.campaign.method.pilot or not self.campaign.tails:
+        if self.campaign.method.pilot or not self.aims_at_periods:
             return lengths
         return {column: min(length, self.tuning.search_pilot) for column, length in lengths.items()}
 
@@ -118,7 +125,9 @@ class HazardMaps(Learner):
         """A search on real runs is not broken off. A chance that no run has shown is left to one."""
         study = estimate.study
         is_searching = study.shape.stage is not None and study.shape.stage.proposal is not None
-        if is_searching or self.target.is_met(estimate) or self.target.rest_of_pilot(estimate, spendable):
+        if is_searching or not self._has_few_inputs:
+            return False
+        if self.target.is_met(estimate) or self.target.rest_of_pilot(estimate, spendable):
             return False
         affordable = self._affordable(estimate, spendable)
         if self.campaign.tails:
@@ -178,7 +187,7 @@ class HazardMaps(Learner):
         study = estimate.study
         emulator = study.emulator
         assert isinstance(emulator, EmulatorOfFloods)
-        if max(field.explained for field in emulator.fields.values()) < self.tuning.least_explained:
+        if min(field.unexplained for field in emulator.fields.values()) > self.tuning.most_unexplained:
             return False
         if self.tuning.growth * estimate.lengths[study.main] > self.tuning.aimed_points[-1]:
             return False
@@ -214,7 +223,7 @@ class HazardMaps(Learner):
 
     def beyond_the_budget(self, estimate: Estimate) -> Lengths:
         study = estimate.study
-        if not is_aimed(study) and (study.shape.stage or self._stages(estimate.lengths) or not self.campaign.tails):
+        if not is_aimed(study) and (study.shape.stage or self._stages(estimate.lengths) or not self.aims_at_periods):
             return self._otherwise.beyond_the_budget(estimate)
         done = sum(of_fidelity(estimate.lengths, study.finest).values())
         more = max(self.runs_needed(estimate) - done, 1)

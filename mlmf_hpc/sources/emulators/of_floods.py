@@ -55,10 +55,10 @@ class FittedOutputs:
         return FittedCells(*(array[..., cells] for array in self.cells)).levels(self.emulator.basis(inputs))
 
     @property
-    def explained(self) -> float:
-        """The share of the training runs' variance that is predicted when each is left out. It is 1 if none varies."""
+    def unexplained(self) -> float:
+        """The share of the training runs' variance that is missed when each is left out."""
         variance = self.cells.training_values.var(axis=0).sum()
-        return 1 - float(ratio((self.cells.left_out_errors**2).mean(axis=0).sum(), variance))
+        return float(ratio((self.cells.left_out_errors**2).mean(axis=0).sum(), variance))
 
 
 class EmulatorOfFloods(CampaignEmulator):
@@ -96,12 +96,20 @@ class EmulatorOfFloods(CampaignEmulator):
             alike = [[position] for position in followers]
             if len(followers) > self._tuning.most_separate_processes:
                 alike = [followers]
-            for positions in alike:
-                own = values[:, positions]
-                settings = self._settings[min(outputs[position].name for position in positions)]
-                emulator = field.emulator.with_part("own", ratio(own, own.std(axis=0)), settings)
-                groups.append(FittedOutputs(positions, emulator, own))
+            groups += [self._following(field.emulator, positions) for positions in alike]
         return groups
+
+    def _following(self, emulator: FloodEmulator, positions: list[int]) -> FittedOutputs:
+        """These scalars get a process of their own only if that halves their error. A gauge so agrees with its map."""
+        outputs = [self._campaign.outputs[position] for position in positions]
+        values = self.training.values[:, positions]
+        as_cells = FittedOutputs(positions, emulator, values)
+        if all(output.of and not output.total for output in outputs):
+            return as_cells
+        settings = self._settings[min(output.name for output in outputs)]
+        with_own = emulator.with_part("own", ratio(values, values.std(axis=0)), settings)
+        by_themselves = FittedOutputs(positions, with_own, values)
+        return by_themselves if by_themselves.unexplained < as_cells.unexplained / 2 else as_cells
 
     @property
     def hyperparameters(self) -> Hyperparameters:
