@@ -281,7 +281,7 @@ class Tuning:
     front_components: int = 2
     # The levels of dry runs are filled in from so many of a process's patterns, in so many of Newton's steps.
     filling_patterns: int = 12
-    filling_steps: int = 8
+    filling_steps: int = 12
     # The emulator is given up if it misses more than this share of the variance of runs that are left out.
     most_unexplained: float = 0.7
     # The share of the aimed runs that is left to the inputs' own distribution.
@@ -302,14 +302,14 @@ class Tuning:
     first_aimed_runs: int = 16
     least_aimed_runs: int = 24
     usual_aimed_runs: int = 110
-    # It is as a rule if the standard deviation of ordinary events is this many times epsilon.
-    usual_spread: float = 5.0
+    # It takes that many if the pilot's runs predict each other to this many times epsilon.
+    usual_pilot_error: float = 1.2
     # The squared error of its emulator falls as the training runs to the minus this power.
     flood_learning_rate: float = 2.0
     # While it can still learn, a stage has at most this share of the runs so far. One bad run can treble a forecast.
     aimed_growth: float = 0.5
     # A stage that may be the last gets this many times the runs that are forecast, since a further one costs a round.
-    aimed_margin: float = 1.15
+    aimed_margin: float = 1.3
     # The emulator's chances come from Sobol points: the least, the number for each fresh run, and the most.
     aimed_points: tuple[int, int, int] = (2**12, 64, 2**14)
     # Their error may take this share of the target's variance.
@@ -317,7 +317,7 @@ class Tuning:
     # With `least_aimed_runs`, an indicator is smoothed over the levels whose odds differ by e to this power.
     smoothing: float = 0.6
     # A level's variance allows for this many unseen fresh runs, each with the mean squared error of the runs near it.
-    unseen_errors: float = 4.0
+    unseen_errors: float = 3.0
     # A chance's variance allows for this share of what it would be without smoothing. It was set on runs.npz too.
     unsmoothed_share: float = 0.1
     # A map is too uncertain to use if its 95% intervals reach over this share of its depths to each side.

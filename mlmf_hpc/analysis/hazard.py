@@ -9,6 +9,7 @@ from mlmf_hpc.analysis.request import tails_of
 from mlmf_hpc.analysis.result import MapError
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.fields.grid import Grid, GridError
+from mlmf_hpc.formatting import short
 from mlmf_hpc.planning.study import Study
 from mlmf_hpc.sources.field_estimation import FieldEstimation
 from mlmf_hpc.sources.level_errors import NORMAL_SCORE, LevelErrors
@@ -62,7 +63,7 @@ class MapAccuracy:
         hours = runs * study.runs.measured_cost(study.finest.on("")) / 3600
         return (
             f'Make it the target, with return_period = {period:.10g} and method = "auto". That usually takes about '
-            f"{runs} runs at the finest level, or {hours:.2g} core-hours"
+            f"{runs} runs at the finest level, or {float(short(hours, 2)):,.10g} core-hours"
         )
 
 

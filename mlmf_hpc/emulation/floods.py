@@ -88,6 +88,7 @@ class _Process:
 class _Part(NamedTuple):
     process: _Process
     of_front: Array  # the front's coefficients for its further inputs
+    left_out: Array  # its basis for each training run, if neither it nor the front had seen that run
 
 
 class FittedCells(NamedTuple):
@@ -128,7 +129,9 @@ class FloodEmulator:
         )
         points = np.column_stack([self.front.gaussian.points, followed])
         process = _Process.fitted(name, points, values, settings, self.tuning)
-        return replace(self, parts=(*self.parts, _Part(process, self.front.gaussian.coefficients(followed))))
+        front = self.front.gaussian
+        left_out = process.gaussian.leave_one_out_at(np.column_stack([front.points, front.leave_one_out(followed)]))
+        return replace(self, parts=(*self.parts, _Part(process, front.coefficients(followed), left_out)))
 
     def basis(self, inputs: Array) -> Array:
         """For `FittedCells.levels`."""
@@ -142,13 +145,15 @@ class FloodEmulator:
     def cells(self, training_values: Array) -> FittedCells:
         """A process's weight in a cell is 1 over its mean squared error on runs that are left out."""
         floor = floor_of(training_values)
-        processes = [self.front, *(part.process for part in self.parts)]
-        filled = [(process.gaussian, process.filled(training_values)) for process in processes]
-        left_out = np.array([gaussian.leave_one_out(levels) for gaussian, levels in filled])
+        front = self.front.gaussian
+        of_front = self.front.filled(training_values)
+        of_parts = [part.process.gaussian.coefficients(part.process.filled(training_values)) for part in self.parts]
+        coefficients = np.array([front.coefficients(of_front), *of_parts])
+        left_out_of_parts = [part.left_out @ own for part, own in zip(self.parts, of_parts, strict=True)]
+        left_out = np.array([front.leave_one_out(of_front), *left_out_of_parts])
         errors = ((np.maximum(left_out, floor) - training_values) ** 2).mean(axis=1)
         weights = ratio(errors.min(axis=0), errors, otherwise=1)
         weights /= weights.sum(axis=0)
-        coefficients = np.array([gaussian.coefficients(levels) for gaussian, levels in filled])
         mixed = (weights[:, None] * coefficients).reshape(-1, training_values.shape[1])
         return FittedCells(training_values, floor, mixed, (weights[:, None] * left_out).sum(axis=0))
 

@@ -168,3 +168,10 @@ class GaussianProcess:
     def leave_one_out(self, values: Array) -> Array:
         """Each training run as the others predict it. That judges the emulator, but would flatter an interval."""
         return values - self.coefficients(values)[:-1] / self._leave_one_out_precision[:, None]
+
+    def leave_one_out_at(self, points: Array) -> Array:
+        """Times `coefficients`, it gives the prediction at each of these points without the training run of its row."""
+        basis = self.basis(points)
+        own_share = np.diag(self._solved(basis[:, :-1].T)) / self._leave_one_out_precision
+        basis[:, :-1] -= np.diag(own_share)
+        return basis

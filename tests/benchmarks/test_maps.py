@@ -86,14 +86,14 @@ def measured(project, *arguments):
     return time.perf_counter() - began, peak
 
 
-def large(project, rows):
+def large(project, rows, target="target.samples = 300"):
     project.write("model.py", LARGE.format(rows=rows))
     project.write(
         "campaign.toml",
         f"""
         name = "{rows}"
         outputs = [{{ name = "depth", field = true, lower = 0 }}]
-        target.samples = 300
+        {target}
         inputs.x = {{ distribution = "normal", mean = 0, std = 1 }}
         models = [{{ name = "m", python = "model.py:depth" }}]
         """,
@@ -115,6 +115,12 @@ def test_time_and_memory_of_a_million_cells_and_of_ten(project):
     assert longer <= 12 * seconds
     assert higher <= 2e9
     known_shortfall(seconds / reading, target=5, bound=9, cause="each cell is searched for jumps as a number is")
+
+
+def test_a_hazard_map_of_a_million_cells_needs_no_more_memory(project):
+    target = 'method = "auto"\n        target = { return_period = 100, epsilon = 0.05 }'
+    *_, peak = large(project, 1000, target)
+    assert peak < 1e9
 
 
 def test_a_field_is_ten_times_quicker_than_its_cells_as_outputs(reference, tmp_path):

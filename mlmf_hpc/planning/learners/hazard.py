@@ -199,7 +199,7 @@ class HazardMaps(Learner):
     def runs_needed(self, estimate: Estimate, factor: float = 1.0) -> int:
         """At the finest level and in all, for this multiple of epsilon; or to halve the error if there is none.
 
-        Until an emulator has learnt from aimed runs, it rests on how much the pilot's maps differ, and is rough.
+        Until an emulator has learnt from aimed runs, it rests on how well the runs predict each other, and is rough.
         """
         study = estimate.study
         tuning = self.tuning
@@ -209,15 +209,15 @@ class HazardMaps(Learner):
             excess = self.target.excess(estimate)
             return math.ceil(forecast.runs_in_all((4 if excess is None else excess) / factor**2))
         emulator = self._emulator(estimate)
-        spreads = np.zeros(len(study.names))
+        errors = np.zeros(len(study.names))
         sizes = np.zeros(len(study.names))
         for group in emulator.scalars + list(emulator.fields.values()):
-            spreads[group.positions] = np.sqrt(group.cells.training_values.var(axis=0).mean())
+            errors[group.positions] = np.sqrt((group.cells.left_out_errors**2).mean())
             sizes[group.positions] = np.abs(group.cells.training_values).max(axis=0).mean()
         epsilon = study.epsilon(sizes)
-        if epsilon is None or not spreads.any():
+        if epsilon is None or not errors.any():
             return tuning.usual_aimed_runs
-        excess = len(self.campaign.tails) * ratio(spreads, factor * epsilon * tuning.usual_spread).max() ** 2
+        excess = len(self.campaign.tails) * ratio(errors, factor * epsilon * tuning.usual_pilot_error).max() ** 2
         runs = tuning.usual_aimed_runs * excess ** (1 / (tuning.flood_learning_rate + 1))
         return math.ceil(max(runs, tuning.least_aimed_runs + tuning.first_aimed_runs + 2 * tuning.search_pilot))
 
