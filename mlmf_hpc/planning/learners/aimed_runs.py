@@ -4,7 +4,7 @@ An event's *rarity* in a cell is the chance of the level that is aimed at, over 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -134,11 +134,19 @@ class AimedRuns:
         better = aiming.following(self._dimensions, points.scores, masses, self._tuning)
         if not self._catalogue:
             return better
-        events = self._events(masses @ points.scores / masses.sum())
-        odds = np.empty(len(events))
-        for rows in blocks(len(events), VALUES_IN_CACHE // self._tuning.aimed_cells):
-            odds[rows.start : rows.stop] = scales @ [wanted(events[rows.start : rows.stop]) for wanted in by_output]
+        odds = np.zeros(len(self._catalogue.table))
+        for other_scores, weight in self._other_inputs(better):
+            events = self._events(other_scores)
+            for rows in blocks(len(events), VALUES_IN_CACHE // self._tuning.aimed_cells):
+                by_event = scales @ [wanted(events[rows.start : rows.stop]) for wanted in by_output]
+                odds[rows.start : rows.stop] += weight * by_event
         return better._replace(odds=spelt(ordinary + (1 - ordinary) * ratio(odds, self._catalogue.chances @ odds)))
+
+    def _other_inputs(self, proposal: Mixture) -> Iterable[tuple[Array, float]]:
+        """The scores and the weights of a few samples of them, over which a catalogue's odds are averaged."""
+        count = self._tuning.few_events if self._dimensions else 1
+        _, weights, scores = self._sampler.under(proposal, SOBOL_POINTS, 0, count)
+        return zip(scores, weights.tolist(), strict=True)
 
     def _events(self, other_scores: Array) -> Array:
         """Every event of the catalogue, with these normal scores for the other inputs."""
