@@ -304,6 +304,8 @@ class Tuning:
     usual_aimed_runs: int = 110
     # It takes that many if the pilot's runs predict each other to this many times epsilon.
     usual_pilot_error: float = 1.2
+    # It has at least so many stages while no run has flooded, and while fewer than `few_events` have.
+    stages_for_few_floods: tuple[int, int] = (3, 6)
     # The squared error of its emulator falls as the training runs to the minus this power.
     flood_learning_rate: float = 2.0
     # While it can still learn, a stage has at most this share of the runs so far. One bad run can treble a forecast.
@@ -316,6 +318,8 @@ class Tuning:
     points_share: float = 0.1
     # With `least_aimed_runs`, an indicator is smoothed over the levels whose odds differ by e to this power.
     smoothing: float = 0.6
+    # It is smoothed over at most this share of its height above a floor.
+    smoothing_near_floor: float = 0.7
     # A level's variance allows for this many unseen fresh runs, each with the mean squared error of the runs near it.
     unseen_errors: float = 3.0
     # A chance's variance allows for this share of what it would be without smoothing. It was set on runs.npz too.

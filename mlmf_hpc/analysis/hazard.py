@@ -42,12 +42,14 @@ class MapAccuracy:
         begins_at_zero = output.lower == 0 or (output.lower is None and self._field.is_never_negative)
         units = f" {output.units}" if output.units else ""
         warnings = []
-        for period, size, variance in zip(self._periods, *self._errors, strict=True):
+        for error, size, variance in zip(self.errors(), *self._errors, strict=True):
+            period = error.period
             half_width = NORMAL_SCORE * math.sqrt(variance)
+            is_as_asked = error.epsilon is not None and variance <= error.epsilon**2 / 2
             name = f"{output.name}: the {period:,.10g}-year map"
             if math.isnan(half_width) and of_missing_maps:
                 warnings.append(f"{name} is beyond what the runs can support. {self._cure(period)}")
-            elif begins_at_zero and half_width > self._study.tuning.usable_error * size:
+            elif begins_at_zero and not is_as_asked and half_width > self._study.tuning.usable_error * size:
                 warnings.append(
                     f"{name} is too uncertain to use: its values are typically {size:.2g} ± {half_width:.2g}{units}. "
                     f"{self._cure(period)}"
@@ -58,7 +60,7 @@ class MapAccuracy:
         study = self._study
         campaign = study.campaign
         if period in campaign.target.periods and campaign.may_aim_at_maps:
-            return "Go on to the target, or to a smaller epsilon"
+            return "It needs more runs"
         runs = study.tuning.usual_aimed_runs
         hours = runs * study.runs.measured_cost(study.finest.on("")) / 3600
         return (

@@ -7,6 +7,7 @@ Nagapetyan and Ritter 2015). Its bias nearly cancels between f and g, and h shri
 *Tails* are probabilities of exceedance. They and the levels are (values asked for, cells).
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -108,9 +109,13 @@ class _Correction:
         below, level, above = (self._emulated.quantile(special.expit(logits + step)) for step in (spread, 0, -spread))
         return np.array([level - below, above - level])
 
-    def _smoothing(self, tails: Array) -> _Smoothing:
-        """The lesser step, so that a jump on one side does not widen it."""
-        return _Smoothing(tails, self._steps_around(tails, self._spread).min(axis=0))
+    def _smoothing(self, levels: Array, tails: Array) -> _Smoothing:
+        """The lesser step, so that a jump on one side does not widen it.
+
+        A dry run shows no error downwards, so smoothing that reached far below the floor would raise the level.
+        """
+        above_floor = np.maximum(levels - self._floor, 0) * self._tuning.smoothing_near_floor
+        return _Smoothing(tails, np.minimum(self._steps_around(tails, self._spread).min(axis=0), above_floor))
 
     def _terms(self, levels: Array, smoothing: _Smoothing) -> Array:
         """For each fresh run. A skipped one counts as the chance itself, which makes that conditional on success."""
@@ -132,21 +137,24 @@ class _Correction:
 
     def _allowance_for_levels(self, levels: Array, tails: Array) -> Array:
         """Half an interval, in the cells' units, for errors that the few fresh runs near a level have not shown."""
+        steps = self._steps_around(tails, 1.0)
+        # A run that errs across a jump moves the level only as far as one that just crosses it.
+        reach = self._tuning.emulator_deviations * steps.min(axis=0)
         real = self._all_real[:, None]
         predicted = self._all_predicted[:, None]
         gaps = np.maximum(np.maximum(np.minimum(real, predicted) - levels, levels - np.maximum(real, predicted)), 0)
         gaps -= gaps.min(axis=0)
-        nearness = np.exp(-(ratio(gaps, self._steps_around(tails, 1.0).mean(axis=0)) ** 2) / 2)
-        mean_square = (nearness * (real - predicted) ** 2).sum(axis=0) / nearness.sum(axis=0)
+        nearness = np.exp(-(ratio(gaps, steps.mean(axis=0)) ** 2) / 2)
+        mean_square = (nearness * np.minimum(np.abs(real - predicted), reach) ** 2).sum(axis=0) / nearness.sum(axis=0)
         return self._student * np.sqrt(self._tuning.unseen_errors * mean_square / self._count)
 
-    def _allowance_for_jumps(self, thresholds: Array, tails: Array) -> Array:
+    def _allowance_for_jumps(self, thresholds: Array, tails: Array, unseen: int = 1) -> Array:
         """Half an interval for what smoothing hides where a cell floods abruptly.
 
         It is a share of the error without smoothing, from how often all runs lie on another side than predicted.
         """
         differs = (self._all_real[:, None] > thresholds) != (self._all_predicted[:, None] > thresholds)
-        share = (differs.sum(axis=0) + 1) / len(differs)
+        share = (differs.sum(axis=0) + unseen) / len(differs)
         logits = special.logit(np.clip(tails, self._reach, 1 - self._reach))
         below, above = (self._emulated.quantile(special.expit(logits + step)) for step in (1, -1))
         gaps = np.maximum(np.maximum(below - self._predicted[:, None], self._predicted[:, None] - above), 0)
@@ -166,21 +174,52 @@ class _Correction:
         return low
 
     def levels(self, tails: Array) -> Interval:
-        smoothing = self._smoothing(tails)
+        smoothing = self._smoothing(self._emulated.quantile(tails), tails)
         value = self._level_at(tails, smoothing)
         # Under a proposal, the error of a chance is in proportion to it.
-        step = self._half_width(value, smoothing) / (tails * (1 - tails))
+        of_chance = np.hypot(self._half_width(value, smoothing), self._allowance_for_jumps(value, tails, unseen=0))
+        step = of_chance / (tails * (1 - tails))
         low = self._level_at(special.expit(special.logit(tails) + step), smoothing)
         high = self._level_at(special.expit(special.logit(tails) - step), smoothing)
         allowance = self._allowance_for_levels(value, tails)
         ends = [value, value - np.hypot(value - low, allowance), value + np.hypot(high - value, allowance)]
-        value, low, high = np.maximum(ends, self._floor)
+        value, low, high = self._off_a_jump(self._as_far_as_shown(np.maximum(ends, self._floor), tails))
         is_borrowed = value > np.maximum(self._all_real.max(axis=0), self._floor)
         return Interval(value, low, high, doubts={Doubt.BORROWED: is_borrowed})
 
+    @cached_property
+    def _third_highest(self) -> Array:
+        """Of all real runs, or the floor."""
+        rank = min(self._tuning.rule_of_three, len(self._all_real))
+        return np.maximum(np.partition(self._all_real, -rank, axis=0)[-rank], self._floor)
+
+    def _as_far_as_shown(self, ends: Array, tails: Array) -> Array:
+        """Where ten runs should lie beyond a level and under three do, only its upper end follows the emulator.
+
+        One or two wet runs do not tell it which events flood a cell, so it can put a flood where there is none.
+        """
+        most = np.where(tails >= self._tuning.few_events * self._reach, self._third_highest, np.inf)
+        return np.array([*np.minimum(ends[:2], most), ends[2]])
+
+    def _off_a_jump(self, ends: Array) -> Array:
+        """A cell that is either dry or deep has no level between, though an emulator has."""
+        few = self._tuning.few_events
+        wet = np.sort(np.where(self._all_real > self._floor, self._all_real, np.inf), axis=0)
+        if len(wet) < few:
+            return ends
+        cells = np.flatnonzero(np.isfinite(wet[few - 1]) & np.isfinite(self._floor))
+        cells = cells[wet[0, cells] - self._floor[cells] > wet[few - 1, cells] - wet[0, cells]]
+        dry, deep = self._floor[cells], wet[0, cells]
+        own = ends[..., cells]
+        is_between = (dry < own) & (own < deep - (wet[few - 1, cells] - deep))
+        sides = np.broadcast_arrays(np.where(own[0] > (dry + deep) / 2, deep, dry), dry, deep)
+        value, low, high = np.where(is_between, sides, own)
+        ends[..., cells] = value, np.minimum(low, value), np.maximum(high, value)
+        return ends
+
     def chances(self, thresholds: Array) -> Interval:
         emulated = self._emulated.chance_above(thresholds)
-        smoothing = self._smoothing(emulated)
+        smoothing = self._smoothing(thresholds, emulated)
         success = np.array(self._design.success)
         chance = np.clip(emulated + ratio(self._terms(thresholds, smoothing).mean(axis=0), success), 0, 1)
         of_runs = np.hypot(self._half_width(thresholds, smoothing), self._allowance_for_jumps(thresholds, emulated))
@@ -190,4 +229,8 @@ class _Correction:
         fall, rise = ratio(np.hypot(of_runs, shifted - emulated), success, otherwise=1) * ~is_certain
         chance = np.where(is_certain, 1, chance)
         low, high = np.clip([chance - fall, chance + rise], 0, 1)
+        # As for a level, a chance that under three runs have shown is no more than they allow.
+        is_unshown = (thresholds >= self._third_highest) & ~is_certain
+        chance = np.where(is_unshown, np.minimum(chance, self._tuning.few_events * self._reach), chance)
+        low = np.where(is_unshown, 0, low)
         return Interval(chance, low, high, (fall + rise) / 2 / self._student)

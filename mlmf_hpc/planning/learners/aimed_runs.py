@@ -16,6 +16,7 @@ from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.estimators.moments import FOLDS
 from mlmf_hpc.inference.ranked import Ranked
 from mlmf_hpc.numerics import TINY, VALUES_IN_CACHE, blocks, evenly_chosen
+from mlmf_hpc.planning.learners import exploring
 from mlmf_hpc.planning.study import Study
 from mlmf_hpc.sampling import aiming
 from mlmf_hpc.sampling.catalogue import CatalogueInputs, spelt
@@ -80,6 +81,7 @@ class AimedRuns:
         self._tails = np.array(study.campaign.tails or [1 / self._tuning.enough_to_look])
         self._tail = self._tails.min()
         scalars = [group for group in emulator.scalars if not study.is_field[group.positions].any()]
+        self._wet_runs = emulator.wet_runs
         self._aimed_at = [g for g in (*emulator.fields.values(), *scalars) if study.targeted[g.positions].any()]
 
     def proposal(self) -> Mixture:
@@ -107,12 +109,14 @@ class AimedRuns:
         return None if self._study.thresholds is None else self._study.thresholds[group.positions]
 
     def _wanted_by(self, group: FittedOutputs, points: _Points) -> _Wanted | None:
-        """By some of its cells. Land that floods far more rarely than the target has no say."""
+        """By some of its cells. Land that floods far more rarely than the target has a say only if no other floods."""
         ranked = Ranked(group.levels(points.inputs), points.shares)
         [level] = ranked.quantile(np.full((1, 1), self._tail / self._tuning.aim_factors[0]))
-        counts = (level > group.cells.floor) & (np.ptp(ranked.values, axis=0) > 0)
+        counts = np.ptp(ranked.values, axis=0) > 0
         if not counts.any():
             return None
+        if (counts & (level > group.cells.floor)).any():
+            counts &= level > group.cells.floor
         cells = evenly_chosen(np.flatnonzero(counts), self._tuning.aimed_cells)
         thresholds = self._thresholds(group)
         if thresholds is not None and len(thresholds) > 1:
@@ -121,11 +125,11 @@ class AimedRuns:
         return wanted if wanted.on_points.any() else None
 
     def _better_than(self, proposal: Mixture) -> Mixture:
-        """Each output gets an equal share. If none has a cell to aim at, both ends of every input stand in."""
+        """Each output gets an equal share. While a map has seldom flooded, so do both ends of every input."""
         points = self._points(proposal)
         by_output = [wanted for group in self._aimed_at if (wanted := self._wanted_by(group, points))]
-        if not by_output:
-            by_output = [_Wanted(self._study, lambda inputs: np.hstack([inputs, -inputs]), points, None, self._tails)]
+        if not by_output or self._wet_runs < self._tuning.rule_of_three:
+            by_output.append(_Wanted(self._study, lambda x: np.hstack([x, -x]), points, None, self._tails))
         on_points = np.array([wanted.on_points for wanted in by_output])
         scales = ratio(np.ones(1), len(by_output) * on_points @ points.shares)
         ordinary = self._tuning.ordinary_share
@@ -206,6 +210,12 @@ class AimedRuns:
             rows = distance.cdist(wanted[:, len(self._dimensions) :], of_events).argmin(axis=1)
             scores[:, self._catalogue.chooser] = special.ndtri((chances.cumsum() - chances / 2)[rows])
         return (np.unique(scores, axis=0) + 0.0).tolist()
+
+    def corners(self) -> list[list[float]]:
+        """Scores for every input, of severe runs. They show in which direction a flood lies, if no other run has."""
+        scores = exploring.corner_scores(self._study)
+        further = 1 if self._catalogue else max(self._end / self._tuning.end_score, 1)
+        return exploring.stored(self._study, further * scores)
 
     def _scores_of_events(self) -> Array:
         """The normal scores of a catalogue's columns, as (events, columns that vary)."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.estimators.columns import Fidelity, Lengths, of_fidelity
+from mlmf_hpc.estimators.columns import Column, Fidelity, Lengths, of_fidelity
 from mlmf_hpc.inference.levels import Level
 from mlmf_hpc.planning import budget
 from mlmf_hpc.planning.estimate import Estimate
@@ -68,6 +68,10 @@ class HazardMaps(Learner):
             return lengths
         return {column: min(length, self.tuning.search_pilot) for column, length in lengths.items()}
 
+    def uses(self, study: Study, column: Column) -> bool:
+        """Its stages are taken up again after a time with another target."""
+        return self.runs.stages[column.stream].phase is Phase.AIM or self._otherwise.uses(study, column)
+
     def readable_as(self, study: Study, lengths: Lengths) -> list[Study]:
         """A stage whose runs were cut short may know less than the one before it."""
         stage = study.shape.stage
@@ -105,16 +109,20 @@ class HazardMaps(Learner):
     def decide(self, estimate: Estimate, spendable: float) -> Decision:
         study = estimate.study
         decision = None
+        otherwise: Learner = self._otherwise
         stages = self._stages(estimate.lengths)
         if stages:
-            decision = self._after(Estimate.of(study.changed(stage=stages[-1]), estimate.lengths), spendable)
+            of_last_stage = Estimate.of(study.changed(stage=stages[-1]), estimate.lengths)
+            decision = self._after(of_last_stage, spendable)
+            if isinstance(otherwise, SearchIfRare) and self._is_unexplained(of_last_stage):
+                otherwise = Learner(self.target)  # A search among such inputs would only give heavy weights.
         elif self._is_worth_beginning(estimate, spendable):
             decision = self._first_stage(estimate, spendable)
         if decision:
             return decision
         if is_aimed(study):
             estimate = Estimate.of(study.without_stage(), estimate.lengths)
-        return self._otherwise.decide(estimate, spendable)
+        return otherwise.decide(estimate, spendable)
 
     def _affordable(self, estimate: Estimate, spendable: float) -> float:
         """Runs at the finest level."""
@@ -166,8 +174,7 @@ class HazardMaps(Learner):
         assert stage
         lengths = estimate.lengths
         forecast = self._forecast(study, stage, lengths)
-        # The first emulator has seen no aimed run, and one for a shorter period too few.
-        must_learn = len(self._stages(lengths)) == 1 or (stage.chances or []) != self.campaign.tails[-1:]
+        must_learn = self._must_learn(estimate)
         affordable = self._affordable(estimate, spendable)
         if self.target.is_met(estimate) and not (must_learn and affordable >= self.tuning.least_aimed_runs):
             return estimate.stop("converged")
@@ -179,15 +186,32 @@ class HazardMaps(Learner):
             has_time = spendable >= self.runs.measured_cost(study.main)
             return estimate.stop("refused" if has_time else "budget", self.beyond_the_budget(estimate))
         if step.is_new_stage:
-            return self._new_stage(estimate, self._emulator(estimate), step, spendable)
+            emulator = self._emulator(estimate)
+            corners = []
+            if not emulator.wet_runs and len(self._stages(lengths)) == 1:
+                corners = AimedRuns(study, emulator).corners()[: int(affordable - step.runs)]
+            return self._new_stage(estimate, emulator, step, spendable, corners)
         return estimate.go_to(_longer(estimate, step.runs), _longer(estimate, max(step.remaining, step.runs)))
+
+    def _must_learn(self, estimate: Estimate) -> bool:
+        """Whether another stage must follow, whatever this one's error seems to be.
+
+        The first emulator has seen no aimed run, and one for another period too few. A few floods do not show where
+        floods begin.
+        """
+        stage = estimate.study.shape.stage
+        assert stage
+        stages = len(self._stages(estimate.lengths))
+        if stages == 1 or (stage.chances or []) != self.campaign.tails[-1:]:
+            return True
+        wet_runs = _emulator_of(estimate).wet_runs
+        most_stages = self.tuning.stages_for_few_floods[wet_runs > 0]
+        return wet_runs < self.tuning.few_events and stages < most_stages
 
     def _pays(self, estimate: Estimate, step: Step) -> bool:
         """Not if the inputs do not explain the runs, or if the fresh runs near its points in number."""
         study = estimate.study
-        emulator = study.emulator
-        assert isinstance(emulator, EmulatorOfFloods)
-        if min(field.unexplained for field in emulator.fields.values()) > self.tuning.most_unexplained:
+        if self._is_unexplained(estimate):
             return False
         if self.tuning.growth * estimate.lengths[study.main] > self.tuning.aimed_points[-1]:
             return False
@@ -195,6 +219,11 @@ class HazardMaps(Learner):
             return True
         without = self._runs_without(estimate, self.target.target_variance(estimate))
         return without > self.tuning.clear_gain * step.remaining
+
+    def _is_unexplained(self, estimate: Estimate) -> bool:
+        emulator = _emulator_of(estimate)
+        unexplained = min(field.unexplained for field in emulator.fields.values())
+        return unexplained > self.tuning.most_unexplained and emulator.wet_runs >= self.tuning.rough_variance_samples
 
     def runs_needed(self, estimate: Estimate, factor: float = 1.0) -> int:
         """At the finest level and in all, for this multiple of epsilon; or to halve the error if there is none.
@@ -239,14 +268,14 @@ class HazardMaps(Learner):
         emulator: EmulatorOfFloods,
         step: Step,
         spendable: float,
-        ends: list[list[float]] | None = None,
+        chosen: list[list[float]],
     ) -> Decision:
         study = estimate.study
         aimed = AimedRuns(study, emulator)
         proposal = aimed.proposal()
         stage = Stage(
             controls=(),
-            scores=ends or None,
+            scores=chosen or None,
             least_runs=self.tuning.least_evidence,
             first_runs=step.runs,
             emulator=emulator.recipe,
@@ -279,10 +308,20 @@ class HazardMaps(Learner):
         return self._in_charge(estimate.study).refusal(estimate, forecast)
 
     def warnings(self, estimate: Estimate, levels: list[Level]) -> list[str]:
-        return self._in_charge(estimate.study).warnings(estimate, levels)
+        study = estimate.study
+        warnings = self._in_charge(study).warnings(estimate, levels)
+        for name, summary in estimate.fields.items():
+            if is_aimed(study) and self.campaign.tails and not summary.cells:
+                warnings.append(
+                    f"{name}: no run has changed any cell, not even the severe ones. A flood that needs several inputs "
+                    "in a narrow range may have been missed. If you expect a flood, check the inputs' units and datum"
+                )
+        return warnings
 
     def reason(self, study: Study) -> str | None:
         stage = study.shape.stage
+        if not stage and self.aims_at_periods:
+            return study.shape.reason
         if not stage or not stage.emulator or not is_aimed(study):
             return self._otherwise.reason(study)
         return (
@@ -294,3 +333,9 @@ class HazardMaps(Learner):
 def _longer(estimate: Estimate, runs: float) -> Lengths:
     main = estimate.study.main
     return estimate.lengths | {main: estimate.lengths[main] + math.ceil(runs)}
+
+
+def _emulator_of(estimate: Estimate) -> EmulatorOfFloods:
+    emulator = estimate.study.emulator
+    assert isinstance(emulator, EmulatorOfFloods)
+    return emulator

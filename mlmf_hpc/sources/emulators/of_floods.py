@@ -132,6 +132,12 @@ class EmulatorOfFloods(CampaignEmulator):
         return EmulatedLevels(*(self._joined(list(arrays)) for arrays in zip(*levels, strict=True)))
 
     @property
+    def wet_runs(self) -> int:
+        """The training runs that have flooded any of a field's sampled cells, in the field that has fewest."""
+        fields = (field.cells for field in self.fields.values())
+        return min(int((cells.training_values > cells.floor).any(axis=1).sum()) for cells in fields)
+
+    @property
     def events(self) -> int:
         """Those of a catalogue, if they are few enough to be its points and nothing else is uncertain. Otherwise 0."""
         catalogue = self._campaign.catalogue
