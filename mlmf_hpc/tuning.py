@@ -282,6 +282,9 @@ class Tuning:
     # The levels of dry runs are filled in from so many of a process's patterns, in so many of Newton's steps.
     filling_patterns: int = 12
     filling_steps: int = 12
+    # A cell is either dry or deep if its least depth is this many times the span of so many of its least.
+    least_jump: float = 2.0
+    jump_runs: int = 5
     # The emulator is given up if it misses more than this share of the variance of runs that are left out.
     most_unexplained: float = 0.7
     # The share of the aimed runs that is left to the inputs' own distribution.
@@ -321,7 +324,9 @@ class Tuning:
     # It is smoothed over at most this share of its height above a floor.
     smoothing_near_floor: float = 0.7
     # A level's variance allows for this many unseen fresh runs, each with the mean squared error of the runs near it.
-    unseen_errors: float = 3.0
+    unseen_errors: float = 2.5
+    # An error that stays on one side of it counts as at most so many steps to a level whose odds differ by e.
+    most_error_steps: float = 2.0
     # A chance's variance allows for this share of what it would be without smoothing. It was set on runs.npz too.
     unsmoothed_share: float = 0.1
     # A map is too uncertain to use if its 95% intervals reach over this share of its depths to each side.

@@ -50,19 +50,19 @@ def shape(ledger: Ledger, campaign: Campaign, first: Shape) -> Shape:
 def _still_holds(stage: Stage, campaign: Campaign) -> bool:
     """What was learnt for one target biases no other, so it is kept while the method and the models allow."""
     method = campaign.method
-    if stage.phase is Phase.AIM:
-        if not campaign.may_aim_at_maps:
-            return False
-    elif stage.is_chosen or (stage.emulator and not method.emulator):
-        return False
-    if stage.proposal and not method.proposal:
-        return False
-    if method.proposal and not stage.proposal and not method.auto:  # `auto` may have found that no search pays.
-        return False
     used = {column.fidelity for column in stage.training_runs}
     if stage.explored:
         used.add(stage.explored)
-    return used <= set(campaign.fidelities())
+    if not used <= set(campaign.fidelities()):
+        return False
+    if stage.phase is Phase.AIM:
+        return campaign.keeps_aimed_maps
+    if stage.is_chosen or (stage.emulator and not method.emulator):
+        return False
+    if stage.proposal and not method.proposal:
+        return False
+    # `auto` may have found that no search pays.
+    return bool(stage.proposal or method.auto or not method.proposal)
 
 
 def starting_lengths(ledger: Ledger, planner: Planner, store: Store) -> Lengths:

@@ -108,6 +108,12 @@ class CampaignKeys(InputKeys):
         return bool(method.proposal) and any(output.field for output in self.outputs) and not is_switched_off
 
     @property
+    def keeps_aimed_maps(self) -> bool:
+        """Under `auto`, the runs of a hazard map serve a later target too, until that needs better ones."""
+        has_fields = any(output.field for output in self.outputs)
+        return self.may_aim_at_maps or (has_fields and self.method.auto and self.method.emulator)
+
+    @property
     def tails(self) -> list[float]:
         """For each of the target's return periods, the chance that one event exceeds its level. The last is least."""
         return [1 / (period * self.rate) for period in self.target.periods]

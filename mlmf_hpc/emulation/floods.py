@@ -59,8 +59,8 @@ class _Process:
         count = min(self._tuning.filling_patterns, len(variances) // 2)
         return patterns[:, -count:], variances[:-count].mean() / variances[-count:]
 
-    def filled(self, values: Array) -> Array:
-        """With a level at or below the floor in place of each dry value.
+    def filled(self, values: Array, is_bounded: bool = True) -> Array:
+        """With a level at or below the floor in place of each dry value; or with any level, unless `is_bounded`.
 
         It comes from a regression on the process's leading patterns, in which a dry run counts only while it is
         predicted wet. The whole process would have the freedom to explain a few wet runs by any input.
@@ -74,13 +74,20 @@ class _Process:
         patterns, penalties = self._leading_patterns
         products = (patterns[:, :, None] * patterns[:, None, :]).reshape(len(patterns), -1)
         right_sides = (patterns.T @ (values[:, cells] - floor[cells])).T[..., None]
+
+        def regressed(counts: Array) -> Array:
+            left_sides = (counts.T @ products).reshape(len(cells), len(penalties), -1) + np.diag(penalties)
+            return patterns @ np.linalg.solve(left_sides, right_sides)[..., 0].T
+
+        filled = values.copy()
+        if not is_bounded:
+            filled[:, cells] += regressed(~is_dry) * is_dry
+            return filled
         counts = np.ones(is_dry.shape, bool)
         for _ in range(self._tuning.filling_steps):
-            left_sides = (counts.T @ products).reshape(len(cells), len(penalties), -1) + np.diag(penalties)
-            heights = patterns @ np.linalg.solve(left_sides, right_sides)[..., 0].T
+            heights = regressed(counts)
             counts = ~is_dry | (heights > 0)
         spreads = np.sqrt(((values[:, cells] - floor[cells] - heights) ** 2 * counts).sum(axis=0) / counts.sum(axis=0))
-        filled = values.copy()
         filled[:, cells] += _mean_below_zero(heights, spreads) * is_dry
         return filled
 
@@ -91,6 +98,20 @@ class _Part(NamedTuple):
     left_out: Array  # its basis for each training run, if neither it nor the front had seen that run
 
 
+def _gated(levels: Array, when_wet: Array, gate: Array, floor: Array) -> Array:
+    return np.where(levels > gate, np.maximum(when_wet, gate), floor + levels - gate)
+
+
+def _gate_of(values: Array, floor: Array, tuning: Tuning) -> Array:
+    """Half way up the jump from a cell's floor to its least wet run, if that is more than the next few runs span."""
+    gate = np.full(len(floor), np.nan)
+    if len(values) > tuning.few_events:
+        wet = np.sort(np.where(values > floor, values, np.nan), axis=0)
+        jumps = np.isfinite(floor) & (wet[0] - floor > tuning.least_jump * (wet[tuning.jump_runs - 1] - wet[0]))
+        gate[jumps] = (floor + wet[0])[jumps] / 2
+    return gate
+
+
 class FittedCells(NamedTuple):
     """Some cells' predictions. A *level* may lie below the floor, where the value is the floor's."""
 
@@ -98,12 +119,19 @@ class FittedCells(NamedTuple):
     floor: Array
     coefficients: Array
     left_out: Array  # the level of each training run, as the others predict it
+    # A cell that is either dry or deep is wet where its level passes its gate, and then has these coefficients.
+    gate: Array  # NaN for any other cell
+    when_wet: Array
 
     def levels(self, basis: Array) -> Array:
         """Never far beyond the values that were seen."""
         low = self.training_values.min(axis=0)
         high = self.training_values.max(axis=0)
         levels = basis @ self.coefficients
+        cells = np.flatnonzero(np.isfinite(self.gate))
+        levels[:, cells] = _gated(
+            levels[:, cells], basis @ self.when_wet[:, cells], self.gate[cells], self.floor[cells]
+        )
         return np.clip(levels, low - 2 * (high - low), high + (high - low), out=levels)
 
     @property
@@ -143,19 +171,31 @@ class FloodEmulator:
         return np.hstack(bases)
 
     def cells(self, training_values: Array) -> FittedCells:
-        """A process's weight in a cell is 1 over its mean squared error on runs that are left out."""
         floor = floor_of(training_values)
+        coefficients, left_out = self._mixed(training_values, floor, is_bounded=True)
+        gate = _gate_of(training_values, floor, self.tuning)
+        when_wet = np.zeros(coefficients.shape)
+        cells = np.flatnonzero(np.isfinite(gate))
+        if len(cells):
+            when_wet[:, cells], if_wet = self._mixed(training_values[:, cells], floor[cells], is_bounded=False)
+            left_out[:, cells] = _gated(left_out[:, cells], if_wet, gate[cells], floor[cells])
+        return FittedCells(training_values, floor, coefficients, left_out, gate, when_wet)
+
+    def _mixed(self, values: Array, floor: Array, is_bounded: bool) -> tuple[Array, Array]:
+        """The coefficients, and each run as the others predict it. Unless `is_bounded`, dry runs say nothing.
+
+        A process's weight in a cell is 1 over its mean squared error on runs that are left out.
+        """
         front = self.front.gaussian
-        of_front = self.front.filled(training_values)
-        of_parts = [part.process.gaussian.coefficients(part.process.filled(training_values)) for part in self.parts]
+        of_front = self.front.filled(values, is_bounded)
+        of_parts = [part.process.gaussian.coefficients(part.process.filled(values, is_bounded)) for part in self.parts]
         coefficients = np.array([front.coefficients(of_front), *of_parts])
         left_out_of_parts = [part.left_out @ own for part, own in zip(self.parts, of_parts, strict=True)]
         left_out = np.array([front.leave_one_out(of_front), *left_out_of_parts])
-        errors = ((np.maximum(left_out, floor) - training_values) ** 2).mean(axis=1)
-        weights = ratio(errors.min(axis=0), errors, otherwise=1)
+        errors = ((np.maximum(left_out, floor) - values) ** 2 * (is_bounded | (values > floor))).mean(axis=1)
+        weights = ratio(errors.min(axis=0), errors, otherwise=1)[:, None]
         weights /= weights.sum(axis=0)
-        mixed = (weights[:, None] * coefficients).reshape(-1, training_values.shape[1])
-        return FittedCells(training_values, floor, mixed, (weights[:, None] * left_out).sum(axis=0))
+        return (weights * coefficients).reshape(-1, values.shape[1]), (weights * left_out).sum(axis=0)
 
 
 def fit(

@@ -18,7 +18,7 @@ from mlmf_hpc.planning.shape import Decision, Shape
 from mlmf_hpc.planning.study import Study
 from mlmf_hpc.planning.target import Target
 from mlmf_hpc.sampling.roles import Role
-from mlmf_hpc.store.stages import Stage
+from mlmf_hpc.store.stages import Phase, Stage
 
 
 class Learner:
@@ -49,7 +49,10 @@ class Learner:
         """Whether stored runs on a stage's stream are of any use to it."""
         if column.stream.role is Role.TRAINING:
             return self.begins_stages
-        is_weighted = self.runs.stages[column.stream].proposal is not None
+        stage = self.runs.stages[column.stream]
+        if stage.phase is Phase.AIM:
+            return self.campaign.keeps_aimed_maps
+        is_weighted = stage.proposal is not None
         return study.shape.stage is not None and (bool(self.campaign.method.proposal) or not is_weighted)
 
     def readable_as(self, study: Study, lengths: Lengths) -> list[Study]:
@@ -82,6 +85,9 @@ class Learner:
         stage = study.shape.stage
         if not stage or not stage.gives_estimate:
             return study.shape.reason
+        if stage.emulator and stage.phase is Phase.AIM:
+            fresh = "fresh, aimed runs at the finest level"
+            return f"The maps are those of {stage.emulator.description()}, corrected by {fresh}"
         learnt = []
         if stage.explored:
             learnt.append(f"a proposal that was learnt on {stage.explored.model}")

@@ -210,5 +210,5 @@ class Stages(dict[str, Stage]):
 
     def sampler(self, campaign: Campaign) -> Sampler:
         """The campaign's, which also knows the streams of these stages."""
-        proposal_of = self.proposal if campaign.method.proposal else None
+        proposal_of = self.proposal if campaign.method.proposal or campaign.keeps_aimed_maps else None
         return replace(campaign.sampler(), proposal_of=proposal_of, chosen_of=self.chosen)

@@ -45,7 +45,7 @@ def finished(campaign, **options):
 
 
 def assert_near(last, truth, period=100):
-    """Within twice the intervals, which a sound campaign misses about once in 10,000 times."""
+    """Within twice the intervals, which a sound campaign very seldom misses."""
     layers = layers_of(last.planner, last.lengths, Request(return_periods=[period]))
     value, low, high = (layers[f"return_level{end}"][0] for end in ("", "_low", "_high"))
     assert np.all(np.abs(value - truth) <= 2 * np.maximum(high - value, value - low) + 1e-3)
@@ -130,6 +130,31 @@ def test_a_flood_is_found_that_needs_two_causes_and_that_the_pilot_has_not_shown
         return np.maximum((inputs["a"] - inputs["b"])[:, None] / np.sqrt(2) - np.array([2.1, 2.2]), 0)
 
     assert_near(finished(campaign_of(polder)), stats.norm.isf(0.01) - np.array([2.1, 2.2]))
+
+
+def test_a_map_that_no_run_floods_is_tried_in_severe_storms_and_says_so():
+    last = finished(campaign_of(lambda inputs, level: shore(inputs, level)[:, -2:] * 0))
+    assert (finest_inputs(last) @ [0.8, 0.6]).max() > 3.3
+    assert any("no run has changed any cell" in text for text in Statistics.of(last.planner, last.lengths).warnings)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_land_that_only_one_or_two_runs_have_flooded_is_not_called_wet(seed):
+    coast = coasts.coast(24)
+    last = finished(coast.campaign({"return_period": 100, "epsilon": 0.1}, seed=seed))
+    layers = layers_of(last.planner, last.lengths, Request(return_periods=[100]))
+    assert not layers["return_level"][0, coast.chance(1e-6) < 1e-3].any()
+
+
+def test_a_polder_that_is_either_dry_or_deep_takes_no_more_runs_than_a_shore():
+    def breaching(inputs, level):
+        sea = shore(inputs, level)[:, :1] + BEDS[0]
+        return np.hstack([shore(inputs, level), np.where(sea > 1.9, sea + np.linspace(0, 1, 12), 0)])
+
+    last = finished(campaign_of(breaching))
+    level = stats.norm.isf(0.01)
+    assert runs(last) <= 130
+    assert_near(last, np.append(of_sea(level), level + np.linspace(0, 1, 12)))
 
 
 def test_a_rare_type_of_event_has_its_part():
@@ -272,3 +297,13 @@ def test_a_stored_campaign_is_planned_killed_read_and_resumed_to_the_same_maps(p
         np.testing.assert_allclose(maps["depth_extent"], [12, 22], atol=1)
     project.mlmf("report", "study.mlmf")
     assert "100-year flooded extent" in (project.directory / "report.html").read_text()
+
+
+def test_the_maps_are_kept_when_the_target_becomes_a_mean_that_they_already_meet(tmp_path):
+    campaign = campaign_of()
+    before = mlmf_hpc.run(campaign, tmp_path / "study", site="serial")
+    expected = before["depth"].return_level(100).value
+    for target in {"epsilon": 0.2}, CENTURY:
+        after = mlmf_hpc.run(campaign.replace(target=target), tmp_path / "study", site="serial")
+        assert after.runs == before.runs
+        assert after["depth"].return_level(100).value.equals(expected)

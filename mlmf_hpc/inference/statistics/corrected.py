@@ -137,15 +137,15 @@ class _Correction:
 
     def _allowance_for_levels(self, levels: Array, tails: Array) -> Array:
         """Half an interval, in the cells' units, for errors that the few fresh runs near a level have not shown."""
-        steps = self._steps_around(tails, 1.0)
-        # A run that errs across a jump moves the level only as far as one that just crosses it.
-        reach = self._tuning.emulator_deviations * steps.min(axis=0)
         real = self._all_real[:, None]
         predicted = self._all_predicted[:, None]
         gaps = np.maximum(np.maximum(np.minimum(real, predicted) - levels, levels - np.maximum(real, predicted)), 0)
-        gaps -= gaps.min(axis=0)
-        nearness = np.exp(-(ratio(gaps, steps.mean(axis=0)) ** 2) / 2)
-        mean_square = (nearness * np.minimum(np.abs(real - predicted), reach) ** 2).sum(axis=0) / nearness.sum(axis=0)
+        steps = self._steps_around(tails, 1.0)
+        # A jump that lies wholly on one side of a level does not move it.
+        errors = np.abs(real - predicted)
+        errors = np.where(gaps > 0, np.minimum(errors, self._tuning.most_error_steps * steps.min(axis=0)), errors)
+        nearness = np.exp(-(ratio(gaps - gaps.min(axis=0), steps.mean(axis=0)) ** 2) / 2)
+        mean_square = (nearness * errors**2).sum(axis=0) / nearness.sum(axis=0)
         return self._student * np.sqrt(self._tuning.unseen_errors * mean_square / self._count)
 
     def _allowance_for_jumps(self, thresholds: Array, tails: Array, unseen: int = 1) -> Array:
@@ -183,7 +183,7 @@ class _Correction:
         high = self._level_at(special.expit(special.logit(tails) - step), smoothing)
         allowance = self._allowance_for_levels(value, tails)
         ends = [value, value - np.hypot(value - low, allowance), value + np.hypot(high - value, allowance)]
-        value, low, high = self._off_a_jump(self._as_far_as_shown(np.maximum(ends, self._floor), tails))
+        value, low, high = self._as_far_as_shown(np.maximum(ends, self._floor), tails)
         is_borrowed = value > np.maximum(self._all_real.max(axis=0), self._floor)
         return Interval(value, low, high, doubts={Doubt.BORROWED: is_borrowed})
 
@@ -200,22 +200,6 @@ class _Correction:
         """
         most = np.where(tails >= self._tuning.few_events * self._reach, self._third_highest, np.inf)
         return np.array([*np.minimum(ends[:2], most), ends[2]])
-
-    def _off_a_jump(self, ends: Array) -> Array:
-        """A cell that is either dry or deep has no level between, though an emulator has."""
-        few = self._tuning.few_events
-        wet = np.sort(np.where(self._all_real > self._floor, self._all_real, np.inf), axis=0)
-        if len(wet) < few:
-            return ends
-        cells = np.flatnonzero(np.isfinite(wet[few - 1]) & np.isfinite(self._floor))
-        cells = cells[wet[0, cells] - self._floor[cells] > wet[few - 1, cells] - wet[0, cells]]
-        dry, deep = self._floor[cells], wet[0, cells]
-        own = ends[..., cells]
-        is_between = (dry < own) & (own < deep - (wet[few - 1, cells] - deep))
-        sides = np.broadcast_arrays(np.where(own[0] > (dry + deep) / 2, deep, dry), dry, deep)
-        value, low, high = np.where(is_between, sides, own)
-        ends[..., cells] = value, np.minimum(low, value), np.maximum(high, value)
-        return ends
 
     def chances(self, thresholds: Array) -> Interval:
         emulated = self._emulated.chance_above(thresholds)

@@ -11,7 +11,7 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.estimators.columns import Column, Fidelity, Lengths, of_fidelity
+from mlmf_hpc.estimators.columns import Fidelity, Lengths, of_fidelity
 from mlmf_hpc.inference.levels import Level
 from mlmf_hpc.planning import budget
 from mlmf_hpc.planning.estimate import Estimate
@@ -67,10 +67,6 @@ class HazardMaps(Learner):
         if self.campaign.method.pilot or not self.aims_at_periods:
             return lengths
         return {column: min(length, self.tuning.search_pilot) for column, length in lengths.items()}
-
-    def uses(self, study: Study, column: Column) -> bool:
-        """Its stages are taken up again after a time with another target."""
-        return self.runs.stages[column.stream].phase is Phase.AIM or self._otherwise.uses(study, column)
 
     def readable_as(self, study: Study, lengths: Lengths) -> list[Study]:
         """A stage whose runs were cut short may know less than the one before it."""
@@ -319,15 +315,9 @@ class HazardMaps(Learner):
         return warnings
 
     def reason(self, study: Study) -> str | None:
-        stage = study.shape.stage
-        if not stage and self.aims_at_periods:
+        if not study.shape.stage and self.aims_at_periods:
             return study.shape.reason
-        if not stage or not stage.emulator or not is_aimed(study):
-            return self._otherwise.reason(study)
-        return (
-            f"The maps are those of {stage.emulator.description()}, corrected by fresh runs at the finest level that "
-            "were aimed at the target"
-        )
+        return self._in_charge(study).reason(study)
 
 
 def _longer(estimate: Estimate, runs: float) -> Lengths:
