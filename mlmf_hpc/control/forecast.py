@@ -31,7 +31,7 @@ from mlmf_hpc.planning.learners import training
 from mlmf_hpc.planning.learners.automatic import search_runs
 from mlmf_hpc.planning.learners.emulator import EmulatorLearner
 from mlmf_hpc.planning.learners.emulator_forecast import EmulatorForecast
-from mlmf_hpc.planning.learners.hazard import HazardMaps, is_aimed
+from mlmf_hpc.planning.learners.hazard import HazardMaps
 from mlmf_hpc.planning.planner import Planner
 from mlmf_hpc.planning.targets.accuracy import Accuracy
 from mlmf_hpc.sampling.roles import CANDIDATES
@@ -256,7 +256,7 @@ def _plan(opened: StoredCampaign, statistics: Statistics | None, cores: int) -> 
     advice = _advice(statistics)
     learner = opened.planner.learner
     if isinstance(learner, HazardMaps) and learner.aims_at_periods:
-        if is_aimed(opened.study):
+        if opened.study.is_aimed:
             statistics = Statistics.of(opened.planner, opened.lengths()) or statistics
         names = [AIMED]
         advice = [

@@ -85,7 +85,7 @@ class Learner:
         stage = study.shape.stage
         if not stage or not stage.gives_estimate:
             return study.shape.reason
-        if stage.emulator and stage.phase is Phase.AIM:
+        if stage.emulator and study.is_aimed:
             fresh = "fresh, aimed runs at the finest level"
             return f"The maps are those of {stage.emulator.description()}, corrected by {fresh}"
         learnt = []

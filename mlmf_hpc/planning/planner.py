@@ -81,7 +81,9 @@ class Planner:
 
         `spendable` is the core-seconds in models that the budget can still buy.
         """
-        estimate = self._usable_estimate(self.study, lengths)
+        # A change to the campaign drops the orders of a stage that was just begun.
+        study, _ = self.readable(lengths) or (self.study, lengths)
+        estimate = self._usable_estimate(study, lengths)
         estimate = self._usable_estimate(self.learner.settled(estimate), lengths)
         decision = self.learner.decide(estimate, spendable)
         shape = decision.shape

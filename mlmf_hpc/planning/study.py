@@ -128,6 +128,11 @@ class Study:
         return bool(self.shape.stage and self.shape.stage.gives_estimate)
 
     @property
+    def is_aimed(self) -> bool:
+        """Whether that stage is one of a hazard map."""
+        return self.shape.stage is not None and self.shape.stage.phase is Phase.AIM
+
+    @property
     def emulator(self) -> CampaignEmulator | None:
         stage = self.shape.stage
         if not stage or not stage.emulator:
@@ -158,7 +163,7 @@ class Study:
         if self.shape.stage and self.is_staged:
             stage = self.shape.stage
             has_too_few = lengths.get(self.main, 0) < (stage.least_runs or self.tuning.least_fresh_runs)
-            lacks_probes = lengths.get(self._probes, 0) < stage.probes and stage.phase is not Phase.AIM
+            lacks_probes = lengths.get(self._probes, 0) < stage.probes and not self.is_aimed
             if has_too_few or lacks_probes or self.runs.available(stage.training_runs) != stage.training_runs:
                 return False
         return all(variable.length(lengths) >= 2 for variable in self.differences)

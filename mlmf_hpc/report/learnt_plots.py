@@ -15,7 +15,6 @@ from mlmf_hpc.report.drawing import Plot, label, panels
 from mlmf_hpc.report.plots import chosen_outputs, selection_note
 from mlmf_hpc.sampling.inputs import EVENT
 from mlmf_hpc.sampling.mixture import clusters
-from mlmf_hpc.store.stages import Phase
 
 # Outputs whose predictions are drawn: two rows of panels.
 MAX_PANELS = 6
@@ -65,7 +64,7 @@ def predicted_against_actual(statistics: Statistics) -> Iterator[Plot]:
 def failures(statistics: Statistics) -> Iterator[str | Table | Plot]:
     study = statistics.study
     stage = study.shape.stage
-    if not stage or not stage.proposal or stage.phase is Phase.AIM:
+    if not stage or not stage.proposal or study.is_aimed:
         return
     aim = Aim(study)
     sampler = study.runs.sampler

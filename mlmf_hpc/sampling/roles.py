@@ -60,6 +60,11 @@ class Stream(str):
         return cls(_GROUP_PREFIX + digest)
 
     @property
+    def stage_number(self) -> int:
+        """Of one that came from `of_stage`."""
+        return int(self.removeprefix(_STAGE_PREFIX).partition("-")[0])
+
+    @property
     def is_of_group(self) -> bool:
         """Whether MLBLUE began it for a group of models and levels."""
         return self.startswith(_GROUP_PREFIX)

@@ -13,9 +13,8 @@ import mlmf_hpc
 from mlmf_hpc import Campaign
 from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.statistics import Statistics
-from mlmf_hpc.errors import InputError
+from mlmf_hpc.errors import InputError, ModelError
 from mlmf_hpc.estimators.columns import of_fidelity
-from mlmf_hpc.planning.learners.hazard import is_aimed
 from mlmf_hpc.sampling.catalogue import CatalogueInputs, EventTable, spelt
 from mlmf_hpc.sampling.inputs import Inputs
 from tests.known import coasts
@@ -210,7 +209,7 @@ def test_an_emulator_of_inputs_that_explain_nothing_is_given_up():
         return of_sea(stats.norm.ppf(inputs["a"] * 1e5 % 1)[:, None])
 
     last = finished(campaign_of(scrambled, {"return_period": 20, "epsilon": 0.1}))
-    assert not is_aimed(last.planner.study)
+    assert not last.planner.study.is_aimed
     assert_near(last, of_sea(stats.norm.isf(0.05)), period=20)
 
 
@@ -307,3 +306,32 @@ def test_the_maps_are_kept_when_the_target_becomes_a_mean_that_they_already_meet
         after = mlmf_hpc.run(campaign.replace(target=target), tmp_path / "study", site="serial")
         assert after.runs == before.runs
         assert after["depth"].return_level(100).value.equals(expected)
+
+
+def interruptible(inputs, level):
+    """The shore, as a model of one sample. It fails once as many runs were made as the environment allows."""
+    os.environ["RUNS_LEFT"] = str(int(os.environ["RUNS_LEFT"]) - 1)
+    assert int(os.environ["RUNS_LEFT"]) >= 0
+    return shore({name: np.array([value]) for name, value in inputs.items()}, level)[0]
+
+
+@pytest.mark.parametrize("change", ["epsilon", "mean", "level"])
+def test_a_campaign_that_has_just_begun_a_stage_can_be_changed(tmp_path, monkeypatch, change):
+    def campaign(target, levels=1):
+        models = [{"name": "m", "python": interruptible, "cost": [HOUR, 8 * HOUR][:levels]}]
+        return campaign_of(target=target).replace(models=models, levels=list(range(levels)))
+
+    monkeypatch.setenv("RUNS_LEFT", "35")
+    with pytest.raises(ModelError):
+        mlmf_hpc.run(campaign(CENTURY), tmp_path / "study", site="serial")
+    monkeypatch.setenv("RUNS_LEFT", "1000")
+    changed = {
+        "epsilon": campaign(CENTURY | {"epsilon": 0.1}),
+        "mean": campaign({"epsilon": 0.1}),
+        "level": campaign(CENTURY, levels=2),
+    }
+    result = mlmf_hpc.run(changed[change], tmp_path / "study", site="serial")
+    assert result.status == "converged"
+    assert max(row.count for row in result.runs) < 130
+    truth = stats.norm.pdf(BEDS) - BEDS * stats.norm.sf(BEDS)
+    np.testing.assert_allclose(result["depth"].mean, truth, atol=0.25)
