@@ -30,6 +30,11 @@ class EmulatedLevels(NamedTuple):
         return EmulatedLevels(*(array[..., cells] for array in self))
 
 
+def as_levels(values: Array, predicted: Array, floor: Array) -> Array:
+    """Real runs, to compare with these predicted levels. A dry one agrees with any level below the floor."""
+    return np.where(values == floor, np.minimum(predicted, floor), values)
+
+
 class EmulatorError(NamedTuple):
     """What an emulator expects of its own error, at some of the points for its mean."""
 

@@ -17,7 +17,7 @@ from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.inference.emulator_error import shares_of_points, variance_of_points
 from mlmf_hpc.inference.estimation import Estimation
 from mlmf_hpc.inference.ranked import Ranked
-from mlmf_hpc.inference.source import EmulatedLevels, has_succeeded
+from mlmf_hpc.inference.source import EmulatedLevels, as_levels, has_succeeded
 from mlmf_hpc.inference.statistics.interval import Doubt, Interval
 from mlmf_hpc.inference.variance import half_width
 
@@ -90,18 +90,15 @@ class _Correction:
         self._predicted = levels.on_fresh
         fresh = estimation.values(design.main, 0, self._count)
         self._succeeded = has_succeeded(fresh)
-        self._real = self._as_levels(np.where(self._succeeded[:, None], fresh, self._predicted), self._predicted)
+        self._real = as_levels(np.where(self._succeeded[:, None], fresh, self._predicted), self._predicted, self._floor)
         # With the training runs, each as the others predict it.
         left_out = levels.left_out
-        self._all_real = np.vstack([self._real[self._succeeded], self._as_levels(levels.training_values, left_out)])
+        training = as_levels(levels.training_values, left_out, self._floor)
+        self._all_real = np.vstack([self._real[self._succeeded], training])
         self._all_predicted = np.vstack([self._predicted[self._succeeded], left_out])
 
         self._spread = self._tuning.smoothing * min(self._tuning.least_aimed_runs / self._count, 1) ** (1 / 3)
         self._student = float(half_width(np.ones(1), self._count - 1)[0])
-
-    def _as_levels(self, values: Array, predicted: Array) -> Array:
-        """A dry run agrees with any prediction below the floor."""
-        return np.where(values == self._floor, np.minimum(predicted, self._floor), values)
 
     def _steps_around(self, tails: Array, spread: float) -> Array:
         """From the emulator's level to those whose odds are e to the `spread` times lower and higher."""
@@ -193,12 +190,17 @@ class _Correction:
         rank = min(self._tuning.rule_of_three, len(self._all_real))
         return np.maximum(np.partition(self._all_real, -rank, axis=0)[-rank], self._floor)
 
+    def _has_many_events_beyond(self, tails: Array) -> Array:
+        """A short catalogue may have only one or two."""
+        return self._emulated.rank(tails) >= self._tuning.few_events
+
     def _as_far_as_shown(self, ends: Array, tails: Array) -> Array:
         """Where ten runs should lie beyond a level and under three do, only its upper end follows the emulator.
 
         One or two wet runs do not tell it which events flood a cell, so it can put a flood where there is none.
         """
-        most = np.where(tails >= self._tuning.few_events * self._reach, self._third_highest, np.inf)
+        should_be_shown = (tails >= self._tuning.few_events * self._reach) & self._has_many_events_beyond(tails)
+        most = np.where(should_be_shown, self._third_highest, np.inf)
         return np.array([*np.minimum(ends[:2], most), ends[2]])
 
     def chances(self, thresholds: Array) -> Interval:
@@ -214,7 +216,7 @@ class _Correction:
         chance = np.where(is_certain, 1, chance)
         low, high = np.clip([chance - fall, chance + rise], 0, 1)
         # As for a level, a chance that under three runs have shown is no more than they allow.
-        is_unshown = (thresholds >= self._third_highest) & ~is_certain
+        is_unshown = (thresholds >= self._third_highest) & self._has_many_events_beyond(emulated) & ~is_certain
         chance = np.where(is_unshown, np.minimum(chance, self._tuning.few_events * self._reach), chance)
         low = np.where(is_unshown, 0, low)
         return Interval(chance, low, high, (fall + rise) / 2 / self._student)

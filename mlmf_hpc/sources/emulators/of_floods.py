@@ -10,7 +10,7 @@ from mlmf_hpc.emulation.emulator import Examples, Hyperparameters
 from mlmf_hpc.emulation.floods import FittedCells, FloodEmulator
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.estimators.staged import emulator_columns
-from mlmf_hpc.inference.source import EmulatedLevels
+from mlmf_hpc.inference.source import EmulatedLevels, as_levels
 from mlmf_hpc.sampling.catalogue import EVERY_ROW, CatalogueInputs
 from mlmf_hpc.sampling.roles import Role, Stream
 from mlmf_hpc.sources.emulators.common import CampaignEmulator, ErrorPoints, FieldBases, TrainingRuns
@@ -19,14 +19,18 @@ from mlmf_hpc.sources.emulators.common import CampaignEmulator, ErrorPoints, Fie
 class _Cells:
     """Some cells of a field, or some scalars."""
 
-    def __init__(self, bases: FieldBases, fitted: FittedCells) -> None:
+    def __init__(self, emulator: "EmulatorOfFloods", bases: FieldBases, fitted: FittedCells) -> None:
+        self._emulator = emulator
         self._bases = bases
         self._fitted = fitted
         self._levels: dict[tuple[Column, int], Array] = {}
 
     def _levels_on(self, column: Column, length: int) -> Array:
         if (column, length) not in self._levels:
-            self._levels[column, length] = self._fitted.levels(self._bases.on(column, length))
+            levels = self._fitted.levels(self._bases.on(column, length))
+            samples, runs = self._emulator.known_events(column, length)
+            levels[samples] = as_levels(self._fitted.training_values[runs], levels[samples], self._fitted.floor)
+            self._levels[column, length] = levels
         return self._levels[column, length]
 
     def values(self, column: Column, length: int) -> Array:
@@ -128,7 +132,9 @@ class EmulatorOfFloods(CampaignEmulator):
         return self._joined([np.maximum(group.levels(points), group.cells.floor) for group in self.scalars])
 
     def error(self, points: ErrorPoints) -> EmulatedLevels:
-        levels = [_Cells(FieldBases(self, group.emulator.basis), group.cells).error(points) for group in self.scalars]
+        levels = [
+            _Cells(self, FieldBases(self, group.emulator.basis), group.cells).error(points) for group in self.scalars
+        ]
         return EmulatedLevels(*(self._joined(list(arrays)) for arrays in zip(*levels, strict=True)))
 
     @property
@@ -145,6 +151,19 @@ class EmulatorOfFloods(CampaignEmulator):
             return 0
         return len(catalogue.table)
 
+    @cached_property
+    def _known_events(self) -> dict[tuple[Column, int], tuple[list[int], list[int]]]:
+        return {}
+
+    def known_events(self, column: Column, length: int) -> tuple[list[int], list[int]]:
+        """The samples that repeat a training run, as a catalogue's can, and those runs. They need no prediction."""
+        if (column, length) not in self._known_events:
+            runs = {inputs.tobytes(): run for run, inputs in enumerate(self.training.inputs)}
+            keys = [inputs.tobytes() for inputs in self.points(column.stream, 0, length)]
+            samples = [sample for sample, key in enumerate(keys) if key in runs]
+            self._known_events[column, length] = samples, [runs[keys[sample]] for sample in samples]
+        return self._known_events[column, length]
+
     def samples(self, stream: Stream, start: int, stop: int) -> tuple[Array, Array]:
         sampler = self._runs.sampler
         if stream.role is not Role.EMULATOR_MEAN or not self.events:
@@ -160,9 +179,10 @@ class EmulatorOfFloods(CampaignEmulator):
 
 class _Field:
     def __init__(self, emulator: EmulatorOfFloods, name: str) -> None:
-        self._emulator = emulator.fields[name].emulator
-        self._bases = FieldBases(emulator, self._emulator.basis)
+        self._emulator = emulator
+        self._fitted = emulator.fields[name].emulator
+        self._bases = FieldBases(emulator, self._fitted.basis)
         self.training_values = emulator.training_values_of(name)
 
     def cells(self, training_values: Array) -> _Cells:
-        return _Cells(self._bases, self._emulator.cells(training_values.astype(float)))
+        return _Cells(self._emulator, self._bases, self._fitted.cells(training_values.astype(float)))
