@@ -6,8 +6,8 @@ from itertools import pairwise
 from typing import Annotated, Any, Self
 
 import numpy as np
+import scipy
 from pydantic import Field, PlainSerializer, PlainValidator, TypeAdapter, model_validator
-from scipy import stats
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.from_scipy import families, shape_names, table_of
@@ -116,7 +116,7 @@ class Normal(Distribution):
     std: Positive
 
     def untruncated(self) -> Any:
-        return stats.norm(self.mean, self.std)
+        return scipy.stats.norm(self.mean, self.std)
 
 
 class Lognormal(Distribution):
@@ -129,9 +129,9 @@ class Lognormal(Distribution):
         match self.mean, self.std, self.mu, self.sigma:
             case float(mean), float(std), None, None:
                 variance_of_log = math.log1p((std / mean) ** 2)
-                return stats.lognorm(math.sqrt(variance_of_log), scale=mean * math.exp(-variance_of_log / 2))
+                return scipy.stats.lognorm(math.sqrt(variance_of_log), scale=mean * math.exp(-variance_of_log / 2))
             case None, None, float(mu), float(sigma):
-                return stats.lognorm(sigma, scale=math.exp(mu))
+                return scipy.stats.lognorm(sigma, scale=math.exp(mu))
         raise ValueError("needs either mean and std (of the value) or mu and sigma (of its logarithm)")
 
 
@@ -140,7 +140,7 @@ class Uniform(Distribution):
     upper: Number
 
     def untruncated(self) -> Any:
-        return stats.uniform(self.lower, self.upper - self.lower)
+        return scipy.stats.uniform(self.lower, self.upper - self.lower)
 
 
 class Triangular(Uniform):
@@ -150,7 +150,7 @@ class Triangular(Uniform):
         if not self.lower <= self.mode <= self.upper:
             raise KeyProblem("mode", f"must lie between lower and upper, not at {self.mode:g}")
         width = self.upper - self.lower
-        return stats.triang((self.mode - self.lower) / width, self.lower, width)
+        return scipy.stats.triang((self.mode - self.lower) / width, self.lower, width)
 
 
 class Beta(Distribution):
@@ -167,7 +167,7 @@ class Beta(Distribution):
             fraction = (bound - self.location) / self.scale
             if not -_BOUND_TOLERANCE <= fraction <= 1 + _BOUND_TOLERANCE:
                 raise KeyProblem(key, "only truncates; stretch a beta distribution with location and scale")
-        return stats.beta(self.alpha, self.beta, self.location, self.scale)
+        return scipy.stats.beta(self.alpha, self.beta, self.location, self.scale)
 
 
 class Gamma(Distribution):
@@ -176,12 +176,12 @@ class Gamma(Distribution):
     location: Number = 0.0
 
     def untruncated(self) -> Any:
-        return stats.gamma(self.shape, self.location, self.scale)
+        return scipy.stats.gamma(self.shape, self.location, self.scale)
 
 
 class Weibull(Gamma):
     def untruncated(self) -> Any:
-        return stats.weibull_min(self.shape, self.location, self.scale)
+        return scipy.stats.weibull_min(self.shape, self.location, self.scale)
 
 
 class ConditionalWeibull(Distribution):
@@ -200,7 +200,7 @@ class GumbelDistribution(Distribution):
     scale: Positive
 
     def untruncated(self) -> Any:
-        return stats.gumbel_r(self.location, self.scale)
+        return scipy.stats.gumbel_r(self.location, self.scale)
 
 
 class Gev(GumbelDistribution):
@@ -208,7 +208,7 @@ class Gev(GumbelDistribution):
 
     def untruncated(self) -> Any:
         # Here a positive shape is a heavy tail. SciPy has the opposite sign.
-        return stats.genextreme(-self.shape, self.location, self.scale)
+        return scipy.stats.genextreme(-self.shape, self.location, self.scale)
 
 
 class Gpd(Distribution):
@@ -217,14 +217,14 @@ class Gpd(Distribution):
     location: Number = 0.0
 
     def untruncated(self) -> Any:
-        return stats.genpareto(self.shape, self.location, self.scale)
+        return scipy.stats.genpareto(self.shape, self.location, self.scale)
 
 
 class Bernoulli(Distribution):
     probability: Probability
 
     def untruncated(self) -> Any:
-        return stats.bernoulli(self.probability)
+        return scipy.stats.bernoulli(self.probability)
 
 
 class Histogram(Distribution):
@@ -236,7 +236,7 @@ class Histogram(Distribution):
             raise KeyProblem("edges", "must rise from each to the next")
         if len(self.weights) != len(self.edges) - 1 or not any(self.weights):
             raise KeyProblem("weights", f"needs {len(self.edges) - 1} entries, one for each bin, not all 0")
-        return stats.rv_histogram((np.array(self.weights), np.array(self.edges)), density=False)
+        return scipy.stats.rv_histogram((np.array(self.weights), np.array(self.edges)), density=False)
 
 
 class Empirical(Distribution):
@@ -300,7 +300,7 @@ class Scipy(Distribution):
         family = one_of(self.name, "name", families())
         shapes = shape_names(family)
         known = [*shapes, "loc"]
-        if isinstance(family, stats.rv_continuous):
+        if isinstance(family, scipy.stats.rv_continuous):
             known.append("scale")
         for key in self.parameters:
             if key not in known:

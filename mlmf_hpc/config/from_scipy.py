@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 # A table stands for one of the newer objects if they have the same quantiles at these probabilities.
 _COMPARED = np.array([1e-4, 0.03, 0.2, 0.5, 0.75, 0.97, 1 - 1e-4])
@@ -13,12 +13,15 @@ _COMPARED = np.array([1e-4, 0.03, 0.2, 0.5, 0.75, 0.97, 1 - 1e-4])
 _TOLERANCE = 1e-7
 # The exponential of a larger number is close to overflowing a double, which it does at 709.8.
 _MAX_EXPONENT = 700
-_FAMILY_CLASSES = stats.rv_continuous, stats.rv_discrete
+
+
+def _family_classes() -> tuple[type, type]:
+    return scipy.stats.rv_continuous, scipy.stats.rv_discrete
 
 
 def families() -> dict[str, Any]:
     """The families of distributions in `scipy.stats`, by name."""
-    return {name: family for name, family in vars(stats).items() if isinstance(family, _FAMILY_CLASSES)}
+    return {name: family for name, family in vars(scipy.stats).items() if isinstance(family, _family_classes())}
 
 
 def shape_names(family: Any) -> list[str]:
@@ -38,14 +41,14 @@ def _named(name: str, parameters: Mapping[str, Any], **bounds: float) -> dict[st
 
 def table_of(given: Any) -> Any:
     """Anything that is not from SciPy is returned as it is."""
-    if isinstance(given, stats.rv_histogram):
+    if isinstance(given, scipy.stats.rv_histogram):
         return _of_histogram(given)
     if hasattr(given, "xk"):
         raise ValueError("is a list of values and chances; give those as a catalogue, with the chances as its rates")
     is_newer = hasattr(given, "icdf")
-    if isinstance(given, _FAMILY_CLASSES) or (is_newer and isinstance(given, type)):
+    if isinstance(given, _family_classes()) or (is_newer and isinstance(given, type)):
         raise ValueError("is a family of distributions; call it with its parameters, as in stats.norm(0, 1)")
-    if isinstance(getattr(given, "dist", None), _FAMILY_CLASSES):
+    if isinstance(getattr(given, "dist", None), _family_classes()):
         return _of_frozen(given)
     if is_multivariate(given):
         raise ValueError('is multivariate, so name its parts in the key, as in ("height", "surge")')
@@ -60,7 +63,9 @@ def _of_histogram(given: Any) -> dict[str, Any]:
 
 def _of_frozen(given: Any) -> dict[str, Any]:
     family = given.dist
-    is_in_scipy = isinstance(getattr(stats, family.name, None), type(family)) and type(family) not in _FAMILY_CLASSES
+    is_in_scipy = (
+        isinstance(getattr(scipy.stats, family.name, None), type(family)) and type(family) not in _family_classes()
+    )
     if not is_in_scipy:
         raise ValueError("is a class of your own, which cannot be stored; give one of scipy.stats, or a histogram")
     names = [*shape_names(family), "loc", "scale"]
@@ -95,7 +100,7 @@ def _candidates(given: Any) -> Iterator[dict[str, Any]]:
     for name, family in families().items():
         if name in ("levy_stable", "kstwo") or set(shape_names(family)) != shapes.keys():
             continue
-        if isinstance(family, stats.rv_continuous):
+        if isinstance(family, scipy.stats.rv_continuous):
             yield _named(name, shapes | {"loc": loc, "scale": scale}, **bounds)
         else:
             yield _named(name, shapes | {"loc": loc}, **bounds)
@@ -105,7 +110,7 @@ def _of_newer(given: Any) -> dict[str, Any]:
     """These do not say which family they are, so it is found by their quantiles."""
     for table in _candidates(given):
         with suppress(ValueError, TypeError, OverflowError), np.errstate(all="ignore"):
-            frozen = getattr(stats, table["name"])(**table["parameters"])
+            frozen = getattr(scipy.stats, table["name"])(**table["parameters"])
             wanted = given.icdf(_COMPARED)
             low, high = frozen.cdf([table.get("lower", -np.inf), table.get("upper", np.inf)])
             quantiles = frozen.ppf(low + _COMPARED * (high - low))

@@ -5,7 +5,6 @@ from itertools import chain
 from typing import Annotated
 
 from pydantic import Field
-from scipy.cluster.hierarchy import DisjointSet
 
 from mlmf_hpc.config.catalogue import Catalogue
 from mlmf_hpc.config.distributions import Constant, Distribution, WavePeriod
@@ -159,6 +158,8 @@ class InputKeys(InputSet):
 
     def groups(self) -> dict[str, tuple[str, ...]]:
         """The inputs in independent groups, each named for its members. Constants are in none."""
+        from scipy.cluster.hierarchy import DisjointSet
+
         sets = DisjointSet(self.input_names)
         for first, *others in self._dependent_names():
             for other in others:

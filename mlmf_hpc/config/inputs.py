@@ -1,7 +1,7 @@
 """Inputs with their dependence: part of a campaign file, or the whole of a joint model's file."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -72,6 +72,25 @@ class Dependence(Section):
 Distributions = Annotated[dict[Name, AnyDistribution], Field(max_length=MAX_INPUTS)]
 
 
+class _Marginals(Mapping[str, Any]):
+    """Each is built when it is first used, so a job that is given its samples never imports SciPy's statistics."""
+
+    def __init__(self, specs: Mapping[str, Any]) -> None:
+        self._specs = specs
+        self._built: dict[str, Any] = {}
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._built:
+            self._built[name] = self._specs[name].build()
+        return self._built[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._specs)
+
+    def __len__(self) -> int:
+        return len(self._specs)
+
+
 class InputTables(Section):
     """The `inputs` and `dependence` tables of a campaign or of one event type."""
 
@@ -108,7 +127,7 @@ class InputTables(Section):
 
     def own_distribution(self, proposing: bool = True) -> Inputs:
         """The distribution of these tables alone, without event types or a catalogue."""
-        marginals = {name: spec.build() for name, spec in self.inputs.items()}
+        marginals = _Marginals(self.inputs)
         proposals = self._proposals() if proposing else {}
         dependence = {}
         for group in self.dependence:

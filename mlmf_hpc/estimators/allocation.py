@@ -4,9 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import clarabel
 import numpy as np
-from scipy import sparse
+import scipy
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.estimators.moments import FOLDS
@@ -139,12 +138,14 @@ def _least_cost(counts: Sequence[Count], seen: Array, unseen: Array, costs: Arra
     cone_bounds = np.tile([0.0, 0.0, 2.0, 1.0, -1.0, 0.0], size)
     # The second term bounds a z that nothing else does.
     objective = costs @ x / costs.sum() + 1e-9 * z.sum(axis=0)
+    import clarabel
+
     settings = clarabel.DefaultSettings()
     settings.verbose = False
     solution = clarabel.DefaultSolver(
-        sparse.csc_matrix((3 * size, 3 * size)),
+        scipy.sparse.csc_matrix((3 * size, 3 * size)),
         objective,
-        sparse.csc_matrix(np.vstack([linear_rows, cone_rows])),
+        scipy.sparse.csc_matrix(np.vstack([linear_rows, cone_rows])),
         np.concatenate([linear_bounds, cone_bounds]),
         [clarabel.NonnegativeConeT(len(linear_rows)), *[clarabel.SecondOrderConeT(3)] * (2 * size)],
         settings,

@@ -4,21 +4,21 @@ The Archimedean families are parameterised as in Nelsen (2006), An Introduction 
 wide enough for near-perfect dependence, yet safe in floating point.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-from scipy import special
-from scipy.optimize import elementwise
+import scipy
 
 from mlmf_hpc.arrays import Array
 
 # The abscissae of tanh-sinh quadrature (Takahasi and Mori 1974). More are more accurate, and slower.
 _ABSCISSAE = np.linspace(-3, 3, 401)
 # Its nodes on (0, 1), which cluster at both ends and come within about 2e-14 of them.
-_NODES = special.expit(np.pi * np.sinh(_ABSCISSAE))
+_NODES = np.array([1 / (1 + math.exp(-x)) for x in np.pi * np.sinh(_ABSCISSAE)])
 _WEIGHTS = _NODES * (1 - _NODES) * np.pi * np.cosh(_ABSCISSAE) * (_ABSCISSAE[1] - _ABSCISSAE[0])
 # Steps of Newton's method. The count is fixed, so that a sample does not depend on the rest of its batch.
 _NEWTON_STEPS = 12
@@ -177,15 +177,19 @@ class GaussianCopula(Copula):
         _require(abs(self.correlation) < 1, "correlation must lie strictly between -1 and 1")
 
     def log_density(self, u: Array, v: Array) -> Array:
-        x = special.ndtri(u)
-        y = special.ndtri(v)
+        x = scipy.special.ndtri(u)
+        y = scipy.special.ndtri(v)
         return _normal_log_density(x, y, self.correlation) - _normal_log_density(x, y, 0)
 
     def conditional(self, v: Array, u: Array) -> Array:
-        return special.ndtr((special.ndtri(v) - self.correlation * special.ndtri(u)) / np.sqrt(1 - self.correlation**2))
+        return scipy.special.ndtr(
+            (scipy.special.ndtri(v) - self.correlation * scipy.special.ndtri(u)) / np.sqrt(1 - self.correlation**2)
+        )
 
     def inverse(self, w: Array, u: Array) -> Array:
-        return special.ndtr(self.correlation * special.ndtri(u) + np.sqrt(1 - self.correlation**2) * special.ndtri(w))
+        return scipy.special.ndtr(
+            self.correlation * scipy.special.ndtri(u) + np.sqrt(1 - self.correlation**2) * scipy.special.ndtri(w)
+        )
 
 
 @dataclass(frozen=True)
@@ -203,9 +207,11 @@ class StudentCopula(Copula):
     def log_density(self, u: Array, v: Array) -> Array:
         n = self.degrees_of_freedom
         rho = self.correlation
-        x = special.stdtrit(n, u)
-        y = special.stdtrit(n, v)
-        constant = special.gammaln(n / 2 + 1) + special.gammaln(n / 2) - 2 * special.gammaln((n + 1) / 2)
+        x = scipy.special.stdtrit(n, u)
+        y = scipy.special.stdtrit(n, v)
+        constant = (
+            scipy.special.gammaln(n / 2 + 1) + scipy.special.gammaln(n / 2) - 2 * scipy.special.gammaln((n + 1) / 2)
+        )
         joint = (n / 2 + 1) * np.log1p((x * x - 2 * rho * x * y + y * y) / (n * (1 - rho**2)))
         margins = (n + 1) / 2 * (np.log1p(x * x / n) + np.log1p(y * y / n))
         return constant - np.log1p(-(rho**2)) / 2 - joint + margins
@@ -213,18 +219,18 @@ class StudentCopula(Copula):
     def _conditional_location_and_scale(self, u: Array) -> tuple[Array, Array]:
         """Given U = u, the second t variate is again t, with these and one more degree of freedom."""
         n = self.degrees_of_freedom
-        x = special.stdtrit(n, u)
+        x = scipy.special.stdtrit(n, u)
         return self.correlation * x, np.sqrt((n + x * x) * (1 - self.correlation**2) / (n + 1))
 
     def conditional(self, v: Array, u: Array) -> Array:
         n = self.degrees_of_freedom
         location, scale = self._conditional_location_and_scale(u)
-        return special.stdtr(n + 1, (special.stdtrit(n, v) - location) / scale)
+        return scipy.special.stdtr(n + 1, (scipy.special.stdtrit(n, v) - location) / scale)
 
     def inverse(self, w: Array, u: Array) -> Array:
         n = self.degrees_of_freedom
         location, scale = self._conditional_location_and_scale(u)
-        return special.stdtr(n, location + scale * special.stdtrit(n + 1, w))
+        return scipy.special.stdtr(n, location + scale * scipy.special.stdtrit(n + 1, w))
 
 
 class _TwoNormals(NamedTuple):
@@ -237,8 +243,8 @@ class _TwoNormals(NamedTuple):
     std_2: Array | float
 
     def cdf(self, x: Array) -> Array:
-        first = special.ndtr((x - self.mean_1) / self.std_1)
-        second = special.ndtr((x - self.mean_2) / self.std_2)
+        first = scipy.special.ndtr((x - self.mean_1) / self.std_1)
+        second = scipy.special.ndtr((x - self.mean_2) / self.std_2)
         return (1 - self.share) * first + self.share * second
 
     def quantile(self, u: Array) -> Array:
@@ -247,9 +253,11 @@ class _TwoNormals(NamedTuple):
         sign = np.where(u > 0.5, -1.0, 1.0)
         mirrored = self._replace(mean_1=sign * self.mean_1, mean_2=sign * self.mean_2)
         probability = np.minimum(u, 1 - u)
-        score = special.ndtri(probability)
+        score = scipy.special.ndtri(probability)
         first = mirrored.mean_1 + mirrored.std_1 * score
         second = mirrored.mean_2 + mirrored.std_2 * score
+        from scipy.optimize import elementwise
+
         root = elementwise.find_root(
             lambda x, probability, *parameters: _TwoNormals(*parameters).cdf(x) / probability - 1,
             (np.minimum(first, second) - 1e-6, np.maximum(first, second) + 1e-6),
@@ -320,9 +328,9 @@ class MixtureCopula(Copula):
         """The conditional distribution of the second variable, on the mixture's own scale."""
         x = self._margin(self.mean_x, self.std_x).quantile(u)
         z = (x - self.mean_x) / self.std_x
-        log_odds_of_second = special.logit(self.share) - np.log(self.std_x) + (x * x - z * z) / 2
+        log_odds_of_second = scipy.special.logit(self.share) - np.log(self.std_x) + (x * x - z * z) / 2
         return _TwoNormals(
-            share=special.expit(log_odds_of_second),
+            share=scipy.special.expit(log_odds_of_second),
             mean_1=self.correlation * x,
             std_1=np.sqrt(1 - self.correlation**2),
             mean_2=self.mean_y + self.std_y * (self.second_correlation * z),
@@ -354,14 +362,14 @@ class MultivariateNormal:
         return MultivariateNormal(self.correlation[np.ix_(order, order)])
 
     def log_density(self, *uniforms: Array) -> Array:
-        scores = special.ndtri(np.array(uniforms))
+        scores = scipy.special.ndtri(np.array(uniforms))
         independent = np.linalg.solve(self._cholesky, scores)
         return (scores**2 - independent**2).sum(axis=0) / 2 - np.log(np.diag(self._cholesky)).sum()
 
     def transform(self, uniforms: Array) -> Array:
         # Not by a matrix product, whose rounding could depend on the size of the batch.
-        correlated = (special.ndtri(uniforms)[:, None, :] * self._cholesky).sum(axis=2)
-        return np.column_stack([uniforms[:, 0], inside(special.ndtr(correlated[:, 1:]))])
+        correlated = (scipy.special.ndtri(uniforms)[:, None, :] * self._cholesky).sum(axis=2)
+        return np.column_stack([uniforms[:, 0], inside(scipy.special.ndtr(correlated[:, 1:]))])
 
 
 FAMILIES: dict[str, type[Copula]] = {

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import combinations_with_replacement, product
 
 import numpy as np
-from scipy import optimize, stats
+import scipy
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError
@@ -75,7 +75,7 @@ class LikelihoodMaximum:
         """Rows of parameters in proportion to their likelihood, by sampling importance resampling (Rubin 1987)."""
         if self.covariance is None:
             return np.tile(self.parameters, (count, 1))
-        proposal = stats.multivariate_t(
+        proposal = scipy.stats.multivariate_t(
             self.parameters, _PROPOSAL_INFLATION * self.covariance, df=_PROPOSAL_DEGREES_OF_FREEDOM, allow_singular=True
         )
         proposal_count = _PROPOSALS_PER_DRAW * count
@@ -86,7 +86,9 @@ class LikelihoodMaximum:
         return proposed[rng.choice(proposal_count, count, p=weights / weights.sum())]
 
 
-def nelder_mead(nllh: Objective, start: Array, step: float = 0.1, tolerance: float = 1e-9) -> optimize.OptimizeResult:
+def nelder_mead(
+    nllh: Objective, start: Array, step: float = 0.1, tolerance: float = 1e-9
+) -> "scipy.optimize.OptimizeResult":
     """One minimisation by the method of Nelder and Mead (1965). `step` is the size of the first simplex."""
     options = {
         "initial_simplex": np.vstack([start, start + step * np.eye(len(start))]),
@@ -96,7 +98,7 @@ def nelder_mead(nllh: Objective, start: Array, step: float = 0.1, tolerance: flo
         "maxfev": _EVALUATIONS_PER_PARAMETER * len(start),
     }
     with np.errstate(invalid="ignore"):
-        return optimize.minimize(nllh, start, method="Nelder-Mead", options=options)
+        return scipy.optimize.minimize(nllh, start, method="Nelder-Mead", options=options)
 
 
 def maximise(nllh: Objective, starts: Sequence[Sequence[float] | Array], what: str) -> LikelihoodMaximum:
@@ -146,7 +148,7 @@ def profile_interval(
         near = estimate
         for far in estimate + direction * standard_error * _PROFILE_GROWTH ** np.arange(1, _PROFILE_STEPS + 1):
             if rise(far) > RISE_AT_95:
-                return float(optimize.brentq(excess, near, far, xtol=standard_error * 1e-3))
+                return float(scipy.optimize.brentq(excess, near, far, xtol=standard_error * 1e-3))
             near = far
         return None
 

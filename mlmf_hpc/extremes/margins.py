@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.extremes.univariate import from_reduced_variate, to_reduced_variate
@@ -56,7 +56,7 @@ class ConditionalWeibullMargin(MarginalDistribution):
 
     def logpdf(self, x: Array) -> Array:
         z = x / self._scale
-        log_hazard_rate = np.log(self._shape / self._scale) + special.xlogy(self._shape - 1, z)
+        log_hazard_rate = np.log(self._shape / self._scale) + scipy.special.xlogy(self._shape - 1, z)
         return log_hazard_rate + self._hazard_at_location - z**self._shape
 
 
@@ -140,9 +140,9 @@ def wave_period(u: Array, height: Array, mean: Array, std: float) -> Array:
     """
     lowest, highest = STEEPNESS_RANGE
     mean = np.clip(mean, lowest, highest)
-    cdf_at_lowest = special.ndtr((lowest - mean) / std)
-    cdf_at_highest = special.ndtr((highest - mean) / std)
+    cdf_at_lowest = scipy.special.ndtr((lowest - mean) / std)
+    cdf_at_highest = scipy.special.ndtr((highest - mean) / std)
     # A longer period is a lower steepness, so u counts down from the highest.
-    score = special.ndtri(cdf_at_highest - u * (cdf_at_highest - cdf_at_lowest))
+    score = scipy.special.ndtri(cdf_at_highest - u * (cdf_at_highest - cdf_at_lowest))
     drawn_steepness = np.clip(mean + std * score, lowest, highest)
     return np.sqrt(2 * np.pi * np.maximum(height, 0) / (GRAVITY * drawn_steepness))

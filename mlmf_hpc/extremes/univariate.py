@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError
@@ -39,7 +39,7 @@ def to_reduced_variate(z: Array, shape: float) -> Array:
 
 def from_reduced_variate(variate: Array | float, shape: float) -> Array:
     """The inverse of `to_reduced_variate`."""
-    return np.asarray(variate * special.exprel(shape * variate))
+    return np.asarray(variate * scipy.special.exprel(shape * variate))
 
 
 def gev_nllh(values: Array, location: float, log_scale: float, shape: float) -> float:

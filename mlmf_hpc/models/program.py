@@ -101,6 +101,8 @@ class Program:
 
     def sources(self) -> dict[str, Path | str]:
         """The files that decide the results; see `Kind.sources`."""
+        if self._folder:
+            self._folder.check_large_files()
         if not self.spec.prepare:
             self.templates.warn_of_unused()
         sources: dict[str, Path | str] = {**self.templates.sources()}

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
@@ -74,6 +75,12 @@ class Templates:
             return {"the way in which its templates read signs and powers": "usual"}
         return {}
 
+    def placeholder_in(self, data: Any) -> str | None:
+        """The first {{ ... }} in these bytes that has a known name."""
+        names = "|".join(re.escape(name) for name in self._known)
+        placeholder = re.search(rf"\{{\{{[^{{}}\n]{{0,200}}\b({names})\b[^{{}}\n]{{0,200}}\}}\}}".encode(), data)
+        return placeholder[0].decode(errors="replace") if placeholder else None
+
     def warn_of_unused(self) -> None:
         """Warn of inputs and values that no template uses: with a forgotten placeholder, runs still look right."""
         unused = [name for name in self._values if name not in self._used]
@@ -96,8 +103,9 @@ class Templates:
         """The names that a template uses, with `inputs["any name"]` as that name. Empty if it cannot be parsed."""
         if not is_template(text):
             return set()
+        environment = jinja2.Environment()
         try:
-            tree = jinja2.Environment().parse(text)
+            tree = template_syntax.bounded(environment, environment.parse(text))
         except jinja2.TemplateSyntaxError:
             return set()
         items = [node for node in tree.find_all(nodes.Getitem) if getattr(node.node, "name", "") == "inputs"]
@@ -197,9 +205,9 @@ class Templates:
         tree = template_syntax.parse(environment, source)
         self._misread_by_release_0_1 |= template_syntax.differs_from_jinja(environment, source, tree)
         # find_undeclared_variables folds constants in the tree in place, so give it a separate one.
-        self._used |= meta.find_undeclared_variables(environment.parse(source))
+        self._used |= meta.find_undeclared_variables(template_syntax.bounded(environment, environment.parse(source)))
         unknown = self._used.difference(self._known)
         if unknown:
             name = min(unknown)
             raise InputError(f"{where}: the name {name} is unknown; {suggest(name, self._known)}")
-        return environment.from_string(tree)
+        return environment.from_string(template_syntax.bounded(environment, tree))

@@ -1,5 +1,6 @@
 """The folder of files from which each run's own folder is made."""
 
+import mmap
 import os
 import shutil
 from collections.abc import Collection, Sequence
@@ -11,8 +12,10 @@ from mlmf_hpc.models.rendering import Names, Render, Templates, is_template
 
 # Every run copies the folder, and one with more files is probably not just the deck.
 MAX_FILES = 10_000
-# Larger files are copied without looking for placeholders, since they are probably data, and slow to render.
+# A larger file may hold no placeholder, since it would be slow to fill in for each run.
 MAX_TEMPLATE_BYTES = 16 * 2**20
+# A large file with a zero byte this near its start is binary, and is not searched.
+_FIRST_BYTES = 2**16
 
 
 def _is_skipped_folder(name: str) -> bool:
@@ -39,6 +42,8 @@ class TemplateFolder:
         if not folder.is_dir():
             raise InputError(f"{templates.place}: there is no folder {folder}")
         self._folder = folder
+        self._templates = templates
+        self._large: list[Path] = []
         self._folders, self.files = _contents(folder, stale)
         self._linked = {name for pattern in link for name in self._matching(pattern, templates.place)}
         try:
@@ -58,6 +63,7 @@ class TemplateFolder:
     def _template(self, name: str, templates: Templates) -> Render | None:
         path = self._folder / name
         if path.stat().st_size > MAX_TEMPLATE_BYTES:
+            self._large.append(path)
             return None
         data = path.read_bytes()
         # Solvers read neither UTF-16 nor a byte-order mark, so write plain UTF-8. Other bytes are kept as they are.
@@ -67,9 +73,26 @@ class TemplateFolder:
             return None
         return templates.compile(source, str(path))
 
+    def check_large_files(self) -> None:
+        """Raise if one that is too large to fill in has a placeholder."""
+        for path in self._large:
+            with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+                is_binary = b"\0" in data[:_FIRST_BYTES]
+                placeholder = None if is_binary else self._templates.placeholder_in(data)
+            if placeholder:
+                raise InputError(
+                    f"{path} holds {placeholder}, but only files of up to {MAX_TEMPLATE_BYTES // 2**20} MiB are filled "
+                    "in; move that part to a smaller file, or write it in a prepare hook. If the braces are meant "
+                    "literally, list the file in link"
+                )
+
     def is_copied(self, path: Path) -> bool:
         """Whether runs get this file unchanged, because it is not a template."""
         return path.is_file() and os.path.relpath(path, self._folder) not in self._rendered
+
+    def linked_folders(self) -> set[Path]:
+        """Those that really hold the files to which a run's folder has links."""
+        return {(self._folder / name).resolve().parent for name in self._linked} | {self._folder.absolute()}
 
     def fill(self, workdir: Path, names: Names, leave_out: Collection[str] = ()) -> None:
         """Copy, link or render the files into a run's folder."""

@@ -2,12 +2,18 @@
 
 from contextlib import suppress
 from itertools import pairwise
+from typing import Any
 
 import jinja2
 from jinja2 import nodes
 from jinja2.parser import Parser
+from jinja2.visitor import NodeTransformer
 
 _SIGNS = {"sub": nodes.Neg, "add": nodes.Pos}
+# The largest whole power, in bits. Python prints no whole number of over 4,300 digits, which is 14,300 bits.
+MAX_POWER_BITS = 2**14
+# The most items in a range, and in a repeated text or list. A million lines take a second to write.
+MAX_ITEMS = 10**7
 
 
 class _UsualParser(Parser):
@@ -49,6 +55,59 @@ def differs_from_jinja(environment: jinja2.Environment, source: str, tree: nodes
     for power in tree.find_all(nodes.Pow):
         has_variable_exponent = isinstance(power.right, nodes.Name) or power.right.find(nodes.Name) is not None
         with suppress(nodes.Impossible, TypeError):  # The base is no constant number.
-            if power.left.as_const() < 0 and has_variable_exponent:
+            if has_variable_exponent and _is_small(power.left) and power.left.as_const() < 0:
                 return True
     return environment.parse(source) != tree
+
+
+def _is_small(node: nodes.Expr) -> bool:
+    """Whether it is quick to compute: it has no power but of one plain number by a small one."""
+    powers = [node] if isinstance(node, nodes.Pow) else []
+    powers += node.find_all(nodes.Pow)
+    exponents = [getattr(power.right, "value", MAX_POWER_BITS) for power in powers]
+    return sum(exponents) < MAX_POWER_BITS and len(exponents) <= 1
+
+
+def _power(base: Any, exponent: Any) -> Any:
+    is_whole = isinstance(base, int) and isinstance(exponent, int)
+    if is_whole and exponent * (abs(base).bit_length() - 1) > MAX_POWER_BITS:
+        raise OverflowError("a power is too large for any number")
+    return base**exponent
+
+
+def _product(left: Any, right: Any) -> Any:
+    for items, times in (left, right), (right, left):
+        if isinstance(items, str | list | tuple) and isinstance(times, int) and len(items) * times > MAX_ITEMS:
+            raise OverflowError(f"a repetition has over {MAX_ITEMS:,} items")
+    return left * right
+
+
+def _range(*arguments: int) -> range:
+    numbers = range(*arguments)
+    if numbers[MAX_ITEMS:]:
+        raise OverflowError(f"a range has over {MAX_ITEMS:,} items")
+    return numbers
+
+
+# The functions that a `bounded` tree calls. No name of a user's begins with an underscore and "mlmf".
+BOUNDED_FUNCTIONS = {"_mlmf_power": _power, "_mlmf_product": _product, "range": _range}
+
+
+class _Bounding(NodeTransformer):
+    def visit_Pow(self, node: nodes.Pow) -> nodes.Call:
+        return self._call("_mlmf_power", node)
+
+    def visit_Mul(self, node: nodes.Mul) -> nodes.Call:
+        return self._call("_mlmf_product", node)
+
+    def _call(self, function: str, node: nodes.BinExpr) -> nodes.Call:
+        name = nodes.Name(function, "load", lineno=node.lineno)
+        operands = [self.visit(node.left), self.visit(node.right)]
+        return nodes.Call(name, operands, [], None, None, lineno=node.lineno)
+
+
+def bounded(environment: jinja2.Environment, tree: nodes.Template) -> nodes.Template:
+    """Change the tree, so that a huge power or repetition is an error. Jinja2 would compute it, even as it compiles."""
+    environment.globals.update(BOUNDED_FUNCTIONS)
+    _Bounding().visit(tree).set_environment(environment)
+    return tree

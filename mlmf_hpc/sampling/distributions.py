@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+import scipy
 
 from mlmf_hpc.arrays import Array
 
@@ -13,7 +13,7 @@ def _is_discrete(distribution: Any) -> bool:
     if hasattr(distribution, "discrete"):
         return distribution.discrete
     family = getattr(distribution, "dist", distribution)
-    return isinstance(family, stats.rv_discrete)
+    return isinstance(family, scipy.stats.rv_discrete)
 
 
 class Truncated:
@@ -100,4 +100,6 @@ class Maximum:
         return self._parent.isf(-np.expm1(np.log1p(-q) / self._count))
 
     def logpdf(self, x: Array) -> Array:
-        return math.log(self._count) + special.xlogy(self._count - 1, self._parent.cdf(x)) + self._parent.logpdf(x)
+        return (
+            math.log(self._count) + scipy.special.xlogy(self._count - 1, self._parent.cdf(x)) + self._parent.logpdf(x)
+        )

@@ -8,7 +8,7 @@ and Rubinstein 2005). Scores, centres and spreads are all in standard deviations
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.sampling.scores import MAX_SCORE
@@ -58,7 +58,7 @@ class Mixture(NamedTuple):
         directions = self._directions()[components]
         along = np.array(self.along)[components, None]
         across = np.array(self.across)[components, None]
-        noise = special.ndtri(uniforms[:, :-1])
+        noise = scipy.special.ndtri(uniforms[:, :-1])
         noise_along = (noise * directions).sum(axis=1, keepdims=True) * directions
         scores = centres + along * noise_along + across * (noise - noise_along)
         for component, shape in enumerate(self.shapes or ()):

@@ -6,7 +6,7 @@ The input's own distribution is the *nominal* one. A weight is the nominal densi
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy import special, stats
+import scipy
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.extremes.copulas import Copula, inside
@@ -14,7 +14,7 @@ from mlmf_hpc.sampling.distributions import Truncated
 
 # A proposal is checked at these quantiles of the input's distribution. They run from about 1e-6 to 1 - 1e-6, and are
 # densest in the tails. More points find narrower gaps, but slow down loading.
-_CHECKED_QUANTILES = special.expit(np.sinh(np.linspace(-3.3, 3.3, 2000)))
+_CHECKED_QUANTILES = 1 / (1 + np.exp(-np.sinh(np.linspace(-3.3, 3.3, 2000))))
 # For a continuous input cdf(ppf(p)) equals p, so a larger mismatch shows a value with a probability of its own. A lower
 # limit would find rarer repeated values, but rounding could then set it off.
 _MAX_CDF_MISMATCH = 1e-3
@@ -114,7 +114,7 @@ class Split:
 
     def __init__(self, nominal: Truncated, lower: float | None, middle: float, upper: float) -> None:
         self._lower_half = Tail(nominal, lower, middle)
-        self._upper_half = Replacement(nominal, Truncated(stats.uniform(middle, upper - middle)))
+        self._upper_half = Replacement(nominal, Truncated(scipy.stats.uniform(middle, upper - middle)))
         self.below = self._lower_half.below
         self.above = self._upper_half.above
 

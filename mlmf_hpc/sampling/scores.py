@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.sampling.catalogue import CatalogueInputs
@@ -37,7 +37,7 @@ class ScoreSpace:
         self._inputs = inputs
 
     def _transformed(self, all_scores: Array) -> tuple[Array, Array]:
-        return self._inputs.transform(special.ndtr(all_scores))
+        return self._inputs.transform(scipy.special.ndtr(all_scores))
 
     @cached_property
     def _counts_of_values(self) -> list[int]:
@@ -81,7 +81,7 @@ class ScoreSpace:
                 continue
             if isinstance(inputs, EventMixture) and inputs.names[position] == EVENT:
                 middles = inputs.shares.cumsum() - inputs.shares / 2
-                by_column[column] = Discrete(np.arange(len(middles)), special.ndtri(middles), inputs.shares)
+                by_column[column] = Discrete(np.arange(len(middles)), scipy.special.ndtri(middles), inputs.shares)
             elif self._counts_of_values[position] <= MAX_DISCRETE_VALUES:
                 by_column[column] = self._scanned(column)
         return {column: discrete for column, discrete in by_column.items() if len(discrete.values) > 1}
@@ -94,7 +94,7 @@ class ScoreSpace:
         firsts = np.flatnonzero(np.diff(values, prepend=np.nan) != 0)
         lasts = np.append(firsts[1:], len(values)) - 1
         edges = np.concatenate([[-np.inf], _SCAN[firsts[1:]], [np.inf]])
-        return Discrete(values[firsts], _SCAN[(firsts + lasts) // 2], np.diff(special.ndtr(edges)))
+        return Discrete(values[firsts], _SCAN[(firsts + lasts) // 2], np.diff(scipy.special.ndtr(edges)))
 
     def rarest_chances(self, scores: Array) -> Array:
         """For each sample, the chance of the rarest of its discrete values. It is 1 if no input is discrete."""

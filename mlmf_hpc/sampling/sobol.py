@@ -9,7 +9,7 @@ Owen (1995), "Randomly permuted (t,m,s)-nets and (t,s)-sequences".
 import warnings
 
 import numpy as np
-from scipy.stats import qmc
+import scipy
 
 from mlmf_hpc.arrays import Array
 
@@ -50,7 +50,7 @@ def _scramble(points: Array, keys: Array) -> Array:
 
 def _unscrambled(start: int, stop: int, dimensions: int) -> Array:
     """Points `start` to `stop` of the Sobol sequence, as integers of `_BITS` bits."""
-    engine = qmc.Sobol(dimensions, scramble=False, bits=_BITS)
+    engine = scipy.stats.qmc.Sobol(dimensions, scramble=False, bits=_BITS)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # SciPy warns unless a batch's size is a power of two.
         if start:

@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.sampling.catalogue import EVERY_ROW, CatalogueInputs
@@ -104,7 +104,7 @@ class Sampler:
         assert self.chosen_of
         chosen = self.chosen_of(Stream(stream).origin())
         if not chosen.candidates:
-            return special.ndtr(chosen.scores[start:stop])
+            return scipy.special.ndtr(chosen.scores[start:stop])
         rows = chosen.candidates[start:stop]
         return self.uniforms(CANDIDATES, 0, max(rows, default=0) + 1, len(self.names))[rows]
 
@@ -119,7 +119,7 @@ class Sampler:
         # One further number picks the mixture's component.
         uniforms = self.uniforms(stream, start, stop, len(self.names) + 1)
         scores = proposal.draw(uniforms[:, [*proposal.dimensions, -1]])
-        uniforms[:, proposal.dimensions] = special.ndtr(scores)
+        uniforms[:, proposal.dimensions] = scipy.special.ndtr(scores)
         return uniforms[:, :-1].copy(), scores
 
     @cached_property
@@ -135,7 +135,7 @@ class Sampler:
             uniforms, _ = self._proposed(proposal, stream, start, stop)
         else:
             uniforms = self.uniforms(stream, start, stop, len(self.names))
-        return special.ndtri(uniforms[:, self.space.dimensions])
+        return scipy.special.ndtri(uniforms[:, self.space.dimensions])
 
     def proposed_scores(self, stream: str, stop: int) -> Array:
         """Those that the stream's learnt proposal moves, of its first samples."""
