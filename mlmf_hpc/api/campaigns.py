@@ -13,7 +13,8 @@ from mlmf_hpc.api.results import Result, result_from, stored_result
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.site import SiteName
 from mlmf_hpc.control.matching import Consent
-from mlmf_hpc.control.session import Progress, driving
+from mlmf_hpc.control.session import driving
+from mlmf_hpc.control.shift import Progress
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.execution.backends.sites import ChosenSite
 from mlmf_hpc.messages import Message

@@ -1,7 +1,5 @@
 """Commands for campaigns that run as batch jobs."""
 
-import os
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -58,31 +56,3 @@ def submit(
 def cancel(directory: CampaignDirectory) -> None:
     """Stop a campaign's driver and every job. Stored runs are kept."""
     print("\n".join(mlmf_hpc.open(directory).cancel()))
-
-
-@app.command(hidden=True)
-def worker(
-    directory: CampaignDirectory,
-    cores: Annotated[int, typer.Option(min=1)],
-    interface: str | None = None,
-    wait: Annotated[float, typer.Option(help="Seconds to wait for the driver.")] = 3.0,
-    order: Annotated[str | None, typer.Option(help="Run this order, with no driver.")] = None,
-) -> None:
-    """Serve a campaign's running driver. Job scripts call this."""
-    from mlmf_hpc.execution.jobs.successor import submit_if_waiting
-    from mlmf_hpc.store.directory import Directory
-
-    try:
-        if order:
-            from mlmf_hpc.execution.worker.order_worker import carry_out
-
-            carry_out(Directory(directory), order)
-            return
-        from mlmf_hpc.execution.worker.job_worker import serve
-
-        serve(Directory(directory), cores, interface, wait)
-    finally:
-        submit_if_waiting(Directory(directory))
-    # dask would wait half a minute for its threads, on cores that are being paid for.
-    sys.stderr.flush()
-    os._exit(0)

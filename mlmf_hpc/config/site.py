@@ -21,6 +21,8 @@ MAX_EXTENDS = 8
 MAX_JOBS_LIMIT = 10_000
 # Few, so that a site file that omits `max_jobs` asks little of a shared cluster.
 DEFAULT_MAX_JOBS = 4
+# The most jobs in one array: Slurm's default limit, which is a tenth of PBS's.
+DEFAULT_MAX_ARRAY = 1000
 # The memory of the driver's job, kept small for the same reason.
 DEFAULT_DRIVER_MEBIBYTES = 2048
 # The most `[[pools]]` tables in one site file.
@@ -85,6 +87,7 @@ class Site(JobShape):
     interface: Word | None = None
     driver_interface: Word | None = None
     pools: Annotated[tuple[JobShape, ...], Field(max_length=MAX_POOLS)] = ()
+    max_array: Annotated[Count, Field(le=MAX_JOBS_LIMIT)] = DEFAULT_MAX_ARRAY
     own_jobs: bool = False
     own_job_after: Walltime = OWN_JOB_AFTER_SECONDS
     dashboard_port: Annotated[Integer, Field(ge=1, le=65535)] | None = None

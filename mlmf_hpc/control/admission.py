@@ -9,6 +9,7 @@ from typing import Any
 
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.control import leftovers
 from mlmf_hpc.control.change import MAX_CHANGES_SHOWN, Change
 from mlmf_hpc.control.matching import Consent, Match
 from mlmf_hpc.control.rereading import Drive
@@ -39,6 +40,9 @@ def admit(
     refusal = change.refusal()
     if refusal:
         raise InputError(refusal)
+    if change.is_renaming:
+        leftovers.close(directory)
+        change.store.scan()
     for note in change.notes():
         log.info("%s", note)
     for warning in change.warnings():

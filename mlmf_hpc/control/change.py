@@ -6,12 +6,12 @@ from functools import cached_property
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import ProgramSpec
+from mlmf_hpc.control import leftovers
 from mlmf_hpc.control.matching import Consent, Match, returned_keys
 from mlmf_hpc.control.rebuilding import rebuilt
 from mlmf_hpc.control.rereading import Lacking, Rereading
 from mlmf_hpc.errors import some
 from mlmf_hpc.execution.batch import Context
-from mlmf_hpc.execution.orders import Order
 from mlmf_hpc.formatting import counted
 from mlmf_hpc.messages import Message
 from mlmf_hpc.models.sources import Sources
@@ -113,6 +113,10 @@ class Change:
     def _other_samples(self) -> list[str]:
         return self.old.fingerprint.sample_changes(Fingerprint.of(self.campaign, self._sources))
 
+    @property
+    def is_renaming(self) -> bool:
+        return self.match.names.to_stored != self.old.names.to_stored or self.match.announced() != self.old.names
+
     def refusal(self) -> str | None:
         root = self.directory.root
         if self._other_samples:
@@ -123,8 +127,7 @@ class Change:
         unreadable = self.lacking.unreadable
         if unreadable and not self._consent.run_again:
             return self.cannot_read(unreadable, self._why_not_kept(unreadable))
-        is_renaming = self.match.names.to_stored != self.old.names.to_stored or self.match.announced() != self.old.names
-        if is_renaming and any(Order.all(self.directory)):
+        if self.is_renaming and leftovers.may_be_at_work(self.directory):
             return Message(
                 "{root} has runs in jobs of their own, which know nothing of the new models or outputs; "
                 "let them finish with `{mlmf resume} {root}`, or end them with `{mlmf cancel} {root}`",

@@ -19,6 +19,7 @@ from mlmf_hpc.estimators.columns import Fidelity
 from mlmf_hpc.execution.backends.sites import ChosenSite
 from mlmf_hpc.execution.batch import Batch, Context
 from mlmf_hpc.execution.dispatch.failures import describe
+from mlmf_hpc.execution.dispatch.losses import stuck
 from mlmf_hpc.execution.jobs.job_script import worker_script
 from mlmf_hpc.messages import Message
 from mlmf_hpc.models.sources import Sources, find_sources
@@ -78,6 +79,8 @@ class _TestRuns:
         if receipt and receipt.shard:
             rows = shard.read(self._directory.shards / receipt.shard.name, 0, 1, ["outputs"])
             return rows["outputs"][0], receipt.longest
+        if receipt and receipt.is_stuck:
+            raise stuck(receipt, "")
         if receipt and receipt.error:
             raise receipt.error
         raise ModelError(f"{model.name} killed the process that ran it")

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, cast
 
 from mlmf_hpc.config.site import Site
 from mlmf_hpc.errors import ClusterError
@@ -15,14 +14,14 @@ from mlmf_hpc.execution.backends.own_jobs import OwnJobs
 from mlmf_hpc.execution.backends.sites import ChosenSite
 from mlmf_hpc.execution.batch import Batch, Context, Receipt
 from mlmf_hpc.execution.dispatch.job_dispatcher import JobDispatcher
+from mlmf_hpc.execution.dispatch.placing import Placing
 from mlmf_hpc.execution.dispatch.run_book import RunBook
-from mlmf_hpc.execution.dispatch.workers import Demand
+from mlmf_hpc.execution.dispatch.workers import Demand, Workers
+from mlmf_hpc.execution.tenure import Tenure
 from mlmf_hpc.execution.worker import node
 from mlmf_hpc.store.ledger import Ledger
+from mlmf_hpc.store.outages import Outages
 from mlmf_hpc.store.runs import Store
-
-if TYPE_CHECKING:
-    from mlmf_hpc.execution.backends.dask_workers import DaskWorkers
 
 log = logging.getLogger("mlmf_hpc")
 
@@ -68,18 +67,21 @@ class ProbeJobRunner:
         self._chosen = chosen
         self._ledger = Ledger(context.directory)
         self._last_logged = ""
-        self._jobs = OwnJobs(self._context_for, chosen.site, self._ledger, code="", inherited=None)
+        directory = context.directory
+        tenure = Tenure(directory, self._ledger, Outages(directory), confirm=lambda: None)
+        self._jobs = OwnJobs(self._context_for, chosen.site, chosen.site.scheduler, tenure, code="")
         stack.enter_context(self._jobs.fleet)
-        book = RunBook(context.campaign, Store(context.directory), self._ledger)
-        self._job_dispatcher = JobDispatcher(book, self._jobs)
+        book = RunBook(context.campaign, Store(directory), self._ledger)
+        self._placing = Placing(book, chosen.site)
+        self._job_dispatcher = JobDispatcher(book, self._placing, self._jobs)
 
     def _context_for(self, shape: Site) -> Context:
         return replace(self._context, campaign=self._chosen.adapt(self._context.campaign, shape))
 
     @cached_property
-    def _workers(self) -> "DaskWorkers":
+    def _workers(self) -> Workers:
         open_workers = self._chosen.opener(jobs=self._jobs)
-        return cast("DaskWorkers", self._stack.enter_context(open_workers(self._context, self._ledger)))
+        return self._stack.enter_context(open_workers(self._context, self._ledger))
 
     def _wait(self) -> None:
         reason = self._jobs.waiting_for() or "waiting for its start"
@@ -89,7 +91,7 @@ class ProbeJobRunner:
         time.sleep(WORKER_POLL_SECONDS)
 
     def needs_own_job(self, column: Column) -> bool:
-        return self._job_dispatcher.takes(column)
+        return self._placing.needs_own_job(column)
 
     def run(self, batch: Batch) -> Receipt | None:
         receipt = self._in_own_job(batch) if self.needs_own_job(batch.column) else self._on_worker(batch)
@@ -101,8 +103,7 @@ class ProbeJobRunner:
         while not (seats := self._workers.seats(_ONE_CORE)):
             self._wait()
         seat = seats[0]
-        report = self._workers.reports[0]
-        self.probe = Probe(report.job, report.host, report.scratch, start_up_seconds=report.age)
+        self.probe = Probe(seat.job, seat.node, seat.scratch, seat.start_up_seconds)
         seat.busy = seat.cores
         self._workers.start(batch._replace(end_within=seat.deadline - time.monotonic()), seat)
         while not (finished := self._workers.finished(RESULT_POLL_SECONDS)):
@@ -115,9 +116,10 @@ class ProbeJobRunner:
         while not (all_ended := self._jobs.ended()):
             self._wait()
         ended = all_ended[0]
-        error = ended.refusal or ended.never_started
-        if error:
-            raise error
+        if ended.refusal:
+            raise ended.refusal
+        if ended.unstarted_job:
+            raise self._jobs.fleet.starts.error(self._jobs.fleet.jobs[ended.unstarted_job])
         outcome = ended.outcome
         if not outcome:
             return None

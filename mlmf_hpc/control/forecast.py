@@ -15,7 +15,8 @@ from mlmf_hpc.analysis.summary import standing
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.control.matching import Consent
-from mlmf_hpc.control.session import Progress, driving
+from mlmf_hpc.control.session import driving
+from mlmf_hpc.control.shift import Progress
 from mlmf_hpc.documents import Document
 from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.estimators import ESTIMATORS

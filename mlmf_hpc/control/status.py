@@ -31,9 +31,10 @@ class Status(Document):
     core_seconds: CoreSeconds
     jobs: list[JobStatus]
     warnings: list[str]
-    # Known only to a running driver.
+    # Known only while a driver runs.
     seconds_left: float | None = None
     cores: int | None = None
+    busy_cores: int | None = None
     waiting_for: str | None = None
 
 
@@ -55,7 +56,8 @@ def load_status(directory: str | os.PathLike[str]) -> Status:
     return replace(status, jobs=jobs)
 
 
-def status_of(opened: StoredCampaign) -> Status:
+def status_of(opened: StoredCampaign, is_running: bool = False) -> Status:
+    """A driver knows that it `is_running`, even while its directory is away."""
     ordered: Counter[tuple[str, int]] = Counter()
     for column, length in opened.ordered().items():
         ordered[column.model, column.level] += length
@@ -66,7 +68,8 @@ def status_of(opened: StoredCampaign) -> Status:
     for (model, level), count in ordered.items():  # These have no run yet.
         runs.append(RunProgress(model=model, level=level, count=0, failed=0, core_seconds=0.0, ordered=count))
     rounds = opened.ledger.all("round")
-    status, warnings = standing(opened)
+    status, warnings = ("running", opened.ledger.warnings()) if is_running else standing(opened)
+    usage = opened.ledger.last("usage", "start") if status == "running" else None
     return Status(
         name=opened.campaign.name,
         status=status,
@@ -76,4 +79,6 @@ def status_of(opened: StoredCampaign) -> Status:
         core_seconds=CoreSeconds.of(opened.ledger, opened.store),
         jobs=accounts.recorded(opened.ledger) if status == "running" else [],
         warnings=warnings,
+        cores=(usage or {}).get("cores"),
+        busy_cores=(usage or {}).get("busy_cores"),
     )

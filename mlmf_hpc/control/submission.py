@@ -2,7 +2,6 @@
 
 import math
 import re
-import shutil
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,17 +11,19 @@ from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.analysis.summary import summarise
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.site import Site
+from mlmf_hpc.control import leftovers
 from mlmf_hpc.control.admission import admit
 from mlmf_hpc.control.matching import Consent
 from mlmf_hpc.control.session import on_workers
 from mlmf_hpc.documents import Document
-from mlmf_hpc.errors import ClusterError, InputError
+from mlmf_hpc.errors import ClusterError, InputError, some
 from mlmf_hpc.execution.backends.sites import ChosenSite
 from mlmf_hpc.execution.dispatch import shapes
 from mlmf_hpc.execution.jobs import accounts
-from mlmf_hpc.execution.jobs.job_script import job_name, python, quoted, worker_options
+from mlmf_hpc.execution.jobs.job_script import python, quoted, worker_options
+from mlmf_hpc.execution.jobs.naming import establish, job_name
 from mlmf_hpc.execution.jobs.schedulers import SCHEDULERS
-from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest
+from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest, Scheduler
 from mlmf_hpc.messages import Message
 from mlmf_hpc.models.sources import find_sources
 from mlmf_hpc.shipped import shipped
@@ -98,7 +99,7 @@ def submit(
     """Submit the driver as a job. With `dry_run`, only make the directory and the script, to submit by hand."""
     directory = Directory(path)
     sources = find_sources(campaign)
-    script = driver_script(chosen.site, directory, nodes)
+    driver_script(chosen.site, directory, nodes)  # This raises if there can be none.
     if nodes:
         _check_runs_fit_one_allocation(campaign, chosen.site)
     scheduler = SCHEDULERS[chosen.site.scheduler]
@@ -120,8 +121,8 @@ def submit(
             raise InputError(
                 "the models cannot be pickled for a job; put them in a file, and name them as 'model.py:f'"
             )
-        directory.jobs.mkdir(exist_ok=True)
-        directory.driver_script.write_text(script, "utf-8", "surrogateescape")
+        establish(directory, opened.ledger)
+        directory.driver_script.write_text(driver_script(chosen.site, directory, nodes), "utf-8", "surrogateescape")
         converged = _has_nothing_to_run(opened)
         if dry_run or converged:
             return Submission(str(path), str(directory.driver_script), converged=converged)
@@ -170,34 +171,36 @@ def cancel(path: Path) -> list[str]:
         waiting = accounts.in_queue(scheduler, directory, driver=True)
         scheduler.cancel([name for name, queued in waiting.items() if queued.state == "pending"])
         done += [f"Cancelled the driver's job {name}." for name in waiting]
-    driver = lock.holder(directory)
+    driver = lock.holder(directory, wait=True)
     if driver:
         _stop_driver(directory)
         done.append(f"Stopped the driver, {driver}.")
     if scheduler:
         accounts.empty(scheduler, directory, driver=True)
-        done += [f"Cancelled job {name}." for name in accounts.empty(scheduler, directory, driver=False)]
-    driver = lock.holder(directory)
-    if driver:
+        cancelled = accounts.empty(scheduler, directory, driver=False)
+        if cancelled:
+            done.append(f"Cancelled {'job' if len(cancelled) == 1 else 'jobs'} {some(cancelled, 20)}.")
+    if driver and lock.holder(directory, wait=True):
         raise ClusterError(f"the driver, {driver}, has not stopped yet; it will after its run in progress")
-    if not done:
-        return ["Nothing was running."]
-    _record_cancellation(directory)
-    return done
+    if done or leftovers.has_orders(directory):
+        _record_cancellation(directory, scheduler)
+    return done or ["Nothing was running."]
 
 
 def _stop_driver(directory: Directory) -> None:
     lock.ask_to_stop(directory)
     deadline = time.monotonic() + STOP_SECONDS
-    while lock.holder(directory) and time.monotonic() < deadline:
+    while lock.is_unreleased(directory) and time.monotonic() < deadline:
         time.sleep(STOP_POLL_SECONDS)
 
 
-def _record_cancellation(directory: Directory) -> None:
+def _record_cancellation(directory: Directory, scheduler: Scheduler | None) -> None:
     with lock.Lock(directory):
+        accounts.Inheritance(directory, Ledger(directory)).settle()
+        # A job that is slow to go keeps its claim, and the next driver waits for it.
+        if not scheduler or not leftovers.may_be_at_work(directory):
+            leftovers.close(directory)
         ledger = Ledger(directory)
-        accounts.settle(directory, ledger, own_job=None)
-        shutil.rmtree(directory.orders, ignore_errors=True)
         last = ledger.last("start", "stop", "submit")
         if last and last["event"] != "stop":
             ledger.append("stop", status="cancelled", reason=None)

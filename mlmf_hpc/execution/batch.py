@@ -53,11 +53,22 @@ class Batch(NamedTuple):
     # Failures at the batch's end are not stored as skipped, since the node may be at fault and the driver can try
     # another. With no retries here, the first failure ends the batch.
     hands_back: bool = False
+    # Its samples, each with its weight last, as doubles. They spare a job of its own the import of SciPy.
+    drawn: bytes | None = None
+    order: str | None = None  # the name of the order that a worker must claim before it begins
 
     @property
     def size(self) -> int:
         """Its number of samples."""
         return self.stop - self.start
+
+    def part(self, start: int, stop: int) -> "Batch":
+        """The same task, for these of its samples. A batch that holds reused runs cannot be cut."""
+        drawn = self.drawn
+        if drawn:
+            row_bytes = len(drawn) // self.size
+            drawn = drawn[(start - self.start) * row_bytes : (stop - self.start) * row_bytes]
+        return self._replace(start=start, stop=stop, drawn=drawn)
 
 
 class Failure(NamedTuple):
@@ -86,3 +97,13 @@ class Receipt(NamedTuple):
     random: bool = False  # the model draws random numbers
     handed_back: Failure | None = None  # the first run that the driver should try elsewhere
     resumable: bool = False  # the abandoned run is restartable, so its time is not lost
+    troubles: tuple[str, ...] = ()  # what was wrong with the machine meanwhile
+    spoilt: float = 0.0  # seconds in attempts that such trouble spoilt
+    is_stuck: bool = False  # the last trouble did not pass, so the rest of the batch needs another machine
+    unreported: float = 0.0  # seconds that it ran under a supervisor which was then lost, and so gave no receipt
+
+    @property
+    def is_fruitless(self) -> bool:
+        """Whether the batch came to nothing, and says nothing of the model or the machine."""
+        is_of_model = self.shard or self.failure or self.error or self.handed_back or self.resumable
+        return not is_of_model and not self.is_stuck

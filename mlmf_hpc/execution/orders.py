@@ -1,47 +1,39 @@
-"""Work that needs no driver, as files in the campaign directory.
-
-An *order* lists batches, and the job that runs them. The driver writes one for each job of its own. A worker writes
-one for a batch that takes a while, in case its driver dies. Any driver leaves an order's samples alone while its job is
-in the queue. The job answers with an *outcome*, and stores its runs as shards like any other.
-"""
+"""Orders: batches that are written down for a job to claim, and the outcome with which the job answers."""
 
 import base64
-import json
-from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import asdict, dataclass, field
-from pathlib import Path
+import math
+from dataclasses import dataclass, field
 from typing import Any
 
 from mlmf_hpc import errors
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.execution.batch import Batch, Failure, Receipt
-from mlmf_hpc.store.directory import Directory, write_whole
 from mlmf_hpc.store.shard import Shard
 
-# How often a worker touches the order that it wrote.
-HEARTBEAT_SECONDS = 10.0
-# A worker whose order has not been touched for this long is taken to be frozen. It allows for a slow file server, and
-# for NFS's minute of cached attributes.
+# The longest time between a job's reports of progress.
+HEARTBEAT_SECONDS = 30.0
+# A worker that has not reported for this long is taken to be frozen. It allows for a slow file server.
 SILENT_SECONDS = 100.0
-# A job sets this while it runs an order from the driver, so that its batches get no second one.
-HAS_ORDER = "MLMF_JOB_ORDER"
+# The fields of a batch that hold bytes.
+_BYTES = "known", "drawn"
 
 
 def _batch_to_json(batch: Batch) -> dict[str, Any]:
     keys = batch._asdict()
-    if batch.known is not None:
-        keys["known"] = base64.b64encode(batch.known).decode()
+    for key in _BYTES:
+        if keys[key] is not None:
+            keys[key] = base64.b64encode(keys[key]).decode()
     return keys
 
 
 def _batch_from_json(keys: dict[str, Any]) -> Batch:
-    batch = Batch(**keys)._replace(column=Column(*keys["column"]))
-    if keys["known"] is not None:
-        batch = batch._replace(known=base64.b64decode(keys["known"]))
+    keys = keys | {"column": Column(*keys["column"])}
+    for key in _BYTES:
+        if keys.get(key) is not None:
+            keys[key] = base64.b64decode(keys[key])
     if keys["inputs"] is not None:
-        batch = batch._replace(inputs=tuple(keys["inputs"]))
-    return batch
+        keys["inputs"] = tuple(keys["inputs"])
+    return Batch(**keys)
 
 
 def _receipt_to_json(receipt: Receipt) -> dict[str, Any]:
@@ -66,6 +58,7 @@ def _receipt_from_json(keys: dict[str, Any]) -> Receipt:
         class_name, message = keys["error"]
         error_class = getattr(errors, class_name, errors.InputError)
         keys["error"] = error_class(message)
+    keys["troubles"] = tuple(keys.get("troubles", ()))
     return Receipt(**keys)
 
 
@@ -77,52 +70,32 @@ def _public_name(error: Exception) -> str:
     return "InputError"
 
 
-def _write(path: Path, contents: object) -> None:
-    path.parent.mkdir(parents=True, exist_ok=True)
-    write_whole(path, json.dumps(contents).encode())
-
-
 @dataclass(eq=False)
 class Order:
     name: str
     batches: list[Batch]
     cores: int  # for all its runs at once
-    job: str | None = None  # None until it has been submitted
-    setup: str | None = None  # the file that holds the campaign. None for a batch that a worker has already
+    job: str | None = None  # that has claimed it. Only release 0.2 wrote this in the file
+    setup: str | None = None  # the file that holds the campaign. None for a batch that is sent to a worker
     shape: int = 0  # its position among the site's shapes
     gpus: int = 0
     code: str = ""  # a digest of the models
+    allowance: float = math.inf  # core-seconds from its claim. No further run is begun that would pass them
 
-    def path(self, directory: Directory) -> Path:
-        return directory.orders / f"{self.name}.json"
-
-    def write(self, directory: Directory) -> None:
-        batches = [_batch_to_json(batch) for batch in self.batches]
-        _write(self.path(directory), asdict(self) | {"batches": batches})
-
-    def remove(self, directory: Directory) -> None:
-        for suffix in ".json", ".outcome", ".sh":
-            (directory.orders / f"{self.name}{suffix}").unlink(missing_ok=True)
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {"job": None, "batches": [_batch_to_json(batch) for batch in self.batches]}
 
     @classmethod
-    def read(cls, directory: Directory, name: str) -> "Order | None":
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            keys = json.loads((directory.orders / f"{name}.json").read_bytes())
-            keys["batches"] = [_batch_from_json(batch) for batch in keys["batches"]]
-            return cls(**keys)
-        return None
-
-    @classmethod
-    def all(cls, directory: Directory) -> Iterator["Order"]:
-        for path in sorted(directory.orders.glob("*.json")):
-            order = cls.read(directory, path.stem)
-            if order:
-                yield order
+    def from_json(cls, keys: Any) -> "Order | None":
+        try:
+            return cls(**keys | {"batches": [_batch_from_json(batch) for batch in keys["batches"]]})
+        except (ValueError, KeyError, TypeError):
+            return None
 
 
 @dataclass
 class Outcome:
-    """What a job did of its order."""
+    """What a job did of its order. The sums include its earlier attempts, if the scheduler requeued it."""
 
     host: str
     scratch: str = ""
@@ -131,19 +104,21 @@ class Outcome:
     receipts: list[tuple[Batch, Receipt]] = field(default_factory=list)
     finished: bool = False  # the job ended by itself, so the scheduler will not start it again
     out_of_time: bool = False
+    held: float = 0.0  # core-seconds since it claimed the order
+    unreported: float = 0.0  # core-seconds in batches for which there is no receipt
+    activities: list[dict[str, Any]] = field(default_factory=list)  # as entries for the ledger
 
-    def write(self, directory: Directory, order: Order) -> None:
+    def to_json(self) -> dict[str, Any]:
         receipts = [
-            (_batch_to_json(batch._replace(known=None)), _receipt_to_json(receipt)) for batch, receipt in self.receipts
+            (_batch_to_json(batch._replace(known=None, drawn=None)), _receipt_to_json(receipt))
+            for batch, receipt in self.receipts
         ]
-        _write(directory.orders / f"{order.name}.outcome", vars(self) | {"receipts": receipts})
+        return vars(self) | {"receipts": receipts}
 
     @classmethod
-    def read(cls, directory: Directory, order: Order) -> "Outcome | None":
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            keys = json.loads((directory.orders / f"{order.name}.outcome").read_bytes())
-            keys["receipts"] = [
-                (_batch_from_json(batch), _receipt_from_json(receipt)) for batch, receipt in keys["receipts"]
-            ]
-            return cls(**keys)
-        return None
+    def from_json(cls, keys: Any) -> "Outcome | None":
+        try:
+            receipts = [(_batch_from_json(batch), _receipt_from_json(receipt)) for batch, receipt in keys["receipts"]]
+            return cls(**keys | {"receipts": receipts})
+        except (ValueError, KeyError, TypeError):
+            return None

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mlmf_hpc.execution.batch import Receipt
+from mlmf_hpc.execution.batch import Batch, Receipt
 
 # The least time to draw and store a run, however cheap the model. It is about half of what a run takes in all in the
 # vectorised benchmark of docs/performance.md.
@@ -25,6 +25,8 @@ PEAK_BATCH_RATE = 100
 # Start a run only if this many times the longest run so far fits in the job. A larger margin idles more at the end of
 # a job, and a smaller one cuts more runs short.
 RUN_TIME_MARGIN = 1.2
+# A batch starts no further run after this many times its planned duration: complete batches against late ones.
+MAX_OVERRUN = 2
 # A run that is quicker than this is retried where it failed, if that node has succeeded before. Sending it elsewhere
 # would cost the driver more than the run does.
 QUICK_SECONDS = 0.1
@@ -51,17 +53,30 @@ class Pace:
     def is_quick(self) -> bool:
         return self.each is not None and self.each < QUICK_SECONDS
 
-    def learn(self, receipt: Receipt, cores: int, size: int) -> None:
+    def learn(self, batch: Batch, receipt: Receipt) -> None:
         self.longest = max(self.longest, receipt.longest)
-        if size == 1:  # A vectorised call that was cut short says nothing of one run's time.
+        # A vectorised call that was cut short says nothing of one run's time.
+        if batch.size == 1 or batch.known is not None:
             self.longest = max(self.longest, receipt.abandoned)
         shard = receipt.shard
         if shard and shard.core_seconds:
             runs = shard.stop - shard.start - shard.reused
-            self.seconds = self.seconds / 2 + shard.core_seconds / cores
+            self.seconds = self.seconds / 2 + shard.core_seconds / batch.cores
             self.runs = self.runs / 2 + runs
             self.largest_batch = max(self.largest_batch, runs)
             self.field_bytes = max(self.field_bytes, shard.field_bytes / max(runs, 1))
+
+    def start_within(self, seconds_left: float) -> float:
+        """The seconds in which a run can still be begun, in a job with so long left."""
+        return max(seconds_left - RUN_TIME_MARGIN * self.longest, 0.0)
+
+    def fits_in(self, seconds_left: float) -> bool:
+        return self.start_within(seconds_left) > 0
+
+    def next_batch(self, seconds: float, seconds_left: float) -> tuple[int, float]:
+        """For a batch that should last so long, in a job with so long left: its runs, and its `start_within`."""
+        start_within = min(MAX_OVERRUN * seconds, self.start_within(seconds_left))
+        return self.batch_size(start_within / MAX_OVERRUN), start_within
 
     def batch_size(self, seconds: float) -> int:
         """The number of runs for a batch that should last this long."""

@@ -10,20 +10,10 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-import psutil
-
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.messages import Message
 from mlmf_hpc.models.protocol import RunFailure
 
-THREAD_LIMITS = (
-    "OMP_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "NUMBA_NUM_THREADS",
-    "NUMEXPR_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
 STDOUT = "stdout.txt"
 STDERR = "stderr.txt"
 # A scheduler signals a job's processes one after another. When a model is killed we wait this long for our own signal,
@@ -82,6 +72,8 @@ def launch(words: Sequence[str], workdir: Path, variables: Mapping[str, str], ec
 
 
 def _kill_descendants(pid: int) -> None:
+    import psutil
+
     with suppress(psutil.Error):
         for descendant in psutil.Process(pid).children(recursive=True):
             with suppress(psutil.Error):
@@ -111,6 +103,8 @@ def _spawn(words: Sequence[str], workdir: Path, variables: Mapping[str, str]) ->
 
 def _follow(pid: int, workdir: Path) -> None:
     """Copy the program's output to our standard error until it ends."""
+    import psutil
+
     with (workdir / STDOUT).open("rb") as out, (workdir / STDERR).open("rb") as err:
         ended = False
         while not ended:

@@ -4,6 +4,7 @@ import json
 import os
 import tempfile
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,12 @@ from mlmf_hpc.config.readers import Reader
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.estimators.columns import Fidelity
 from mlmf_hpc.fields.grid import Field, GridError
-from mlmf_hpc.models import launching, readers, user_code, wrappers
+from mlmf_hpc.models import containers, launching, readers, user_code, wrappers
 from mlmf_hpc.models.mentions import mentioned_files
 from mlmf_hpc.models.protocol import BEGUN, CORRECTED, SUSPECTED, Loaded, RunFailure
 from mlmf_hpc.models.rendering import Names, Render, Templates, is_template
 from mlmf_hpc.models.template_folder import TemplateFolder
+from mlmf_hpc.variables import THREAD_LIMITS
 
 INPUTS = "inputs.json"
 
@@ -107,6 +109,8 @@ class Program:
             self.templates.warn_of_unused()
         sources: dict[str, Path | str] = {**self.templates.sources()}
         sources |= {name: self.campaign.folder / name for name in self._source_files()}
+        if self.spec.container:
+            sources[self.spec.container] = containers.source_of(self.campaign.folder / self.spec.container, self.place)
         program = self._command_words[0]
         if not is_template(program) and not os.path.isabs(program):
             self._local_program(program)  # This raises InputError if it is missing.
@@ -116,7 +120,7 @@ class Program:
         return sources | {CORRECTED: ""}
 
     def _source_files(self) -> list[str]:
-        """The template's files, those that the command names, and the image, as paths from the campaign's folder."""
+        """The template's files and those that the command names, as paths from the campaign's folder."""
         folder = self.campaign.folder
         names = []
         if self._folder:
@@ -126,13 +130,6 @@ class Program:
         program = self._command_words[0]
         if not os.path.isabs(program) and os.path.isfile(folder / program):
             names.append(os.path.normpath(program))
-        if self.spec.container:
-            if not (folder / self.spec.container).is_file():
-                raise InputError(
-                    f"{self.place}.container: there is no file {folder / self.spec.container}; an image is "
-                    "fingerprinted, so fetch it first with `apptainer pull`"
-                )
-            names.append(self.spec.container)
         return names
 
     def _hook_sources(self) -> dict[str, Path | str]:
@@ -185,15 +182,16 @@ class Program:
 
     def _check_programs(self) -> None:
         """Raise InputError if a program that the runs need is missing, as far as that can be told before a run."""
-        search_path = str(self.spec.environment.get("PATH", "")) or None
+        search_path = None
         on_the_host = self._launcher_words[:1]
         if not self.spec.container:
+            search_path = str(self.spec.environment.get("PATH", "")) or None
             on_the_host += self._command_words[:1]
         for word in on_the_host:
             if not is_template(word) and not is_template(search_path or ""):
                 self._program(word, search_path)
         if self.spec.container:
-            wrappers.in_container(Path(), [self.campaign.folder], 0, self.place)
+            containers.words_before(Path(), self.campaign.folder, self._mounted, 0, self.place)
 
     def _run(
         self, inputs: Mapping[str, float], level: int, seed: int, workdir: Path, echo: bool, restart: bool = False
@@ -206,9 +204,32 @@ class Program:
             self._fill(workdir, names, inputs, level, seed)
         users_variables = {key: render(names) for key, render in self._variable_templates.items()}
         variables = self._environment(workdir, self._needs[level].cores) | users_variables
-        command = self._command(names, level, workdir, users_variables.get("PATH"))
+        search_path = users_variables.get("PATH")
+        if self.spec.container:
+            variables = self._for_container(variables, users_variables)
+            search_path = None
+        command = self._command(names, level, workdir, search_path)
         code = launching.launch(command, workdir, variables, echo)
         return self.outcome(workdir, code, inputs, level)
+
+    def _for_container(self, variables: Mapping[str, str], users_variables: Mapping[str, str]) -> dict[str, str]:
+        """The user's paths are those inside the image, so the launcher and Apptainer keep the host's."""
+        ours = {name: variables[name] for name in (*THREAD_LIMITS, *self.variables(), *users_variables)}
+        paths = "PATH", "LD_LIBRARY_PATH"
+        on_host = {name: value for name, value in variables.items() if name not in paths}
+        on_host |= {name: os.environ[name] for name in paths if name in os.environ}
+        return containers.environment(on_host, ours)
+
+    @cached_property
+    def _mounted(self) -> list[Path]:
+        """What a container must see: the campaign's folder, and the folders to which links lead out of it."""
+        folder = self.campaign.folder
+        reached = {folder.resolve(), *((folder / name).resolve().parent for name in self._source_files())}
+        reached |= {path.resolve() for path in folder.iterdir() if path.is_symlink() and path.exists()}
+        if self._folder:
+            reached |= self._folder.linked_folders()
+        outermost = [path for path in sorted(reached) if reached.isdisjoint(path.parents)]
+        return [folder, *outermost]
 
     def _environment(self, workdir: Path, cores: int) -> dict[str, str]:
         """A run's environment variables, apart from those that the campaign sets."""
@@ -236,7 +257,7 @@ class Program:
         needs = self._needs[level]
         if self.spec.container:
             image = self.campaign.folder / self.spec.container
-            container = wrappers.in_container(image, [workdir, self.campaign.folder], needs.gpus, self.place)
+            container = containers.words_before(image, workdir, self._mounted, needs.gpus, self.place)
             words = [*container, self._in_image(program), *arguments]
         else:
             words = [self._program(program, search_path), *arguments]
@@ -244,7 +265,7 @@ class Program:
             return words
         launcher = self._program(self._launcher_words[0], search_path)
         options = [render(names) for render in self._option_templates]
-        return wrappers.placed([launcher, *options], needs.cores) + words
+        return wrappers.placed([launcher, *options], needs.cores, needs.gpus) + words
 
     def outcome(self, workdir: Path, code: int, inputs: Mapping[str, float], level: int) -> Any:
         """Check a finished run, given its exit code, and read its outputs."""

@@ -92,7 +92,9 @@ class TemplateFolder:
 
     def linked_folders(self) -> set[Path]:
         """Those that really hold the files to which a run's folder has links."""
-        return {(self._folder / name).resolve().parent for name in self._linked} | {self._folder.absolute()}
+        if not self._linked:
+            return set()
+        return {(self._folder / name).resolve().parent for name in self._linked} | {Path(os.path.abspath(self._folder))}
 
     def fill(self, workdir: Path, names: Names, leave_out: Collection[str] = ()) -> None:
         """Copy, link or render the files into a run's folder."""

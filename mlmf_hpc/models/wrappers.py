@@ -1,14 +1,12 @@
-"""What goes around a program: the MPI launcher, fitted to the job that the run is in, and the container."""
+"""The MPI launcher around a program, fitted to the job that the run is in."""
 
 import os
 import re
-import shutil
 import socket
 from collections.abc import Sequence
 from pathlib import Path
 
-from mlmf_hpc.errors import InputError
-from mlmf_hpc.models.launching import THREAD_LIMITS
+from mlmf_hpc.variables import GPU_VARIABLE, THREAD_LIMITS
 
 DEFAULT_LAUNCHER = ("mpiexec", "-n", "{{ cores }}")
 # A job sets this if it holds one MPI run and has a task for each of its ranks.
@@ -48,8 +46,8 @@ def node_file(workdir: Path, cores: int) -> dict[str, str]:
     return {"PBS_NODEFILE": str(workdir / _NODE_FILE)}
 
 
-def placed(launcher: Sequence[str], cores: int) -> list[str]:
-    """The launcher's words. srun is kept to this node, which has the run's folder, and to CPUs of the run's own."""
+def placed(launcher: Sequence[str], cores: int, gpus: int) -> list[str]:
+    """The launcher's words. srun is kept to this node, which has the run's folder, and to the run's CPUs and GPUs."""
     program, *options = launcher
     node = os.environ.get("SLURMD_NODENAME")
     if Path(program).name != "srun" or HAS_RANKS in os.environ or not node:
@@ -57,9 +55,31 @@ def placed(launcher: Sequence[str], cores: int) -> list[str]:
     on_this_node = [program, "--nodes=1", f"--nodelist={node}"]
     if "SLURM_STEP_ID" in os.environ and "MLMF_JOB_OVERLAPS" not in os.environ:
         # The worker's own step holds every CPU, so the runs must overlap it, and the kernel spreads them.
-        return [*on_this_node, "--overlap", "--cpu-bind=none", *options]
+        return [*on_this_node, "--overlap", "--cpu-bind=none", *options, *_own_gpus_only(gpus)]
     options = [option for option in options if option != "--overlap"]
-    return [*on_this_node, "--exact", "--cpus-per-task=1", *_memory_options(cores), *options]
+    return [
+        *on_this_node,
+        "--exact",
+        "--cpus-per-task=1",
+        *_memory_options(cores),
+        *_gpu_options(gpus, options),
+        *options,
+    ]
+
+
+def _own_gpus_only(gpus: int) -> list[str]:
+    """Slurm shows a step that overlaps others all their GPUs."""
+    if not gpus or GPU_VARIABLE not in os.environ:
+        return []
+    return ["env", f"{GPU_VARIABLE}={os.environ[GPU_VARIABLE]}"]
+
+
+def _gpu_options(gpus: int, given: Sequence[str]) -> list[str]:
+    """A step that names no GPUs takes all of the job's, and the next one would wait for them."""
+    is_chosen = any(option.startswith(("--gres", "--gpus", "-G")) for option in given)
+    if is_chosen or not os.environ.get("SLURM_GPUS_ON_NODE"):
+        return []
+    return [f"--gres=gpu:{gpus}" if gpus else "--gres=none"]
 
 
 def _memory_options(cores: int) -> list[str]:
@@ -70,22 +90,3 @@ def _memory_options(cores: int) -> list[str]:
         return []
     mebibytes = max(int(job_mebibytes) * cores // int(job_cores), 1)
     return [f"--mem={mebibytes}M"]
-
-
-def in_container(image: Path, folders: Sequence[Path], gpus: int, place: str) -> list[str]:
-    """The words before a command that runs in this image. It sees these folders, and starts in the first."""
-    program = shutil.which("apptainer") or shutil.which("singularity")
-    if not program:
-        raise InputError(
-            f"{place}.container needs apptainer on the PATH; install it, or load it in the site's prologue"
-        )
-    words = [program, "exec"]
-    if gpus:
-        words.append("--nv")
-    for folder in folders:
-        if re.search("[,:]", str(folder)):
-            raise InputError(
-                f"{place}.container: Apptainer cannot mount {folder}, which has a comma or colon; rename it"
-            )
-        words += ["--bind", str(folder)]
-    return [*words, "--pwd", str(folders[0]), str(image)]

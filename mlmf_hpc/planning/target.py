@@ -83,6 +83,16 @@ class Target(ABC):
             f"above the limit of {self.asked.max_runs:,} runs; {self.easing}, or raise target.max_runs"
         )
 
+    def too_many_runs(self, lengths: Lengths) -> str | None:
+        """Why a target that fixes its runs is refused before the first, if it is."""
+        runs = sum(lengths.values())
+        if not self.is_fixed or runs <= self.asked.max_runs or self.runs.available(lengths) == lengths:
+            return None
+        return (
+            f"the target needs {runs:,} runs, above the limit of {self.asked.max_runs:,}; ask for fewer, or raise "
+            "target.max_runs"
+        )
+
     def warnings(self, estimate: Estimate, levels: list[Level]) -> list[str]:
         return sampling_warnings(estimate, levels)
 

@@ -127,6 +127,14 @@ class Directory:
         return self.jobs / "worker.sh"
 
     @property
+    def order_script(self) -> Path:
+        return self.jobs / "order.sh"
+
+    @property
+    def job_name(self) -> Path:
+        return self.jobs / "name.json"
+
+    @property
     def driver_script(self) -> Path:
         return self.jobs / "driver.sh"
 

@@ -11,6 +11,7 @@ from typing import Any
 from mlmf_hpc.estimators.columns import Column, Lengths
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.names import renamed
+from mlmf_hpc.store.outages import at_once
 
 log = logging.getLogger("mlmf_hpc")
 
@@ -31,6 +32,7 @@ class Ledger:
     def __init__(self, directory: Directory) -> None:
         self._path = directory.ledger
         self._writing = threading.Lock()
+        self.patiently = at_once  # A driver waits for storage that is away.
         self.names = directory.names
         to_present = directory.names.to_present
         data = self._path.read_bytes() if self._path.exists() else b""
@@ -45,18 +47,25 @@ class Ledger:
                 self.entries.append(_with_model_names(entry, to_present))
 
     def append(self, kind: str, **fields: Any) -> None:
-        entry = {"event": kind, "time": round(time.time(), 3), **fields}
-        with self._writing:
-            line = json.dumps(_with_model_names(entry, self.names.to_stored)) + "\n"
+        self.extend(kind, [fields])
+
+    def extend(self, kind: str, each: Iterable[Mapping[str, Any]]) -> None:
+        """Append several entries in one write."""
+        entries = [{"event": kind, "time": round(time.time(), 3), **fields} for fields in each]
+        if entries:
+            self.patiently(lambda: self._write(entries))
+
+    def _write(self, entries: list[Entry]) -> None:
+        lines = "".join(json.dumps(_with_model_names(entry, self.names.to_stored)) + "\n" for entry in entries)
+        with self._writing, self._path.open("a", encoding="utf-8") as file:
             if self._line_unfinished:
-                line = "\n" + line
+                lines = "\n" + lines
             self._line_unfinished = True  # It stays so if the write fails.
-            with self._path.open("a", encoding="utf-8") as file:
-                file.write(line)
-                file.flush()
-                os.fsync(file.fileno())
+            file.write(lines)
+            file.flush()
+            os.fsync(file.fileno())
             self._line_unfinished = False
-            self.entries.append(entry)
+            self.entries += entries
 
     def warn(self, message: str) -> None:
         """Log a warning once, and store it so that every later result repeats it."""

@@ -12,6 +12,7 @@ import threading
 import time
 from contextlib import suppress
 from dataclasses import asdict, dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Self
 
@@ -20,6 +21,7 @@ import psutil
 from mlmf_hpc.errors import Cancelled, ClusterError, InputError
 from mlmf_hpc.messages import Message
 from mlmf_hpc.store.directory import Directory
+from mlmf_hpc.store.outages import FollowedDirectory
 
 log = logging.getLogger("mlmf_hpc")
 
@@ -29,14 +31,20 @@ HEARTBEAT_SECONDS = 2.0
 # A driver on another host counts as dead after ten missed heartbeats. The heartbeat is read from the file's
 # contents, because NFS may cache a modification time for a minute but asks the server when a file is opened.
 SILENT_SECONDS = 20.0
-# Clocks of different hosts are trusted to agree within this.
-SKEW_SECONDS = 300.0
+# A reader, which takes no lock, looks this long for a heartbeat that its own clock calls old.
+GLANCE_SECONDS = 2.5 * HEARTBEAT_SECONDS
+# It does not look if the heartbeat seems older than this, which is more than any mistake in a time zone.
+SKEW_SECONDS = 86400.0
 # Start times that differ by more than this mean that the process id was reused. It allows for rounding.
 START_TOLERANCE_SECONDS = 2
 # How often another driver's heartbeat is read while waiting for it: several times per heartbeat.
 POLL_SECONDS = 0.25
 # The lock file is padded to this size, one disk sector, which leaves room for a long host name.
 FILE_BYTES = 512
+
+
+class TakenOver(ClusterError):
+    """Another driver has the lock, and with it every job."""
 
 
 @dataclass(frozen=True)
@@ -93,19 +101,33 @@ def _read(path: Path) -> Holder | None:
 
 
 def holder(directory: Directory, wait: bool = False) -> Holder | None:
-    """The live driver, if there is one. With `wait`, wait for a heartbeat from a driver on another host."""
+    """The live driver, if there is one. With `wait`, one on another host is judged by no clock."""
     path = directory.lock / str(max(_numbers(directory), default=0))
     driver = _read(path)
     if driver is None:
         return None
     if driver.is_here:
         return driver if _is_running_here(driver, directory) else None
-    seconds_silent = time.time() - driver.beat
-    if not wait:
-        return driver if seconds_silent <= SILENT_SECONDS else None
+    if wait:
+        log.info("waiting up to %.0f s to see whether the driver, %s, is alive", SILENT_SECONDS, driver)
+        return _next_heartbeat(path, driver, SILENT_SECONDS)
+    seconds_silent = abs(time.time() - driver.beat)
+    if seconds_silent <= SILENT_SECONDS:
+        return driver
     if seconds_silent > SKEW_SECONDS:
         return None
-    return _next_heartbeat(path, driver)
+    return _glance(path, driver)
+
+
+def is_unreleased(directory: Directory) -> bool:
+    """For a driver that is known to have been alive just now."""
+    driver = _read(directory.lock / str(max(_numbers(directory), default=0)))
+    return driver is not None and (not driver.is_here or _is_running_here(driver, directory))
+
+
+@lru_cache(maxsize=8)
+def _glance(path: Path, driver: Holder) -> Holder | None:
+    return _next_heartbeat(path, driver, GLANCE_SECONDS)
 
 
 def _is_running_here(driver: Holder, directory: Directory) -> bool:
@@ -116,10 +138,9 @@ def _is_running_here(driver: Holder, directory: Directory) -> bool:
     return not has_exited and not is_a_copy
 
 
-def _next_heartbeat(path: Path, driver: Holder) -> Holder | None:
-    """None if the driver stays silent, or releases the lock."""
-    log.info("waiting up to %.0f s to see whether the driver, %s, is alive", SILENT_SECONDS, driver)
-    deadline = time.monotonic() + SILENT_SECONDS
+def _next_heartbeat(path: Path, driver: Holder, seconds: float) -> Holder | None:
+    """None if the driver stays silent for so long, or releases the lock."""
+    deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
         time.sleep(POLL_SECONDS)
         latest = _read(path)
@@ -140,6 +161,7 @@ class Lock:
 
     def __init__(self, directory: Directory) -> None:
         self._directory = directory
+        self._root = directory.root
         self._released = threading.Event()
         self._heart = threading.Thread(target=self._beat, name="mlmf-lock", daemon=True)
         self._lost = False
@@ -147,9 +169,9 @@ class Lock:
 
     def __enter__(self) -> Self:
         self._directory.lock.mkdir(exist_ok=True)
+        self._directory = FollowedDirectory(self._directory)
         earlier = _numbers(self._directory)
         self._number = 1 + max(earlier, default=0)
-        self._path = self._directory.lock / str(self._number)
         other = holder(self._directory, wait=True)
         if other:
             raise self._in_use(str(other))
@@ -168,6 +190,10 @@ class Lock:
         self._heart.start()
         return self
 
+    @property
+    def _path(self) -> Path:
+        return self._directory.lock / str(self._number)
+
     def __exit__(self, *exception: object) -> None:
         self._released.set()
         self._heart.join()
@@ -182,13 +208,19 @@ class Lock:
     def check(self) -> None:
         """Raise if another driver has taken the lock."""
         if self._lost:
-            raise ClusterError(f"another driver took over {self._directory.root} while this one was unresponsive")
+            raise TakenOver(f"another driver took over {self._root} while this one was unresponsive")
+
+    def confirm(self) -> None:
+        """The same, by the directory as it is now. Any later driver sees what was written before this returns."""
+        numbers = [int(name) for name in os.listdir(self._directory.lock) if name.isdigit()]
+        self._lost |= max(numbers, default=0) > self._number
+        self.check()
 
     def _in_use(self, driver: str) -> InputError:
         return InputError(
             Message(
                 "{root} is in use by another driver ({driver}); wait, or use `{mlmf cancel}`",
-                root=self._directory.root,
+                root=self._root,
                 driver=driver,
             )
         )
@@ -213,7 +245,7 @@ class Lock:
 
     def _beat(self) -> None:
         while not self._released.wait(HEARTBEAT_SECONDS):
-            with suppress(OSError):
-                self._lost = max(_numbers(self._directory), default=0) > self._number
+            with suppress(OSError, TakenOver):
+                self.confirm()
                 self._write(self._me())
                 self._asked_to_stop = f"{self._number}.stop" in os.listdir(self._directory.lock)

@@ -41,6 +41,7 @@ def keep_files(directory: Directory, column: Column, index: int, folder: Path, p
     files: set[Path] = set()
     for pattern in patterns:
         files.update(path for path in folder.glob(pattern) if path.is_file())
+    directory.kept_run(column, index).parent.mkdir(exist_ok=True)  # This fails if the directory is away.
     for path in files:
         target = directory.kept_run(column, index) / path.relative_to(folder)
         target.parent.mkdir(parents=True, exist_ok=True)

@@ -12,6 +12,7 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.estimators.columns import Column, Lengths
 from mlmf_hpc.store import shard as shard_file
 from mlmf_hpc.store.directory import Directory
+from mlmf_hpc.store.outages import at_once
 from mlmf_hpc.store.shard import DamagedShard, FieldRows, Rows, Shard
 
 # How often to list the shards again when one disappears or is damaged during a scan. It is far more than
@@ -52,6 +53,7 @@ class Store:
 
     def __init__(self, directory: Directory) -> None:
         self.directory = directory
+        self.patiently = at_once  # A driver waits for storage that is away.
         self.shards: dict[str, Shard] = {}
         self.damaged: dict[str, DamagedShard] = {}
         self.pieces: dict[Column, list[Piece]] = {}
@@ -61,6 +63,9 @@ class Store:
 
     def scan(self) -> None:
         """Update the index from the files on disk."""
+        self.patiently(self._scan)
+
+    def _scan(self) -> None:
         for attempts_left in reversed(range(MAX_SCAN_ATTEMPTS)):
             # Compaction renames and deletes while this lists, and one listing could miss both files.
             names = self._listing() | self._listing()
@@ -77,7 +82,7 @@ class Store:
     def _listing(self) -> set[str]:
         folder = self.directory.shards
         if not folder.is_dir():
-            if not self.shards:
+            if not self.shards and self.directory.root.is_dir():
                 return set()
             time.sleep(OUTAGE_PAUSE_SECONDS)
         names = os.listdir(folder)
@@ -140,6 +145,11 @@ class Store:
             new.append(self._cut(pieces[last - 1].shard, shard.stop, pieces[last - 1].stop))
         pieces[first:last] = new
 
+    def is_superseded(self, shard: Shard) -> bool:
+        """Whether a newer shard has some of its runs, as when a scan found it and it has been merged since."""
+        pieces = self.within(shard.column, shard.start, shard.stop, whole=True)
+        return any(piece.shard.stamp > shard.stamp for piece in pieces)
+
     def _overlapping(self, column: Column, start: int, stop: int) -> tuple[int, int]:
         pieces = self.pieces.get(column, [])
         first = bisect_right(pieces, start, key=lambda piece: piece.stop)
@@ -162,7 +172,8 @@ class Store:
 
     def _rows(self, shard: Shard, start: int, stop: int, *names: str) -> Rows:
         path = self.directory.shards / shard.name
-        return self._arranged(shard, shard_file.read(path, start - shard.start, stop - shard.start, names))
+        rows = self.patiently(lambda: shard_file.read(path, start - shard.start, stop - shard.start, names))
+        return self._arranged(shard, rows)
 
     def length(self, column: Column) -> int:
         """The number of runs before the first gap.

@@ -55,11 +55,14 @@ class Server:
         (self.state / number / "new").write_text(json.dumps(job))
         (self.state / number / "new").replace(self.state / number / "job.json")
 
-    def accept(self, script, job):
+    def new_number(self):
         for number in map(str, itertools.count()):
             with suppress(FileExistsError):
                 (self.state / number).mkdir()
-                break
+                return number
+
+    def accept(self, number, script, job):
+        (self.state / number).mkdir(exist_ok=True)
         (self.state / number / "script").write_text(script)
         self.save(number, job | {"state": "Q", "workdir": os.getcwd()})
         quiet = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.DEVNULL)
@@ -76,6 +79,7 @@ class Server:
             # Like PBS, it hands on nothing of the submitter's environment.
             given = {"PBS_JOBID": f"{number}.localhost", "LSB_JOBID": number, "PBS_O_WORKDIR": job["workdir"]}
             given |= {"PATH": f"{self.state / 'bin'}:/usr/bin:/bin", "STANDIN_NODES": str(job["nodes"])}
+            given |= {"PBS_ARRAY_INDEX": job["index"]} if "index" in job else {}
             script = self.state / number / "script"
             process = subprocess.Popen(["bash", script], env=given, cwd="/", start_new_session=True)
             job |= {"state": "R", "start": time.time()}
@@ -93,23 +97,35 @@ class Server:
         script, options = sys.stdin.read(), dict(zip(arguments[::2], arguments[1::2], strict=True))
         if re.search(r"(?m)^#PBS -q (?!workq$)", script):
             replay("qsub-bad-queue")
-        if (self.state / "cap").exists() and len(self.live()) >= int((self.state / "cap").read_text()):
+        array = re.search(r"(?m)^#PBS -J 0-(\d+)", script)
+        count = int(array[1]) + 1 if array else 1
+        if (self.state / "cap").exists() and len(self.live()) + count > int((self.state / "cap").read_text()):
             sys.exit("qsub: would exceed queue generic's per-user limit")
         hours, minutes, seconds = map(int, re.search(r"walltime=(\d+):(\d+):(\d+)", script).groups())
         nodes, cores = map(int, re.search(r"select=(\d+):ncpus=(\d+)", script).groups())
         job = {"name": re.search(r"#PBS -N (\S+)", script)[1], "seconds": 3600 * hours + 60 * minutes + seconds}
         job |= {"nodes": nodes, "cores": nodes * cores}
         job["after"] = options.get("-W", "").rpartition(":")[2].partition(".")[0]
-        print(f"{self.accept(script, job)}.localhost")
+        number = self.new_number()
+        if array:
+            for index in range(count):
+                self.accept(f"{number}[{index}]", script, job | {"index": str(index)})
+            print(f"{number}[].localhost")
+        else:
+            print(f"{self.accept(number, script, job)}.localhost")
 
     def qselect(self, _flag, name, *_user):
-        print("".join(f"{number}.localhost\n" for number, job in self.live().items() if job["name"] == name), end="")
+        numbers = (re.sub(r"\[\d+", "[", number) for number, job in self.live().items() if job["name"] == name)
+        print("".join(f"{number}.localhost\n" for number in dict.fromkeys(numbers)), end="")
 
     def qstat(self, *arguments):
         if "-x" in arguments and (self.state / "no-history").exists():
             replay("qstat-x-history-off")
         reply, code, complaints = json.loads(recorded("qstat-json-no-jobs")["stdout"]), 0, ""
-        for name in (word for word in arguments if word[0].isdigit()):
+        names = [word for word in arguments if word[0].isdigit()]
+        arrays = tuple(name.partition("]")[0] for name in names if "[]" in name)
+        subjobs = [f"{number}.localhost" for number in self.jobs() if "-t" in arguments and number.startswith(arrays)]
+        for name in [name for name in names if "[]" not in name] + subjobs:
             job = self.jobs().get(name.partition(".")[0])
             if job is None or (job["state"] == "F" and "-x" not in arguments):
                 gone = recorded("qstat-json-finished-without-x" if job else "qstat-json-unknown")
@@ -154,7 +170,7 @@ class Server:
         hours, minutes = map(int, re.search(r"-W (\d+):(\d+)\n", script).groups())
         job = {"name": re.search(r"-J (\S+)", script)[1], "seconds": 3600 * hours + 60 * minutes}
         job |= {"nodes": 1, "cores": int(re.search(r"-n (\d+)", script)[1])}
-        print(f"Job <{self.accept(script, job)}> is submitted to queue <workq>.")
+        print(f"Job <{self.accept(self.new_number(), script, job)}> is submitted to queue <workq>.")
 
     def bjobs(self, _noheader, _flag, _fields, *which):
         by_name = which[0] == "-J"

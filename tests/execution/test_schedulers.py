@@ -13,15 +13,18 @@ import pytest
 from distributed.utils import get_ip
 
 from mlmf_hpc import ClusterError, load_result
+from mlmf_hpc.config.site import Site
 from mlmf_hpc.execution.jobs.fleet import Fleet
-from mlmf_hpc.execution.jobs.job_script import job_name
+from mlmf_hpc.execution.jobs.naming import job_name
 from mlmf_hpc.execution.jobs.schedulers import SCHEDULERS
 from mlmf_hpc.execution.jobs.schedulers.pbs import Pbs
 from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest, Queued, Unavailable, Usage
 from mlmf_hpc.execution.jobs.schedulers.slurm import Slurm
 from mlmf_hpc.execution.security import private_dask
+from mlmf_hpc.execution.tenure import Tenure
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.ledger import Ledger
+from mlmf_hpc.store.outages import Outages
 from tests.execution.standin import recorded
 from tests.support.projects import wait_until
 
@@ -108,7 +111,7 @@ def test_a_failing_prologue_ends_with_the_jobs_log(project, scheduler):
 @pytest.mark.parametrize(
     ("reply", "usage"),
     [
-        ("qstat-json-walltime", {"6.localhost": Usage(6, "exceeded its walltime")}),
+        ("qstat-json-walltime", {"6.localhost": Usage(6, "exceeded its walltime", node="localhost")}),
         ("qstat-json-deleted-queued", {"9.localhost": Usage(0, "deleted before it ran", from_outside=True)}),
         ("qstat-json-unknown", {}),
         ("qstat-x-history-off", {}),
@@ -171,7 +174,7 @@ def test_jobs_that_qstat_passes_over_in_silence_are_asked_for_again(monkeypatch)
 def test_a_busy_or_restarting_server_is_waited_for(monkeypatch, tmp_path, name, text):
     monkeypatch.setattr(type(SCHEDULERS[name]), "run", lambda *_, **__: subprocess.CompletedProcess("", 1, "", text))
     with pytest.raises(Unavailable):
-        SCHEDULERS[name].submit(tmp_path / "job.sh")
+        SCHEDULERS[name].submit(tmp_path / "job.sh", "")
 
 
 def test_a_slurm_job_that_is_expedited_after_a_requeue_is_pending(monkeypatch):
@@ -181,16 +184,18 @@ def test_a_slurm_job_that_is_expedited_after_a_requeue_is_pending(monkeypatch):
 
 def test_slurm_accounts_come_from_the_cluster_that_ran_the_jobs(monkeypatch):
     def run(self, *command):
-        return subprocess.CompletedProcess(command, 0, "7|COMPLETED|10|4|0:0\n" * ("--clusters=other" in command), "")
+        return subprocess.CompletedProcess(
+            command, 0, "7|COMPLETED|10|4|0:0|n1\n" * ("--clusters=other" in command), ""
+        )
 
     monkeypatch.setattr(Slurm, "run", run)
     monkeypatch.setenv("SLURM_CLUSTERS", "other")
-    assert Slurm().usage(["7"]) == {"7": Usage(40, "COMPLETED")}
+    assert Slurm().usage(["7"]) == {"7": Usage(40, "COMPLETED", node="n1")}
 
 
 def test_an_ended_job_is_replaced_while_the_accounts_give_no_answer(tmp_path):
     class Hanging(Slurm):
-        def submit(self, script):
+        def submit(self, script, text):
             return str(len(fleet.jobs))
 
         def queue(self, name):
@@ -202,7 +207,10 @@ def test_an_ended_job_is_replaced_while_the_accounts_give_no_answer(tmp_path):
         def usage(self, jobs):
             raise Unavailable("sacct gave no answer")
 
-    fleet = Fleet(Hanging(), REQUEST, Directory(tmp_path), Ledger(Directory(tmp_path)))
+    directory = Directory(tmp_path)
+    directory.jobs.mkdir()
+    site = Site.of({"scheduler": "slurm", "cores": 1, "memory": "1GB", "walltime": "1h"})
+    fleet = Fleet(Hanging(), site, "sample", Tenure(directory, Ledger(directory), Outages(directory), lambda: None))
     fleet.requested_jobs = 1
     with fleet:
         wait_until(lambda: [job.id for job in fleet.live()] == ["1"], seconds=10)

@@ -65,7 +65,6 @@ class DaskWorkers:
         self._next_poll = 0.0
         self._departed_core_seconds = 0.0
         self._departed: set[str] = set()
-        self.reports: list[node.WorkerReport] = []
 
     def __enter__(self) -> Self:
         return self
@@ -139,21 +138,14 @@ class DaskWorkers:
             idle_since=now,
             node=report.host,
             gpus=self._gpus,
+            scratch=report.scratch,
+            start_up_seconds=report.age,
         )
-        self.reports.append(report)
-        self._joined(report)
-
-    def _joined(self, report: node.WorkerReport) -> None:
-        """Called when a worker joins, for subclasses that keep track of jobs."""
-
-    def _left(self, seat: Seat) -> None:
-        """Called when a worker leaves, for subclasses that keep track of jobs."""
 
     def _dismiss(self, seat: Seat) -> None:
         if self._seats.pop(seat.address, None):
             self._departed_core_seconds += (time.monotonic() - seat.joined) * seat.cores
             self._departed.add(seat.address)
-            self._left(seat)
         for future, (_, task_seat) in self._tasks.items():
             if task_seat is seat:
                 self._ended.put(future)

@@ -1,282 +1,244 @@
-"""Jobs that run orders: submitting them, adopting an earlier driver's, and noticing when they end."""
+"""Orders on a scheduler: posting them, taking over an earlier driver's, and choosing which go on without this one."""
 
 import logging
 import pickle
 import secrets
-import time
-from collections.abc import Callable, Collection
+from collections import defaultdict
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Literal
+from enum import Flag, auto
+from functools import partial
 
 from mlmf_hpc.config.site import Site
+from mlmf_hpc.errors import ClusterError
+from mlmf_hpc.execution.backends.order_watch import UNSEEN, OrderWatch, Watched
 from mlmf_hpc.execution.batch import Batch, Context
-from mlmf_hpc.execution.dispatch.job_dispatcher import MAX_FAILED_STARTS
 from mlmf_hpc.execution.dispatch.workers import Draft, Ended
 from mlmf_hpc.execution.jobs.accounts import Inheritance
-from mlmf_hpc.execution.jobs.fleet import RUN, Fleet, Job, Ticket
-from mlmf_hpc.execution.jobs.job_script import job_name, worker_script
+from mlmf_hpc.execution.jobs.fleet import Fleet
+from mlmf_hpc.execution.jobs.job import RUN, WORKER, Job, Ticket
+from mlmf_hpc.execution.jobs.naming import job_name
 from mlmf_hpc.execution.jobs.schedulers import SCHEDULERS
 from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest
-from mlmf_hpc.execution.orders import SILENT_SECONDS, Order, Outcome
+from mlmf_hpc.execution.orders import Order
+from mlmf_hpc.execution.tenure import Tenure
 from mlmf_hpc.execution.worker.node import Setup
 from mlmf_hpc.formatting import counted
-from mlmf_hpc.store.directory import write_whole
-from mlmf_hpc.store.ledger import Ledger
+from mlmf_hpc.store.lock import TakenOver
 
 log = logging.getLogger("mlmf_hpc")
 
-# The pause between listings of the folder of orders, just after one was submitted or has ended.
-FIRST_LOOK_SECONDS = 0.25
-# The longest such pause. A shorter one notices an outcome sooner, but loads the file server.
-LAST_LOOK_SECONDS = 15.0
-# Between those limits, the pause is this share of the time since that change.
-LOOK_SHARE = 0.01
 
-# What goes on when a driver leaves: the jobs with orders, the runs in progress, both, or both and all that is queued.
-Parting = Literal["nothing", "orders", "running", "orders and running", "everything"]
+class Kept(Flag):
+    """What goes on when a driver leaves."""
 
-
-@dataclass(eq=False)
-class _Watched:
-    order: Order
-    ticket: Ticket | None = None
-    adopted: Job | None = None
-    file_time: float = 0.0  # when its file was last touched, on the file server's clock
-    last_heard: float = field(default_factory=time.monotonic)  # when that was noticed, on ours
-
-    @property
-    def job(self) -> Job | None:
-        return self.ticket.job if self.ticket else self.adopted
+    NOTHING = 0
+    CLAIMED_ORDERS = auto()
+    WAITING_ORDERS = auto()
+    BUSY_WORKERS = auto()
+    PENDING_WORKERS = auto()
+    EVERYTHING = CLAIMED_ORDERS | WAITING_ORDERS | BUSY_WORKERS | PENDING_WORKERS
 
 
 class OwnJobs:
     """The `Jobs` protocol on a scheduler. On a site without one, it only waits for what it has inherited."""
 
     def __init__(
-        self,
-        context_for: Callable[[Site], Context],
-        site: Site,
-        ledger: Ledger,
-        code: str,
-        inherited: Inheritance | None,
+        self, context_for: Callable[[Site], Context], site: Site, scheduler: str, tenure: Tenure, code: str
     ) -> None:
         self.site = site
         self._context_for = context_for
         self._code = code
-        self._ledger = ledger
-        self._directory = context_for(site).directory
-        self._scheduler = inherited.scheduler if inherited else SCHEDULERS[site.scheduler]
-        self.scheduler_name = next(name for name, known in SCHEDULERS.items() if known is self._scheduler)
-        self._request = JobRequest.for_workers(site, job_name(self._directory))
-        self.fleet = Fleet(self._scheduler, self._request, self._directory, ledger)
-        if inherited:
-            for job in inherited.jobs:
-                self.fleet.adopt(job.id, job.role, job.cores or 1, inherited.core_seconds.get(job.id, 0.0))
-        self._watched: dict[str, _Watched] = {}
+        self._tenure = tenure
+        self._wait_out = tenure.outages.wait_out
+        self._scheduler = SCHEDULERS[scheduler]
+        self.fleet = Fleet(self._scheduler, site, job_name(tenure.directory), tenure)
+        self._watch = OrderWatch(tenure, self.fleet)
+        self._folder = self._watch.folder
         self._setups: dict[int, str] = {}
-        self._bad_nodes: tuple[str, ...] = ()
-        self._good_node: Callable[[Collection[str]], str | None] = lambda avoid: None
-        self._last_change = time.monotonic()
-        self._next_look = 0.0
-        self._is_new = True
+        self._sent: dict[str, Order] = {}  # to workers that the driver is in touch with, by name
+        self._folder.make()
 
-    def adopt(self) -> list[Order]:
-        """At first every order that was left. Later, those of workers that the driver has lost touch with."""
-        adopted = []
-        for order in Order.all(self._directory):
-            job = self.fleet.jobs.get(order.job or "")
-            is_orphan = self._is_new or (job and job.left)
-            if order.name in self._watched or not is_orphan:
-                continue
-            if job is None:
-                # An order that was carried out while no driver ran has an outcome to read.
-                job = Job(id="", cores=0, state="ended", joined=True)
-            elif job.state != "ended":
-                job.role = RUN
-            self._watched[order.name] = _Watched(order, adopted=job)
-            adopted.append(order)
-        if self._is_new:
-            self._remove_unused_setups(adopted)
-        self._is_new = False
-        return adopted
+    # An earlier driver's
 
-    def _remove_unused_setups(self, orders: list[Order]) -> None:
-        in_use = {order.setup for order in orders}
-        for path in list(self._directory.orders.glob("*.setup")):
-            if path.name not in in_use:
-                path.unlink(missing_ok=True)
+    def take_over(self, inherited: Inheritance, site_digest: str, can_ask: bool) -> None:
+        """Wait for every order that a job has claimed. Keep the others, and pending workers, if they are still good."""
+        are_scripts_good = inherited.has_scripts_for(site_digest)
+        jobs = {job.id: job for job in inherited.jobs()} if can_ask else {}
+        expected = {job.order or job.id: job for job in jobs.values()}
+        orders = self._orders_left(expected.keys() if are_scripts_good else ())
+        if can_ask and (orders or inherited.is_open):
+            for order in orders:
+                if order.job:
+                    jobs.setdefault(order.job, Job(order.job, order.cores, RUN, state="running"))
+            inherited.hand_on(jobs.values())
+            self.fleet.adopt(jobs.values())
+        for order in orders:
+            watched = Watched(order, expected.get(order.name))
+            self._watch.add(watched)
+            if order.job and can_ask:
+                self._watch.note_owner(watched, order.job)
+            elif order.job:
+                watched.owner = Job(order.job, order.cores, RUN, state=UNSEEN)
+            elif watched.expected:
+                watched.expected.role = RUN
+        needed = {watched.job for watched in self._watch.watched.values()}
+        for job in jobs.values():
+            is_good_worker = job.role == WORKER and job.state == "pending" and are_scripts_good
+            job.released = job not in needed and not is_good_worker
+        if not are_scripts_good and any(job.released and job.state == "pending" for job in jobs.values()):
+            log.info("an earlier driver's pending jobs are cancelled, since the site or the path has changed")
+
+    def _orders_left(self, with_good_jobs: Collection[str]) -> list[Order]:
+        """Withdraw every unclaimed order but these, if their models are unchanged. Returns those that remain."""
+        folder = self._folder
+        for name, owner in self._wait_out(folder.listing).owners.items():
+            order = None if owner else self._wait_out(partial(folder.order, name, None))
+            is_kept = order and (order.job or (name in with_good_jobs and order.code == self._code))
+            if not owner and not is_kept:
+                self._wait_out(partial(folder.withdraw, name))
+        orders, listing = self._wait_out(folder.orders)
+        self._wait_out(self._tenure.confirm)
+        self._wait_out(lambda: folder.sweep(listing, orders))
+        return orders
+
+    def orders(self) -> list[Order]:
+        return [watched.order for watched in self._watch.watched.values()]
+
+    # New orders
 
     def room(self, shape: int, wanted: int, workers_have_work: bool) -> int:
         max_jobs = self.site.shapes[shape].max_jobs
-        orders = [watched.order for watched in self._watched.values() if watched.order.shape == shape]
-        taken = len({order.job or order.name for order in orders})
-        if shape > 0:
-            return max(max_jobs - taken, 0)
-        # The first shape is the workers' too. They keep one job while they have work.
-        most_for_orders = max_jobs
-        if workers_have_work and max_jobs > 1:
-            most_for_orders -= 1
-        self.fleet.reserved = max(min(taken + wanted, most_for_orders), taken)
-        not_held_by_workers = max_jobs - len(self.fleet.live())
-        return max(min(self.fleet.reserved, not_held_by_workers) - taken, 0)
+        taken = len({order.job or order.name for order in self.orders() if order.shape == shape})
+        most = max_jobs
+        if shape == 0:  # It is the workers' too. They keep one job while they have work.
+            if workers_have_work and max_jobs > 1:
+                most -= 1
+            self.fleet.reserved = max(min(taken + wanted, most), taken)
+            most = min(self.fleet.reserved, max_jobs - len(self.fleet.live()))
+        if not self.fleet.new_jobs.has_room:  # Meanwhile, more places come free for the next array.
+            return 0
+        return max(most - taken, 0)
 
     def _setup(self, shape: int) -> str:
         if shape not in self._setups:
             site = self.site.shapes[shape]
             setup = Setup.of(self._context_for(site), site.scratch)
-            self._directory.orders.mkdir(parents=True, exist_ok=True)
-            write_whole(self._directory.orders / f"{setup.token}.setup", pickle.dumps(setup))
+            self._wait_out(lambda: self._folder.write(f"{setup.token}.setup", pickle.dumps(setup)))
             self._setups[shape] = f"{setup.token}.setup"
         return self._setups[shape]
 
-    def submit(self, draft: Draft) -> Order:
-        order = Order(
-            name=secrets.token_hex(6),
+    def _post(self, orders: Sequence[Order]) -> None:
+        """A driver that takes over sees these orders, or else this one finds out before any job hears of them."""
+        for order in orders:
+            self._wait_out(partial(self._folder.post, order))
+        self._wait_out(self._tenure.confirm)
+
+    def _order(self, name: str, draft: Draft) -> Order:
+        return Order(
+            name=name,
             batches=draft.batches,
             cores=draft.cores,
             setup=self._setup(draft.shape),
             shape=draft.shape,
             gpus=draft.gpus,
             code=self._code,
+            allowance=draft.allowance,
         )
-        order.write(self._directory)
-        script = self._write_order_script(order.name, draft)
 
-        def on_submitted(job: str) -> None:
-            order.job = job
-            order.write(self._directory)
+    def submit(self, drafts: Sequence[Draft]) -> list[Order]:
+        alike: dict[tuple[int, JobRequest], list[Draft]] = defaultdict(list)
+        for draft in drafts:
+            alike[draft.shape, self._request(draft)].append(draft)
+        submitted = []
+        for (shape, request), group in alike.items():
+            ticket = Ticket(self.site.shapes[shape], request, range(len(group)), secrets.token_hex(6))
+            orders = [self._order(str(ticket.order(number)), draft) for number, draft in enumerate(group)]
+            self._post(orders)
+            for number, order in enumerate(orders):
+                self._watch.add(Watched(order, ticket=ticket, number=number))
+            self.fleet.tickets.append(ticket)
+            submitted += orders
+        if submitted:
+            self.fleet.new_jobs.count()
+        return submitted
 
-        ticket = Ticket(script, draft.cores * draft.nodes, on_submitted)
-        self._watched[order.name] = _Watched(order, ticket)
-        self.fleet.tickets.append(ticket)
-        self._last_change = time.monotonic()
-        return order
-
-    def _write_order_script(self, name: str, draft: Draft) -> Path:
-        site = self.site.shapes[draft.shape]
-        avoid = tuple(dict.fromkeys(self._bad_nodes + draft.avoid))
-        request = JobRequest.for_workers(site, self._request.name)._replace(
+    def _request(self, draft: Draft) -> JobRequest:
+        return JobRequest.for_workers(self.site.shapes[draft.shape], self.fleet.request.name)._replace(
             cores=draft.cores,
             mebibytes=draft.memory,
             seconds=draft.seconds,
             nodes=draft.nodes,
             gpus=draft.gpus,
             ranks=draft.ranks,
-            avoid=avoid,
-            instead=self._good_node(avoid),
+            avoid=draft.avoid,
         )
-        script = self._directory.orders / f"{name}.sh"
-        script.write_text(worker_script(site, self._directory, request, name), "utf-8", "surrogateescape")
-        return script
 
     def spare_workers(self) -> list[str]:
         self.fleet.stop_submitting()
         return [job.id for job in self.fleet.live() if not job.left]
 
-    def hand_to(self, job: str, batches: list[Batch]) -> None:
-        order = Order(
-            name=job,
-            batches=batches,
-            cores=self._request.cores,
-            job=job,
-            setup=self._setup(0),
-            shape=0,
-            gpus=self._request.gpus,
-            code=self._code,
-        )
-        order.write(self._directory)
-        self._watched[job] = _Watched(order, adopted=self.fleet.jobs[job])
+    def hand_to(self, job: str, draft: Draft) -> Order:
+        order = self._order(job, draft)
+        self._post([order])
+        self._watch.add(Watched(order, self.fleet.jobs[job]))
+        return order
 
-    def leave_out(self, nodes: list[str], good_node: Callable[[Collection[str]], str | None]) -> None:
-        self._good_node = good_node
-        if self._bad_nodes != tuple(nodes) and self.site.has_queue:
-            self._bad_nodes = tuple(nodes)
-            self.write_worker_script()
+    def release_idle_workers(self) -> None:
+        busy = {order.job for order in list(self._sent.values())}
+        self.fleet.requested_jobs = 0
+        for job in self.fleet.live():
+            job.released |= job.joined and job.id not in busy
 
-    def write_worker_script(self) -> None:
-        request = self._request._replace(avoid=self._bad_nodes, instead=self._good_node(self._bad_nodes))
-        script = worker_script(self.site, self._directory, request)
-        write_whole(self._directory.worker_script, script.encode("utf-8", "surrogateescape"))
+    def leave_out(self, nodes: Sequence[str], good_node: Callable[[Collection[str]], str | None]) -> None:
+        self.fleet.bad_nodes = tuple(nodes)
+        self.fleet.good_node = good_node
 
-    def can_avoid_nodes(self) -> bool:
-        return self.site.has_queue and self._scheduler.avoids_nodes
+    def can_avoid(self, node: str) -> bool:
+        is_unavoidable = any(node in nodes for nodes in list(self.fleet.submitter.unavoidable))
+        return self.site.has_queue and self._scheduler.avoids_nodes and not is_unavoidable
+
+    # The batches of workers
+
+    def post_for_worker(self, batch: Batch, job: str) -> Batch:
+        """Returns the batch as it is sent."""
+        order = Order(_name_for(batch), [batch._replace(known=None)], batch.width, code=self._code)
+        self._post([order])
+        order.job = job
+        self._sent[order.name] = order
+        return batch._replace(order=order.name)
+
+    def answered(self, batch: Batch, is_tidy: bool) -> None:
+        """The worker's receipt has come. After a batch that went well, it has deleted its claim itself."""
+        order = self._sent.pop(_name_for(batch), None)
+        if order and not is_tidy:
+            self._wait_out(lambda: self._folder.remove(order.name, order.job))
+
+    def keep_watching(self, batch: Batch) -> Order | None:
+        order = self._sent.pop(_name_for(batch), None)
+        if order:
+            job = self.fleet.jobs[str(order.job)]
+            job.role = RUN
+            self._watch.add(Watched(order, job))
+        return order
+
+    # Orders under way
 
     def ended(self) -> list[Ended]:
         if self.fleet.error:
             raise self.fleet.error
-        now = time.monotonic()
-        if not self._watched or now < self._next_look:
-            return []
-        pause = LOOK_SHARE * (now - self._last_change)
-        self._next_look = now + min(max(pause, FIRST_LOOK_SECONDS), LAST_LOOK_SECONDS)
-        try:
-            files = {path.name for path in self._directory.orders.iterdir()}
-        except OSError:
-            return []
-        all_ended = []
-        for watched in list(self._watched.values()):
-            ended = self._end_of(watched, files)
-            if ended:
-                all_ended.append(ended)
-        for ended in all_ended:
-            self._forget(ended.order)
-            self._last_change = now
-        return all_ended
+        return [ended._replace(is_of_other_code=ended.order.code != self._code) for ended in self._watch.ended()]
 
-    def _forget(self, order: Order) -> None:
-        del self._watched[order.name]
-        order.remove(self._directory)
-        self.fleet.look_soon()
-        job = self.fleet.jobs.get(order.job or "")
-        if job and order.setup is None and not self._has_orders(job):
-            # A worker that has finished its last batch may be frozen, and would then never leave.
-            job.released = True
+    def withdraw(self, order: Order) -> bool:
+        return self._watch.withdraw(order.name)
 
-    def _has_orders(self, job: Job) -> bool:
-        return any(watched.order.job == job.id for watched in self._watched.values())
+    def recall(self, order: Order) -> None:
+        self._wait_out(lambda: self._folder.recall(order.name))
 
-    def _end_of(self, watched: _Watched, files: set[str]) -> Ended | None:
-        """None while the order is under way. `files` are the names in the folder of orders."""
-        order = watched.order
-        job = watched.job
-        if job is None:
-            if watched.ticket and watched.ticket.refusal:
-                return Ended(order, refusal=watched.ticket.refusal)
-            return None
-        if order.setup is None:  # A worker wrote it, and gives no outcome.
-            if job.state == "ended" or f"{order.name}.json" not in files or self._is_silent(watched):
-                return Ended(order)
-            return None
-        outcome = None
-        if f"{order.name}.outcome" in files or job.state == "ended":
-            outcome = Outcome.read(self._directory, order)
-        if outcome and (outcome.finished or job.state == "ended"):
-            return self._end_with_outcome(order, job, outcome)
-        if job.state != "ended":
-            return None
-        is_excused = job.joined or (job.usage and job.usage.from_outside and not job.released)
-        if is_excused:
-            return Ended(order)
-        return Ended(order, never_started=self.fleet.never_started(job, MAX_FAILED_STARTS))
-
-    def _end_with_outcome(self, order: Order, job: Job, outcome: Outcome) -> Ended:
-        if outcome.warning:
-            self._ledger.warn(outcome.warning)
-        was_killed = not outcome.finished and not outcome.receipts
-        lost_core_seconds = job.core_seconds() if was_killed else 0.0
-        if order.code != self._code:  # The failures of code that has been changed since say nothing.
-            return Ended(order, core_seconds=lost_core_seconds)
-        return Ended(order, outcome, lost_core_seconds)
-
-    def _is_silent(self, watched: _Watched) -> bool:
-        with suppress(OSError):
-            file_time = watched.order.path(self._directory).stat().st_mtime
-            if file_time != watched.file_time:
-                watched.file_time = file_time
-                watched.last_heard = time.monotonic()
-        return time.monotonic() - watched.last_heard > SILENT_SECONDS
+    def spent_on(self, order: Order) -> float:
+        job = self._watch.watched[order.name].job
+        is_its_own = job and job.id != order.name  # A worker had other work first.
+        return job.core_seconds() if job and is_its_own else 0.0
 
     def allocated(self) -> float:
         return self.fleet.core_seconds()
@@ -284,24 +246,57 @@ class OwnJobs:
     def waiting_for(self) -> str:
         return self.fleet.waiting_for()
 
-    def part(self, parting: Parting, busy: Collection[str]) -> None:
-        """Choose the jobs that go on without this driver. `busy` are the workers that have a batch."""
+    # Leaving
+
+    def part(self, kept: Kept) -> None:
+        """Choose the jobs that go on without this driver."""
         self.fleet.stop_submitting()
-        ordered = {watched.order.job for watched in self._watched.values()}
-        live = self.fleet.live(None)
-        kept = {
-            "nothing": [],
-            "orders": [job for job in live if job.id in ordered],
-            "running": [job for job in live if job.id in busy or (job.id in ordered and job.state == "running")],
-            "orders and running": [job for job in live if job.id in busy or job.id in ordered],
-            "everything": [job for job in live if job.id in busy or job.id in ordered or job.state == "pending"],
-        }[parting]
-        self.fleet.spared = {job.id for job in kept}
-        for watched in self._watched.values():
-            if watched.order.job not in self.fleet.spared:
-                watched.order.remove(self._directory)
-        if kept:
+        if Kept.CLAIMED_ORDERS not in kept:
+            return
+        self.fleet.is_spared = lambda job: True  # until it is known which have runs
+        with suppress(TakenOver):
+            self._spare(kept, self._settle_orders(kept))
+
+    def _settle_orders(self, kept: Kept) -> bool:
+        """Withdraw those that are not to wait. Returns whether it is then known which job has each of the others."""
+        try:
+            self._tenure.confirm()
+            for watched in list(self._watch.watched.values()):
+                if Kept.WAITING_ORDERS not in kept or not watched.job:
+                    self._watch.withdraw(watched.order.name)
+            self._watch.note_owners()
+        except TakenOver:
+            raise
+        except (OSError, ClusterError):
+            return False
+        return all(watched.owner for watched in self._watch.watched.values())
+
+    def _spare(self, kept: Kept, are_owners_known: bool) -> None:
+        spared = {watched.job for watched in self._watch.watched.values()}
+        if Kept.BUSY_WORKERS in kept:
+            spared |= {self.fleet.jobs.get(str(order.job)) for order in self._sent.values()}
+        if Kept.PENDING_WORKERS in kept:
+            spared |= {job for job in self.fleet.live() if job.state == "pending"}
+        # The twin of a job may have an order that seems to be waiting.
+        self.fleet.is_spared = lambda job: job in spared or (job.role == RUN and not are_owners_known)
+        count = len(spared.intersection(self.fleet.live(None)))
+        if count:
             log.info(
                 "left %s to go on. The next driver takes that work over, and `mlmf cancel` ends it",
-                counted(len(kept), "job"),
+                counted(count, "job"),
             )
+
+    @property
+    def spares_workers(self) -> bool:
+        return any(self.fleet.is_spared(job) for job in self.fleet.live() if job.joined)
+
+    def tidy(self) -> None:
+        """Once the fleet has closed, delete the files of every order that no job can have."""
+        listing = self._folder.listing()
+        self._tenure.confirm()
+        sent = [order for order in self._sent.values() if self.fleet.jobs[str(order.job)].state != "ended"]
+        self._folder.sweep(listing, self.orders() + sent)
+
+
+def _name_for(batch: Batch) -> str:
+    return f"batch-{batch.stamp}"

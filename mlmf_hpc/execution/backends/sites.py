@@ -68,7 +68,7 @@ class ChosenSite:
 
     @property
     def digest(self) -> str:
-        return hashlib.sha256(self.site.model_dump_json(exclude={"max_jobs"}).encode()).hexdigest()[:16]
+        return hashlib.sha256(self.site.model_dump_json(exclude={"max_jobs", "max_array"}).encode()).hexdigest()[:16]
 
     def adapt(self, campaign: Campaign, shape: Site | None = None) -> Campaign:
         """The campaign with this site's launcher, such as srun, set on each model that is a program."""
@@ -121,6 +121,9 @@ def _check_run_fits(site: Site, campaign: Campaign, fidelity: Fidelity, source: 
         raise InputError(f"{run} {shapes.why_none(site, needs, seconds)}")
     if not SCHEDULERS[site.scheduler].places_runs and (placement.nodes > 1 or needs.gpus):
         raise InputError(f"{run} needs GPUs or several nodes, which can be booked only on Slurm and PBS")
+    job_memory = site.shapes[placement.shape].memory or 0
+    if needs.memory and needs.memory / placement.nodes + shapes.own_memory(1) > job_memory:
+        log.warning("%s leaves mlmf-hpc under %d MiB of a job's memory; raise memory", run, shapes.own_memory(1))
     walltime = site.shapes[placement.shape].walltime or 0
     grace = model.stop_grace or 0
     if walltime and 2 * grace > walltime:

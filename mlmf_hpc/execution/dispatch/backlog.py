@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from operator import attrgetter
 
-from mlmf_hpc.estimators.columns import Column, Lengths
+from mlmf_hpc.estimators.columns import Column, Fidelity, Lengths
 from mlmf_hpc.execution.batch import Batch
 from mlmf_hpc.store.runs import Store
 
@@ -93,6 +93,9 @@ class Backlog:
     @property
     def is_done(self) -> bool:
         return not self.columns() and not any(self.needed_under_way.values())
+
+    def is_under_way(self, fidelity: Fidelity) -> bool:
+        return any(ranges for column, ranges in self._under_way.items() if column.fidelity == fidelity)
 
     def started(self, batch: Batch) -> None:
         column = batch.column

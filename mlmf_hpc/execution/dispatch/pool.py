@@ -6,12 +6,15 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.config.site import Site
 from mlmf_hpc.estimators.columns import Column, Lengths
+from mlmf_hpc.execution.dispatch.budget import Purse
 from mlmf_hpc.execution.dispatch.job_dispatcher import JobDispatcher
+from mlmf_hpc.execution.dispatch.placing import Placing
 from mlmf_hpc.execution.dispatch.retries import Sample
-from mlmf_hpc.execution.dispatch.run_book import RunBook
+from mlmf_hpc.execution.dispatch.run_book import Report, RunBook
 from mlmf_hpc.execution.dispatch.walltime import OutOfTime, Walltimes
-from mlmf_hpc.execution.dispatch.worker_dispatcher import WorkerDispatcher
+from mlmf_hpc.execution.dispatch.worker_dispatcher import WorkerDispatcher, affordable_cores
 from mlmf_hpc.execution.dispatch.workers import Jobs, Workers
 from mlmf_hpc.execution.this_job import ThisJob
 from mlmf_hpc.store import upkeep
@@ -53,8 +56,9 @@ class Pool:
         self._deadline = math.inf
         if own_job:
             self._deadline = time.monotonic() + own_job.seconds_left(early=DRIVER_MARGINS)
-        self._job_dispatcher = JobDispatcher(self._book, jobs) if jobs else None
-        self._workers_outlive_driver = bool(jobs and jobs.site.has_queue)
+        self._placing = Placing(self._book, jobs.site if jobs else Site(scheduler="local"))
+        self._job_dispatcher = JobDispatcher(self._book, self._placing, jobs) if jobs else None
+        self._workers_outlive_driver = self._placing.site.has_queue
         self._worker_dispatcher: WorkerDispatcher | None = None
         self._unmerged = 0
         self.on_tick: Callable[[], None] = lambda: None
@@ -77,11 +81,28 @@ class Pool:
             reason = self._worker_dispatcher.workers.waiting_for()
         return reason
 
-    def busy_jobs(self) -> set[str]:
-        """The worker jobs that have a batch."""
-        if not self._worker_dispatcher:
-            return set()
-        return {running.seat.job for running in self._worker_dispatcher.running.values() if running.seat.job}
+    @property
+    def busy_cores(self) -> int:
+        cores = 0
+        if self._worker_dispatcher:
+            cores += sum(seat.busy for seat in self._worker_dispatcher.seats)
+        if self._job_dispatcher:
+            cores += sum(order.cores for order in self._job_dispatcher.under_way.values() if order.job)
+        return cores
+
+    def unfinished(self) -> list[Report]:
+        """The workers' batches, as they would be if they were cut short now."""
+        return self._worker_dispatcher.unfinished() if self._worker_dispatcher else []
+
+    def close(self, cut_short: list[Report]) -> None:
+        """Once the workers have stored what they can, log their last activity and what was lost."""
+        if self._worker_dispatcher:
+            self._worker_dispatcher.activities.write()
+        self._book.ended(cut_short)
+
+    def recall_orders(self) -> None:
+        if self._job_dispatcher:
+            self._job_dispatcher.recall()
 
     def allocated(self) -> float:
         """Core-seconds held so far by the workers, the jobs and the driver's own job."""
@@ -110,6 +131,8 @@ class Pool:
         """
         book = self._book
         book.backlog.plan(lengths)
+        if self._worker_dispatcher:
+            self._worker_dispatcher.note_round()
         while not book.backlog.is_done or (book.error and self._is_running()):
             began = time.monotonic()
             affordable = self._dispatch(later, ahead)
@@ -132,38 +155,67 @@ class Pool:
         return bool(self._job_dispatcher and self._job_dispatcher.under_way)
 
     def _for_workers(self, columns: list[Column]) -> list[Column]:
+        return [column for column in columns if not self._placing.needs_own_job(column)]
+
+    def _spare(self) -> float:
+        """What is left of the budget, less what orders may still take."""
+        if self._allowance == math.inf:
+            return math.inf
+        left = self._allowance - self.allocated()
         if not self._job_dispatcher:
-            return columns
-        return [column for column in columns if not self._job_dispatcher.takes(column)]
+            return left
+        self._job_dispatcher.keep_within(left)
+        return left - self._job_dispatcher.promised()
+
+    def _purse_for_orders(self, spare: float) -> Purse:
+        if self._worker_dispatcher and spare < math.inf:
+            spare -= self._worker_dispatcher.promised()
+        return Purse(spare)
 
     def _dispatch(self, later: float, ahead: Callable[[], Lengths] | None) -> bool:
         """Returns False if the budget prevented a run from starting."""
         book = self._book
-        spare = self._allowance - self.allocated()
+        purse = Purse(self._spare())
         waiting = [] if book.error else book.backlog.columns()
         for_workers = self._for_workers(waiting)
-        stranded: list[Sample] = []
-        affordable = spare > 0
-        if for_workers and affordable and not self._worker_dispatcher:
+        stranded = self._dispatch_to_workers(for_workers, purse, later)
+        workers = self._worker_dispatcher
+        if workers and ahead and not for_workers and not book.error and workers.is_waiting_for_a_slow_run:
+            lengths = ahead()
+            sure = {column: lengths[column] for column in self._for_workers(list(lengths))}
+            workers.run_ahead(sure, Purse(purse.spare))
+        if not self._job_dispatcher:
+            return not purse.has_held_back
+        bad_nodes = list(dict.fromkeys(book.retries.bad_nodes + book.losses.troubled_nodes))
+        self._job_dispatcher.jobs.leave_out(bad_nodes, book.retries.good_node)
+        for_jobs = [column for column in waiting if column not in for_workers]
+        workers_have_work = bool(for_workers) and not any(map(book.retries.has_doubts, for_workers))
+        for_orders = self._purse_for_orders(purse.spare)
+        self._job_dispatcher.dispatch(for_jobs, stranded, for_orders, workers_have_work)
+        return not purse.has_held_back and not for_orders.has_held_back
+
+    def _dispatch_to_workers(self, waiting: list[Column], purse: Purse, later: float) -> list[Sample]:
+        """Returns the failed samples that need a job on another node."""
+        can_be_paid_for = [affordable_cores(self._book, self._placing, column, purse) > 0 for column in waiting]
+        has_workers = bool(self._worker_dispatcher and self._worker_dispatcher.seats)
+        if waiting and not any(can_be_paid_for) and not has_workers:
+            purse.has_held_back = True
+        if waiting and not purse.has_held_back and not self._worker_dispatcher:
             self._start_workers()
-        if self._worker_dispatcher:
-            stranded = self._worker_dispatcher.stranded(for_workers)
-            self._ask_for_workers(self._worker_dispatcher, for_workers, later)
-            affordable = self._worker_dispatcher.dispatch(for_workers, stranded, spare)
-            if ahead and affordable and not book.error and not for_workers:
-                self._run_ahead(self._worker_dispatcher, ahead)
-        if self._job_dispatcher:
-            self._job_dispatcher.jobs.leave_out(book.retries.bad_nodes, book.retries.good_node)
-            for_jobs = [column for column in waiting if column not in for_workers]
-            workers_have_work = bool(for_workers) and not any(map(book.retries.has_doubts, for_workers))
-            affordable &= self._job_dispatcher.dispatch(for_jobs, stranded, spare, workers_have_work)
-        return affordable
+        dispatcher = self._worker_dispatcher
+        if not dispatcher:
+            return []
+        stranded = dispatcher.stranded(waiting, self._job_dispatcher.jobs.can_avoid) if self._job_dispatcher else []
+        self._ask_for_workers(dispatcher, waiting, later, purse)
+        dispatcher.dispatch(waiting, stranded, purse)
+        return stranded
 
     def _start_workers(self) -> None:
         walltimes = Walltimes(math.inf if self._workers_outlive_driver else self._deadline)
-        self._worker_dispatcher = WorkerDispatcher(self._book, self._open_workers(), walltimes, self._job_dispatcher)
+        goes_on = self._job_dispatcher.takes_over if self._job_dispatcher else lambda batch: False
+        self._worker_dispatcher = WorkerDispatcher(self._book, self._placing, self._open_workers(), walltimes, goes_on)
 
-    def _ask_for_workers(self, dispatcher: WorkerDispatcher, waiting: list[Column], later: float) -> None:
+    def _ask_for_workers(self, dispatcher: WorkerDispatcher, waiting: list[Column], later: float, purse: Purse) -> None:
         book = self._book
         under_way = self._for_workers([column for column, count in book.backlog.needed_under_way.items() if count])
         columns = waiting
@@ -172,12 +224,7 @@ class Pool:
         # While long runs are awaited, the next round is too far off to hold workers for.
         if book.error or (not columns and self._has_orders_under_way()):
             later = 0.0
-        dispatcher.look(columns, later)
-
-    def _run_ahead(self, dispatcher: WorkerDispatcher, ahead: Callable[[], Lengths]) -> None:
-        if dispatcher.is_waiting_for_a_slow_run:
-            lengths = ahead()
-            dispatcher.run_ahead({column: lengths[column] for column in self._for_workers(list(lengths))})
+        dispatcher.look(columns, min(later, max(purse.spare, 0)), purse)
 
     def _collect(self, began: float) -> None:
         if self._worker_dispatcher:
@@ -186,12 +233,12 @@ class Pool:
             self._unmerged += self._worker_dispatcher.collect(WAIT_SECONDS)
         else:
             time.sleep(WAIT_SECONDS)
-        if self._job_dispatcher and self._job_dispatcher.collect():
-            self._unmerged += 1
+        if self._job_dispatcher:
+            self._unmerged += self._job_dispatcher.collect()
         store = self._book.store
         if self._unmerged > MERGE_SHARE * len(store.shards) and not any(self._book.backlog.redo.values()):
             self._unmerged = 0
-            with suppress(FileNotFoundError):  # The file system may be away for a moment, and merging can wait.
+            with suppress(OSError):  # The file system may be away or full for a moment, and merging can wait.
                 upkeep.compact(store)
 
     def _is_out_of_time(self) -> bool:
@@ -206,4 +253,4 @@ class Pool:
     def _hand_over(self) -> None:
         if self._job_dispatcher and self._workers_outlive_driver and not self._book.error:
             columns = self._for_workers(self._book.backlog.columns())
-            self._job_dispatcher.hand_over(columns, self._allowance - self.allocated())
+            self._job_dispatcher.hand_over(columns, self._purse_for_orders(self._spare()))

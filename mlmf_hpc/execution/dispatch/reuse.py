@@ -13,9 +13,9 @@ import numpy as np
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.estimators.columns import Column, Fidelity
 from mlmf_hpc.execution.batch import Batch, max_rows
+from mlmf_hpc.sampling.streams import Sampler
 from mlmf_hpc.store.runs import Piece, Store
 from mlmf_hpc.store.shard import GOOD, Shard, row_keys
-from mlmf_hpc.store.stages import Stages
 
 # The search for a batch gives up this far into samples that wait for runs in progress. Searching further may keep a
 # core busy, but holds up the driver.
@@ -37,9 +37,9 @@ class Taken(NamedTuple):
 class Reuse:
     """Tracks which inputs have been run, or are running, for each model and level."""
 
-    def __init__(self, campaign: Campaign, store: Store) -> None:
+    def __init__(self, campaign: Campaign, store: Store, sampler: Sampler) -> None:
         self._store = store
-        self._sampler = Stages(store.directory).sampler(campaign)
+        self._sampler = sampler
         self._most_rows = max_rows(campaign)
         self._models: set[str] = set()
         if campaign.repeats_samples:
@@ -74,6 +74,9 @@ class Reuse:
 
     def _learn(self, column: Column, pieces: list[Piece], with_failures: bool) -> None:
         known = self._known(column)
+        self._store.patiently(lambda: self._read_into(known, pieces, with_failures))
+
+    def _read_into(self, known: dict[bytes, bytes], pieces: list[Piece], with_failures: bool) -> None:
         for rows in self._store.blocks(pieces):
             kept = rows["core_seconds"] > 0
             if not with_failures:

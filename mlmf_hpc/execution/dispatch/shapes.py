@@ -13,6 +13,10 @@ from mlmf_hpc.formatting import counted, duration
 SPARE_TIME = 1.5
 # A run that takes over this share of a worker's walltime gets its own job, since no second one would fit after it.
 LONG_SHARE = 0.5
+# The memory of a job's own processes, in MiB: about twice what was measured for a shell model.
+OWN_MEBIBYTES = 160
+# What each further slot adds to that, with the same margin.
+SLOT_MEBIBYTES = 24
 
 
 class Placement(NamedTuple):
@@ -21,6 +25,10 @@ class Placement(NamedTuple):
     shape: int  # its position among the site's shapes
     nodes: int
     width: int  # on one node: the run's cores, or more if it needs their share of the memory
+
+
+def own_memory(slots: int) -> int:
+    return OWN_MEBIBYTES + SLOT_MEBIBYTES * (slots - 1)
 
 
 def _place(position: int, shape: Site, needs: Needs) -> Placement | None:

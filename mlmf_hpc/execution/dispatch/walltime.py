@@ -4,7 +4,7 @@ import math
 import time
 
 from mlmf_hpc.execution.dispatch.workers import Seat
-from mlmf_hpc.execution.pace import RUN_TIME_MARGIN, Pace
+from mlmf_hpc.execution.pace import Pace
 
 # A worker counts as new for this share of its life. A new job would offer little more time, so a run starts if the
 # mean run time fits. A larger share replaces fewer jobs, but cuts more runs short.
@@ -32,7 +32,7 @@ class Walltimes:
         left = self.seconds_left(seat)
         if left <= 0:
             return False
-        if RUN_TIME_MARGIN * pace.longest < left:
+        if pace.fits_in(left):
             return True
         # A new worker goes by the mean run time, or one very slow run would block all later ones.
         return self._is_fresh(seat) and (pace.each or 0) < left

@@ -2,25 +2,26 @@
 
 import math
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 from mlmf_hpc.estimators.columns import Column, Lengths
 from mlmf_hpc.execution.batch import Batch, Receipt, max_rows
-from mlmf_hpc.execution.dispatch.backlog import advance_past
-from mlmf_hpc.execution.dispatch.job_dispatcher import JobDispatcher, too_long
+from mlmf_hpc.execution.dispatch import losses
+from mlmf_hpc.execution.dispatch.activity_log import ActivityLog
+from mlmf_hpc.execution.dispatch.budget import Purse
+from mlmf_hpc.execution.dispatch.placing import Placing, too_long
 from mlmf_hpc.execution.dispatch.retries import Sample
-from mlmf_hpc.execution.dispatch.run_book import RunBook
+from mlmf_hpc.execution.dispatch.run_book import Report, RunBook, Waiting
 from mlmf_hpc.execution.dispatch.shapes import LONG_SHARE
 from mlmf_hpc.execution.dispatch.walltime import FRESH_SHARE, Walltimes
 from mlmf_hpc.execution.dispatch.workers import Demand, Seat, Workers
-from mlmf_hpc.execution.pace import RUN_TIME_MARGIN, batch_seconds
+from mlmf_hpc.execution.pace import batch_seconds
 
 # Ask for a core only if it would get this much work: parallel speed against the cost of starting a worker.
 WORTHWHILE_SECONDS = 3.0
 # Idle cores start on the next round's likely runs once a batch has taken this long: idle time against unused runs.
 RUN_AHEAD_AFTER_SECONDS = 0.15
-# A batch starts no further run after this many times its planned duration: complete batches against late ones.
-MAX_OVERRUN = 2
 # A run that was cut short after this share of a job's life fits in no such job. It is a little below 1 - FRESH_SHARE,
 # since even a new worker takes time to start the run.
 TOO_LONG_SHARE = 1 - 1.5 * FRESH_SHARE
@@ -40,20 +41,41 @@ class Running(NamedTuple):
 
 class WorkerDispatcher:
     def __init__(
-        self, book: RunBook, workers: Workers, walltimes: Walltimes, job_dispatcher: JobDispatcher | None
+        self, book: RunBook, placing: Placing, workers: Workers, walltimes: Walltimes, goes_on: Callable[[Batch], bool]
     ) -> None:
+        """`goes_on` is told of a batch whose worker was lost, and says whether that is now watched as an order."""
         self._book = book
+        self._placing = placing
         self.workers = workers
         self.walltimes = walltimes
-        self._job_dispatcher = job_dispatcher
+        self._goes_on = goes_on
         self._most_rows = max_rows(book.campaign)
+        self.activities = ActivityLog(book.ledger)
         self.running: dict[Batch, Running] = {}
         self._too_short: set[str] = set()  # the workers that had no time for a run, since the last success
+        self._troubled: set[Seat] = set()
         self.seats: list[Seat] = []
         self.cores = 0
-        self._needed_cores = 0  # those that run batches of the round in progress
 
-    def look(self, columns: list[Column], later: float) -> None:
+    def note_round(self) -> None:
+        """A new one may need batches that were started ahead of it."""
+        lengths = self._book.backlog.lengths
+        for batch, running in self.running.items():
+            if running.ahead and batch.start < lengths.get(batch.column, 0):
+                self.running[batch] = running._replace(ahead=False)
+
+    def promised(self) -> float:
+        """The core-seconds that the batches in progress are still expected to take."""
+        now = time.monotonic()
+        core_seconds = 0.0
+        for batch, running in self.running.items():
+            seconds = self._book.price(batch.column, self._placing.site.walltime).seconds * running.runs
+            core_seconds += max(running.began + seconds - now, 0) * running.cores
+        return core_seconds
+
+    # How many workers
+
+    def look(self, columns: list[Column], later: float, purse: Purse) -> None:
         """Tell the workers what these columns and later rounds can use, and see which workers there are.
 
         `later` is in core-seconds.
@@ -63,11 +85,16 @@ class WorkerDispatcher:
         for column in columns:
             share = min(1.0, (book.pace(column).each or math.inf) / WORTHWHILE_SECONDS)
             samples = book.backlog.count(column) + book.backlog.needed_under_way[column]
-            worthwhile_cores += share * book.runs_in(column, samples) * self._width(column)
-        cores = max(worthwhile_cores, self._needed_cores)
+            worthwhile_cores += share * book.runs_in(column, samples) * self._placing.width(column)
+        needed_cores = sum(running.cores for running in self.running.values() if not running.ahead)
+        paid_for = max((affordable_cores(book, self._placing, column, purse) for column in columns), default=math.inf)
+        cores = max(min(worthwhile_cores, paid_for), needed_cores)
         demand = Demand(now=math.ceil(cores), soon=cores + later / WORTHWHILE_SECONDS, wait=self._expected_wait())
         self.seats = self.workers.seats(demand)
+        self.activities.note_seats(self.seats)
         self.cores = sum(seat.cores for seat in self.seats)
+        if self.seats and self.seats[-1].job:
+            book.start_up_seconds = self.seats[-1].start_up_seconds
 
     def _oldest_needed_batch(self) -> Batch | None:
         return next((batch for batch, running in self.running.items() if not running.ahead), None)
@@ -84,98 +111,85 @@ class WorkerDispatcher:
             return usual - age
         return age
 
-    def _width(self, column: Column) -> int:
-        if self._job_dispatcher and self._job_dispatcher.jobs.site.has_queue:
-            placement = self._job_dispatcher.placement(column)
-            if placement:
-                return placement.width * placement.nodes
-        return self._book.needs(column).cores
+    # Which worker
 
     def _free_seats(self) -> list[Seat]:
         bad_nodes = self._book.retries.bad_nodes
-        if bad_nodes:
-            for seat in self.seats:
-                if seat.node in bad_nodes and not seat.busy:
-                    seat.spent = True
-        return [seat for seat in self.seats if seat.busy < seat.cores and seat.node not in bad_nodes]
+        free = []
+        for seat in self.seats:
+            if seat.node in bad_nodes or seat in self._troubled:
+                seat.spent = True
+            elif seat.busy < seat.cores:
+                free.append(seat)
+        return free
 
     def _has_room(self, seat: Seat, column: Column, width: int) -> bool:
         return seat.busy + min(width, seat.cores) <= seat.cores and self._book.needs(column).gpus <= seat.gpus
 
     def _other_nodes(self, column: Column, sample: int) -> set[str]:
         retries = self._book.retries
-        return {seat.node for seat in self.seats} - {*retries.tried_on(column, sample), *retries.bad_nodes}
+        nodes = {seat.node for seat in self.seats if seat not in self._troubled}
+        return nodes - {*retries.tried_on(column, sample), *retries.bad_nodes}
 
-    def stranded(self, columns: list[Column]) -> list[Sample]:
+    def stranded(self, columns: list[Column], can_avoid: Callable[[str], bool]) -> list[Sample]:
         """Failed samples for which no worker has another node, but a new job may."""
         retries = self._book.retries
-        job_dispatcher = self._job_dispatcher
-        if not job_dispatcher or not job_dispatcher.jobs.can_avoid_nodes():
-            return []
         stranded = []
         for column in columns:
             for sample in retries.waiting(column):
-                if self._other_nodes(column, sample):
-                    continue
                 tried_on = retries.tried_on(column, sample)
-                if len(tried_on) != 1 or tuple(tried_on) in job_dispatcher.unavoidable:
+                if self._other_nodes(column, sample) or len(tried_on) != 1 or not can_avoid(tried_on[0]):
                     continue
                 # A node that goes on succeeding is not the cause.
                 if retries.is_suspect(tried_on[0], column, sample):
                     stranded.append((column, sample))
         return stranded
 
-    def dispatch(self, columns: list[Column], stranded: list[Sample], spare: float) -> bool:
-        """Start what fits, longest runs first.
+    # Starting batches
 
-        Returns False if the budget, of `spare` core-seconds, prevented a run from starting.
-        """
+    def dispatch(self, columns: list[Column], stranded: list[Sample], purse: Purse) -> None:
+        """Start what fits, longest runs first."""
         book = self._book
-        affordable = spare > 0
-        longest_first = book.longest_first(columns)
-        widths = {column: self._width(column) for column in columns}
-        gaps = {column: book.backlog.waiting(column) for column in columns}
-        core_seconds_left = sum(book.work_in(column, sum(map(len, gaps[column]))) for column in columns)
+        if purse.spare <= 0 or not columns:
+            return
+        core_seconds_left = sum(book.work_in(column, book.backlog.count(column)) for column in columns)
         seconds = batch_seconds(core_seconds_left, max(self.cores, 1))
-        retries = {}
-        for column in columns:
-            failed = book.retries.waiting(column)
-            not_stranded = [sample for sample in failed if (column, sample) not in stranded]
-            retries[column] = [sample for sample in not_stranded if any(sample in gap for gap in gaps[column])]
-            gaps[column] = book.backlog.without(gaps[column], failed)
-        if not affordable or not columns:
-            return affordable
+        all_waiting = {}
+        for column in book.longest_first(columns):
+            gaps, retries = book.waiting(column)
+            all_waiting[column] = Waiting(gaps, [sample for sample in retries if (column, sample) not in stranded])
         for seat in self._free_seats():
-            # Every core that is held is charged until this batch ends, busy or not.
-            charged_cores = self.cores if self.running else seat.cores
-            affordable_seconds = spare / charged_cores
             is_short_of_time = False
-            for column in longest_first:
-                if not gaps[column] and not retries[column]:
+            for column, waiting in all_waiting.items():
+                if not waiting.gaps and not waiting.retries:
                     continue
                 pace = book.pace(column)
-                if not book.needs(column).restartable and not self.walltimes.fits(seat, pace):
+                if book.needs(column).restartable or self.walltimes.fits(seat, pace):
+                    self._fill(seat, column, waiting, seconds, purse)
+                else:
                     is_short_of_time = True
                     self._check_time(seat, column, pace.each or 0, share=1.0)
-                elif (pace.each or 0) > affordable_seconds:
-                    affordable = False
-                else:
-                    planned_seconds = min(seconds, affordable_seconds)
-                    self._fill(seat, column, widths[column], gaps[column], retries[column], planned_seconds)
             seat.spent = is_short_of_time and not seat.busy and not self.walltimes.ends_with_driver(seat)
-        return affordable
 
     def _fill(
-        self, seat: Seat, column: Column, width: int, gaps: list[range], retries: list[int], seconds: float
+        self, seat: Seat, column: Column, waiting: Waiting, seconds: float, purse: Purse, ahead: bool = False
     ) -> None:
-        """Start batches while the worker has room, and take their samples out of `retries` and `gaps`."""
-        for sample in list(retries):
+        """Start batches while the worker has room, and take their samples out of those that are waiting."""
+        book = self._book
+        # Every core that is held is charged until this batch ends, busy or not.
+        charged_cores = self.cores if self.running else seat.cores
+        price = book.price(column, self._placing.site.walltime)
+        if not purse.allow(1, purse.most_runs(price, charged_cores), may_measure=not price.is_firm):
+            return
+        seconds = min(seconds, purse.spare / charged_cores)
+        width = self._placing.width(column)
+        for sample in list(waiting.retries):
             others = self._other_nodes(column, sample)
             if self._has_room(seat, column, width) and (seat.node in others or not others):
-                retries.remove(sample)
-                self._start(seat, column, width, [range(sample, sample + 1)], seconds)
-        while gaps and self._has_room(seat, column, width) and not self._book.retries.is_in_doubt(seat.node, column):
-            self._start(seat, column, width, gaps, seconds)
+                waiting.retries.remove(sample)
+                self._start(seat, column, width, [range(sample, sample + 1)], seconds, ahead)
+        while waiting.gaps and self._has_room(seat, column, width) and not book.retries.is_in_doubt(seat.node, column):
+            self._start(seat, column, width, waiting.gaps, seconds, ahead)
 
     @property
     def is_waiting_for_a_slow_run(self) -> bool:
@@ -185,99 +199,101 @@ class WorkerDispatcher:
         age = time.monotonic() - self.running[batch].began
         return age > RUN_AHEAD_AFTER_SECONDS and any(seat.busy < seat.cores for seat in self.seats)
 
-    def run_ahead(self, ahead: Lengths) -> None:
+    def run_ahead(self, ahead: Lengths, purse: Purse) -> None:
         """Give idle cores runs that a later round is nearly sure to need."""
         book = self._book
-        gaps = {}
-        for column, length in ahead.items():
-            if column not in book.failed_ahead:
-                gaps[column] = book.backlog.without(book.backlog.waiting(column, length), book.retries.waiting(column))
-        columns = book.longest_first([column for column in gaps if gaps[column] and book.pace(column).each])
-        if not columns:
-            return
+        columns = [column for column in ahead if column not in book.failed_ahead and book.pace(column).each]
+        all_gaps = {column: book.waiting(column, ahead[column]).gaps for column in book.longest_first(columns)}
         for seat in self._free_seats():
-            for column in columns:
-                has_time = RUN_TIME_MARGIN * book.pace(column).longest < self.walltimes.seconds_left(seat)
-                if not has_time or not gaps[column]:
-                    continue
-                width = self._width(column)
-                while gaps[column] and self._has_room(seat, column, width):
-                    self._start(seat, column, width, gaps[column], batch_seconds(0, self.cores), ahead=True)
+            for column, gaps in all_gaps.items():
+                if gaps and book.pace(column).fits_in(self.walltimes.seconds_left(seat)):
+                    self._fill(seat, column, Waiting(gaps, []), batch_seconds(0, self.cores), purse, ahead=True)
 
-    def _start(
-        self, seat: Seat, column: Column, width: int, gaps: list[range], seconds: float, ahead: bool = False
-    ) -> None:
+    def _start(self, seat: Seat, column: Column, width: int, gaps: list[range], seconds: float, ahead: bool) -> None:
         """Start a batch of about these seconds from the first gap, which then shrinks."""
         book = self._book
         pace = book.pace(column)
         seconds_left = self.walltimes.seconds_left(seat)
-        start_within = min(MAX_OVERRUN * seconds, max(seconds_left - RUN_TIME_MARGIN * pace.longest, 0.0))
-        size = min(pace.batch_size(start_within / MAX_OVERRUN), self._most_rows)
-        cut = book.cut(column, gaps[0], size, width)
+        size, start_within = pace.next_batch(seconds, seconds_left)
+        cut = book.cut(column, gaps, min(size, self._most_rows), width)
         if not cut:
-            del gaps[0]
             return
         batch, runs = cut
         batch = batch._replace(start_within=start_within, end_within=seconds_left)
         if seat.job:
             in_place = pace.is_quick and book.retries.has_succeeded(seat.node, column)
             batch = book.retries.prepared(batch, in_place)
-        advance_past(gaps, batch)
         cores = min(width, seat.cores)
         self.running[batch] = Running(seat=seat, cores=cores, began=time.monotonic(), ahead=ahead, runs=runs)
         seat.busy += cores
         seat.gpus -= batch.gpus
-        if not ahead:
-            self._needed_cores += cores
+        self.activities.note_change(seat)
         self.workers.start(batch, seat)
+
+    # Ending them
 
     def collect(self, timeout: float) -> int:
         """Take in the batches that have ended, and return their number."""
         finished = self.workers.finished(timeout)
-        if any(receipt is None for _, receipt in finished):
-            self._book.store.scan()  # A lost worker may have stored some runs first.
-        for batch, receipt in finished:
-            self._receive(batch, receipt)
+        reports = [self._receive(batch, receipt) for batch, receipt in finished]
+        self._book.ended([report for report in reports if report])
         return len(finished)
 
-    def _receive(self, batch: Batch, receipt: Receipt | None) -> None:
-        book = self._book
+    def _receive(self, batch: Batch, receipt: Receipt | None) -> Report | None:
+        """None for a batch that may go on, though its worker was lost."""
         running = self.running.pop(batch)
         seat = running.seat
         seat.busy -= running.cores
         seat.gpus += batch.gpus
         seat.idle_since = time.monotonic()
-        if not running.ahead:
-            self._needed_cores -= running.cores
-        shard = receipt.shard if receipt else None
-        seconds = seat.idle_since - running.began
-        if shard:
-            book.store.add(shard)
+        self.activities.note_change(seat)
+        if (not receipt or receipt.is_fruitless) and running.runs == 1 and seat.idle_since > seat.deadline:
+            self._check_time(seat, batch.column, seat.idle_since - running.began, TOO_LONG_SHARE)
+        if not receipt:
+            return None if self._goes_on(batch) else _cut_short(batch, running)._replace(was_killed=True)
+        if receipt.shard:
             self._too_short.clear()
-        book.reuse.ended(batch, shard)
-        book.backlog.ended(batch, is_whole=bool(shard and shard.stop == batch.stop))
-        if receipt:
-            book.received(batch, receipt, seat.node, running.runs, running.ahead)
-            if shard or receipt.failure or receipt.error or receipt.handed_back or receipt.resumable:
-                return
-        elif self._job_dispatcher and self._job_dispatcher.takes_over(batch):
-            return
-        else:
-            book.lost(batch, seconds * batch.cores)
-        book.count_loss(batch, seat.job)
-        if running.runs == 1 and seat.idle_since > seat.deadline:
-            self._check_time(seat, batch.column, seconds, TOO_LONG_SHARE)
+        if receipt.is_stuck:
+            self._give_up_on(seat, receipt)
+        is_direct = not receipt.unreported
+        return Report([batch], [(batch, receipt)], seat.node, seat.job, is_direct=is_direct, ahead=running.ahead)
+
+    def _give_up_on(self, seat: Seat, receipt: Receipt) -> None:
+        self._troubled.add(seat)
+        if not self._placing.site.has_queue and self._troubled.issuperset(self.seats):  # None will replace it.
+            self._book.fail(losses.stuck(receipt, seat.node))
+
+    def unfinished(self) -> list[Report]:
+        """Of the batches in progress, if they were cut short now."""
+        return [_cut_short(batch, running) for batch, running in self.running.items()]
 
     def _check_time(self, seat: Seat, column: Column, seconds: float, share: float) -> None:
         """Act if a run of these seconds does not fit in this share of a worker's life."""
         life = seat.deadline - seat.joined
         if seconds < share * life or self.walltimes.ends_with_driver(seat):
             return
-        if self._job_dispatcher and self._job_dispatcher.jobs.site.has_queue:
-            walltime = self._job_dispatcher.jobs.site.walltime or 0
+        site = self._placing.site
+        if site.has_queue:
+            walltime = site.walltime or 0
             self._too_short.add(seat.address)
             if life > LONG_SHARE * walltime or len(self._too_short) >= MAX_SLOW_STARTS:
-                outgrown = self._job_dispatcher.outgrown
-                outgrown[column.fidelity] = max(outgrown[column.fidelity], walltime)
+                self._placing.outgrow(column, walltime)
         else:
             self._book.fail(too_long(column, max(life, 0)))
+
+
+def _cut_short(batch: Batch, running: Running) -> Report:
+    seat = running.seat
+    return Report([batch], node=seat.node, job=seat.job, unreported=(time.monotonic() - running.began) * batch.cores)
+
+
+def affordable_cores(book: RunBook, placing: Placing, column: Column, purse: Purse) -> float:
+    """The most cores of worker jobs that could each start, and make one of this column's runs."""
+    if not placing.site.has_queue:
+        return math.inf
+    width = placing.width(column)
+    price = book.price(column, placing.site.walltime)
+    runs = purse.most_runs(price, width, math.inf, book.start_up_seconds)
+    if not price.is_firm and purse.spare > 0:
+        runs = max(runs, 1)
+    return runs * width

@@ -1,7 +1,7 @@
 """What the pool needs from any set of workers, and from jobs that run orders."""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -24,6 +24,8 @@ class Seat:
     spent: bool = False  # it has too little time left for any run that is waiting, or its node is bad
     node: str = ""
     gpus: int = 0  # that are free
+    scratch: str = ""
+    start_up_seconds: float = 0.0  # from its job's start until it joined
 
 
 class Demand(NamedTuple):
@@ -62,14 +64,18 @@ class Draft(NamedTuple):
     seconds: float  # of walltime
     ranks: int = 0  # if it holds one MPI run
     avoid: tuple[str, ...] = ()  # nodes
+    allowance: float = math.inf  # as in `Order`
 
 
 class Ended(NamedTuple):
+    """An order on which no job works any more."""
+
     order: Order
-    outcome: Outcome | None = None  # None if the job never began it
-    core_seconds: float = 0.0  # that the job held, if it was lost
+    outcome: Outcome | None = None  # or its job's last report
+    was_killed: bool = False  # its job ended with no receipt
+    is_of_other_code: bool = False
     refusal: Exception | None = None  # of the scheduler, to take the job
-    never_started: Exception | None = None  # the error to give if that keeps happening
+    unstarted_job: str | None = None  # which ended without claiming it
 
 
 class Jobs(Protocol):
@@ -77,26 +83,38 @@ class Jobs(Protocol):
 
     site: Site
 
-    def adopt(self) -> list[Order]:
-        """The orders that are under way and that no earlier call has returned, such as an earlier driver's."""
+    def orders(self) -> list[Order]:
+        """Those that are under way. At first, they are an earlier driver's."""
+
+    def keep_watching(self, batch: Batch) -> Order | None:
+        """The order of a batch whose worker was lost, if it has one. It is then under way like any other."""
 
     def room(self, shape: int, wanted: int, workers_have_work: bool) -> int:
         """How many more jobs of this shape can be submitted now. Idle workers are released to make room."""
 
-    def submit(self, draft: Draft) -> Order: ...
+    def submit(self, drafts: Sequence[Draft]) -> list[Order]: ...
 
     def spare_workers(self) -> list[str]:
         """Stop asking for workers, and return the worker jobs that are in the queue."""
 
-    def hand_to(self, job: str, batches: list[Batch]) -> None:
+    def hand_to(self, job: str, draft: Draft) -> Order:
         """Leave an order for a worker job."""
 
     def ended(self) -> list[Ended]: ...
 
-    def leave_out(self, nodes: list[str], good_node: Callable[[Collection[str]], str | None]) -> None:
+    def withdraw(self, order: Order) -> bool:
+        """Returns False if a job has claimed it."""
+
+    def recall(self, order: Order) -> None:
+        """Tell its job to begin no further run."""
+
+    def spent_on(self, order: Order) -> float:
+        """The core-seconds that its job has held."""
+
+    def leave_out(self, nodes: Sequence[str], good_node: Callable[[Collection[str]], str | None]) -> None:
         """Keep new jobs off these nodes. `good_node` gives one that has succeeded, and is none of those given."""
 
-    def can_avoid_nodes(self) -> bool: ...
+    def can_avoid(self, node: str) -> bool: ...
 
     def allocated(self) -> float:
         """Core-seconds held so far by all jobs, the workers' too."""

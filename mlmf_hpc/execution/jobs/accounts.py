@@ -1,28 +1,23 @@
-"""Listing a campaign's jobs, and cleaning up the jobs of drivers that have stopped."""
+"""Listing a campaign's jobs, and accounting for those of drivers that have stopped."""
 
-import logging
 import shutil
 import time
 from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from mlmf_hpc.errors import ClusterError
-from mlmf_hpc.execution.jobs.job_script import job_name
+from mlmf_hpc.execution.jobs.job import Job
+from mlmf_hpc.execution.jobs.naming import job_name
 from mlmf_hpc.execution.jobs.schedulers import SCHEDULERS
-from mlmf_hpc.execution.jobs.schedulers.protocol import Queued, Scheduler, Unavailable, Usage
-from mlmf_hpc.execution.orders import Order
+from mlmf_hpc.execution.jobs.schedulers.protocol import Queued, Scheduler, Usage
+from mlmf_hpc.execution.this_job import ThisJob
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.ledger import Entry, Ledger
 from mlmf_hpc.store.manifest import Manifest
 
-log = logging.getLogger("mlmf_hpc")
-
-# How long to wait for cancelled jobs to leave the queue: a clean queue against the user's wait.
-CANCEL_WAIT_SECONDS = 30.0
-# How often to look at the queue meanwhile: quick notice against the scheduler's load.
-CANCEL_POLL_SECONDS = 0.5
+# The pauses between looks at the queue while cancelled jobs leave it: a clean queue against the user's wait.
+CANCEL_PAUSES = 0.5, 1.0, 1.5, 2.0, 3.0, 5.0, 7.0, 10.0
 
 
 @dataclass(frozen=True)
@@ -38,7 +33,7 @@ class _Driver(NamedTuple):
     """What the ledger says of one driver."""
 
     start: Entry
-    jobs: dict[str, JobStatus]  # as last logged, by id
+    jobs: dict[str, Entry]  # as last logged, by id
 
 
 def _drivers(ledger: Ledger) -> list[_Driver]:
@@ -47,9 +42,7 @@ def _drivers(ledger: Ledger) -> list[_Driver]:
         if entry["event"] == "start":
             drivers.append(_Driver(entry, {}))
         elif drivers:
-            drivers[-1].jobs[entry["id"]] = JobStatus(
-                id=entry["id"], role=entry["role"], cores=entry["cores"], state=entry["state"], reason=entry["reason"]
-            )
+            drivers[-1].jobs[entry["id"]] = entry
     return drivers
 
 
@@ -58,7 +51,11 @@ def recorded(ledger: Ledger) -> list[JobStatus]:
     drivers = _drivers(ledger)
     if not drivers:
         return []
-    return [job for job in drivers[-1].jobs.values() if job.state != "ended"]
+    return [
+        JobStatus(id=job["id"], role=job["role"], cores=job["cores"], state=job["state"], reason=job["reason"])
+        for job in drivers[-1].jobs.values()
+        if job["state"] != "ended"
+    ]
 
 
 def in_queue(scheduler: Scheduler, directory: Directory, driver: bool) -> dict[str, Queued]:
@@ -76,106 +73,97 @@ def asked(scheduler: Scheduler, directory: Directory, ledger: Ledger) -> list[Jo
     return jobs
 
 
-def empty(scheduler: Scheduler, directory: Directory, driver: bool, kept: Collection[str] = ()) -> list[str]:
+def empty(scheduler: Scheduler, directory: Directory, driver: bool) -> list[str]:
     """Cancel the directory's driver jobs, or its others, and wait for them to go. Returns their ids."""
-    cancelled: list[str] = []
-    deadline = time.monotonic() + CANCEL_WAIT_SECONDS
-    while True:
+    cancelled: dict[str, None] = {}
+    for pause in CANCEL_PAUSES:
         queue = in_queue(scheduler, directory, driver)
-        remaining = queue.keys() - kept
-        if not remaining or time.monotonic() >= deadline:
-            return cancelled
+        if not queue:
+            break
         # Pending ones first, or they would start on the cores that the running ones give up.
-        new = sorted(queue.keys() - {*cancelled, *kept}, key=lambda name: queue[name].state != "pending")
-        scheduler.cancel(new)
-        cancelled += new
-        time.sleep(CANCEL_POLL_SECONDS)
+        scheduler.cancel(sorted(queue, key=lambda name: queue[name].state != "pending"))
+        cancelled |= dict.fromkeys(queue)
+        time.sleep(pause)
+    return list(cancelled)
 
 
-class Inheritance(NamedTuple):
-    """The jobs of earlier drivers that this one takes over."""
+class Inheritance:
+    """What earlier drivers of this directory left on a scheduler, and have not accounted for."""
 
-    scheduler: Scheduler
-    jobs: list[JobStatus]
-    core_seconds: dict[str, float]  # of each, so far
+    def __init__(self, directory: Directory, ledger: Ledger) -> None:
+        self._ledger = ledger
+        settled = {entry["driver"] for entry in ledger.all("usage") if entry.get("settled")}
+        # A copy of the directory has another job name, and must leave the original's jobs alone.
+        name = job_name(directory)
+        ours = [driver for driver in _drivers(ledger) if driver.start.get("job_name") == name]
+        self._drivers = [driver for driver in ours if driver.start["driver"] not in settled]
+        last_start = ours[-1].start if ours else {}
+        self.scheduler_name: str | None = last_start.get("scheduler")
+        self._site = last_start.get("site")
+        path = str(directory.root.resolve())
+        self._is_moved = last_start.get("path", path) != path
+        self._so_far: dict[str, float] = {}  # the core-seconds of the jobs that are taken over
+
+    @property
+    def is_open(self) -> bool:
+        return bool(self._drivers)
+
+    @property
+    def can_be_asked(self) -> bool:
+        """Whether this machine has that scheduler's commands."""
+        return bool(self.scheduler_name and shutil.which(SCHEDULERS[self.scheduler_name].cancel_command))
+
+    def has_scripts_for(self, site: str) -> bool:
+        """Whether its pending jobs would start as this driver's do. `site` is a digest."""
+        return self._site == site and not self._is_moved
+
+    def jobs(self) -> list[Job]:
+        """Those that had not ended when a driver last looked."""
+        entries: dict[str, Entry] = {}
+        for driver in self._drivers:
+            if driver.start["scheduler"] == self.scheduler_name:
+                entries |= driver.jobs
+        return [
+            Job(entry["id"], entry["cores"] or 1, entry["role"], entry.get("order"), entry["state"], entry["reason"])
+            for entry in entries.values()
+            if entry["state"] != "ended" and entry["role"] != "driver"
+        ]
+
+    def hand_on(self, jobs: Collection[Job]) -> None:
+        """These count for the driver that takes them over, with what they have used so far."""
+        accounts = _usage(str(self.scheduler_name), [job.id for job in jobs]) or {}
+        for job in jobs:
+            if job.id in accounts:
+                job.earlier = accounts[job.id].core_seconds
+            self._so_far[job.id] = job.earlier
+
+    def settle(self, own_job: ThisJob | None = None) -> None:
+        """Take each earlier driver's core-time from the scheduler's accounts, less the jobs that were handed on."""
+        handed_on = dict(self._so_far)
+        if own_job:
+            handed_on[own_job.id] = own_job.core_seconds()
+        for start, jobs in reversed(self._drivers):
+            names = [name for name in jobs if name not in handed_on]
+            accounts = _usage(start["scheduler"], names)
+            if accounts is not None:
+                self._settle(start["driver"], names, accounts, sum(handed_on.get(name, 0.0) for name in jobs))
+            handed_on = dict.fromkeys(names, 0.0) | handed_on
+
+    def _settle(self, driver: int, names: list[str], accounts: dict[str, Usage], handed_on: float) -> None:
+        logged = [entry["allocated"] for entry in self._ledger.all("usage") if entry["driver"] == driver]
+        allocated = sum(usage.core_seconds for usage in accounts.values())
+        is_complete = len(accounts) >= len(names) and all(usage.final for usage in accounts.values())
+        if logged and not is_complete:
+            allocated = max(allocated, logged[-1] - handed_on)
+        self._ledger.append("usage", driver=driver, allocated=allocated, settled=True)
 
 
-def inherit(
-    directory: Directory, ledger: Ledger, scheduler_name: str | None, site: str, code: str
-) -> Inheritance | None:
-    """Runs in progress are always kept. A pending job is kept if the site and the models are as they were."""
-    drivers = [driver for driver in _drivers(ledger) if driver.start.get("job_name") == job_name(directory)]
-    if not drivers:
-        return None
-    last = drivers[-1]
-    if scheduler_name not in (None, last.start["scheduler"]):
-        return None
-    known: dict[str, JobStatus] = {}
-    for driver in drivers:
-        known |= driver.jobs
-    scheduler = SCHEDULERS[last.start["scheduler"]]
-    orders = {order.job: order for order in Order.all(directory) if order.job}
-    if not orders and all(job.state == "ended" or job.role == "driver" for job in last.jobs.values()):
-        return None
+def _usage(scheduler: str, jobs: list[str]) -> dict[str, Usage] | None:
+    """None if the scheduler cannot be asked."""
     try:
-        queue = in_queue(scheduler, directory, driver=False)
-    except Unavailable:
-        queue = dict.fromkeys(orders, Queued("running"))  # The fleet finds out, once the scheduler answers.
+        return SCHEDULERS[scheduler].usage(jobs) if jobs else {}
     except ClusterError:
         return None
-
-    def is_kept(name: str, state: str) -> bool:
-        if state == "running":
-            return name in orders
-        if last.start.get("site") != site or name not in known:
-            return False
-        if name in orders:
-            return orders[name].code == code
-        return known[name].role == "worker"
-
-    kept = []
-    for name, queued in queue.items():
-        if is_kept(name, queued.state):
-            role = "run" if name in orders else "worker"
-            cores = known[name].cores if name in known else 1
-            kept.append(JobStatus(id=name, role=role, cores=cores, state=queued.state, reason=queued.reason))
-    if not kept:
-        return None
-    accounts: dict[str, Usage] = {}
-    with suppress(ClusterError):
-        accounts = scheduler.usage([job.id for job in kept])
-    return Inheritance(scheduler, kept, {name: usage.core_seconds for name, usage in accounts.items()})
-
-
-def settle(directory: Directory, ledger: Ledger, own_job: str | None, kept: Collection[str] = ()) -> None:
-    """Cancel the jobs that earlier drivers left behind, and take their core-time from the scheduler's accounts.
-
-    A job that is `kept` goes on, and counts for the driver that takes it over.
-    """
-    settled = {entry["driver"] for entry in ledger.all("usage") if entry.get("settled")}
-    for start, jobs in _drivers(ledger):
-        # A copy of the directory has another job name, and must leave the original's jobs alone.
-        if start.get("job_name") != job_name(directory) or start["driver"] in settled:
-            continue
-        scheduler = SCHEDULERS[start["scheduler"]]
-        try:
-            orphans = empty(scheduler, directory, driver=False, kept=kept)
-            if orphans:
-                log.info("cancelled %d jobs that an earlier driver left behind", len(orphans))
-            names = [name for name in jobs if name != own_job and name not in kept]
-            accounts = scheduler.usage(names) if names else {}
-        except ClusterError as error:
-            if any(job.state != "ended" for job in jobs.values()):
-                log.warning(
-                    "an earlier driver may have left jobs in the queue, but the queue cannot be read: %s", error
-                )
-            continue
-        logged = [entry["allocated"] for entry in ledger.all("usage") if entry["driver"] == start["driver"]]
-        allocated = sum(usage.core_seconds for usage in accounts.values())
-        is_complete = len(accounts) >= len(jobs.keys() - kept) and all(usage.final for usage in accounts.values())
-        if logged and not is_complete:
-            allocated = max(allocated, logged[-1])
-        ledger.append("usage", driver=start["driver"], allocated=allocated, settled=True)
 
 
 def last_scheduler(directory: Directory) -> Scheduler | None:

@@ -1,27 +1,21 @@
 """The scripts of jobs that run models."""
 
-import hashlib
 import math
-import os
 import re
 import shlex
 import sys
 
 from mlmf_hpc.config.site import Site
 from mlmf_hpc.errors import InputError
+from mlmf_hpc.execution.jobs.naming import job_name
 from mlmf_hpc.execution.jobs.schedulers import SCHEDULERS
 from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest
 from mlmf_hpc.execution.worker.run_folder import SPANS_NODES
 from mlmf_hpc.models.wrappers import HAS_RANKS
 from mlmf_hpc.store.directory import Directory
 
-
-def job_name(directory: Directory, driver: bool = False) -> str:
-    """A name made from the directory's path, so that a copy of a campaign never touches the original's jobs."""
-    digest = hashlib.sha256(os.fsencode(directory.root.resolve())).hexdigest()[:8]
-    if driver:
-        return f"mlmf-{digest}-d"
-    return f"mlmf-{digest}"
+# A job's log begins with this and the name of its node.
+NODE_LINE = "This job runs on "
 
 
 def quoted(text: object) -> str:
@@ -45,16 +39,22 @@ def worker_options(site: Site) -> str:
     return options
 
 
-def worker_script(site: Site, directory: Directory, request: JobRequest | None = None, order: str | None = None) -> str:
-    """With an `order`, the job runs that and serves no driver."""
+def worker_script(
+    site: Site, directory: Directory, request: JobRequest | None = None, group: str | None = None, first: int = 0
+) -> str:
+    """With a `group`, each job serves no driver. It runs the order of that name and its number, from `first` up."""
     scheduler = SCHEDULERS[site.scheduler]
     request = request or JobRequest.for_workers(site, job_name(directory))
-    options = f"--cores {request.cores} --order {order}" if order else worker_options(site)
+    is_array = request.tasks > 1
+    options = worker_options(site)
+    if group:
+        number = f"$(({first} + ${{{scheduler.task_variable}:-0}}))" if is_array else first
+        options = f"--cores {request.cores} --order {group}-{number}"
     lines = [
         "#!/bin/bash",
         scheduler.header(request),
         "",
-        f'export MLMF_JOB="${scheduler.job_variable}" MLMF_JOB_START="$(date +%s)"',
+        f'export MLMF_JOB="{scheduler.id_in_job(is_array)}" MLMF_JOB_START="$(date +%s)"',
         f"export MLMF_JOB_SECONDS={math.ceil(request.seconds)} MLMF_JOB_CORES={request.cores * request.nodes}",
     ]
     if request.ranks:
@@ -64,6 +64,7 @@ def worker_script(site: Site, directory: Directory, request: JobRequest | None =
     lines += [
         "set -e",
         f'exec >>{quoted(directory.jobs.absolute())}/"$MLMF_JOB.log" 2>&1',
+        f'echo "{NODE_LINE}${{SLURMD_NODENAME:-$(uname -n)}}"',
         """trap 'echo "This line of the job script failed with exit code $?: $BASH_COMMAND"' ERR""",
         *scheduler.preamble,
         *site.prologue,

@@ -13,6 +13,9 @@ from mlmf_hpc.execution.batch import max_rows
 
 RowNumbers = range | Array
 
+# The least time stored for a run, far below any real one, because 0 means that the row has not been run.
+LEAST_SECONDS = 1e-9
+
 # The positions in a sheet's clock, which describes the call in progress.
 BEGAN = 0  # when it began, on the monotonic clock
 FIRST_ROW = 1
@@ -30,6 +33,11 @@ class BatchSheet:
         self.clock = _shared(3)
         self.random = _shared(1)  # whether the model that was last called draws random numbers
 
+    def deduct(self, rows: RowNumbers, seconds: float) -> None:
+        """Take a pause off the time of the one call that evaluated these rows."""
+        timed = self.seconds[rows]
+        self.seconds[rows] = np.where(timed > 0, np.maximum(timed - seconds / len(rows), LEAST_SECONDS), 0)
+
 
 def _shared(*shape: int) -> Array:
     size = math.prod(shape)
@@ -45,6 +53,7 @@ class Fault(NamedTuple):
     seconds: float
     each: bool = False
     timed_out: bool = False
+    is_from_leak: bool = False  # it ran out of memory in a process that had made other runs
 
 
 def fault_in_progress(sheet: BatchSheet, rows: RowNumbers, error: str, timed_out: bool = False) -> Fault:

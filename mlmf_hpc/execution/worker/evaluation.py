@@ -1,6 +1,5 @@
 """Calling a model on the rows of a batch. This is the inner loop of a campaign."""
 
-import errno
 import math
 import os
 import struct
@@ -15,12 +14,13 @@ from typing import Any
 import numpy as np
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.errors import ClusterError, MlmfError, ModelError
+from mlmf_hpc.errors import MlmfError, ModelError
 from mlmf_hpc.execution.batch import Batch, Context
-from mlmf_hpc.execution.worker import run_folder
+from mlmf_hpc.execution.worker import machine, run_folder
 from mlmf_hpc.execution.worker.batch_sheet import (
     BEGAN,
     FIRST_ROW,
+    LEAST_SECONDS,
     ROW_COUNT,
     BatchSheet,
     Fault,
@@ -35,8 +35,6 @@ from mlmf_hpc.store.run_files import keep_files
 
 # Rows converted to Python numbers at a time. That spreads NumPy's overhead, and uses little memory.
 _CHUNK_ROWS = 256
-# The least time stored for a run, far below any real one, because 0 means that the row has not been run.
-_MIN_SECONDS = 1e-9
 # How much of an exception's text a message shows: detail against length.
 _MAX_ERROR_CHARS = 2000
 # The types of number that need no further check.
@@ -89,8 +87,6 @@ class Evaluator:
         except UnusableGrid:
             raise
         except (Exception, SystemExit) as error:
-            if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
-                raise ClusterError(f"model {batch.column.model} ran out of disk space: {error}") from None
             if self._echo and not isinstance(error, RunFailure):
                 print("".join(traceback.format_list(_users_frames(error))), end="", file=sys.stderr)
             return fault_in_progress(self._sheet, rows, explain(error), timed_out=isinstance(error, RunTimeout))
@@ -115,6 +111,7 @@ class Evaluator:
         has_one_output = len(self._keys) == 1
         pick = itemgetter(*self._keys)
         has_extras = bool(model.extras)
+        has_folder = "workdir" in model.extras
         keep = self._context.campaign.model(batch.column.model).keep
         has_text = bool(self._sampler.labels)
         has_fields = self._has_fields
@@ -134,6 +131,8 @@ class Evaluator:
                 if has_extras:
                     extras = self._extras(model, batch, row)
                     result = function(_as_arrays(inputs) if model.vectorized else inputs, level, **extras)
+                    if has_folder:
+                        machine.check_room(self._folder)
                 else:
                     result = function(inputs, level)
                 ended = monotonic()
@@ -159,7 +158,7 @@ class Evaluator:
                         raise RunFailure(problem) from None
                 if keep and not self._echo:
                     keep_files(self._context.directory, batch.column, batch.start + row, self._folder, keep)
-                seconds[row] = (ended - began) or _MIN_SECONDS
+                seconds[row] = (ended - began) or LEAST_SECONDS
                 if ended > until:
                     return
 
@@ -186,7 +185,7 @@ class Evaluator:
         inputs = self._sampler.with_text(dict(zip(self._sampler.names, input_arrays, strict=True)))
         sheet.clock[:] = monotonic(), rows[0], len(rows)
         result = model.function(inputs, batch.column.level)
-        run_seconds = max(monotonic() - sheet.clock[BEGAN], _MIN_SECONDS) / len(rows)
+        run_seconds = max(monotonic() - sheet.clock[BEGAN], LEAST_SECONDS) / len(rows)
         outputs = self._parser.parse(result, batch.column, rows, vectorized=True)
         sheet.outputs[where] = outputs
         is_finite = np.isfinite(outputs).all(axis=1)

@@ -6,13 +6,14 @@ import signal
 import socket
 import tempfile
 import time
+from contextlib import suppress
 
 from distributed import Worker
 from distributed.comm.addressing import get_address_host_port
 from distributed.core import Status
 
 from mlmf_hpc.errors import ClusterError
-from mlmf_hpc.execution.orders import Order
+from mlmf_hpc.execution.order_folder import OrderFolder
 from mlmf_hpc.execution.security import LOOPBACK, address_of, private_dask, use_key
 from mlmf_hpc.execution.this_job import ThisJob
 from mlmf_hpc.execution.worker import node, order_worker
@@ -37,8 +38,11 @@ def serve(directory: Directory, cores: int, interface: str | None, wait: float) 
     job = ThisJob.find()
     is_ending = False
 
-    def left_for_us() -> Order | None:
-        return Order.read(directory, job.id) if job else None
+    def left_for_us() -> bool:
+        """A driver names such an order after the job."""
+        with suppress(OSError):
+            return bool(job and OrderFolder(directory).is_open_to(job.id, job.id))
+        return False
 
     try:
         if not left_for_us():
@@ -50,11 +54,8 @@ def serve(directory: Directory, cores: int, interface: str | None, wait: float) 
     except ClusterError:
         if not left_for_us():
             raise
-    if is_ending:
-        return
-    order = left_for_us()
-    if order:
-        order_worker.carry_out(directory, order.name)
+    if job and not is_ending and left_for_us():
+        order_worker.carry_out(directory, job.id)
 
 
 def _find_driver(directory: Directory, deadline: float) -> str:

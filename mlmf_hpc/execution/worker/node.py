@@ -4,31 +4,23 @@ import math
 import os
 import pickle
 import secrets
-import signal
-import socket
-import subprocess
 import sys
 import tempfile
 import threading
 import time
-from contextlib import suppress
-from multiprocessing.connection import Pipe
 from typing import NamedTuple
-
-import cloudpickle
 
 from mlmf_hpc.config.models import ModelSpec
 from mlmf_hpc.errors import ClusterError, InputError
 from mlmf_hpc.execution import this_job
-from mlmf_hpc.execution.batch import Batch, Context, Receipt
+from mlmf_hpc.execution.batch import Batch, Context, Receipt, max_rows
 from mlmf_hpc.execution.this_job import ThisJob
-from mlmf_hpc.models.launching import THREAD_LIMITS
+from mlmf_hpc.execution.worker.fork_server import ForkServer, Greeting, hang_up
+from mlmf_hpc.variables import GPU_VARIABLE, THREAD_LIMITS
 from mlmf_hpc.version import __version__
 
 # How long a supervisor gets to store its finished runs before it is killed: lost runs against a slow exit.
 STOP_SECONDS = 10
-# The environment variable that lists the GPUs which a process may use.
-GPU_VARIABLE = "CUDA_VISIBLE_DEVICES"
 
 
 class Setup(NamedTuple):
@@ -43,9 +35,15 @@ class Setup(NamedTuple):
     cores: int  # for one run of the high-fidelity model at its coarsest level
     uses_gpus: bool = False
     stop_seconds: float = STOP_SECONDS
+    models: tuple[str, ...] = ()  # those that the worker may be given
+    functions: tuple[str, ...] = ()  # the models that run in Python
+    draws: bool = True  # some batches come without their samples
+    most_rows: int = 1  # of a batch
 
     @classmethod
     def of(cls, context: Context, scratch: str | None = None) -> "Setup":
+        import cloudpickle
+
         try:
             pickled = cloudpickle.dumps(context)
         except Exception as error:
@@ -63,6 +61,9 @@ class Setup(NamedTuple):
             cores=campaign.models[0].needs(0).cores,
             uses_gpus=any(campaign.needs(fidelity).gpus for fidelity in campaign.fidelities()),
             stop_seconds=STOP_SECONDS + max(_grace_seconds(model) for model in campaign.models),
+            models=tuple(model.name for model in campaign.models),
+            functions=tuple(model.name for model in campaign.models if model.kind == "python"),
+            most_rows=max_rows(campaign),
         )
 
 
@@ -87,54 +88,33 @@ class WorkerReport(NamedTuple):
 class Slot:
     """One supervisor process, which runs one batch at a time."""
 
-    def __init__(self, setup: Setup, scratch: str, cores: int, devices: tuple[str, ...]) -> None:
+    def __init__(self, server: ForkServer, cores: int, devices: tuple[str, ...] | None) -> None:
+        """`devices` is None if the campaign uses no GPUs."""
+        self.server = server
         self.cores = cores
         self.devices = devices
-        self._stop_seconds = setup.stop_seconds
-        environment = os.environ | dict.fromkeys(THREAD_LIMITS, str(cores))
-        if setup.uses_gpus:
-            environment[GPU_VARIABLE] = ",".join(devices)
-        self._pipe, theirs = Pipe()
-        self._ready = False
-        self._process = subprocess.Popen(
-            # -P keeps a user's files in the current folder from standing in for Python's own modules.
-            [sys.executable, "-P", "-u", "-m", "mlmf_hpc.execution.worker.supervisor", str(theirs.fileno())],
-            env=environment,
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.DEVNULL,
-            pass_fds=[theirs.fileno()],
-            start_new_session=True,
-        )
-        theirs.close()
-        self._greeting = (setup.search_path, scratch, setup.context)
-
-    def wait_until_ready(self) -> None:
-        if not self._ready:
-            self._pipe.send(self._greeting)
-            error = self._pipe.recv()
-            if error:
-                raise error
-            self._ready = True
+        variables = dict.fromkeys(THREAD_LIMITS, str(cores))
+        if devices is not None:
+            variables[GPU_VARIABLE] = ",".join(devices)
+        self._pid, self._pipe = server.start_supervisor(variables)
+        self._is_ready = False
 
     def run(self, batch: Batch) -> Receipt:
         began = time.monotonic()
-        self.wait_until_ready()
+        if not self._is_ready:
+            trouble = self._pipe.recv()
+            if trouble:
+                return Receipt(troubles=(trouble,), is_stuck=True)
+            self._is_ready = True
         waited = time.monotonic() - began
         self._pipe.send(batch._replace(end_within=batch.end_within - waited))
         return self._pipe.recv()
 
     def ask_to_stop(self) -> None:
-        with suppress(OSError), socket.socket(fileno=os.dup(self._pipe.fileno())) as ours:
-            ours.shutdown(socket.SHUT_WR)
+        hang_up(self._pipe)
 
-    def stop(self) -> None:
-        self.ask_to_stop()
-        with suppress(subprocess.TimeoutExpired):
-            if self._process.wait(self._stop_seconds) == 0:
-                return
-        with suppress(ProcessLookupError, PermissionError):
-            os.killpg(self._process.pid, signal.SIGKILL)
-        self._process.wait()
+    def bury(self) -> None:
+        self.server.bury(self._pid)
 
 
 class Node:
@@ -144,7 +124,7 @@ class Node:
         self._setup = setup
         self._scratch = scratch
         self._guard = threading.Lock()
-        self._slots: list[Slot] = []
+        self._servers: dict[int, ForkServer] = {}  # by the threads of their libraries
         self._idle: list[Slot] = []
         self._busy: list[Slot] = []
         self._closed = False
@@ -155,68 +135,102 @@ class Node:
 
     def warm(self, count: int) -> None:
         """Start this many supervisors before the first batch arrives."""
-        slots = [self._take(self._setup.cores) for _ in range(count)]
-        for slot in slots:
-            slot.wait_until_ready()
+        slots = [self._take(self._setup.models[0], self._setup.cores) for _ in range(count)]
         self._idle = self._idle + slots
         self._busy = []
 
-    def _free_devices(self, count: int) -> tuple[str, ...]:
+    def _server(self, threads: int) -> ForkServer:
+        """NumPy fixes its threads as it is imported, so functions with several cores have a server of their own."""
+        if threads not in self._servers:
+            server = _first_servers.pop() if threads == 1 and _first_servers else ForkServer.spawned(threads)
+            setup = self._setup
+            greeting = Greeting(
+                search_path=setup.search_path,
+                root=os.path.dirname(setup.manifest),
+                scratch=self._scratch,
+                context=setup.context,
+                models=setup.models,
+                draws=setup.draws,
+                stop_seconds=setup.stop_seconds,
+            )
+            server.greet(greeting)
+            self._servers[threads] = server
+        return self._servers[threads]
+
+    def _free_devices(self, count: int) -> tuple[str, ...] | None:
         """Of the GPUs that the scheduler gave the job. If it names none, they are numbered from 0."""
-        taken = [device for slot in self._busy for device in slot.devices]
+        if not self._setup.uses_gpus:
+            return None
+        taken = [device for slot in self._busy for device in slot.devices or ()]
         devices = [device for device in os.environ.get(GPU_VARIABLE, "").split(",") if device]
         if not devices:
             devices = [str(number) for number in range(len(taken) + count)]
         free = [device for device in devices if device not in taken]
         return tuple(free[:count])
 
-    def _idle_slot(self, cores: int, devices: tuple[str, ...]) -> Slot | None:
+    def _idle_slot(self, server: ForkServer, cores: int, devices: tuple[str, ...] | None) -> Slot | None:
         """The last one used of those that match."""
         for slot in reversed(self._idle):
-            if slot.cores == cores and slot.devices == devices:
+            if (slot.server, slot.cores, slot.devices) == (server, cores, devices):
                 return slot
         return None
 
-    def _take(self, cores: int, gpus: int = 0) -> Slot:
+    def _take(self, model: str, cores: int, gpus: int = 0) -> Slot:
         with self._guard:
             if self._closed:
                 raise EOFError
+            threads = cores if model in self._setup.functions else 1
+            server = self._server(threads)
             devices = self._free_devices(gpus)
-            slot = self._idle_slot(cores, devices)
+            slot = self._idle_slot(server, cores, devices)
             if slot:
                 self._idle.remove(slot)
             else:
-                slot = Slot(self._setup, self._scratch, cores, devices)
-                self._slots.append(slot)
+                try:
+                    slot = Slot(server, cores, devices)
+                except (EOFError, ConnectionError):  # The server was killed, so the next batch starts another.
+                    del self._servers[threads]
+                    raise
             self._busy.append(slot)
             return slot
 
-    def run(self, batch: Batch) -> Receipt | None:
+    def run(self, batch: Batch) -> Receipt:
+        began = time.monotonic()
         slot = None
-        receipt = None
+        is_sound = False
         try:
-            slot = self._take(batch.cores, batch.gpus)
+            slot = self._take(batch.column.model, batch.cores, batch.gpus)
             receipt = slot.run(batch)
+            is_sound = not receipt.is_stuck
         except (EOFError, ConnectionError):
-            if slot is not None:
-                slot.stop()
+            receipt = Receipt(unreported=time.monotonic() - began)
         finally:
+            if slot and not is_sound:
+                slot.ask_to_stop()
+                slot.bury()
             with self._guard:
                 self._busy = [other for other in self._busy if other is not slot]
-                if slot and receipt:
+                if slot and is_sound:
                     self._idle.append(slot)
         return receipt
 
     def close(self) -> None:
         with self._guard:
             self._closed = True
-        for slot in self._slots:
+            slots = self._idle + self._busy
+        for slot in slots:
             slot.ask_to_stop()
-        for slot in self._slots:
-            slot.stop()
+        for server in self._servers.values():
+            server.close()
 
 
 _nodes: dict[str, Node] = {}
+_first_servers: list[ForkServer] = []
+
+
+def fork_first_server() -> None:
+    """In a job's process, before it has threads. The server then imports nothing that the job has."""
+    _first_servers.append(ForkServer.forked())
 
 
 def scratch_folder(requested: str | None) -> tuple[str, str | None]:
@@ -255,8 +269,8 @@ def open_node(token: str, *fields: object, slots: int) -> WorkerReport:
     return WorkerReport(host, scratch, job=job.id, age=age, seconds_left=job.seconds_left(), warning=warning)
 
 
-def run_batch(token: str, batch: bytes) -> Receipt | None:
-    """The dask task for one batch. Returns None if the supervisor was lost."""
+def run_batch(token: str, batch: bytes) -> Receipt:
+    """The dask task for one batch."""
     if token not in _nodes:
         raise EOFError("this worker is closing")
     return _nodes[token].run(pickle.loads(batch))

@@ -27,7 +27,8 @@ def emptied(folder: Path) -> Path:
             os.unlink(f"{folder}/{name}")
     except OSError:
         shutil.rmtree(folder, ignore_errors=True)
-        folder.mkdir(parents=True)
+        folder.parent.mkdir(exist_ok=True)  # A campaign directory that is away is not made anew.
+        folder.mkdir()
     return folder
 
 

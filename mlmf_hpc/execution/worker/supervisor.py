@@ -1,4 +1,4 @@
-"""The process behind one of a worker's slots: `python -m mlmf_hpc.execution.worker.supervisor`.
+"""The process behind one of a worker's slots.
 
 It forks a child process to run the models, for three reasons. A crash or a time-out affects only one run.
 A model that holds Python's interpreter lock cannot block dask's heartbeat. And if the worker is killed, the
@@ -7,28 +7,34 @@ supervisor is still there to store the finished runs and to end the model's proc
 
 import math
 import os
-import pickle
 import shutil
 import signal
 import sys
 import tempfile
 import time
+from collections import defaultdict
+from collections.abc import Callable
 from contextlib import suppress
-from multiprocessing.connection import Connection, Pipe, wait
+from multiprocessing.connection import Connection, Pipe
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
 from mlmf_hpc.config.models import ModelSpec
 from mlmf_hpc.errors import MlmfError, ModelError
-from mlmf_hpc.execution.batch import Batch, Context
-from mlmf_hpc.execution.orders import HAS_ORDER, HEARTBEAT_SECONDS, Order
+from mlmf_hpc.estimators.columns import Column
+from mlmf_hpc.execution import this_job
+from mlmf_hpc.execution.batch import Batch, Context, Receipt
+from mlmf_hpc.execution.order_folder import OrderFolder
 from mlmf_hpc.execution.this_job import ThisJob
 from mlmf_hpc.execution.worker import processes, run_folder
 from mlmf_hpc.execution.worker.batch_sheet import BEGAN, ROW_COUNT, BatchSheet, Fault, RowNumbers, fault_in_progress
+from mlmf_hpc.execution.worker.claim import Claim, run_claimed
 from mlmf_hpc.execution.worker.evaluation import Evaluator
+from mlmf_hpc.execution.worker.pauses import Pauses
 from mlmf_hpc.execution.worker.work import Abandoned, Work
 from mlmf_hpc.models.launching import GRACE_SECONDS, describe_exit
 from mlmf_hpc.models.user_code import fresh_imports
+from mlmf_hpc.store.outages import Outages
 
 # How often to check for time-outs and signals during a run: quick response against load.
 POLL_SECONDS = 0.1
@@ -36,15 +42,19 @@ POLL_SECONDS = 0.1
 IDLE_POLL_SECONDS = POLL_SECONDS * 5
 # How much of a model's output an error shows: a few lines, to keep the message readable.
 LOG_TAIL_BYTES = 600
-# A batch that has taken this long is written down as an order, for the next driver to wait for. Repeating a shorter
-# one costs less than the file does.
-ORDER_AFTER_SECONDS = 1.0
+# The model's process is replaced after a failure, since it may have leaked. That stops once so many new ones in a row
+# have failed too, as when some samples always fail, since loading the model again each time would be slow.
+MAX_FUTILE_REPLACEMENTS = 3
+# How often a restartable run's time so far is noted in its folder, in case its job is killed.
+NOTE_SECONDS = 5.0
 # Without `stop_grace`, a restartable run gets this share of the time that its job has for it to save its state.
 STOP_SHARE = 0.15
 # The most time that this share gives it.
 MOST_STOP_SECONDS = 300.0
 # Enough for months of one-day jobs, but a run that never gets further cannot go on for ever.
 MAX_RESTARTS = 100
+
+_ENDING_SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR2
 
 
 class RestartableRun(NamedTuple):
@@ -61,15 +71,20 @@ class Supervisor:
         self._context = context
         self._sheet = BatchSheet(context.campaign)
         self._evaluator = Evaluator(context, self._sheet, scratch / "run")
-        self._work = Work(context, self._sheet, self._evaluator.workdir, self._evaluate)
+        self._work = Work(context, self._sheet, self._evaluator.workdir, self._evaluate, self._pause)
         self._log = os.open(scratch / "output.log", os.O_RDWR | os.O_CREAT | os.O_APPEND, 0o600)
         self._child: tuple[int, Connection] | None = None  # its process id, and the pipe to it
+        self._is_child_used = False
+        self._last_failed: tuple[Column, int] | None = None  # the sample for which the child was replaced
+        self._futile_replacements = 0
         self._ending = False
         self._deadline = math.inf
         self._job = ThisJob.find()
-        self._next_beat = 0.0
-        self._order: Order | None = None
-        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        self._outages = Outages(context.directory)
+        self._beat: Callable[[], None] = lambda: None
+        self._pauses = Pauses()
+        self._was_suspended = False
+        for number in _ENDING_SIGNALS:
             signal.signal(number, self._end_soon)
 
     def _end_soon(self, *_: object) -> None:
@@ -80,48 +95,62 @@ class Supervisor:
             self._worker.send(None)
             while not self._ending:
                 if self._worker.poll(IDLE_POLL_SECONDS):
-                    batch: Batch = self._worker.recv()
-                    began = time.monotonic()
-                    self._deadline = began + batch.end_within
-                    self._next_beat = began + ORDER_AFTER_SECONDS
-                    os.ftruncate(self._log, 0)
-                    receipt = self._work(batch)
-                    self._withdraw_order()
-                    self._worker.send(receipt)
+                    self._worker.send(self._answer(self._worker.recv()))
         except (EOFError, ConnectionError):
             pass
         finally:
             self._end_child()
 
-    def _renew_order(self, batch: Batch) -> None:
-        if not self._job or self._job.has_workers or HAS_ORDER in os.environ:
-            return
-        with suppress(OSError):
-            if self._order is None:
-                self._order = Order(
-                    name=f"{self._job.id}-{batch.stamp}",
-                    batches=[batch._replace(known=None)],
-                    cores=batch.width,
-                    job=self._job.id,
-                )
-                self._order.write(self._context.directory)
-            os.utime(self._order.path(self._context.directory))
+    def _answer(self, batch: Batch) -> Receipt:
+        self._deadline = time.monotonic() + batch.end_within
+        if not batch.order or not self._job:
+            return self._run(batch, lambda: None)
+        claim = Claim(OrderFolder(self._context.directory), self._outages, batch.order, self._job.id)
+        return run_claimed(claim, batch, this_job.host(), lambda beat: self._run(batch, beat))
 
-    def _withdraw_order(self) -> None:
-        if self._order:
-            with suppress(OSError):
-                self._order.remove(self._context.directory)
-        self._order = None
+    def _run(self, batch: Batch, beat: Callable[[], None]) -> Receipt:
+        self._beat = beat
+        self._was_suspended = False
+        os.ftruncate(self._log, 0)
+        receipt = self._work(batch)
+        if self._was_suspended:
+            return receipt._replace(troubles=(*receipt.troubles, "a job was suspended for a while"))
+        return receipt
+
+    def _pause(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:
+            self._beat()
+            if self._ending or self._worker.poll(POLL_SECONDS):
+                raise Abandoned
 
     def _evaluate(self, batch: Batch, rows: RowNumbers, until: float) -> Fault | None:
         spec = self._context.campaign.model(batch.column.model)
-        if not spec.restartable or not len(rows):
-            return self._watch(batch, rows, until, self._deadline)
+        if not len(rows):
+            return self._watch(batch, rows, until, 0.0)
+        if not spec.restartable:
+            return self._watch_for_leaks(batch, rows, until)
         for row in rows:
             fault = self._evaluate_restartable(spec, batch, int(row), until)
             if fault:
                 return fault
         return None
+
+    def _watch_for_leaks(self, batch: Batch, rows: RowNumbers, until: float) -> Fault | None:
+        was_used = self._is_child_used and self._child is not None
+        fault = self._watch(batch, rows, until, 0.0)
+        self._is_child_used = True
+        if not was_used and self._last_failed == (batch.column, batch.start + rows[0]):
+            has_failed_again = fault and fault.rows[0] == rows[0]
+            self._futile_replacements = self._futile_replacements + 1 if has_failed_again else 0
+        if not fault or not (was_used or fault.rows[0] != rows[0]):
+            return fault
+        is_function = self._context.campaign.model(batch.column.model).kind == "python"
+        is_from_leak = is_function and ("MemoryError" in fault.error or "lack of memory" in fault.error)
+        if is_from_leak or self._futile_replacements < MAX_FUTILE_REPLACEMENTS:
+            self._end_child()
+            self._last_failed = batch.column, batch.start + int(fault.rows[0])
+        return fault._replace(is_from_leak=is_from_leak)
 
     def _evaluate_restartable(self, spec: ModelSpec, batch: Batch, row: int, until: float) -> Fault | None:
         rows = range(row, row + 1)
@@ -131,7 +160,7 @@ class Supervisor:
             return Fault(rows, f"it has not finished in {MAX_RESTARTS} restarts; does it resume?", 0.0)
         grace = spec.stop_grace or min(STOP_SHARE * batch.end_within, MOST_STOP_SECONDS)
         try:
-            fault = self._watch(batch, rows, until, self._deadline - grace, RestartableRun(folder, parts, grace))
+            fault = self._watch(batch, rows, until, grace, RestartableRun(folder, parts, grace))
             # The scheduler may have signalled the program before us. What it then wrote is no result.
             if self._job:
                 time.sleep(GRACE_SECONDS)
@@ -157,11 +186,12 @@ class Supervisor:
                 return
 
     def _watch(
-        self, batch: Batch, rows: RowNumbers, until: float, deadline: float, restartable: RestartableRun | None = None
+        self, batch: Batch, rows: RowNumbers, until: float, margin: float, restartable: RestartableRun | None = None
     ) -> Fault | None:
-        """Have the child run these rows. It begins none after `until`, and may be stopped at `deadline`."""
+        """Have the child run these rows. It begins none after `until`, and may be stopped `margin` seconds early."""
         if self._child is None:
             self._child = self._fork()
+            self._is_child_used = False
         pid, pipe = self._child
         timeout = self._context.campaign.needs(batch.column.fidelity).timeout or math.inf
         clock = self._sheet.clock
@@ -169,32 +199,48 @@ class Supervisor:
         clock[:] = 0
         with suppress(ConnectionError):
             pipe.send((batch, rows, until))
-        while True:
-            ready = wait([pipe, self._worker], POLL_SECONDS)
-            running_rows = clock[ROW_COUNT]
-            began = clock[BEGAN]
-            now = time.monotonic()
-            # Finished runs must be stored before the job ends. A run that has none before it goes on until the
-            # scheduler stops it, since the job's time may have been raised.
-            is_late = now > deadline and (restartable or self._sheet.seconds[: batch.size].any())
-            # The worker sends nothing during a batch, so a readable pipe means that it has exited.
-            if self._ending or self._worker in ready or (is_late and pipe not in ready):
-                if restartable and running_rows:
-                    self._stop_gently(self._context.campaign.model(batch.column.model), restartable.grace)
-                self._end_child()
-                raise Abandoned(time.monotonic() - began if running_rows else 0.0)
-            # Check the process too: the model's own children can hold the pipe open after it has died.
-            if pipe in ready or processes.has_exited(pid):
-                return self._reply(pipe, batch, rows)
-            if running_rows and now - began + earlier_seconds > timeout * running_rows:
-                self._end_child()
-                error = f"it timed out after {timeout:g} s{self._tail()}"
-                return fault_in_progress(self._sheet, rows, error, timed_out=True)
-            if now > self._next_beat:
-                self._next_beat = now + HEARTBEAT_SECONDS
-                self._renew_order(batch)
-                if restartable and running_rows:
-                    run_folder.note_parts(restartable.folder, [*restartable.parts, now - began])
+        suspended: defaultdict[float, float] = defaultdict(float)  # seconds, by when the call that was paused began
+        paused_rows: dict[float, RowNumbers] = {}
+        next_note = time.monotonic() + NOTE_SECONDS
+        try:
+            while True:
+                call = fault_in_progress(self._sheet, rows, "").rows if clock[ROW_COUNT] else None
+                call_began = clock[BEGAN]
+                ready, pause = self._pauses.wait([pipe, self._worker], POLL_SECONDS)
+                if pause:
+                    self._was_suspended = True
+                    self._deadline += pause  # A scheduler does not count it either.
+                    if call is not None:
+                        suspended[call_began] += pause
+                        paused_rows[call_began] = call
+                running_rows = clock[ROW_COUNT]
+                now = time.monotonic()
+                seconds = now - clock[BEGAN] - suspended.get(clock[BEGAN], 0.0)
+                # Finished runs must be stored before the job ends. A run that has none before it goes on until the
+                # scheduler stops it, since the job's time may have been raised.
+                is_late = now > self._deadline - margin and (restartable or self._sheet.seconds[: batch.size].any())
+                # The worker sends nothing during a batch, so a readable pipe means that it has exited.
+                if self._ending or self._worker in ready or (is_late and pipe not in ready):
+                    if restartable and running_rows:
+                        self._stop_gently(self._context.campaign.model(batch.column.model), restartable.grace)
+                    self._end_child()
+                    raise Abandoned(seconds if running_rows else 0.0)
+                # Check the process too: the model's own children can hold the pipe open after it has died.
+                if pipe in ready or processes.has_exited(pid):
+                    return self._reply(pipe, batch, rows)
+                is_overdue = running_rows and seconds + earlier_seconds > timeout * running_rows
+                if is_overdue and not self._pauses.is_imminent:
+                    self._end_child()
+                    error = f"it timed out after {timeout:g} s{self._tail()}"
+                    return fault_in_progress(self._sheet, rows, error, timed_out=True)
+                self._beat()
+                if restartable and running_rows and now > next_note:
+                    next_note = now + NOTE_SECONDS
+                    run_folder.note_parts(restartable.folder, [*restartable.parts, seconds])
+        finally:
+            for began, call in paused_rows.items():
+                self._sheet.deduct(call, suspended[began])
+            clock[BEGAN] += suspended.get(clock[BEGAN], 0.0)
 
     def _reply(self, pipe: Connection, batch: Batch, rows: RowNumbers) -> Fault | None:
         """Of a child that has answered or died."""
@@ -240,8 +286,10 @@ class Supervisor:
         try:
             self._worker.close()
             processes.end_with_parent()
-            for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            for number in *_ENDING_SIGNALS, signal.SIGTSTP:
                 signal.signal(number, signal.SIG_DFL)
+            if "numpy.random" in sys.modules:  # Every child would otherwise draw the same numbers from it.
+                sys.modules["numpy.random"].seed()
             os.dup2(self._log, 1)
             os.dup2(self._log, 2)
             with fresh_imports(self._context.python_files()):
@@ -271,26 +319,15 @@ class Supervisor:
         return processes.end_descendants(pid)
 
 
-def main(descriptor: int) -> None:
-    worker = Connection(descriptor)
-    os.set_inheritable(descriptor, False)
+def main(worker: Connection, context: Context, scratch_root: str) -> None:
     processes.adopt_orphans()
     with suppress(EOFError, ConnectionError):
-        search_path, scratch_root, pickled = worker.recv()
-        sys.path[:] = search_path
-        scratch = Path(tempfile.mkdtemp(prefix="mlmf-", dir=scratch_root))
         try:
-            try:
-                context: Context = pickle.loads(pickled)
-                os.chdir(context.campaign.folder)
-            except Exception as error:
-                worker.send(ModelError(f"a worker cannot load the models: {type(error).__name__}: {error}"))
-                return
-            Supervisor(worker, context, scratch).serve()
+            scratch = Outages(context.directory).wait_out(lambda: tempfile.mkdtemp(prefix="mlmf-", dir=scratch_root))
+        except OSError as error:
+            worker.send(f"the scratch space {scratch_root} could not be written ({error.strerror})")
+            return
+        try:
+            Supervisor(worker, context, Path(scratch)).serve()
         finally:
             shutil.rmtree(scratch, ignore_errors=True)
-
-
-if __name__ == "__main__":
-    main(int(sys.argv[1]))
-    os._exit(0)

@@ -17,20 +17,15 @@ from mlmf_hpc.execution.batch import Batch, Context, Failure, Receipt
 from mlmf_hpc.execution.worker import run_folder
 from mlmf_hpc.execution.worker.batch_sheet import BatchSheet, Fault, RowNumbers
 from mlmf_hpc.execution.worker.field_sheet import FieldSheet
-from mlmf_hpc.execution.worker.source_watch import SourceWatch
+from mlmf_hpc.execution.worker.machine import Machine
+from mlmf_hpc.execution.worker.source_watch import SourceCheck, SourceWatch
 from mlmf_hpc.store import shard as shard_file
+from mlmf_hpc.store.outages import LONG_WAIT_SECONDS, PAUSE_SECONDS, SHORT_WAIT_SECONDS, is_away
 from mlmf_hpc.store.run_files import keep_folder
 from mlmf_hpc.store.stages import Stages
 
-# A shard that cannot be written is tried again for as long as its runs took, and for at least this long. A full disk
-# seldom clears by itself, so only runs that took longer than this wait for one.
-LEAST_PATIENCE_SECONDS = 30.0
-# The longest that such a shard is tried again: idle cores against lost runs.
-MOST_PATIENCE_SECONDS = 1800.0
-# The pause between those attempts.
-WRITE_PAUSE_SECONDS = 0.5
-# The errors of a full disk, a used-up quota and a limit on file sizes.
-_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+# After trouble with the machine, a run is tried again once that has passed, and no sooner than this. It doubles.
+FIRST_PAUSE_SECONDS = 0.5
 
 Evaluate = Callable[[Batch, RowNumbers, float], Fault | None]
 
@@ -42,10 +37,24 @@ class Abandoned(Exception):
         self.seconds = seconds
 
 
+class Stuck(Exception):
+    """Trouble with the machine has not passed."""
+
+
 class Work:
     """Runs one batch on each call, and returns its `Receipt`."""
 
-    def __init__(self, context: Context, sheet: BatchSheet, workdir: Path, evaluate: Evaluate) -> None:
+    def __init__(
+        self,
+        context: Context,
+        sheet: BatchSheet,
+        workdir: Path,
+        evaluate: Evaluate,
+        pause: Callable[[float], None] = sleep,
+    ) -> None:
+        """`pause` waits for so many seconds, or raises `Abandoned`."""
+        self._pause = pause
+        self._machine = Machine(context, workdir.parent)
         self._context = context
         self._sheet = sheet
         self._workdir = workdir
@@ -57,35 +66,50 @@ class Work:
 
     def __call__(self, batch: Batch) -> Receipt:
         self._prepare(batch)
-        abandoned = 0.0
+        receipt = self._run_and_store(batch)
+        return receipt._replace(troubles=tuple(dict.fromkeys(self._troubles)), spoilt=self._spoilt)
+
+    def _run_and_store(self, batch: Batch) -> Receipt:
+        receipt = Receipt()
         watch = self._watches[batch.column.model]
-        error: MlmfError | None = watch.begin()
-        if error:
-            return Receipt(error=error)
+        has_begun = False
         try:
+            self._wait_for_models_files()
+            error = watch.begin()
+            if error:
+                return Receipt(error=error)
+            has_begun = True
             self._run(batch)
         except Abandoned as stop:
-            abandoned = stop.seconds
+            receipt = Receipt(abandoned=stop.seconds)
+        except Stuck:
+            receipt = Receipt(is_stuck=True)
         except MlmfError as fault:
-            error = fault
+            receipt = Receipt(error=fault)
+        if not has_begun:
+            return receipt
         seconds = self._sheet.seconds[: batch.size]
         folders = self._shared_folders(batch)
         for row, folder in folders.items():
             self._wasted[row] += sum(run_folder.earlier_parts(folder))
+        spent = float((seconds + self._wasted).sum())
         runs = int(np.count_nonzero(seconds + self._wasted))
-        if abandoned:
+        if receipt.abandoned:
             runs += 1
-        checked = watch.end(runs)
+        checked = self._check_sources(watch, runs)
         if not checked.can_store:
             for folder in [self._workdir, *folders.values()]:
                 shutil.rmtree(folder, ignore_errors=True)
             self._fields.clear()
-            return Receipt(abandoned=abandoned + float((seconds + self._wasted).sum()), error=checked.error or error)
+            return receipt._replace(abandoned=receipt.abandoned + spent, error=checked.error or receipt.error)
         handed_back = self._hand_back(batch, seconds)
         try:
-            shard = self._store_patiently(batch, seconds)
+            shard = self._store_patiently(batch, seconds, spent)
         except OSError as fault:
-            return Receipt(error=ClusterError(f"cannot write to {self._context.directory.root}: {fault.strerror}"))
+            self._spoilt += spent
+            if fault.errno == errno.EFBIG:  # The user's limit on file sizes holds on every node.
+                return Receipt(error=ClusterError(f"cannot write to {self._context.directory.root}: {fault.strerror}"))
+            return Receipt(is_stuck=True)
         finally:
             self._fields.clear()
             shutil.rmtree(self._workdir, ignore_errors=True)
@@ -94,21 +118,30 @@ class Work:
             is_stored = shard and batch.start + row < shard.stop
             if not resumable or not run_folder.has_begun(folder) or is_stored:
                 shutil.rmtree(folder, ignore_errors=True)
-        return Receipt(
+        return receipt._replace(
             shard=shard,
             failure=next(iter(self._failures.values()), None),
             longest=float(seconds.max()),
-            abandoned=abandoned,
-            error=error,
             random=bool(self._sheet.random[0]),
             handed_back=handed_back,
             resumable=resumable,
         )
 
+    def _wait_for_models_files(self) -> None:
+        if is_away(self._context.campaign.folder):
+            self._wait_out(self._machine.trouble() or "the models' folder was out of reach")
+
+    def _check_sources(self, watch: SourceWatch, runs: int) -> SourceCheck:
+        """Files that are away with their whole folder have not changed. They are checked again before the next run."""
+        with suppress(OSError):
+            if not is_away(self._context.campaign.folder):
+                return watch.end(runs)
+        return SourceCheck(can_store=True)
+
     def _prepare(self, batch: Batch) -> None:
         """Draw the batch's inputs, and forget the last batch."""
         count = batch.size
-        inputs, self._weights = self._sampler.weighted(batch.column.stream, batch.start, batch.stop)
+        inputs, self._weights = self._samples(batch)
         self._sheet.inputs[:count] = inputs
         if batch.inputs is not None:
             self._sheet.inputs[:count] = batch.inputs
@@ -118,6 +151,17 @@ class Work:
         self._wasted = np.zeros(count)  # seconds in failed attempts and in earlier jobs
         self._skipped = np.zeros(count, dtype=bool)
         self._failures: dict[int, Failure] = {}  # by row
+        self._troubles: list[str] = []
+        self._spoilt = 0.0
+        self._troubled_since: float | None = None  # with no good run since
+        self._next_pause = FIRST_PAUSE_SECONDS
+
+    def _samples(self, batch: Batch) -> tuple[Array, Array]:
+        """With their weights."""
+        if batch.drawn is None:
+            return self._sampler.weighted(batch.column.stream, batch.start, batch.stop)
+        drawn = np.frombuffer(batch.drawn).reshape(batch.size, -1)
+        return drawn[:, :-1], drawn[:, -1]
 
     def _new_rows(self) -> Array:
         """Those that repeat neither a known run nor an earlier row."""
@@ -151,18 +195,20 @@ class Work:
         self._skipped[first_row:] &= self._known[first_row:]
         return first_failure
 
-    def _store_patiently(self, batch: Batch, seconds: Array) -> shard_file.Shard | None:
-        began = monotonic()
-        run_seconds = float((seconds + self._wasted).sum())
-        patience = min(max(run_seconds, LEAST_PATIENCE_SECONDS), MOST_PATIENCE_SECONDS)
+    def _store_patiently(self, batch: Batch, seconds: Array, spent: float) -> shard_file.Shard | None:
+        """Try for as long as the runs took, within limits: idle cores against lost runs."""
+        deadline = monotonic() + min(max(spent, SHORT_WAIT_SECONDS), LONG_WAIT_SECONDS)
         while True:
             try:
                 return self._store(batch, seconds)
             except OSError as fault:
-                is_hopeless = fault.errno in _NO_ROOM and run_seconds < LEAST_PATIENCE_SECONDS
-                if is_hopeless or monotonic() - began > patience:
+                self._troubles.append(f"the campaign directory could not be written ({fault.strerror})")
+                if fault.errno == errno.EFBIG or monotonic() > deadline:
                     raise
-                sleep(WRITE_PAUSE_SECONDS)
+                try:
+                    self._pause(PAUSE_SECONDS)
+                except Abandoned:  # The job is ending, and these runs may yet be saved.
+                    sleep(PAUSE_SECONDS)
 
     def _rows_to_run(self, batch: Batch) -> RowNumbers:
         """The rows that need a run. Rows that repeat the inputs of an earlier run take its outputs."""
@@ -194,26 +240,66 @@ class Work:
         until = monotonic() + batch.start_within
         while pending:
             rows, failures = pending.pop()
+            root = self._context.directory.root
             fault = self._evaluate(batch, rows, until)
             if fault is None:
+                self._troubled_since = None
                 if monotonic() > until:
                     return
                 continue
+            if not fault.each and fault.rows[-1] < rows[-1]:
+                untried = rows[bisect_right(rows, fault.rows[-1]) :]
+                pending.append((untried, 0))
+            if self._is_excused(batch, fault, root):
+                pending.append((fault.rows, failures))
+                continue
+            self._troubled_since = None
             self._write_off(batch, fault)
             if len(fault.rows) > 1 and not fault.each:
                 # A vectorised call failed, so bisect it to find the sample that fails.
                 middle = len(rows) // 2
                 pending += [(rows[middle:], failures), (rows[:middle], failures)]
-                continue
-            if not fault.each and fault.rows[-1] < rows[-1]:
-                untried = rows[bisect_right(rows, fault.rows[-1]) :]
-                pending.append((untried, 0))
-            if failures < retries:
+            elif failures < retries:
                 pending.append((fault.rows, failures + 1))
-                continue
-            self._give_up(batch, fault, failures + 1)
-            if not self._skip or (batch.hands_back and not retries):
-                return
+            else:
+                self._give_up(batch, fault, failures + 1)
+                if not self._skip or (batch.hands_back and not retries):
+                    return
+
+    def _is_excused(self, batch: Batch, fault: Fault, root_before: Path) -> bool:
+        """Whether the model may not be to blame. If so, this returns once the run can be tried again."""
+        shared_folder = run_folder.shared(self._context, batch, int(fault.rows[0]))
+        if shared_folder and self._context.directory.root != root_before:
+            self._spoilt += fault.seconds
+            return True  # The run's folder has moved with the directory, and its saved state is sound.
+        trouble = self._machine.trouble_behind(fault.error, shared_folder or self._workdir)
+        if not trouble and not fault.is_from_leak:
+            return False
+        self._spoilt += fault.seconds
+        if shared_folder:
+            self._spoilt += sum(run_folder.earlier_parts(shared_folder))
+            run_folder.start_afresh(shared_folder)
+        if trouble:
+            shutil.rmtree(self._workdir, ignore_errors=True)
+            self._wait_out(trouble)
+        else:
+            self._troubles.append(f"{batch.column.model} ran out of memory after other runs, so it may leak memory")
+        return True
+
+    def _wait_out(self, trouble: str | None) -> None:
+        if self._troubled_since is None:
+            self._troubled_since = monotonic()
+            self._next_pause = FIRST_PAUSE_SECONDS
+        pause = self._next_pause
+        self._next_pause *= 2
+        while trouble:
+            self._troubles.append(trouble)
+            seconds_left = self._troubled_since + SHORT_WAIT_SECONDS - monotonic()
+            if seconds_left <= 0:
+                raise Stuck
+            self._pause(min(pause, seconds_left))
+            pause = PAUSE_SECONDS
+            trouble = self._machine.trouble()
 
     def _write_off(self, batch: Batch, fault: Fault) -> None:
         """Count a failed attempt's time, and discard the state that it saved."""

@@ -16,7 +16,8 @@ class Lsf(Scheduler):
     submit_command = "bsub"
     cancel_command = "bkill"
     job_id = r"Job <(\d+)>"
-    passing = "Pending job threshold|LSF is down|not responding|Cannot connect to LSF"
+    full = "Pending job threshold"
+    passing = "LSF is down|not responding|Cannot connect to LSF"
 
     def options(self, request: JobRequest) -> dict[str, Any]:
         hours, minutes = divmod(math.ceil(request.seconds / 60), 60)
@@ -38,7 +39,7 @@ class Lsf(Scheduler):
             elif state.startswith("P"):
                 queue[job] = Queued("pending")
             elif state not in _ENDED_STATES:
-                queue[job] = Queued("running")
+                queue[job] = Queued("running", "suspended" if state.endswith("SUSP") else "")
         return queue
 
     def usage(self, jobs: Sequence[str]) -> dict[str, Usage]:

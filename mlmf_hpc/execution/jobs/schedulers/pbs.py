@@ -17,11 +17,13 @@ _GONE = "Unknown Job|has finished|job history"
 class Pbs(Scheduler):
     cluster = "PBSCluster"
     job_variable = "PBS_JOBID"
+    task_variable = "PBS_ARRAY_INDEX"
     submit_command = "qsub"
     cancel_command = "qdel"
-    job_id = r"^(\d+(?:\.\S+)?)\s*$"
+    job_id = r"^(\d+(?:\[\])?(?:\.\S+)?)\s*$"
+    full = "would exceed|Maximum number of jobs"
     passing = (
-        "would exceed|Maximum number of jobs|cannot connect|Connection refused|timed out|Communication failure|"
+        "cannot connect|Connection refused|timed out|Communication failure|"
         "Server shutting down|connection table full|No free connections"
     )
     places_runs = True
@@ -33,10 +35,12 @@ class Pbs(Scheduler):
         if request.gpus:
             chunk += f":ngpus={request.gpus}"
         if request.avoid and request.instead and request.nodes == 1:
-            chunk += f":host={request.instead}"
+            chunk += f":host={_short_name(request.instead)}"
         directives = []
         if request.nodes > 1:
             directives.append("-l place=scatter")
+        if request.tasks > 1:
+            directives += [f"-J 0-{request.tasks - 1}", "-r y"]
         if not request.requeue:
             directives.append("-r n")
         directives += ["-S /bin/bash", "-j oe", "-o /dev/null"]
@@ -45,6 +49,15 @@ class Pbs(Scheduler):
             "resource_spec": f"select={request.nodes}:{chunk}",
             "job_extra_directives": directives,
         }
+
+    def tasks_of(self, array: str, count: int) -> list[str]:
+        if "[]" not in array:
+            return [array]
+        return [array.replace("[]", f"[{number}]") for number in range(count)]
+
+    def task_number(self, job: str) -> int:
+        number = re.search(r"\[(\d+)\]", job)
+        return int(number[1]) if number else 0
 
     def advice(self, request: JobRequest) -> list[str]:
         server = (request.queue or "").partition("@")[2]
@@ -57,12 +70,12 @@ class Pbs(Scheduler):
     def queue(self, name: str) -> dict[str, Queued]:
         selected = self.ask("qselect", "-N", name, "-u", user()).split()
         queue = {}
-        for job, fields in self._describe(selected).items():
+        for job, fields in self._describe(selected, "-t").items():
             state = fields["job_state"]
-            if state in "FX":
+            if state in "FX" or "[]" in job:
                 continue
             if state in "REBSU":
-                queue[job] = Queued("running")
+                queue[job] = Queued("running", "suspended" if state in "SU" else "")
             elif state == "H":
                 queue[job] = Queued("pending", "held")
             else:
@@ -80,8 +93,9 @@ class Pbs(Scheduler):
                 accounts[job] = Usage(
                     core_seconds=seconds * cores,
                     outcome=_OUTCOMES.get(code, f"exit code {code}"),
-                    final=fields["job_state"] == "F",
+                    final=fields["job_state"] in "FX",
                     from_outside=code in (None, 271),
+                    node=fields.get("exec_host", "").partition("/")[0],
                 )
         return accounts
 
@@ -112,6 +126,13 @@ class Pbs(Scheduler):
             if not reply.strip() and re.search(_GONE, done.stderr):
                 return {}
             raise Unavailable(f"qstat failed: {words(done)}") from None
+
+
+def _short_name(host: str) -> str:
+    """PBS knows a host by the first part of its name, or by its whole address."""
+    if re.fullmatch(r"[\d.]+", host):
+        return host
+    return host.partition(".")[0]
 
 
 def _seconds_of(clock: str) -> int:

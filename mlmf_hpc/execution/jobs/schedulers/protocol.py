@@ -28,6 +28,10 @@ class Unavailable(ClusterError):
     """The scheduler does not answer, or takes no more jobs for now. Asking later may work."""
 
 
+class QueueFull(Unavailable):
+    """A cap on queued jobs leaves no room for these."""
+
+
 class JobRequest(NamedTuple):
     """The resources that one job asks for."""
 
@@ -45,6 +49,7 @@ class JobRequest(NamedTuple):
     ranks: int = 0  # over all nodes, if each core is an MPI rank
     avoid: tuple[str, ...] = ()  # nodes
     instead: str | None = None  # a node to ask for, where the scheduler cannot be told to avoid any
+    tasks: int = 1  # the jobs in its array, which are numbered from 0
 
     @classmethod
     def for_workers(cls, site: Site, name: str) -> "JobRequest":
@@ -71,7 +76,7 @@ class Queued(NamedTuple):
     """The state of a job that is still in the queue."""
 
     state: Literal["pending", "running", "broken"]  # a broken job will never start
-    reason: str = ""
+    reason: str = ""  # "suspended" for a running job that is
 
 
 class Usage(NamedTuple):
@@ -81,6 +86,7 @@ class Usage(NamedTuple):
     outcome: str
     final: bool = True
     from_outside: bool = False  # it was cancelled or pre-empted, or its node failed
+    node: str = ""  # its first
 
 
 class Scheduler(ABC):
@@ -88,13 +94,16 @@ class Scheduler(ABC):
 
     cluster: ClassVar[str]  # the class in dask_jobqueue
     job_variable: ClassVar[str]  # holds the id inside a job
+    task_variable: ClassVar[str] = ""  # holds a job's number in its array, if the scheduler's arrays are used
     submit_command: ClassVar[str]
     cancel_command: ClassVar[str]
     job_id: ClassVar[str]  # a regex for the id in the reply to a submission
-    passing: ClassVar[str]  # a regex for temporary rejections, after which a submission is tried again
+    full: ClassVar[str]  # a regex for a rejection by a cap on queued jobs
+    passing: ClassVar[str]  # a regex for other temporary errors, after which the job may or may not be queued
     preamble: ClassVar[tuple[str, ...]] = ()  # shell lines for a worker job, before the site's
     places_runs: ClassVar[bool] = False  # it can book GPUs and several nodes
     avoids_nodes: ClassVar[bool] = False
+    has_accounts: ClassVar[bool] = True
 
     @abstractmethod
     def options(self, request: JobRequest) -> dict[str, Any]:
@@ -147,16 +156,36 @@ class Scheduler(ABC):
         with self.cluster_class() as cluster:
             return str(cluster.job_cls(name=request.name, **self.job_options(request)).job_header)
 
-    def submit(self, script: Path) -> str:
+    def submit(self, script: Path, text: str | None = None) -> str:
+        """Returns the id of the job, or of the array. `text` is the script's, if it is at hand."""
+        if text is None:
+            text = script.read_text("utf-8", "surrogateescape")
         # Send the script on standard input, which all schedulers accept, so that they never have to parse its path.
-        done = self.run(self.submit_command, script=script)
+        done = self.run(self.submit_command, script=text, folder=script.parent)
         id_match = re.search(self.job_id, done.stdout, re.MULTILINE)
         if id_match and not done.returncode:
             return id_match[1]
         message = f"{self.submit_command} refused the job: {words(done)}"
+        if re.search(self.full, words(done), re.IGNORECASE):
+            raise QueueFull(message)
         if re.search(self.passing, words(done), re.IGNORECASE):
             raise Unavailable(message)
         raise ClusterError(message)
+
+    def check_has_time(self, refusal: QueueFull) -> None:  # noqa: B027 (most have nothing to check)
+        """Raise if no wait can bring room for even one job."""
+
+    def id_in_job(self, is_array: bool) -> str:
+        """The shell's words for a job's own id, as `queue` gives it."""
+        return f"${self.job_variable}"
+
+    def tasks_of(self, array: str, count: int) -> list[str]:
+        """The ids of an array's jobs."""
+        return [array]
+
+    def task_number(self, job: str) -> int:
+        """In its array. It is 0 for a job in none."""
+        return 0
 
     def cancel(self, jobs: Sequence[str]) -> None:
         """Cancel jobs, ignoring errors since a job may have just ended. Check the queue to see whether it worked."""
@@ -173,14 +202,13 @@ class Scheduler(ABC):
         # A driver that is itself a job must not hand its own job's settings on.
         return {name: value for name, value in os.environ.items() if not name.startswith("MLMF_JOB")}
 
-    def run(self, *command: str, script: Path | None = None) -> subprocess.CompletedProcess[str]:
+    def run(self, *command: str, script: str = "", folder: Path | None = None) -> subprocess.CompletedProcess[str]:
         try:
-            text = script.read_text("utf-8", "surrogateescape") if script else ""
             return subprocess.run(
                 command,
-                input=text,
-                cwd=script.parent if script else None,
-                env=self.environment(text),
+                input=script,
+                cwd=folder,
+                env=self.environment(script),
                 capture_output=True,
                 encoding="utf-8",
                 errors="surrogateescape",
@@ -190,6 +218,8 @@ class Scheduler(ABC):
         except subprocess.TimeoutExpired:
             raise Unavailable(f"{command[0]} gave no answer in {COMMAND_SECONDS} s") from None
         except FileNotFoundError as error:
+            if error.filename != command[0]:  # The folder is away.
+                raise
             raise ClusterError(
                 Message(
                     "{filename} was not found; run this on the cluster's login node, or use {--site} local",

@@ -15,7 +15,9 @@ class GridEngine(Scheduler):
     submit_command = "qsub"
     cancel_command = "qdel"
     job_id = r"Your job (\d+)"
-    passing = "jobs are allowed|unable to (contact|send message to) qmaster|commlib error|failed receiving gdi"
+    full = "jobs are allowed"
+    passing = "unable to (contact|send message to) qmaster|commlib error|failed receiving gdi"
+    has_accounts = False
 
     def options(self, request: JobRequest) -> dict[str, Any]:
         # Grid Engine counts memory for each slot.
@@ -52,7 +54,7 @@ class GridEngine(Scheduler):
             reasons = [" ".join(line.split()) for line in details if "error reason" in line]
             return Queued("broken", " ".join(reasons))
         if "q" not in state:
-            return Queued("running")
+            return Queued("running", "suspended" if re.search("[sST]", state) else "")
         if "h" in state:
             return Queued("pending", "held")
         return Queued("pending")

@@ -3,11 +3,10 @@
 import os
 import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 from mlmf_hpc.errors import ClusterError
-from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest, Queued, Scheduler, Unavailable, Usage
+from mlmf_hpc.execution.jobs.schedulers.protocol import JobRequest, Queued, QueueFull, Scheduler, Usage
 
 # squeue's states of a job that is waiting to start, or their beginnings.
 _PENDING = ("PENDING", "REQUEUE", "EXPEDITING", "CONFIGURING", "RESV_DEL_HOLD", "SPECIAL_EXIT")
@@ -31,6 +30,7 @@ _OVERRIDING = {
     "SBATCH_MEM_PER_CPU": "--mem|--mem-per-cpu",
     "SBATCH_EXPORT": "--export",
     "SBATCH_OUTPUT": "-o|--output",
+    "SBATCH_ARRAY_INX": "-J|--job-name",  # in any job of ours
     "SBATCH_REQUEUE": "--no-requeue",
 }
 
@@ -38,11 +38,13 @@ _OVERRIDING = {
 class Slurm(Scheduler):
     cluster = "SLURMCluster"
     job_variable = "SLURM_JOB_ID"
+    task_variable = "SLURM_ARRAY_TASK_ID"
     submit_command = "sbatch"
     cancel_command = "scancel"
     job_id = r"Submitted batch job (\d+)"
+    full = "MaxSubmit|GrpSubmit"
     passing = (
-        "MaxSubmit|GrpSubmit|timed out|Unable to contact|temporarily un|Transport endpoint|Connection refused|"
+        "timed out|Unable to contact|temporarily un|Transport endpoint|Connection refused|"
         "Zero Bytes|standby mode|backup controller|Communication connection|Unexpected (message|missing socket)|"
         "Rate limit exceeded|submissions disabled"
     )
@@ -58,6 +60,8 @@ class Slurm(Scheduler):
             skipped.append("#SBATCH -n 1")
         if request.gpus:
             directives.append(f"--gres=gpu:{request.gpus}")
+        if request.tasks > 1:
+            directives.append(f"--array=0-{request.tasks - 1}")
         if not request.requeue:
             directives.append("--no-requeue")
         directives.append("--output=/dev/null")
@@ -70,18 +74,28 @@ class Slurm(Scheduler):
             "last_directives": _exclude_directives(request),
         }
 
-    def submit(self, script: Path) -> str:
-        try:
-            return super().submit(script)
-        except Unavailable as error:
-            # Some sites set this limit to 0 when a project has no time left, and no wait would help then.
-            if "MaxSubmit" in str(error):
-                jobs = self.ask("squeue", "--noheader", "--all", f"--user={os.getuid()}", "-o", "%A").split()
-                other_jobs = set(jobs) - {os.environ.get("SLURM_JOB_ID")}
-                if not other_jobs:
-                    cause = "You have no other job, so the project may have used up its time; ask the site"
-                    raise ClusterError(f"{error}. {cause}") from None
-            raise
+    def check_has_time(self, refusal: QueueFull) -> None:
+        # Some sites set this limit to 0 when a project has no time left.
+        if "MaxSubmit" in str(refusal):
+            jobs = self.ask("squeue", "--noheader", "--all", f"--user={os.getuid()}", "-o", "%A").split()
+            other_jobs = set(jobs) - {os.environ.get("SLURM_JOB_ID")}
+            if not other_jobs:
+                cause = "You have no other job, so the project may have used up its time; ask the site"
+                raise ClusterError(f"{refusal}. {cause}") from None
+
+    def id_in_job(self, is_array: bool) -> str:
+        if is_array:
+            return "${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID"
+        return super().id_in_job(is_array)
+
+    def tasks_of(self, array: str, count: int) -> list[str]:
+        return [f"{array}_{number}" for number in range(count)]
+
+    def task_number(self, job: str) -> int:
+        return int(job.partition("_")[2] or 0)
+
+    def cancel(self, jobs: Sequence[str]) -> None:
+        super().cancel(_in_ranges(jobs))
 
     def advice(self, request: JobRequest) -> list[str]:
         elsewhere = any(re.match(r"-M|--clusters?\b(?!-)", line) for line in request.directives)
@@ -96,19 +110,23 @@ class Slurm(Scheduler):
         for name, options in _OVERRIDING.items():
             if re.search(rf"(?m)^#SBATCH(.*)[ \t]({options})(=|\s)", script):
                 inherited.pop(name, None)
-        return {
+        kept = {
             name: text for name, text in inherited.items() if name in _SITE_SETTINGS or not name.startswith(foreign)
         }
+        if script:
+            return kept
+        return kept | {"SLURM_BITSTR_LEN": "0"}  # sacct would cut a long list of an array's jobs short.
 
     def queue(self, name: str) -> dict[str, Queued]:
-        reply = self.ask("squeue", "--noheader", "--all", f"--user={os.getuid()}", f"--name={name}", "-o", "%A|%T|%r")
+        which = f"--user={os.getuid()}", f"--name={name}"
+        reply = self.ask("squeue", "--noheader", "--all", "--array", *which, "-o", "%i|%T|%r")
         queue = {}
         for line in reply.splitlines():
             if line.count("|") < 2:
                 continue
             job, state, reason = line.split("|", 2)
             if not state.startswith(_PENDING):
-                queue[job] = Queued("running")
+                queue[job] = Queued("running", "suspended" if state in ("SUSPENDED", "STOPPED") else "")
             elif reason == "None":
                 queue[job] = Queued("pending")
             else:
@@ -117,28 +135,61 @@ class Slurm(Scheduler):
 
     def usage(self, jobs: Sequence[str]) -> dict[str, Usage]:
         # --duplicates shows the earlier attempts of a job that was requeued.
-        fields = "--format=JobIDRaw,State,ElapsedRaw,AllocCPUS,ExitCode"
-        which = [f"--user={os.getuid()}", "--jobs=" + ",".join(jobs)]
+        fields = "--format=JobID,State,ElapsedRaw,AllocCPUS,ExitCode,NodeList"
+        arrays = dict.fromkeys(job.partition("_")[0] for job in jobs)
+        which = [f"--user={os.getuid()}", "--jobs=" + ",".join(arrays)]
         cluster = os.environ.get("SLURM_CLUSTERS")
         if cluster:  # Unlike the other commands, sacct ignores it.
             which.append(f"--clusters={cluster}")
         done = self.run("sacct", "-nPX", "--duplicates", *which, fields)
         accounts: dict[str, Usage] = {}
+        never_started: dict[str, Usage] = {}
         for line in done.stdout.splitlines():
-            if line.count("|") != 4:
+            if line.count("|") != 5:
                 continue
-            job, state, seconds, cores, code = line.split("|")
+            job, state, seconds, cores, code, nodes = line.split("|")
             earlier = accounts[job].core_seconds if job in accounts else 0.0
             outcome = state
             if state == "FAILED":
                 outcome += f", exit code {code.partition(':')[0]}"
-            accounts[job] = Usage(
+            usage = Usage(
                 core_seconds=earlier + int(seconds) * int(cores),
                 outcome=outcome,
                 final=not state.startswith(_LIVE),
                 from_outside=state.startswith(_OUTSIDE),
+                node=nodes if re.fullmatch(r"[\w.-]+", nodes) else "",
             )
-        return accounts
+            if "[" in job:
+                never_started |= dict.fromkeys(_expanded(job), usage._replace(core_seconds=0.0))
+            else:
+                accounts[job] = usage
+        known = never_started | accounts
+        return {job: known[job] for job in jobs if job in known}
+
+
+def _expanded(tasks: str) -> list[str]:
+    """The ids in one like 12_[0,3-5]."""
+    array, _, numbers = tasks.partition("_[")
+    names = []
+    for first, last, step in re.findall(r"(\d+)(?:-(\d+))?(?::(\d+))?", numbers.partition("%")[0]):
+        names += [f"{array}_{number}" for number in range(int(first), int(last or first) + 1, int(step or 1))]
+    return names
+
+
+def _in_ranges(jobs: Sequence[str]) -> list[str]:
+    """The reverse, in the same order. scancel sends the scheduler one message for each id that it is given."""
+    groups: list[list[str]] = []
+    for job in jobs:
+        array, _, number = job.partition("_")
+        if number and groups and groups[-1][-1] == f"{array}_{int(number) - 1}":
+            groups[-1].append(job)
+        else:
+            groups.append([job])
+    names = []
+    for group in groups:
+        array, _, first = group[0].partition("_")
+        names.append(f"{array}_[{first}-{int(first) + len(group) - 1}]" if len(group) > 1 else group[0])
+    return names
 
 
 def _task_directives(request: JobRequest) -> list[str]:

@@ -1,0 +1,85 @@
+"""Telling trouble with the machine from a failure of the model."""
+
+import os
+import re
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from mlmf_hpc.execution.batch import Context
+from mlmf_hpc.models.protocol import RunFailure
+from mlmf_hpc.store.outages import PASSING_ERRORS, is_away
+
+# A disk with less room than this is taken to have caused a failure.
+LEAST_FREE_BYTES = 2**20
+# A function that writes no files may fail thousands of times a second, so the disks are then tried only this often.
+LOOK_SECONDS = 0.1
+
+_FULL = "No space left on device"
+# How Python and programs word the errors of a disk. The disk may be well again by the time that it is tried.
+_WORDINGS = {f"[Errno {number}]": os.strerror(number) for number in PASSING_ERRORS} | {
+    os.strerror(number): os.strerror(number) for number in PASSING_ERRORS
+}
+_WORDING = re.compile("|".join(map(re.escape, _WORDINGS)))
+
+
+def _is_full(folder: Path, least_bytes: int) -> bool:
+    with suppress(OSError):
+        disk = os.statvfs(folder)
+        free_blocks = disk.f_bfree if os.geteuid() == 0 else disk.f_bavail
+        lacks_blocks = disk.f_blocks and free_blocks * disk.f_frsize < least_bytes
+        return bool(lacks_blocks or (disk.f_files and not disk.f_ffree))
+    return False
+
+
+def check_room(folder: Path) -> None:
+    """After a run. A program may end as if all were well, with its output cut short."""
+    if _is_full(folder, 1):
+        raise RunFailure(f"its output may be cut short: {_FULL}")
+
+
+def _why_unwritable(folder: Path) -> str | None:
+    """A quota shows only on writing."""
+    if _is_full(folder, LEAST_FREE_BYTES):
+        return _FULL
+    probe = folder / ".mlmf-probe"
+    try:
+        probe.write_bytes(b"0" * 4096)
+        probe.unlink()
+    except OSError as error:
+        return error.strerror
+    return None
+
+
+class Machine:
+    def __init__(self, context: Context, scratch: Path) -> None:
+        self._context = context
+        self._scratch = scratch
+        self._next_look = 0.0
+
+    def trouble(self) -> str | None:
+        """What is wrong now, as the end of a sentence."""
+        with suppress(OSError):
+            self._scratch.mkdir(mode=0o700, exist_ok=True)  # A site may clear its scratch space.
+        why = _why_unwritable(self._scratch)
+        if why:
+            return f"the scratch space {self._scratch.parent} could not be written ({why})"
+        if is_away(self._context.directory.shards):
+            return "the campaign directory was out of reach"
+        if is_away(self._context.campaign.folder):
+            return f"the folder {self._context.campaign.folder} was out of reach"
+        return None
+
+    def trouble_behind(self, error: str, run_folder: Path) -> str | None:
+        """What may have caused a run to fail with this message."""
+        if run_folder.exists() or time.monotonic() >= self._next_look:
+            trouble = self.trouble()
+            if trouble:
+                return trouble
+            self._next_look = time.monotonic() + LOOK_SECONDS
+        if _is_full(run_folder, LEAST_FREE_BYTES):
+            return f"a run could not use a disk ({_FULL})"
+        wording = _WORDING.search(error)
+        if wording:
+            return f"a run could not use a disk ({_WORDINGS[wording[0]]})"
+        return None
