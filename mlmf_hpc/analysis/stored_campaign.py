@@ -14,6 +14,7 @@ from mlmf_hpc.planning.study import Study
 from mlmf_hpc.sources.reweighting import Reweighting, Scenario
 from mlmf_hpc.sources.stored_runs import StoredRuns
 from mlmf_hpc.store.directory import Directory
+from mlmf_hpc.store.gaps import GapsSkipped
 from mlmf_hpc.store.ledger import Ledger
 from mlmf_hpc.store.manifest import Manifest
 from mlmf_hpc.store.runs import Store
@@ -68,6 +69,11 @@ class StoredCampaign:
     def lengths(self) -> Lengths:
         """The runs that estimates use."""
         return self.store.available(self.ordered())
+
+    def provisional_planner(self, lengths: Lengths, skips_gaps: bool) -> Planner:
+        """For a round that is not over. It shares nothing with the campaign's own, and so cannot change an answer."""
+        store = GapsSkipped(self.store, lengths) if skips_gaps else self.store
+        return StoredCampaign(self.campaign, store, self.ledger).planner
 
     def reading(self, read: Callable[["StoredCampaign"], T]) -> T:
         """Call `read`, and again if a shard was merged away under it or proved to be damaged."""

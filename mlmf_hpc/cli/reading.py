@@ -1,7 +1,10 @@
 """Commands that read a campaign directory and run nothing."""
 
+import json
+import logging
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -15,6 +18,11 @@ from mlmf_hpc.cli.common import (
     emit,
     numbers,
 )
+
+if TYPE_CHECKING:
+    from mlmf_hpc.control.status import Status
+
+log = logging.getLogger("mlmf_hpc")
 
 app = typer.Typer()
 
@@ -35,9 +43,35 @@ def _asked(quantiles: str | None, exceed: str | None, periods: str | None, input
 
 
 @app.command()
-def status(directory: CampaignDirectory, as_json: Json = False) -> None:
+def status(
+    directory: CampaignDirectory,
+    watch: Annotated[bool, typer.Option("--watch", help="Keep showing it, until it has no driver and no job.")] = False,
+    as_json: Json = False,
+) -> None:
     """Show where a campaign stands."""
-    emit(mlmf_hpc.open(directory).status(), as_json)
+    opened = mlmf_hpc.open(directory)
+    if not watch:
+        emit(opened.status(), as_json)
+        return
+    from mlmf_hpc.control.status import watch_status
+    from mlmf_hpc.report import terminal
+
+    statuses = _with_warnings_once(watch_status(directory))
+    if not as_json:
+        terminal.watch(statuses)
+        return
+    for each in statuses:
+        print(json.dumps(each.to_dict(), allow_nan=False), flush=True)
+
+
+def _with_warnings_once(statuses: Iterable["Status"]) -> Iterator["Status"]:
+    shown: set[str] = set()
+    for each in statuses:
+        yield each
+        for warning in each.warnings:
+            if warning not in shown:
+                log.warning("%s", warning)
+        shown.update(each.warnings)
 
 
 @app.command()

@@ -1,11 +1,11 @@
 """The round loop: plan, run, estimate, decide."""
 
 import math
+import time
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Protocol
 
-from mlmf_hpc.control.working_ahead import WorkingAhead
+from mlmf_hpc.control.working_ahead import Provisional, WorkingAhead
 from mlmf_hpc.estimators.columns import Lengths
 from mlmf_hpc.planning.planner import Planner, Round
 
@@ -21,8 +21,18 @@ class Filler(Protocol):
     def allocated(self) -> float: ...
 
 
-def rounds(planner: Planner, pool: Filler, lengths: Lengths, allowance: float = math.inf) -> Iterator[Round]:
-    """`lengths` is the first plan, and `allowance` the core-seconds that the pool may hold."""
+def rounds(
+    planner: Planner,
+    pool: Filler,
+    lengths: Lengths,
+    allowance: float = math.inf,
+    provisional: Provisional | None = None,
+) -> Iterator[Round]:
+    """`lengths` is the first plan, and `allowance` the core-seconds that the pool may hold.
+
+    With `provisional`, idle cores work ahead.
+    """
+    deciding_seconds = 0.0
     seconds_of_later_rounds = 0.0 if planner.target.is_fixed else math.inf
     forecast: Lengths = {}
     while True:
@@ -30,13 +40,17 @@ def rounds(planner: Planner, pool: Filler, lengths: Lengths, allowance: float = 
         stored_before = study.runs.available(lengths)
         allocated_before = pool.allocated()
         ahead = None
-        if not planner.target.is_fixed:
-            ahead = WorkingAhead(study, lengths, forecast, partial(_forecast, planner, allowance - allocated_before))
+        if provisional and not planner.target.is_fixed:
+            ahead = WorkingAhead(
+                planner, lengths, forecast, allowance - allocated_before, provisional, deciding_seconds
+            )
         if not pool.fill(lengths, seconds_of_later_rounds, ahead):
             yield planner.cut_short(lengths)
             return
         in_models = study.core_seconds(lengths, stored_before)
+        began = time.monotonic()
         finished = planner.decide(lengths, _spendable(allowance, pool.allocated(), in_models, allocated_before))
+        deciding_seconds = time.monotonic() - began
         yield finished
         if finished.verdict:
             return
@@ -44,14 +58,6 @@ def rounds(planner: Planner, pool: Filler, lengths: Lengths, allowance: float = 
         lengths = finished.following
         forecast = finished.forecast
         seconds_of_later_rounds = study.core_seconds(forecast, lengths)
-
-
-def _forecast(planner: Planner, spendable: float, finished: Lengths) -> Lengths:
-    """From a round that is not over. It only keeps cores busy, and no answer depends on it."""
-    if planner.learner.begins_stages:
-        return {}  # Its next round may begin a new stream.
-    provisional = planner.decide(finished, spendable)
-    return {} if provisional.verdict else provisional.forecast
 
 
 def _spendable(allowance: float, allocated: float, in_models: float, allocated_before: float) -> float:

@@ -148,7 +148,9 @@ class Session:
         if refusal:
             return "refused", refusal
         self._record_plan(self.opened.study.shape, lengths)
-        for current in rounds(self.opened.planner, shift.pool, lengths, shift.allowance):
+        for current in rounds(
+            self.opened.planner, shift.pool, lengths, shift.allowance, self.opened.provisional_planner
+        ):
             self._record_round(current)
             shift.note_round(current.forecast)
         return str(current.verdict), self._reason(shift, current)

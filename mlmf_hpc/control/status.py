@@ -1,7 +1,9 @@
 """Where a campaign stands, from the ledger and the shards' headers alone."""
 
 import os
+import time
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from mlmf_hpc.analysis.core_seconds import CoreSeconds
@@ -12,6 +14,12 @@ from mlmf_hpc.documents import Document
 from mlmf_hpc.errors import ClusterError
 from mlmf_hpc.execution.jobs import accounts
 from mlmf_hpc.execution.jobs.accounts import JobStatus
+from mlmf_hpc.execution.jobs.pacing import CEILING_SECONDS
+
+# How often a watched campaign is read while its driver runs.
+WATCH_SECONDS = 2.0
+# It is read less often if that would take more than this share of the time.
+WATCH_SHARE = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +62,20 @@ def load_status(directory: str | os.PathLike[str]) -> Status:
         advice = f"the driver's job ended before it began the campaign; see its log in {opened.directory.jobs}"
         return replace(status, jobs=jobs, status="failed", warnings=[advice, *status.warnings[1:]])
     return replace(status, jobs=jobs)
+
+
+def watch_status(directory: str | os.PathLike[str]) -> Iterator[Status]:
+    """The status now and then, until the campaign has neither a driver nor a job."""
+    while True:
+        began = time.monotonic()
+        status = load_status(directory)
+        yield status
+        if status.status == "running":
+            time.sleep(max(WATCH_SECONDS, (time.monotonic() - began) / WATCH_SHARE))
+        elif status.jobs:
+            time.sleep(2 * CEILING_SECONDS)  # Each look asks the scheduler twice: for drivers, and for other jobs.
+        else:
+            return
 
 
 def status_of(opened: StoredCampaign, is_running: bool = False) -> Status:

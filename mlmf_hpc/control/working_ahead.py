@@ -3,10 +3,11 @@
 import math
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
 from mlmf_hpc.errors import ModelError
-from mlmf_hpc.estimators.columns import Lengths
-from mlmf_hpc.planning.study import Study
+from mlmf_hpc.estimators.columns import Column, Lengths
+from mlmf_hpc.planning.planner import Planner
 
 # Cheap columns work ahead towards this share of the forecast. It and `TOP_UP` were set on the benchmark of sleeping
 # runs in tests/benchmarks/test_waste.py, so that under 5% of runs go unused.
@@ -16,27 +17,39 @@ TOP_UP = 1.02
 # A run of more core-seconds than this is expensive, and is not bought on a guess.
 EXPENSIVE_SECONDS = 1.0
 # A variance from n runs has a relative error of about the root of 2/n. An expensive column works ahead only as far as
-# it would be needed if that variance were too high by this many errors.
-STANDARD_ERRORS = 3.0
+# it would be needed if that variance were too high by this many errors. On ten seeds of the simulated
+# stragglers in tests/execution/simulation, 3 left 2.3% of the core-time unused, and 4 left 0.5%.
+STANDARD_ERRORS = 4.0
 # A round that is shorter than this many seconds is not worth a forecast from its finished runs.
 FORECAST_AFTER_SECONDS = 2.0
 # Such forecasts take at most this share of the driver's time.
 FORECAST_SHARE = 0.1
 
+# A planner for a round that is not over, from its lengths and whether runs in progress count as skipped.
+Provisional = Callable[[Lengths, bool], Planner]
+
 
 class WorkingAhead:
-    """Call it for lengths that later rounds are nearly sure to reach."""
+    """Call it for lengths that later rounds are nearly sure to reach. No answer depends on them."""
 
     def __init__(
-        self, study: Study, lengths: Lengths, forecast: Lengths, foresee: Callable[[Lengths], Lengths]
+        self,
+        planner: Planner,
+        lengths: Lengths,
+        forecast: Lengths,
+        spendable: float,
+        provisional: Provisional,
+        deciding_seconds: float,
     ) -> None:
-        """`forecast` is the last round's, if there was one. `foresee` makes another from some runs."""
-        self._study = study
+        """`forecast` is the last round's, if there was one, and `deciding_seconds` what that took to decide."""
+        self._planner = planner
+        self._study = planner.study
         self._lengths = lengths
-        self._foresee = foresee
-        self._judged_on = study.runs.available(lengths)
+        self._spendable = spendable
+        self._provisional = provisional
+        self._judged_on = self._study.runs.available(lengths)
         self._sure = self._nearly_sure(forecast)
-        self._next_forecast = time.monotonic() + FORECAST_AFTER_SECONDS
+        self._next_forecast = time.monotonic() + max(FORECAST_AFTER_SECONDS, deciding_seconds / FORECAST_SHARE)
 
     def __call__(self) -> Lengths:
         began = time.monotonic()
@@ -46,24 +59,47 @@ class WorkingAhead:
             self._next_forecast = time.monotonic() + max(FORECAST_AFTER_SECONDS, took / FORECAST_SHARE)
         return self._sure
 
+    def _is_expensive(self, column: Column) -> bool:
+        return self._study.runs.measured_cost(column) >= EXPENSIVE_SECONDS
+
+    def _forecaster(self) -> Planner | None:
+        """A planner of its own reads every run again, which only expensive runs are worth."""
+        begins_stages = self._planner.learner.begins_stages
+        if any(map(self._is_expensive, self._lengths)):
+            # A skipped run would keep a learner from training, and so hide that a new stream is to begin.
+            return self._provisional(self._lengths, not begins_stages or self._study.is_staged)
+        return None if begins_stages else self._planner
+
     def _judge_again(self) -> None:
-        finished = self._study.runs.available(self._lengths)
-        if finished == self._judged_on or not self._study.can_estimate(finished):
+        planner = self._forecaster()
+        if not planner:
+            return
+        finished = planner.study.runs.available(self._lengths)
+        if finished == self._judged_on or not planner.study.can_estimate(finished):
             return
         self._judged_on = finished
-        try:
-            self._sure = self._nearly_sure(self._foresee(finished))
-        except ModelError:
-            self._sure = {}
+        self._sure = {}
+        with suppress(ModelError):
+            provisional = planner.decide(finished, self._spendable)
+            if not provisional.verdict and provisional.planner.study.shape.stage == self._study.shape.stage:
+                self._sure = self._nearly_sure(provisional.forecast)
 
     def _nearly_sure(self, forecast: Lengths) -> Lengths:
+        growth = self._study.tuning.growth
+        columns = list(filter(self._study.estimator.uses, self._lengths.keys() & forecast.keys()))
+        expensive = list(filter(self._is_expensive, columns))
         sure = {}
-        for column in filter(self._study.estimator.uses, self._lengths.keys() & forecast.keys()):
+        for column in columns:
             length = self._lengths[column]
-            if self._study.runs.measured_cost(column) < EXPENSIVE_SECONDS:
-                wanted = max(SURE_SHARE * forecast[column], TOP_UP * length)
+            if column in expensive:
+                wanted = min(forecast[column] * self._sure_share(column), growth * length)
+            elif expensive:  # Its forecast rests on their few runs.
+                wanted = forecast[column] * min(SURE_SHARE, *map(self._sure_share, expensive))
             else:
-                relative_error = math.sqrt(2 / max(self._judged_on[column] - 1, 1))
-                wanted = forecast[column] / (1 + STANDARD_ERRORS * relative_error)
-            sure[column] = int(min(wanted, self._study.tuning.growth * length))
+                wanted = min(max(SURE_SHARE * forecast[column], TOP_UP * length), growth * length)
+            sure[column] = int(wanted)
         return sure
+
+    def _sure_share(self, column: Column) -> float:
+        relative_error = math.sqrt(2 / max(self._judged_on[column] - 1, 1))
+        return 1 / (1 + STANDARD_ERRORS * relative_error)

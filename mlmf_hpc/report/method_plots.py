@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from mlmf_hpc.analysis.core_use import CoreUse
 from mlmf_hpc.analysis.result import Result
 from mlmf_hpc.analysis.statistics import Statistics
 from mlmf_hpc.control import forecast
@@ -18,6 +19,8 @@ from mlmf_hpc.report.plots import chosen_outputs, selection_note
 MAX_LINES = 8
 # Core-seconds. Longer times are shown in hours, as `formatting.duration` shows them.
 _HOURS_ABOVE_SECONDS = 7200
+# The steps in a plot against time: about one for every two points of its width.
+_TIME_BINS = 300
 
 
 def _by_level(ax: Axes, statistics: Statistics, rows: list[np.ndarray], title: str) -> None:
@@ -74,12 +77,12 @@ def correlations(statistics: Statistics) -> Iterator[Plot]:
     yield Plot("correlations", "Correlation by level", caption, figure)
 
 
-def effort(result: Result) -> Plot:
+def effort(result: Result, use: CoreUse | None) -> Plot:
     """Plot the runs by level, the variance by round, and how the allocated core-time was used."""
     variances = [(entry.round, entry.variance_over_target) for entry in result.by_round if entry.variance_over_target]
     shows_runs = len(result.runs) > 1
     shows_rounds = len(variances) > 1
-    height = 2.7 if shows_rounds else 1.5
+    height = 2.7 if shows_rounds else 2.0
     figure, axes = panels(1 + int(shows_runs) + int(shows_rounds), height=height)
     caption = ""
     if shows_runs:
@@ -87,8 +90,10 @@ def effort(result: Result) -> Plot:
     if shows_rounds:
         _draw_rounds(axes[-2], variances)
         caption = "The variance is that of the worst output."
-    _draw_core_time(axes[-1], result)
-    return Plot("effort", "Runs, rounds and core-time", caption, figure)
+    if use:
+        caption += " Other is what no worker recorded: a driver's own job, and the ends of jobs."
+    _draw_core_time(axes[-1], result, use)
+    return Plot("effort", "Runs, rounds and core-time", caption.strip(), figure)
 
 
 def _draw_runs(ax: Axes, result: Result) -> None:
@@ -109,16 +114,42 @@ def _draw_rounds(ax: Axes, variances: list[tuple[int, float]]) -> None:
     ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
-def _draw_core_time(ax: Axes, result: Result) -> None:
+def _draw_core_time(ax: Axes, result: Result, use: CoreUse | None) -> None:
     spent = result.core_seconds
-    idle = max(spent.allocated - spent.models - spent.lost, 0)
-    times = np.array([idle, spent.lost, spent.models], dtype=float)
+    if use:
+        shares = use.shares(spent)
+    else:
+        idle = max(spent.allocated - spent.models - spent.lost, 0)
+        shares = {"Models": spent.models, "Lost": spent.lost, "Idle or\nstarting": idle}
+    times = np.array(list(shares.values()), dtype=float)
     unit = "core-seconds"
     if spent.allocated > _HOURS_ABOVE_SECONDS:
         times /= 3600
         unit = "core-hours"
-    ax.barh(["Idle or\nstarting", "Lost", "Models"], times)
+    ax.barh(list(shares), times)
+    ax.invert_yaxis()
     ax.set(xlabel=unit, title="Use of the allocation")
+
+
+def cores_in_use(use: CoreUse) -> Plot:
+    timeline = use.timeline(_TIME_BINS)
+    unit, seconds = ("hours", 3600) if timeline.edges[-1] > _HOURS_ABOVE_SECONDS else ("seconds", 1)
+    figure, [ax] = panels(1, height=2.0)
+    figure.set_figwidth(9)
+    below = np.zeros(_TIME_BINS)
+    states = {"Working": timeline.working, "Starting": timeline.starting, "Idle": timeline.idle}
+    for state, cores in states.items():
+        ax.stairs(below + cores, timeline.edges / seconds, baseline=below, fill=True, label=state)
+        below = below + cores
+    for moment in timeline.breaks:
+        ax.axvline(moment / seconds, color="grey", linestyle=":")
+    ax.set(xlabel=f"Time since the first worker started ({unit})", ylabel="Cores", ylim=(0, None))
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    caption = "The cores that workers and jobs held. Waiting in the queue holds none."
+    if len(timeline.breaks):
+        caption += " A dotted line marks a long stop, which is left out."
+    return Plot("cores", "Cores in use over time", caption, figure)
 
 
 def costs(statistics: Statistics, result: Result) -> Plot:

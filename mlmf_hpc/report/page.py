@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
+from mlmf_hpc.analysis.core_use import CoreUse
 from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.result import Result
 from mlmf_hpc.analysis.statistics import Statistics
@@ -84,7 +85,7 @@ def report(opened: StoredCampaign, request: Request) -> CampaignReport:
         else:
             fields = field_pages.pages(statistics, result, asked)
             answers = _answers(opened.campaign, statistics, result, request)
-            method += _method_plots(statistics, result)
+            method += _method_plots(statistics, result, CoreUse.of(opened.ledger))
     estimates = ReportSection("Estimates", answers)
     method_and_cost = ReportSection("Method and cost", method)
     closing = [ReportSection("Failures", _failures(opened)), ReportSection("Provenance", _provenance(opened))]
@@ -123,12 +124,14 @@ def _answers(campaign: Campaign, statistics: Statistics, result: Result, request
     return blocks
 
 
-def _method_plots(statistics: Statistics, result: Result) -> Iterator[Plot]:
+def _method_plots(statistics: Statistics, result: Result, use: CoreUse | None) -> Iterator[Plot]:
     if len(statistics.levels) > 1:
         yield method_plots.by_level(statistics)
     yield from method_plots.correlations(statistics)
     yield from learnt_plots.predicted_against_actual(statistics)
-    yield method_plots.effort(result)
+    yield method_plots.effort(result, use)
+    if use and use.is_shared:
+        yield method_plots.cores_in_use(use)
     if statistics.planner.target.has_costs_by_epsilon and not statistics.study.shape.stage:
         yield method_plots.costs(statistics, result)
 

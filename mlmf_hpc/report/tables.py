@@ -30,7 +30,7 @@ _OUTPUTS_IN_SUMMARY = 12
 def core_time(spent: CoreSeconds) -> str:
     text = f"Core-time: {duration(spent.models)} in models, {duration(spent.allocated)} allocated"
     if spent.lost:
-        text += f", {duration(spent.lost)} lost to ended jobs"
+        text += f", {duration(spent.lost)} lost"
     return text
 
 

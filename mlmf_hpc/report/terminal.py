@@ -5,6 +5,7 @@ import io
 import logging
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -87,6 +88,8 @@ def _outlook(status: Status) -> str:
     parts = []
     if status.cores:
         parts.append(counted(status.cores, "core"))
+    if status.cores and status.busy_cores is not None:
+        parts.append(f"{status.busy_cores:,} busy")
     if status.seconds_left:
         parts.append(f"about {duration(max(round(status.seconds_left), 1))} left")
     if status.waiting_for:
@@ -176,7 +179,27 @@ def progress_display() -> Iterator[Callable[[Status], None]]:
     with Live(console=console, transient=True, auto_refresh=False, redirect_stdout=False) as live:
 
         def update(status: Status) -> None:
-            blocks = _filled([*tables.of_status(status), _outlook(status)])
-            live.update(Group(*map(_render, blocks)), refresh=True)
+            live.update(_live_view(status), refresh=True)
 
         yield update
+
+
+def watch(statuses: Iterable[Status]) -> None:
+    """Show each in place of the last. Redirected output gets a line for each change."""
+    console = Console()
+    if not console.is_terminal or console.is_dumb_terminal:
+        last_line = ""
+        for status in statuses:
+            jobs = Counter(job.state for job in status.jobs)
+            line = "; ".join([status.status, _log_line(status), *(f"{count} {state}" for state, count in jobs.items())])
+            if line != last_line:
+                print(line, flush=True)
+            last_line = line
+        return
+    with Live(console=console, auto_refresh=False) as live:
+        for status in statuses:
+            live.update(_live_view(status), refresh=True)
+
+
+def _live_view(status: Status) -> Group:
+    return Group(*map(_render, _filled([*tables.of_status(status), _outlook(status)])))

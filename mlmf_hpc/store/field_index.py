@@ -26,6 +26,8 @@ def stretches(store: Store, column: Column, start: int, stop: int) -> list[Stret
     stored = []
     is_settled = store.read(column, start, stop, "status") != shard_file.GOOD
     for piece in store.within(column, start, stop, whole=True):
+        if not piece.shard.field_bytes:
+            continue
         samples = shard_file.field_samples(store.directory.shards / piece.shard.name)
         rows = np.flatnonzero((samples >= max(start, piece.start)) & (samples < min(stop, piece.stop)))
         if len(rows):

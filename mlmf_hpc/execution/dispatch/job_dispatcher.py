@@ -34,6 +34,7 @@ class JobDispatcher:
         self.jobs = jobs
         self._shapes = jobs.site.shapes
         self.under_way: dict[str, Order] = {}  # by name
+        self._start_ups: dict[str, float] = {}  # the core-seconds at which each order's start was priced
         self._adopted: set[str] = set()
         self._recalled: set[str] = set()
         self._refusal: Exception | None = None
@@ -50,8 +51,12 @@ class JobDispatcher:
     def cores(self) -> int:
         return sum(order.cores for order in self.under_way.values())
 
-    def _adopt(self, order: Order) -> None:
+    def _note(self, order: Order) -> None:
         self.under_way[order.name] = order
+        self._start_ups[order.name] = min(self._book.start_up_seconds * order.cores, order.allowance)
+
+    def _adopt(self, order: Order) -> None:
+        self._note(order)
         self._adopted.add(order.name)
         for batch in order.batches:
             self._book.adopted(batch)
@@ -60,7 +65,7 @@ class JobDispatcher:
         """Whether the batch of a worker that was lost may go on all the same."""
         order = self.jobs.keep_watching(batch)
         if order:
-            self.under_way[order.name] = order
+            self._note(order)
         return order is not None
 
     # The budget
@@ -78,18 +83,18 @@ class JobDispatcher:
         allowance = order.allowance
         if allowance == math.inf:
             allowance = self._price(order.batches, order.shape)
-        return max(allowance + self._book.start_up_seconds * order.cores - self.jobs.spent_on(order), 0.0)
+        return max(allowance + self._start_ups[order.name] - self.jobs.spent_on(order), 0.0)
 
     def promised(self) -> float:
         """The core-seconds that the orders may still take."""
         return sum(self._promised_to(order) for order in self.under_way.values())
 
     def keep_within(self, core_seconds: float) -> None:
-        """Take back the latest orders until the others fit in what is left. With nothing left, no job begins a run."""
+        """Take back the latest orders that are mostly beyond what is left. With nothing left, no job begins a run."""
         excess = self.promised() - core_seconds
         for order in reversed(list(self.under_way.values())):
             promised = self._promised_to(order)
-            if excess > 0 and not order.job and order.setup and self.jobs.withdraw(order):
+            if excess > promised / 2 and not order.job and order.setup and self.jobs.withdraw(order):
                 excess -= promised
                 self._receive([Ended(order)])
         if core_seconds <= 0:
@@ -245,12 +250,14 @@ class JobDispatcher:
         if spare == math.inf or not priced:
             return [draft._replace(allowance=math.inf) for draft in priced]
         total = sum(draft.allowance for draft in priced)
-        factor = min(1 + OVERRUN_SHARE * max(spare, 0) / total, MAX_OVERRUN)
+        factor = min(1 + OVERRUN_SHARE * spare / total, MAX_OVERRUN)
+        if spare < 0:  # A run is to measure a price, whose bound is more than is left.
+            factor = max(1 + spare / total, 0.0)
         return [draft._replace(allowance=factor * draft.allowance) for draft in priced]
 
     def _submit(self) -> None:
         for order in self.jobs.submit(self._with_room_to_overrun()):
-            self.under_way[order.name] = order
+            self._note(order)
 
     def submit_alone(self, batch: Batch) -> None:
         placement = self._placing.placement(batch.column)
@@ -275,7 +282,7 @@ class JobDispatcher:
                 self._drafts.append(draft._replace(allowance=min(self._price(batches, 0), draft.seconds * draft.cores)))
         for job, draft in zip(jobs, self._with_room_to_overrun(), strict=False):
             order = self.jobs.hand_to(job, draft)
-            self.under_way[order.name] = order
+            self._note(order)
 
     # Orders that have ended
 
@@ -288,6 +295,7 @@ class JobDispatcher:
     def _receive(self, all_ended: list[Ended]) -> None:
         for ended in all_ended:
             del self.under_way[ended.order.name]
+            del self._start_ups[ended.order.name]
             # It is tried again once another job has ended, since the refusal may pass.
             self._refusal = ended.refusal
             if ended.outcome and ended.order.setup:
