@@ -1,17 +1,11 @@
-"""The `mlmf` command. A job's worker does not import the other commands."""
-
 import sys
 
-
-def main() -> None:
-    if sys.argv[1:2] == ["worker"]:
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["worker"]:  # A job does not import the other commands.
         from mlmf_hpc.execution import entry
 
         entry.main(sys.argv[2:])
-    from mlmf_hpc import cli
+    else:
+        from mlmf_hpc import cli
 
-    cli.main()
-
-
-if __name__ == "__main__":
-    main()
+        cli.main()

@@ -56,3 +56,17 @@ def submit(
 def cancel(directory: CampaignDirectory) -> None:
     """Stop a campaign's driver and every job. Stored runs are kept."""
     print("\n".join(mlmf_hpc.open(directory).cancel()))
+
+
+@app.command(hidden=True)
+def worker(
+    directory: CampaignDirectory,
+    cores: Annotated[int, typer.Option(min=1)],
+    interface: str | None = None,
+    wait: Annotated[float, typer.Option(help="Seconds to wait for the driver.")] = 3.0,
+    order: Annotated[str | None, typer.Option(help="Run this order, with no driver.")] = None,
+) -> None:
+    """Serve a campaign's running driver."""
+    from mlmf_hpc.execution import entry
+
+    entry.work_and_exit(directory, cores, interface, wait, order)

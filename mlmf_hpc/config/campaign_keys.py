@@ -10,7 +10,7 @@ from mlmf_hpc.config.models import AnyModel, ModelSpec
 from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.config.schema import Integer, Name, Section, one_of
 from mlmf_hpc.config.target import Target
-from mlmf_hpc.estimators import AUTO, ESTIMATORS
+from mlmf_hpc.estimators import AUTO
 
 # Outputs of one campaign. This limit and those below should admit any real study, yet stop a mistyped or generated
 # file before it exhausts memory or time.
@@ -35,6 +35,8 @@ def spelt_out(method: Any) -> Any:
 
 
 def _method(value: Any) -> Any:
+    from mlmf_hpc.estimators.registry import ESTIMATORS
+
     value = spelt_out(value)
     if isinstance(value, str):
         example = value if value in ESTIMATORS else "mlmc"
@@ -56,6 +58,10 @@ class Method(Section):
 
     @model_validator(mode="after")
     def _known_estimator(self) -> Self:
+        if "estimator" not in self.model_fields_set:  # A job needs no estimator, and imports none for the default.
+            return self
+        from mlmf_hpc.estimators.registry import ESTIMATORS
+
         one_of(self.estimator, "estimator", dict.fromkeys([*ESTIMATORS, AUTO]))
         return self
 

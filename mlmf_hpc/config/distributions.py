@@ -6,15 +6,14 @@ from itertools import pairwise
 from typing import Annotated, Any, Self
 
 import numpy as np
-import scipy
 from pydantic import Field, PlainSerializer, PlainValidator, TypeAdapter, model_validator
 
+from mlmf_hpc import lazy_scipy as scipy
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.from_scipy import families, shape_names, table_of
 from mlmf_hpc.config.proposals import PROPOSALS
 from mlmf_hpc.config.schema import KeyProblem, Name, Number, Positive, Section, one_of
 from mlmf_hpc.errors import suggest
-from mlmf_hpc.extremes.margins import ConditionalWeibullMargin, EmpiricalWithTail, Rescaled, wave_period
 from mlmf_hpc.messages import Message, Term
 from mlmf_hpc.sampling.distributions import Maximum, Truncated
 from mlmf_hpc.sampling.inputs import Conditional
@@ -69,6 +68,8 @@ class Distribution(Section):
 
     def build(self) -> Truncated:
         """The distribution to sample, after applying `rescale`, truncation and `maximum_of`, in that order."""
+        from mlmf_hpc.extremes.margins import Rescaled
+
         base = self.untruncated()
         if self.rescale:
             probabilities = np.array([known.probability for known in self.rescale])
@@ -192,6 +193,8 @@ class ConditionalWeibull(Distribution):
     shape: Positive
 
     def untruncated(self) -> Any:
+        from mlmf_hpc.extremes.margins import ConditionalWeibullMargin
+
         return ConditionalWeibullMargin(self.location, self.scale, self.shape)
 
 
@@ -248,6 +251,8 @@ class Empirical(Distribution):
     shape: Number
 
     def untruncated(self) -> Any:
+        from mlmf_hpc.extremes.margins import EmpiricalWithTail
+
         if any(left > right for left, right in pairwise(self.values)):
             raise KeyProblem("values", "must be sorted from lowest to highest")
         return EmpiricalWithTail(np.array(self.values), self.tail_probability, self.scale, self.shape)
@@ -267,6 +272,8 @@ class WavePeriod(Section):
         return Conditional(self.height, self._ppf)
 
     def _ppf(self, u: Array, height: Array) -> Array:
+        from mlmf_hpc.extremes.margins import wave_period
+
         mean_steepness = self.intercept + self.slope * np.minimum(height, self.highest or np.inf)
         return wave_period(u, height, mean_steepness, self.std)
 

@@ -5,7 +5,8 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import scipy
+
+from mlmf_hpc import lazy_scipy as scipy
 
 # A table stands for one of the newer objects if they have the same quantiles at these probabilities.
 _COMPARED = np.array([1e-4, 0.03, 0.2, 0.5, 0.75, 0.97, 1 - 1e-4])

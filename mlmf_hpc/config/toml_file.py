@@ -2,7 +2,6 @@
 
 import logging
 import re
-import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +31,8 @@ _MISTAKES = (
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    import tomllib
+
     data = text.read_bytes(path, MAX_FILE_BYTES)
     if text.detect_encoding(data) == text.FALLBACK_ENCODING:
         log.warning("%s is not UTF-8, so it was read as Windows-1252", path)

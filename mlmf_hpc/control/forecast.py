@@ -19,10 +19,10 @@ from mlmf_hpc.control.session import driving
 from mlmf_hpc.control.shift import Progress
 from mlmf_hpc.documents import Document
 from mlmf_hpc.errors import InputError, some
-from mlmf_hpc.estimators import ESTIMATORS
 from mlmf_hpc.estimators.allocation import effective_size
 from mlmf_hpc.estimators.columns import Lengths, at_least
 from mlmf_hpc.estimators.moments import FOLDS
+from mlmf_hpc.estimators.registry import ESTIMATORS
 from mlmf_hpc.execution.backends.sites import ChosenSite
 from mlmf_hpc.inference.statistics.standard_deviation import StandardDeviation
 from mlmf_hpc.messages import Message

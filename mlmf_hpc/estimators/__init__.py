@@ -1,19 +1,4 @@
-"""Weights and lengths. To add an estimator, implement `Estimator` and list it in `ESTIMATORS`."""
+"""Weights and lengths."""
 
-from collections.abc import Callable
-
-from mlmf_hpc.estimators import nested
-from mlmf_hpc.estimators.blue import Blue
-from mlmf_hpc.estimators.columns import Hierarchy
-from mlmf_hpc.estimators.protocol import Estimator
-from mlmf_hpc.tuning import Tuning
-
-ESTIMATORS: dict[str, Callable[[Hierarchy, Tuning], Estimator]] = {
-    "mc": nested.monte_carlo,
-    "mlmc": nested.multilevel,
-    "mlmf": nested.multilevel_multifidelity,
-    "mfmc": nested.multifidelity,
-    "mlblue": Blue,
-}
-# Begins as mlmf, and chooses after the pilot.
+# It begins as mlmf, and chooses after the pilot.
 AUTO = "auto"

@@ -1,11 +1,15 @@
-"""`mlmf worker`, which job scripts call. It imports little, since thousands of jobs may start at once."""
+"""`python -m mlmf_hpc worker`, which job scripts call. It imports little, since thousands of jobs may start at once."""
 
 import argparse
+import importlib
 import logging
 import os
+import platform
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
+from types import ModuleType
 from typing import NoReturn
 
 from mlmf_hpc.errors import MlmfError
@@ -29,17 +33,39 @@ def main(arguments: Sequence[str]) -> NoReturn:
     log.addHandler(logging.StreamHandler())
     log.setLevel(logging.INFO)
     log.propagate = False
+    work_and_exit(options.directory, options.cores, options.interface, options.wait, options.order)
+
+
+def work_and_exit(root: Path, cores: int, interface: str | None, wait: float, order: str | None) -> NoReturn:
     os.environ.update(dict.fromkeys(THREAD_LIMITS, "1"))
-    # pydantic would otherwise read a file of every installed package.
-    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
+    _spare_the_file_system()
     code = 0
     try:
-        _work(options.directory, options.cores, options.interface, options.wait, options.order)
+        _work(root, cores, interface, wait, order)
     except MlmfError as error:
         log.info("error: %s", error)
         code = error.exit_code
     sys.stderr.flush()
     os._exit(code)  # dask would wait half a minute for its threads, on cores that are being paid for.
+
+
+def _spare_the_file_system() -> None:
+    """Two libraries do more as they are imported than a job needs."""
+    # h5py asks for this, and Python would start a program to find it out.
+    vars(platform.uname()).setdefault("processor", platform.machine())
+    # pydantic would read a file of every installed package for plugins, and import 40 modules to do so.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
+    name = "importlib.metadata"
+    if name in sys.modules:
+        return
+    stand_in = ModuleType(name)
+    stand_in.entry_points = lambda **which: importlib.import_module(name).entry_points(**which)  # type: ignore[attr-defined]
+    sys.modules[name] = stand_in
+    try:
+        with suppress(ImportError, AttributeError):  # Another version is then imported in the usual way.
+            importlib.import_module("pydantic.plugin._loader")
+    finally:
+        del sys.modules[name]
 
 
 def _work(root: Path, cores: int, interface: str | None, wait: float, order: str | None) -> None:

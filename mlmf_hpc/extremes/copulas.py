@@ -11,8 +11,8 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
-import scipy
 
+from mlmf_hpc import lazy_scipy as scipy
 from mlmf_hpc.arrays import Array
 
 # The abscissae of tanh-sinh quadrature (Takahasi and Mori 1974). More are more accurate, and slower.

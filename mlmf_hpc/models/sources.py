@@ -10,7 +10,7 @@ from pathlib import Path
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import ModelSpec
 from mlmf_hpc.errors import InputError
-from mlmf_hpc.models import kind_of, stored_functions, user_code
+from mlmf_hpc.models import kind_of, user_code
 from mlmf_hpc.models.normalised_source import Code
 from mlmf_hpc.models.protocol import NAMED, STATE
 
@@ -131,6 +131,8 @@ def _sources_of(campaign: Campaign, spec: ModelSpec, renamed: Mapping[str, str])
 
     function = getattr(spec, "python", None)
     if function and callable(function):
+        from mlmf_hpc.models import stored_functions
+
         digest = Source.of(stored_functions.normalised_source_of(function, renamed)).digest
         for name, source in sources.items():
             if not source.path and not name.endswith(STATE):

@@ -14,13 +14,14 @@ from typing import Any
 
 from mlmf_hpc.config.models import IN_CODE
 from mlmf_hpc.errors import InputError, suggest
-from mlmf_hpc.models.stored_functions import texts_of
 
 _imported: dict[Path, Any] = {}
 
 
 def sources(reference: str | Callable[..., Any], folder: Path, place: str) -> dict[str, Path | str]:
     """The function's file, and the files beside it or in its package that it imports."""
+    from mlmf_hpc.models.stored_functions import texts_of
+
     if not isinstance(reference, str):
         return {**texts_of(reference, place)}
     if reference == IN_CODE:

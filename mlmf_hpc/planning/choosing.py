@@ -3,7 +3,7 @@
 import numpy as np
 
 from mlmf_hpc.arrays import Array, ratio
-from mlmf_hpc.estimators import ESTIMATORS
+from mlmf_hpc.estimators.registry import ESTIMATORS
 from mlmf_hpc.planning.estimate import Estimate
 from mlmf_hpc.planning.study import Study
 

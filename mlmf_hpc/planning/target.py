@@ -4,8 +4,9 @@ from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
 from mlmf_hpc.config.campaign import Campaign
-from mlmf_hpc.estimators import AUTO, ESTIMATORS
+from mlmf_hpc.estimators import AUTO
 from mlmf_hpc.estimators.columns import Column, Lengths
+from mlmf_hpc.estimators.registry import ESTIMATORS
 from mlmf_hpc.inference.levels import Level
 from mlmf_hpc.planning.estimate import Estimate
 from mlmf_hpc.planning.shape import Decision, Layout, Shape

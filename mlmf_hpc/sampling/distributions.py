@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy
 
+from mlmf_hpc import lazy_scipy as scipy
 from mlmf_hpc.arrays import Array
 
 

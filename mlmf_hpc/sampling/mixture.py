@@ -8,8 +8,8 @@ and Rubinstein 2005). Scores, centres and spreads are all in standard deviations
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
+from mlmf_hpc import lazy_scipy as scipy
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.sampling.scores import MAX_SCORE
 

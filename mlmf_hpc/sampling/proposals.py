@@ -6,8 +6,8 @@ The input's own distribution is the *nominal* one. A weight is the nominal densi
 from typing import NamedTuple, Protocol
 
 import numpy as np
-import scipy
 
+from mlmf_hpc import lazy_scipy as scipy
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.extremes.copulas import Copula, inside
 from mlmf_hpc.sampling.distributions import Truncated

@@ -67,7 +67,7 @@ class SaltelliSampler(Sampler):
     def model_seed(self, stream: str, index: int) -> int:
         return super().model_seed(_base_stream(stream), index)
 
-    def rng(self, stream: str, index: int) -> np.random.Generator:
+    def rng(self, stream: str, index: int) -> "np.random.Generator":
         return super().rng(_base_stream(stream), index)
 
 

@@ -9,8 +9,8 @@ Owen (1995), "Randomly permuted (t,m,s)-nets and (t,s)-sequences".
 import warnings
 
 import numpy as np
-import scipy
 
+from mlmf_hpc import lazy_scipy as scipy
 from mlmf_hpc.arrays import Array
 
 # The standard error comes from the spread between scramblings. More give a steadier standard error, and fewer give

@@ -11,8 +11,8 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy
 
+from mlmf_hpc import lazy_scipy as scipy
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.sampling.catalogue import EVERY_ROW, CatalogueInputs
 from mlmf_hpc.sampling.inputs import EventMixture, Inputs
@@ -175,7 +175,7 @@ class Sampler:
         """The counterpart of `rng` for external programs: a positive seed that fits Fortran's default integer."""
         return philox_key(self.seed, stream, f"seed/{index}") % (2**31 - 2) + 1
 
-    def rng(self, stream: str, index: int) -> np.random.Generator:
+    def rng(self, stream: str, index: int) -> "np.random.Generator":
         """The generator for a model's own random numbers. It is the same for every model and level of one sample."""
         key = philox_key(self.seed, stream, "model")
         # The index fills the upper half of the 256-bit counter, so no two samples' numbers overlap.

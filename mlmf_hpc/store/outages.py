@@ -114,8 +114,8 @@ class Outages:
                 return action()
             except OSError as error:
                 is_outage = error.errno in PASSING_ERRORS or is_away(self._directory.shards)
-                # One may have ended just now, so a first failure is always tried again.
-                if not is_outage and not is_first:
+                # One may have ended just now, so a file that is missing is looked for once more.
+                if not is_outage and not (is_first and error.errno == errno.ENOENT):
                     raise
                 if is_outage:
                     self._pause(error, time.monotonic() - began)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from mlmf_hpc.analysis.request import Request
-from mlmf_hpc.estimators import ESTIMATORS
+from mlmf_hpc.estimators.registry import ESTIMATORS
 from tests.known import beach, coast
 from tests.support.simulation import maps, simulate
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from mlmf_hpc.estimators import ESTIMATORS
+from mlmf_hpc.estimators.registry import ESTIMATORS
 from tests.known import problems
 from tests.support.shortfalls import known_shortfall
 from tests.support.simulation import coverage, shares_covered

@@ -60,7 +60,7 @@ def test_no_path_breaks_out_of_a_job_script(tmp_path_factory, name):
     directory.jobs.mkdir(parents=True)
     site = Site.of(site_keys({"extends": "slurm", "python": "echo"}))
     subprocess.run(["bash", "-c", worker_script(site, directory)], env={"SLURM_JOB_ID": "7"}, check=True)
-    assert directory.job_log("7").read_text() == f"-P -m mlmf_hpc worker {directory.root} --cores 4\n"
+    assert directory.job_log("7").read_text().splitlines()[1:] == [f"-P -m mlmf_hpc worker {directory.root} --cores 4"]
 
 
 def test_a_line_break_in_a_path_is_refused(tmp_path):

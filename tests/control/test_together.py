@@ -7,7 +7,8 @@ import pytest
 from scipy import integrate, stats
 
 from mlmf_hpc import Campaign, InputError, run
-from mlmf_hpc.estimators import AUTO, ESTIMATORS
+from mlmf_hpc.estimators import AUTO
+from mlmf_hpc.estimators.registry import ESTIMATORS
 from tests.known.problems import NORMAL
 from tests.support.simulation import simulate
 

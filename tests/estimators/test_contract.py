@@ -6,8 +6,8 @@ from collections import defaultdict
 import numpy as np
 import pytest
 
-from mlmf_hpc.estimators import ESTIMATORS
 from mlmf_hpc.estimators.columns import Hierarchy
+from mlmf_hpc.estimators.registry import ESTIMATORS
 from mlmf_hpc.tuning import DEFAULT_TUNING
 from tests.known import problems
 from tests.support.simulation import coverage, simulate

@@ -11,9 +11,9 @@ from scipy import stats
 
 from mlmf_hpc.analysis.reported import REPORTED, Asked
 from mlmf_hpc.analysis.request import Request
-from mlmf_hpc.estimators import ESTIMATORS
 from mlmf_hpc.estimators.columns import Column, Hierarchy, Variable
 from mlmf_hpc.estimators.combination import Combination, WeightedMean
+from mlmf_hpc.estimators.registry import ESTIMATORS
 from mlmf_hpc.inference.calibration import matched
 from mlmf_hpc.inference.estimation import Estimation
 from mlmf_hpc.inference.jumps import find_jumps

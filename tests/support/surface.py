@@ -9,7 +9,7 @@ from mlmf_hpc.cli import app
 from mlmf_hpc.config import catalogue, distributions, input_keys, inputs, models, proposals, readers, site, target
 from mlmf_hpc.config.campaign_keys import Method
 from mlmf_hpc.config.outputs import Output
-from mlmf_hpc.estimators import ESTIMATORS
+from mlmf_hpc.estimators.registry import ESTIMATORS
 from mlmf_hpc.extremes.copulas import FAMILIES
 
 

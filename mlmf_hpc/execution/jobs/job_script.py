@@ -54,7 +54,8 @@ def worker_script(
         "#!/bin/bash",
         scheduler.header(request),
         "",
-        f'export MLMF_JOB="{scheduler.id_in_job(is_array)}" MLMF_JOB_START="$(date +%s)"',
+        f'export MLMF_JOB="{scheduler.id_in_job(is_array)}" MLMF_JOB_START',
+        "printf -v MLMF_JOB_START '%(%s)T' -1",
         f"export MLMF_JOB_SECONDS={math.ceil(request.seconds)} MLMF_JOB_CORES={request.cores * request.nodes}",
     ]
     if request.ranks:

@@ -9,9 +9,10 @@ import numpy as np
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.errors import ModelError, some
-from mlmf_hpc.estimators import AUTO, ESTIMATORS
+from mlmf_hpc.estimators import AUTO
 from mlmf_hpc.estimators.columns import Column, Lengths, at_least, columns_of
 from mlmf_hpc.estimators.nested import least_to_regress
+from mlmf_hpc.estimators.registry import ESTIMATORS
 from mlmf_hpc.numerics import TINY
 from mlmf_hpc.planning import budget, choosing, safeguards
 from mlmf_hpc.planning.estimate import Estimate
