@@ -25,6 +25,8 @@ from mlmf_hpc.execution.tenure import Tenure
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.ledger import Ledger
 from mlmf_hpc.store.outages import Outages
+from tests.execution.simulation.histories import History
+from tests.execution.simulation.world import START, Process
 from tests.execution.standin import recorded
 from tests.support.projects import wait_until
 
@@ -191,6 +193,37 @@ def test_slurm_accounts_come_from_the_cluster_that_ran_the_jobs(monkeypatch):
     monkeypatch.setattr(Slurm, "run", run)
     monkeypatch.setenv("SLURM_CLUSTERS", "other")
     assert Slurm().usage(["7"]) == {"7": Usage(40, "COMPLETED", node="n1")}
+
+
+def test_the_accounts_of_an_array_cover_jobs_that_never_started(monkeypatch):
+    reply = "7_0|FAILED|3|2|1:0|n1\n7_[1-2,4%8]|CANCELLED by 0|0|1|0:0|None assigned\n"
+    monkeypatch.setattr(Slurm, "run", lambda *_: subprocess.CompletedProcess("", 0, reply, ""))
+    cancelled = Usage(0, "CANCELLED by 0", from_outside=True)
+    wanted = {"7_0": Usage(6, "FAILED, exit code 1", node="n1"), "7_2": cancelled, "7_4": cancelled}
+    assert Slurm().usage(["7_0", "7_2", "7_3", "7_4"]) == wanted
+
+
+@pytest.mark.parametrize(("host", "name"), [("cn7.hpc.example.org", "cn7"), ("cn7", "cn7"), ("10.0.0.7", "10.0.0.7")])
+def test_pbs_is_asked_for_a_host_by_the_name_that_it_gives_it(host, name):
+    assert f":host={name}\n" in Pbs().header(REQUEST._replace(avoid=("cn1",), instead=host))
+
+
+def test_polls_keep_under_their_ceiling_however_much_changes(tmp_path):
+    history = History(0, tmp_path)
+    history.site |= {"own_job_after": "1s", "own_jobs": False, "cores": 1, "max_jobs": 50}
+    history.cluster.campaign = history.campaign.replace(target={"samples": 400})
+    with pytest.MonkeyPatch.context() as patch:
+        history.cluster.install(patch)
+
+        def user():
+            history.world.spawn(history.slurm.serve, Process("controller"))
+            history.cluster.drive(history.root, history.site)
+
+        history.world.run(user, patch)
+    most = 6 + (history.world.now - START) / 10
+    assert len(history.slurm.jobs) >= 100
+    assert history.slurm.calls["sbatch"] <= 2 * most
+    assert history.slurm.calls["sacct"] <= history.slurm.calls["squeue"] <= most + 8
 
 
 def test_an_ended_job_is_replaced_while_the_accounts_give_no_answer(tmp_path):

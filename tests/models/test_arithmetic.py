@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 
 from mlmf_hpc import Campaign, InputError
 from mlmf_hpc.models.expressions import Expression
+from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.rendering import Templates
+from mlmf_hpc.models.sources import find_sources
 
 VALUES = {"x": 3.0, "y": -2.0}
 
@@ -110,3 +112,31 @@ def test_a_bad_expression_is_refused_with_its_place(text, message):
 
 def test_a_huge_power_overflows_at_once():
     assert Expression("9**9**9**9", "here", [])({}) == math.inf
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "{{ 10**(10**10) }}",
+        "{{ (10**(10**10))**x }}",
+        "{% if 9**9**9 %}a{% endif %}",
+        "{{ 'a' * 10**12 }}",
+        "{% for i in range(10**12) %}{% endfor %}",
+    ],
+)
+def test_a_template_that_would_compute_for_ever_fails_at_once(text):
+    assert Templates.variables(text) <= {"x"}
+    with pytest.raises(RunFailure, match=r"here cannot be filled in: .*(too large|over 10,000,000 items)"):
+        templates().compile(text, "here")(VALUES)
+
+
+@pytest.mark.parametrize(("end", "is_refused"), [("{{ x }}", True), ("{{ -2 * x }}", True), ("{{1, 2}}", False)])
+def test_a_placeholder_in_a_file_too_large_to_fill_in_is_refused(tmp_path, end, is_refused):
+    (tmp_path / "bed.txt").write_text("1 " * 9 * 2**20 + end)
+    model = {"name": "m", "command": ["true"], "template": str(tmp_path)}
+    campaign = Campaign(inputs=VALUES, outputs=["z"], target={"samples": 2}, models=[model])
+    if is_refused:
+        with pytest.raises(InputError, match=r"bed\.txt holds \{\{.*only files of up to 16 MiB"):
+            find_sources(campaign)
+    else:
+        assert any(name.endswith("bed.txt") for name in find_sources(campaign)["m"])

@@ -144,6 +144,16 @@ class TestLock:
         with lock.Lock(directory), pytest.raises(InputError, match="in use"):
             lock.Lock(directory).__enter__()
 
+    @pytest.mark.parametrize("skew", [360, -360, 7200])
+    def test_a_live_driver_is_respected_by_a_host_whose_clock_differs(self, directory, monkeypatch, skew):
+        monkeypatch.setattr(lock.Holder, "is_here", False)
+        me = lock.Lock._me
+        monkeypatch.setattr(lock.Lock, "_me", lambda self: me(self) | {"beat": time.time() - skew})
+        with lock.Lock(directory):
+            assert lock.holder(directory).pid == os.getpid()
+            with pytest.raises(InputError, match="in use"):
+                lock.Lock(directory).__enter__()
+
     def test_a_silent_driver_on_another_host_is_taken_over(self, directory):
         directory.lock.mkdir()
         (directory.lock / "4").write_text(json.dumps({"host": "elsewhere", "pid": 1, "beat": time.time()}))
