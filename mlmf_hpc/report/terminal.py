@@ -3,6 +3,7 @@
 import html
 import io
 import logging
+import re
 import sys
 import time
 from collections import Counter
@@ -122,7 +123,7 @@ class _LogLines:
         elapsed = now - self._began
         waiting_for = None
         if status.waiting_for and elapsed > STARTING_SECONDS:
-            waiting_for = status.waiting_for
+            waiting_for = re.sub(r"\d+", "", status.waiting_for)  # Thousands of jobs would each give a line.
         state = (status.rounds, waiting_for)
         interval = max(LOG_LINE_SECONDS, elapsed / _LOG_BACKOFF)
         if state == self._logged_state and now - self._logged_at < interval:

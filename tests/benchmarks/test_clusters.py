@@ -79,7 +79,11 @@ def test_stragglers_leave_few_cores_idle_and_few_runs_unused(project, testbed, c
     needed = sum(run.core_seconds * (1 - (run.unused or 0) / run.count) for run in result.runs)
     print(f"\n{jobs} jobs of {cores}: {spent.allocated / needed:.2f} times {needed:.0f} s, {expensive}")
     assert (expensive.unused or 0) < 0.03 * expensive.count
-    known_shortfall(spent.allocated / needed, target=1.25, bound=2, cause="cores wait for a round's slowest run")
+    if cores > 1:
+        known_shortfall(
+            spent.allocated / needed, target=1.2, bound=1.4, cause="a job is held until its slowest run ends"
+        )
+    assert spent.allocated / needed <= 1.2
 
 
 class StandInWorkers:
