@@ -14,8 +14,9 @@ from tests.execution.simulation import stragglers
 from tests.execution.simulation.histories import History
 
 
-# In history 82, the first run's bound is more than the budget.
-@pytest.mark.parametrize("seed", [*range(30), 82])
+# Beyond the first: a run whose bound is more than the budget; a worker that is requeued between two polls; a twin that
+# is taken for another order's job; and a worker that is released while its order waits for the storage.
+@pytest.mark.parametrize("seed", [*range(30), 82, 473, 1011, 1043])
 def test_no_fault_repeats_or_loses_a_run_leaves_a_job_or_breaks_the_budget(tmp_path, seed):
     history = History(seed, tmp_path).run()
     assert history.cluster.stored

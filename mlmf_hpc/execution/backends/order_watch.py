@@ -34,6 +34,7 @@ class Watched:
     ticket: Ticket | None = None  # which will give that job
     number: int = 0  # in the ticket
     owner: Job | None = None
+    attempt: int = 0  # of the worker's job, when it was sent the batch
     sign_of_life: float = 0.0
     next_listen: float = 0.0
 
@@ -149,7 +150,8 @@ class OrderWatch:
 
     def _end_of_claimed(self, watched: Watched, job: Job, listing: Listing) -> Ended | None:
         name = watched.order.name
-        is_over = job.state == "ended"
+        # A job that is requeued takes up its own order again, but not a batch that it had as a worker.
+        is_over = job.state == "ended" or (watched.order.setup is None and job.attempt != watched.attempt)
         if job.state == UNSEEN:
             is_over = self._is_silent(watched, job)
         elif watched.order.setup is None and self._is_silent(watched, job) and not job.released:

@@ -56,7 +56,7 @@ class OwnJobs:
         self._watch = OrderWatch(tenure, self.fleet)
         self._folder = self._watch.folder
         self._setups: dict[int, str] = {}
-        self._sent: dict[str, Order] = {}  # to workers that the driver is in touch with, by name
+        self._sent: dict[str, Watched] = {}  # to workers that the driver is in touch with, by name
         self._folder.make()
 
     # An earlier driver's
@@ -83,9 +83,11 @@ class OwnJobs:
             elif watched.expected:
                 watched.expected.role = RUN
         needed = {watched.job for watched in self._watch.watched.values()}
+        are_all_claimed = all(order.job for order in orders)
         for job in jobs.values():
             is_good_worker = job.role == WORKER and job.state == "pending" and are_scripts_good
-            job.released = job not in needed and not is_good_worker
+            may_be_a_twin = job.role == RUN and not job.order and not are_all_claimed
+            job.released = job not in needed and not is_good_worker and not may_be_a_twin
         if not are_scripts_good and any(job.released and job.state == "pending" for job in jobs.values()):
             log.info("an earlier driver's pending jobs are cancelled, since the site or the path has changed")
 
@@ -185,10 +187,10 @@ class OwnJobs:
         return order
 
     def release_idle_workers(self) -> None:
-        busy = {order.job for order in list(self._sent.values())}
+        busy = {sent.job for sent in list(self._sent.values())}
         self.fleet.requested_jobs = 0
         for job in self.fleet.live():
-            job.released |= job.joined and job.id not in busy
+            job.released |= job.joined and job not in busy
 
     def leave_out(self, nodes: Sequence[str], good_node: Callable[[Collection[str]], str | None]) -> None:
         self.fleet.bad_nodes = tuple(nodes)
@@ -205,22 +207,23 @@ class OwnJobs:
         order = Order(_name_for(batch), [batch._replace(known=None)], batch.width, code=self._code)
         self._post([order])
         order.job = job
-        self._sent[order.name] = order
+        worker = self.fleet.jobs[job]
+        self._sent[order.name] = Watched(order, worker, attempt=worker.attempt)
         return batch._replace(order=order.name)
 
     def answered(self, batch: Batch, is_tidy: bool) -> None:
         """The worker's receipt has come. After a batch that went well, it has deleted its claim itself."""
-        order = self._sent.pop(_name_for(batch), None)
-        if order and not is_tidy:
-            self._wait_out(lambda: self._folder.remove(order.name, order.job))
+        sent = self._sent.pop(_name_for(batch), None)
+        if sent and not is_tidy:
+            self._wait_out(lambda: self._folder.remove(sent.order.name, sent.order.job))
 
     def keep_watching(self, batch: Batch) -> Order | None:
-        order = self._sent.pop(_name_for(batch), None)
-        if order:
-            job = self.fleet.jobs[str(order.job)]
-            job.role = RUN
-            self._watch.add(Watched(order, job))
-        return order
+        sent = self._sent.pop(_name_for(batch), None)
+        if not sent or not sent.job:
+            return None
+        sent.job.role = RUN
+        self._watch.add(sent)
+        return sent.order
 
     # Orders under way
 
@@ -274,7 +277,7 @@ class OwnJobs:
     def _spare(self, kept: Kept, are_owners_known: bool) -> None:
         spared = {watched.job for watched in self._watch.watched.values()}
         if Kept.BUSY_WORKERS in kept:
-            spared |= {self.fleet.jobs.get(str(order.job)) for order in self._sent.values()}
+            spared |= {sent.job for sent in self._sent.values()}
         if Kept.PENDING_WORKERS in kept:
             spared |= {job for job in self.fleet.live() if job.state == "pending"}
         # The twin of a job may have an order that seems to be waiting.
@@ -294,8 +297,8 @@ class OwnJobs:
         """Once the fleet has closed, delete the files of every order that no job can have."""
         listing = self._folder.listing()
         self._tenure.confirm()
-        sent = [order for order in self._sent.values() if self.fleet.jobs[str(order.job)].state != "ended"]
-        self._folder.sweep(listing, self.orders() + sent)
+        with_workers = [sent.order for sent in self._sent.values() if sent.job and sent.job.state != "ended"]
+        self._folder.sweep(listing, self.orders() + with_workers)
 
 
 def _name_for(batch: Batch) -> str:

@@ -31,6 +31,7 @@ class QueueWorkers:
         self._usable_cores = cores - cores % min(run_cores, cores)
         self._seats: dict[str, Seat] = {}  # by job
         self._sent: dict[Batch, Batch] = {}  # each as it was given, by how it was sent
+        self._unsent: list[Batch] = []
         self._next_scaling = 0.0
 
     def seats(self, demand: Demand) -> list[Seat]:
@@ -53,6 +54,8 @@ class QueueWorkers:
         for job, seat in seats.items():
             if self._seats.get(job) is not seat:
                 self._fleet.worker_joined(job, seat.node, seat.start_up_seconds)
+                if sum(other.joined for other in self._fleet.live()) > self._max_jobs:  # It was submitted twice.
+                    self._fleet.jobs[job].released = True
         self._seats = seats
 
     def _scale(self, demand: Demand) -> None:
@@ -80,11 +83,15 @@ class QueueWorkers:
 
     def start(self, batch: Batch, seat: Seat) -> None:
         sent = self._jobs.post_for_worker(batch, seat.job) if seat.job else batch
+        if seat.job and self._fleet.jobs[seat.job].released:  # as when posting the order had to wait for the storage
+            self._unsent.append(batch)
+            return
         self._sent[sent] = batch
         self._connected.start(sent, seat)
 
     def finished(self, timeout: float) -> list[tuple[Batch, Receipt | None]]:
-        finished = []
+        finished: list[tuple[Batch, Receipt | None]] = [(batch, None) for batch in self._unsent]
+        self._unsent = []
         for sent, receipt in self._connected.finished(timeout):
             if receipt:
                 self._jobs.answered(sent, is_tidy=bool(receipt.shard) and not receipt.abandoned)

@@ -139,6 +139,7 @@ class Fleet:
         if job.order is None and not job.joined:
             job.role = WORKER
             job.cores = self.request.cores
+        job.attempt += 1
         job.joined = True
         job.left = None
         job.started = time.monotonic() - age
@@ -253,13 +254,16 @@ class Fleet:
         self._submissions.reset()
         self._polls.reset()
 
-    def _enter(self, ticket: Ticket, names: dict[int, str], count: int) -> list[Job]:
+    def _enter(self, ticket: Ticket, names: dict[int, str], count: int, is_guess: bool = False) -> list[Job]:
         """The first `count` of the ticket's waiting jobs were submitted. Any that has no name has ended."""
         jobs = []
         for number in ticket.waiting[:count]:
             if number in names:
                 job = self._add(ticket.job(names[number], number))
-                job.released |= number in ticket.unwanted and not job.joined
+                if is_guess:  # It may have any order, so withdrawing this one does not make it safe to cancel.
+                    job.order = None
+                elif number in ticket.unwanted and not job.joined:
+                    job.released = True
                 jobs.append(job)
             else:
                 job = Job("", 0, RUN, state="ended")
@@ -297,7 +301,7 @@ class Fleet:
             self._record(changed)
 
     def _enter_unknown(self, names: list[str]) -> None:
-        """A submission that seemed to time out may have gone through. A wrong guess costs only time: see the claims."""
+        """A submission that seemed to time out may have gone through. That these are its jobs is only a guess."""
         ticket = self._unanswered
         self._unanswered = None
         if ticket and names:
@@ -305,7 +309,7 @@ class Fleet:
             positions = {self._scheduler.task_number(name): name for name in names}
             numbered = {ticket.waiting[position]: name for position, name in positions.items() if position < count}
             if numbered:
-                self._enter(ticket, numbered, count)
+                self._enter(ticket, numbered, count, is_guess=True)
         self._record([self._add(Job(name, 1, RUN)) for name in names if name not in self.jobs])
 
     def _end(self, job: Job, usage: Usage | None) -> bool:
@@ -313,8 +317,10 @@ class Fleet:
         before = job.state, job.reason
         job.usage = usage
         job.times_asked += 1
-        if usage:
+        if usage and usage.final:
             job.reason = usage.outcome
+        if usage and usage.from_outside and not job.released:
+            self.starts.excuse(job)
         if job.state != "ended":
             job.end_attempt()
             job.state = "ended"
@@ -336,6 +342,7 @@ class Fleet:
             self._open[job.id] = job
         if queued.state == "pending" and job.state == "running":  # It was requeued.
             job.end_attempt()
+            job.attempt += 1
             job.joined = False
         if queued.state == "running" and job.started is None:
             job.started = now

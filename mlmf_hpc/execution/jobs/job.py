@@ -18,13 +18,14 @@ class Job:
     id: str
     cores: int
     role: str = WORKER
-    order: str | None = None  # that it was submitted for
+    order: str | None = None  # that it is known to have been submitted for
     state: str = "pending"
     reason: str = ""
     submitted: float = field(default_factory=lambda: time.monotonic())
     started: float | None = None  # of the attempt in progress
     earlier: float = 0.0  # core-seconds of attempts that have ended
     reported: float = 0.0  # core-seconds, by its own word
+    attempt: int = 0  # It rises whenever the job is seen to have begun anew.
     joined: bool = False
     left: float | None = None  # when its worker did
     released: bool = False

@@ -54,6 +54,11 @@ class Starts:
             self._failed_on[node] = job
             self._name_bad_nodes()
 
+    def excuse(self, job: Job) -> None:
+        """The accounts, which may come late, show that it was stopped from outside."""
+        self._in_a_row = [other for other in self._in_a_row if other is not job]
+        self._failed_on = {node: other for node, other in self._failed_on.items() if other is not job}
+
     def _name_bad_nodes(self) -> None:
         """Once the script has worked on another."""
         for node, job in list(self._failed_on.items()):
