@@ -70,6 +70,8 @@ class ClusterError(MlmfError):
 class Interrupted(KeyboardInterrupt):
     """A signal stopped the campaign."""
 
+    note = "Interrupted. Stored runs are kept, and the same command continues."
+
     def __init__(self, signal_number: int) -> None:
         super().__init__()
         self.exit_code = 128 + signal_number

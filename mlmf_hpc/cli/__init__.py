@@ -84,7 +84,7 @@ def main() -> None:
     except BaseException as error:
         # Libraries may turn an interrupt into another exception, so check whether a signal arrived.
         if caught:
-            log.info("Interrupted. Stored runs are kept, and the same command continues.")
+            log.info("%s", caught[0].note)
             sys.exit(caught[0].exit_code)
         if isinstance(error, MlmfError):
             log.info("error: %s", error)

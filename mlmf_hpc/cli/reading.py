@@ -18,6 +18,7 @@ from mlmf_hpc.cli.common import (
     emit,
     numbers,
 )
+from mlmf_hpc.errors import Interrupted
 
 if TYPE_CHECKING:
     from mlmf_hpc.control.status import Status
@@ -56,20 +57,26 @@ def status(
     from mlmf_hpc.control.status import watch_status
     from mlmf_hpc.report import terminal
 
-    statuses = _with_warnings_once(watch_status(directory))
-    if not as_json:
-        terminal.watch(statuses)
-        return
-    for each in statuses:
-        print(json.dumps(each.to_dict(), allow_nan=False), flush=True)
+    statuses = _with_warnings(watch_status(directory))
+    try:
+        if not as_json:
+            terminal.watch(statuses)
+            return
+        for each in statuses:
+            print(json.dumps(each.to_dict(), allow_nan=False), flush=True)
+    except Interrupted as interruption:
+        interruption.note = "No longer watching. The campaign is not affected."
+        raise
 
 
-def _with_warnings_once(statuses: Iterable["Status"]) -> Iterator["Status"]:
+def _with_warnings(statuses: Iterable["Status"]) -> Iterator["Status"]:
+    """Each is logged once. That the target has not been met is no news while a driver is at work."""
     shown: set[str] = set()
     for each in statuses:
         yield each
         for warning in each.warnings:
-            if warning not in shown:
+            is_no_news = each.status in ("running", "submitted") and warning.endswith(f"status is {each.status}")
+            if warning not in shown and not is_no_news:
                 log.warning("%s", warning)
         shown.update(each.warnings)
 

@@ -80,7 +80,7 @@ class _TestRuns:
             rows = shard.read(self._directory.shards / receipt.shard.name, 0, 1, ["outputs"])
             return rows["outputs"][0], receipt.longest
         if receipt and receipt.is_stuck:
-            raise stuck(receipt, "")
+            raise stuck(batch, receipt, "")
         if receipt and receipt.error:
             raise receipt.error
         raise ModelError(f"{model.name} killed the process that ran it")

@@ -180,7 +180,12 @@ class Session:
         stopped = f"stopped short of the target at the limit of {limit:g} core-hours"
         if target.is_only_a_budget:
             stopped = f"the budget of {limit:g} core-hours is spent"
-        hours = study.core_seconds(needed, study.runs.available(needed)) / 3600
+        stored = study.runs.available(needed)
+        hours = study.core_seconds(needed, stored) / 3600
+        if not any(stored.values()):  # Nothing has been measured.
+            hours = (
+                sum(length * (self._campaign.declared_cost(column) or 0) for column, length in needed.items()) / 3600
+            )
         if not hours:
             return f"{stopped}; resume with a higher --max-core-hours to go on"
         spent = max((shift.spent_before + shift.pool.allocated()) / 3600, limit)

@@ -56,8 +56,12 @@ def load_status(directory: str | os.PathLike[str]) -> Status:
         return status
     try:
         jobs = accounts.asked(scheduler, opened.directory, opened.ledger)
-    except ClusterError:
-        return status
+    except ClusterError as error:
+        jobs = accounts.recorded(opened.ledger)
+        if not jobs and status.status != "submitted":
+            return status
+        unasked = f"the scheduler cannot be asked, so any jobs are shown as a driver last saw them: {error}"
+        return replace(status, jobs=jobs, warnings=[*status.warnings, unasked])
     if status.status == "submitted" and not jobs:
         advice = f"the driver's job ended before it began the campaign; see its log in {opened.directory.jobs}"
         return replace(status, jobs=jobs, status="failed", warnings=[advice, *status.warnings[1:]])
@@ -72,7 +76,7 @@ def watch_status(directory: str | os.PathLike[str]) -> Iterator[Status]:
         yield status
         if status.status == "running":
             time.sleep(max(WATCH_SECONDS, (time.monotonic() - began) / WATCH_SHARE))
-        elif status.jobs:
+        elif status.jobs or status.status == "submitted":
             time.sleep(2 * CEILING_SECONDS)  # Each look asks the scheduler twice: for drivers, and for other jobs.
         else:
             return

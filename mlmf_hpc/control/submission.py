@@ -183,7 +183,7 @@ def cancel(path: Path) -> list[str]:
     if driver and lock.holder(directory, wait=True):
         raise ClusterError(f"the driver, {driver}, has not stopped yet; it will after its run in progress")
     if done or leftovers.has_orders(directory):
-        _record_cancellation(directory, scheduler)
+        _record_cancellation(directory, scheduler, has_stopped_work=bool(done))
     return done or ["Nothing was running."]
 
 
@@ -194,7 +194,7 @@ def _stop_driver(directory: Directory) -> None:
         time.sleep(STOP_POLL_SECONDS)
 
 
-def _record_cancellation(directory: Directory, scheduler: Scheduler | None) -> None:
+def _record_cancellation(directory: Directory, scheduler: Scheduler | None, has_stopped_work: bool) -> None:
     with lock.Lock(directory):
         accounts.Inheritance(directory, Ledger(directory)).settle()
         # A job that is slow to go keeps its claim, and the next driver waits for it.
@@ -202,5 +202,5 @@ def _record_cancellation(directory: Directory, scheduler: Scheduler | None) -> N
             leftovers.close(directory)
         ledger = Ledger(directory)
         last = ledger.last("start", "stop", "submit")
-        if last and last["event"] != "stop":
+        if has_stopped_work and last and last.get("status", "interrupted") in ("interrupted", "paused"):
             ledger.append("stop", status="cancelled", reason=None)

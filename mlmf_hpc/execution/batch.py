@@ -100,6 +100,7 @@ class Receipt(NamedTuple):
     troubles: tuple[str, ...] = ()  # what was wrong with the machine meanwhile
     spoilt: float = 0.0  # seconds in attempts that such trouble spoilt
     is_stuck: bool = False  # the last trouble did not pass, so the rest of the batch needs another machine
+    stuck_on: Failure | None = None  # the run that last failed in that trouble
     unreported: float = 0.0  # seconds that it ran under a supervisor which was then lost, and so gave no receipt
 
     @property

@@ -38,8 +38,8 @@ def _batch_from_json(keys: dict[str, Any]) -> Batch:
 
 def _receipt_to_json(receipt: Receipt) -> dict[str, Any]:
     keys = receipt._asdict()
-    for key in "failure", "handed_back":
-        if keys[key]:
+    for key in "failure", "handed_back", "stuck_on":
+        if keys.get(key):
             keys[key] = list(keys[key].stored_keys().values())
     if receipt.error:
         keys["error"] = _public_name(receipt.error), str(receipt.error)
@@ -48,8 +48,8 @@ def _receipt_to_json(receipt: Receipt) -> dict[str, Any]:
 
 def _receipt_from_json(keys: dict[str, Any]) -> Receipt:
     keys = dict(keys)
-    for key in "failure", "handed_back":
-        if keys[key]:
+    for key in "failure", "handed_back", "stuck_on":
+        if keys.get(key):
             keys[key] = Failure(*keys[key])
     if keys["shard"]:
         shard = Shard(*keys["shard"])

@@ -91,7 +91,7 @@ def effort(result: Result, use: CoreUse | None) -> Plot:
         _draw_rounds(axes[-2], variances)
         caption = "The variance is that of the worst output."
     if use:
-        caption += " Other is what no worker recorded: a driver's own job, and the ends of jobs."
+        caption += " Other is unrecorded: a driver's own job, the ends of jobs, and a killed driver's last work."
     _draw_core_time(axes[-1], result, use)
     return Plot("effort", "Runs, rounds and core-time", caption.strip(), figure)
 

@@ -55,11 +55,45 @@ def test_jobs_of_their_own_keep_to_the_budget(project, cost):
     result = project.json("run", "campaign.toml", "--site", "site.toml", "--max-core-hours", 18 / 3600, code=3)
     assert result["status"] == "budget"
     assert result["runs"][0]["count"] >= 1
+    assert (result["runs"][0].get("unused") or 0) <= 4
     # Each of four cores may be starting, or in a run.
     assert booked(project) <= 18 + 4 * 4
 
 
-def test_plan_leaves_running_jobs_alone_and_cancel_counts_them_as_lost(project):
+def test_no_worker_is_submitted_that_the_budget_cannot_keep_for_one_run(project):
+    stepping(project, 10, samples=360)
+    site(project, cores=4)
+    done = project.mlmf("run", "campaign.toml", "--site", "site.toml", "--max-core-hours", 0.006, code=3)
+    assert "needs about 1 more" in done.stderr
+    assert not project.events("job")
+
+
+def test_status_says_so_when_the_scheduler_cannot_be_asked(project):
+    stepping(project, 300)
+    interrupted_at_work(project, 300)
+    wrap(project, squeue="echo 'Socket timed out' >&2; exit 1")
+    status = project.json("status", "study.mlmf")
+    assert {job["id"] for job in status["jobs"]} == queue(project).keys()
+    assert "the scheduler cannot be asked" in status["warnings"][-1]
+
+
+def test_a_plan_that_makes_its_pilot_leaves_the_running_jobs_alone(project):
+    project.models(high="'SLURM_JOB_ID' in os.environ and (Path('begun').touch() or time.sleep(300))")
+    project.edit("epsilon = 0.02", 'epsilon = 0.5\n[method]\nestimator = "mc"')
+    project.run()
+    project.edit("epsilon = 0.5", "epsilon = 0.02")
+    site(project, own_jobs=True, max_jobs=1)
+    driver = project.start("run", "campaign.toml", "--site", "site.toml")
+    wait_until((project.folder / "begun").exists)
+    driver.send_signal(signal.SIGINT)
+    driver.wait()
+    jobs = queue(project, "RUNNING")
+    assert "left 1 job to go on" in project.mlmf("plan", "campaign.toml", "--site", "serial").stderr
+    assert project.events("stop")[-1]["status"] == "planned"
+    assert queue(project, "RUNNING") == jobs != {}
+
+
+def test_an_interrupted_plan_leaves_running_jobs_alone_and_cancel_counts_them_as_lost(project):
     stepping(project, 300)
     project.edit("target.samples = 2", "target.epsilon = 0.1\nmethod.pilot = 2")
     interrupted_at_work(project, 300)
@@ -70,7 +104,8 @@ def test_plan_leaves_running_jobs_alone_and_cancel_counts_them_as_lost(project):
     assert planner.wait() == 130
     assert queue(project) == jobs
     project.mlmf("cancel", "study.mlmf")
-    assert mlmf_hpc.load_result(project.directory).core_seconds.lost == pytest.approx(len(steps(project)), abs=4)
+    result = mlmf_hpc.load_result(project.directory)
+    assert (result.status, result.core_seconds.lost) == ("cancelled", pytest.approx(len(steps(project)), abs=4))
 
 
 def test_jobs_follow_a_directory_that_is_moved_and_not_its_copy(project):

@@ -81,9 +81,26 @@ def test_a_disks_error_is_waited_out_and_its_time_is_lost(project, number):
 def test_a_disk_that_stays_full_stops_the_campaign_and_skips_nothing(project, monkeypatch):
     monkeypatch.setattr(work, "SHORT_WAIT_SECONDS", 0.6)
     python_model(project, "if inputs['x'] > 0.9: raise OSError(28, 'full')")
-    with pytest.raises(ClusterError, match=r"No space left on device.*did not pass"):
+    with pytest.raises(ClusterError, match=r"(?s)No space left on device.*did not pass.*on sample \d+ .*x = 0\.9"):
         project.run()
     assert not project.events("failure")
+
+
+def test_a_programs_input_output_error_on_a_sound_disk_is_its_own_failure(project):
+    python_model(project, "assert inputs['x'] < 0.9, 'Input/output error in READ of the boundary table'")
+    x = mlmf_hpc.Campaign.load(project.file).sampler().draw("level0", 0, 40)
+    assert project.run().runs[0].failed == (x >= 0.9).sum() > 0
+
+
+@pytest.mark.cluster
+def test_a_run_that_fills_the_disk_itself_is_named_at_once(project, small_disk):
+    keys = (
+        'command = ["sh", "-c", "echo {{ x }} >>\'{{ folder }}/begun\'; cat /dev/zero >log"]\n    untracked = ["begun"]'
+    )
+    project.write("campaign.toml", CAMPAIGN.format(top=SKIPPING, keys=keys))
+    with pytest.raises(ClusterError, match=r"(?s)one run's files filled the scratch space.*on sample 0"):
+        project.run(site={"scheduler": "local", "cores": 1, "scratch": str(small_disk)})
+    assert len((project.folder / "begun").read_text().split()) == 1
 
 
 @pytest.mark.cluster

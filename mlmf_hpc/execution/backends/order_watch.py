@@ -173,6 +173,7 @@ class OrderWatch:
         job = watched.job
         if outcome and job and order.setup:
             job.reported = outcome.held + outcome.start_up_seconds * job.cores
+            job.left = job.left or time.monotonic()
             self._fleet.starts.succeeded(outcome.host)
         if not order.setup:
             self._release_if_done(job)

@@ -7,8 +7,8 @@ from mlmf_hpc.execution.dispatch.workers import Seat
 from mlmf_hpc.store.ledger import Ledger
 
 # A worker's entry is written as it leaves. In case the driver is killed, all are first written after this long.
-FIRST_ENTRY_SECONDS = 30.0
-# They are written again whenever the session has grown by this share, which is 25 times in a week.
+FIRST_ENTRY_SECONDS = 10.0
+# They are written again whenever the session has grown by this share, which is 27 times in a week.
 ENTRY_SHARE = 0.5
 
 

@@ -23,6 +23,8 @@ log = logging.getLogger("mlmf_hpc")
 WORTHWHILE_SECONDS = 10.0
 # Orders may run over their price by at most this share of what is then left of the budget, so that others can start.
 OVERRUN_SHARE = 0.5
+# Short runs whose price is only declared get at most this share of what is left at once. It covers a tenfold error.
+UNMEASURED_SHARE = 0.1
 
 Placements = dict[Column, Placement]
 
@@ -49,7 +51,8 @@ class JobDispatcher:
 
     @property
     def cores(self) -> int:
-        return sum(order.cores for order in self.under_way.values())
+        """Of the jobs that have begun."""
+        return sum(order.cores for order in self.under_way.values() if order.job)
 
     def _note(self, order: Order) -> None:
         self.under_way[order.name] = order
@@ -143,7 +146,8 @@ class JobDispatcher:
             elif column in columns:
                 short[column] = placement
         long_runs = sum(self._waiting_runs(column) for column in long)
-        short_jobs = self._worthwhile_jobs(shape, short)
+        short_runs = self._runs_to_order(short)
+        short_jobs = self._worthwhile_jobs(shape, short, short_runs)
         room = self.jobs.room(shape, len(retries) + short_jobs + long_runs, workers_have_work)
 
         for column, sample in retries[:room]:
@@ -157,17 +161,30 @@ class JobDispatcher:
         room -= self._draft_long_runs(long, long_runs, room - kept_for_short)
 
         for jobs_left in range(min(short_jobs, room), 0, -1):
-            self._draft(short, self._share(short, jobs_left))
+            self._draft(short, self._share(short, short_runs, jobs_left))
 
     def _waiting_runs(self, column: Column) -> int:
         return self._book.runs_in(column, self._book.backlog.count(column))
 
-    def _worthwhile_jobs(self, shape: int, short: Placements) -> int:
-        """How many jobs these columns' short runs can keep busy."""
+    def _runs_to_order(self, short: Placements) -> dict[Column, int]:
+        """Of those that wait. A job that stopped at its allowance would leave a gap, beyond which no run is of use.
+
+        So the end of a budget is spent in steps, each of which leaves room to overrun.
+        """
+        runs = {}
+        for column, placement in short.items():
+            price = self._book.price(column, self._shapes[placement.shape].walltime)
+            share = 1 / MAX_OVERRUN if self._book.pace(column).each else UNMEASURED_SHARE
+            safe_runs = share * max(self._purse.spare, 0) / len(short) / (price.seconds * placement.width)
+            runs[column] = int(min(self._waiting_runs(column), max(safe_runs, self._slots(column, placement))))
+        return runs
+
+    def _worthwhile_jobs(self, shape: int, short: Placements, runs: dict[Column, int]) -> int:
+        """How many jobs these short runs can keep busy."""
 
         def worthwhile_cores(column: Column) -> float:
             share = min((self._book.pace(column).each or math.inf) / WORTHWHILE_SECONDS, 1)
-            return self._waiting_runs(column) * short[column].width * share
+            return runs[column] * short[column].width * share
 
         cores = sum(worthwhile_cores(column) for column in short)
         return math.ceil(cores / (self._shapes[shape].cores or 1))
@@ -199,12 +216,14 @@ class JobDispatcher:
             most = min(most, shape.gpus // gpus)
         return max(most, 1)
 
-    def _share(self, placements: Placements, jobs: int) -> list[Batch]:
-        """One of so many jobs' share of each column."""
+    def _share(self, placements: Placements, runs: dict[Column, int], jobs: int) -> list[Batch]:
+        """One of so many jobs' share of each column's runs, which it takes off them."""
         batches = []
         for column, placement in placements.items():
-            wanted = math.ceil(self._waiting_runs(column) / jobs)
-            batches += self._cut(column, placement, wanted, self._book.waiting(column).gaps)
+            wanted = math.ceil(runs[column] / jobs)
+            runs[column] -= wanted
+            if wanted:
+                batches += self._cut(column, placement, wanted, self._book.waiting(column).gaps)
         return batches
 
     def _cut(self, column: Column, placement: Placement, wanted: int, gaps: list[range]) -> list[Batch]:
@@ -275,8 +294,9 @@ class JobDispatcher:
                 placements[column] = placement
         self._purse = purse
         site = self._shapes[0]
+        runs = self._runs_to_order(placements)
         for jobs_left in range(len(jobs), 0, -1):
-            batches = self._share(placements, jobs_left)
+            batches = self._share(placements, runs, jobs_left)
             if batches:
                 draft = Draft(batches, 0, 1, site.cores or 1, site.memory or 1, site.gpus, site.walltime or 0.0)
                 self._drafts.append(draft._replace(allowance=min(self._price(batches, 0), draft.seconds * draft.cores)))

@@ -4,6 +4,7 @@ from collections import Counter
 
 from mlmf_hpc.errors import ClusterError
 from mlmf_hpc.execution.batch import Batch, Receipt
+from mlmf_hpc.execution.dispatch.failures import describe
 from mlmf_hpc.execution.dispatch.retries import Sample
 from mlmf_hpc.store.ledger import Ledger
 
@@ -51,15 +52,21 @@ class Losses:
             self.troubled_nodes.append(node)
         sample = batch.column, receipt.shard.stop if receipt.shard else batch.start
         self._stuck[sample] += 1
-        return stuck(receipt, node) if self._stuck[sample] >= MAX_TROUBLES else None
+        return stuck(batch, receipt, node) if self._stuck[sample] >= MAX_TROUBLES else None
 
 
 def _on(node: str) -> str:
     return f"on {node}, " if node else ""
 
 
-def stuck(receipt: Receipt, node: str) -> ClusterError:
-    return ClusterError(
+def stuck(batch: Batch, receipt: Receipt, node: str) -> ClusterError:
+    message = (
         f"{_on(node)}{receipt.troubles[-1]}, and that did not pass. Stored runs are safe; make room or set scratch in "
         "the site file, and repeat the command to continue"
     )
+    if receipt.stuck_on:
+        message += (
+            f".\n  Most recently, {describe(batch.column, receipt.stuck_on)}\n"
+            "  If that run is itself the cause, have it fail sooner, as with a timeout or `ulimit -f`"
+        )
+    return ClusterError(message)

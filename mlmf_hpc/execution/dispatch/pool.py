@@ -87,7 +87,7 @@ class Pool:
         if self._worker_dispatcher:
             cores += sum(seat.busy for seat in self._worker_dispatcher.seats)
         if self._job_dispatcher:
-            cores += sum(order.cores for order in self._job_dispatcher.under_way.values() if order.job)
+            cores += self._job_dispatcher.cores
         return cores
 
     def unfinished(self) -> list[Report]:

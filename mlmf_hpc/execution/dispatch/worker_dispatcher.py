@@ -254,14 +254,14 @@ class WorkerDispatcher:
         if receipt.shard:
             self._too_short.clear()
         if receipt.is_stuck:
-            self._give_up_on(seat, receipt)
+            self._give_up_on(seat, batch, receipt)
         is_direct = not receipt.unreported
         return Report([batch], [(batch, receipt)], seat.node, seat.job, is_direct=is_direct, ahead=running.ahead)
 
-    def _give_up_on(self, seat: Seat, receipt: Receipt) -> None:
+    def _give_up_on(self, seat: Seat, batch: Batch, receipt: Receipt) -> None:
         self._troubled.add(seat)
         if not self._placing.site.has_queue and self._troubled.issuperset(self.seats):  # None will replace it.
-            self._book.fail(losses.stuck(receipt, seat.node))
+            self._book.fail(losses.stuck(batch, receipt, seat.node))
 
     def unfinished(self) -> list[Report]:
         """Of the batches in progress, if they were cut short now."""
@@ -288,12 +288,12 @@ def _cut_short(batch: Batch, running: Running) -> Report:
 
 
 def affordable_cores(book: RunBook, placing: Placing, column: Column, purse: Purse) -> float:
-    """The most cores of worker jobs that could each start, and make one of this column's runs."""
-    if not placing.site.has_queue:
+    """The most cores of worker jobs that could each start, and last for one of this column's runs."""
+    site = placing.site
+    if not site.has_queue:
         return math.inf
-    width = placing.width(column)
-    price = book.price(column, placing.site.walltime)
-    runs = purse.most_runs(price, width, math.inf, book.start_up_seconds)
+    price = book.price(column, site.walltime)
+    jobs = purse.most_runs(price, site.cores or 1, math.inf, book.start_up_seconds)
     if not price.is_firm and purse.spare > 0:
-        runs = max(runs, 1)
-    return runs * width
+        jobs = max(jobs, 1)
+    return jobs * (site.cores or 1)

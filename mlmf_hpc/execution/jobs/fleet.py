@@ -93,10 +93,10 @@ class Fleet:
                 if not self._leaving() and not self._unsettled():
                     break
             time.sleep(pause)
-        remaining = " ".join(job.id for job in self._leaving()[:20])
+        remaining = " ".join(job.id for job in self._leaving()[:20] if job.role == WORKER or not job.left)
         if remaining:
             with suppress(OSError):
-                message = f"jobs {remaining} were slow to leave the queue; `mlmf cancel` ends any that remain"
+                message = f"jobs {remaining} were not seen to leave the queue; `mlmf cancel` ends any that remain"
                 self._tenure.ledger.warn(message)
 
     # What the driver asks and tells
@@ -158,7 +158,7 @@ class Fleet:
             self.starts.failed(job)
 
     def waiting_for(self) -> str:
-        live = self.live(None)
+        live = [job for job in self.live(None) if not job.left]
         pending = [job for job in live if job.state == "pending" and not job.joined]
         reasons = ", ".join(sorted({job.reason for job in pending if job.reason}))
         parts = []
@@ -310,6 +310,7 @@ class Fleet:
             numbered = {ticket.waiting[position]: name for position, name in positions.items() if position < count}
             if numbered:
                 self._enter(ticket, numbered, count, is_guess=True)
+                self._scheduler_errors["submit"] = ""
         self._record([self._add(Job(name, 1, RUN)) for name in names if name not in self.jobs])
 
     def _end(self, job: Job, usage: Usage | None) -> bool:

@@ -27,7 +27,7 @@ class Job:
     reported: float = 0.0  # core-seconds, by its own word
     attempt: int = 0  # It rises whenever the job is seen to have begun anew.
     joined: bool = False
-    left: float | None = None  # when its worker did
+    left: float | None = None  # when its worker did, or it answered its order
     released: bool = False
     usage: Usage | None = None
     times_asked: int = 0  # for its usage, since it ended

@@ -1,5 +1,6 @@
 """Telling trouble with the machine from a failure of the model."""
 
+import errno
 import os
 import re
 import time
@@ -16,10 +17,10 @@ LEAST_FREE_BYTES = 2**20
 LOOK_SECONDS = 0.1
 
 _FULL = "No space left on device"
-# How Python and programs word the errors of a disk. The disk may be well again by the time that it is tried.
-_WORDINGS = {f"[Errno {number}]": os.strerror(number) for number in PASSING_ERRORS} | {
-    os.strerror(number): os.strerror(number) for number in PASSING_ERRORS
-}
+# How Python words the errors of a disk, which may be well again by the time that it is tried.
+_WORDINGS = {f"[Errno {number}]": os.strerror(number) for number in PASSING_ERRORS}
+# Those that count in a program's words too. Fortran programs also call a bad record an "Input/output error".
+_WORDINGS |= {os.strerror(number): os.strerror(number) for number in (errno.ENOSPC, errno.EDQUOT, errno.ESTALE)}
 _WORDING = re.compile("|".join(map(re.escape, _WORDINGS)))
 
 
@@ -36,6 +37,15 @@ def check_room(folder: Path) -> None:
     """After a run. A program may end as if all were well, with its output cut short."""
     if _is_full(folder, 1):
         raise RunFailure(f"its output may be cut short: {_FULL}")
+
+
+def fills_its_disk(folder: Path) -> bool:
+    """Whether this run's files take up most of it, so that waiting cannot help."""
+    with suppress(OSError):
+        disk = os.statvfs(folder)
+        size = sum(path.lstat().st_size for path in folder.rglob("*"))
+        return 0 < disk.f_blocks * disk.f_frsize < 2 * size
+    return False
 
 
 def _why_unwritable(folder: Path) -> str | None:

@@ -17,7 +17,7 @@ from mlmf_hpc.execution.batch import Batch, Context, Failure, Receipt
 from mlmf_hpc.execution.worker import run_folder
 from mlmf_hpc.execution.worker.batch_sheet import BatchSheet, Fault, RowNumbers
 from mlmf_hpc.execution.worker.field_sheet import FieldSheet
-from mlmf_hpc.execution.worker.machine import Machine
+from mlmf_hpc.execution.worker.machine import Machine, fills_its_disk
 from mlmf_hpc.execution.worker.source_watch import SourceCheck, SourceWatch
 from mlmf_hpc.store import shard as shard_file
 from mlmf_hpc.store.outages import LONG_WAIT_SECONDS, PAUSE_SECONDS, SHORT_WAIT_SECONDS, is_away
@@ -83,7 +83,7 @@ class Work:
         except Abandoned as stop:
             receipt = Receipt(abandoned=stop.seconds)
         except Stuck:
-            receipt = Receipt(is_stuck=True)
+            receipt = Receipt(is_stuck=True, stuck_on=self._last_excused)
         except MlmfError as fault:
             receipt = Receipt(error=fault)
         if not has_begun:
@@ -153,6 +153,7 @@ class Work:
         self._failures: dict[int, Failure] = {}  # by row
         self._troubles: list[str] = []
         self._spoilt = 0.0
+        self._last_excused: Failure | None = None
         self._troubled_since: float | None = None  # with no good run since
         self._next_pause = FIRST_PAUSE_SECONDS
 
@@ -279,6 +280,12 @@ class Work:
         if shared_folder:
             self._spoilt += sum(run_folder.earlier_parts(shared_folder))
             run_folder.start_afresh(shared_folder)
+        row = int(fault.rows[0])
+        inputs = self._sampler.named(self._sheet.inputs[row])
+        self._last_excused = Failure(batch.start + row, inputs, attempts=1, error=fault.error, core_seconds=0.0)
+        if trouble and fills_its_disk(self._workdir):
+            self._troubles.append(f"one run's files filled the scratch space {self._workdir.parents[1]}")
+            raise Stuck
         if trouble:
             shutil.rmtree(self._workdir, ignore_errors=True)
             self._wait_out(trouble)
