@@ -1,4 +1,4 @@
-"""The real driver and claims on a simulated cluster. tests/benchmarks/test_clusters.py runs 1,000 such histories."""
+"""The real driver and claims on a simulated cluster. A benchmark runs 1,000 such histories."""
 
 import math
 

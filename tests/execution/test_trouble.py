@@ -10,7 +10,7 @@ import pytest
 
 import mlmf_hpc
 from mlmf_hpc import ClusterError
-from mlmf_hpc.execution.worker import work
+from mlmf_hpc.execution.worker import machine
 from tests.execution.test_long_runs import CAMPAIGN
 from tests.support.projects import wait_until
 
@@ -79,7 +79,7 @@ def test_a_disks_error_is_waited_out_and_its_time_is_lost(project, number):
 
 
 def test_a_disk_that_stays_full_stops_the_campaign_and_skips_nothing(project, monkeypatch):
-    monkeypatch.setattr(work, "SHORT_WAIT_SECONDS", 0.6)
+    monkeypatch.setattr(machine, "SHORT_WAIT_SECONDS", 0.6)
     python_model(project, "if inputs['x'] > 0.9: raise OSError(28, 'full')")
     with pytest.raises(ClusterError, match=r"(?s)No space left on device.*did not pass.*on sample \d+ .*x = 0\.9"):
         project.run()

@@ -9,6 +9,7 @@ from mlmf_hpc.execution.batch import Batch
 from mlmf_hpc.execution.dispatch import drafts, shapes
 from mlmf_hpc.execution.dispatch.budget import Purse
 from mlmf_hpc.execution.dispatch.placing import Placing, too_long
+from mlmf_hpc.execution.dispatch.promises import Promises
 from mlmf_hpc.execution.dispatch.retries import Sample
 from mlmf_hpc.execution.dispatch.run_book import Report, RunBook
 from mlmf_hpc.execution.dispatch.shapes import Placement
@@ -21,8 +22,6 @@ log = logging.getLogger("mlmf_hpc")
 
 # Short runs get a further job only for this much work for each core, since it must queue.
 WORTHWHILE_SECONDS = 10.0
-# Orders may run over their price by at most this share of what is then left of the budget, so that others can start.
-OVERRUN_SHARE = 0.5
 # Short runs whose price is only declared get at most this share of what is left at once. It covers a tenfold error.
 UNMEASURED_SHARE = 0.1
 
@@ -36,12 +35,12 @@ class JobDispatcher:
         self.jobs = jobs
         self._shapes = jobs.site.shapes
         self.under_way: dict[str, Order] = {}  # by name
-        self._start_ups: dict[str, float] = {}  # the core-seconds at which each order's start was priced
+        self._promises = Promises(book, jobs)
         self._adopted: set[str] = set()
         self._recalled: set[str] = set()
         self._refusal: Exception | None = None
         self._purse = Purse(math.inf)
-        self._drafts: list[Draft] = []  # of this pass, each with its price as its allowance
+        self._drafts: list[Draft] = []  # of this pass
         orders = jobs.orders()
         for order in orders:
             self._adopt(order)
@@ -56,7 +55,7 @@ class JobDispatcher:
 
     def _note(self, order: Order) -> None:
         self.under_way[order.name] = order
-        self._start_ups[order.name] = min(self._book.start_up_seconds * order.cores, order.allowance)
+        self._promises.make(order)
 
     def _adopt(self, order: Order) -> None:
         self._note(order)
@@ -73,30 +72,15 @@ class JobDispatcher:
 
     # The budget
 
-    def _price(self, batches: list[Batch], shape: int) -> float:
-        """In core-seconds, without the job's start."""
-        walltime = self._shapes[shape].walltime if shape < len(self._shapes) else None
-        core_seconds = 0.0
-        for batch in batches:
-            runs = self._book.runs_in(batch.column, batch.size)
-            core_seconds += runs * self._book.price(batch.column, walltime).seconds * max(batch.width, batch.cores)
-        return core_seconds
-
-    def _promised_to(self, order: Order) -> float:
-        allowance = order.allowance
-        if allowance == math.inf:
-            allowance = self._price(order.batches, order.shape)
-        return max(allowance + self._start_ups[order.name] - self.jobs.spent_on(order), 0.0)
-
     def promised(self) -> float:
         """The core-seconds that the orders may still take."""
-        return sum(self._promised_to(order) for order in self.under_way.values())
+        return sum(self._promises.to(order) for order in self.under_way.values())
 
     def keep_within(self, core_seconds: float) -> None:
         """Take back the latest orders that are mostly beyond what is left. With nothing left, no job begins a run."""
         excess = self.promised() - core_seconds
         for order in reversed(list(self.under_way.values())):
-            promised = self._promised_to(order)
+            promised = self._promises.to(order)
             if excess > promised / 2 and not order.job and order.setup and self.jobs.withdraw(order):
                 excess -= promised
                 self._receive([Ended(order)])
@@ -258,24 +242,15 @@ class JobDispatcher:
         column = batches[0].column
         placement = placements[column]
         draft = drafts.smallest_job(self._shapes[placement.shape], placement, self._book.needs(column), batches)
-        price = min(self._price(batches, placement.shape), draft.seconds * draft.cores * draft.nodes)
-        self._drafts.append(draft._replace(avoid=avoid, allowance=price))
+        self._drafts.append(draft._replace(avoid=avoid))
 
-    def _with_room_to_overrun(self) -> list[Draft]:
-        """The drafts of this pass. A job that stopped at its price would often leave a last run for another."""
-        priced = self._drafts
+    def _take_drafts(self) -> list[Draft]:
+        drafted = self._promises.with_allowances(self._drafts, self._purse.spare)
         self._drafts = []
-        spare = self._purse.spare
-        if spare == math.inf or not priced:
-            return [draft._replace(allowance=math.inf) for draft in priced]
-        total = sum(draft.allowance for draft in priced)
-        factor = min(1 + OVERRUN_SHARE * spare / total, MAX_OVERRUN)
-        if spare < 0:  # A run is to measure a price, whose bound is more than is left.
-            factor = max(1 + spare / total, 0.0)
-        return [draft._replace(allowance=factor * draft.allowance) for draft in priced]
+        return drafted
 
     def _submit(self) -> None:
-        for order in self.jobs.submit(self._with_room_to_overrun()):
+        for order in self.jobs.submit(self._take_drafts()):
             self._note(order)
 
     def submit_alone(self, batch: Batch) -> None:
@@ -299,8 +274,8 @@ class JobDispatcher:
             batches = self._share(placements, runs, jobs_left)
             if batches:
                 draft = Draft(batches, 0, 1, site.cores or 1, site.memory or 1, site.gpus, site.walltime or 0.0)
-                self._drafts.append(draft._replace(allowance=min(self._price(batches, 0), draft.seconds * draft.cores)))
-        for job, draft in zip(jobs, self._with_room_to_overrun(), strict=False):
+                self._drafts.append(draft)
+        for job, draft in zip(jobs, self._take_drafts(), strict=False):
             order = self.jobs.hand_to(job, draft)
             self._note(order)
 
@@ -315,7 +290,7 @@ class JobDispatcher:
     def _receive(self, all_ended: list[Ended]) -> None:
         for ended in all_ended:
             del self.under_way[ended.order.name]
-            del self._start_ups[ended.order.name]
+            self._promises.end(ended.order)
             # It is tried again once another job has ended, since the refusal may pass.
             self._refusal = ended.refusal
             if ended.outcome and ended.order.setup:

@@ -56,9 +56,13 @@ class Fault(NamedTuple):
     is_from_leak: bool = False  # it ran out of memory in a process that had made other runs
 
 
-def fault_in_progress(sheet: BatchSheet, rows: RowNumbers, error: str, timed_out: bool = False) -> Fault:
-    """A `Fault` for the call that the sheet's clock shows to be in progress."""
-    began, first_row, row_count = sheet.clock
+def rows_in_progress(sheet: BatchSheet, rows: RowNumbers) -> RowNumbers:
+    """Of these rows, those of the call that the sheet's clock shows to be in progress."""
+    _, first_row, row_count = sheet.clock
     if row_count <= 1:
-        rows = range(int(first_row), int(first_row) + 1)
-    return Fault(rows, error, monotonic() - began, timed_out=timed_out)
+        return range(int(first_row), int(first_row) + 1)
+    return rows
+
+
+def fault_in_progress(sheet: BatchSheet, rows: RowNumbers, error: str, timed_out: bool = False) -> Fault:
+    return Fault(rows_in_progress(sheet, rows), error, monotonic() - sheet.clock[BEGAN], timed_out=timed_out)

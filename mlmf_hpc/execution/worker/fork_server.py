@@ -125,7 +125,7 @@ def hang_up(pipe: Connection) -> None:
 def _serve(worker: Connection) -> NoReturn:
     try:
         # It ends when its worker hangs up, and must outlast the supervisors that a scheduler signals.
-        for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR2:
+        for number in processes.ENDING_SIGNALS:
             signal.signal(number, lambda *_: None)
         processes.adopt_orphans()
         # What a model prints just before it crashes must not be lost in a buffer.

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import signal
 import socket
 import tempfile
 import time
@@ -16,7 +15,7 @@ from mlmf_hpc.errors import ClusterError
 from mlmf_hpc.execution.order_folder import OrderFolder
 from mlmf_hpc.execution.security import LOOPBACK, address_of, private_dask, use_key
 from mlmf_hpc.execution.this_job import ThisJob
-from mlmf_hpc.execution.worker import node, order_worker
+from mlmf_hpc.execution.worker import node, order_worker, processes
 from mlmf_hpc.store.directory import Directory
 
 log = logging.getLogger("mlmf_hpc")
@@ -82,7 +81,7 @@ def _find_driver(directory: Directory, deadline: float) -> str:
 async def _work(directory: Directory, driver: str, cores: int, host: str | None, folder: str) -> bool:
     """Returns whether the job is ending."""
     ending = asyncio.Event()
-    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR2):
+    for number in processes.ENDING_SIGNALS:
         asyncio.get_running_loop().add_signal_handler(number, ending.set)
     worker = Worker(
         driver,

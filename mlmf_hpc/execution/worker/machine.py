@@ -1,15 +1,17 @@
-"""Telling trouble with the machine from a failure of the model."""
+"""Telling trouble with the machine from a failure of the model, and waiting for it to pass."""
 
 import errno
 import os
 import re
+import shutil
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
 from mlmf_hpc.execution.batch import Context
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.store.outages import PASSING_ERRORS, is_away
+from mlmf_hpc.store.outages import PASSING_ERRORS, PAUSE_SECONDS, SHORT_WAIT_SECONDS, is_away
 
 # A disk with less room than this is taken to have caused a failure.
 LEAST_FREE_BYTES = 2**20
@@ -39,7 +41,7 @@ def check_room(folder: Path) -> None:
         raise RunFailure(f"its output may be cut short: {_FULL}")
 
 
-def fills_its_disk(folder: Path) -> bool:
+def _fills_its_disk(folder: Path) -> bool:
     """Whether this run's files take up most of it, so that waiting cannot help."""
     with suppress(OSError):
         disk = os.statvfs(folder)
@@ -61,11 +63,49 @@ def _why_unwritable(folder: Path) -> str | None:
     return None
 
 
+class Stuck(Exception):
+    """Trouble with the machine has not passed."""
+
+
 class Machine:
-    def __init__(self, context: Context, scratch: Path) -> None:
+    def __init__(self, context: Context, workdir: Path, pause: Callable[[float], None]) -> None:
         self._context = context
-        self._scratch = scratch
+        self._workdir = workdir
+        self._scratch = workdir.parent
+        self._pause = pause
         self._next_look = 0.0
+        self.begin_batch()
+
+    def begin_batch(self) -> None:
+        self.troubles: list[str] = []
+        self.note_sound_run()
+
+    def note_sound_run(self) -> None:
+        """One that ended, well or badly, with no trouble."""
+        self._patient_until: float | None = None
+        self._next_pause = PAUSE_SECONDS
+
+    def wait_for_models_files(self) -> None:
+        if is_away(self._context.campaign.folder):
+            self.wait_out(self.trouble())
+
+    def wait_out(self, trouble: str | None) -> None:
+        """Return once the run can be tried again, or raise `Stuck`. Each further attempt waits twice as long."""
+        if _fills_its_disk(self._workdir):
+            self.troubles.append(f"one run's files filled the scratch space {self._scratch.parent}")
+            raise Stuck
+        shutil.rmtree(self._workdir, ignore_errors=True)
+        self._patient_until = self._patient_until or time.monotonic() + SHORT_WAIT_SECONDS
+        pause = self._next_pause
+        self._next_pause *= 2
+        while trouble:
+            self.troubles.append(trouble)
+            seconds_left = self._patient_until - time.monotonic()
+            if seconds_left <= 0:
+                raise Stuck
+            self._pause(min(pause, seconds_left))
+            pause = PAUSE_SECONDS
+            trouble = self.trouble()
 
     def trouble(self) -> str | None:
         """What is wrong now, as the end of a sentence."""

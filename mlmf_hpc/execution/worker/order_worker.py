@@ -13,7 +13,7 @@ from mlmf_hpc.errors import MlmfError
 from mlmf_hpc.execution.batch import Batch, Receipt
 from mlmf_hpc.execution.order_folder import OrderFolder
 from mlmf_hpc.execution.this_job import ThisJob
-from mlmf_hpc.execution.worker import node
+from mlmf_hpc.execution.worker import node, processes
 from mlmf_hpc.execution.worker.order_runner import OrderRunner
 from mlmf_hpc.store.directory import Directory
 
@@ -27,7 +27,7 @@ def carry_out(directory: Directory, name: str) -> None:
     if not runner:
         log.info("the order %s was withdrawn or another job has it, so there is nothing to do", name)
         return
-    for number in signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR2:
+    for number in processes.ENDING_SIGNALS:
         signal.signal(number, runner.end_soon)
     order = runner.order
     try:

@@ -10,6 +10,9 @@ from contextlib import suppress
 
 from mlmf_hpc.models.wrappers import HAS_RANKS
 
+# The signals by which a scheduler or a user ends a job.
+ENDING_SIGNALS = signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR2
+
 _SET_PARENT_DEATH_SIGNAL = 1  # PR_SET_PDEATHSIG of prctl(2)
 _SET_CHILD_SUBREAPER = 36  # PR_SET_CHILD_SUBREAPER of prctl(2)
 # One pass is usually enough, and the limit stops a model that keeps forking from hanging the worker.

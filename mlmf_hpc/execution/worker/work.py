@@ -17,15 +17,12 @@ from mlmf_hpc.execution.batch import Batch, Context, Failure, Receipt
 from mlmf_hpc.execution.worker import run_folder
 from mlmf_hpc.execution.worker.batch_sheet import BatchSheet, Fault, RowNumbers
 from mlmf_hpc.execution.worker.field_sheet import FieldSheet
-from mlmf_hpc.execution.worker.machine import Machine, fills_its_disk
+from mlmf_hpc.execution.worker.machine import Machine, Stuck
 from mlmf_hpc.execution.worker.source_watch import SourceCheck, SourceWatch
 from mlmf_hpc.store import shard as shard_file
 from mlmf_hpc.store.outages import LONG_WAIT_SECONDS, PAUSE_SECONDS, SHORT_WAIT_SECONDS, is_away
 from mlmf_hpc.store.run_files import keep_folder
 from mlmf_hpc.store.stages import Stages
-
-# After trouble with the machine, a run is tried again once that has passed, and no sooner than this. It doubles.
-FIRST_PAUSE_SECONDS = 0.5
 
 Evaluate = Callable[[Batch, RowNumbers, float], Fault | None]
 
@@ -35,10 +32,6 @@ class Abandoned(Exception):
 
     def __init__(self, seconds: float = 0.0) -> None:
         self.seconds = seconds
-
-
-class Stuck(Exception):
-    """Trouble with the machine has not passed."""
 
 
 class Work:
@@ -54,7 +47,7 @@ class Work:
     ) -> None:
         """`pause` waits for so many seconds, or raises `Abandoned`."""
         self._pause = pause
-        self._machine = Machine(context, workdir.parent)
+        self._machine = Machine(context, workdir, pause)
         self._context = context
         self._sheet = sheet
         self._workdir = workdir
@@ -67,14 +60,14 @@ class Work:
     def __call__(self, batch: Batch) -> Receipt:
         self._prepare(batch)
         receipt = self._run_and_store(batch)
-        return receipt._replace(troubles=tuple(dict.fromkeys(self._troubles)), spoilt=self._spoilt)
+        return receipt._replace(troubles=tuple(dict.fromkeys(self._machine.troubles)), spoilt=self._spoilt)
 
     def _run_and_store(self, batch: Batch) -> Receipt:
         receipt = Receipt()
         watch = self._watches[batch.column.model]
         has_begun = False
         try:
-            self._wait_for_models_files()
+            self._machine.wait_for_models_files()
             error = watch.begin()
             if error:
                 return Receipt(error=error)
@@ -127,10 +120,6 @@ class Work:
             resumable=resumable,
         )
 
-    def _wait_for_models_files(self) -> None:
-        if is_away(self._context.campaign.folder):
-            self._wait_out(self._machine.trouble() or "the models' folder was out of reach")
-
     def _check_sources(self, watch: SourceWatch, runs: int) -> SourceCheck:
         """Files that are away with their whole folder have not changed. They are checked again before the next run."""
         with suppress(OSError):
@@ -151,11 +140,9 @@ class Work:
         self._wasted = np.zeros(count)  # seconds in failed attempts and in earlier jobs
         self._skipped = np.zeros(count, dtype=bool)
         self._failures: dict[int, Failure] = {}  # by row
-        self._troubles: list[str] = []
+        self._machine.begin_batch()
         self._spoilt = 0.0
         self._last_excused: Failure | None = None
-        self._troubled_since: float | None = None  # with no good run since
-        self._next_pause = FIRST_PAUSE_SECONDS
 
     def _samples(self, batch: Batch) -> tuple[Array, Array]:
         """With their weights."""
@@ -203,7 +190,7 @@ class Work:
             try:
                 return self._store(batch, seconds)
             except OSError as fault:
-                self._troubles.append(f"the campaign directory could not be written ({fault.strerror})")
+                self._machine.troubles.append(f"the campaign directory could not be written ({fault.strerror})")
                 if fault.errno == errno.EFBIG or monotonic() > deadline:
                     raise
                 try:
@@ -244,7 +231,7 @@ class Work:
             root = self._context.directory.root
             fault = self._evaluate(batch, rows, until)
             if fault is None:
-                self._troubled_since = None
+                self._machine.note_sound_run()
                 if monotonic() > until:
                     return
                 continue
@@ -254,7 +241,7 @@ class Work:
             if self._is_excused(batch, fault, root):
                 pending.append((fault.rows, failures))
                 continue
-            self._troubled_since = None
+            self._machine.note_sound_run()
             self._write_off(batch, fault)
             if len(fault.rows) > 1 and not fault.each:
                 # A vectorised call failed, so bisect it to find the sample that fails.
@@ -283,30 +270,13 @@ class Work:
         row = int(fault.rows[0])
         inputs = self._sampler.named(self._sheet.inputs[row])
         self._last_excused = Failure(batch.start + row, inputs, attempts=1, error=fault.error, core_seconds=0.0)
-        if trouble and fills_its_disk(self._workdir):
-            self._troubles.append(f"one run's files filled the scratch space {self._workdir.parents[1]}")
-            raise Stuck
         if trouble:
-            shutil.rmtree(self._workdir, ignore_errors=True)
-            self._wait_out(trouble)
+            self._machine.wait_out(trouble)
         else:
-            self._troubles.append(f"{batch.column.model} ran out of memory after other runs, so it may leak memory")
+            self._machine.troubles.append(
+                f"{batch.column.model} ran out of memory after other runs, so it may leak memory"
+            )
         return True
-
-    def _wait_out(self, trouble: str | None) -> None:
-        if self._troubled_since is None:
-            self._troubled_since = monotonic()
-            self._next_pause = FIRST_PAUSE_SECONDS
-        pause = self._next_pause
-        self._next_pause *= 2
-        while trouble:
-            self._troubles.append(trouble)
-            seconds_left = self._troubled_since + SHORT_WAIT_SECONDS - monotonic()
-            if seconds_left <= 0:
-                raise Stuck
-            self._pause(min(pause, seconds_left))
-            pause = PAUSE_SECONDS
-            trouble = self._machine.trouble()
 
     def _write_off(self, batch: Batch, fault: Fault) -> None:
         """Count a failed attempt's time, and discard the state that it saved."""
