@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
+import numpy as np
+
 from mlmf_hpc.errors import ModelError
 from mlmf_hpc.estimators.columns import Column, Lengths
 from mlmf_hpc.planning.planner import Planner
@@ -17,8 +19,8 @@ TOP_UP = 1.02
 # A run of more core-seconds than this is expensive, and is not bought on a guess.
 EXPENSIVE_SECONDS = 1.0
 # A variance from n runs has a relative error of about the root of 2/n. An expensive column works ahead only as far as
-# it would be needed if that variance were too high by this many errors. On ten seeds of the simulated
-# stragglers in tests/execution/simulation, 3 left 2.3% of the core-time unused, and 4 left 0.5%.
+# it would be needed if that variance were too high by this many errors. It was set on the stragglers
+# of tests/execution/simulation, with seeds below 300: 3 left over four times as much core-time unused.
 STANDARD_ERRORS = 4.0
 # A round that is shorter than this many seconds is not worth a forecast from its finished runs.
 FORECAST_AFTER_SECONDS = 2.0
@@ -48,7 +50,7 @@ class WorkingAhead:
         self._spendable = spendable
         self._provisional = provisional
         self._judged_on = self._study.runs.available(lengths)
-        self._sure = self._nearly_sure(forecast)
+        self._sure = self._nearly_sure(forecast, self._judged_on)
         self._next_forecast = time.monotonic() + max(FORECAST_AFTER_SECONDS, deciding_seconds / FORECAST_SHARE)
 
     def __call__(self) -> Lengths:
@@ -65,7 +67,10 @@ class WorkingAhead:
     def _forecaster(self) -> Planner | None:
         """A planner of its own reads every run again, which only expensive runs are worth."""
         begins_stages = self._planner.learner.begins_stages
-        if any(map(self._is_expensive, self._lengths)):
+        cheap = {column: length for column, length in self._lengths.items() if not self._is_expensive(column)}
+        if len(cheap) < len(self._lengths):
+            if self._study.runs.available(cheap) != cheap:  # They will be soon, and a forecast without them is wild.
+                return None
             # A skipped run would keep a learner from training, and so hide that a new stream is to begin.
             return self._provisional(self._lengths, not begins_stages or self._study.is_staged)
         return None if begins_stages else self._planner
@@ -82,24 +87,35 @@ class WorkingAhead:
         with suppress(ModelError):
             provisional = planner.decide(finished, self._spendable)
             if not provisional.verdict and provisional.planner.study.shape.stage == self._study.shape.stage:
-                self._sure = self._nearly_sure(provisional.forecast)
+                self._sure = self._nearly_sure(provisional.forecast, self._made_runs(planner, finished))
 
-    def _nearly_sure(self, forecast: Lengths) -> Lengths:
+    def _made_runs(self, planner: Planner, finished: Lengths) -> Lengths:
+        """Of each expensive column, without those that count as skipped."""
+        made = {}
+        for column, length in finished.items():
+            if length and self._is_expensive(column):
+                made[column] = int(np.isfinite(planner.study.runs.values(column, 0, length)[:, 0]).sum())
+        return made
+
+    def _nearly_sure(self, forecast: Lengths, runs: Lengths) -> Lengths:
+        """The forecast rests on so many runs."""
         growth = self._study.tuning.growth
         columns = list(filter(self._study.estimator.uses, self._lengths.keys() & forecast.keys()))
         expensive = list(filter(self._is_expensive, columns))
+        shares = {column: _sure_share(runs.get(column, 0)) for column in expensive}
         sure = {}
         for column in columns:
             length = self._lengths[column]
             if column in expensive:
-                wanted = min(forecast[column] * self._sure_share(column), growth * length)
+                wanted = min(forecast[column] * shares[column], growth * length)
             elif expensive:  # Its forecast rests on their few runs.
-                wanted = forecast[column] * min(SURE_SHARE, *map(self._sure_share, expensive))
+                wanted = forecast[column] * min(SURE_SHARE, *shares.values())
             else:
                 wanted = min(max(SURE_SHARE * forecast[column], TOP_UP * length), growth * length)
             sure[column] = int(wanted)
         return sure
 
-    def _sure_share(self, column: Column) -> float:
-        relative_error = math.sqrt(2 / max(self._judged_on[column] - 1, 1))
-        return 1 / (1 + STANDARD_ERRORS * relative_error)
+
+def _sure_share(runs: int) -> float:
+    relative_error = math.sqrt(2 / max(runs - 1, 1))
+    return 1 / (1 + STANDARD_ERRORS * relative_error)

@@ -100,16 +100,16 @@ class WorkerDispatcher:
         return next((batch for batch, running in self.running.items() if not running.ahead), None)
 
     def _expected_wait(self) -> float:
-        """Seconds until the oldest batch ends. It takes its usual time or, once late, as long again as it has taken."""
-        batch = self._oldest_needed_batch()
-        if batch is None:
-            return 0.0
-        running = self.running[batch]
-        age = time.monotonic() - running.began
-        usual = (self._book.pace(batch.column).each or 0) * running.runs
-        if age < usual:
-            return usual - age
-        return age
+        """Seconds until the round's last batch ends. Each takes its usual time or, once late, as long again."""
+        now = time.monotonic()
+        paces = {column: self._book.pace(column).each or 0 for column in self._book.backlog.lengths}
+        wait = 0.0
+        for batch, running in self.running.items():
+            if not running.ahead:
+                age = now - running.began
+                usual = paces.get(batch.column, 0) * running.runs
+                wait = max(wait, usual - age if age < usual else age)
+        return wait
 
     # Which worker
 

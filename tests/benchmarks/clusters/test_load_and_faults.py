@@ -125,7 +125,7 @@ def test_256_slots_stay_busy(project, testbed, site):
 @pytest.mark.parametrize(("cores", "jobs", "epsilon"), [(1, 8, 0.026), (4, 2, 0.026), (1, 8, 0.013), (4, 2, 0.013)])
 def test_stragglers_on_a_simulated_cluster(tmp_path_factory, cores, jobs, epsilon):
     """Over seeds on which nothing was tuned."""
-    campaigns = [stragglers.campaign(seed, epsilon=epsilon) for seed in range(200, 210)]
+    campaigns = [stragglers.campaign(seed, epsilon=epsilon) for seed in range(300, 310)]
     spent = [stragglers.simulate(each, tmp_path_factory.mktemp("stragglers"), cores, jobs) for each in campaigns]
     needed = sum(each.needed for each in spent)
     ratio = sum(each.allocated for each in spent) / needed
