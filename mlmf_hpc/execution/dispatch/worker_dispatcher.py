@@ -204,10 +204,14 @@ class WorkerDispatcher:
         book = self._book
         columns = [column for column in ahead if column not in book.failed_ahead and book.pace(column).each]
         all_gaps = {column: book.waiting(column, ahead[column]).gaps for column in book.longest_first(columns)}
+        if not any(all_gaps.values()):
+            return
+        sure_work = sum(book.work_in(column, sum(map(len, gaps))) for column, gaps in all_gaps.items())
+        seconds = batch_seconds(min(sure_work, self._expected_wait() * self.cores), self.cores)
         for seat in self._free_seats():
             for column, gaps in all_gaps.items():
                 if gaps and book.pace(column).fits_in(self.walltimes.seconds_left(seat)):
-                    self._fill(seat, column, Waiting(gaps, []), batch_seconds(0, self.cores), purse, ahead=True)
+                    self._fill(seat, column, Waiting(gaps, []), seconds, purse, ahead=True)
 
     def _start(self, seat: Seat, column: Column, width: int, gaps: list[range], seconds: float, ahead: bool) -> None:
         """Start a batch of about these seconds from the first gap, which then shrinks."""

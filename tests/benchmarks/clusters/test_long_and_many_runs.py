@@ -41,7 +41,8 @@ def test_a_frozen_worker_is_noticed_within_two_minutes(project, testbed):
     driver = project.start("run", "campaign.toml", "--site", "site.toml")
     wait_until(lambda: steps(project), 120)
     words = {"worker", str(project.directory)}
-    [worker] = [p for p in psutil.process_iter(["cmdline"]) if words <= {*(p.info["cmdline"] or ())}]
+    forked_alike = [p for p in psutil.process_iter(["cmdline"]) if words <= {*(p.info["cmdline"] or ())}]
+    worker = min(forked_alike, key=psutil.Process.create_time)
     worker.send_signal(signal.SIGSTOP)
     wait_until(lambda: "lost touch with the worker" in project.stderr(), 120)
     assert driver.wait(200) == 0
