@@ -53,7 +53,7 @@ def _spare_the_file_system() -> None:
     """Two libraries do more as they are imported than a job needs."""
     # h5py asks for this, and Python would start a program to find it out.
     vars(platform.uname()).setdefault("processor", platform.machine())
-    # pydantic would read a file of every installed package for plugins, and import 40 modules to do so.
+    # pydantic would read a file of every installed package for plugins, and 30 more files to do so.
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "__all__")
     name = "importlib.metadata"
     if name in sys.modules:

@@ -12,7 +12,7 @@ from jinja2.visitor import NodeTransformer
 _SIGNS = {"sub": nodes.Neg, "add": nodes.Pos}
 # The largest whole power, in bits. Python prints no whole number of over 4,300 digits, which is 14,300 bits.
 MAX_POWER_BITS = 2**14
-# The most items in a range, and in a repeated text or list. A million lines take a second to write.
+# The most items in a range, and in a repeated text or list. It is far more lines than a deck has.
 MAX_ITEMS = 10**7
 
 

@@ -21,7 +21,7 @@ LOOK_SECONDS = 0.1
 _FULL = "No space left on device"
 # How Python words the errors of a disk, which may be well again by the time that it is tried.
 _WORDINGS = {f"[Errno {number}]": os.strerror(number) for number in PASSING_ERRORS}
-# Those that count in a program's words too. Fortran programs also call a bad record an "Input/output error".
+# Those that count in a program's words too. A program may mean a bad file by "Input/output error".
 _WORDINGS |= {os.strerror(number): os.strerror(number) for number in (errno.ENOSPC, errno.EDQUOT, errno.ESTALE)}
 _WORDING = re.compile("|".join(map(re.escape, _WORDINGS)))
 
