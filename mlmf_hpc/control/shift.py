@@ -268,6 +268,7 @@ class Shift:
                 self.outages.most_seconds = 0.0
             raise
         finally:
+            self.pool.leave_workers()
             if not self._submits or Kept.BUSY_WORKERS not in kept:
                 self._cut_short = self.pool.unfinished()
             if self._jobs:

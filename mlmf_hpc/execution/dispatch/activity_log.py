@@ -1,6 +1,7 @@
 """Recording in the ledger when each worker joined, worked and idled."""
 
 import time
+from typing import Any
 
 from mlmf_hpc.execution.activity import Activity
 from mlmf_hpc.execution.dispatch.workers import Seat
@@ -16,6 +17,7 @@ class ActivityLog:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
         self._activities: dict[Seat, Activity] = {}
+        self._unwritten: list[dict[str, Any]] = []
         self._began = time.monotonic()
         self._next_entries = self._began + FIRST_ENTRY_SECONDS
 
@@ -36,5 +38,10 @@ class ActivityLog:
         if seat in self._activities:
             self._activities[seat].change(seat.busy)
 
+    def end(self) -> None:
+        self._unwritten = [activity.take() for activity in self._activities.values()]
+        self._activities = {}
+
     def write(self) -> None:
-        self._ledger.extend("activity", [activity.take() for activity in self._activities.values()])
+        self._ledger.extend("activity", self._unwritten + [activity.take() for activity in self._activities.values()])
+        self._unwritten = []

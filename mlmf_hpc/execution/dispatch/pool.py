@@ -94,6 +94,11 @@ class Pool:
         """The workers' batches, as they would be if they were cut short now."""
         return self._worker_dispatcher.unfinished() if self._worker_dispatcher else []
 
+    def leave_workers(self) -> None:
+        """Their records end now, though the driver may wait a while to see their jobs go."""
+        if self._worker_dispatcher:
+            self._worker_dispatcher.activities.end()
+
     def close(self, cut_short: list[Report]) -> None:
         """Once the workers have stored what they can, log their last activity and what was lost."""
         if self._worker_dispatcher:

@@ -13,9 +13,10 @@ from mlmf_hpc.formatting import counted, duration
 SPARE_TIME = 1.5
 # A run that takes over this share of a worker's walltime gets its own job, since no second one would fit after it.
 LONG_SHARE = 0.5
-# The memory of a job's own processes, in MiB: about twice what was measured for a shell model.
+# The memory of a job's own processes, in MiB: 66 were measured for a shell model, or 176 if shared pages
+# are counted for each process.
 OWN_MEBIBYTES = 160
-# What each further slot adds to that, with the same margin.
+# What each further slot adds to that: 11 were measured, with shared pages counted once.
 SLOT_MEBIBYTES = 24
 
 

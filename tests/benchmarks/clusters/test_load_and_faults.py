@@ -16,7 +16,7 @@ from tests.execution.simulation import stragglers
 from tests.execution.simulation.histories import History
 from tests.execution.test_busy_cluster import wrap
 from tests.execution.test_long_runs import CAMPAIGN
-from tests.execution.test_slurm import queue
+from tests.execution.test_slurm import booked, queue
 from tests.support.projects import wait_until
 from tests.support.shortfalls import known_shortfall
 
@@ -113,11 +113,11 @@ def test_256_slots_stay_busy(project, testbed, site):
         project.run(site=project.site("slurm", cores=64, max_jobs=4, skip_directives=["--cpus-per-task"]))
     else:
         project.run(site="local", workers=256)
-    ledger = Ledger(Directory(project.directory))
-    use = CoreUse.of(ledger)
-    held = ((use.ends - use.starts) @ use.cores).sum()
-    busy = mlmf_hpc.load_result(project.directory).core_seconds.models / held
+    spent = mlmf_hpc.load_result(project.directory).core_seconds
+    held = 64 * booked(project) if site == "slurm" else spent.allocated
+    busy = spent.models / held
     print(f"\n{site}: {busy:.1%} of {held:.0f} core-seconds in the model")
+    use = CoreUse.of(Ledger(Directory(project.directory)))
     assert use.timeline(100).working.max() > 250
     assert busy > 0.9
 
