@@ -108,8 +108,8 @@ class WorkingAhead:
             length = self._lengths[column]
             if column in expensive:
                 wanted = min(forecast[column] * shares[column], growth * length)
-            elif expensive:  # Its forecast rests on their few runs.
-                wanted = forecast[column] * min(SURE_SHARE, *shares.values())
+            elif expensive:  # Its forecast rests on their few runs, and has its own error too.
+                wanted = forecast[column] * SURE_SHARE * min(shares.values())
             else:
                 wanted = min(max(SURE_SHARE * forecast[column], TOP_UP * length), growth * length)
             sure[column] = int(wanted)

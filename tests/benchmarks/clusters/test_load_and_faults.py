@@ -133,5 +133,5 @@ def test_stragglers_on_a_simulated_cluster(tmp_path_factory, cores, jobs, epsilo
     print(f"\n{jobs} jobs of {cores}: {ratio:.2f} times {needed / len(spent):.0f} s, and {unused:.1%} unused")
     assert unused < 0.03
     if (cores, epsilon) == (4, 0.026):
-        known_shortfall(ratio, target=1.2, bound=1.45, cause="a job is held whole until its slowest run ends")
+        known_shortfall(ratio, target=1.2, bound=1.3, cause="a job is held whole until its slowest run ends")
     assert ratio <= 1.2
