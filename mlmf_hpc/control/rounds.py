@@ -66,6 +66,6 @@ def _spendable(allowance: float, allocated: float, in_models: float, allocated_b
     if left < BUDGET_LEFT * allowance:
         return 0.0
     round_took = allocated - allocated_before
-    if not in_models or not round_took:
+    if not in_models or round_took <= 0:  # The scheduler's accounts may have lowered an estimate meanwhile.
         return left
     return left * min(in_models / round_took, 1.0)

@@ -1,5 +1,6 @@
 """A budget is spent, and gives an honest answer however small it is."""
 
+import itertools
 import re
 import time
 
@@ -9,6 +10,7 @@ import pytest
 import mlmf_hpc
 from mlmf_hpc import Campaign
 from mlmf_hpc.analysis.request import Request
+from mlmf_hpc.execution.dispatch.pool import Pool
 from tests.known import hard
 from tests.known.problems import NORMAL
 from tests.support.judging import judged
@@ -77,3 +79,9 @@ def test_a_stop_at_the_limit_says_what_the_next_step_needs(tmp_path, epsilon):
     said = result.warnings[0] if epsilon else result.next_step
     assert float(re.search(r"--max-core-hours above (\S+) ", said)[1]) > 1.5 / 3600
     assert bool(epsilon) == any("core-hours" in warning for warning in result.warnings)
+
+
+def test_accounts_that_lower_the_core_time_so_far_do_not_end_a_campaign(project, monkeypatch):
+    estimates = itertools.count(10**6, -1)
+    monkeypatch.setattr(Pool, "allocated", lambda pool: next(estimates))
+    assert project.run().status == "converged"
