@@ -112,15 +112,15 @@ class Shift:
         if site.has_queue or directory.jobs.exists():
             queue["job_name"] = wait_out(lambda: naming.establish(directory, self._ledger))
         inherited = Inheritance(directory, self._ledger)
-        has_legacy = inherited.is_open or (directory.orders.is_dir() and bool(os.listdir(directory.orders)))
+        has_jobs_left = inherited.is_open or (directory.orders.is_dir() and bool(os.listdir(directory.orders)))
         scheduler = site.scheduler if site.has_queue else None
-        if has_legacy:
+        if has_jobs_left:
             scheduler = scheduler or inherited.scheduler_name
         digest = self._means.chosen.digest if self._submits else ""
         if scheduler:
             queue |= {"scheduler": scheduler, "site": digest, "path": str(directory.root.resolve())}
         self._record_start(queue if scheduler else {})
-        if scheduler and (self._submits or has_legacy):
+        if scheduler and (self._submits or has_jobs_left):
             tenure = Tenure(directory, self._ledger, self.outages, self._lock.confirm)
             code = Fingerprint.of(self._campaign, self._means.sources).digest()
             job_site = site if self._submits else Site(scheduler="local")

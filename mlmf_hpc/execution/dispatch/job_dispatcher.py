@@ -80,6 +80,8 @@ class JobDispatcher:
         """Take back the latest orders that are mostly beyond what is left. With nothing left, no job begins a run."""
         excess = self.promised() - core_seconds
         for order in reversed(list(self.under_way.values())):
+            if excess <= 0:
+                break
             promised = self._promises.to(order)
             if excess > promised / 2 and not order.job and order.setup and self.jobs.withdraw(order):
                 excess -= promised

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from mlmf_hpc.errors import ClusterError, some
 from mlmf_hpc.execution.jobs.job import Job
 from mlmf_hpc.execution.jobs.job_script import NODE_LINE
+from mlmf_hpc.models.launching import head, tail
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.ledger import Ledger
 
@@ -15,6 +16,8 @@ log = logging.getLogger("mlmf_hpc")
 MAX_FAILED_STARTS = 3
 # How much of a job's log an error shows: enough for a short traceback.
 LOG_TAIL_BYTES = 1500
+# Enough of its start for the line that names the node.
+LOG_HEAD_BYTES = 500
 
 
 class Starts:
@@ -63,20 +66,17 @@ class Starts:
         """Once the script has worked on another."""
         for node, job in list(self._failed_on.items()):
             if self.good_node([node]):
-                said = self._log_of(job).splitlines()[1:] or [job.reason or "nothing"]
+                said = self._end_of_log(job).splitlines()[1:] or [job.reason or "nothing"]
                 self._ledger.warn(
                     f"the node {node} could not start a job that other nodes started, so it was left out; tell the "
                     f"site. The last words there: {said[-1][:200]}"
                 )
 
-    def _log_of(self, job: Job) -> str:
-        try:
-            return self._directory.job_log(job.id).read_bytes().decode(errors="replace")
-        except OSError:
-            return ""
+    def _end_of_log(self, job: Job) -> str:
+        return tail(self._directory.job_log(job.id), LOG_TAIL_BYTES)
 
     def _node_of(self, job: Job) -> str:
-        first_line = self._log_of(job).partition("\n")[0]
+        first_line = head(self._directory.job_log(job.id), LOG_HEAD_BYTES).partition("\n")[0]
         if first_line.startswith(NODE_LINE):
             return first_line.removeprefix(NODE_LINE)
         return job.usage.node if job.usage else ""
@@ -91,7 +91,7 @@ class Starts:
         return ClusterError(f"{opening} {job.id} ({job.reason or 'no reason given'}). {self._describe_log(job)}")
 
     def _describe_log(self, job: Job) -> str:
-        text = self._log_of(job)[-LOG_TAIL_BYTES:].strip()
+        text = self._end_of_log(job)
         if not text:
             return f"It left no log, so compute nodes may not see {self._directory.root}; use a shared file system."
         return f"Its log, {self._directory.job_log(job.id)}, ends:\n{text}"
