@@ -9,7 +9,7 @@
 # Nodes n1..n4 claim 4 CPUs and 8 GB each, whatever the machine has. Partitions:
 #   normal (default, 1 h), short (2 min), closed (jobs stay pending for ever),
 #   urgent (pre-empts and requeues jobs of normal and short).
-# Tasks are bound to CPUs, and memory is only booked. n3 has two made-up GPUs.
+# Tasks are bound to their job's CPUs, and memory is only booked. n3 has two made-up GPUs.
 # Everything listens on loopback only.
 # Settings: SLURM_TESTBED_DIR (state folder), SLURM_TESTBED_PORT (first of 6 ports).
 set -euo pipefail
@@ -64,6 +64,8 @@ MailProg=/bin/true
 # No cgroups; believe the node sizes below; start jobs at once.
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/affinity
+# A smaller machine folds a job's two CPUs, such as 0 and 2, onto one. Automatic binding then fails to launch its steps.
+TaskPluginParam=None
 SlurmdParameters=config_overrides
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory

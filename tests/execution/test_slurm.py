@@ -22,6 +22,10 @@ pytestmark = [pytest.mark.cluster, pytest.mark.xdist_group("slurm")]
 def slurm(testbed, project):
     testbed("slurm")
     yield
+    # pytest shows this if the test has failed.
+    print(call("squeue"))
+    for log in project.folder.glob("*/jobs/*.log"):
+        print(f"{log.name}:\n{log.read_text(errors='replace')[-2000:]}")
     if left := queue(project):
         call("scancel", *left)
 
