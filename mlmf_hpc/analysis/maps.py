@@ -122,6 +122,13 @@ class Maps:
                 layers.append(layer._replace(statistic=kind.error_layer, description=description))
         return layers
 
+    def attributes(self, layer: Layer) -> dict[str, str]:
+        """What a file says of a layer."""
+        attributes = {"long_name": f"{self.output.name}: {layer.description}"}
+        if layer.units:
+            attributes["units"] = layer.units
+        return attributes
+
     def tiles(self) -> Iterator[tuple[range, dict[str, Array]]]:
         """Consecutive ranges of cells, with each layer's values along a last axis. Inactive cells hold NaN."""
         self._doubted_cells.clear()

@@ -150,7 +150,7 @@ class Field:
         return f"Field({self._name!r}, with mean, standard_error and ci95 for each cell)"
 
     def _maps(self, statistic: str, request: Request | None = None, **at: float) -> _StatisticMaps:
-        from mlmf_hpc.report.map_files import netcdf_name
+        from mlmf_hpc.report.map_files.netcdf import netcdf_name
 
         dataset = self._source.maps(request, [self._name]).sel(at) if request else self._plain
         field = netcdf_name(self._name)

@@ -206,7 +206,17 @@ class ProgramSpec(Rendered):
 
     def reader_of(self, output: str) -> Reader:
         """Its own keys, over those of all outputs."""
-        return self.outputs.get(output, Reader()).over(self.reader)
+        own = self.outputs.get(output, Reader())
+        reader = own.over(self.reader)
+        if own.variable:
+            # The quantity of all outputs would replace a variable of its own.
+            return reader.model_copy(update={"quantity": own.quantity})
+        return reader
+
+    def is_never_negative(self, output: str) -> bool:
+        reader = self.reader_of(output)
+        dry_is_negative = isinstance(reader.dry, float) and reader.dry < 0
+        return reader.quantity in ("max_depth", *SPEEDS, *TIMES) and not dry_is_negative
 
     @property
     def uses_mpi(self) -> bool:
@@ -243,19 +253,6 @@ class SolverSpec(ProgramSpec):
         if self.refine:
             settings["refine"] = self.refine
         return settings
-
-    def reader_of(self, output: str) -> Reader:
-        reader = super().reader_of(output)
-        specific = self.outputs.get(output, Reader())
-        if specific.variable:
-            # The quantity of all outputs would replace a variable of its own.
-            return reader.model_copy(update={"quantity": specific.quantity})
-        return reader
-
-    def is_never_negative(self, output: str) -> bool:
-        reader = self.reader_of(output)
-        dry_is_negative = isinstance(reader.dry, float) and reader.dry < 0
-        return reader.quantity in (*SPEEDS, *TIMES) and not dry_is_negative
 
 
 def module_of(kind: str) -> Any:

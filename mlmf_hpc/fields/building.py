@@ -1,29 +1,23 @@
 """Making a `Field` from arrays and their coordinates, however a model gives them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.errors import some
 from mlmf_hpc.fields.grid import MAX_CELLS, Affine, Field, Grid, GridError
+from mlmf_hpc.fields.mesh import Mesh
 
 # Centres that lie within this share of a cell of a regular grid are taken to be on it. That allows for map
 # coordinates in single precision, which are rounded to half a metre.
 _REGULAR_WITHIN = 0.05
 # That is tested on up to this many rows, and as many columns.
 _TRIED_LINES = 200
-_NAMES_IN_DEGREES = ("lon", "lat"), ("longitude", "latitude")
 # The names that a map's coordinates are looked for under, in this order.
-COORDINATE_NAMES = ("x", "y"), ("xc", "yc"), ("easting", "northing"), *_NAMES_IN_DEGREES
-# The units that dates and durations are converted to, by NumPy's letter for their type.
-_TIME_UNITS = {"M": "seconds since 1970-01-01", "m": "s"}
-
-
-def is_in_degrees(names: Sequence[object]) -> bool:
-    return tuple(str(name).casefold() for name in names) in _NAMES_IN_DEGREES
+COORDINATE_NAMES = ("x", "y"), ("xc", "yc"), ("easting", "northing"), ("lon", "lat"), ("longitude", "latitude")
+# Solvers allow a face 3 to 8 corners, and a mesh of Voronoi cells has few with over a dozen.
+MAX_CORNERS = 32
 
 
 def grid_of(shape: Sequence[int], coordinates: Sequence[Array] = ()) -> Grid:
@@ -93,8 +87,50 @@ def _curved_mesh(x: Array, y: Array) -> Grid:
     centres = np.stack([x, y], axis=-1).astype(float)
     wider = np.pad(centres, [(1, 1), (1, 1), (0, 0)], "reflect", reflect_type="odd")
     nodes = (wider[1:, 1:] + wider[1:, :-1] + wider[:-1, 1:] + wider[:-1, :-1]) / 4
-    corners = np.stack([nodes[:-1, :-1], nodes[:-1, 1:], nodes[1:, 1:], nodes[1:, :-1]], axis=2)
-    return Grid(x.shape, points=centres.reshape(-1, 2), corners=corners.reshape(-1, 4, 2))
+    numbers = np.arange(nodes[..., 0].size, dtype=np.int32).reshape(nodes.shape[:2])
+    faces = np.stack([numbers[:-1, :-1], numbers[:-1, 1:], numbers[1:, 1:], numbers[1:, :-1]], axis=2)
+    mesh = Mesh(nodes[..., 0].ravel(), nodes[..., 1].ravel(), faces.reshape(-1, 4))
+    return Grid(x.shape, mesh=mesh, points=centres.reshape(-1, 2))
+
+
+def check_mesh_size(nodes: int, faces: int, corners: int) -> None:
+    """Call it before the mesh is read."""
+    if not faces or not nodes:
+        raise GridError("its mesh has no faces; only a two-dimensional mesh makes a map")
+    if max(nodes, faces) > MAX_CELLS or not 3 <= corners <= MAX_CORNERS:
+        raise GridError(
+            f"its mesh has {nodes:,} nodes and {faces:,} faces with {corners:,} corners, but a mesh can have up to "
+            f"{MAX_CELLS:,} of each, with 3 to {MAX_CORNERS} corners"
+        )
+
+
+def mesh_of(x: Array, y: Array, faces: Array, first: int = 0, fills: Sequence[float] = ()) -> Mesh:
+    """`faces` has the nodes around each face, counted from `first`. One with fewer corners ends in `fills`."""
+    check_mesh_size(len(x), *faces.shape)
+    if x.shape != y.shape or not (np.isfinite(x).all() and np.isfinite(y).all()):
+        raise GridError("the coordinates of its nodes have gaps; give every node a place")
+    if faces.dtype.kind == "f":
+        faces = np.nan_to_num(faces, nan=first - 1)
+    if faces.min() < first or faces.max() >= first + len(x):
+        faces = _closed(faces, first, len(x), fills)
+    nodes = np.subtract(faces, first, dtype=np.int32, casting="unsafe", order="C")
+    return Mesh(np.ascontiguousarray(x, float), np.ascontiguousarray(y, float), nodes)
+
+
+def _closed(faces: Array, first: int, node_count: int, fills: Sequence[float]) -> Array:
+    """With each face's first node in place of its fills. Any number below the first node's counts as a fill."""
+    is_fill = (faces < first) | np.isin(faces, fills)
+    closed = np.where(is_fill, faces[:, :1], faces)
+    if is_fill[:, :3].any() or closed.max() >= first + node_count:
+        raise GridError(
+            f"its faces name nodes that it does not have; its {node_count:,} nodes are counted from {first}, "
+            "so check start_index and _FillValue"
+        )
+    return closed
+
+
+def on_mesh(mesh: Mesh, on_nodes: bool) -> Grid:
+    return Grid((len(mesh.node_x if on_nodes else mesh.faces),), mesh=mesh, on_nodes=on_nodes)
 
 
 def raster(shape: tuple[int, int], affine: Affine, crs: str | None) -> Grid:
@@ -127,93 +163,6 @@ def of_levels(grid: Grid, levels: Array, bed: Array, active: Array) -> Field:
     active = np.ravel(active) & np.isfinite(bed)
     grid = replace(grid, bed=bed, holds_levels=True).with_active(active)
     return Field(grid, np.where(active, np.ravel(levels), np.nan).astype(np.float32))
-
-
-def returned(value: Any) -> Field:
-    """From what a model returned: an array, or an xarray DataArray with its coordinates."""
-    if isinstance(value, Field):
-        return value
-    if hasattr(value, "coords") and hasattr(value, "dims"):
-        return _labelled(value)
-    try:
-        values = np.asanyarray(value)
-    except ValueError:
-        raise GridError("its rows differ in length") from None
-    if values.dtype.kind not in "biuf" or not values.ndim:
-        raise GridError(f"it is {value!r:.60}, but a field is an array of real numbers")
-    grid = grid_of(values.shape)
-    if np.ma.is_masked(values):
-        values = np.ma.filled(values.astype(float), np.nan)
-    return field_of(grid, values)
-
-
-def _labelled(array: Any) -> Field:
-    """From an xarray DataArray."""
-    # Of two names that differ only in case, the one in lower case counts.
-    spelt = {str(name).casefold(): name for name in sorted(array.coords, key=str)}
-    names = _map_coordinates(spelt)
-    if names and all(name in array.dims for name in names):
-        array = array.transpose(..., *reversed(names))
-    grid = _labelled_grid(array, names)
-    crs = _labelled_crs(array, names)
-    # A series at one place keeps the coordinate system of the map that it was taken from.
-    if crs and grid.is_bare and (grid.is_map or not names):
-        raise GridError(
-            f"it has a coordinate system, but no coordinates along its dimensions ({some(map(str, array.dims))}); "
-            "give it coordinates named x and y, or lon and lat"
-        )
-    bed = None
-    if "bed" in spelt:
-        bed = np.broadcast_to(_coordinate(array, spelt["bed"]), array.shape)
-    return field_of(replace(grid, crs=crs), array.values, bed)
-
-
-def _map_coordinates(spelt: Mapping[str, Any]) -> list[Any]:
-    """The array's names for x and y, or []. `spelt` has its names, by their lower case."""
-    for x, y in COORDINATE_NAMES:
-        if x in spelt and y in spelt:
-            return [spelt[x], spelt[y]]
-    return []
-
-
-def _coordinate(array: Any, name: Any) -> Array:
-    """Its values, with a dimension for each of the array's."""
-    return array[name].variable.set_dims(array.dims).values
-
-
-def _labelled_grid(array: Any, names: list[Any]) -> Grid:
-    if names and all(array[name].ndim for name in names):
-        return grid_of(array.shape, [_coordinate(array, name) for name in names])
-    long_dims = [dim for dim, size in array.sizes.items() if size > 1]
-    if len(long_dims) == 1 and long_dims[0] in array.coords and array[long_dims[0]].dtype.kind in "iufmM":
-        return _labelled_line(array, long_dims[0])
-    return returned(array.values).grid
-
-
-def _labelled_line(array: Any, dim: Any) -> Grid:
-    """Dates and durations become seconds."""
-    axis = _coordinate(array, dim)
-    units = array[dim].attrs.get("units")
-    kind = axis.dtype.kind
-    if kind in _TIME_UNITS:
-        units = _TIME_UNITS[kind]
-        milliseconds = axis.astype(f"{kind}8[ms]").astype(np.int64)
-        axis = milliseconds / 1000
-    if units:
-        units = str(units)
-    return replace(grid_of(array.shape, [axis]), axis_name=str(dim), axis_units=units)
-
-
-def _labelled_crs(array: Any, names: list[Any]) -> str | None:
-    """From the array's attribute, or a grid mapping as in the CF conventions, or the names of its coordinates."""
-    crs = array.attrs.get("crs")
-    if not crs:
-        crs = next((array[name].attrs["crs_wkt"] for name in array.coords if "crs_wkt" in array[name].attrs), None)
-    if crs:
-        return str(crs)
-    if is_in_degrees(names):
-        return "EPSG:4326"
-    return None
 
 
 def mean_of(field: Field) -> float:

@@ -68,7 +68,7 @@ class Exposure(NamedTuple):
         """The rising keys, which are `cell * number of curves + curve` or -1 off the grid, and the value at each."""
         # A pixel that is larger than a cell is cut into pieces, and so shared among the cells under it.
         pixel_side = np.hypot(*self.pixel.T).max()
-        cell_side = math.sqrt(grid.sizes(np.arange(1))[0])
+        cell_side = math.sqrt(np.median(grid.sizes(np.arange(grid.size if grid.mesh else 1))))
         cuts = max(math.ceil(pixel_side / cell_side - _SAME_WIDTH), 1)  # the pieces along each side
         offsets = (np.arange(cuts) + 0.5) / cuts - 0.5
         piece_curves = np.tile(self.curves, cuts)

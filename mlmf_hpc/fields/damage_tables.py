@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.fields import building
+from mlmf_hpc.fields import building, cf, units
 from mlmf_hpc.fields.grid import GridError
 
 if TYPE_CHECKING:
@@ -21,14 +21,6 @@ _TYPES = "type", "class", "category", "curve"
 _COORDINATES = {name for pair in building.COORDINATE_NAMES for name in pair}
 # A currency at the end of a column's name.
 _CURRENCY = re.compile(r"[ _-]+(in[ _])?[km]?(euros?|eur|usd|gbp|aud|nzd|cad|chf|dkk|nok|sek|jpy|cny|inr|[€$£¥])$")
-_IN_METRES = {
-    **dict.fromkeys(("m", "meter", "meters", "metre", "metres"), 1.0),
-    "dm": 0.1,
-    **dict.fromkeys(("cm", "centimeter", "centimeters", "centimetre", "centimetres"), 0.01),
-    **dict.fromkeys(("mm", "millimeter", "millimeters", "millimetre", "millimetres"), 0.001),
-    **dict.fromkeys(("ft", "foot", "feet"), 0.3048),
-    **dict.fromkeys(("in", "inch", "inches"), 0.0254),
-}
 # In metres. Published curves end at 6 to 10 m, and one in centimetres passes this at half a metre.
 _DEEPEST = 50
 # What pandas and R call the row numbers that they write first, and the name that a column without one gets.
@@ -106,8 +98,8 @@ def _metres_in(text: str) -> float | None:
     """The length of the unit that a column's name or unit mentions."""
     words = re.findall(r"[^\W\d_]+", text.casefold())
     # In "depth in cm" it is no inch.
-    units = [word for word in words[:-1] if word != "in"] + words[-1:]
-    return next((_IN_METRES[word] for word in reversed(units) if word in _IN_METRES), None)
+    candidates = [word for word in words[:-1] if word != "in"] + words[-1:]
+    return next(filter(None, map(units.metres_in, reversed(candidates))), None)
 
 
 def _depths(path: Path, table: "PlainTable", name: str) -> Array:
@@ -159,7 +151,7 @@ def read_buildings(path: Path, curves: DamageCurves) -> Buildings:
         raise GridError(f"{curves.file_name} has {len(curves.names)} curves, so {path.name} needs a column named type")
     else:
         curve_numbers = np.zeros(len(points), int)
-    crs = "EPSG:4326" if building.is_in_degrees(place) else ""
+    crs = cf.WGS84 if cf.is_longitude(place[0], {}) else ""
     return Buildings(points, values, curve_numbers, crs)
 
 

@@ -1,6 +1,7 @@
 """Where the cells of a field lie. Cells are numbered row by row, as `ravel` does."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cache, cached_property
 from typing import Any, NamedTuple
@@ -8,13 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlmf_hpc.arrays import Array
+from mlmf_hpc.fields.mesh import Mesh
+from mlmf_hpc.fields.stations import Stations
 
 # Several times the largest flood models, yet one run's field still fits in a worker's memory.
 MAX_CELLS = 100_000_000
-# A mesh is drawn on at most this many pixels. More would show more detail, in a larger file.
-MAX_PIXELS = 2**24
-# The cell of a mesh that holds a point is among those with the nearest centres. A quadtree needs up to 6.
-_CANDIDATES = 10
 _EARTH_RADIUS = 6_371_007.0  # metres, of the sphere with the Earth's area
 # A projection whose areas are true to within this share is taken as it is, so that areas agree with a GIS's.
 _TRUE_AREAS_WITHIN = 0.01
@@ -34,19 +33,23 @@ class GridError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A line has `axis`, a raster has `affine`, and a mesh has `points`. A bare array has none of them."""
+    """A line has `axis`, a raster `affine`, a mesh `mesh`, and stations only `points`. A bare array has none."""
 
     shape: tuple[int, ...]
     axis: Array | None = None  # the time or place of each point on a line
     affine: Affine | None = None
-    points: Array | None = None  # the cells' centres, as (cells, 2)
-    corners: Array | None = None  # of a mesh's convex cells, as (cells, corners, 2). Separate stations have none
+    mesh: Mesh | None = None
+    on_nodes: bool = False  # the cells are the mesh's nodes, and not its faces
+    points: Array | None = None  # the cells' centres as (cells, 2), unless they follow from the mesh
     crs: str | None = None  # the coordinate system, as WKT or as "EPSG:number"
+    coordinate_unit: float | None = None  # in metres, if it is stated and there is no coordinate system
+    units: str | None = None  # of the runs' values, if the model states them
     axis_name: str | None = None
     axis_units: str | None = None
     active: Array | None = None  # whether each cell has values; None if all do
     bed: Array | None = None  # the terrain's level in each cell
     holds_levels: bool = False  # runs store water levels, with NaN where dry, and the field is the depth of water
+    film: float = 0.0  # water that is no deeper than this floods no other ground than the cell's own bed
     moved: Array | None = None  # whether each cell's bed is changed from run to run, or from the deck's
     unmoved_bed: Array | None = None  # the deck's own, if the bed is each cell's lowest point and not its mean
 
@@ -56,11 +59,35 @@ class Grid:
 
     @property
     def is_bare(self) -> bool:
-        return self.axis is None and self.affine is None and self.points is None
+        return self.axis is None and self.affine is None and not self.is_unstructured
+
+    @property
+    def is_unstructured(self) -> bool:
+        return self.mesh is not None or self.points is not None
+
+    @property
+    def has_stations(self) -> bool:
+        return self.mesh is None and self.points is not None
 
     @property
     def is_map(self) -> bool:
-        return len(self.shape) == 2 or self.points is not None
+        return len(self.shape) == 2 or self.is_unstructured
+
+    @property
+    def has_square_metres(self) -> bool:
+        """Whether `areas` are in m²."""
+        return bool(self.crs or self.coordinate_unit) and self.is_map and not self.is_bare
+
+    @property
+    def counts_cells(self) -> bool:
+        """Whether `areas` are all 1, for want of coordinates other than the cells' numbers."""
+        if self.is_bare:
+            return True
+        if self.has_square_metres or self.axis_units or self.is_unstructured:
+            return False
+        if self.axis is not None:
+            return np.array_equal(self.axis - self.axis[0], np.arange(self.size)) and self.axis[0] in (0, 1)
+        return self.sizes(np.arange(1))[0] == 1 and bool(np.isin(self.bounds[0], (-0.5, 0.5)).all())
 
     @property
     def active_cells(self) -> int:
@@ -72,9 +99,34 @@ class Grid:
         return replace(self, active=None if active.all() else active)
 
     def settings(self) -> dict[str, Any]:
-        """The attributes that are set."""
-        attributes = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in attributes.items() if value is not None}
+        """The attributes that are set, with the mesh's in place of the mesh."""
+        attributes = _attributes(self)
+        mesh = attributes.pop("mesh", None)
+        return attributes | (_attributes(mesh) if mesh else {})
+
+    @classmethod
+    def of_settings(cls, settings: Mapping[str, Any]) -> "Grid":
+        own = dict(settings)
+        of_mesh = {field.name: own.pop(field.name) for field in fields(Mesh) if field.name in own}
+        if of_mesh:
+            own["mesh"] = Mesh(**of_mesh)
+        if "corners" in own:  # Format 2 has these in place of nodes and faces.
+            own["mesh"] = Mesh.of_corners(own.pop("corners"))
+        for key in ("shape", "affine"):
+            if key in own:
+                own[key] = tuple(np.asarray(own[key]).tolist())
+        return cls(**own)
+
+    def scaled(self, factor: float) -> "Grid":
+        """A map with its coordinates times this factor."""
+        changes: dict[str, Any] = {}
+        if self.affine:
+            changes["affine"] = tuple(factor * entry for entry in self.affine)
+        if self.points is not None:
+            changes["points"] = factor * self.points
+        if self.mesh:
+            changes["mesh"] = self.mesh.scaled(factor)
+        return replace(self, **changes)
 
     def placed(self) -> "Grid":
         """A bare array gets cells of size 1, counted from 0."""
@@ -88,6 +140,8 @@ class Grid:
         """Of a map's cells, as (cells, 2)."""
         if self.points is not None:
             return self.points[cells]
+        if self.mesh:
+            return self.mesh.nodes(cells) if self.on_nodes else self.mesh.centres(cells)
         rows, columns = np.divmod(cells, self.shape[1])
         return self.at(rows + 0.5, columns + 0.5)
 
@@ -105,42 +159,35 @@ class Grid:
         return (a * y - d * x) / determinant, (e * x - b * y) / determinant
 
     def locate(self, points: Array) -> Array:
-        """The cell of a map that holds each point, or -1."""
-        if self.points is None:
-            rows, columns = np.floor(self.positions(points))
-            inside = (rows >= 0) & (rows < self.shape[0]) & (columns >= 0) & (columns < self.shape[1])
-            return np.where(inside, rows * self.shape[1] + columns, -1).astype(np.int64)
-        if self.corners is None:
-            _, nearest_stations = self._tree.query(points)
-            return nearest_stations
-        holders = np.full(len(points), -1)
-        unplaced = np.arange(len(points))
-        for rank in range(1, min(_CANDIDATES, self.size) + 1):
-            _, neighbours = self._tree.query(points[unplaced], k=[rank])
-            cells = neighbours[:, 0]
-            inside = holds_origin(self.corners[cells] - points[unplaced, None])
-            holders[unplaced[inside]] = cells[inside]
-            unplaced = unplaced[~inside]
-        return holders
+        """The cell of a map that holds each point, or -1. A node holds the part of a face where it weighs most."""
+        if self.mesh:
+            faces = self.mesh.holders(points)
+            if not self.on_nodes:
+                return faces
+            nodes, _ = self.mesh.around(faces, points)
+            return np.where(faces >= 0, nodes[0], -1)
+        if self.has_stations:
+            return self._stations.nearest(points)
+        rows, columns = np.floor(self.positions(points))
+        inside = (rows >= 0) & (rows < self.shape[0]) & (columns >= 0) & (columns < self.shape[1])
+        return np.where(inside, rows * self.shape[1] + columns, -1).astype(np.int64)
 
     @cached_property
-    def _tree(self) -> Any:
-        from scipy.spatial import KDTree
-
-        return KDTree(self.points)
+    def _stations(self) -> Stations:
+        return Stations(np.asarray(self.points))
 
     @cached_property
     def bounds(self) -> Array:
         """The least and the greatest of each coordinate, as (2, coordinates)."""
         if not self.is_map:
-            outline = np.asarray(self.placed().axis)[:, None]
-        elif self.points is None:
-            outline = self.at(np.array([0, 0, 1, 1]) * self.shape[0], np.array([0, 1, 0, 1]) * self.shape[1])
-        elif self.corners is None:
-            outline = self.points.reshape(-1, 2)
+            axes = [np.asarray(self.placed().axis)]
+        elif self.mesh:
+            axes = [self.mesh.node_x, self.mesh.node_y]
+        elif self.points is not None:
+            axes = list(self.points.T)
         else:
-            outline = self.corners.reshape(-1, 2)
-        return np.array([outline.min(axis=0), outline.max(axis=0)], dtype=float)
+            axes = list(self.at(np.array([0, 0, 1, 1]) * self.shape[0], np.array([0, 1, 0, 1]) * self.shape[1]).T)
+        return np.array([[axis.min() for axis in axes], [axis.max() for axis in axes]], dtype=float)
 
     def sizes(self, cells: Array) -> Array:
         """The cells' areas, or on a line their lengths, in the units of the coordinates."""
@@ -148,17 +195,17 @@ class Grid:
             if self.size <= 1:
                 return np.ones(len(cells))
             return np.abs(np.gradient(np.asarray(self.placed().axis)))[cells]
-        if self.points is None:
-            a, b, _, d, e, _ = self.affine or UNIT
-            return np.full(len(cells), abs(a * e - b * d), float)
-        if self.corners is None:
-            raise GridError("its points are separate stations, which have no area; write the field on a grid")
-        return np.abs(_cross(self.corners[cells] - self.points[cells, None]).sum(axis=1)) / 2
+        if self.mesh:
+            return (self.mesh.node_areas if self.on_nodes else self.mesh.face_areas)[cells]
+        if self.has_stations:
+            raise GridError("its points are separate stations, which have no area; write the field on a grid or mesh")
+        a, b, _, d, e, _ = self.affine or UNIT
+        return np.full(len(cells), abs(a * e - b * d), float)
 
     def areas(self, cells: Array) -> Array:
-        """As `sizes`, but in square metres if the coordinate system is known."""
+        """As `sizes`, but in square metres if the coordinate system or the coordinates' unit is known."""
         if not self.crs or not self.is_map:
-            return self.sizes(cells)
+            return self.sizes(cells) * (self.coordinate_unit or 1) ** 2
         system = coordinate_system(self.crs)
         areas = self.sizes(cells) * system.axis_info[0].unit_conversion_factor ** 2
         if system.is_geographic:
@@ -200,43 +247,11 @@ class Grid:
             return None
         return np.log(np.where(known, scales, np.median(scales[known])))
 
-    def as_raster(self) -> "Grid":
-        """A raster that covers a mesh, with pixels like its smallest cell. A quadtree fits it exactly."""
-        if self.points is None:
-            return self.placed()
-        if self.corners is None:
-            raise GridError("its points are separate stations, which make no raster")
-        sizes = self.sizes(np.arange(self.size))
-        smallest = int(np.where(sizes > 0, sizes, np.inf).argmin())
-        is_finest = (sizes > 0) & (sizes < 1.5 * sizes[smallest])
 
-        # Points and directions are complex numbers here.
-        # The mean over all cells of an edge's direction, to a quarter turn. Single precision blurs each one's.
-        edges = (self.corners[:, 1] - self.corners[:, 0]) @ [1, 1j]
-        turn = np.exp(1j * np.angle((edges**4).sum()) / 4)
-        turned = (self.corners.reshape(-1, 2) @ [1, 1j]) / turn
-        top_left = complex(turned.real.min(), turned.imag.max())
-        extent = np.ptp([turned.imag, turned.real], axis=1)  # the height and the width
-
-        pixel_area = max(np.median(sizes[is_finest]), extent.prod() / MAX_PIXELS)
-        rows, columns = np.maximum(np.rint(extent / math.sqrt(pixel_area)), 1).astype(int).tolist()
-        right = turn * extent[1] / columns
-        down = -1j * turn * extent[0] / rows
-        origin = top_left * turn
-        affine = right.real, down.real, origin.real, right.imag, down.imag, origin.imag
-        return Grid((rows, columns), affine=affine, crs=self.crs)
-
-
-def holds_origin(corners: Array) -> Array:
-    """For each convex cell, whether the origin is inside it or on its edge."""
-    sides = _cross(corners)
-    return np.logical_or((sides >= 0).all(axis=1), (sides <= 0).all(axis=1))
-
-
-def _cross(corners: Array) -> Array:
-    """Twice the signed area between the origin and each edge."""
-    following = np.roll(corners, -1, axis=1)
-    return corners[..., 0] * following[..., 1] - corners[..., 1] * following[..., 0]
+def _attributes(instance: Any) -> dict[str, Any]:
+    """Those of a dataclass that are set."""
+    attributes = {field.name: getattr(instance, field.name) for field in fields(instance)}
+    return {name: value for name, value in attributes.items() if value is not None}
 
 
 @cache

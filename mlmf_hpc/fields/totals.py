@@ -5,6 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from mlmf_hpc.arrays import Array
+from mlmf_hpc.fields import mapping
 from mlmf_hpc.fields.damage import Exposure
 from mlmf_hpc.fields.grid import Grid, GridError
 
@@ -67,24 +68,35 @@ class Damage:
 
 
 def value_at(grid: Grid, place: tuple[float, ...]) -> Total:
-    """That of the cell which holds the place on a map, or of the nearest point of a line."""
+    """That of the cell which holds the place, or of the nearest point of a line. A mesh's nodes are interpolated."""
     cure = "give the field coordinates, and the output a place in them"
     if grid.is_bare:
         raise GridError(f"it has no coordinates; {cure}")
     coordinate_count = 2 if grid.is_map else 1
     if len(place) != coordinate_count:
         raise GridError(f"a map needs x and y, and a line x alone; {cure}")
-    cell = _cell_at(grid, place)
-    if cell < 0 or (grid.active is not None and not grid.active[cell]):
+    around, weights = _cells_at(grid, place)
+    if not len(around):
         shown = ", ".join(f"{value:.10g}" for value in place)
         raise GridError(f"{shown} lies in none of its active cells; move it")
-    return lambda cells, values: values[:, cells == cell].sum(axis=1, dtype=float)
+
+    def total(cells: Array, values: Array) -> Array:
+        is_here = np.isin(around, cells)
+        return _summed(values[:, np.searchsorted(cells, around[is_here])], weights[is_here])
+
+    return total
 
 
-def _cell_at(grid: Grid, place: tuple[float, ...]) -> int:
-    """Or -1, if the place is off the grid."""
+def _cells_at(grid: Grid, place: tuple[float, ...]) -> tuple[Array, Array]:
+    """The active cells that give the value there, and their weights."""
+    if grid.mesh:
+        return mapping.around_place(grid, place)
     if grid.axis is None:
-        return int(grid.locate(np.array([place]))[0])
-    if grid.axis.min() <= place[0] <= grid.axis.max():
-        return int(np.abs(grid.axis - place[0]).argmin())
-    return -1
+        cell = int(grid.locate(np.array([place]))[0])
+    elif grid.axis.min() <= place[0] <= grid.axis.max():
+        cell = int(np.abs(grid.axis - place[0]).argmin())
+    else:
+        cell = -1
+    if cell < 0 or (grid.active is not None and not grid.active[cell]):
+        return np.zeros(0, int), np.zeros(0)
+    return np.array([cell]), np.ones(1)

@@ -17,6 +17,8 @@ from mlmf_hpc.fields.grid import Field, GridError
 from mlmf_hpc.models import containers, launching, readers, user_code, wrappers
 from mlmf_hpc.models.mentions import mentioned_files
 from mlmf_hpc.models.protocol import BEGUN, CORRECTED, SUSPECTED, Loaded, RunFailure
+from mlmf_hpc.models.readers import keys as reader_keys
+from mlmf_hpc.models.readers import recognition
 from mlmf_hpc.models.rendering import Names, Render, Templates, is_template
 from mlmf_hpc.models.template_folder import TemplateFolder
 from mlmf_hpc.variables import THREAD_LIMITS
@@ -40,6 +42,7 @@ class Program:
         self.place = campaign.place(spec)
         self.templates = Templates(campaign, spec)
         self.fields = {output.name for output in campaign.fields}
+        self._units = {output.name: output.units for output in campaign.returned}
         self.keys = dict(zip(campaign.returned_names, campaign.returned_keys, strict=True))
         self.readers = {output.name: self._reader(output.name, output.place) for output in campaign.returned}
         self._template = template
@@ -77,21 +80,7 @@ class Program:
 
     def complete(self, reader: Reader, name: str, place: tuple[float, ...] | None) -> Reader:
         """An output's reader with its defaults filled in, once it has been checked."""
-        where = f"{self.place}: the reader of {name}"
-        if reader.quantity:
-            raise InputError(f"{where} has quantity, which is for xbeach and sfincs; use variable")
-        if reader.bed and name not in self.fields and self.spec.outputs.get(name, Reader()).bed:
-            raise InputError(f"{where} has bed, which is for a field of depths; leave it out")
-        if readers.format_of(reader) == "geotiff":
-            reader = reader.over(Reader(variable=1, coordinates=("x", "y") if reader.at or place else None))
-        reader = reader.over(Reader(variable=self.keys[name] if self.keys[name] != name else None))
-        if reader.coordinates:
-            reader = reader.over(Reader(at=place))
-        if name in self.fields and not (reader.at and reader.coordinates):
-            return reader
-        if len(reader.at or ()) != len(reader.coordinates or ()):
-            raise InputError(f"{where} needs both at and coordinates, with one entry each for a line and two for a map")
-        return reader
+        return reader_keys.completed(self.campaign, self.spec, reader, name, place)
 
     def _references(self) -> dict[str, Any]:
         """The user's `prepare` and `read` hooks, where given."""
@@ -174,7 +163,7 @@ class Program:
     def load(self) -> Loaded:
         self._check_programs()
         self._hooks = self._loaded_hooks()
-        readers.warm_up(self.readers.values())
+        recognition.warm_up(self.readers.values())
         extras = {"seed", "workdir", "echo"}
         if self.spec.restartable:
             extras.add("restart")
@@ -286,7 +275,8 @@ class Program:
             try:
                 outputs[self.keys[name]] = read(folder, reader, name)
             except GridError as error:
-                raise RunFailure(f"the field {name} in {reader.file} cannot be used: {error}") from None
+                kind = "field" if name in self.fields else "output"
+                raise RunFailure(f"the {kind} {name} in {reader.file} cannot be used: {error}") from None
         return outputs
 
     def can_reread(self, kept: Path, name: str) -> bool:
@@ -341,10 +331,11 @@ class Program:
         raise RunFailure(message)
 
     def read(self, folder: readers.Folder, reader: Reader, name: str) -> float:
-        return folder.read(reader, name)
+        return folder.read(reader, name, self._units[name])
 
     def read_field(self, folder: readers.Folder, reader: Reader, name: str) -> Field:
-        return folder.read_field(reader, name)
+        is_meant_for_it = len(self.readers) == 1 or self.spec.outputs.get(name, Reader()).over_time
+        return folder.read_field(reader, name, needs_time=bool(reader.over_time and is_meant_for_it))
 
 
 def _link_files(originals: Path, folder: Path) -> None:

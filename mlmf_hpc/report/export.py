@@ -14,7 +14,7 @@ from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.estimators.columns import Column
-from mlmf_hpc.report.map_files import netcdf_name
+from mlmf_hpc.report.map_files.netcdf import netcdf_name
 from mlmf_hpc.store.directory import replacing
 
 # The columns that every table begins with, and their types in netCDF.

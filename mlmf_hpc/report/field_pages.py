@@ -292,7 +292,7 @@ class _MapPage:
 
     def _area_unit(self, area: float) -> tuple[float, str]:
         """The size and the name of the unit that suits an area. Both areas are in m², or in cells on a bare grid."""
-        if self._maps.grid.is_bare:
+        if self._maps.grid.counts_cells:
             return 1, "cells"
         if area > _SQUARE_KILOMETRE:
             return _SQUARE_KILOMETRE, "km²"

@@ -73,7 +73,7 @@ class _Projection(NamedTuple):
 
 def _projection(grid: Grid, middle_y: float) -> _Projection:
     if not grid.crs:
-        return _Projection(None, "x", "y")
+        return _Projection(None, "x", "y", grid.coordinate_unit or 1.0)
     system = coordinate_system(grid.crs)
     if system.is_geographic:
         cosine = math.cos(math.radians(middle_y))

@@ -7,10 +7,11 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
+from mlmf_hpc.config.models import ProgramSpec
 from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.estimators.columns import Column, Fidelity
-from mlmf_hpc.fields import mapping, totals
+from mlmf_hpc.fields import mapping, totals, units
 from mlmf_hpc.fields.grid import Grid, GridError
 from mlmf_hpc.numerics import VALUES_IN_MEMORY, blocks
 from mlmf_hpc.sources.runs import CellReader
@@ -31,8 +32,8 @@ class StoredField:
         self.totals = [total for total in campaign.outputs if total.of == output.name]
         self._campaign = campaign
         self._store = store
-        self._run_grids: dict[Fidelity, Grid] = {}
-        self._bed_offsets: dict[Fidelity, Array | None] = {}
+        self._transfers: dict[Fidelity, mapping.Transfer] = {}
+        self._factors: dict[Fidelity, float] = {}  # from the runs' units to the output's
         self._stencils: dict[Fidelity, tuple[Array, mapping.Stencil]] = {}  # the last one, with its cells
         self._numbers: dict[Column, Array] = {}
 
@@ -40,13 +41,16 @@ class StoredField:
         return InputError(f"the field {self.output.name}{where}: {error}")
 
     @cached_property
-    def _finest(self) -> Grid:
-        """The high-fidelity model's, at the finest level that has run. Sobol indices may use another model alone."""
+    def _finest_fidelity(self) -> Fidelity:
+        """The high-fidelity model at the finest level that has run. Sobol indices may use another model alone."""
         models = self._campaign.hierarchy().models
         by_preference = [Fidelity(model, level) for model, levels in models.items() for level in reversed(levels)]
         have_run = {column.fidelity for column in self._store.pieces}
-        fidelity = next((fidelity for fidelity in by_preference if fidelity in have_run), by_preference[0])
-        return grids.run_grid(self._store.directory, self.output.name, fidelity)
+        return next((fidelity for fidelity in by_preference if fidelity in have_run), by_preference[0])
+
+    @cached_property
+    def _finest(self) -> Grid:
+        return grids.run_grid(self._store.directory, self.output.name, self._finest_fidelity)
 
     @cached_property
     def grid(self) -> Grid:
@@ -61,33 +65,39 @@ class StoredField:
             mapping.check(self._finest, terrain, str(self.output.grid))
         except GridError as error:
             raise self._refusal(error) from None
+        transfer = mapping.Transfer(self._finest, terrain)
         active = np.zeros(terrain.size, bool)
         for _, cells in tiles(terrain, _CELLS_TO_SUM):
             if len(cells):
-                active[cells] = mapping.stencil(self._finest, terrain, cells).covered
-        return replace(terrain, active=active, crs=terrain.crs or self._finest.crs)
+                active[cells] = transfer.stencil(cells).covered
+        self._transfers[self._finest_fidelity] = transfer
+        crs = terrain.crs or self._finest.crs
+        return replace(terrain, active=active, crs=crs, coordinate_unit=None if crs else self._finest.coordinate_unit)
 
     @property
     def is_never_negative(self) -> bool:
         return self.grid.holds_levels or self._campaign.models[0].is_never_negative(self.output.name)
 
-    def _load_run_grid(self, fidelity: Fidelity) -> None:
-        run_grid = grids.run_grid(self._store.directory, self.output.name, fidelity)
-        try:
-            mapping.check(run_grid, self.grid, self.output.grid or "the finest grid")
-        except GridError as error:
-            raise self._refusal(error, f" of {fidelity.model} at level {fidelity.level}") from None
-        active_cells = (cells for _, cells in tiles(self.grid, _CELLS_TO_SUM))
-        self._bed_offsets[fidelity] = mapping.bed_offsets(run_grid, self.grid, active_cells)
-        self._run_grids[fidelity] = replace(run_grid, bed=None, moved=None, unmoved_bed=None)
+    def _prepare_transfer(self, fidelity: Fidelity) -> None:
+        result = self.grid  # It may make the finest level's transfer.
+        if fidelity not in self._transfers:
+            is_finest = fidelity == self._finest_fidelity
+            run_grid = self._finest if is_finest else grids.run_grid(self._store.directory, self.output.name, fidelity)
+            try:
+                mapping.check(run_grid, result, self.output.grid or "the finest grid")
+            except GridError as error:
+                raise self._refusal(error, f" of {fidelity.model} at level {fidelity.level}") from None
+            self._transfers[fidelity] = mapping.Transfer(run_grid, result)
+        transfer = self._transfers[fidelity]
+        transfer.follow_moved_beds(cells for _, cells in tiles(result, _CELLS_TO_SUM))
+        self._factors[fidelity] = units.factor(transfer.source.units, self.output.units or self._finest.units)
 
     def _stencil(self, fidelity: Fidelity, cells: Array) -> mapping.Stencil:
         """The last one is kept, since several streams use each level."""
-        if fidelity not in self._run_grids:
-            self._load_run_grid(fidelity)
+        if fidelity not in self._factors:
+            self._prepare_transfer(fidelity)
         if fidelity not in self._stencils or not np.array_equal(self._stencils[fidelity][0], cells):
-            stencil = mapping.stencil(self._run_grids[fidelity], self.grid, cells, self._bed_offsets[fidelity])
-            self._stencils[fidelity] = cells, stencil
+            self._stencils[fidelity] = cells, self._transfers[fidelity].stencil(cells)
         return self._stencils[fidelity][1]
 
     def failed(self, column: Column, length: int) -> Array:
@@ -102,6 +112,8 @@ class StoredField:
             values = np.zeros((stop - start, len(cells)), np.float32)
             for rows, stored in field_index.read(self._store, stretches, self.output.name, spans):
                 values[rows] = stencil.apply(stored, stored_positions)
+            if self._factors[column.fidelity] != 1:
+                values *= self._factors[column.fidelity]
             return values
 
         return read
@@ -132,12 +144,12 @@ class StoredField:
         """Those that the user gave, or else those that follow from the coordinate system."""
         if not total.total:
             return total.units or self.output.units
-        is_in_metres = self.grid.crs and self.grid.is_map and not self.grid.is_bare
-        if total.units or not is_in_metres or total.total == "damage":
+        if total.units or not self.grid.has_square_metres or total.total == "damage":
             return total.units
         if total.total == "area":
             return "m²"
-        return "m³" if self.output.units in ("m", None) else f"{self.output.units} m²"
+        field_units = self.output.units or self._finest.units
+        return "m³" if units.metres_in(field_units or "m") == 1 else f"{field_units} m²"
 
     @cached_property
     def _overlap_warnings(self) -> list[str]:
@@ -145,6 +157,11 @@ class StoredField:
         terrain = grids.terrain(self._store.directory, self.output)
         if not terrain:
             return []
+        if self._finest.has_stations:
+            return [
+                f"{self.output.name} has separate points and no mesh, so each cell of {self.output.grid} within their "
+                "outline takes the nearest, even across a bay or an island"
+            ]
         of_terrain = mapping.share_covered(self._finest, terrain)
         of_model = mapping.share_covered(terrain, self._finest)
         if max(of_terrain, of_model) >= 0.5:
@@ -154,15 +171,26 @@ class StoredField:
             f"{_only(of_model)} of the model. Results are of that overlap; check the coordinates of both"
         ]
 
+    def _unit_warnings(self) -> list[str]:
+        """An xarray object keeps its attributes through arithmetic, so its units may be out of date."""
+        name = self.output.name
+        stated = self._finest.units
+        if not self.output.units and units.metres_in(stated) not in (None, 1):
+            return [f'{name} is in {stated}, as the model gives it; set its units = "m" to have it converted']
+        is_read_from_a_file = isinstance(self._campaign.models[0], ProgramSpec)
+        if units.factor(stated, self.output.units) != 1 and not is_read_from_a_file:
+            return [f"{name} is converted to {self.output.units} from {stated}, which its attribute gives as its units"]
+        return []
+
     def warnings(self) -> list[str]:
-        warnings = list(self._overlap_warnings)
+        warnings = [*self._overlap_warnings, *self._unit_warnings()]
         for total, summed in zip(self.totals, self._sums[1:], strict=True):
             if isinstance(summed, totals.Damage) and summed.outside:
                 warnings.append(
                     f"{total.name}: {100 * summed.outside:.2g}% of the value in {total.exposure} lies outside the "
                     f"active cells of {self.output.name}, and counts as undamaged"
                 )
-            elif self.grid.is_bare:
+            elif self.grid.counts_cells and total.total:
                 warnings.append(
                     f"{total.name}: {self.output.name} has no coordinates, so each cell counts as an area of 1; "
                     "give the field coordinates, or a grid"

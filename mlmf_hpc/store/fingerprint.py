@@ -9,7 +9,7 @@ from pydantic import BaseModel, Field
 
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import ModelSpec, ProgramSpec, SolverSpec, spec_class
-from mlmf_hpc.config.readers import OVER_THE_RUN
+from mlmf_hpc.config.readers import OVER_THE_RUN, Reader
 from mlmf_hpc.models.function_text import VALUES
 from mlmf_hpc.models.protocol import CORRECTED, NAMED, STATE, SUSPECTED
 from mlmf_hpc.models.sources import Source, Sources, is_untracked
@@ -200,7 +200,8 @@ def definition(model: Mapping[str, Any], output: Mapping[str, Any]) -> dict[str,
     reading |= model.get("outputs", {}).get(output["name"], {})
     is_solver = issubclass(spec, SolverSpec)
     is_raster = reading.get("format") == "geotiff" or reading.get("file", "").lower().endswith((".tif", ".tiff"))
-    has_coordinates = is_solver or is_raster or "coordinates" in reading
+    is_of_a_map = Reader(format=reading.get("format"), quantity=reading.get("quantity")).is_of_a_map
+    has_coordinates = is_solver or is_raster or is_of_a_map or "coordinates" in reading
     if has_coordinates and "x" in output and "at" not in reading:
         reading["at"] = [output[axis] for axis in ("x", "y") if axis in output]
 
@@ -208,7 +209,7 @@ def definition(model: Mapping[str, Any], output: Mapping[str, Any]) -> dict[str,
         is_map = "field" in reading and reading.get("quantity") in OVER_THE_RUN
         is_read_by_name = "at" not in reading and not is_map  # The name may be that of one of the deck's gauges.
     else:
-        is_read_by_name = "variable" not in reading and not is_raster
+        is_read_by_name = not ({"variable", "quantity"} & reading.keys() or is_raster)
     if is_read_by_name:
         reading["key"] = model_key
     return reading

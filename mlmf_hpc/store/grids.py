@@ -44,13 +44,6 @@ def _unwrapped(array: Array) -> Any:
     return array if array.ndim else array.item()
 
 
-def _grid(arrays: dict[str, Any]) -> Grid:
-    for key in ("shape", "affine"):
-        if key in arrays:
-            arrays[key] = tuple(arrays[key].tolist())
-    return Grid(**arrays)
-
-
 def write_run_grid(directory: Directory, output: str, fidelity: Fidelity, grid: Grid) -> None:
     """The first run's stays, since depths are stored as levels above its bed."""
     if grid.holds_levels:  # Up to release 0.2 this was left out, and the levels of other beds were stored as they were.
@@ -72,7 +65,7 @@ def write_moved_cells(directory: Directory, output: str, fidelity: Fidelity, gri
 def run_grid(directory: Directory, output: str, fidelity: Fidelity) -> Grid:
     path = directory.run_grid(output, fidelity)
     cure = Message("restore it from a copy, or delete it and repeat a run of that model and level with `{mlmf replay}`")
-    grid = _grid(_read(path, cure))
+    grid = Grid.of_settings(_read(path, cure))
     marks = list(directory.moved_cells(output, fidelity).glob("*.npz"))
     if not marks:
         return grid
@@ -88,7 +81,7 @@ def run_grid(directory: Directory, output: str, fidelity: Fidelity) -> Grid:
 def terrain(directory: Directory, output: Output) -> Grid | None:
     if not output.grid:
         return None
-    return _grid(_read(directory.given_file(output.name), _RUN_AGAIN))
+    return Grid.of_settings(_read(directory.given_file(output.name), _RUN_AGAIN))
 
 
 def exposure(directory: Directory, output: Output) -> Exposure:

@@ -6,7 +6,7 @@ import xarray
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mlmf_hpc.fields import building, mapping
+from mlmf_hpc.fields import building, mapping, returned
 from mlmf_hpc.fields.grid import Grid, GridError
 from mlmf_hpc.store.field_index import spans_of
 
@@ -18,7 +18,7 @@ def coordinates(shape, angle=0.0, size=10.0, origin=300_000 + 5_000_000j):
 
 
 def mapped(field, result):
-    stencil = mapping.stencil(field.grid, result, np.arange(result.size))
+    stencil = mapping.Transfer(field.grid, result).stencil(np.arange(result.size))
     return stencil.apply(field.values[None], stencil.cells)[0].reshape(result.shape)
 
 
@@ -49,15 +49,15 @@ def test_a_coarse_water_level_is_brought_onto_the_fine_terrain():
 
 def test_a_series_is_interpolated_to_the_finer_times_and_a_bare_array_by_its_cells():
     def series(times):
-        return building.returned(xarray.DataArray(2.0 * np.array(times), {"time": times}))
+        return returned.field(xarray.DataArray(2.0 * np.array(times), {"time": times}))
 
     assert mapped(series([0, 4, 8]), series([0, 1, 5, 8]).grid).tolist() == [0, 2, 10, 16]
-    assert mapped(building.returned([1, 3]), Grid((4,))).tolist() == [1, 1.5, 2.5, 3]
+    assert mapped(returned.field([1, 3]), Grid((4,))).tolist() == [1, 1.5, 2.5, 3]
 
 
 def test_a_cell_of_a_degree_has_its_area_on_the_globe():
     array = xarray.DataArray(np.ones((180, 360)), {"lat": np.arange(-89.5, 90), "lon": np.arange(360)})
-    grid = building.returned(array).grid
+    grid = returned.field(array).grid
     assert grid.areas(np.arange(grid.size)).sum() == pytest.approx(510.066e12, rel=1e-4)
 
 
@@ -83,9 +83,9 @@ def test_the_spans_that_are_read_hold_every_cell(cells):
 
 def test_coordinates_count_in_any_case_and_a_coordinate_system_needs_them():
     array = xarray.DataArray(np.ones((2, 3)), {"X": [5, 15], "Y": [1, 3, 5]}, attrs={"crs": "EPSG:32633"})
-    assert building.returned(array).grid.affine == pytest.approx((10, 0, 0, 0, 2, 0))
+    assert returned.field(array).grid.affine == pytest.approx((10, 0, 0, 0, 2, 0))
     with pytest.raises(GridError, match=r"no coordinates along its dimensions \(east, north\)"):
-        building.returned(array.rename(X="east", Y="north"))
+        returned.field(array.rename(X="east", Y="north"))
 
 
 def test_areas_are_true_in_web_mercator_and_unchanged_in_utm():
@@ -100,4 +100,4 @@ def test_areas_are_true_in_web_mercator_and_unchanged_in_utm():
 @pytest.mark.parametrize(("value", "said"), [(np.nan, "give a dry cell a number"), (np.inf, "infinite")])
 def test_a_field_without_numbers_says_why(value, said):
     with pytest.raises(GridError, match=said):
-        building.returned([value, value])
+        returned.field([value, value])

@@ -16,7 +16,7 @@ from mlmf_hpc import InputError
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.config.readers import Reader
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.readers.netcdf import NetCdf
+from mlmf_hpc.models.readers.formats.netcdf import NetCdf
 from mlmf_hpc.models.solvers.sfincs import cells
 from mlmf_hpc.models.solvers.sfincs.deck import SfincsDeck
 from mlmf_hpc.models.solvers.sfincs.output import SfincsOutput

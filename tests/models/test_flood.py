@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mlmf_hpc.models.solvers.flood import WINDOWS, FloodPeaks, Inundation, windows_from_maxima
+from mlmf_hpc.models.readers.flood import WINDOWS, FloodPeaks, Inundation, windows_from_maxima
 
 LENGTH = 3600
 BED = np.linspace(-0.5, 1.5, 41)

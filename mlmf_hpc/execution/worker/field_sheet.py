@@ -12,7 +12,7 @@ from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.errors import InputError, MlmfError, ModelError
 from mlmf_hpc.estimators.columns import Column, Fidelity
 from mlmf_hpc.execution.batch import Context
-from mlmf_hpc.fields import building, mapping
+from mlmf_hpc.fields import building, mapping, returned, units
 from mlmf_hpc.fields.grid import SAME_BED, Field, Grid, GridError, coordinate_system
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.store import grids
@@ -47,8 +47,9 @@ class FieldSheet:
     def put(self, output: Output, column: Column, row: int, value: Any) -> float:
         """Keep what a run returned for this field, and return the number that stands for it in the sheet."""
         try:
-            field = building.returned(value)
-            _check_bounds(output, field)
+            field = returned.field(value)
+            factor = units.factor(field.grid.units, output.units)
+            _check_bounds(output, field, factor)
             known = self._check_grid(output, column, field.grid)
         except GridError as error:
             raise RunFailure(f"its field {output.name} cannot be used: {error}") from None
@@ -59,7 +60,7 @@ class FieldSheet:
         with open(descriptor, "wb") as file:
             file.seek(row * values.nbytes)
             file.write(np.ascontiguousarray(values).data)
-        return building.mean_of(field)
+        return building.mean_of(field) * factor
 
     def _known(self, name: str, fidelity: Fidelity) -> Grid | None:
         if (name, fidelity) not in self._grids and self._directory.run_grid(name, fidelity).exists():
@@ -169,12 +170,12 @@ def _which(output: Output, column: Column) -> str:
     return f"the field {output.name} of {column.model} at level {column.level}"
 
 
-def _check_bounds(output: Output, field: Field) -> None:
+def _check_bounds(output: Output, field: Field, factor: float) -> None:
     """Statistics are kept within the bounds, so a model that ignores them would get wrong ones."""
     if field.grid.holds_levels or (output.lower, output.upper) == (None, None):
         return
-    low = float(np.nanmin(field.values))
-    high = float(np.nanmax(field.values))
+    low = float(np.nanmin(field.values)) * factor
+    high = float(np.nanmax(field.values)) * factor
     slack = _BOUND_SLACK * max(high - low, abs(high), abs(low)) + 1e-6
     if output.lower is not None and output.lower - low > slack:
         raise _beyond_bound(low, "lower", output.lower)

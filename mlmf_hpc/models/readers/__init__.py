@@ -1,50 +1,24 @@
 """Reading outputs from the files that a program wrote.
 
-To add a format, write a module that sets `OPEN` to its `File` subclass. List it in `FORMATS` and `_SUFFIXES` here,
-and in `Reader.format` in config/readers.py.
+To add a format, write a module in `formats` that sets `OPEN` to its `File` subclass, and list it in `FORMATS` in
+config/readers.py.
 """
 
-import functools
-import importlib
 import os
-from collections.abc import Iterable
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from mlmf_hpc.config.readers import Reader
 from mlmf_hpc.errors import some
+from mlmf_hpc.fields import units
 from mlmf_hpc.fields.grid import Field
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.readers import arrays
-from mlmf_hpc.models.readers.selection import select
+from mlmf_hpc.models.readers import arrays, quantities, recognition, selection
 from mlmf_hpc.models.readers.variables import File
-
-FORMATS = {"json": "json_file", "table": "table", "netcdf": "netcdf", "geotiff": "geotiff"}
-_SUFFIXES = {
-    "json": "json",
-    **dict.fromkeys(("tif", "tiff"), "geotiff"),
-    **dict.fromkeys(("nc", "nc3", "nc4", "cdf", "netcdf", "h5", "hdf5", "hdf", "he5"), "netcdf"),
-}
-
-
-def format_of(reader: Reader) -> str:
-    if reader.format:
-        return reader.format
-    suffix = str(reader.file).rpartition(".")[2]
-    return _SUFFIXES.get(suffix.lower(), "table")
-
-
-@functools.cache
-def _opener(kind: str) -> type[File]:
-    return importlib.import_module(f"{__name__}.{FORMATS[kind]}").OPEN
-
-
-def warm_up(readers: Iterable[Reader]) -> None:
-    """Import the format modules now, so that the import time is not counted in a run's cost."""
-    for kind in set(map(format_of, readers)):
-        _opener(kind)
+from mlmf_hpc.models.readers.water import RecordedFlood
 
 
 class Folder(ExitStack):
@@ -53,30 +27,71 @@ class Folder(ExitStack):
     def __init__(self, path: Path) -> None:
         super().__init__()
         self.path = path
+        self._formats: dict[str, str] = {}  # as recognised, by the file's name
         self._files: dict[tuple[str, str], File] = {}
+        self._floods: dict[str, RecordedFlood] = {}
+
+    def _written(self, name: str) -> Path:
+        path = self.path / name
+        try:
+            size = os.stat(path).st_size
+        except OSError:
+            present = some(sorted(os.listdir(self.path)), 12)
+            raise RunFailure(f"it wrote no {name}; its folder holds {present}") from None
+        if not size:
+            raise RunFailure(f"{name} is empty")
+        return path
 
     def open(self, name: str, kind: str) -> File:
         if (name, kind) not in self._files:
-            path = self.path / name
-            try:
-                size = os.stat(path).st_size
-            except OSError:
-                present = some(sorted(os.listdir(self.path)), 12)
-                raise RunFailure(f"it wrote no {name}; its folder holds {present}") from None
-            if not size:
-                raise RunFailure(f"{name} is empty")
-            file = _opener(kind)(path)
+            file = recognition.opener(kind)(self._written(name))
             self._files[name, kind] = file
             self.callback(file.close)
         return self._files[name, kind]
 
-    def read(self, reader: Reader, output: str) -> float:
-        file = self.open(str(reader.file), format_of(reader))
-        return in_range(select(file, reader, output), reader, output)
+    @contextmanager
+    def _file(self, reader: Reader) -> Iterator[File]:
+        name = str(reader.file)
+        try:
+            yield self.open(name, reader.format or self._recognised(name, reader))
+        except OSError as error:
+            raise RunFailure(f"{name} cannot be read, and may be damaged or cut short: {str(error)[:200]}") from None
 
-    def read_field(self, reader: Reader, output: str) -> Field:
-        file = self.open(str(reader.file), format_of(reader))
-        return field_in_range(arrays.select(file, reader, output), reader, output)
+    def _recognised(self, name: str, reader: Reader) -> str:
+        if name not in self._formats:
+            self._formats[name] = recognition.format_of(self._written(name))
+        kind = self._formats[name]
+        if reader.index or reader.coordinates:  # They speak of the arrays as they are stored.
+            return recognition.opener(kind).stored_as or kind
+        return kind
+
+    def _flood(self, file: File, reader: Reader) -> RecordedFlood:
+        """It is kept, since every gauge needs the whole map."""
+        key = reader.model_dump_json(exclude={"at", "dry", "over_time", "range"})
+        if key not in self._floods:
+            self._floods[key] = RecordedFlood(file.water(reader), file.name, reader.wet_depth)
+        return self._floods[key]
+
+    def read(self, reader: Reader, output: str, output_units: str | None = None) -> float:
+        with self._file(reader) as file:
+            if reader.quantity:
+                return in_range(quantities.number(self._flood(file, reader), reader, output), reader, output)
+            value = selection.select(file, reader, output)
+            stated = file.units(selection.variable_name(file, reader, output))
+        if units.factor(stated, output_units) != 1:
+            raise RunFailure(
+                f'{file.name} gives {output} in {stated}, and not in {output_units}; set units = "{stated}"'
+            )
+        return in_range(value, reader, output)
+
+    def read_field(self, reader: Reader, output: str, needs_time: bool = False) -> Field:
+        """`needs_time` refuses an `over_time` that finds nothing to do."""
+        with self._file(reader) as file:
+            if reader.quantity:
+                field = quantities.field(self._flood(file, reader), reader, output)
+            else:
+                field = arrays.select(file, reader, output, needs_time=needs_time)
+        return field_in_range(field, reader, output)
 
 
 def field_in_range(field: Field, reader: Reader, output: str) -> Field:

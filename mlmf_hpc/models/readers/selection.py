@@ -8,9 +8,11 @@ import numpy as np
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.readers import Reader
 from mlmf_hpc.errors import some
+from mlmf_hpc.fields import cf, mapping, units
+from mlmf_hpc.fields.grid import MAX_CELLS, Grid
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.readers import positions
-from mlmf_hpc.models.readers.variables import ROWS, File, FileVariable
+from mlmf_hpc.models.readers import coordinates, positions
+from mlmf_hpc.models.readers.variables import ROWS, File, FileVariable, is_time
 
 # netCDF leaves this default fill value in floats that were never written.
 _UNWRITTEN_FLOAT = 9.969209968386869e36
@@ -25,19 +27,38 @@ _SAME_PLACE = 1e-6
 def values_of(data: FileVariable, index: Mapping[str, int], what: str) -> Array:
     """The part of the variable at these indices, with NaN in its dry cells."""
     part = tuple(index.get(dim, slice(None)) for dim in data.dims)
-    raw = np.asarray(data.values[part], dtype=float)
-    dry = np.isin(raw, data.fills)
-    if np.isnan(data.fills).any():
-        dry = dry | np.isnan(raw)
+    size = math.prod(length for dim, length in data.sizes.items() if dim not in index)
+    if size > MAX_CELLS:
+        raise RunFailure(f"{what} has {size:,} values, and the limit is {MAX_CELLS:,}")
+    if data.values.dtype.kind not in "biuf":
+        raise RunFailure(f"{what} holds no numbers")
+    with np.errstate(invalid="ignore"):  # Any bits can stand in a damaged file.
+        raw = np.asarray(data.values[part], dtype=float)
+    packing = data.packing
+    dry = packing.is_missing(raw)
     unwritten = np.abs(raw) == np.float32(_UNWRITTEN_FLOAT)
-    if not data.fills:
+    if not packing.fills:
         unwritten |= raw == _UNWRITTEN_INTEGERS.get(data.values.dtype.str[1:], np.nan)
     if (unwritten & ~dry).any():
         raise RunFailure(f"part of {what} was never written")
     bad = ~dry & ~(np.abs(raw) < NEVER_WRITTEN)  # NaN is bad too.
     if bad.any():
         raise RunFailure(f"{what} is {raw[bad].flat[0]}")
-    return np.where(dry, np.nan, raw * data.scale + data.offset)
+    return np.where(dry, np.nan, raw * packing.scale + packing.offset)
+
+
+def around_place(grid: Grid, reader: Reader, output: str, file_name: str) -> tuple[Array, Array]:
+    """The cells of a map that give the value at the reader's place, and their weights."""
+    place = reader.at or ()
+    if len(place) != 2 or grid.is_bare:
+        raise RunFailure(f"{file_name} holds a map, so {output} needs both x and y, and the file its coordinates")
+    cells, weights = mapping.around_place(grid, place)
+    if not len(cells):
+        raise RunFailure(
+            f"{output} at {list(place)} lies outside the model in {file_name}, whose bounds are "
+            f"{mapping.extent(grid)}; move it"
+        )
+    return cells, weights
 
 
 def locate(file: File, reader: Reader, output: str) -> dict[str, float]:
@@ -97,13 +118,13 @@ def _on_line(axis: Array, place: Sequence[float], what: str) -> list[float] | No
     return [index if size == axis.size else 0.0 for size in axis.shape]
 
 
-def variable_name(reader: Reader, output: str) -> str | int:
-    return output if reader.variable is None else reader.variable
+def variable_name(file: File, reader: Reader, output: str) -> str | int:
+    return reader.variable or file.only_variable or output
 
 
 def select(file: File, reader: Reader, output: str, ranks: Array | None = None) -> float:
     """Read the one number that `reader` describes from the file."""
-    variable = variable_name(reader, output)
+    variable = variable_name(file, reader, output)
     data = file.variable(variable)
     if isinstance(data.values, float) and math.isfinite(data.values) and not reader.at:
         return data.values
@@ -129,14 +150,10 @@ def check_index(sizes: dict[str, int], dim: str, index: int, what: str) -> None:
         raise RunFailure(f"{what} has dimensions {sizes}, so it has no index {index} along {dim}")
 
 
-def is_time(dim: str) -> bool:
-    return dim == "t" or "time" in dim.lower()
-
-
 def reduce(file: File, data: FileVariable, what: str, reader: Reader, output: str, ranks: Array | None = None) -> float:
     how = reader.over_time or "last"
     values = series(file, data, what, reader, output, ranks, last=how == "last")
-    return _over_time(values, how, reader, f"{output} ({what})")
+    return over_time(values, how, reader, f"{output} ({what})")
 
 
 def series(
@@ -146,39 +163,76 @@ def series(
 
     Of the cells around the place, only those with the highest of `ranks` count, and none whose rank is 0.
     """
-    sizes = dict(zip(data.dims, data.values.shape, strict=True))
+    sizes = data.sizes
     fixed = dict(reader.index or {})
-    _check_axes(file, data, what, reader)
-    place = locate(file, reader, output)
+    corners, weights = _corners(file, data, what, reader, output, ranks)
+    place = corners[0]
     for dim in (*fixed, *place):
         check_index(sizes, dim, fixed.get(dim, 0), what)
     free = [dim for dim, size in sizes.items() if size != 1 and dim not in fixed and dim not in place]
     if free and not _are_one_time_axis(free, sizes, reader):
-        raise RunFailure(f"{what} varies along {some(free)}; say where {output} is, with at and coordinates or index")
+        raise RunFailure(f"{what} varies along {some(free)}; say where {output} is, with at or index in its reader")
     if 0 in sizes.values():
         raise RunFailure(f"{what} has no values")
     if last:
         fixed |= dict.fromkeys(free, -1)
 
-    corners = positions.corners(list(place.values()))
-    if ranks is not None and ranks.shape == tuple(sizes[dim] for dim in place):
-        best = max(1, *(ranks[corner] for corner, _ in corners))
-        corners = [(corner, weight) for corner, weight in corners if ranks[corner] == best]
-        if not corners:
-            raise RunFailure(
-                f"{output} at {list(reader.at or ())} is in no active cell of {file.name}; check its place"
-            )
-    indices = [fixed | dict(zip(place, corner, strict=True)) for corner, _ in corners]
-    weights = np.array([weight for _, weight in corners])
-
+    indices = [fixed | corner for corner in corners]
     around = np.array([values_of(data, index, what).ravel() for index in indices])
     if isinstance(reader.dry, str):
         bed = file.variable(reader.dry)
         beds = np.array([values_of(bed, index, f"{reader.dry} in {file.name}").ravel() for index in indices])
         if beds.shape != around.shape:  # A bed that moves has its own time, which need not be this variable's.
             beds = beds[:, -1:]
-        around = _with_beds(around, beds, weights)
-    return _between_wet(around, weights)
+        beds *= bed_factor(file, reader.dry, file.units(variable_name(file, reader, output)))
+        around = with_beds(around, beds, weights)
+    return between_wet(around, weights)
+
+
+def _corners(
+    file: File, data: FileVariable, what: str, reader: Reader, output: str, ranks: Array | None
+) -> tuple[list[dict[str, int]], Array]:
+    """The indices of the cells around the reader's place, and their weights. With no place there is one, of none."""
+    sizes = data.sizes
+    if reader.at and not _is_at_named_points(file, reader):
+        fixed = reader.index or {}
+        space = [dim for dim, size in sizes.items() if size > 1 and not is_time(dim) and dim not in fixed]
+        grid = file.native_grid(space, reader.crs or file.crs_of(variable_name(file, reader, output)))
+        if grid:
+            cells, weights = around_place(grid, reader, output, file.name)
+            indices = np.transpose(np.unravel_index(cells, [sizes[dim] for dim in space]))
+            return [dict(zip(space, index, strict=True)) for index in indices.tolist()], weights
+        if not reader.coordinates:
+            reader = reader.model_copy(update={"coordinates": coordinates.for_place(file, data, what, len(reader.at))})
+
+    _check_axes(file, data, what, reader)
+    place = locate(file, reader, output)
+    corners = positions.corners(list(place.values()))
+    if ranks is not None and ranks.shape == tuple(sizes.get(dim) for dim in place):
+        best = max(1, *(ranks[corner] for corner, _ in corners))
+        corners = [(corner, weight) for corner, weight in corners if ranks[corner] == best]
+        if not corners:
+            raise RunFailure(
+                f"{output} at {list(reader.at or ())} is in no active cell of {file.name}; check its place"
+            )
+    return [dict(zip(place, corner, strict=True)) for corner, _ in corners], np.array([weight for _, weight in corners])
+
+
+def _is_at_named_points(file: File, reader: Reader) -> bool:
+    """Whether the reader's `coordinates` find its place. Those of a mesh's faces or nodes find only their own."""
+    if not reader.coordinates:
+        return False
+    stored = [file.variable(name) for name in reader.coordinates]
+    if len(stored) != 2 or len(stored[0].dims) != 1 or stored[0].dims != stored[1].dims:
+        return True
+    axes = [values_of(data, {}, f"a coordinate in {file.name}") for data in stored]
+    return _at_station(axes, reader.at or ()) is not None
+
+
+def bed_factor(file: File, bed: str, water_units: str | None) -> float:
+    """What makes a bed count upwards, in the water's units."""
+    is_downwards = cf.text_of(file.attributes(bed).get("positive")).lower() == "down"
+    return units.factor(file.units(bed), water_units) * (-1 if is_downwards else 1)
 
 
 def _are_one_time_axis(free: list[str], dims: Iterable[str], reader: Reader) -> bool:
@@ -191,15 +245,15 @@ def _are_one_time_axis(free: list[str], dims: Iterable[str], reader: Reader) -> 
     return bool(reader.over_time)
 
 
-def _with_beds(around: Array, beds: Array, weights: Array) -> Array:
+def with_beds(around: Array, beds: Array, weights: Array) -> Array:
     """Give each dry cell its bed level. Where the place is wet, a bank that stands above the water counts as level."""
-    water = _between_wet(around, weights)
+    water = between_wet(around, weights)
     in_holding_cell = around[weights.argmax()]
     water = np.where(np.isnan(water), in_holding_cell, water)
     return np.where(np.isnan(around), np.fmin(beds, water), around)
 
 
-def _between_wet(around: Array, weights: Array) -> Array:
+def between_wet(around: Array, weights: Array) -> Array:
     """Interpolate between the wet cells only. The result is NaN (dry) if they carry under half of the weight."""
     wet_weight = weights @ ~np.isnan(around)
     # The floor of a quarter only avoids dividing by zero where the result is NaN anyway.
@@ -207,7 +261,7 @@ def _between_wet(around: Array, weights: Array) -> Array:
     return np.where(wet_weight >= weights.sum() / 2, interpolated, np.nan)
 
 
-def _over_time(values: Array, how: str, reader: Reader, what: str) -> float:
+def over_time(values: Array, how: str, reader: Reader, what: str) -> float:
     dry = np.isnan(values)
     if how == "max" and not dry.all():
         return float(values[~dry].max())

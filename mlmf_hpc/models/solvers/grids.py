@@ -10,7 +10,7 @@ from scipy import ndimage
 from mlmf_hpc import text
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.readers.table import number
+from mlmf_hpc.models.readers.formats.table import number
 from mlmf_hpc.models.template_folder import overwrite
 
 # 800 MB for one array of doubles. The limit catches a mistaken `refine` before it exhausts memory.

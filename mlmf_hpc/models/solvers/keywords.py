@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from mlmf_hpc import text
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.readers.table import number
+from mlmf_hpc.models.readers.formats.table import number
 from mlmf_hpc.models.template_folder import overwrite
 
 

@@ -17,10 +17,10 @@ from mlmf_hpc.errors import suggest
 from mlmf_hpc.fields.grid import Grid
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers import arrays
-from mlmf_hpc.models.readers.netcdf import NetCdf
-from mlmf_hpc.models.readers.selection import is_time
+from mlmf_hpc.models.readers.flood import WET_DEPTH, FloodPeaks, Inundation
+from mlmf_hpc.models.readers.formats.netcdf import NetCdf
+from mlmf_hpc.models.readers.variables import is_time
 from mlmf_hpc.models.solvers import stability
-from mlmf_hpc.models.solvers.flood import WET_DEPTH, FloodPeaks, Inundation
 from mlmf_hpc.models.solvers.keywords import Keywords
 
 # A keyword this similar to a known one (by difflib's ratio) counts as misspelt. It catches one wrong letter in
@@ -101,7 +101,7 @@ class SolverOutput(Inundation):
 
     def grid(self) -> Grid:
         dims = [dim for dim in self.file.variable("zb").dims if not is_time(dim)]
-        return arrays.grid_along(self.file, dims, self.first_bed.shape, self.coordinates)
+        return arrays.grid_along(self.file, dims, self.first_bed.shape, self.coordinates, self.file.crs)
 
     def centres(self) -> Array:
         """The x and y of every cell's centre, shaped (cells, 2)."""

@@ -6,12 +6,13 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.readers import OVER_THE_RUN, Reader
-from mlmf_hpc.fields import building
+from mlmf_hpc.fields import building, cf
 from mlmf_hpc.fields.grid import SAME_BED, Field, Grid
 from mlmf_hpc.models import readers
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers import arrays, selection
-from mlmf_hpc.models.solvers.flood import WET_DEPTH
+from mlmf_hpc.models.readers.flood import WET_DEPTH
+from mlmf_hpc.models.readers.variables import FileVariable
 from mlmf_hpc.models.solvers.output import SolverOutput
 
 
@@ -34,6 +35,8 @@ def series(output: SolverOutput, reader: Reader, name: str) -> Field:
 def map_of(output: SolverOutput, reader: Reader, name: str, rise: Array | None) -> Field:
     """`rise` is how far each cell's bed was raised for this run, in metres, if that is known."""
     grid = output.grid()
+    if reader.crs:
+        grid = cf.in_system(grid, reader.crs)
     active = output.active(reader)
     if active is None:
         active = np.ones(grid.size, bool)
@@ -77,7 +80,7 @@ def _at_place(output: SolverOutput, reader: Reader, name: str) -> float:
     elif reader.quantity != "max_level":
         reader = reader.model_copy(update={"dry": _when_dry(output, reader)})
     stored = output.file.variable(output.maximum)
-    data = stored._replace(dims=stored.dims[1:], values=values, fills=(np.nan,), scale=1.0, offset=0.0)
+    data = FileVariable(stored.dims[1:], values, cf.Packing(fills=(np.nan,)))
     return selection.reduce(output.file, data, output.maximum, reader, name, output.preferred_cells(reader))
 
 

@@ -19,7 +19,7 @@ from mlmf_hpc.fields.grid import Field
 from mlmf_hpc.models import launching, readers
 from mlmf_hpc.models.program import Program
 from mlmf_hpc.models.protocol import CORRECTED, RunFailure
-from mlmf_hpc.models.readers.netcdf import NetCdf
+from mlmf_hpc.models.readers.formats.netcdf import NetCdf
 from mlmf_hpc.models.rendering import Names
 from mlmf_hpc.models.solvers import reading
 from mlmf_hpc.models.solvers.forcing import Forcing

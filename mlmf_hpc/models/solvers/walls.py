@@ -7,7 +7,7 @@ import numpy as np
 
 from mlmf_hpc import text
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.models.readers.table import number
+from mlmf_hpc.models.readers.formats.table import number
 
 
 class Walls:

@@ -6,7 +6,7 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.readers.netcdf import NetCdf
+from mlmf_hpc.models.readers.formats.netcdf import NetCdf
 from mlmf_hpc.models.solvers.sfincs.deck import SfincsDeck
 from mlmf_hpc.models.solvers.sfincs.grid import CellFiles, Geometry
 

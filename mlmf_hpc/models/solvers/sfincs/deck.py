@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.readers.table import number
+from mlmf_hpc.models.readers.formats.table import number
 from mlmf_hpc.models.solvers.forcing import resolution_at
 from mlmf_hpc.models.solvers.keywords import Keywords
 

@@ -13,8 +13,8 @@ from scipy.io import netcdf_file
 from mlmf_hpc import text
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.readers.netcdf import NetCdf
-from mlmf_hpc.models.readers.table import number
+from mlmf_hpc.models.readers.formats.netcdf import NetCdf
+from mlmf_hpc.models.readers.formats.table import number
 from mlmf_hpc.models.readers.variables import FileVariable
 from mlmf_hpc.models.solvers.forcing import rounded
 from mlmf_hpc.models.solvers.sfincs.deck import SfincsDeck
@@ -73,7 +73,7 @@ class NetCdfInput:
     def _check_field(self, name: str, data: FileVariable) -> None:
         if data.dims[0] != "time":
             raise RunFailure(f"{self.path.name}: SFINCS needs time to be the first dimension of {name}; transpose it")
-        if data.scale != 1 or data.offset != 0:
+        if data.packing.scale != 1 or data.packing.offset != 0:
             raise RunFailure(f"{self.path.name}: SFINCS ignores the scale_factor and add_offset of {name}; unpack it")
 
     def _seconds_since_tref(self, any_unit: bool) -> Array:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.models.readers.netcdf import NetCdf
+from mlmf_hpc.models.readers.formats.netcdf import NetCdf
 
 # These variables count from the start of a part.
 _CUMULATIVE = "cumprcp", "cuminf"
@@ -86,7 +86,7 @@ def _create(variable: str, file: NetCdf, shape: tuple[int, ...], joined: Any) ->
     for dim, size in zip(data.dims, shape, strict=True):
         if dim not in joined.dimensions:
             joined.dimensions[dim] = size
-    fill = data.fills[0] if data.fills else None
+    fill = data.packing.fills[0] if data.packing.fills else None
     created = joined.create_variable(variable, data.dims, data.values.dtype.newbyteorder("="), fillvalue=fill)
     for key, value in file.attributes(variable).items():
         if not _OF_HDF5.fullmatch(key) and np.size(value):
@@ -100,7 +100,7 @@ def _copy_steps(variable: str, files: list[NetCdf], steps: list[_OutputStep], co
     for position, step in enumerate(steps):
         data = files[step.part].variable(variable)
         values = np.asarray(data.values[step.index_in_part])
-        has_value = ~np.isin(values, data.fills)
+        has_value = ~np.isin(values, data.packing.fills)
         if variable in _CUMULATIVE:
             if position and step.part != steps[position - 1].part:
                 carried = latest

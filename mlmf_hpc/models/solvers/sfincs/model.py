@@ -18,7 +18,7 @@ from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.fields.grid import Field
 from mlmf_hpc.models import launching, readers
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.readers.table import number
+from mlmf_hpc.models.readers.formats.table import number
 from mlmf_hpc.models.rendering import Names, is_template
 from mlmf_hpc.models.solvers.forcing import Forcing
 from mlmf_hpc.models.solvers.sfincs import cells, restart, schedule, weather

@@ -15,11 +15,10 @@ from mlmf_hpc.config.readers import SPEEDS, Reader
 from mlmf_hpc.fields.grid import Grid
 from mlmf_hpc.models import launching
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.readers import arrays, mesh
-from mlmf_hpc.models.readers.netcdf import NetCdf
-from mlmf_hpc.models.readers.table import number
-from mlmf_hpc.models.solvers import flood
-from mlmf_hpc.models.solvers.flood import Window
+from mlmf_hpc.models.readers import arrays, flood
+from mlmf_hpc.models.readers.flood import Window
+from mlmf_hpc.models.readers.formats.netcdf import NetCdf
+from mlmf_hpc.models.readers.formats.table import number
 from mlmf_hpc.models.solvers.keywords import Keywords
 from mlmf_hpc.models.solvers.output import SolverOutput
 from mlmf_hpc.models.solvers.sfincs import forcing
@@ -87,27 +86,28 @@ class SfincsOutput(SolverOutput):
     def grid(self) -> Grid:
         """A regular grid comes from the deck where it can, since the output's coordinates are rounded."""
         crs = self.file.crs or self.deck.crs
-        if mesh.FACES in self.file or self.deck.file("qtrfile"):  # A quadtree of one level is written as regular.
+        if self.file.topologies or self.deck.file("qtrfile"):  # A quadtree of one level is written as regular.
             return replace(super().grid(), crs=crs)
         geometry = Geometry.of(self.deck)
         return Grid(geometry.shape, affine=geometry.affine, crs=crs)
 
     def centres(self) -> Array:
-        if mesh.FACES in self.file:
-            return self.file.mesh.corners.mean(axis=1)
+        if self.file.topologies:
+            mesh = self.file.topologies[0].mesh
+            return mesh.for_every_face(mesh.centres)
         return super().centres()
 
     def on_grid(self, reader: Reader, name: str) -> Reader:
-        if mesh.FACES not in self.file or not reader.at:
+        if not self.file.topologies or not reader.at:
             return reader
         if len(reader.at) < 2 or reader.quantity == "runup":
             raise RunFailure(f"on a quadtree, {name} needs both x and y, and its quantity cannot be runup")
-        quadtree = self.file.mesh
+        quadtree = self.file.topologies[0]
         active = self.active(reader)
-        cells = [cell for cell in quadtree.cells_at(reader.at) if active is None or active[cell]]
+        cells = [cell for cell in quadtree.mesh.faces_at(reader.at).tolist() if active is None or active[cell]]
         if not cells:
             raise RunFailure(f"{name} at {list(reader.at)} is in no active cell of {self.file.name}; check its x and y")
-        return reader.model_copy(update={"at": None, "coordinates": None, "index": {quadtree.dimension: cells[0]}})
+        return reader.model_copy(update={"at": None, "coordinates": None, "index": {quadtree.face_dimension: cells[0]}})
 
     def preferred_cells(self, reader: Reader) -> Array | None:
         """With walls, an active cell has the rank 2, or 1 if a wall lies between it and the reader's place."""

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from mlmf_hpc.models.protocol import BEGUN, RunFailure
-from mlmf_hpc.models.readers.netcdf import NetCdf
-from mlmf_hpc.models.readers.selection import is_time
+from mlmf_hpc.models.readers.formats.netcdf import NetCdf
+from mlmf_hpc.models.readers.variables import is_time
 from mlmf_hpc.models.solvers.sfincs.deck import SfincsDeck
 from mlmf_hpc.models.solvers.sfincs.joining import RunPart, join_files
 

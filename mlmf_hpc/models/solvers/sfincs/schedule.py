@@ -6,7 +6,7 @@ import numpy as np
 
 from mlmf_hpc.config.readers import SPEEDS, TIMES, Reader
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.solvers.flood import WINDOWS
+from mlmf_hpc.models.readers.flood import WINDOWS
 from mlmf_hpc.models.solvers.output import Asked, dividing_step
 from mlmf_hpc.models.solvers.sfincs.deck import UNSET_BELOW, SfincsDeck
 

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable
 
-from mlmf_hpc.models.readers.table import number
+from mlmf_hpc.models.readers.formats.table import number
 from mlmf_hpc.models.solvers.grids import Shape
 from mlmf_hpc.models.solvers.keywords import Keywords
 

@@ -15,8 +15,8 @@ from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.fields.grid import Grid, GridError, coordinate_system
 from mlmf_hpc.models import launching
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.solvers import flood
-from mlmf_hpc.models.solvers.flood import FloodPeaks, Window
+from mlmf_hpc.models.readers import flood
+from mlmf_hpc.models.readers.flood import FloodPeaks, Window
 from mlmf_hpc.models.solvers.output import SolverOutput
 from mlmf_hpc.models.solvers.solver import LOG_SEARCH_BYTES, STABILITY
 from mlmf_hpc.models.solvers.xbeach.deck import XBeachDeck

@@ -11,8 +11,8 @@ import numpy as np
 
 from mlmf_hpc.config.readers import OVER_THE_RUN, TIMES
 from mlmf_hpc.models.protocol import RunFailure
+from mlmf_hpc.models.readers.flood import WINDOWS
 from mlmf_hpc.models.solvers import grids
-from mlmf_hpc.models.solvers.flood import WINDOWS
 from mlmf_hpc.models.solvers.output import Asked, dividing_step
 from mlmf_hpc.models.solvers.xbeach.deck import XBeachDeck, fitted
 

@@ -7,18 +7,17 @@ from pathlib import Path
 import numpy as np
 import rasterio  # noqa: F401 (imported with the format, so that no run pays for it)
 
-from mlmf_hpc.fields import geotiff
+from mlmf_hpc.fields import cf, geotiff
 from mlmf_hpc.fields.grid import Grid, GridError
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.models.readers.variables import File, FileVariable
-
-DIMS = ("row", "column")
+from mlmf_hpc.models.readers.variables import RASTER_DIMS, File, FileVariable
 
 
 class GeoTiff(File):
+    only_variable = 1
+
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self._path = path
         self._grid, self._first_band = self._band(path, 1)
 
     @staticmethod
@@ -37,17 +36,17 @@ class GeoTiff(File):
         if variable in ("x", "y"):
             values = self._centres[:, "xy".index(str(variable))]
         elif str(variable).lower().endswith((".tif", ".tiff")):
-            _, values = self._band(self._path.parent / str(variable), 1)
+            _, values = self._band(self.path.parent / str(variable), 1)
         elif variable == 1:
             values = self._first_band
         else:
-            _, values = self._band(self._path, variable)
+            _, values = self._band(self.path, variable)
         if values.size != self._grid.size:
             raise RunFailure(f"{variable} and {self.name} differ in size; write both on one grid")
-        return FileVariable(DIMS, values.reshape(self._grid.shape), fills=(np.nan,))
+        return FileVariable(RASTER_DIMS, values.reshape(self._grid.shape), cf.Packing(fills=(np.nan,)))
 
-    def native_grid(self, dims: Sequence[str]) -> Grid | None:
-        return self._grid
+    def native_grid(self, dims: Sequence[str], crs: str | None) -> Grid:
+        return cf.in_system(self._grid, crs) if crs else self._grid
 
 
 OPEN = GeoTiff

@@ -1,9 +1,9 @@
 """netCDF3 by SciPy, and netCDF4 or plain HDF5 by h5py. Opening them with xarray takes longer than a coarse run."""
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property, reduce
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,18 +12,20 @@ import numpy as np
 from scipy.io import netcdf_file
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.fields.grid import Grid
+from mlmf_hpc.config.readers import Reader
+from mlmf_hpc.errors import some
+from mlmf_hpc.fields import cf
+from mlmf_hpc.fields.grid import Grid, GridError
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers import selection
-from mlmf_hpc.models.readers.mesh import FACES, Mesh
+from mlmf_hpc.models.readers.formats import standard_names, ugrid
 from mlmf_hpc.models.readers.variables import File, FileVariable
+from mlmf_hpc.models.readers.water import Water
 
 # The codes that GeoTIFF reserves for the EPSG's coordinate systems.
 _EPSG_CODES = range(1024, 32767)
-# The attributes in which CF, GDAL and SFINCS give a coordinate system.
-_CRS_ATTRIBUTES = "crs_wkt", "spatial_ref", "epsg_code"
-# What those hold when there is none.
-_NO_CRS = "", "-", "nil", "0", "EPSG:0", "EPSG:nil"
+# The last byte of the four with which netCDF3 begins.
+_CLASSIC_VERSIONS = 1, 2
 
 
 class NetCdf(File):
@@ -31,9 +33,12 @@ class NetCdf(File):
         super().__init__(path)
         with path.open("rb") as file:
             magic_number = file.read(4)
-        if magic_number == b"CDF\x05":
-            raise RunFailure(f"{path.name} is in the format CDF-5, which is not read; write netCDF3 or netCDF4")
         self._classic = magic_number.startswith(b"CDF")
+        if self._classic and len(magic_number) == 4 and magic_number[3] not in _CLASSIC_VERSIONS:
+            raise RunFailure(
+                f"{path.name} is in the format CDF-{magic_number[3]}, a version that is not read; "
+                "write netCDF3 or netCDF4"
+            )
         self._read: dict[str, FileVariable] = {}
         self._highest: dict[str, Array] = {}
         try:
@@ -44,12 +49,14 @@ class NetCdf(File):
                 self._file = h5py.File(path, locking=False)
                 self._variables = self._file
         except Exception as error:
-            raise RunFailure(f"{self.name} cannot be read as netCDF or HDF5: {str(error)[:200]}") from None
+            raise RunFailure(
+                f"{self.name} cannot be read as netCDF or HDF5, and may be cut short or damaged: {str(error)[:200]}"
+            ) from None
 
     def __contains__(self, variable: object) -> bool:
         if not isinstance(variable, str) or variable not in self._variables:
             return False
-        if isinstance(self._variables[variable], h5py.Group):
+        if not self._classic and not isinstance(self._variables.get(variable), h5py.Dataset):
             return False
         # netCDF4 stores a dimension that has no coordinate as a dataset of zeros.
         return "but not a netCDF variable" not in self.text(variable, "NAME")
@@ -57,43 +64,67 @@ class NetCdf(File):
     def names(self) -> list[str]:
         return [name for name in self._variables if name in self]
 
+    def has_group(self, path: str) -> bool:
+        return not self._classic and isinstance(self._variables.get(path), h5py.Group)
+
+    @cached_property
+    def scalars(self) -> list[str]:
+        """The variables that are there for their attributes, such as a mesh's topology and a grid mapping."""
+        return [name for name in self.names() if math.prod(self._variables[name].shape or ()) == 1]
+
     def text(self, variable: str, attribute: str) -> str:
         """An attribute of a variable, or "" if it has none."""
-        value = self.attributes(variable).get(attribute, "")
-        if isinstance(value, h5py.Empty):
-            return ""
-        if isinstance(value, bytes):
-            return value.decode(errors="replace").strip("\0 ")
-        return str(value)
-
-    def units(self, variable: str | int) -> str | None:
-        return self.text(str(variable), "units") or None
+        return cf.text_of(self.attributes(variable).get(attribute))
 
     @cached_property
     def crs(self) -> str | None:
-        """From the variable that CF, GDAL or SFINCS keeps it in."""
-        scalars = [name for name in self.names() if np.prod(self._variables[name].shape) == 1]
-        for name, attribute in product(scalars, _CRS_ATTRIBUTES):
-            text = self.text(name, attribute)
-            if text not in _NO_CRS:
-                return f"EPSG:{text}" if text.isdigit() else text
-        if "crs" in self:
+        """From the first variable that holds one."""
+        for name in self.scalars:
+            crs = cf.system_of(self.attributes(name))
+            if crs:
+                return crs
+        if "crs" in self.scalars:  # SFINCS may give the code as its value.
             code = np.ravel(self.variable("crs").values[...])[0]
             if isinstance(code, np.integer) and code in _EPSG_CODES:
                 return f"EPSG:{code}"
         return None
 
-    def native_grid(self, dims: Sequence[str]) -> Grid | None:
-        if FACES not in self or list(dims) != [self.mesh.dimension]:
+    def crs_of(self, variable: str | int) -> str | None:
+        grid_mapping = self.text(str(variable), "grid_mapping").partition(":")[0]
+        if grid_mapping and grid_mapping in self:
+            return cf.system_of(self.attributes(grid_mapping)) or self.crs
+        return self.crs
+
+    @cached_property
+    def topologies(self) -> list[ugrid.Topology]:
+        return list(ugrid.topologies(self))
+
+    def topology(self, dimension: str) -> ugrid.Topology | None:
+        """The mesh whose faces or nodes lie along this dimension."""
+        for topology in self.topologies:
+            if dimension in (topology.face_dimension, topology.node_dimension):
+                return topology
+        return None
+
+    def native_grid(self, dims: Sequence[str], crs: str | None) -> Grid | None:
+        on_a_mesh = [dim for dim in dims if self.topology(dim)]
+        if not on_a_mesh:
             return None
-        corners = self.mesh.corners
-        return Grid((len(corners),), points=corners.mean(axis=1), corners=corners, crs=self.crs)
+        if len(dims) > 1:
+            others = some(dim for dim in dims if dim != on_a_mesh[0])
+            raise GridError(f"it varies along {others} as well as over the mesh; choose one of those with index")
+        topology = self.topology(dims[0])
+        assert topology
+        return topology.grid(dims[0], crs)
+
+    def water(self, reader: Reader) -> Water:
+        return standard_names.water_of(self, reader)
 
     def _attributes_of(self, owner: Any) -> Mapping[str, Any]:
         return owner._attributes if self._classic else owner.attrs
 
-    def attributes(self, variable: str) -> Mapping[str, Any]:
-        return self._attributes_of(self._variables[variable])
+    def attributes(self, variable: str | int) -> Mapping[str, Any]:
+        return self._attributes_of(self._variables[str(variable)])
 
     @property
     def global_attributes(self) -> Mapping[str, Any]:
@@ -116,20 +147,13 @@ class NetCdf(File):
         else:
             dims = _dimensions(stored)
             values = stored
-        attributes = self.attributes(name)
-        fills = [np.ravel(attributes[key])[0] for key in ("_FillValue", "missing_value") if key in attributes]
-        return FileVariable(
-            dims,
-            values,
-            fills=tuple(float(values.dtype.type(fill)) for fill in fills),
-            scale=float(np.ravel(attributes.get("scale_factor", 1))[0]),
-            offset=float(np.ravel(attributes.get("add_offset", 0))[0]),
-        )
+        return FileVariable(dims, values, cf.Packing.of(self.attributes(name), values.dtype))
 
     def blank(self, variable: str, cells: Array) -> None:
         """From now on, read these cells of the variable as NaN at all times, whatever the file holds there."""
         data = self.variable(variable)
-        self._read[variable] = data._replace(values=_Blanked(data.values, cells), fills=(*data.fills, np.nan))
+        packing = data.packing._replace(fills=(*data.packing.fills, np.nan))
+        self._read[variable] = data._replace(values=_Blanked(data.values, cells), packing=packing)
 
     def records(self, variable: str) -> Iterator[Array]:
         """The values at each time, with NaN where dry. They are read one by one, as all may not fit in memory."""
@@ -148,14 +172,6 @@ class NetCdf(File):
             nothing = np.full(self.variable(variable).values.shape[1:], np.nan)
             self._highest[variable] = reduce(np.fmax, self.records(variable), nothing)
         return self._highest[variable]
-
-    @cached_property
-    def mesh(self) -> Mesh:
-        faces = self.variable(FACES)
-        first = int(np.ravel(self.attributes(FACES).get("start_index", 0))[0])
-        nodes = np.asarray(faces.values[...], dtype=int) - first
-        points = np.column_stack([self.variable(f"mesh2d_node_{axis}").values[...] for axis in "xy"]).astype(float)
-        return Mesh(faces.dims[0], points[np.where(nodes < 0, nodes[:, :1], nodes)])
 
     def close(self) -> None:
         self._read.clear()

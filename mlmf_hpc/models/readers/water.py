@@ -1,0 +1,239 @@
+"""What any solver's result file holds of the water, and the flood that follows from it."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmf_hpc.arrays import Array
+from mlmf_hpc.fields.grid import Grid
+from mlmf_hpc.models.protocol import RunFailure
+from mlmf_hpc.models.readers.flood import WET_DEPTH, FloodPeaks, Inundation, Window, wet_share
+
+# A year of output every minute has half as many. A damaged file can claim any number.
+MAX_RECORDS = 1_000_000
+
+
+class Records(NamedTuple):
+    """One variable's maps, in metres and seconds. They are read one by one, as all may not fit in memory."""
+
+    length: int
+    at: Callable[[int], Array]  # a value for each cell, with NaN where there is none
+
+    def each(self) -> Iterator[Array]:
+        return map(self.at, range(self.length))
+
+    def highest(self) -> Array:
+        return reduce(np.fmax, self.each())
+
+    def times(self, factor: float) -> "Records":
+        if factor == 1:
+            return self
+        return Records(self.length, lambda step: self.at(step) * factor)
+
+
+def constant(values: Array) -> Records:
+    return Records(1, lambda step: values)
+
+
+def combined(operation: Callable[..., Array], *records: Records) -> Records:
+    """Record by record. A variable that has only one keeps it throughout."""
+    lengths = {variable.length for variable in records} - {1}
+    if len(lengths) > 1:
+        raise RunFailure("its levels, bed and velocities are written at different times; write them together")
+
+    def at(step: int) -> Array:
+        return operation(*(variable.at(min(step, variable.length - 1)) for variable in records))
+
+    return Records(max(lengths, default=1), at)
+
+
+def kept_if_constant(records: Records) -> Records:
+    if records.length == 1:
+        return constant(records.at(0))
+    return records
+
+
+@dataclass(frozen=True)
+class Water:
+    """A format gives what its file has."""
+
+    grid: Grid
+    advice: str  # how to have the solver write what is missing
+    times: Callable[[], Array] | None = None  # of the records, in seconds
+    bed: Records | None = None
+    level: Records | None = None
+    depth: Records | None = None
+    speed: Records | None = None
+    # By quantity: what the solver followed through all its time steps. The greatest of the records counts.
+    tracked: Mapping[str, Records] = field(default_factory=dict)
+    has_lowest_points: bool = False  # a cell's bed is its lowest point, and not its mean height
+
+    def has_values(self) -> Array:
+        """Whether each cell has one at any time."""
+        records = filter(None, (self.level, self.depth, self.speed, *self.tracked.values()))
+        return np.isfinite(next(records).highest())
+
+
+class RecordedFlood(Inundation):
+    """What the solver has not tracked comes from the records, between which the water is taken to change evenly."""
+
+    def __init__(self, water: Water, file_name: str, wet_depth: float | None) -> None:
+        self.water = water
+        self.file_name = file_name
+        self._given_wet_depth = wet_depth
+        self._quantities: dict[str, Array] = {}
+        for records in (water.bed, water.level, water.depth, water.speed, *water.tracked.values()):
+            if records is not None and not 0 < records.length <= MAX_RECORDS:
+                raise RunFailure(
+                    f"{file_name} has {records.length:,} records in time, and needs 1 to {MAX_RECORDS:,}; "
+                    "check that the run finished, and its output interval"
+                )
+
+    def _lacks(self, what: str) -> RunFailure:
+        return RunFailure(f"{self.file_name} holds no {what}; {self.water.advice}")
+
+    # The records
+
+    @cached_property
+    def bed(self) -> Records | None:
+        return self.water.bed and kept_if_constant(self.water.bed)
+
+    @cached_property
+    def _depths(self) -> Records | None:
+        if self.water.depth or not self.water.level or not self.bed:
+            return self.water.depth
+        return combined(np.subtract, self.water.level, self.bed)
+
+    @cached_property
+    def _levels(self) -> Records | None:
+        if self.water.level or not self.water.depth or not self.bed:
+            return self.water.level
+        return combined(np.add, self.water.depth, self.bed)
+
+    def _needed_depths(self) -> Records:
+        """With 0 where dry."""
+        if not self._depths:
+            raise self._lacks("depths through the run, nor water levels and a bed")
+        return combined(lambda depth: np.fmax(depth, 0), self._depths)
+
+    def _needed_speeds(self) -> Records:
+        """With 0 where dry, since the speed of a film of water is mostly rounding."""
+        if not self.water.speed:
+            raise self._lacks("velocities")
+        if not self._depths:
+            self._refuse_wet_depth()
+            return combined(np.nan_to_num, self.water.speed)
+        wet_depth = self._given_wet_depth or WET_DEPTH
+        return combined(lambda speed, depth: np.nan_to_num(speed) * (depth > wet_depth), self.water.speed, self._depths)
+
+    def levels(self) -> Records:
+        """With NaN where dry."""
+        if not self._levels:
+            raise self._lacks("water levels through the run")
+        if not self._depths:
+            self._refuse_wet_depth()
+            return self._levels
+        wet_depth = self._given_wet_depth or 0
+        return combined(lambda level, depth: np.where(depth > wet_depth, level, np.nan), self._levels, self._depths)
+
+    def _refuse_wet_depth(self) -> None:
+        if self._given_wet_depth:
+            raise RunFailure(f"{self.file_name} has no depths that wet_depth could apply to; leave that key out")
+
+    @cached_property
+    def seconds(self) -> Array:
+        """Of each record, since the first."""
+        records = self._depths or self._levels
+        if not self.water.times or not records or records.length < 2:
+            raise self._lacks("series of maps in time")
+        times = self.water.times()
+        if times.shape != (records.length,) or not (np.diff(times) >= 0).all():
+            raise RunFailure(f"the times in {self.file_name} do not rise from each record to the next")
+        return times - times[0]
+
+    # Over the whole run
+
+    def of_the_run(self, name: str) -> Array:
+        """One of `OVER_THE_RUN` for each cell, with NaN where it stayed dry."""
+        if name not in self._quantities:
+            self._quantities[name] = self._found(name)
+        return self._quantities[name]
+
+    def _found(self, name: str) -> Array:
+        if name == "max_level":
+            return self._highest_level()
+        if name == "max_depth":
+            if self._greatest_depth is None:
+                raise self._lacks("depths, nor water levels and a bed")
+            return np.where(self._greatest_depth > (self._given_wet_depth or 0), self._greatest_depth, np.nan)
+        if name in self.water.tracked:
+            return self._where_wet(self.water.tracked[name].highest())
+        if name == "max_speed" and not self._depths:
+            return self.speed()
+        wet_depth = self._given_wet_depth or WET_DEPTH
+        values = self.quantity(name, wet_depth)
+        if name == "arrival_time":
+            return np.where(self._needed_depths().at(0) > wet_depth, 0, values)
+        return values
+
+    @cached_property
+    def _greatest_depth(self) -> Array | None:
+        tracked = self.water.tracked
+        if "max_depth" in tracked:
+            return tracked["max_depth"].highest()
+        if "max_level" in tracked and self.bed and not self._bed_moves:
+            return tracked["max_level"].highest() - self.bed.at(0)
+        return self._depths.highest() if self._depths else None
+
+    @property
+    def _bed_moves(self) -> bool:
+        return self.bed is not None and not np.array_equal(self.bed.at(0), self.last_bed, equal_nan=True)
+
+    @cached_property
+    def last_bed(self) -> Array:
+        """NaN if the file has none."""
+        if not self.bed:
+            return np.full(self.water.grid.size, np.nan)
+        return self.bed.at(self.bed.length - 1)
+
+    def _where_wet(self, values: Array) -> Array:
+        if self._greatest_depth is None:
+            self._refuse_wet_depth()
+            return values
+        return np.where(np.isnan(self.of_the_run("max_depth")), np.nan, values)
+
+    def _highest_level(self) -> Array:
+        if "max_level" in self.water.tracked:
+            return self._where_wet(self.water.tracked["max_level"].highest())
+        if "max_depth" in self.water.tracked and self.bed and not self._bed_moves:
+            return self.of_the_run("max_depth") + self.last_bed
+        if not self.bed and self.water.level and not self._given_wet_depth:
+            return self.water.level.highest()  # In a dry cell that is the bed, which nothing else gives.
+        return self.levels().highest()
+
+    # What an `Inundation` needs
+
+    @property
+    def length(self) -> float:
+        return float(self.seconds[-1])
+
+    def peaks(self, wet_depth: float) -> FloodPeaks:
+        depth = self.of_the_run("max_depth")
+        depth = np.where(depth > wet_depth, depth, np.nan)
+        return FloodPeaks(self.last_bed + depth, depth)
+
+    def speed(self) -> Array:
+        return self._needed_speeds().highest()
+
+    def depth_speed(self) -> Array:
+        return combined(np.multiply, self._needed_speeds(), self._needed_depths()).highest()
+
+    def windows(self, wet_depth: float) -> Iterator[Window]:
+        depths = pairwise(self._needed_depths().each())
+        for (before, after), (begin, end) in zip(depths, pairwise(self.seconds), strict=True):
+            share = wet_share(np.minimum(before, after), np.maximum(before, after), wet_depth)
+            yield Window(begin, end, share * (end - begin))
