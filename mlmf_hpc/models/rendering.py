@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+import sys
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
@@ -46,7 +47,7 @@ class Templates:
     def __init__(self, campaign: Campaign, spec: Rendered, more: Iterable[str] = ()) -> None:
         self.place = campaign.place(spec)
         reserved = {"level", "seed", *spec.values}
-        fixed: Names = {"folder": str(campaign.folder)}
+        fixed: Names = {"folder": str(campaign.folder), "python": sys.executable}
         if spec.restartable:
             reserved.add("restart")
             fixed["restart"] = False

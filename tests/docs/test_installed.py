@@ -19,7 +19,7 @@ from tests.support.projects import Project
 
 pytestmark = pytest.mark.installed
 
-NEED_SOLVERS = {"xbeach-sfincs", "inlet"}
+NEED_SOLVERS = {"xbeach-sfincs", "inlet", "anuga"}
 SECOND_CHAIN = {"records", "reading-records", "multifidelity-extremes", "validation", "delta", "dyke"}
 
 

@@ -30,7 +30,7 @@ def storm(inputs: Mapping[str, float], level: int) -> dict[str, xr.DataArray]:
     grid = {"x": place.x, "y": place.y, "bed": (("y", "x"), place.bed)}
     return {
         "depth": xr.DataArray(depth, dims=("y", "x"), coords=grid),
-        "harbour": xr.DataArray(run.gauge, dims="time", coords={"time": ("time", HOURS, {"units": "h"})}),
+        "harbour": xr.DataArray(run.gauge, dims="elapsed", coords={"elapsed": ("elapsed", HOURS, {"units": "h"})}),
     }
 
 

@@ -30,8 +30,12 @@ def completed(
     reader = reader.over(Reader(variable=output.key))
     if reader.coordinates or reader.is_of_a_map:
         reader = reader.over(Reader(at=place))
-    needs_a_place = reader.at or not output.field
-    if reader.coordinates and needs_a_place and len(reader.at or ()) != len(reader.coordinates):
+    entries = len(reader.at or ())
+    if reader.coordinates:
+        is_complete = entries == len(reader.coordinates) or (output.field and not reader.at)
+    else:
+        is_complete = entries != 1 or output.field  # A map's coordinates can be found.
+    if not is_complete:
         raise InputError(f"{where} needs both at and coordinates, with one entry each for a line and two for a map")
     return reader
 

@@ -27,7 +27,7 @@ def field(flood: RecordedFlood, reader: Reader, output: str) -> Field:
     units = QUANTITY_UNITS[str(reader.quantity)]
     if reader.at:
         seconds = flood.seconds
-        line = replace(building.grid_of(seconds.shape, [seconds]), axis_name="time", axis_units="s", units=units)
+        line = replace(building.grid_of(seconds.shape, [seconds]), axis_name="elapsed", axis_units="s", units=units)
         return arrays.series_of(line, _at_place(flood, reader, output), reader, f"{output} in {flood.file_name}")
     grid = replace(_covered(flood, reader), units=units)
     active = np.ones(grid.size, bool) if grid.active is None else grid.active

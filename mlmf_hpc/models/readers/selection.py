@@ -194,7 +194,7 @@ def _corners(
 ) -> tuple[list[dict[str, int]], Array]:
     """The indices of the cells around the reader's place, and their weights. With no place there is one, of none."""
     sizes = data.sizes
-    if reader.at and not _is_at_named_points(file, reader):
+    if reader.at and not _names_lines(file, reader):
         fixed = reader.index or {}
         space = [dim for dim, size in sizes.items() if size > 1 and not is_time(dim) and dim not in fixed]
         grid = file.native_grid(space, reader.crs or file.crs_of(variable_name(file, reader, output)))
@@ -218,15 +218,12 @@ def _corners(
     return [dict(zip(place, corner, strict=True)) for corner, _ in corners], np.array([weight for _, weight in corners])
 
 
-def _is_at_named_points(file: File, reader: Reader) -> bool:
-    """Whether the reader's `coordinates` find its place. Those of a mesh's faces or nodes find only their own."""
-    if not reader.coordinates:
-        return False
-    stored = [file.variable(name) for name in reader.coordinates]
-    if len(stored) != 2 or len(stored[0].dims) != 1 or stored[0].dims != stored[1].dims:
-        return True
-    axes = [values_of(data, {}, f"a coordinate in {file.name}") for data in stored]
-    return _at_station(axes, reader.at or ()) is not None
+def _names_lines(file: File, reader: Reader) -> bool:
+    """Whether the reader's `coordinates` are those of a line, or of rows and columns. A mesh's place nothing."""
+    dims = [file.variable(name).dims for name in reader.coordinates or ()]
+    if len(dims) == 2:
+        return dims[0] != dims[1] or len(dims[0]) != 1
+    return bool(dims)
 
 
 def bed_factor(file: File, bed: str, water_units: str | None) -> float:

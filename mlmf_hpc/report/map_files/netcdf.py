@@ -1,7 +1,7 @@
 """Maps as netCDF that follows CF, and UGRID for a mesh. They are written a few rows at a time."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -87,7 +87,7 @@ def _coordinates_of(grid: Grid) -> Iterator[_Coordinate]:
         if dimensions == ["y", "x"]:
             rows, columns = grid.shape
             cells = np.arange(columns) if name == "x" else np.arange(rows) * columns
-            yield _Coordinate(name, [name], grid.centres(cells)[:, position], attributes | {"axis": name.upper()})
+            yield _Coordinate(name, [name], grid.centres(cells)[:, position], attributes)
         else:
             chunks = np.array_split(np.arange(grid.size), grid.size // _CHUNK_CELLS + 1)
             values = np.concatenate([grid.centres(cells)[:, position] for cells in chunks])
@@ -150,7 +150,8 @@ class _NetcdfGrid:
         for coordinate in _coordinates_of(grid):
             self._add_coordinate(coordinate)
         mapping = _grid_mapping(grid)
-        if mapping:
+        # CF has no grid mapping without a coordinate system, so there is one then only if GDAL needs it.
+        if mapping and (grid.crs or "axis" not in file[self._unique("x")].attrs):
             file.create_variable(self._unique("crs"), (), "i4").attrs.update(mapping)
             self._placing["grid_mapping"] = self._unique("crs")
         if grid.mesh and _is_ugrid(grid):
@@ -164,11 +165,26 @@ class _NetcdfGrid:
     def _add_coordinate(self, coordinate: _Coordinate) -> None:
         dimensions = [self._unique(name) for name in coordinate.dimensions]
         variable = self._file.create_variable(self._unique(coordinate.name), dimensions, data=coordinate.values)
-        variable.attrs.update(coordinate.attributes)
-        if coordinate.dimensions != [coordinate.name]:
+        attributes = dict(coordinate.attributes)
+        is_of_faces = _is_ugrid(self._grid) and not self._grid.on_nodes
+        if is_of_faces and attributes.get("standard_name", "").startswith("projection"):
+            del attributes["standard_name"]  # The nodes have it.
+        self._describe(variable, attributes)
+        if coordinate.dimensions == [coordinate.name]:
+            if self._grid.is_map and "standard_name" in variable.attrs:
+                variable.attrs["axis"] = coordinate.name.upper()
+        else:
             self._placing["coordinates"] = f"{self._unique('x')} {self._unique('y')}"
         if self._grid.mesh and not self._grid.on_nodes:
             variable.attrs["bounds"] = self._add_bounds(coordinate.name, self._grid.mesh)
+
+    def _describe(self, coordinate: h5netcdf.Variable, attributes: Mapping[str, Any]) -> None:
+        """CF's checkers allow a file one projection_x_coordinate, and one projection_y_coordinate."""
+        coordinate.attrs.update(attributes)
+        name = attributes.get("standard_name", "")
+        holders = [other for other in self._file.variables.values() if other.attrs.get("standard_name") == name]
+        if name.startswith("projection") and len(holders) > 1:
+            del coordinate.attrs["standard_name"]
 
     def _dimension(self, name: str, size: int) -> str:
         name = self._unique(name)
@@ -209,7 +225,7 @@ class _NetcdfGrid:
         for name, values, attributes in zip(
             names, (mesh.node_x, mesh.node_y), _axis_attributes(self._grid), strict=True
         ):
-            self._file.create_variable(name, [dimension], data=values).attrs.update(attributes)
+            self._describe(self._file.create_variable(name, [dimension], data=values), attributes)
         return " ".join(names)
 
     def _add_faces(self, mesh: Mesh, dimension: str) -> str:

@@ -76,6 +76,8 @@ class AsciiGrid(File):
             if not key[0].isalpha() or number(key) is not None:
                 return [(line_number, line)]
             where = f"{self.name}, line {line_number}"
+            if not line.endswith("\n"):
+                raise RunFailure(f"{self.name} is cut short, within its header")
             if key not in _KEYS:
                 raise RunFailure(f"{where}: {words[0][:40]} is no key of an ASCII grid; {suggest(key[:40], _KEYS)}")
             value = number(words[1]) if len(words) == 2 else None

@@ -206,9 +206,7 @@ class HecRas(NetCdf):
         if dims[0] != _CELLS:
             areas = [areas[int(dims[0].removeprefix(_CELLS))]]
         grid = building.on_mesh(Mesh.joined([area.mesh for area in areas]), on_nodes=False)
-        if not crs:
-            return replace(grid, coordinate_unit=units.metres_in(self._length_unit))
-        return cf.in_system(grid, crs)
+        return cf.in_system(replace(grid, coordinate_unit=units.metres_in(self._length_unit)), crs)
 
     def _check_run(self, reader: Reader) -> None:
         version = re.search(r"(\d+)[.\d]*", self._attribute("File Version"))

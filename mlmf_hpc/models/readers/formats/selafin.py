@@ -38,8 +38,8 @@ _NAMES = {
     "speed": ("SCALAR VELOCITY", "VITESSE SCALAIRE"),
     "u": ("VELOCITY U", "VITESSE U"),
     "v": ("VELOCITY V", "VITESSE V"),
-    "max_level": ("HIGH WATER MARK", "MAXIMUM ELEV", "MAXIMUM ELEVATIO", "COTE MAXIMUM"),
-    "max_speed": ("HIGHEST VELOCITY", "MAXIMUM VELOCITY", "VITESSE MAXIMUM"),
+    "max_level": ("HIGH WATER MARK", "COTE MAXIMUM"),
+    "max_speed": ("HIGHEST VELOCITY", "VITESSE MAXIMUM"),
 }
 _SPEEDS = "speed", "u", "v", "max_speed"
 
