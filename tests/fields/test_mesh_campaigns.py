@@ -137,7 +137,7 @@ def test_levels_have_meshes_of_their_own_in_python(folder):
         "target": {"epsilon": {"depth": 0.03}},
     }
     result = run([DEPTH, VOLUME], {"python": bathtub, "cost": [1, 8, 64]}, levels=[0, 1, 2], **keys)
-    means = result.fields["depth"].mean
+    means = result["depth"].mean
     bed = files.bed_at(files.beach(5, "mixed").centres)
     assert means.values == pytest.approx((2 - bed) ** 2 / 4, abs=0.09)
     counts = {runs.level: runs.count for runs in result.runs}
@@ -235,7 +235,7 @@ def test_real_files_give_their_known_values_and_place(folder, reference, name):
     whole = AREA | {"name": "mesh_area", "above": -1}
     outputs = [DEPTH, VOLUME, AREA | {"name": "area_above_0_1"}, whole]
     result = run(outputs, copying(reference / "meshes" / name, depth={"quantity": quantity}))
-    values = result.fields["depth"].mean.values.astype(float)
+    values = result["depth"].mean.values.astype(float)
     found = {"count": values.size, "min": values.min(), "max": values.max(), "mean": values.mean()}
     found |= {total: result.outputs[total].mean for total in ("volume", "area_above_0_1", "mesh_area")}
     for key in found.keys() & expected.keys():
