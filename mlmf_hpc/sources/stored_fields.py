@@ -14,9 +14,10 @@ from mlmf_hpc.estimators.columns import Column, Fidelity
 from mlmf_hpc.fields import mapping, totals, units
 from mlmf_hpc.fields.grid import Grid, GridError
 from mlmf_hpc.numerics import VALUES_IN_MEMORY, blocks
+from mlmf_hpc.sources.cell_reading import TileReader
 from mlmf_hpc.sources.runs import CellReader
 from mlmf_hpc.sources.tiles import tiles
-from mlmf_hpc.store import field_index, grids
+from mlmf_hpc.store import grids
 from mlmf_hpc.store.runs import Store
 from mlmf_hpc.store.shard import GOOD, TILE_CELLS
 
@@ -104,14 +105,11 @@ class StoredField:
         return self._store.read(column, 0, length, "status") != GOOD
 
     def reader(self, column: Column, start: int, stop: int) -> CellReader:
-        stretches = field_index.stretches(self._store, column, start, stop)
+        tile_reader = TileReader(self._store, column, range(start, stop), self.output.name)
 
         def read(cells: Array) -> Array:
             stencil = self._stencil(column.fidelity, cells)
-            spans, stored_positions = field_index.spans_of(stencil.cells)
-            values = np.zeros((stop - start, len(cells)), np.float32)
-            for rows, stored in field_index.read(self._store, stretches, self.output.name, spans):
-                values[rows] = stencil.apply(stored, stored_positions)
+            values = tile_reader.read(stencil, self._transfers[column.fidelity].source)
             if self._factors[column.fidelity] != 1:
                 values *= self._factors[column.fidelity]
             return values

@@ -3,6 +3,7 @@
 import json
 import warnings
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -16,6 +17,8 @@ from mlmf_hpc.analysis.maps import Maps
 from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.report import map_files
+from mlmf_hpc.store import field_index
+from tests.known.problems import UNIFORM
 from tests.support import solver_files as files
 from tests.support.solver_files import SOUTH, WEST, truth, written
 
@@ -142,6 +145,26 @@ def test_levels_have_meshes_of_their_own_in_python(folder):
     assert means.values == pytest.approx((2 - bed) ** 2 / 4, abs=0.09)
     counts = {runs.level: runs.count for runs in result.runs}
     assert counts[0] > 5 * counts[2]
+
+
+def test_a_mesh_in_no_order_is_unpacked_once_and_reads_the_same(folder, monkeypatch):
+    def shuffled(inputs, level):
+        beach = files.beach([2, 1][level])
+        faces = np.random.default_rng(level).permutation(beach.faces)
+        return on_mesh(beach._replace(faces=faces), lambda bed: np.maximum(inputs["sea"] - bed, 0))
+
+    keys = {"inputs": {"sea": UNIFORM}, "target": {"epsilon": 1}, "method": {"pilot": 4}}
+    run([DEPTH], {"python": shuffled, "cost": [1, 8]}, levels=[0, 1], **keys)
+    runs = StoredCampaign.open(folder / "d.mlmf").runs
+    field = runs.fields["depth"]
+    coarse = next(column for column in field._store.pieces if column.level == 0)
+    whole = field.reader(coarse, 1, 4)(np.arange(field.grid.size))
+    reading = Mock(wraps=field_index.read)
+    monkeypatch.setattr(field_index, "read", reading)
+    read = field.reader(coarse, 1, 4)
+    assert np.array_equal(np.hstack([read(cells) for cells in np.arange(field.grid.size).reshape(100, -1)]), whole)
+    assert whole.any()
+    assert reading.call_count <= 4
 
 
 def raster(values, x=(0.0, 10.0), y=(0.0, 10.0), **attributes):

@@ -106,3 +106,11 @@ def test_triangles_are_drawn_with_north_up():
     _, across, _, down, south, _ = raster_for(building.on_mesh(mesh, on_nodes=False)).affine
     assert (across, down) == (0, 0)
     assert south < 0
+
+
+def test_a_grid_of_format_2_has_corners_in_place_of_a_mesh():
+    corners = np.array([[[0.0, 0], [2, 0], [2, 2], [0, 2]], [[2, 0], [4, 0], [2, 2], [2, 0]]])
+    stored = {"shape": np.array([2]), "points": corners.mean(axis=1), "corners": corners, "holds_levels": False}
+    for grid in Grid.of_settings(stored), Grid.of_settings(Grid.of_settings(stored).settings()):
+        assert grid.areas(np.arange(2)).tolist() == [4, 2]
+        assert grid.locate(np.array([[1, 1], [2.5, 0.5], [3.5, 1.5]])).tolist() == [0, 1, -1]

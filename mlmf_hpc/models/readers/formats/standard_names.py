@@ -144,7 +144,7 @@ class _Search:
 
     def _space_of(self, name: str) -> list[str]:
         sizes = self._file.variable(name).sizes.items()
-        return [dim for dim, size in sizes if dim != self._clock(name) and (size > 1 or self._file.topology(dim))]
+        return [dim for dim, size in sizes if dim != self._clock(name) and (size != 1 or self._file.topology(dim))]
 
     def _is_map(self, name: str) -> bool:
         space = self._space_of(name)
