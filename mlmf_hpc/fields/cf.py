@@ -23,6 +23,8 @@ _FILL_ATTRIBUTES = "_FillValue", "missing_value", "dry_Value"
 _SYSTEM_ATTRIBUTES = "crs_wkt", "spatial_ref", "epsg_code", "epsg", "EPSG", "EPSG_code", "wkt", "proj4_params", "proj4"
 # What those hold when there is none.
 _NO_SYSTEM = re.compile(r"(EPSG:)?(|-|nil|0|-\d+)")
+# A projection that has none of these parameters could lie anywhere.
+_PLACING_PARAMETER = re.compile(r"central_meridian|projection_origin|pole")
 _DEGREES_EAST = "degrees?_?(east|e)"
 # An attribute that marks a map's coordinates, with what it holds for x and for y.
 _MARKS = (
@@ -113,7 +115,9 @@ def system_of(grid_mapping: Attributes) -> str | None:
         if not _NO_SYSTEM.fullmatch(text):
             return f"EPSG:{text}" if text.isdigit() else text
     # CF's names are in lower case. Delft3D writes "Unknown projected".
-    if re.fullmatch(r"[a-z_]+", text_of(grid_mapping.get("grid_mapping_name"))):
+    name = text_of(grid_mapping.get("grid_mapping_name"))
+    is_placed = name == "latitude_longitude" or any(_PLACING_PARAMETER.search(key) for key in grid_mapping)
+    if re.fullmatch(r"[a-z_]+", name) and is_placed:
         return _system_of_parameters(tuple(_parameters(grid_mapping)))
     return None
 
@@ -170,6 +174,8 @@ def placed(grid: Grid, crs: str | None, x_name: object, coordinates: Sequence[At
     x_unit, y_unit = (units.metres_in(text_of(attributes.get("units"))) for attributes in coordinates)
     if x_unit and y_unit and x_unit != y_unit:
         raise GridError("its x and y have different units; write both in one")
+    if crs and x_unit and horizontal_system(crs).is_geographic and not is_on_the_globe(grid):
+        crs = None  # It belongs to other coordinates of the file, or is a solver's default.
     return in_system(replace(grid, coordinate_unit=x_unit or y_unit), crs)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.fields import building
+from mlmf_hpc.fields import building, units
 from mlmf_hpc.fields.grid import Grid, GridError
 
 # The usual codes for no data. Deep sea or a mountain can have one as its level, but then also has levels near it.
@@ -28,7 +28,7 @@ def read(path: Path, band: int | str = 1, is_terrain: bool = False) -> tuple[Gri
     try:
         with warnings.catch_warnings(action="ignore"), rasterio.open(path) as file:
             number = _band_number(file, band, path)
-            grid = _grid_of(file)
+            grid = replace(_grid_of(file), units=file.units[number - 1] or None)
             values = file.read(number, masked=True, out_dtype=np.float32).filled(np.nan)
             if is_terrain:
                 _refuse_gap_codes(path, values)
@@ -79,7 +79,7 @@ def terrain(path: Path) -> Grid:
     active = np.isfinite(bed)
     if not active.any():
         raise GridError(f"{path.name} has no data in any cell")
-    beyond = active & (np.abs(bed) > _BEYOND_ANY_GROUND)
+    beyond = active & (np.abs(bed) * units.factor(grid.units, "m") > _BEYOND_ANY_GROUND)
     if beyond.any():
         raise _undeclared(path, bed[beyond.argmax()])
     return replace(grid, bed=bed).with_active(active)

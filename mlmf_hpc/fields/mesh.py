@@ -1,8 +1,9 @@
 """The geometry of a mesh: nodes, and the polygons between them, which are called faces."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from mlmf_hpc.fields.face_index import ON_AN_EDGE, FaceIndex, holds_origin
 
 # Faces that are worked on together, which bounds the memory.
 _FACES_TOGETHER = 2**15
+# Every face takes the memory of the one with the most corners, so a few winding ones are simplified to this many.
+_MOST_CORNERS_WITH_BENDS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +40,7 @@ class Mesh:
         faces = []
         nodes_before = 0
         for mesh in meshes:
-            repeats = np.repeat(mesh.faces[:, :1], most_corners - mesh.faces.shape[1], axis=1)
-            faces.append(np.hstack([mesh.faces, repeats]) + nodes_before)
+            faces.append(_widened(mesh.faces, most_corners) + nodes_before)
             nodes_before += len(mesh.node_x)
         return cls(
             node_x=np.concatenate([mesh.node_x for mesh in meshes]),
@@ -46,6 +48,31 @@ class Mesh:
             faces=np.concatenate(faces),
             stated_areas=np.concatenate([mesh.face_areas for mesh in meshes]),
         )
+
+    def with_bends(self, bends: Mapping[tuple[int, int], Array]) -> "Mesh":
+        """With more corners along some edges. `bends` has the points between two nodes, in order."""
+        if not bends:
+            return self
+        points = np.vstack([np.column_stack([self.node_x, self.node_y]), *bends.values()])
+        between: dict[tuple[int, int], list[int]] = {}
+        first_new = len(self.node_x)
+        for (start, end), along in bends.items():
+            between[start, end] = list(range(first_new, first_new + len(along)))
+            between[end, start] = between[start, end][::-1]
+            first_new += len(along)
+
+        outlines = {}
+        for face in np.flatnonzero(np.isin(self.faces, list(bends)).any(axis=1)):
+            corners = list(dict.fromkeys(self.faces[face].tolist()))
+            outline = []
+            for edge in pairwise([*corners, corners[0]]):
+                outline += [edge[0], *between.get(edge, [])]
+            outlines[face] = _simplified(outline, points)
+        width = max([self.faces.shape[1], *map(len, outlines.values())])
+        faces = _widened(self.faces, width)
+        for face, outline in outlines.items():
+            faces[face] = outline + outline[:1] * (width - len(outline))
+        return Mesh(points[:, 0].copy(), points[:, 1].copy(), faces)
 
     def scaled(self, factor: float) -> "Mesh":
         areas = None if self.stated_areas is None else self.stated_areas * factor**2
@@ -170,3 +197,17 @@ class Mesh:
         weights[following * (shares[following, each] > 0), each] += of_second
         weights[weights < ON_AN_EDGE] = 0
         return weights / weights.sum(axis=0)
+
+
+def _widened(faces: Array, width: int) -> Array:
+    return np.hstack([faces, np.repeat(faces[:, :1], width - faces.shape[1], axis=1)])
+
+
+def _simplified(outline: list[int], points: Array) -> list[int]:
+    """Without the corners that change its area least, if it has too many."""
+    while len(outline) > _MOST_CORNERS_WITH_BENDS:
+        corners = points[outline]
+        back = np.roll(corners, 1, axis=0) - corners
+        forth = np.roll(corners, -1, axis=0) - corners
+        del outline[np.abs(back[:, 0] * forth[:, 1] - back[:, 1] * forth[:, 0]).argmin()]
+    return outline

@@ -39,8 +39,9 @@ def volume(grid: Grid, above: float | None) -> Total:
 
 
 class Damage:
-    def __init__(self, grid: Grid, above: float, exposure: Exposure, what: str) -> None:
-        """Nothing is lost where the depth is at most `above` metres, whatever the curve says."""
+    def __init__(self, grid: Grid, above: float, exposure: Exposure, what: str, metres: float = 1.0) -> None:
+        """Nothing is lost where the depth is at most `above`, whatever the curve says. Its unit is this many metres."""
+        self._metres = metres
         self._above = np.float32(above)
         self._exposure = exposure
         self._exposed = exposure.on(grid, what)
@@ -59,7 +60,7 @@ class Damage:
         return total
 
     def _share_lost(self, curve: int, depths: Array) -> Array:
-        curve_depths = self._exposure.depths
+        curve_depths = self._exposure.depths / self._metres
         curve_shares = self._exposure.shares[curve]
         if curve_depths[0] > 0:  # Below its first point, a curve rises from nothing.
             curve_depths = np.append(0, curve_depths)

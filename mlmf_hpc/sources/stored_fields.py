@@ -12,6 +12,7 @@ from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.estimators.columns import Column, Fidelity
 from mlmf_hpc.fields import mapping, totals, units
+from mlmf_hpc.fields import terrain as terrains
 from mlmf_hpc.fields.grid import Grid, GridError
 from mlmf_hpc.numerics import VALUES_IN_MEMORY, blocks
 from mlmf_hpc.sources.cell_reading import TileReader
@@ -53,13 +54,18 @@ class StoredField:
     def _finest(self) -> Grid:
         return grids.run_grid(self._store.directory, self.output.name, self._finest_fidelity)
 
+    @property
+    def _run_units(self) -> str:
+        """Of the finest runs' values, if those are lengths."""
+        return self._finest.units or self.output.units or "m"
+
     @cached_property
     def grid(self) -> Grid:
         """The result's: the user's terrain as far as the model covers it, or else the model's finest."""
         terrain = grids.terrain(self._store.directory, self.output)
         if not terrain:
             return self._finest
-        terrain = replace(terrain, holds_levels=self._finest.holds_levels)
+        terrain = replace(terrains.in_units(terrain, self._run_units), holds_levels=self._finest.holds_levels)
         if self._campaign.method.adaptive_levels:
             return terrain
         try:
@@ -131,8 +137,9 @@ class StoredField:
         if not total.total:
             return totals.value_at(self.grid, total.place or ())
         if total.total == "damage":
+            metres = units.factor(self.output.units or self._finest.units, "m")
             exposure = grids.exposure(self._store.directory, total)
-            return totals.Damage(self.grid, total.above or 0.0, exposure, str(total.exposure))
+            return totals.Damage(self.grid, total.above or 0.0, exposure, str(total.exposure), metres)
         self.grid.areas(np.arange(1))  # It raises an error if the cells have no areas.
         if total.total == "area":
             return totals.area(self.grid, total.above or 0.0)
@@ -169,6 +176,13 @@ class StoredField:
             f"{_only(of_model)} of the model. Results are of that overlap; check the coordinates of both"
         ]
 
+    @cached_property
+    def _terrain_warnings(self) -> list[str]:
+        problem = self.output.grid and terrains.disagreement(self.grid, self._finest, self._run_units)
+        if not problem:
+            return []
+        return [f"{self.output.name}: its depths are probably wrong, since {self.output.grid} {problem}"]
+
     def _unit_warnings(self) -> list[str]:
         """An xarray object keeps its attributes through arithmetic, so its units may be out of date."""
         name = self.output.name
@@ -181,7 +195,7 @@ class StoredField:
         return []
 
     def warnings(self) -> list[str]:
-        warnings = [*self._overlap_warnings, *self._unit_warnings()]
+        warnings = [*self._overlap_warnings, *self._terrain_warnings, *self._unit_warnings()]
         for total, summed in zip(self.totals, self._sums[1:], strict=True):
             if isinstance(summed, totals.Damage) and summed.outside:
                 warnings.append(

@@ -17,6 +17,7 @@ from mlmf_hpc.analysis.maps import Maps
 from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.report import map_files
+from mlmf_hpc.sources.stored_fields import StoredField
 from mlmf_hpc.store import field_index
 from tests.known.problems import UNIFORM
 from tests.support import solver_files as files
@@ -59,11 +60,12 @@ def pixels_of(path):
         return file.read(1), np.stack(file.transform @ (columns, rows), axis=-1)
 
 
-def write_terrain(west=WEST - 10):
+def write_terrain(west=WEST - 10, scale=1, offset=0, units=None):
     transform = rasterio.Affine(1, 0, west, 0, -1, SOUTH + 70)
     profile = {"height": 80, "width": 120, "count": 1, "dtype": "float32", "crs": files.CRS, "transform": transform}
     with rasterio.open("terrain.tif", "w", "GTiff", **profile) as file:
-        file.write(np.tile((np.arange(120) - 9.5) / 50, (80, 1)), 1)
+        file.write(np.tile((np.arange(120) - 9.5) / 50 * scale + offset, (80, 1)), 1)
+        file.units = [units]
 
 
 def problems_with_cf(path):
@@ -123,6 +125,36 @@ def test_a_terrain_is_flooded_only_where_the_mesh_is(folder):
         run(outputs, copying("made", depth={"quantity": "max_depth"}), "far.mlmf")
 
 
+@pytest.mark.parametrize(
+    ("terrain", "warning"),
+    [
+        ({"scale": 1 / files.FOOT, "units": "ft"}, None),
+        ({"scale": 1 / files.FOOT}, "only if it is in ft"),
+        ({"scale": 100}, "only if it is in cm"),
+        ({"scale": -1}, "opposite sign"),
+        ({"offset": 43}, "lies 43 m above"),
+        ({"scale": 100, "offset": 4300}, "check its unit, sign and datum"),
+    ],
+)
+def test_a_terrain_is_converted_by_its_unit_and_compared_with_the_bed(folder, terrain, warning):
+    files.hecras(folder / "made")
+    write_terrain(**terrain)
+    reader = {"quantity": "max_depth", "crs": files.CRS}
+    result = run([DEPTH | {"grid": "terrain.tif"}, VOLUME], copying("made", depth=reader))
+    assert [warning in text for text in result.warnings] == [True] * bool(warning)
+    assert (result.outputs["volume"].mean == pytest.approx(TRUE_VOLUME, rel=0.01)) == (not warning)
+
+
+@pytest.mark.parametrize("units", ["m", "ft", "cm"])
+def test_damage_is_the_same_in_any_unit_of_depth(folder, units):
+    files.adcirc(folder / "made")
+    Path("curve.csv").write_text("depth,share\n0,0\n2,1\n")
+    Path("houses.csv").write_text(f"x,y,value\n{WEST + 20},{SOUTH + 10},1000\n")
+    loss = {"name": "loss", "of": "depth", "total": "damage", "curve": "curve.csv", "exposure": "houses.csv"}
+    result = run([DEPTH | {"units": units}, loss], copying("made", depth={"quantity": "max_depth"}))
+    assert result.outputs["loss"].mean == pytest.approx(405)
+
+
 def on_mesh(beach, values, on_nodes=False):
     mesh = xugrid.Ugrid2d(*beach.nodes.T, -1, beach.faces, crs=files.CRS)
     dim = mesh.node_dimension if on_nodes else mesh.face_dimension
@@ -155,9 +187,9 @@ def test_a_mesh_in_no_order_is_unpacked_once_and_reads_the_same(folder, monkeypa
 
     keys = {"inputs": {"sea": UNIFORM}, "target": {"epsilon": 1}, "method": {"pilot": 4}}
     run([DEPTH], {"python": shuffled, "cost": [1, 8]}, levels=[0, 1], **keys)
-    runs = StoredCampaign.open(folder / "d.mlmf").runs
-    field = runs.fields["depth"]
-    coarse = next(column for column in field._store.pieces if column.level == 0)
+    stored = StoredCampaign.open(folder / "d.mlmf")
+    field = StoredField(stored.campaign, stored.store, stored.campaign.outputs[0])
+    coarse = next(column for column in stored.store.pieces if column.level == 0)
     whole = field.reader(coarse, 1, 4)(np.arange(field.grid.size))
     reading = Mock(wraps=field_index.read)
     monkeypatch.setattr(field_index, "read", reading)
@@ -266,7 +298,8 @@ def test_real_files_give_their_known_values_and_place(folder, reference, name):
 
     write_maps("maps.tif")
     with rasterio.open("maps.tif") as file:
-        assert tuple(file.bounds) == pytest.approx(expected["extent"], rel=1e-9, abs=1e-6)
+        bulge = 1.2 if name.startswith("Muncie") else 1e-6  # Its extent is of the corners, between which faces bend.
+        assert tuple(file.bounds) == pytest.approx(expected["extent"], rel=1e-9, abs=bulge)
         share = np.isfinite(file.read(1)).mean()
         assert (file.crs and file.crs.to_epsg()) == expected.get("epsg", 4326 if name.startswith("ADCIRC") else None)
         assert share == pytest.approx(

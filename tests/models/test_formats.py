@@ -40,8 +40,16 @@ def area(grid):
 
 
 def tolerance(quantity):
-    """Water that is dry at one record and wet at the next came at some time between them."""
-    return {"arrival_time": 300, "duration": 600}.get(quantity, 1e-5)
+    """Where only one record is wet, nothing tells how fast the water came and went."""
+    return {"arrival_time": 150, "duration": 300}.get(quantity, 1e-5)
+
+
+def test_the_times_of_water_that_rises_evenly_are_exact(tmp_path):
+    for quantity in "arrival_time", "duration":
+        read = field(tmp_path, **written(tmp_path, "Delft3D FM", quantity))
+        points = read.grid.centres(active(read.grid))
+        is_clear = np.abs(files.bed_at(points) - 1.15) > 0.07
+        assert read.values[is_clear] == pytest.approx(truth(quantity, points)[is_clear], abs=0.01)
 
 
 @pytest.mark.parametrize("sample", SAMPLES)
@@ -107,6 +115,21 @@ def test_the_coordinate_system_is_found(tmp_path, sample):
     assert to_utm.transform(WEST, SOUTH) == pytest.approx((WEST, SOUTH), abs=0.01)
 
 
+@pytest.mark.parametrize("sample", ["Delft3D FM", "Selafin"])
+def test_degrees_are_refused_for_coordinates_in_metres(tmp_path, sample):
+    with pytest.raises(REFUSED, match="is in degrees"):
+        field(tmp_path, **written(tmp_path, sample), crs="EPSG:4326")
+
+
+@pytest.mark.parametrize("name", ["latitude_longitude", "transverse_mercator"])
+def test_a_grid_mapping_that_cannot_place_the_mesh_gives_no_system(tmp_path, name):
+    mesh = files.beach()
+    others = {"system": ((), 0, {"grid_mapping_name": name}), "h": ("polygon", np.ones(len(mesh.faces)))}
+    save(tmp_path / "o.nc", files.ugrid_variables(mesh) | others)
+    grid = field(tmp_path, file="o.nc").grid
+    assert (grid.crs, area(grid)) == (None, files.AREA)
+
+
 @pytest.mark.parametrize("sample", SAMPLES)
 @pytest.mark.parametrize("share", [0.002, 0.3, 0.96])
 def test_a_file_that_is_cut_short_is_refused(tmp_path, sample, share):
@@ -136,6 +159,23 @@ def test_hecras_datasets_are_maps_without_times_or_ghosts(tmp_path):
     gauge = {"variable": "Water Surface", "at": (WEST + 45, SOUTH + 52), "over_time": "max"}
     assert number(tmp_path, file=keys["file"], **gauge) == pytest.approx(1.21)
     assert number(tmp_path, file=keys["file"], variable=path, index={"size_2": 1, "size_22": 0}) == 99
+
+
+def test_a_hecras_cell_reaches_to_its_bent_face(tmp_path):
+    keys = written(tmp_path, "HEC-RAS in metres")
+    arc = np.linspace(0, np.pi, 42)[1:-1]
+    with h5py.File(tmp_path / keys["file"], "a") as file:
+        upper = file["Geometry/2D Flow Areas/Upper"]
+        upper["Faces FacePoint Indexes"] = [[1, 0]]
+        upper["Faces Perimeter Info"] = [[0, len(arc)]]
+        upper["Faces Perimeter Values"] = np.column_stack([WEST + 5 + 5 * np.cos(arc), SOUTH - 5 * np.sin(arc)])
+    assert area(field(tmp_path, **keys).grid) == pytest.approx(files.AREA + np.pi * 25 / 2, abs=1)
+    assert number(tmp_path, **keys, at=(WEST + 5, SOUTH - 4)) == pytest.approx(1.11)
+
+
+def test_a_variable_that_is_something_else_is_refused_beside_a_quantity(tmp_path):
+    with pytest.raises(RunFailure, match=r"ux in result\.out holds no max_depth"):
+        field(tmp_path, **written(tmp_path, "Delft3D FM"), variable="ux")
 
 
 def test_a_variable_on_nodes_is_interpolated_with_or_without_its_coordinates(tmp_path):
@@ -317,7 +357,6 @@ def test_a_mesh_past_the_limit_is_refused_before_it_is_read(tmp_path):
     [
         (lambda data: data.attrs.update(Conventions="CF-1.8 UGRID-2.0"), "UGRID-2.0, a version that is not known"),
         (lambda data: data["ring"].attrs.update(start_index=0), "name nodes that it does not have"),
-        (lambda data: data["system"].attrs.update(epsg=4326), "is in degrees, but its coordinates reach"),
         (lambda data: data["before"].attrs.update(long_name="again"), "choose one of before, level as variable"),
     ],
 )
@@ -335,7 +374,7 @@ def test_one_part_of_a_run_does_not_pass_for_the_whole(tmp_path, names):
     files.schism(tmp_path / names[0])
     assert field(tmp_path, file=names[0], quantity="max_depth").grid.on_nodes
     files.schism(tmp_path / names[1])
-    with pytest.raises(RunFailure, match="only one of 2 parts"):
+    with pytest.raises(RunFailure, match="only one part"):
         field(tmp_path, file=names[0], quantity="max_depth")
 
 

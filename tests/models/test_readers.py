@@ -61,6 +61,7 @@ def test_text_is_read_as_programs_write_it(tmp_path, name, content, keys, value)
         ("o.txt", "x y\n0 1\n", {"coordinates": ["x"], "at": [5000]}, "covers 0 to 0"),
         ("o.txt", "0,25\n1,75\n", {"variable": 1}, "one number or two"),
         ("o.txt", "t y\n0 1\nNormal end of run, ok\n", {}, "line 3.*only comments may follow"),
+        ("o.txt", "y\n,4\n,\n", {}, "line 3: 0 columns"),
         ("o.txt", "", {}, "is empty"),
         ("o.nc", "CDF\x01 and no more", {}, "cannot be read"),
     ],

@@ -91,6 +91,8 @@ class Folder(ExitStack):
                 field = quantities.field(self._flood(file, reader), reader, output)
             else:
                 field = arrays.select(file, reader, output, needs_time=needs_time)
+        if reader.crs and field.grid.is_map and not field.grid.crs:
+            raise RunFailure(f"crs is in degrees, and the coordinates in {file.name} are not; give their projection")
         return field_in_range(field, reader, output)
 
 

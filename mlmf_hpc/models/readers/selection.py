@@ -43,7 +43,7 @@ def values_of(data: FileVariable, index: Mapping[str, int], what: str) -> Array:
         raise RunFailure(f"part of {what} was never written")
     bad = ~dry & ~(np.abs(raw) < NEVER_WRITTEN)  # NaN is bad too.
     if bad.any():
-        raise RunFailure(f"{what} is {raw[bad].flat[0]}")
+        raise RunFailure(f"{what} is {raw[bad].flat[0]}; did the run blow up?")
     return np.where(dry, np.nan, raw * packing.scale + packing.offset)
 
 

@@ -90,7 +90,10 @@ class File(ABC):
 
     def lacks(self, variable: object, known: Iterable[object]) -> RunFailure:
         """The error for a variable that the file does not have."""
-        return RunFailure(f"{self.name} has no {variable}; {suggest(str(variable), map(str, known))}")
+        problem = f"{self.name} has no {variable}; {suggest(str(variable), map(str, known))}"
+        if type(self).water is not File.water:
+            problem += ' (for a flood solver\'s results, a quantity such as "max_depth" needs no variable)'
+        return RunFailure(problem)
 
     def refuse_keys(self, reader: Reader, *keys: str) -> None:
         """For the keys that this format has no use for, beside a quantity."""

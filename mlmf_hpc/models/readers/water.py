@@ -1,14 +1,15 @@
 """What any solver's result file holds of the water, and the flood that follows from it."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
-from itertools import pairwise
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
 
-from mlmf_hpc.arrays import Array
+from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.fields.grid import Grid
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers.flood import WET_DEPTH, FloodPeaks, Inundation, Window, wet_share
@@ -233,7 +234,29 @@ class RecordedFlood(Inundation):
         return combined(np.multiply, self._needed_speeds(), self._needed_depths()).highest()
 
     def windows(self, wet_depth: float) -> Iterator[Window]:
-        depths = pairwise(self._needed_depths().each())
-        for (before, after), (begin, end) in zip(depths, pairwise(self.seconds), strict=True):
-            share = wet_share(np.minimum(before, after), np.maximum(before, after), wet_depth)
-            yield Window(begin, end, share * (end - begin))
+        unknown = [np.full(self.water.grid.size, np.nan)]
+        depths = chain(unknown, self._needed_depths().each(), unknown)
+        neighbours = deque(islice(depths, 3), maxlen=4)
+        spans = np.pad(np.diff(self.seconds), 1, "edge")
+        for step, depth in enumerate(depths):
+            neighbours.append(depth)
+            earlier, before, after, later = neighbours
+            span = spans[step + 1]
+            is_rising = after > before
+            deeper = np.maximum(before, after)
+            share = wet_share(np.minimum(before, after), deeper, wet_depth)
+            change_beyond = np.where(is_rising, later - after, earlier - before)
+            change_beyond *= ratio(span, np.where(is_rising, spans[step + 2], spans[step]))
+            falls_dry = np.minimum(before, after) <= min(wet_depth, WET_DEPTH)
+            share = np.where(falls_dry, _share_beside_dry_ground(deeper - wet_depth, change_beyond, share), share)
+            yield Window(self.seconds[step], self.seconds[step + 1], share * span)
+
+
+def _share_beside_dry_ground(excess: Array, change: Array, most: Array) -> Array:
+    """The wet share of the time between a dry record and a wet one, whose depth has this `excess` over wet.
+
+    A dry record does not show how far off the water was. So the water is taken to `change` as it does on the wet
+    record's other side. Where that would take too long, the middle is the best guess.
+    """
+    share = ratio(excess, change, otherwise=np.inf)
+    return np.where((share > 0) & (share <= most), share, most / 2)

@@ -208,7 +208,6 @@ class _NetcdfGrid:
             topology["node_dimension"] = self._dimensions[0]
             topology["face_dimension"] = self._dimension("face", len(mesh.faces))
         else:
-            topology["face_coordinates"] = self._placing["coordinates"]
             topology["face_dimension"] = self._dimensions[0]
             topology["node_dimension"] = self._dimension("node", len(mesh.node_x))
             topology["node_coordinates"] = self._add_nodes(mesh, topology["node_dimension"])

@@ -45,6 +45,9 @@ class GeoTiff(File):
             raise RunFailure(f"{variable} and {self.name} differ in size; write both on one grid")
         return FileVariable(RASTER_DIMS, values.reshape(self._grid.shape), cf.Packing(fills=(np.nan,)))
 
+    def units(self, variable: str | int) -> str | None:
+        return self._grid.units if variable == 1 else None
+
     def native_grid(self, dims: Sequence[str], crs: str | None) -> Grid:
         return cf.in_system(self._grid, crs) if crs else self._grid
 

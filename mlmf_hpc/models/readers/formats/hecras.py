@@ -62,12 +62,33 @@ class _Area:
             raise RunFailure(f"{where} has the shape {values.shape}, past the limit of {MAX_CELLS:,} cells")
         return values[...]
 
+    def _has(self, name: str) -> bool:
+        return f"{_GEOMETRY}/{self.name}/{name}" in self._file
+
+    def _bends(self) -> dict[tuple[int, int], Array]:
+        """The points along each face that is not straight, as many on the area's edge are, by its two ends."""
+        if not all(map(self._has, ("Faces FacePoint Indexes", "Faces Perimeter Info", "Faces Perimeter Values"))):
+            return {}
+        ends = self._geometry("Faces FacePoint Indexes", "iu", (None, 2))
+        spans = self._geometry("Faces Perimeter Info", "iu", (len(ends), 2))
+        is_bent = spans[:, 1] > 0
+        if not is_bent.any():
+            return {}
+        points = self._geometry("Faces Perimeter Values", "f", (None, 2))
+        bent = zip(ends[is_bent].tolist(), spans[is_bent].tolist(), strict=True)
+        return {(first, second): points[start : start + count] for (first, second), (start, count) in bent}
+
+    def centres(self) -> Array:
+        if not self._has("Cells Center Coordinate"):
+            return self.mesh.for_every_face(self.mesh.centres)
+        return self._geometry("Cells Center Coordinate", "f", (self.stored_cells, 2))[self.cells]
+
     @cached_property
     def mesh(self) -> Mesh:
-        """A cell on the area's edge may bend between its corners, so its size is taken from the file."""
+        """A cell's size is taken from the file, since its outline may be simplified."""
         x, y = self._geometry("FacePoints Coordinate", "f", (None, 2)).T
-        mesh = building.mesh_of(x, y, self._corners[self.cells])
-        if f"{_GEOMETRY}/{self.name}/Cells Surface Area" not in self._file:
+        mesh = building.mesh_of(x, y, self._corners[self.cells]).with_bends(self._bends())
+        if not self._has("Cells Surface Area"):
             return mesh
         areas = self._geometry("Cells Surface Area", "f", (self.stored_cells,))
         return replace(mesh, stated_areas=areas[self.cells].astype(float))
@@ -206,7 +227,8 @@ class HecRas(NetCdf):
         if dims[0] != _CELLS:
             areas = [areas[int(dims[0].removeprefix(_CELLS))]]
         grid = building.on_mesh(Mesh.joined([area.mesh for area in areas]), on_nodes=False)
-        return cf.in_system(replace(grid, coordinate_unit=units.metres_in(self._length_unit)), crs)
+        centres = np.concatenate([area.centres() for area in areas])
+        return cf.in_system(replace(grid, points=centres, coordinate_unit=units.metres_in(self._length_unit)), crs)
 
     def _check_run(self, reader: Reader) -> None:
         version = re.search(r"(\d+)[.\d]*", self._attribute("File Version"))

@@ -49,9 +49,10 @@ class NetCdf(File):
                 self._file = h5py.File(path, locking=False)
                 self._variables = self._file
         except Exception as error:
-            raise RunFailure(
-                f"{self.name} cannot be read as netCDF or HDF5, and may be cut short or damaged: {str(error)[:200]}"
-            ) from None
+            problem = f"{self.name} cannot be read as netCDF or HDF5, and may be cut short or damaged"
+            if not self._classic:  # SciPy's messages would not help.
+                problem += f": {str(error)[:200]}"
+            raise RunFailure(problem) from None
 
     def __contains__(self, variable: object) -> bool:
         if not isinstance(variable, str) or variable not in self._variables:
@@ -134,7 +135,7 @@ class NetCdf(File):
         name = str(variable)
         if name not in self._read:
             if name not in self:
-                raise self.lacks(f"variable {name}", self._variables)
+                raise self.lacks(f"variable {name}", self.names() or self._variables)
             self._read[name] = self._open_variable(name)
         return self._read[name]
 

@@ -56,12 +56,14 @@ _SOLVERS_OWN_NAMES = {
         "mesh2d_s1": "level",
         "mesh2d_waterdepth": "depth",
         "mesh2d_flowelem_bl": "bed",
+        "mesh2d_mor_bl": "bed",
         "mesh2d_ucx": "u",
         "mesh2d_ucy": "v",
         "mesh2d_ucmag": "speed",
     },
 }
-_WATER = "level", "depth", "max_level", "max_depth", "speed", "max_speed", "u"
+_HEIGHTS = "level", "depth", "max_level", "max_depth"
+_WATER = *_HEIGHTS, "speed", "max_speed", "u"
 _SPEEDS = "speed", "max_speed", "u", "v"
 # A variable that is not the water as it is, by its long name or its cell methods.
 _SOMETHING_ELSE = re.compile(r"previous time ?step|time\w*: ?(mean|minimum|sum|standard_deviation)")
@@ -85,8 +87,14 @@ def _refuse_parts(file: "NetCdf") -> None:
             continue
         beside = file.path.parent.glob(f"{glob.escape(part[1])}*{part[2]}")
         parts = [path for path in beside if re.fullmatch(pattern, path.name)]
-        if len(parts) > 1:
-            raise RunFailure(f"{file.name} is only one of {len(parts)} parts of the run's output; {cure}")
+        if len(parts) > 1 or "mesh2d_flowelem_domain" in file:
+            raise RunFailure(f"{file.name} is only one part of the run's output; {cure}")
+
+
+def _is_a_source(role: str, quantity: str) -> bool:
+    if role in ("speed", "max_speed"):
+        return "speed" in quantity
+    return role in _HEIGHTS and quantity != "max_speed"
 
 
 class _Search:
@@ -128,7 +136,9 @@ class _Search:
             name = str(reader.variable)
             self._file.variable(name)  # It raises an error if there is none.
             role = self._role(name)
-            roles[name] = role if role in _WATER else reader.quantity
+            roles[name] = role or reader.quantity
+            if role and not _is_a_source(role, str(reader.quantity)):
+                raise RunFailure(f"{name} in {self._file.name} holds no {reader.quantity}; leave variable out")
         if reader.bed:
             self._file.variable(reader.bed)
             is_downwards = self._role(reader.bed) == "bathymetry" or self._file.text(reader.bed, "positive") == "down"
@@ -245,9 +255,7 @@ class _Search:
 
     def _set_aside_other_water(self) -> None:
         """The user's `variable` comes before all that the file says of the same thing."""
-        heights = "level", "depth", "max_level", "max_depth"
-        speeds = "speed", "max_speed"
-        for group in heights, speeds:
+        for group in _HEIGHTS, _SPEEDS:
             if any(self._reader.variable in self._candidates[role] for role in group):
                 for role in group:
                     self._candidates[role] = [name for name in self._candidates[role] if name == self._reader.variable]

@@ -73,7 +73,7 @@ def _is_heading(rows: list[Row], above: list[str]) -> bool:
     block_size = [str(len(rows) - 1), str(len(last))]
     if len(above) == 1 and len(rows) > 1 and first[:2] == block_size:
         return True
-    return not _is_value(first[0]) and _is_value(last[0]) and len(above) != len(first)
+    return not _is_value(first[0]) and any(map(_is_value, last[:1])) and len(above) != len(first)
 
 
 def _filled_lines(path: Path) -> list[Line]:

@@ -61,6 +61,8 @@ class Topology:
 
     def _coordinate(self, name: str) -> Array:
         data = self._file.variable(name)
+        if data.values.dtype.kind not in "iuf":
+            raise GridError(f"{name} holds no numbers")
         return data.packing.unpacked(np.asarray(data.values[...], float))
 
     def _first_node(self, nodes: Array, node_count: int) -> int:
