@@ -253,6 +253,7 @@ def test_maps_on_several_grids_follow_cf_and_are_placed_by_gdal(folder):
         (DEPTH, {"quantity": "max_depth", "index": {"time": 0}}, "has index, which cannot go with quantity"),
         (DEPTH, {"quantity": "max_depth", "dry": -1}, "has dry, which cannot apply to a depth"),
         (DEPTH, {"variable": "h", "wet_depth": 0.1}, "has wet_depth, which is for a quantity"),
+        ({"name": "depth"}, {"crs": files.CRS}, "has crs, which is for a map"),
         (DEPTH, {"quantity": "runup"}, "is for xbeach and sfincs"),
         ({"name": "depth"}, {"quantity": "max_depth"}, "needs a place"),
         ({"name": "depth", "x": 0, "y": 0, "units": "ft"}, {"quantity": "max_depth"}, "in m, and not in ft"),

@@ -56,6 +56,8 @@ def _idle_keys(reader: Reader, output: Output) -> dict[str, str]:
         reasons["wet_depth"] = "is for a quantity"
         if not output.field:
             reasons["bed"] = "is for a field of depths"
+        if not (output.field or reader.at or output.place):
+            reasons["crs"] = "is for a map, or a place on one"
     return {key: reason for key, reason in reasons.items() if getattr(reader, key) is not None}
 
 
