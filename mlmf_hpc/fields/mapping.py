@@ -180,7 +180,7 @@ class Transfer:
         if source.axis is not None and result.axis is not None:
             return _along_line(source, result.axis[cells])
         if not source.mesh:
-            return around(source, result.centres(cells))
+            return _around(source, result.centres(cells))
         new = cells[self._found[cells] == 0]
         self._found[new] = source.mesh.holders(result.centres(new)) + 2
         faces = self._found[cells].astype(np.int64) - 2
@@ -203,10 +203,8 @@ def _along_line(line: Grid, at: Array) -> tuple[Array, Array]:
     return neighbours, weights * is_within
 
 
-def around(grid: Grid, points: Array) -> tuple[Array, Array]:
-    """A map's cells around these points and their weights, both as (neighbours, points). Outside, the weights are 0."""
-    if grid.mesh and grid.on_nodes:
-        return grid.mesh.around(grid.mesh.holders(points), points)
+def _around(grid: Grid, points: Array) -> tuple[Array, Array]:
+    """The pixels or stations around these points and their weights, as (neighbours, points). Outside, all weigh 0."""
     holders = grid.locate(points)
     if grid.affine is None:
         return _held_by(holders)
@@ -223,7 +221,7 @@ def around_place(grid: Grid, place: Sequence[float]) -> tuple[Array, Array]:
     """The active cells that give the value at one place of a map, and their weights. Outside, there are none."""
     point = np.array([place], float)
     if not grid.mesh:
-        cells, weights = around(grid, point)
+        cells, weights = _around(grid, point)
         if grid.active is not None:
             weights = weights * grid.active[grid.locate(point)]
     elif grid.on_nodes:

@@ -80,7 +80,7 @@ class Program:
 
     def complete(self, reader: Reader, name: str, place: tuple[float, ...] | None) -> Reader:
         """An output's reader with its defaults filled in, once it has been checked."""
-        return reader_keys.completed(self.campaign, self.spec, reader, name, place)
+        return reader_keys.completed(self.campaign, self.spec, reader, name)
 
     def _references(self) -> dict[str, Any]:
         """The user's `prepare` and `read` hooks, where given."""

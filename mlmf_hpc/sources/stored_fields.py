@@ -55,6 +55,11 @@ class StoredField:
         return grids.run_grid(self._store.directory, self.output.name, self._finest_fidelity)
 
     @property
+    def _units(self) -> str | None:
+        """Of the results."""
+        return self.output.units or self._finest.units
+
+    @property
     def _run_units(self) -> str:
         """Of the finest runs' values, if those are lengths."""
         return self._finest.units or self.output.units or "m"
@@ -97,7 +102,7 @@ class StoredField:
             self._transfers[fidelity] = mapping.Transfer(run_grid, result)
         transfer = self._transfers[fidelity]
         transfer.follow_moved_beds(cells for _, cells in tiles(result, _CELLS_TO_SUM))
-        self._factors[fidelity] = units.factor(transfer.source.units, self.output.units or self._finest.units)
+        self._factors[fidelity] = units.factor(transfer.source.units, self._units)
 
     def _stencil(self, fidelity: Fidelity, cells: Array) -> mapping.Stencil:
         """The last one is kept, since several streams use each level."""
@@ -137,7 +142,7 @@ class StoredField:
         if not total.total:
             return totals.value_at(self.grid, total.place or ())
         if total.total == "damage":
-            metres = units.factor(self.output.units or self._finest.units, "m")
+            metres = units.factor(self._units, "m")
             exposure = grids.exposure(self._store.directory, total)
             return totals.Damage(self.grid, total.above or 0.0, exposure, str(total.exposure), metres)
         self.grid.areas(np.arange(1))  # It raises an error if the cells have no areas.
@@ -153,8 +158,7 @@ class StoredField:
             return total.units
         if total.total == "area":
             return "m²"
-        field_units = self.output.units or self._finest.units
-        return "m³" if units.metres_in(field_units or "m") == 1 else f"{field_units} m²"
+        return "m³" if units.metres_in(self._units or "m") == 1 else f"{self._units} m²"
 
     @cached_property
     def _overlap_warnings(self) -> list[str]:

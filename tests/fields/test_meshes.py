@@ -50,7 +50,7 @@ def test_a_plane_on_nodes_is_interpolated_and_integrated_exactly(seed):
         return (points - 5e6) @ [2.0, -3.0]
 
     values = plane(mesh.nodes(np.arange(len(mesh.node_x))))
-    nodes, weights = mapping.around(building.on_mesh(mesh, on_nodes=True), places)
+    nodes, weights = mesh.around(mesh.holders(places), places)
     inside = mesh.holders(places) >= 0
     assert (values[nodes] * weights).sum(axis=0)[inside] == pytest.approx(plane(places)[inside], abs=0.05)
     assert not weights[:, ~inside].any()

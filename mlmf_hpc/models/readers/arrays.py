@@ -97,7 +97,7 @@ def _when_dry(
     first = _bed(file, dry, shape, field_units)
     if time not in file.variable(dry).dims:
         return repeat(first)
-    beds = records_of(file, dry, time).times(selection.bed_factor(file, dry, field_units))
+    beds = records_of(file, dry, time).scaled(selection.bed_factor(file, dry, field_units))
     return (beds.at(step).reshape(shape) for step in steps)
 
 

@@ -8,11 +8,10 @@ from mlmf_hpc.errors import InputError
 from mlmf_hpc.fields import units
 
 
-def completed(
-    campaign: Campaign, spec: ProgramSpec, reader: Reader, name: str, place: tuple[float, ...] | None
-) -> Reader:
+def completed(campaign: Campaign, spec: ProgramSpec, reader: Reader, name: str) -> Reader:
     where = f"{campaign.place(spec)}: the reader of {name}"
     output = next(output for output in campaign.returned if output.name == name)
+    place = output.place
     own = spec.outputs.get(name, Reader())
     idle = _idle_keys(reader, output)
     for key, reason in idle.items():

@@ -65,7 +65,7 @@ def _records(flood: RecordedFlood, reader: Reader) -> Records:
 def _map(flood: RecordedFlood, reader: Reader) -> Array:
     records = _records(flood, reader)
     if reader.over_time in (None, "last"):
-        return records.at(records.length - 1)
+        return records.last()
     if reader.over_time != "max":
         records = combined(_filled, records, _when_dry(flood, reader))
     return arrays.reduced_maps(records.each(), str(reader.over_time), records.length)
@@ -95,8 +95,7 @@ def _with_dry_cells(flood: RecordedFlood, reader: Reader, values: Array, active:
     is_dry = np.isnan(values) & active
     if not is_dry.any():
         return values
-    dry = _when_dry(flood, reader)
-    return np.where(is_dry, dry.at(dry.length - 1), values)
+    return np.where(is_dry, _when_dry(flood, reader).last(), values)
 
 
 def _at_place(flood: RecordedFlood, reader: Reader, output: str, only_last: bool = False) -> Array:
@@ -119,4 +118,4 @@ def _at_place(flood: RecordedFlood, reader: Reader, output: str, only_last: bool
 
 def _in_cells(records: Records, cells: Array, steps: range) -> Array:
     """As (cells, steps)."""
-    return np.column_stack([records.at(min(step, records.length - 1))[cells] for step in steps])
+    return np.column_stack([records.during(step)[cells] for step in steps])

@@ -219,7 +219,7 @@ def _corners(
 
 
 def _names_lines(file: File, reader: Reader) -> bool:
-    """Whether the reader's `coordinates` are those of a line, or of rows and columns. A mesh's place nothing."""
+    """Whether the reader's `coordinates` are those of a line, or of rows and columns, and not of a mesh's points."""
     dims = [file.variable(name).dims for name in reader.coordinates or ()]
     if len(dims) == 2:
         return dims[0] != dims[1] or len(dims[0]) != 1

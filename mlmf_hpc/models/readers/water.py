@@ -30,7 +30,14 @@ class Records(NamedTuple):
     def highest(self) -> Array:
         return reduce(np.fmax, self.each())
 
-    def times(self, factor: float) -> "Records":
+    def last(self) -> Array:
+        return self.at(self.length - 1)
+
+    def during(self, step: int) -> Array:
+        """As `at`, but a variable that has only one record keeps it throughout."""
+        return self.at(min(step, self.length - 1))
+
+    def scaled(self, factor: float) -> "Records":
         if factor == 1:
             return self
         return Records(self.length, lambda step: self.at(step) * factor)
@@ -41,21 +48,15 @@ def constant(values: Array) -> Records:
 
 
 def combined(operation: Callable[..., Array], *records: Records) -> Records:
-    """Record by record. A variable that has only one keeps it throughout."""
+    """Record by record."""
     lengths = {variable.length for variable in records} - {1}
     if len(lengths) > 1:
         raise RunFailure("its levels, bed and velocities are written at different times; write them together")
 
     def at(step: int) -> Array:
-        return operation(*(variable.at(min(step, variable.length - 1)) for variable in records))
+        return operation(*(variable.during(step) for variable in records))
 
     return Records(max(lengths, default=1), at)
-
-
-def kept_if_constant(records: Records) -> Records:
-    if records.length == 1:
-        return constant(records.at(0))
-    return records
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,11 @@ class RecordedFlood(Inundation):
 
     @cached_property
     def bed(self) -> Records | None:
-        return self.water.bed and kept_if_constant(self.water.bed)
+        """One that stays is read only once."""
+        bed = self.water.bed
+        if bed and bed.length == 1:
+            return constant(bed.at(0))
+        return bed
 
     @cached_property
     def _depths(self) -> Records | None:
@@ -199,7 +204,7 @@ class RecordedFlood(Inundation):
         """NaN if the file has none."""
         if not self.bed:
             return np.full(self.water.grid.size, np.nan)
-        return self.bed.at(self.bed.length - 1)
+        return self.bed.last()
 
     def _where_wet(self, values: Array) -> Array:
         if self._greatest_depth is None:

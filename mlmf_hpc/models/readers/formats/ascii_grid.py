@@ -22,7 +22,7 @@ from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers import arrays
 from mlmf_hpc.models.readers.formats.table import number
 from mlmf_hpc.models.readers.variables import RASTER_DIMS, File, FileVariable, read_text
-from mlmf_hpc.models.readers.water import Records, Water, constant
+from mlmf_hpc.models.readers.water import Records, Water
 
 _KEYS = "ncols", "nrows", "xllcorner", "yllcorner", "xllcenter", "yllcenter", "cellsize", "dx", "dy", "nodata_value"
 # What ESRI takes for no data, if the header does not say.
@@ -168,7 +168,7 @@ class AsciiGrid(File):
     def _bed(self, reader: Reader) -> Records | None:
         name = reader.bed or self.path.stem + _BED_ENDING
         if reader.bed or (self.path.parent / name).is_file():
-            return constant(arrays.records_of(self, name, None).at(0))
+            return arrays.records_of(self, name, None)
         return None
 
     def water(self, reader: Reader) -> Water:
@@ -179,7 +179,7 @@ class AsciiGrid(File):
             quantity = "max_level"
         if quantity == "max_level" and self.path.suffix == ".max" and bed:
             quantity = "max_depth"
-        records = arrays.records_of(self, self.only_variable, None).times(self._factor(quantity))
+        records = arrays.records_of(self, self.only_variable, None).scaled(self._factor(quantity))
         return Water(
             grid=self.native_grid(RASTER_DIMS, reader.crs or self.crs),
             advice="name the file that holds it, and the terrain's as bed",

@@ -19,7 +19,7 @@ from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.readers import arrays, selection
 from mlmf_hpc.models.readers.formats.netcdf import NetCdf
 from mlmf_hpc.models.readers.variables import FileVariable
-from mlmf_hpc.models.readers.water import Records, Water, constant
+from mlmf_hpc.models.readers.water import Records, Water
 
 _GEOMETRY = "Geometry/2D Flow Areas"
 _OUTPUT = "Results/Unsteady/Output/Output Blocks/Base Output"
@@ -271,10 +271,10 @@ class HecRas(NetCdf):
             grid=grid,
             advice="have the plan write Water Surface and Face Velocity at its mapping output interval",
             times=lambda: _DAY * selection.values_of(self.variable(_TIME), {}, f"the time in {self.name}"),
-            bed=bed and constant(bed.times(metres).at(0)),
-            level=level and level.times(metres),
-            speed=speed and speed.times(metres),
-            tracked={"max_level": highest.times(metres)} if highest else {},
+            bed=bed and bed.scaled(metres),
+            level=level and level.scaled(metres),
+            speed=speed and speed.scaled(metres),
+            tracked={"max_level": highest.scaled(metres)} if highest else {},
             has_lowest_points=True,
         )
 

@@ -29,7 +29,10 @@ _INTEGER_BYTES = 4
 # TELEMAC writes a few dozen.
 _MAX_VARIABLES = 10_000
 # Positions among the header's ten parameters.
-_X_ORIGIN, _Y_ORIGIN, _PLANES, _HAS_DATE = 2, 3, 6, 9
+_X_ORIGIN = 2
+_Y_ORIGIN = 3
+_PLANES = 6
+_HAS_DATE = 9
 # In English and in French.
 _NAMES = {
     "bed": ("BOTTOM", "FOND"),
@@ -165,7 +168,7 @@ class Selafin(File):
         factor = size_of(self._units[name]) if self._units[name] else 1.0  # TELEMAC computes in metres.
         if not factor:
             raise RunFailure(f"{name} in {self.name} has the units {self._units[name]!r}, which are not known")
-        return arrays.records_of(self, name, "time").times(factor)
+        return arrays.records_of(self, name, "time").scaled(factor)
 
     def water(self, reader: Reader) -> Water:
         self.refuse_keys(reader, "variable", "bed")

@@ -231,7 +231,7 @@ class _Search:
         records = arrays.records_of(self._file, name, self._clock(name))
         if role == "is_dry":
             return records
-        return records.times(self._factor(name, role))
+        return records.scaled(self._factor(name, role))
 
     def _times(self) -> Callable[[], Array] | None:
         clock = self._clock(self._chosen("depth") or self._chosen("level") or self._main)
@@ -279,7 +279,7 @@ class _Search:
             grid=arrays.grid_along(self._file, self._space, tuple(sizes[dim] for dim in self._space), (), crs),
             advice=_ADVICE,
             times=self._times(),
-            bed=bathymetry.times(-1) if bathymetry else bed,
+            bed=bathymetry.scaled(-1) if bathymetry else bed,
             level=level,
             depth=self._records("depth"),
             speed=self._speed() if "speed" in quantity else None,
