@@ -16,7 +16,7 @@ from pydantic import (
     model_validator,
 )
 
-from mlmf_hpc.config.readers import SPEEDS, TIMES, Reader
+from mlmf_hpc.config.readers import QUANTITY_UNITS, SPEEDS, TIMES, Reader
 from mlmf_hpc.config.schema import Count, Duration, Integer, KeyProblem, Line, Name, Positive, Section, mebibytes_in
 
 # Each kind's module is imported on demand, so that a worker loads only what its models need.
@@ -139,6 +139,10 @@ class ModelSpec(Section):
         """Whether that follows from how the model's output is read."""
         return False
 
+    def units_of(self, output: str) -> str | None:
+        """Those that follow from how the model's output is read."""
+        return None
+
     def by_level(self) -> dict[str, Sequence[Any]]:
         """The keys that need one entry for each level."""
         settings = {key: getattr(self, key) for key in ("levels", "cost", *RESOURCES)}
@@ -217,6 +221,9 @@ class ProgramSpec(Rendered):
         reader = self.reader_of(output)
         dry_is_negative = isinstance(reader.dry, float) and reader.dry < 0
         return reader.quantity in ("max_depth", *SPEEDS, *TIMES) and not dry_is_negative
+
+    def units_of(self, output: str) -> str | None:
+        return QUANTITY_UNITS.get(str(self.reader_of(output).quantity))
 
     @property
     def uses_mpi(self) -> bool:

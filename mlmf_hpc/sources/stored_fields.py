@@ -50,9 +50,15 @@ class StoredField:
         have_run = {column.fidelity for column in self._store.pieces}
         return next((fidelity for fidelity in by_preference if fidelity in have_run), by_preference[0])
 
+    def _run_grid(self, fidelity: Fidelity) -> Grid:
+        """Grids of format 2 state no units, but a quantity always had its own."""
+        grid = grids.run_grid(self._store.directory, self.output.name, fidelity)
+        spec = next(spec for spec in self._campaign.models if spec.name == fidelity.model)
+        return replace(grid, units=grid.units or spec.units_of(self.output.name))
+
     @cached_property
     def _finest(self) -> Grid:
-        return grids.run_grid(self._store.directory, self.output.name, self._finest_fidelity)
+        return self._run_grid(self._finest_fidelity)
 
     @property
     def _units(self) -> str | None:
@@ -94,7 +100,7 @@ class StoredField:
         result = self.grid  # It may make the finest level's transfer.
         if fidelity not in self._transfers:
             is_finest = fidelity == self._finest_fidelity
-            run_grid = self._finest if is_finest else grids.run_grid(self._store.directory, self.output.name, fidelity)
+            run_grid = self._finest if is_finest else self._run_grid(fidelity)
             try:
                 mapping.check(run_grid, result, self.output.grid or "the finest grid")
             except GridError as error:

@@ -154,6 +154,15 @@ def test_damage_is_the_same_in_any_unit_of_depth(folder, units):
     result = run([DEPTH | {"units": units}, loss], copying("made", depth={"quantity": "max_depth"}))
     assert result.outputs["loss"].mean == pytest.approx(405)
 
+    # A grid of format 2 states no units.
+    [path] = Path("d.mlmf/grids").glob("depth.*.npz")
+    with np.load(path) as file:
+        arrays = {key: values for key, values in file.items() if key != "units"}
+    np.savez(path, **arrays)
+    stored = StoredCampaign.open(folder / "d.mlmf")
+    field = StoredField(stored.campaign, stored.store, stored.campaign.outputs[0])
+    assert field.numbers(next(iter(stored.store.pieces)), 0, 1)[0, 1] == pytest.approx(405)
+
 
 def on_mesh(beach, values, on_nodes=False):
     mesh = xugrid.Ugrid2d(*beach.nodes.T, -1, beach.faces, crs=files.CRS)

@@ -378,6 +378,13 @@ def test_one_part_of_a_run_does_not_pass_for_the_whole(tmp_path, names):
         field(tmp_path, file=names[0], quantity="max_depth")
 
 
+def test_a_raster_of_velocities_gives_no_depth(tmp_path):
+    speeds = ("y", "x"), np.ones((2, 2)), named("sea_water_speed", "m/s")
+    save(tmp_path / "o.nc", {"x": ("x", [0.0, 5.0]), "y": ("y", [0.0, 5.0]), "v": speeds})
+    with pytest.raises(RunFailure, match="holds no depths"):
+        field(tmp_path, file="o.nc", quantity="max_depth")
+
+
 def test_lisfloods_arrival_times_need_the_length_of_the_run(tmp_path):
     keys = written(tmp_path, "LISFLOOD-FP", "arrival_time") | {"dry": None}
     with pytest.raises(RunFailure, match="does not say how long the run was"):

@@ -44,7 +44,7 @@ def _covered(flood: RecordedFlood, reader: Reader) -> Grid:
         return grid.with_active(np.isfinite(flood.last_bed))
     if grid.mesh or isinstance(reader.dry, float) or reader.quantity == "arrival_time":
         return grid
-    return grid.with_active(flood.water.has_values())
+    return grid.with_active(flood.has_values)
 
 
 def _depth_map(flood: RecordedFlood, grid: Grid, bed: Array, active: Array) -> Field:

@@ -74,11 +74,6 @@ class Water:
     tracked: Mapping[str, Records] = field(default_factory=dict)
     has_lowest_points: bool = False  # a cell's bed is its lowest point, and not its mean height
 
-    def has_values(self) -> Array:
-        """Whether each cell has one at any time."""
-        records = filter(None, (self.level, self.depth, self.speed, *self.tracked.values()))
-        return np.isfinite(next(records).highest())
-
 
 class RecordedFlood(Inundation):
     """What the solver has not tracked comes from the records, between which the water is taken to change evenly."""
@@ -107,6 +102,15 @@ class RecordedFlood(Inundation):
         if bed and bed.length == 1:
             return constant(bed.at(0))
         return bed
+
+    @cached_property
+    def has_values(self) -> Array:
+        """Whether each cell has one at any time."""
+        water = self.water
+        records = next(filter(None, (water.level, water.depth, water.speed, *water.tracked.values())), None)
+        if not records:
+            raise self._lacks("depths or water levels")
+        return np.isfinite(records.highest())
 
     @cached_property
     def _depths(self) -> Records | None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.config.readers import OVER_THE_RUN, Reader
+from mlmf_hpc.config.readers import OVER_THE_RUN, QUANTITY_UNITS, Reader
 from mlmf_hpc.fields import building, cf
 from mlmf_hpc.fields.grid import SAME_BED, Field, Grid
 from mlmf_hpc.models import readers
@@ -34,7 +34,7 @@ def series(output: SolverOutput, reader: Reader, name: str) -> Field:
 
 def map_of(output: SolverOutput, reader: Reader, name: str, rise: Array | None) -> Field:
     """`rise` is how far each cell's bed was raised for this run, in metres, if that is known."""
-    grid = output.grid()
+    grid = replace(output.grid(), units=QUANTITY_UNITS.get(str(reader.quantity)))
     if reader.crs:
         grid = cf.in_system(grid, reader.crs)
     active = output.active(reader)
