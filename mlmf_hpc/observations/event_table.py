@@ -56,18 +56,18 @@ class PlainTable(NamedTuple):
 
 
 def read_event_table(path: Path, options: ReadOptions, as_text: Collection[str] = ()) -> ReadTable:
-    return _read(_read_cells(path, options), options, as_text=as_text)
+    return _read(_read_cells(path, options, "event"), options, as_text=as_text)
 
 
 def read_runs(path: Path, options: ReadOptions) -> ReadTable:
     """A table of model runs, in which a run that failed may have gaps. In netCDF, its variables share one dimension."""
     if netcdf.is_netcdf(path):
         return _read_netcdf_runs(path, options)
-    return _read(_read_cells(path, options), options, wanted=lambda _: True, allow_gaps=True)
+    return _read(_read_cells(path, options, "run"), options, wanted=lambda _: True, allow_gaps=True)
 
 
-def _read_cells(path: Path, options: ReadOptions) -> TextTable:
-    return TextTable.joined(read_tables(path, replace(options, numbers_needed=False)))
+def _read_cells(path: Path, options: ReadOptions, noun: str = "entry") -> TextTable:
+    return TextTable.joined(read_tables(path, replace(options, numbers_needed=False), noun))
 
 
 def _read_netcdf_runs(path: Path, options: ReadOptions) -> ReadTable:

@@ -225,3 +225,37 @@ def test_codes_are_kept_or_named_and_no_event_is_dropped_in_silence(project, cap
     assert table.labels == {"code": ["20200101000000123", "20200101000000125"]}
     assert "skipped as comments: line 2" in caplog.text
     assert "007 is read as a number" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'title = "winter"\nstorms = ["x", "y", "z"]\nper_year = [0.5, 0.2, 0.1]\n',
+        'note = """\nThree storms,\nmade up"""\nsurge = [\n  1.5,\n  2.5,\n  3.5,\n]\n',
+        '# storms\n[[event]]\nname = "x"\nsurge = 1.5\n\n[[event]]\nname = "y"\nsurge = 2.5\n',
+        "; storms\r\n[first storm]\r\nsurge=1.5\r\nwind speed=20\r\n",
+        "---\nnote: |\n  Two storms\nevents:\n  - name: x\n    surge: 1.5\n  - name: y\n    surge: 2.5\n",
+        "surge:\n- 1.5\n- 2.5\n",
+        "&storms\n surge = 1.5, 2.5\n/\n",
+        "surge = 1.5\n",
+    ],
+)
+def test_a_file_of_settings_is_no_catalogue(project, text):
+    with pytest.raises(InputError, match=r"e\.csv: .*keys and values.*save it as CSV.*a row for each event"):
+        table_of(project, text)
+
+
+@pytest.mark.parametrize(
+    ("text", "keys"),
+    [
+        ("1.5 20\n2.5 30\n", {}),
+        ("1.5\n-2.5\n", {}),
+        ("surge:\n  1.5\n  2.5\n", {}),
+        ("arguments\nsurge=high\nsurge=low\n", {}),
+        ("file\nC:\\east.bzs\nC:\\west.bzs\n", {}),
+        ("site = pier\nrange = [low, high)\nby = me\n\nsurge,wind\n1.5,20\n2.5,30\n", {}),
+        ("surge=high\nsurge=low\n", {"header_line": 0}),
+    ],
+)
+def test_lists_and_tables_below_settings_are_catalogues(project, text, keys):
+    assert len(table_of(project, text, **keys)) == 2

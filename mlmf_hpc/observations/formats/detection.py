@@ -9,6 +9,7 @@ from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.formats.delimited import read_delimited
 from mlmf_hpc.observations.formats.dia import is_dia, read_dia
 from mlmf_hpc.observations.formats.json_rows import is_json, read_json
+from mlmf_hpc.observations.formats.settings_file import holds_only_settings
 from mlmf_hpc.observations.formats.workbook import read_sheet
 from mlmf_hpc.observations.limits import MOST_BYTES
 from mlmf_hpc.observations.options import ReadOptions
@@ -29,15 +30,18 @@ _UNREADABLE = {
 _ZIP_SIGNATURE = b"PK\x03\x04"
 
 
-def read_tables(path: Path, options: ReadOptions) -> list[TextTable]:
-    """One table, unless files were joined end to end. For any format but netCDF, which is not read whole."""
+def read_tables(path: Path, options: ReadOptions, noun: str = "entry") -> list[TextTable]:
+    """One table, unless files were joined end to end. For any format but netCDF, which is not read whole.
+
+    `noun` is what a row stands for, in messages.
+    """
     data = read_bytes(path, MOST_BYTES)
     for signature, description in _UNREADABLE.items():
         if data.startswith(signature):
             raise InputError(f"{path}: this file is {description}")
     if data.startswith(_ZIP_SIGNATURE):
         return _read_workbook(path, data, options)
-    return _read_text(path, data, options)
+    return _read_text(path, data, options, noun)
 
 
 def _read_workbook(path: Path, data: bytes, options: ReadOptions) -> list[TextTable]:
@@ -48,11 +52,12 @@ def _read_workbook(path: Path, data: bytes, options: ReadOptions) -> list[TextTa
     return tables
 
 
-def _read_text(path: Path, data: bytes, options: ReadOptions) -> list[TextTable]:
+def _read_text(path: Path, data: bytes, options: ReadOptions, noun: str) -> list[TextTable]:
     encoding = options.encoding or detect_encoding(data)
     text = _decoded(path, data, encoding)
     if re.match(r"\s*<(\?xml|!doctype|html)", text[:1000], re.IGNORECASE):
         raise InputError(f"{path}: this file is XML or a web page; download the data as CSV")
+    _refuse_settings(path, text, options, noun)
     if is_dia(text):
         tables = [read_dia(path, text)]
     elif is_json(text):
@@ -68,6 +73,18 @@ def _read_text(path: Path, data: bytes, options: ReadOptions) -> list[TextTable]
             )
         )
     return tables
+
+
+def _refuse_settings(path: Path, text: str, options: ReadOptions, noun: str) -> None:
+    """Where cells of text count, any lines would pass for a table. A user who gives its layout is believed."""
+    is_layout_given = options.header_line is not None or options.first_line or options.separator or options.names
+    if options.numbers_needed or is_layout_given:
+        return
+    if holds_only_settings(text):
+        raise InputError(
+            f"{path}: this file holds keys and values, as TOML, INI and YAML do, and no table; "
+            f"save it as CSV, with a line of names and then a row for each {noun}"
+        )
 
 
 def _decoded(path: Path, data: bytes, encoding: str) -> str:
