@@ -71,6 +71,9 @@ def standing(opened: StoredCampaign) -> tuple[str, list[str]]:
     warnings = opened.ledger.warnings()
     if warning:
         warnings.insert(0, warning)
+    catalogue = opened.campaign.catalogue
+    if catalogue and catalogue.rate_warning:
+        warnings.append(catalogue.rate_warning)
     if opened.reweighting:
         inputs = "inputs that have the same distributions"
         if opened.reweighting.changed:

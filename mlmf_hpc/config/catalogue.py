@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 import numpy as np
 from pydantic import PrivateAttr
 
+from mlmf_hpc.config.rate_column import rate_warning
 from mlmf_hpc.config.schema import Count, Integer, Line, Name, Section, explained
 from mlmf_hpc.errors import InputError, message_of, suggest
 from mlmf_hpc.messages import Mention, Message, Option, Part
@@ -55,6 +56,12 @@ class Catalogue(Section):
             return None
         return math.fsum(self._table.columns[self.rate])
 
+    @property
+    def rate_warning(self) -> str | None:
+        if not self.rate:
+            return None
+        return rate_warning(self.rate, self._table.columns[self.rate])
+
     def holding(self, table: EventTable, **keys: Any) -> Self:
         """A copy that holds these events, with `keys` changed."""
         copy = self.model_copy(update=keys)
@@ -79,7 +86,10 @@ class Catalogue(Section):
             return self.holding(table)
         rate_column = _rate_column(self.rate, contents, path)
         _check_rates(rate_column, contents, path)
-        return self.holding(table, rate=rate_column)
+        catalogue = self.holding(table, rate=rate_column)
+        if catalogue.rate_warning:
+            log.warning("%s: %s", path, catalogue.rate_warning)
+        return catalogue
 
 
 def _rate_column(asked: str, contents: "ReadTable", path: Path) -> str:

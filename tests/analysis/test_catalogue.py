@@ -259,3 +259,37 @@ def test_a_file_of_settings_is_no_catalogue(project, text):
 )
 def test_lists_and_tables_below_settings_are_catalogues(project, text, keys):
     assert len(table_of(project, text, **keys)) == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "said"),
+    [
+        *(
+            (name, (7, 1200), "return periods, but is read as rates, which makes 1,207 events a year")
+            for name in ("return_period", "ReturnPeriod", "rp", "RP_years", "T", "T (yr)", "ARI", "herhalingstijd")
+        ),
+        ("weight", (10, 100), "return periods, but is read as rates, which makes 110 events a year"),
+        *(
+            (name, (0.2, 0.05), "exceedance probabilities, but is read as rates, which makes 0.25 events a year")
+            for name in ("aep", "AEP (-)", "annual_exceedance_probability", "p_exceed")
+        ),
+        *((name, (0.2, 0.05), None) for name in ("per_year", "1/T", "rate_from_rp", "sharp", "variant", "prob")),
+        ("per_year", (2, 10), None),
+    ],
+)
+def test_a_rate_that_is_something_else_gets_a_warning(project, caplog, name, values, said):
+    table_of(project, f"surge,{name}\n1.5,{values[0]}\n2.5,{values[1]}\n", rate=name)
+    if said:
+        assert f"catalogue.rate: {name} seems to hold {said}" in caplog.text
+    else:
+        assert not caplog.text
+
+
+def test_return_periods_as_rates_are_among_the_warnings_of_the_result(study):
+    study.write("events.csv", "storm,kind,surge,rp\na,east,1.5,5\nb,east,2.5,40\n")
+    study.edit("per_year", "rp")
+    [warning] = study.json("run", "campaign.toml", "--site", "serial")["warnings"]
+    assert "45 events a year" in warning
+    assert "1/T" in warning
+    (study.folder / "events.csv").unlink()
+    assert study.json("result", study.directory)["warnings"] == [warning]
