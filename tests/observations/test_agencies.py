@@ -286,3 +286,33 @@ def test_json_may_alternate_dates_and_values_or_have_lists_of_notes(read):
     notes = [{"value": "a", "title": "b"}] * 2
     for document in {"notes": notes, "series": rows}, {"stream": [x for row in rows for x in reversed(row.values())]}:
         np.testing.assert_equal([*read(json.dumps(document)).columns.values()], [[1.5, 2.5, 3.5]])
+
+
+COLUMNS_BY_NUMBER = """\
+# Column 1 Date
+# Column 2 Stage
+# Column 3 Stage QC flag
+# Column 4 Use flag (1 = use, 0 = do not use)
+"""
+
+
+@pytest.mark.parametrize("title", ["QC flags", "Quality-control flags:", "Meaning of the flags", "Stage flags"])
+def test_a_legend_is_of_the_column_that_its_title_describes(read, title):
+    top = COLUMNS_BY_NUMBER
+    legend = f"# {title}\n# 0 - no quality control\n# 6 - good\n# 7 - spike\n"
+    record = read(top + legend + "2020-01-01 1.5 6 1\n2020-01-02 2.5 7 1\n2020-01-03 3.5 6 0\n2020-01-04 4.5 0 1\n")
+    np.testing.assert_equal(record.column("2"), [1.5, NAN, NAN, 4.5])
+    assert "does not say" not in " ".join(record.warnings)
+
+
+def test_columns_of_one_kind_share_a_legend(read):
+    top = "# Quality flags: 0 = good, 1 = bad\ndate,hs,hs_qc,tp,tp_qc,use\n"
+    record = read(top + "2020-01-01,1.5,1,7,0,1\n2020-01-02,2.5,0,8,1,1\n")
+    np.testing.assert_equal([record.column("hs"), record.column("tp")], [[NAN, 2.5], [7, NAN]])
+
+
+def test_unknown_flags_do_not_claim_to_keep_what_other_flags_leave_out(read):
+    top = COLUMNS_BY_NUMBER
+    said = " ".join(read(top + "2020-01-01 1.5 6 1\n2020-01-02 2.5 7 0\n").warnings)
+    assert "left out 1 of the values" in said
+    assert "column3 mean (6 in 1, 7 in 1 rows), so no value is left out for them" in said

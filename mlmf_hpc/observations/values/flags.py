@@ -26,6 +26,8 @@ _NOT_BAD = re.compile(r"\b(no|not|without|never) (bad|suspect|fail|reject|err|sp
 _CODE = r"-?\d+|[A-Za-z]{1,2}"
 _CODE_FIRST = re.compile(rf"(?:^|[(,;:])\s*({_CODE})\s*(?:=|:|-\s|–)\s*([^,;()]+)")
 _CODE_LAST = re.compile(rf"^([^:=]+)[:=]\s*({_CODE})$")
+# Any title of a legend may have these words, so they do not say which column it is for.
+_GENERAL_WORDS = {"flag", "flags", "code", "codes", "value", "values", "the", "of", "for", "and", "in", "to", "is", "a"}
 # The codes of the ocean data centres' common scheme. A column that follows it has QC in its name.
 _COMMON_SCHEME = {*"012345789", ""}
 _BAD_IN_COMMON_SCHEME = {"3", "4"}
@@ -101,32 +103,66 @@ def _leave_out(table: TextTable, name: str, values: Array, rows: Array, reason: 
 
 
 def _legends(table: TextTable, columns: list[TextColumn]) -> dict[TextColumn, Legend]:
-    """The columns of flags, each with the meaning of its codes. A legend is of the column that was last named."""
+    """The columns of flags, each with the meaning of its codes. A legend is of those last named or described."""
     by_number = {str(number): column for number, column in enumerate(columns, 1)}
     legends: dict[TextColumn, Legend] = {column: {} for column in columns if _FLAG_NAME.search(column.name)}
-    subject = None
+    descriptions = {column: _telling_words(column.name) for column in legends}
+    subjects = list[TextColumn]()
     for line in dict.fromkeys(map(remark_text, table.remarks)):
         numbered = re.search(r"\bcol(?:umn)?\.? ?(\d+)", line, re.IGNORECASE)
         if numbered:
-            subject = None
-            if _FLAG_NAME.search(line):
-                subject = by_number.get(numbered[1])
+            subjects = []
+            if _FLAG_NAME.search(line) and numbered[1] in by_number:
+                subjects = [by_number[numbered[1]]]
             line = line[numbered.end() :]
+            for subject in subjects:
+                descriptions.setdefault(subject, set()).update(_telling_words(_title(line)))
         else:
-            subject = _flag_column_named(line, list(legends)) or subject
-        if subject:
+            named = _flag_columns_named(line, list(legends))
+            described = _flag_columns_described(_title(line), descriptions, legends)
+            subjects = named or described or subjects
+        for subject in subjects:
             legends.setdefault(subject, {}).update(_legend_entries(line))
     return {column: legend for column, legend in legends.items() if len(column.words) <= _MOST_FLAGS}
 
 
-def _flag_column_named(line: str, flag_columns: list[TextColumn]) -> TextColumn | None:
+def _flag_columns_named(line: str, flag_columns: list[TextColumn]) -> list[TextColumn]:
     """If there is only one column of flags, any mention of flags names it."""
     for column in flag_columns:
         if re.search(rf"(?<!\w){re.escape(column.name)}(?!\w)", line):
-            return column
+            return [column]
     if len(flag_columns) == 1 and _FLAG_NAME.search(line):
-        return flag_columns[0]
-    return None
+        return flag_columns
+    return []
+
+
+def _flag_columns_described(
+    title: str, descriptions: dict[TextColumn, set[str]], legends: dict[TextColumn, Legend]
+) -> list[TextColumn]:
+    """Those that share most words with a title such as "QC flags", or else the only one that still lacks a legend."""
+    if not _FLAG_NAME.search(title):
+        return []
+    words = _telling_words(title)
+    shared = {column: len(words & description) for column, description in descriptions.items()}
+    most = max(shared.values(), default=0)
+    if most:
+        return [column for column, count in shared.items() if count == most]
+    unexplained = [column for column, legend in legends.items() if not legend]
+    if len(unexplained) == 1 and re.search("flag", title, re.IGNORECASE):
+        return unexplained
+    return []
+
+
+def _title(line: str) -> str:
+    """What comes before the line's first entry of a legend."""
+    if _CODE_FIRST.search(line):
+        return _CODE_FIRST.split(line)[0]
+    return _CODE_LAST.sub("", line)
+
+
+def _telling_words(text: str) -> set[str]:
+    abbreviated = re.sub(r"quality(.?control)?", "qc", text.casefold())
+    return set(re.findall(r"[^\W_]+", abbreviated)) - _GENERAL_WORDS
 
 
 def _legend_entries(text: str) -> Legend:
@@ -175,7 +211,7 @@ def _warn_of_unknown_flags(table: TextTable, flags: TextColumn, names: list[str]
     commonest_first = np.argsort(-flags.counts)
     counts = some(f"{flags.words[i] or 'blank'} in {flags.counts[i]:,}" for i in commonest_first)
     warning = Message(
-        "the file does not say what the flags in {name} mean ({counts} rows), so every value is kept; "
+        "the file does not say what the flags in {name} mean ({counts} rows), so no value is left out for them; "
         "to leave some out, give {--where} '{name}!=FLAG'",
         name=flags.name,
         counts=counts,
