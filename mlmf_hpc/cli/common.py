@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -44,6 +45,11 @@ def emit_fit(answer: Any, as_json: bool, plots: Path | None, plot_format: str) -
     if plots:
         answer.save_plots(plots, plot_format)
     emit(answer, as_json)
+
+
+def split_list(text: str) -> list[str]:
+    """At the commas outside brackets, since a column may be named "direction (deg, true)"."""
+    return [word.strip() for word in re.split(r",(?![^(\[{]*[)\]}])", text)]
 
 
 def numbers(text: str | None, option: str) -> list[float]:

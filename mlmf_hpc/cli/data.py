@@ -8,7 +8,7 @@ from typing import Annotated, Any, NamedTuple
 import typer
 
 import mlmf_hpc
-from mlmf_hpc.cli.common import Json, emit
+from mlmf_hpc.cli.common import Json, emit, split_list
 from mlmf_hpc.cli.selecting import RecordFile
 from mlmf_hpc.observations.options import DateOrder, Decimal, Duplicates, ReadOptions
 
@@ -89,8 +89,8 @@ def _field(name: str, value: Any) -> Any:
     texts = value or ()
     if name == "where":  # A comma there is part of the value.
         return tuple(texts)
-    words = ",".join(texts).split(",")
-    return tuple(word.strip() for word in words if word.strip())
+    words = split_list(",".join(texts))
+    return tuple(word for word in words if word)
 
 
 @app.command()

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 import mlmf_hpc
+from mlmf_hpc.cli.common import split_list
 from mlmf_hpc.errors import InputError, message_of
 from mlmf_hpc.messages import Mention, Message, Option, Part
 from mlmf_hpc.observations.options import ReadOptions
@@ -32,7 +33,7 @@ PerYear = Annotated[
 
 
 def names_in(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
+    return split_list(text)
 
 
 def second_record(files: list[Path] | None, reading: ReadOptions) -> "mlmf_hpc.Record | None":

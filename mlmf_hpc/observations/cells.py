@@ -44,6 +44,8 @@ DATES = tuple(
 TIME_NAME = re.compile(r"date|time|datum|tijd|zeit|fecha|yyyy|hhmm|epoch|^dat[ao]$|^tid|^t$", re.IGNORECASE)
 # The most characters in a date and time, with room for a month's name, fractions of a second and a zone.
 LONGEST_VALUE = 48
+# Text in brackets, which may hold one more pair. With a quote inside, they belong to different cells.
+BRACKETED = re.compile(r'[(\[{](?:[^()\[\]{}"]|[(\[{][^()\[\]{}"]*[)\]}])*[)\]}]')
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%].*|\w{1,4}(/\w{1,3}|[ .]?s\^?-1)[23²³]?|[-=_+ ]+|\d+[sdn]|[aif]\d+(\.\d+)?"
@@ -108,6 +110,13 @@ def split(line: str, separator: str) -> list[str]:
     else:
         cells = line.split(separator)
     return [clean(cell) for cell in cells]
+
+
+def split_names(line: str, separator: str) -> list[str]:
+    """As `split`, but a separator in brackets is part of its name, as in "direction (deg, true)"."""
+    stand_in = "\0"  # A file that holds it has been refused.
+    masked = BRACKETED.sub(lambda match: match[0].replace(separator, stand_in), line)
+    return [name.replace(stand_in, separator) for name in split(masked, separator)]
 
 
 def trimmed(cells: list[str]) -> list[str]:

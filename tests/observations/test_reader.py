@@ -242,3 +242,39 @@ def test_any_text_gives_a_record_or_an_input_error(tmp_path_factory, text):
     except InputError:
         return
     assert document["rows"] > 0
+
+
+@pytest.mark.parametrize(
+    ("separator", "name"),
+    [
+        (",", "wind (m/s, gust)"),
+        (",", "wind [m/s,10,gust]"),
+        (",", "wind (at 10 m (mast), gust)"),
+        (";", "wind (m/s; gust)"),
+        ("|", "wind {a|b}"),
+        (" ", "wind(m/s gust)"),
+    ],
+)
+@pytest.mark.parametrize("mark", ["", "# "])
+def test_a_separator_in_brackets_is_part_of_the_name(read, separator, name, mark):
+    lines = [["date", name, "hs"], ["2020-01-13", "12", "1.5"], ["2020-01-14", "14", "2.5"]]
+    record = read(mark + "\n".join(map(separator.join, lines)))
+    assert {key: values.tolist() for key, values in record.columns.items()} == {name: [12, 14], "hs": [1.5, 2.5]}
+    assert not record.warnings
+
+
+def test_a_separator_in_brackets_is_part_of_the_unit(read):
+    record = read("date,wind,hs\n(UTC),(m/s, gust),(m)\n2020-01-13,12,1.5\n2020-01-14,14,2.5\n")
+    assert record.units == {"wind": "m/s, gust", "hs": "m"}
+
+
+@pytest.mark.parametrize("header", ["place (x,y),hs", "x (m,y,hs"])
+def test_brackets_do_not_join_names_that_the_rows_need(read, header):
+    assert read(f"{header}\n10,20,1.5\n11,21,2.5\n").column("hs").tolist() == [1.5, 2.5]
+
+
+def test_a_comma_in_brackets_does_not_show_that_commas_separate(read):
+    text = "level (m, NAP)\n1,5\n2,25\n"
+    with pytest.raises(InputError, match="--decimal comma"):
+        read(text)
+    assert read(text, decimal="comma").column("level (m, NAP)").tolist() == [1.5, 2.25]

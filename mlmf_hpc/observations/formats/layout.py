@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.messages import Message
-from mlmf_hpc.observations.cells import COMMENT, are_units, is_value, split, trimmed, uncommented
+from mlmf_hpc.observations.cells import COMMENT, are_units, is_value, split, split_names, trimmed, uncommented
 from mlmf_hpc.observations.formats.first_row import CellsByLine, FirstRowSearch
 from mlmf_hpc.observations.formats.header import Preamble
 from mlmf_hpc.observations.options import ReadOptions
@@ -36,7 +36,7 @@ def find_layout(path: Path, head: dict[int, str], separator: str, options: ReadO
     if not value_rows:
         least_lines = 2 if options.header_line is None else 1
         if not options.numbers_needed and len(candidates) >= least_lines:
-            return _layout_of_text(lines, candidates, separator, options)
+            return _layout_of_text(head, lines, candidates, separator, options)
         raise InputError(
             Message(
                 "{path}: found no rows of numbers; if it has some, give {--separator} and {--first-line}", path=path
@@ -52,7 +52,7 @@ def find_layout(path: Path, head: dict[int, str], separator: str, options: ReadO
     warnings = list[str]()
     if not first:
         first, warnings = FirstRowSearch(head, candidates, sample[-1], key, width).first_line()
-    above = {number: cells for number, cells in lines.items() if number < first}
+    above = {number: _names(head[number], separator, sample, width) for number in lines if number < first}
     preamble = Preamble(path, head, above, separator, sample[-1], width)
     header = _header_line(path, preamble, options)
 
@@ -87,6 +87,16 @@ def _key_column(sample: list[list[str]], width: int) -> int:
     """The first column with at least half as many values as the fullest."""
     counts = [sum(is_value(cells[i]) for cells in sample if i < len(cells)) for i in range(width)]
     return next((i for i, count in enumerate(counts) if 2 * count >= max(counts)), 0)
+
+
+def _names(line: str, separator: str, rows: list[list[str]], width: int) -> list[str]:
+    """The cells of a line above the rows. Brackets keep a name whole, unless the rows have a column for each part."""
+    parts = split(uncommented(line), separator)
+    names = split_names(uncommented(line), separator)
+    rows_fit_parts = all(len(row) == len(parts) for row in rows) and any(row[-1] for row in rows)
+    if rows_fit_parts or len(trimmed(names)) < width:
+        return parts
+    return names
 
 
 def _header_line(path: Path, preamble: Preamble, options: ReadOptions) -> int:
@@ -132,13 +142,16 @@ def _first_event(
     return min([first, *below_header])
 
 
-def _layout_of_text(lines: CellsByLine, candidates: CellsByLine, separator: str, options: ReadOptions) -> Layout:
+def _layout_of_text(
+    head: dict[int, str], lines: CellsByLine, candidates: CellsByLine, separator: str, options: ReadOptions
+) -> Layout:
     """The layout of a table without numbers, whose header is taken to be the first line."""
     header = options.header_line
     if header is None:
         header = min(candidates)
     first = min(number for number in candidates if number > header)
-    names = list(options.names) or trimmed(lines.get(header, []))
+    header_cells = _names(head.get(header, ""), separator, [lines[first]], len(trimmed(lines[first])))
+    names = list(options.names) or trimmed(header_cells)
     if not names:
         names = [""] * len(lines[first])
     return Layout(separator, header_line=header, first_line=first, names=names, units=[], key=None)

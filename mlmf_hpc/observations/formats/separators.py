@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.messages import Message
-from mlmf_hpc.observations.cells import COMMENT, NO_SEPARATOR, SPACES, is_value, kind, split
+from mlmf_hpc.observations.cells import BRACKETED, COMMENT, NO_SEPARATOR, SPACES, is_value, kind, split
 from mlmf_hpc.observations.options import ReadOptions
 
 SEPARATOR_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", SPACES: "space", NO_SEPARATOR: "none"}
@@ -89,8 +89,10 @@ def _commas_are_decimal(path: Path, head: list[str], rows: list[str], options: R
     if options.decimal == "point" or not all(re.fullmatch(r"[-+−]?\d+,\d+(?:[eE][-+]?\d+)?", word) for word in words):
         return False
     above = [line for line in head[: head.index(rows[0])] if not _has_values(line)]
-    if above:
-        return "," not in above[-1]
+    if above and "," not in above[-1]:
+        return True
+    if above and "," in BRACKETED.sub("", above[-1]):  # One in brackets may be part of a name, and tells nothing.
+        return False
     if options.decimal == "comma" or all(line.count(",") > 1 for line in rows):
         return True
     raise InputError(
