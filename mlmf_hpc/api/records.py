@@ -1,5 +1,6 @@
 """Reading a measured record, picking its storms, and fitting their extremes."""
 
+import calendar
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 
 # Fewer rows a year than this are annual maxima. It lies between yearly and quarterly data.
 _MAX_ANNUAL_RATE = 3
+# A GEV's maxima at most this many seconds apart are one storm. It is the default gap of `storms`, 48 h.
+_STORM_GAP = 48 * 3600
 
 Duration = str | float
 
@@ -64,6 +67,22 @@ def _seconds(given: Duration, option: Option) -> float:
         raise InputError(Message("{option} {error}", option=option, error=error)) from None
 
 
+def _first_month(year_start: int | str, block: str | None) -> int:
+    """From 1 to 12, given that number or the month's name."""
+    months = {}
+    for number in range(1, 13):
+        for word in str(number), f"{number:02}", calendar.month_abbr[number], calendar.month_name[number]:
+            months[word.lower()] = number
+    month = months.get(str(year_start).lower())
+    if month is None:
+        raise InputError(
+            Message("{--year-start} takes a month, such as 10 or October, not {given!r}", given=year_start)
+        )
+    if month != 1 and block != "year":
+        raise InputError(Message("{--year-start} is for yearly maxima; give {--block year}, or leave it out"))
+    return month
+
+
 def _plots(margins: dict[str, tuple[Any, ...]], pairs: dict[tuple[str, ...], Any]) -> Iterator[Any]:
     """Each margin is given as its fit, its values and their number per year."""
     from mlmf_hpc.report import fit_plots
@@ -74,10 +93,10 @@ def _plots(margins: dict[str, tuple[Any, ...]], pairs: dict[tuple[str, ...], Any
         yield fit_plots.of_copula(fit, names)
 
 
-def _maxima(record: Any, name: str, block: Any, per_year: float | None) -> selection.Selection:
+def _maxima(record: Any, name: str, block: Any, year_start: int, per_year: float | None) -> selection.Selection:
     """The maximum of each block. With the block "none", each row is one."""
     if block != "none":
-        return selection.maxima(record, name, block)
+        return selection.maxima(record, name, block, year_start, _STORM_GAP)
     chosen = selection.rows(record, [name])
     if not chosen.per_year:
         doubt = "the record has no times, so each row counts as a year's maximum"
@@ -187,6 +206,7 @@ class Record(Answer):
         *,
         peaks: float | None = None,
         block: Literal["year", "month"] | None = None,
+        year_start: int | str = 1,
         gap: Duration = "48h",
         window: Duration = "12h",
         second: "Record | None" = None,
@@ -202,6 +222,8 @@ class Record(Answer):
             The threshold of a storm.
         block : str, optional
             "year" or "month", in place of `peaks`.
+        year_start : int or str
+            The month in which a block of a year begins, such as 10 or "October" for a water year.
         gap : str or float
             Exceedances at most this far apart are one storm. A number is in seconds.
         window : str or float
@@ -225,9 +247,10 @@ class Record(Answer):
 
         if (peaks is None) == (block is None) or block not in (None, "year", "month"):
             raise InputError(Message("give either {--peaks} with a threshold, or {--block} with year or month"))
+        first_month = _first_month(year_start, block)
         if block:
             [name] = column_names(columns, most=1)
-            chosen = selection.maxima(self._document, name, block)
+            chosen = selection.maxima(self._document, name, block, first_month, _seconds(gap, Option("gap")))
         else:
             chosen = self._events(column_names(columns), peaks, gap, window, second)
         if output and chosen.times is not None:
@@ -241,6 +264,7 @@ class Record(Answer):
         column: Column,
         *,
         block: Literal["year", "month", "none"] | None = None,
+        year_start: int | str = 1,
         per_year: float | None = None,
         return_periods: Numbers = (),
     ) -> Answer:
@@ -252,6 +276,8 @@ class Record(Answer):
             The values.
         block : str, optional
             "year", "month", or "none" if each row is a maximum. By default, "year" for a series.
+        year_start : int or str
+            As for `storms`. With any month but January, `block` is "year" by default.
         per_year : float, optional
             The rows in a year, if the times do not say.
         return_periods : float or list of float
@@ -274,8 +300,11 @@ class Record(Answer):
         name = self.named(str(column))
         if block not in (None, "year", "month", "none"):
             raise InputError(f"block takes 'year', 'month' or 'none', not {block!r}")
+        first_month = _first_month(year_start, block or "year")
+        if first_month != 1:
+            block = "year"
         block = block or selection.block_for(record, name, per_year is not None)
-        chosen = _maxima(record, name, block, per_year).at_rate(per_year)
+        chosen = _maxima(record, name, block, first_month, per_year).at_rate(per_year)
         fit = fit_gev(chosen.columns[name])
         document = fits.tail_fit(fit, chosen, chosen.per_year, floats(return_periods, "return_periods"))
         return Answer(document, fit_tables.of_tail, lambda: _plots({name: (fit, fit.values, chosen.per_year)}, {}))

@@ -18,6 +18,7 @@ from mlmf_hpc.cli.selecting import (
     RecordFile,
     Second,
     Window,
+    YearStart,
     names_in,
     second_record,
 )
@@ -36,6 +37,7 @@ def gev(
     block: Annotated[
         Literal["year", "month", "none"] | None, typer.Option(help="[default: year, for a series]")
     ] = None,
+    year_start: YearStart = "January",
     per_year: PerYear = None,
     periods: Periods = None,
     plots: Plots = None,
@@ -46,7 +48,13 @@ def gev(
 ) -> None:
     """The generalised extreme value distribution, of block maxima."""
     record = mlmf_hpc.read_record(file, **vars(reading))
-    fit = record.fit_gev(column, block=block, per_year=per_year, return_periods=numbers(periods, "--return-periods"))
+    fit = record.fit_gev(
+        column,
+        block=block,
+        year_start=year_start,
+        per_year=per_year,
+        return_periods=numbers(periods, "--return-periods"),
+    )
     emit_fit(fit, as_json, plots, plot_format)
 
 

@@ -21,6 +21,9 @@ Peaks = Annotated[
 ]
 Gap = Annotated[str, typer.Option("--gap", help="Exceedances at most this far apart are one storm.")]
 Window = Annotated[str, typer.Option("--window", help="Take other columns' maxima within this time of each peak.")]
+YearStart = Annotated[
+    str, typer.Option("--year-start", metavar="MONTH", help="The first month of a block of a year, such as 10 or Oct.")
+]
 Second = Annotated[
     list[Path] | None,
     typer.Option(

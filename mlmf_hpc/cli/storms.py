@@ -10,7 +10,7 @@ import mlmf_hpc
 from mlmf_hpc.api.common import column_names, writing
 from mlmf_hpc.cli.common import Json, Periods, PlotFormat, Plots, emit, emit_fit, numbers
 from mlmf_hpc.cli.data import with_read_options
-from mlmf_hpc.cli.selecting import Columns, Gap, Peaks, RecordFile, Second, Window, names_in, second_record
+from mlmf_hpc.cli.selecting import Columns, Gap, Peaks, RecordFile, Second, Window, YearStart, names_in, second_record
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.observations.options import ReadOptions
 
@@ -29,6 +29,7 @@ def storms(
     columns: Columns,
     peaks: Peaks = None,
     block: Annotated[Literal["year", "month"] | None, typer.Option(help="Take block maxima instead.")] = None,
+    year_start: YearStart = "January",
     gap: Gap = "48h",
     window: Window = "12h",
     second: Second = None,
@@ -43,6 +44,7 @@ def storms(
     events = record.storms(
         names_in(columns),
         block=block,
+        year_start=year_start,
         output=output,
         peaks=peaks,
         gap=gap,

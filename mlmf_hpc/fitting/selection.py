@@ -1,5 +1,6 @@
 """From measured records to independent events: rows, block maxima or storm peaks."""
 
+import calendar
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
@@ -225,12 +226,12 @@ def rows(record: Record, names: Sequence[str]) -> Selection:
     )
 
 
-def maxima(record: Record, name: str, block: Literal["year", "month"]) -> Selection:
-    """Select the maximum of each year or month."""
+def maxima(record: Record, name: str, block: Literal["year", "month"], year_start: int, gap: float) -> Selection:
+    """Select the maximum of each year or month. Warn of those at most `gap` seconds apart, which are one storm."""
     name = record.named(name)
     times = _times(record)
     values = record.column(name)
-    blocks = storms.block_maxima(times, values, block)
+    blocks = storms.block_maxima(times, values, block, year_start=year_start)
     if blocks.dropped and not len(blocks.values):
         raise InputError(
             f"{record.path}: no {block} has data for {storms.LEAST_COVERAGE:.0%} of its time, so none has a known "
@@ -239,6 +240,10 @@ def maxima(record: Record, name: str, block: Literal["year", "month"]) -> Select
     warnings = record.warnings_for([name])
     if blocks.dropped:
         warnings.append(f"{block}s with too little data were left out: {', '.join(blocks.dropped)}")
+    warnings += _warnings_of_shared_storms(blocks.times, block, gap)
+    description = f"the maximum of each {block}"
+    if year_start != 1:
+        description += f" from {calendar.month_name[year_start]}"
     if block == "year":
         per_year = 1
         rate_doubts = []
@@ -249,11 +254,31 @@ def maxima(record: Record, name: str, block: Literal["year", "month"]) -> Select
         columns={name: blocks.values},
         times=blocks.times,
         per_year=per_year,
-        description=f"the maximum of each {block}",
+        description=description,
         warnings=warnings,
         rate_doubts=rate_doubts,
         most_per_year=per_year,
     )
+
+
+def _warnings_of_shared_storms(times: Array, block: Literal["year", "month"], gap: float) -> list[str]:
+    days = times.astype("datetime64[D]")
+    is_close = np.diff(times) / np.timedelta64(1, "s") <= gap
+    pairs = [f"{days[i]} and {days[i + 1]}" for i in np.flatnonzero(is_close)]
+    if not pairs:
+        return []
+    cure = Message("start the year in a calm month with {--year-start}")
+    if block == "month":
+        cure = Message("take storm peaks, or {--block year} with {--year-start} in a calm month")
+    return [
+        Message(
+            "one storm gives the maxima of two {block}s, at most {hours:g} h apart ({pairs}); {cure}",
+            block=block,
+            hours=gap / 3600,
+            pairs=some(pairs),
+            cure=cure,
+        )
+    ]
 
 
 def peaks(

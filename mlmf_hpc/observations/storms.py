@@ -51,17 +51,25 @@ class StormPeaks:
 
 
 def block_maxima(
-    times: Array, values: Array, block: Literal["year", "month"], least_coverage: float = LEAST_COVERAGE
+    times: Array,
+    values: Array,
+    block: Literal["year", "month"],
+    least_coverage: float = LEAST_COVERAGE,
+    year_start: int = 1,
 ) -> BlockMaxima:
-    """The largest value of each calendar block. `dropped` lists those with too little data, as 1996 or 1996-02."""
+    """The largest value of each month, or of each year that begins in the month `year_start`, from 1 to 12.
+
+    `dropped` lists the blocks with too little data, as 1996, 1996/97 or 1996-02.
+    """
     if not 0 <= least_coverage <= 1:
         raise InputError(f"the least coverage of a block must be between 0 and 1, not {least_coverage}")
     seconds, valid = _valid_in_order(times, values)
     if not len(valid):
         return BlockMaxima(_as_times(seconds), valid, [])
     block_type = "datetime64[Y]" if block == "year" else "datetime64[M]"
-    blocks = _as_times(seconds).astype(block_type)
-    block_starts = np.arange(blocks[0], blocks[-1] + 2)
+    offset = np.timedelta64(year_start - 1, "M")
+    blocks = (_as_times(seconds).astype("datetime64[M]") - offset).astype(block_type)
+    block_starts = np.arange(blocks[0], blocks[-1] + 2) + offset
     edges = _as_seconds(block_starts)
     block_of_row = (blocks - blocks[0]).astype(np.int64)
     coverage = np.diff(_seconds_covered(seconds, edges)) / np.diff(edges)
@@ -70,8 +78,17 @@ def block_maxima(
     enough = (coverage >= least_coverage - 1e-9) & (np.bincount(block_of_row) > 0)
     rows = _rows_of_maxima(block_of_row, valid)
     rows = rows[enough[block_of_row[rows]]]
-    dropped = [str(start) for start in block_starts[:-1][~enough]]
+    dropped = [_block_name(start, block) for start in block_starts[:-1][~enough]]
     return BlockMaxima(_as_times(seconds[rows]), valid[rows], dropped)
+
+
+def _block_name(first_month: np.datetime64, block: Literal["year", "month"]) -> str:
+    if block == "month":
+        return str(first_month)
+    year, month = map(int, str(first_month).rsplit("-", 1))
+    if month == 1:
+        return f"{year:04}"
+    return f"{year:04}/{(year + 1) % 100:02}"
 
 
 def storm_peaks(times: Array, values: Array, threshold: float, gap_seconds: float) -> StormPeaks:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
-from mlmf_hpc import InputError
+from mlmf_hpc import InputError, read_record
 from mlmf_hpc.cli import app
 
 
@@ -86,3 +86,48 @@ def test_no_command_writes_over_its_input(sea, tmp_path, words):
     with pytest.raises(InputError, match="is this command's input"):
         mlmf(words)
     assert [path.read_bytes() for path in sorted(tmp_path.iterdir())] == before
+
+
+@pytest.fixture
+def new_year_storm(tmp_path, monkeypatch):
+    """Twenty years from October 1990 in tide.csv. Each has a storm in February, and one has a worse one at New Year."""
+    monkeypatch.chdir(tmp_path)
+    level = pd.Series(1.0, pd.date_range("1990-10-01", "2010-09-30", name="date"), name="level")
+    level[[f"{year}-02-10" for year in range(1991, 2011)]] = np.random.default_rng(0).gumbel(3, 0.3, 20)
+    level[["1999-12-31", "2000-01-01"]] = 5.5, 5.4
+    level.to_csv("tide.csv")
+    return level
+
+
+@pytest.mark.parametrize("command", ["storms tide.csv --columns level --block year", "fit gev tide.csv --column level"])
+def test_a_storm_over_new_year_is_reported_and_counts_once_in_water_years(new_year_storm, command):
+    assert "(1999-12-31 and 2000-01-01); start the year in a calm month with --year-start" in said(command)
+    for month in "10", "oct", "October":
+        answer = mlmf(f"{command} --year-start {month}")
+        assert answer["count"] == 20
+        assert "one storm" not in " ".join(answer["warnings"])
+
+
+def test_the_maxima_of_water_years_are_those_that_pandas_finds(new_year_storm):
+    read_record("tide.csv").storms("level", block="year", year_start=10, output="maxima.csv")
+    assert pd.read_csv("maxima.csv")["level"].tolist() == pytest.approx(
+        new_year_storm.resample("YS-OCT").max().tolist()
+    )
+
+
+def test_the_gap_says_which_maxima_are_one_storm(new_year_storm):
+    assert "one storm" not in said("storms tide.csv --columns level --block year --gap 12h")
+    assert "maxima of two months" in said("storms tide.csv --columns level --block month")
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"block": "year", "year_start": 13}, "takes a month, such as 10 or October, not 13"),
+        ({"block": "month", "year_start": 10}, "is for yearly maxima"),
+        ({"peaks": 2, "year_start": 10}, "is for yearly maxima"),
+    ],
+)
+def test_a_year_start_that_cannot_apply_is_refused(new_year_storm, keywords, message):
+    with pytest.raises(InputError, match=message):
+        read_record("tide.csv").storms("level", **keywords)

@@ -59,3 +59,13 @@ def test_a_long_gap_is_left_out_though_other_values_are_missing_at_random(kept):
     steps = np.r_[0:20_000, 60_000:80_000]
     times = hours(steps[np.random.default_rng(0).random(len(steps)) < kept])
     assert len(times) - 1 <= observed_years(times, np.ones(len(times))) * 8766 <= 40_001
+
+
+@pytest.mark.parametrize("month", range(1, 13))
+def test_a_year_may_start_in_any_month(month):
+    days = np.arange("1967-01-01", "1973-01-01", dtype="datetime64[D]")
+    maxima = block_maxima(days, np.arange(len(days)), "year", least_coverage=1, year_start=month)
+    years = range(1968, 1974 if month == 1 else 1973)
+    last_days = [np.datetime64(f"{year}-{month:02}-01") - 1 for year in years]
+    np.testing.assert_array_equal(maxima.times, last_days)
+    assert maxima.dropped == ([] if month == 1 else ["1966/67", "1972/73"])
