@@ -40,6 +40,10 @@ class Request:
                 "one sample has no quantiles, chances or return levels; raise target.samples, or give target.epsilon"
             )
 
+    def in_order(self) -> "Request":
+        """Rising, and each value once."""
+        return Request(*(sorted(set(map(float, values))) for values in vars(self).values()))
+
     def with_target(self, periods: Sequence[float]) -> "Request":
         """With the return periods of the campaign's target."""
         others = [period for period in periods if period not in self.return_periods]

@@ -79,8 +79,9 @@ class OutputResult:
     total: dict[str, Value] | None = None
     convergence: list[SobolIndices] | None = None
     bias_is_last_step: bool | None = None  # True if the levels show no rate of convergence
-    per_year: Value | None = None  # of a damage, if events have rates: the expected annual damage
+    per_year: Value | None = None  # of a damage: the expected annual damage
     statistics: dict[str, Value] | None = None  # by name, those that have no key above
+    sampling_ci95: Ends | None = None  # of a damage whose ci95 also has the errors of its curves, values or floors
 
     @classmethod
     def without_errors(cls, mean: float | None = None, units: str | None = None) -> "OutputResult":

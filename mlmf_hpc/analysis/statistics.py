@@ -11,6 +11,7 @@ import numpy as np
 
 from mlmf_hpc.analysis import doubts
 from mlmf_hpc.analysis.hazard import MapAccuracy
+from mlmf_hpc.analysis.impacts import Impacts
 from mlmf_hpc.analysis.reported import REPORTED, Asked, Reported
 from mlmf_hpc.analysis.request import Request, tails_of
 from mlmf_hpc.analysis.result import FieldResult, Frequency, OutputResult, Probability, Quantile, Rates, ReturnLevel
@@ -19,7 +20,9 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.documents import Ends, Value
 from mlmf_hpc.errors import some
 from mlmf_hpc.estimators.columns import Lengths
+from mlmf_hpc.impacts.losses import Measure
 from mlmf_hpc.inference import levels
+from mlmf_hpc.inference.known_errors import widened
 from mlmf_hpc.inference.limits import has_heavy_weights, missing_from_mean
 from mlmf_hpc.inference.statistics.exceedance import Exceedance
 from mlmf_hpc.inference.statistics.indicator import Exceeds
@@ -148,7 +151,30 @@ class Statistics:
         }
         if len(request.return_periods):
             self._warn_of_fitted_inputs()
-        return {name: self._result(output, intervals, request) for name, output in scalars.items()}
+        of_sampling = intervals["mean"]
+        with_errors = self._add_errors_of_damages(intervals, request)
+        results = {name: self._result(output, intervals, request) for name, output in scalars.items()}
+        for name in with_errors:
+            results[name] = replace(results[name], sampling_ci95=_value_and_ends(of_sampling, 0, scalars[name])[1])
+        return results
+
+    def _add_errors_of_damages(self, intervals: dict[str, Interval], request: Request) -> list[str]:
+        """Those of their curves, values and floors. Returns the names of the damages that have any."""
+        levels = [name for name in ("mean", "quantile", "return_level") if name in intervals]
+        names = []
+        for field in self.study.runs.fields.values():
+            for name, damage in field.damages.items():
+                if not damage.log_variance and not damage.inventory.floor_std:
+                    continue
+                names.append(name)
+                output = self.study.campaign.output_names.index(name)
+                impacts = Impacts.of_total(self.study, self.planner.target, self.lengths, damage)
+                shifted = impacts.at_other_floors(Measure.DAMAGE, replace(request, exceed=()), levels)
+                for level in levels:
+                    ends = intervals[level].ends
+                    ends[..., [output]] = widened(ends[..., [output]], damage.log_variance, shifted.get(level))
+                    intervals[level] = intervals[level].with_ends(ends)
+        return names
 
     def _estimated(self, reported: Reported, asked: Asked) -> Interval:
         interval = reported.bounded(reported.make(asked).estimate(self.scalars))
@@ -263,10 +289,10 @@ class Statistics:
             interval = left.pop("return_level")
             rows = enumerate(request.return_periods)
             keys["return_levels"] = [ReturnLevel(t, *_value_and_ends(interval, row, output)) for row, t in rows]
-        is_yearly_damage = campaign.outputs[output].total == "damage" and campaign.has_rates
-        if is_yearly_damage and mean is not None and ci95:
+        is_damage = campaign.outputs[output].total == "damage"
+        if is_damage and mean is not None and ci95:
             keys["per_year"] = Value(campaign.rate * mean, (max(campaign.rate * ci95[0], 0), campaign.rate * ci95[1]))
-        if is_yearly_damage or campaign.outputs[output].fn_curve:
+        if (is_damage and campaign.has_rates) or campaign.outputs[output].fn_curve:
             keys["fn_curve"] = self._fn_curve(output)
         return OutputResult(
             mean=mean,

@@ -57,11 +57,13 @@ def result_of(opened: StoredCampaign, statistics: Statistics | None, request: Re
     )
 
 
-def map_warnings(opened: StoredCampaign) -> list[str]:
+def map_warnings(opened: StoredCampaign, noun: str = "map") -> list[str]:
     """Those that need no statistics of the scalars."""
     _, warnings = standing(opened)
     if opened.study.runs.has_failures(opened.lengths()):
-        warnings.append("failed runs were skipped, so every map is conditional on the high-fidelity model's success")
+        warnings.append(
+            f"failed runs were skipped, so every {noun} is conditional on the high-fidelity model's success"
+        )
     return warnings
 
 

@@ -39,6 +39,7 @@ _CALLS = {
     "status": "mlmf.open(directory).status()",
     "cancel": "mlmf.open(directory).cancel()",
     "maps": "mlmf.open(directory).maps()",
+    "impacts": "mlmf.open(directory).impacts()",
     "replay": "mlmf.open(directory).replay()",
     "report": "mlmf.open(directory).report()",
 }

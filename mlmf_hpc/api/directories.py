@@ -2,8 +2,9 @@
 
 import logging
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.api.answers import Answer
@@ -15,6 +16,9 @@ from mlmf_hpc.config.site import SiteName
 from mlmf_hpc.sources.reweighting import Scenario
 from mlmf_hpc.store.directory import Directory, write_whole
 from mlmf_hpc.store.manifest import Manifest
+
+if TYPE_CHECKING:
+    import pandas
 
 log = logging.getLogger("mlmf_hpc")
 
@@ -55,6 +59,14 @@ def _default_report_path(directory: Directory, inputs: Scenario | None) -> Path:
     if isinstance(inputs, str | Path):
         return report.with_stem(f"{report.stem}-{Path(inputs).stem}")
     return report.with_stem(f"{report.stem}-reweighted")
+
+
+def _given_files(campaign: Campaign) -> list[Path]:
+    """Those that no command may write over."""
+    names = [name for output in campaign.outputs for name in output.files]
+    if campaign.catalogue:
+        names.append(campaign.catalogue.file)
+    return [campaign.folder / name for name in names]
 
 
 class CampaignDirectory:
@@ -341,16 +353,72 @@ class CampaignDirectory:
         map_files.check_name(written)
         opened = StoredCampaign.open(self.path, inputs)
         campaign = opened.campaign
-        input_files = []
-        for output in campaign.outputs:
-            input_files += [campaign.folder / name for name in (output.grid, output.exposure) if name]
-        with writing(written, *input_files):
+        with writing(written, *_given_files(campaign)):
             paths, notes = opened.reading(
                 lambda stored: map_files.write(Maps.of(stored, request), written, campaign.name)
             )
         for warning in map_warnings(opened) + notes:
             log.warning("%s", warning)
         return paths
+
+    @public
+    def impacts(
+        self,
+        path: PathName | None = None,
+        *,
+        by: str | None = None,
+        zones: PathName | None = None,
+        return_periods: Numbers = (),
+        exceed: Numbers = (),
+        total: str | None = None,
+        inputs: Scenario | None = None,
+    ) -> "pandas.DataFrame":
+        """Give the damage, the chance of flooding and the depths of each building, group or zone.
+
+        Parameters
+        ----------
+        path : str or Path, optional
+            A file to write too, which ends in .csv, or in .gpkg for a GeoPackage.
+        by : str, optional
+            A column of the buildings' file. Those that have the same value in it are summed.
+        zones : str or Path, optional
+            A GIS file of polygons. The buildings in each are summed.
+        return_periods : float or list of float
+            In years, for the damage and the depth. Those of the target are always given.
+        exceed : float or list of float
+            Depths above the ground, for the chance that one event exceeds each.
+        total : str, optional
+            The name of one damage. By default, all.
+        inputs
+            As for `load_result`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each, in its file's order. It has that file's columns, and then such as "loss_per_year", with
+            its 95% interval in "loss_per_year_low" and "loss_per_year_high".
+
+        Examples
+        --------
+        >>> mlmf.open("flood.mlmf").impacts().columns[:4].tolist()
+        ['x', 'y', 'value', 'loss_mean']
+        """
+        from mlmf_hpc.analysis.impact_table import impact_table
+        from mlmf_hpc.analysis.summary import map_warnings
+        from mlmf_hpc.report import impact_files
+
+        request = request_of((), exceed, return_periods)
+        zone_file = None if zones is None else Path(zones)
+        opened = StoredCampaign.open(self.path, inputs)
+        if path is not None:
+            impact_files.check_name(Path(path))
+        with nullcontext() if path is None else writing(Path(path), zone_file, *_given_files(opened.campaign)):
+            table = opened.reading(lambda stored: impact_table(stored, request, by, zone_file, total))
+            if path is not None:
+                impact_files.write(table, Path(path))
+        for warning in map_warnings(opened, "figure") + table.warnings:
+            log.warning("%s", warning)
+        return impact_files.frame(table)
 
     @public
     def export(self, path: PathName) -> int:

@@ -128,7 +128,7 @@ class Result(plain.Result):
         request = request_of(quantiles, exceed, return_periods)
         if not _asks_for_any(request):
             request = self._source.request
-        request = _sorted_and_unique(request)
+        request = request.in_order()
         parts = []
         if self.fields:
             parts.append(self._source.maps(request, list(self.fields)))
@@ -223,14 +223,6 @@ class Result(plain.Result):
 
 def _asks_for_any(request: Request) -> bool:
     return bool(request.quantiles or request.exceed or request.return_periods)
-
-
-def _sorted_and_unique(request: Request) -> Request:
-    return Request(
-        quantiles=sorted(set(request.quantiles)),
-        exceed=sorted(set(request.exceed)),
-        return_periods=sorted(set(request.return_periods)),
-    )
 
 
 def stored_result(

@@ -130,6 +130,30 @@ def maps(
 
 
 @app.command()
+def impacts(
+    directory: CampaignDirectory,
+    output: Annotated[Path, typer.Argument(metavar="OUT", help="A file ending in .csv or .gpkg.")],
+    by: Annotated[str | None, typer.Option(metavar="COLUMN", help="Sum the buildings that share its value.")] = None,
+    zones: Annotated[Path | None, typer.Option(metavar="FILE", help="Sum the buildings in each polygon.")] = None,
+    periods: Periods = None,
+    exceed: Exceed = None,
+    total: Annotated[str | None, typer.Option(metavar="NAME", help="One damage. [default: all]")] = None,
+    inputs: Inputs = None,
+) -> None:
+    """Write the damage and the chance of flooding of each building, group or zone."""
+    mlmf_hpc.open(directory).impacts(
+        output,
+        by=by,
+        zones=zones,
+        return_periods=numbers(periods, "--return-periods"),
+        exceed=numbers(exceed, "--exceed"),
+        total=total,
+        inputs=inputs,
+    )
+    print(output)
+
+
+@app.command()
 def export(
     directory: CampaignDirectory,
     output: Annotated[Path, typer.Argument(metavar="OUT", help="A file ending in .nc, .h5 or .csv.")],

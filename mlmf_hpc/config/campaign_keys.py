@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from mlmf_hpc.config.input_keys import InputKeys
 from mlmf_hpc.config.models import AnyModel, ModelSpec
-from mlmf_hpc.config.outputs import Output
+from mlmf_hpc.config.outputs import Output, with_thresholds_converted
 from mlmf_hpc.config.schema import Integer, Name, Section, one_of
 from mlmf_hpc.config.target import Target
 from mlmf_hpc.estimators import AUTO
@@ -73,7 +73,9 @@ class CampaignKeys(InputKeys):
     seed: Annotated[Integer, Field(ge=0)] = 0
     levels: Annotated[tuple[Integer, ...], Field(min_length=1, max_length=MAX_LEVELS)] = (0,)
     outputs: Annotated[
-        tuple[Annotated[Output, BeforeValidator(_output)], ...], Field(min_length=1, max_length=MAX_OUTPUTS)
+        tuple[Annotated[Output, BeforeValidator(_output)], ...],
+        Field(min_length=1, max_length=MAX_OUTPUTS),
+        BeforeValidator(with_thresholds_converted),
     ]
     target: Target
     method: Annotated[Method, BeforeValidator(_method)] = Method()

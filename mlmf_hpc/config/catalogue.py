@@ -4,15 +4,15 @@ import logging
 import math
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from pydantic import PrivateAttr
 
 from mlmf_hpc.config.rate_column import rate_warning
-from mlmf_hpc.config.schema import Count, Integer, Line, Name, Section, explained
+from mlmf_hpc.config.reading import TableFile
+from mlmf_hpc.config.schema import Name, explained
 from mlmf_hpc.errors import InputError, message_of, suggest
-from mlmf_hpc.messages import Mention, Message, Option, Part
 from mlmf_hpc.sampling.catalogue import EventTable
 
 if TYPE_CHECKING:
@@ -20,28 +20,13 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("mlmf_hpc")
 
-_NOT_READING_OPTIONS = {"file", "rate", "reuse", "text"}
 
-
-class Catalogue(Section):
+class Catalogue(TableFile):
     """The keys of the `catalogue` table and, after `read`, the events in its file."""
 
-    file: Line
     rate: Name | None = None
     reuse: bool = True
     text: tuple[Name, ...] = ()
-    # These are the reading options of a measured record.
-    encoding: Line | None = None
-    sheet: Line | None = None
-    separator: str | None = None
-    decimal: Literal["point", "comma"] | None = None
-    header_line: Integer | None = None
-    first_line: Count | None = None
-    last_line: Count | None = None
-    names: tuple[Name, ...] = ()
-    ignore: tuple[Name, ...] = ()
-    missing: tuple[str, ...] = ()
-    where: tuple[Line, ...] = ()
 
     _table: EventTable = PrivateAttr()
 
@@ -71,16 +56,14 @@ class Catalogue(Section):
     def read(self, folder: Path) -> Self:
         # pandas takes half a second to import, which a campaign without a catalogue should not pay.
         from mlmf_hpc.observations.event_table import read_event_table
-        from mlmf_hpc.observations.options import ReadOptions
 
         path = folder / self.file
-        options = {key: value for key, value in self if key not in _NOT_READING_OPTIONS}
         try:
-            contents = read_event_table(path, ReadOptions(**options), self.text)
+            contents = read_event_table(path, self.read_options(), self.text)
         except InputError as error:
-            raise InputError(message_of(error).worded(_catalogue_wording)) from None
+            raise InputError(self.worded(message_of(error), "catalogue")) from None
         for warning in contents.warnings:
-            log.warning("%s: %s", path, Message.of(warning).worded(_catalogue_wording))
+            log.warning("%s: %s", path, self.worded(warning, "catalogue"))
         table = EventTable(columns=contents.columns, labels=contents.labels, whole=contents.whole)
         if self.rate is None:
             return self.holding(table)
@@ -117,15 +100,6 @@ def _check_rates(column: str, contents: "ReadTable", path: Path) -> None:
         raise InputError(f"{path}, line {line}: {column} is negative; a rate is the number of events per year")
     if not 0 < rates.sum() < math.inf:
         raise InputError(f"{path}: the rates in {column} add up to {rates.sum():g}; give events a year")
-
-
-def _catalogue_wording(mention: Mention) -> Part:
-    """A reader's option, such as --sheet, is a key of the catalogue table."""
-    if not isinstance(mention, Option) or mention.keyword not in Catalogue.model_fields:
-        return mention
-    if mention.value is None:
-        return f"catalogue.{mention.keyword}"
-    return f'catalogue.{mention.keyword} = "{mention.value}"'
 
 
 def with_catalogue(keys: Mapping[str, Any], folder: Path, source: object) -> dict[str, Any]:

@@ -1,12 +1,15 @@
 """The entries of `outputs`: numbers, fields, totals of a field, and the greatest of several margins."""
 
-from collections.abc import Sequence
-from typing import Literal, NamedTuple, Self
+import re
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import model_validator
+from pydantic import BeforeValidator, model_validator
 
+from mlmf_hpc.config.damage import CurveKeys, ExposureKeys, path_or
 from mlmf_hpc.config.schema import KeyProblem, Line, Name, Number, Section
 from mlmf_hpc.errors import suggest
+from mlmf_hpc.fields import units
 from mlmf_hpc.messages import Key, Message
 
 # Each field takes a file, and a dataset for every batch.
@@ -15,6 +18,8 @@ MAX_FIELDS = 100
 _FIELD_KEYS = ("lower", "upper", "grid")
 # The keys that only a total can have.
 _TOTAL_KEYS = ("total", "above", "curve", "exposure")
+# A threshold with a unit of its own, such as "6 in".
+_WITH_UNIT = re.compile(r"\s*(?P<number>[-+]?\d*\.?\d+) *(?P<unit>[a-df-z].*?)\s*", re.IGNORECASE)
 
 
 class WayOfFailing(NamedTuple):
@@ -39,9 +44,9 @@ class Output(Section):
     grid: Line | None = None
     of: Name | None = None
     total: Literal["area", "volume", "damage"] | None = None
-    above: Number | None = None
-    curve: Line | None = None
-    exposure: Line | None = None
+    above: Number | None = None  # in the field's units
+    curve: Annotated[str | CurveKeys | None, BeforeValidator(path_or(CurveKeys))] = None
+    exposure: Annotated[str | ExposureKeys | None, BeforeValidator(path_or(ExposureKeys))] = None
     any_above: dict[str, Number] | None = None
     any_below: dict[str, Number] | None = None
 
@@ -54,6 +59,24 @@ class Output(Section):
     @property
     def place(self) -> tuple[float, ...] | None:
         return tuple(value for value in (self.x, self.y) if value is not None) or None
+
+    @property
+    def curve_keys(self) -> CurveKeys:
+        """Of a damage."""
+        return self.curve if isinstance(self.curve, CurveKeys) else CurveKeys(file=str(self.curve))
+
+    @property
+    def exposure_keys(self) -> ExposureKeys:
+        """Of a damage."""
+        return self.exposure if isinstance(self.exposure, ExposureKeys) else ExposureKeys(file=str(self.exposure))
+
+    @property
+    def files(self) -> list[str]:
+        """Those that it names."""
+        if self.total != "damage":
+            return [self.grid] if self.grid else []
+        places = self.exposure_keys.places
+        return [self.curve_keys.file, self.exposure_keys.file, *([places] if places else [])]
 
     def _refuse(self, keys: Sequence[str], problem: str) -> None:
         for key in keys:
@@ -104,6 +127,26 @@ class Output(Section):
         for key in ("curve", "exposure"):
             if getattr(self, key) is None:
                 raise KeyProblem(key, "is missing; damage needs a depth-damage curve and an exposure, each as a file")
+
+
+def with_thresholds_converted(outputs: Any) -> Any:
+    """An `above` that has a unit becomes a number in its field's."""
+    if not isinstance(outputs, list | tuple):
+        return outputs
+    tables = [dict(output) for output in outputs if isinstance(output, Mapping | Output)]
+    converted = list(outputs)
+    for position, output in enumerate(outputs):
+        given = _WITH_UNIT.fullmatch(str(output.get("above"))) if isinstance(output, Mapping) else None
+        if not given:
+            continue
+        wanted = next((str(table.get("units")) for table in tables if table.get("name") == output.get("of")), None)
+        if not units.are_alike(given["unit"], wanted):
+            raise ValueError(
+                f"has above = {output['above']!r} in its entry {position}, which cannot be converted to the units of "
+                f"{output.get('of')}; give that field units of the same kind, or give above as a plain number"
+            )
+        converted[position] = {**output, "above": float(given["number"]) * units.factor(given["unit"], wanted)}
+    return converted
 
 
 def check_together(outputs: Sequence[Output]) -> None:

@@ -17,7 +17,7 @@ from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.models import stored_functions
 from mlmf_hpc.models.protocol import RunFailure
 from mlmf_hpc.models.sources import Sources
-from mlmf_hpc.store import grids, manifest
+from mlmf_hpc.store import given_files, grids, manifest
 from mlmf_hpc.store.directory import Directory
 from mlmf_hpc.store.fingerprint import Fingerprint
 from mlmf_hpc.store.ledger import Ledger
@@ -99,7 +99,7 @@ def _add_outputs(change: Change, consent: Consent, drive: Drive) -> None:
     if not parts:
         return
     change.old.model_copy(update={"names": change.match.announced()}).write(change.directory)
-    grids.record(change.directory, grids.read_given_files(change.campaign, change.directory, only_new=True))
+    given_files.record(change.directory, change.campaign, only_new=True)
     try:
         change.rereading.read_all(parts, drive)
     except RunFailure as failure:

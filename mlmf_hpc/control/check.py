@@ -10,6 +10,7 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.models import ModelSpec
 from mlmf_hpc.control.change import Change
 from mlmf_hpc.control.check_runners import CheckRunner, Probe, local_runner, probe_job_runner
+from mlmf_hpc.control.damage_check import DamageRead, check_fields
 from mlmf_hpc.control.effects import Effects
 from mlmf_hpc.control.level_comparison import LevelComparison, with_quick_levels
 from mlmf_hpc.control.matching import Consent
@@ -23,7 +24,7 @@ from mlmf_hpc.execution.dispatch.losses import stuck
 from mlmf_hpc.execution.jobs.job_script import worker_script
 from mlmf_hpc.messages import Message
 from mlmf_hpc.models.sources import Sources, find_sources
-from mlmf_hpc.store import grids, manifest, shard
+from mlmf_hpc.store import given_files, grids, manifest, shard
 from mlmf_hpc.store.directory import Directory
 
 
@@ -53,6 +54,7 @@ class Check(Document):
     changes: list[str] | None = None  # what `mlmf run` would do to the runs in the directory, if there is one
     unused_core_hours: float | None = None  # of those that it would leave unused
     levels: list[Trial] | None = None  # the high-fidelity model's finer levels on the same sample, where that is quick
+    damages: dict[str, DamageRead] | None = None  # by output
 
 
 class _TestRuns:
@@ -118,7 +120,7 @@ def check(
     with tempfile.TemporaryDirectory(prefix="mlmf-check-", dir=parent) as folder:
         temporary = Directory(Path(folder))
         temporary.shards.mkdir()
-        grids.record(temporary, grids.read_given_files(campaign))
+        given_files.record(temporary, campaign)
         if probe:
             open_runner = probe_job_runner(Context(chosen.adapt(one_attempt), temporary, sources), chosen)
         else:
@@ -156,6 +158,7 @@ def _try_models(
     comparison = LevelComparison(campaign, directory, first_outputs, first_seconds)
     if compares_levels:
         comparison.run(lambda step: runs.run(high_fidelity, step=step))
+    damages, of_fields = check_fields(campaign, directory)
     effects = Effects(campaign, lambda sample: runs.run(high_fidelity, sample)[0], first_outputs, first_seconds, vary)
     comparison.judge(effects.seen)
 
@@ -168,9 +171,10 @@ def _try_models(
         models=trials,
         inputs_without_effect=effects.without_effect,
         variation=" ".join(filter(None, [effects.summary, comparison.summary])),
-        warnings=effects.warnings + comparison.warnings,
+        warnings=effects.warnings + comparison.warnings + of_fields,
         probe=runner.probe,
         levels=finer_trials or None,
+        damages=damages or None,
     )
 
 

@@ -207,12 +207,17 @@ class Grid:
         if not self.crs or not self.is_map:
             return self.sizes(cells) * (self.coordinate_unit or 1) ** 2
         system = coordinate_system(self.crs)
-        areas = self.sizes(cells) * system.axis_info[0].unit_conversion_factor ** 2
+        if not system.is_geographic and self._log_scales is None:  # Then the places are not needed.
+            return self.sizes(cells) * system.axis_info[0].unit_conversion_factor ** 2
+        return self.on_the_ground(self.sizes(cells), self.centres(cells))
+
+    def on_the_ground(self, sizes: Array, points: Array) -> Array:
+        """In square metres: areas at these points that are in the units of the coordinate system."""
+        system = coordinate_system(self.crs)
+        areas = sizes * system.axis_info[0].unit_conversion_factor ** 2
         if system.is_geographic:
-            return areas * _EARTH_RADIUS**2 * np.cos(np.radians(self.centres(cells)[:, 1]))
-        if self._log_scales is None:
-            return areas
-        return areas / self.areal_scale(self.centres(cells))
+            return areas * _EARTH_RADIUS**2 * np.cos(np.radians(points[:, 1]))
+        return areas / self.areal_scale(points)
 
     def areal_scale(self, points: Array) -> Array:
         """How many times larger than on the ground the projection makes an area at each point."""

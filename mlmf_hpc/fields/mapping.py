@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.fields import cf, units
+from mlmf_hpc.fields import cf, projection, units
 from mlmf_hpc.fields.grid import Grid, GridError, coordinate_system, horizontal_system
 
 # Overlap is judged at up to this many cells, drawn at random.
@@ -18,7 +18,6 @@ _TRIED_CELLS = 20_000
 _SAME_PLACE = 0.01
 # Two grids of one shape are compared at up to this many cells, evenly spread.
 _COMPARED_CELLS = 100
-REPROJECT = "reproject one of them, for example with gdalwarp"
 
 
 class Stencil(NamedTuple):
@@ -104,7 +103,7 @@ class Transfer:
     def __init__(self, source: Grid, result: Grid) -> None:
         self.source = source
         self._result = result
-        self._is_same_place = is_same_place(source, result)
+        self._is_same_place = is_same_place(source, result) and projection.is_same_system(source.crs, result.crs)
         self._bed_offsets: Array | None = None
         # For each cell of the result that has been looked for on the source's mesh: 2 more than its face, or else 0.
         self._found = np.zeros(result.size if source.mesh and not self._is_same_place else 0, np.int32)
@@ -179,13 +178,17 @@ class Transfer:
         source, result = _fitted(self.source, self._result)
         if source.axis is not None and result.axis is not None:
             return _along_line(source, result.axis[cells])
+
+        def centres(of_cells: Array) -> Array:
+            return projection.projected(result.centres(of_cells), result.crs, source)
+
         if not source.mesh:
-            return _around(source, result.centres(cells))
+            return _around(source, centres(cells))
         new = cells[self._found[cells] == 0]
-        self._found[new] = source.mesh.holders(result.centres(new)) + 2
+        self._found[new] = source.mesh.holders(centres(new)) + 2
         faces = self._found[cells].astype(np.int64) - 2
         if source.on_nodes:
-            return source.mesh.around(faces, result.centres(cells))
+            return source.mesh.around(faces, centres(cells))
         return _held_by(faces)
 
 
@@ -248,23 +251,15 @@ def _between(position: Array, length: int) -> tuple[Array, Array]:
     return np.array([below, above]), np.array([1 - share, share])
 
 
-def check_systems(crs: str | None, other_crs: str | None, what: str, cure: str = REPROJECT) -> None:
-    if not crs or not other_crs or crs == other_crs:
-        return
-    # A height datum, and the order of the axes, move nothing on the map.
-    first = horizontal_system(crs)
-    second = horizontal_system(other_crs)
-    if first.equals(second, ignore_axis_order=True):
-        return
-    code = first.to_epsg()
-    if not code or code != second.to_epsg():
-        raise GridError(f"its coordinate system is {first.name}, but that of {what} is {second.name}; {cure}")
-
-
 def extent(grid: Grid) -> str:
     names = ["x", "y"] if grid.is_map else [grid.axis_name or "x"]
     ranges = [f"{name} = {low:.8g} to {high:.8g}" for name, (low, high) in zip(names, grid.bounds.T, strict=True)]
     return " and ".join(ranges)
+
+
+def placed_extent(grid: Grid) -> str:
+    """With its coordinate system, if it has one."""
+    return f"{extent(grid)} in {horizontal_system(grid.crs).name}" if grid.crs else extent(grid)
 
 
 def share_covered(one: Grid, other: Grid) -> float:
@@ -286,12 +281,12 @@ def check(source: Grid, result: Grid, what: str) -> None:
         )
     if is_bare:
         return
-    check_systems(source.crs, result.crs, what)
-    _check_coordinate_units(source, result, what)
+    if not source.crs or not result.crs:
+        _check_coordinate_units(source, result, what)
     if share_covered(source, result) or share_covered(result, source):
         return
     raise GridError(
-        f"its grid covers {extent(source)}, and does not overlap {what}, which covers {extent(result)}; "
+        f"its grid covers {placed_extent(source)}, and does not overlap {what}, which covers {placed_extent(result)}; "
         "check the coordinates of both, and their coordinate system"
     )
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.fields import units
+from mlmf_hpc.fields import projection, units
 from mlmf_hpc.fields.grid import Grid
 
 # The two are compared at up to this many of the model's cells.
@@ -62,7 +62,7 @@ def _pairs(terrain: Grid, model: Grid) -> tuple[Array, Array]:
     cells = np.unique(np.linspace(0, model.size - 1, _COMPARED_CELLS).astype(int))
     if model.active is not None:
         cells = cells[model.active[cells]]
-    pixels = terrain.locate(model.centres(cells))
+    pixels = terrain.locate(projection.projected(model.centres(cells), model.crs, terrain))
     heights = np.where(pixels >= 0, terrain.bed[pixels], np.nan)
     is_known = np.isfinite(heights)
     return heights[is_known], model.bed[cells[is_known]]

@@ -1,4 +1,4 @@
-"""One number from each run's field: its mean, the area above a value, the volume, the damage, or a cell's value."""
+"""One number from each run's field: its mean, the area above a value, the volume, or a cell's value."""
 
 from typing import Protocol
 
@@ -6,7 +6,6 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.fields import mapping
-from mlmf_hpc.fields.damage import Exposure
 from mlmf_hpc.fields.grid import Grid, GridError
 
 
@@ -38,34 +37,8 @@ def volume(grid: Grid, above: float | None) -> Total:
     return total
 
 
-class Damage:
-    def __init__(self, grid: Grid, above: float, exposure: Exposure, what: str, metres: float = 1.0) -> None:
-        """Nothing is lost where the depth is at most `above`, whatever the curve says. Its unit is this many metres."""
-        self._metres = metres
-        self._above = np.float32(above)
-        self._exposure = exposure
-        self._exposed = exposure.on(grid, what)
-        self.outside = self._exposed.share_outside
-
-    def __call__(self, cells: Array, values: Array) -> Array:
-        start, stop = np.searchsorted(self._exposed.cells, [cells[0], cells[-1] + 1])
-        exposed_cells = self._exposed.cells[start:stop]
-        exposed_values = self._exposed.values[start:stop]
-        curves = self._exposed.curves[start:stop]
-        total = np.zeros(len(values))
-        for curve in np.unique(curves):
-            chosen = curves == curve
-            depths = np.take(values, np.searchsorted(cells, exposed_cells[chosen]), axis=1)
-            total += _summed(self._share_lost(curve, depths), exposed_values[chosen])
-        return total
-
-    def _share_lost(self, curve: int, depths: Array) -> Array:
-        curve_depths = self._exposure.depths / self._metres
-        curve_shares = self._exposure.shares[curve]
-        if curve_depths[0] > 0:  # Below its first point, a curve rises from nothing.
-            curve_depths = np.append(0, curve_depths)
-            curve_shares = np.append(0, curve_shares)
-        return np.interp(depths, curve_depths, curve_shares) * (depths > self._above)
+def scaled(total: Total, factor: float) -> Total:
+    return lambda cells, values: factor * total(cells, values)
 
 
 def value_at(grid: Grid, place: tuple[float, ...]) -> Total:

@@ -1,4 +1,4 @@
-"""Units of length, speed and time, as files spell them."""
+"""Units of length, area, volume, speed and time, as files spell them."""
 
 import re
 
@@ -23,6 +23,15 @@ _DURATIONS = {
     **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
     **dict.fromkeys(("d", "day", "days"), 86400.0),
 }
+# In square metres, and in cubic metres: those that are not named for a length.
+_AREAS = {
+    **dict.fromkeys(("ha", "hectare", "hectares"), 1e4),
+    **dict.fromkeys(("ac", "acre", "acres"), 43_560 * FOOT**2),
+}
+_VOLUMES = dict.fromkeys(("acre-ft", "acre-feet", "acre ft", "acre feet", "ac-ft"), 43_560 * FOOT**3)
+# As in m2, km², sq ft and cubic metres.
+_SQUARED = re.compile(r"(?P<before>[a-z]+)\^?[2²]|(?:sq\.? ?|square )(?P<after>[a-z]+)")
+_CUBED = re.compile(r"(?P<before>[a-z]+)\^?[3³]|(?:cu\.? ?|cubic )(?P<after>[a-z]+)")
 # As in m/s, m s-1 and m.s^-1.
 _SPEED = re.compile(r"(?P<length>[a-z]+)(?: ?(?:/| per ) ?(?P<after>[a-z]+)|[ .*](?P<inverse>[a-z]+)(?:\^|\*\*)?-1)")
 # As in "0.3048 metre", which is how PROJ writes a foot.
@@ -39,6 +48,22 @@ def metres_in(units: str | None) -> float | None:
     if multiple:
         return float(multiple[1]) or None
     return _LENGTHS.get(_plain(units))
+
+
+def _power_of_a_length(units: str | None, pattern: re.Pattern[str], power: int) -> float | None:
+    parts = pattern.fullmatch(_plain(units))
+    metres = metres_in(parts["before"] or parts["after"]) if parts else None
+    return metres**power if metres else None
+
+
+def square_metres_in(units: str | None) -> float | None:
+    """None if these are no units of area."""
+    return _AREAS.get(_plain(units)) or _power_of_a_length(units, _SQUARED, 2)
+
+
+def cubic_metres_in(units: str | None) -> float | None:
+    """None if these are no units of volume."""
+    return _VOLUMES.get(_plain(units)) or _power_of_a_length(units, _CUBED, 3)
 
 
 def seconds_in(units: str | None) -> float | None:
@@ -58,11 +83,20 @@ def metres_a_second_in(units: str | None) -> float | None:
     return metres / seconds
 
 
-def factor(given: str | None, wanted: str | None) -> float:
-    """What takes a value from the given units to the wanted ones. It is 1 unless both are known, and of one kind."""
-    for size_of in (metres_in, metres_a_second_in, seconds_in):
+def _ratio(given: str | None, wanted: str | None) -> float | None:
+    for size_of in (metres_in, square_metres_in, cubic_metres_in, metres_a_second_in, seconds_in):
         given_size = size_of(given)
         wanted_size = size_of(wanted)
         if given_size and wanted_size:
             return given_size / wanted_size
-    return 1.0
+    return None
+
+
+def are_alike(given: str | None, wanted: str | None) -> bool:
+    """Whether both are known, and of one kind."""
+    return _ratio(given, wanted) is not None
+
+
+def factor(given: str | None, wanted: str | None) -> float:
+    """What takes a value from the given units to the wanted ones. It is 1 unless they are alike."""
+    return _ratio(given, wanted) or 1.0

@@ -1,7 +1,7 @@
 """A table whose rows are events, read like a measured record but with its text kept and no gaps allowed."""
 
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.errors import InputError, message_of
+from mlmf_hpc.errors import InputError
 from mlmf_hpc.messages import Message, Option
 from mlmf_hpc.observations import series
-from mlmf_hpc.observations.cells import NUMBER
 from mlmf_hpc.observations.formats import netcdf
 from mlmf_hpc.observations.formats.detection import read_tables
 from mlmf_hpc.observations.options import ReadOptions
@@ -29,15 +28,6 @@ _LONG_CODE = re.compile(r"\d{16,}")
 # Numbers that may be codes, such as 007 or 12E3.
 _SHORT_CODE = re.compile(r"0\d{2,}|\d+[DE]\d+")
 _WHOLE = re.compile(r"[-+−]?\d{1,15}")
-_PERCENTAGE = re.compile(rf"({NUMBER.pattern}) ?%")
-_WITH_UNIT = re.compile(rf"\D{{0,4}}{NUMBER.pattern}\D{{0,5}}")  # such as €100 or 2 m
-# For a table that takes no options: by the option that the usual advice names, what to do in its place.
-_WITHOUT_OPTIONS = {
-    "decimal": "write decimals with a point, and no thousands separators",
-    "encoding": "save it as CSV in UTF-8",
-    "sheet": "keep only one of them",
-}
-_WITHOUT_OTHER_OPTIONS = "save it as CSV, with one line of names and then rows with as many cells"
 
 
 class ReadTable(NamedTuple):
@@ -48,13 +38,6 @@ class ReadTable(NamedTuple):
     warnings: list[str]
 
 
-class PlainTable(NamedTuple):
-    columns: dict[str, Array]  # a column of text holds positions in its labels
-    labels: dict[str, list[str]]
-    units: dict[str, str]  # from a row below the names, or % if the cells have that sign
-    lines: Array
-
-
 def read_event_table(path: Path, options: ReadOptions, as_text: Collection[str] = ()) -> ReadTable:
     return _read(_read_cells(path, options, "event"), options, as_text=as_text)
 
@@ -63,10 +46,10 @@ def read_runs(path: Path, options: ReadOptions) -> ReadTable:
     """A table of model runs, in which a run that failed may have gaps. In netCDF, its variables share one dimension."""
     if netcdf.is_netcdf(path):
         return _read_netcdf_runs(path, options)
-    return _read(_read_cells(path, options, "run"), options, wanted=lambda _: True, allow_gaps=True)
+    return _read(_read_cells(path, options, "run"), options, is_catalogue=False)
 
 
-def _read_cells(path: Path, options: ReadOptions, noun: str = "entry") -> TextTable:
+def _read_cells(path: Path, options: ReadOptions, noun: str) -> TextTable:
     return TextTable.joined(read_tables(path, replace(options, numbers_needed=False), noun))
 
 
@@ -94,71 +77,15 @@ def _read_netcdf_runs(path: Path, options: ReadOptions) -> ReadTable:
     return ReadTable(columns, labels, whole=(), lines=1 + np.arange(rows), warnings=[])
 
 
-def read_plain_table(path: Path, wanted: Callable[[str], bool], may_be_text: Callable[[str], bool]) -> PlainTable:
-    """A table for which the user can give no options. Only the columns that are `wanted`, if any is."""
-    try:
-        table = _read_cells(path, ReadOptions())
-        numeric = [column for column in table.columns if wanted(column.name) and not may_be_text(column.name)]
-        bare = {column: _without_percent_signs(table, column) for column in numeric}
-        table.columns = [bare.get(column, column) for column in table.columns]
-        parsed = _read(table, ReadOptions(), wanted=wanted)
-    except InputError as error:
-        problem, advice = message_of(error).split_advice()
-        if not advice.options:
-            raise
-        raise InputError(problem + f"; {_cure_without(advice.options)}") from None
-    for column in table.columns:
-        if column.name in parsed.labels and wanted(column.name) and not may_be_text(column.name):
-            _refuse_units_in_cells(table, column)
-    units = {column.name: column.unit for column in table.columns}
-    return PlainTable(parsed.columns, parsed.labels, units, parsed.lines)
-
-
-def _cure_without(options: list[Option]) -> str:
-    names = {option.name for option in options}
-    for name, cure in _WITHOUT_OPTIONS.items():
-        if name in names:
-            return cure
-    return _WITHOUT_OTHER_OPTIONS
-
-
-def _refuse_units_in_cells(table: TextTable, column: TextColumn) -> None:
-    with_unit = [word for word in column.sample if _WITH_UNIT.fullmatch(word)]
-    if 2 * len(with_unit) > len(column.sample):
-        first = next((i for i, word in enumerate(column.words) if not NUMBER.fullmatch(word)), 0)
-        raise table.cell_error(column, first, "is not a number; put its unit in the column's name, in brackets")
-
-
-def _without_percent_signs(table: TextTable, column: TextColumn) -> TextColumn:
-    if not any(word.endswith("%") and _PERCENTAGE.fullmatch(word) for word in column.sample):
-        return column
-    words = column.words.copy()
-    for position, word in enumerate(column.words):
-        if NUMBER.fullmatch(word) and word.strip("0.,"):
-            raise table.cell_error(column, position, "has no %, and other cells there do; write them all in one way")
-        percentage = _PERCENTAGE.fullmatch(word)
-        if percentage:
-            words[position] = percentage[1]
-    return TextColumn(column.name, words, column.codes, "%")
-
-
 def _read(
-    table: TextTable,
-    options: ReadOptions,
-    *,
-    as_text: Collection[str] = (),
-    wanted: Callable[[str], bool] | None = None,
-    allow_gaps: bool = False,
+    table: TextTable, options: ReadOptions, *, as_text: Collection[str] = (), is_catalogue: bool = True
 ) -> ReadTable:
-    """Without `wanted` the table is a catalogue, whose messages speak of events and offer --text and --ignore."""
-    is_catalogue = wanted is None
+    """A catalogue may have no gaps, and its messages speak of events and offer --text and --ignore."""
     _select_rows(table, options, "event" if is_catalogue else "row")
     ignored = [table.find(name, Option("ignore")) for name in options.ignore]
     text_columns = [table.find(name, Option("text")) for name in as_text]
     columns = [column for column in table.columns if column not in ignored]
-    if wanted:
-        columns = [column for column in columns if wanted(column.name)] or columns
-    if not allow_gaps:
+    if is_catalogue:
         # An event may well have the number 999, so only the user says which numbers mark gaps.
         options = replace(options, not_missing=("all",))
     numbers = _numbers(table, [column for column in columns if column not in text_columns], options, is_catalogue)
@@ -168,8 +95,8 @@ def _read(
     whole = []
     for column in columns:
         if column.name in numbers:
-            if not allow_gaps:
-                _check_no_gaps(table, column, numbers[column.name], is_catalogue)
+            if is_catalogue:
+                _check_no_gaps(table, column, numbers[column.name])
             _warn_of_codes(table, column)
             values[column.name] = numbers[column.name] + 0.0  # This turns -0 into 0.
             if all(map(_WHOLE.fullmatch, column.words)):
@@ -221,19 +148,15 @@ def _warn_of_codes(table: TextTable, column: TextColumn) -> None:
         )
 
 
-def _check_no_gaps(table: TextTable, column: TextColumn, values: Array, is_catalogue: bool) -> None:
+def _check_no_gaps(table: TextTable, column: TextColumn, values: Array) -> None:
     gaps = np.flatnonzero(np.isnan(values))
     if len(gaps):
         message = f"has no number for {column.name}"
         if len(gaps) > 1:
             message += f" (nor have {len(gaps) - 1:,} more lines)"
-        if is_catalogue:
-            message += Message(
-                ". Every event needs every input: fill it in, take the line out, or leave the column out with "
-                "{--ignore}"
-            )
-        else:
-            message += "; fill it in, or take the line out"
+        message += Message(
+            ". Every event needs every input: fill it in, take the line out, or leave the column out with {--ignore}"
+        )
         raise table.error(int(gaps[0]), message)
     for code in _COMMON_GAP_CODES:
         count = np.count_nonzero(values == code)

@@ -6,9 +6,9 @@ MOST_BYTES = 256 * 2**20
 MOST_LINES = 5_000_000
 # Cells in one record: ten columns of the most lines.
 MOST_CELLS = 50_000_000
-# Columns in one file.
-MOST_COLUMNS = 1000
+# Columns in one file: damage curves with a depth for every centimetre have over a thousand.
+MOST_COLUMNS = 2000
 # Files in one record, whether they are given one by one or joined end to end.
 MOST_FILES = 5000
 # Characters in one line: 20 for each of the most columns.
-LONGEST_LINE = 20_000
+LONGEST_LINE = 40_000

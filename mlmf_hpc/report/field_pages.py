@@ -7,7 +7,8 @@ from itertools import islice
 import numpy as np
 
 from mlmf_hpc.analysis.hazard import flooded_area
-from mlmf_hpc.analysis.maps import ENDS, Maps
+from mlmf_hpc.analysis.layers import ENDS
+from mlmf_hpc.analysis.maps import Maps
 from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.result import Result
 from mlmf_hpc.analysis.statistics import Statistics
@@ -235,7 +236,8 @@ def _total_sentence(statistics: Statistics, result: Result, total: Output, has_o
     sentence += "."
     if estimate.per_year:
         annual = _with_interval(estimate.per_year.value, estimate.per_year.ci95, estimate.units)
-        sentence += f" The expected annual damage is {annual}."
+        opening = "The" if statistics.study.campaign.has_rates else "At one event a year, the"
+        sentence += f" {opening} expected annual damage is {annual}."
     return sentence
 
 

@@ -15,7 +15,8 @@ from mlmf_hpc.control.status import Status
 from mlmf_hpc.documents import Value
 from mlmf_hpc.errors import some
 from mlmf_hpc.execution.jobs.accounts import JobStatus
-from mlmf_hpc.formatting import Table, counted, disk_space, duration, short, with_error
+from mlmf_hpc.formatting import Table, counted, disk_space, duration, interval, short, with_error
+from mlmf_hpc.report import damage_tables
 
 Block = str | Table
 
@@ -163,7 +164,15 @@ def annual_damage(result: Result) -> list[str]:
     for name, output in result.outputs.items():
         if output.per_year:
             damage = with_error(output.per_year.value, output.per_year.ci95)
-            lines.append(f"Expected annual damage, {name}: {damage} {output.units or ''}".rstrip())
+            line = f"Expected annual damage, {name}: {damage} {output.units or ''}".rstrip()
+            if output.per_year.value == output.mean != 0:
+                line += ", at one event a year"
+            lines.append(line)
+        if output.sampling_ci95:
+            lines.append(
+                f"The intervals of {name} include the errors of its curves, values and floors, but its standard error "
+                f"and its chances do not. Sampling alone gives its mean as {interval(output.sampling_ci95)}."
+            )
     return lines
 
 
@@ -301,6 +310,8 @@ def of_check(check: Check) -> list[Block]:
         Table(["Model", "Level", "Time", "Outputs"], rows, words=(0, 3)),
         check.variation,
     ]
+    for name, read in (check.damages or {}).items():
+        blocks += damage_tables.of_reading(name, read)
     if check.changes is not None:
         changes = check.changes or ["every run that is in use would be kept"]
         blocks += [f"In its directory: {change}" for change in changes]

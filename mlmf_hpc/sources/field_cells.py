@@ -11,8 +11,8 @@ from mlmf_hpc.estimators.columns import Column, Lengths
 from mlmf_hpc.inference.design import Design
 from mlmf_hpc.inference.source import Emulation
 from mlmf_hpc.numerics import VALUES_IN_MEMORY
+from mlmf_hpc.sources.cell_runs import CellReader, CellRuns
 from mlmf_hpc.sources.emulators.common import EmulatedCells, EmulatedField, ErrorPoints
-from mlmf_hpc.sources.runs import CellReader, FieldRuns
 from mlmf_hpc.sources.tiles import tiles
 
 
@@ -54,7 +54,7 @@ class FieldReader:
     """Reads a field's runs under a design, a tile at a time, so that memory does not grow with its size."""
 
     def __init__(
-        self, field: FieldRuns, design: Design, emulated: EmulatedField | None, error_points: ErrorPoints | None
+        self, field: CellRuns, design: Design, emulated: EmulatedField | None, error_points: ErrorPoints | None
     ) -> None:
         self.field = field
         self.design = design

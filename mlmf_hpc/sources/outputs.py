@@ -21,6 +21,7 @@ from mlmf_hpc.inference.samples import RunningSums
 from mlmf_hpc.inference.source import Emulation, KeptRows
 from mlmf_hpc.numerics import VALUES_IN_CACHE
 from mlmf_hpc.sources import proposals
+from mlmf_hpc.sources.cell_runs import CellRuns
 from mlmf_hpc.sources.emulators.common import CampaignEmulator, ErrorPoints
 from mlmf_hpc.sources.emulators.of_floods import EmulatorOfFloods
 from mlmf_hpc.sources.field_cells import FieldReader
@@ -118,15 +119,20 @@ class Outputs:
 
     def field(self, name: str) -> FieldEstimation:
         if name not in self._fields:
-            basis = self._basis
-            field = basis.runs.fields[name]
-            emulated = basis.emulator.field(name) if basis.emulator else None
-            reader = FieldReader(field, self.design, emulated, self._error_points)
+            cells = self._basis.runs.fields[name]
             as_released = None
             if self._released_design:
-                as_released = ReleasedField(FieldReader(field, self._released_design, emulated, self._error_points))
-            self._fields[name] = FieldEstimation(reader, as_released)
+                as_released = ReleasedField(self._reader(cells, name, self._released_design))
+            self._fields[name] = FieldEstimation(self._reader(cells, name, self.design), as_released)
         return self._fields[name]
+
+    def derived(self, cells: CellRuns, field: str) -> FieldEstimation:
+        """Of cells that are computed from a field's, such as each building's damage."""
+        return FieldEstimation(self._reader(cells, field, self.design))
+
+    def _reader(self, cells: CellRuns, field: str, design: Design) -> FieldReader:
+        emulator = self._basis.emulator
+        return FieldReader(cells, design, emulator.field(field, cells) if emulator else None, self._error_points)
 
 
 def _design(basis: Basis, lengths: Lengths) -> Design:

@@ -1,35 +1,23 @@
 """What the statistics need of a campaign's runs, wherever those are kept."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Protocol
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.estimators.columns import Column, Lengths
-from mlmf_hpc.fields.grid import Grid
 from mlmf_hpc.sampling.streams import Sampler
+from mlmf_hpc.sources.cell_runs import CellRuns
+from mlmf_hpc.sources.damage import Damage
 from mlmf_hpc.store.stages import Stages
 
-# From cells of the result's grid to their values, as (runs, cells), in single precision.
-CellReader = Callable[[Array], Array]
 
-
-class FieldRuns(Protocol):
+class FieldRuns(CellRuns, Protocol):
     """One field's runs, on the result's grid."""
 
-    output: Output
-
     @property
-    def grid(self) -> Grid: ...
-
-    @property
-    def is_never_negative(self) -> bool: ...
-
-    def reader(self, column: Column, start: int, stop: int) -> CellReader:
-        """A skipped run reads as zeros."""
-
-    def failed(self, column: Column, length: int) -> Array:
-        """Which of the first runs were skipped."""
+    def damages(self) -> Mapping[str, Damage]:
+        """Those of its totals that are one, by name."""
 
     def units_of(self, total: Output) -> str | None: ...
 

@@ -1,7 +1,9 @@
 """A field's stored runs on the result's grid, and the totals that are computed from them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -11,14 +13,17 @@ from mlmf_hpc.config.models import ProgramSpec
 from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.estimators.columns import Column, Fidelity
-from mlmf_hpc.fields import mapping, totals, units
+from mlmf_hpc.fields import mapping, projection, totals, units
 from mlmf_hpc.fields import terrain as terrains
 from mlmf_hpc.fields.grid import Grid, GridError
-from mlmf_hpc.numerics import VALUES_IN_MEMORY, blocks
+from mlmf_hpc.impacts import placing
+from mlmf_hpc.impacts.inventory import Inventory
+from mlmf_hpc.numerics import VALUES_IN_CACHE, VALUES_IN_MEMORY, blocks
 from mlmf_hpc.sources.cell_reading import TileReader
-from mlmf_hpc.sources.runs import CellReader
+from mlmf_hpc.sources.cell_runs import CellReader
+from mlmf_hpc.sources.damage import Damage
 from mlmf_hpc.sources.tiles import tiles
-from mlmf_hpc.store import grids
+from mlmf_hpc.store import given_files, grids
 from mlmf_hpc.store.runs import Store
 from mlmf_hpc.store.shard import GOOD, TILE_CELLS
 
@@ -73,7 +78,7 @@ class StoredField:
     @cached_property
     def grid(self) -> Grid:
         """The result's: the user's terrain as far as the model covers it, or else the model's finest."""
-        terrain = grids.terrain(self._store.directory, self.output)
+        terrain = given_files.terrain(self._store.directory, self.output)
         if not terrain:
             return self._finest
         terrain = replace(terrains.in_units(terrain, self._run_units), holds_levels=self._finest.holds_levels)
@@ -133,28 +138,65 @@ class StoredField:
 
         return read
 
+    @contextmanager
+    def _giving(self, total: Output) -> Iterator[None]:
+        try:
+            yield
+        except GridError as error:
+            raise self._refusal(error, f" cannot give the output {total.name}") from None
+
+    @cached_property
+    def damages(self) -> dict[str, Damage]:
+        damages = {}
+        for total in self.totals:
+            if total.total == "damage":
+                with self._giving(total):
+                    load = partial(self._inventory, total)
+                    damages[total.name] = Damage(total, self, units.factor(self._units, "m"), load)
+        return damages
+
+    def _inventory(self, total: Output, with_own_columns: bool) -> Inventory:
+        placing.check_map(self.grid, total.exposure_keys.file)
+        model = replace(self._finest, units=self._run_units)
+        return given_files.inventory(self._store.directory, self._campaign, total, model, self.grid, with_own_columns)
+
     @cached_property
     def _sums(self) -> list[totals.Total]:
         """The field's mean, and then each of its totals."""
         sums = [totals.mean(self.grid)]
         for total in self.totals:
-            try:
+            with self._giving(total):
                 sums.append(self._sum_for(total))
-            except GridError as error:
-                raise self._refusal(error, f" cannot give the output {total.name}") from None
         return sums
 
     def _sum_for(self, total: Output) -> totals.Total:
-        if not total.total:
-            return totals.value_at(self.grid, total.place or ())
         if total.total == "damage":
-            metres = units.factor(self._units, "m")
-            exposure = grids.exposure(self._store.directory, total)
-            return totals.Damage(self.grid, total.above or 0.0, exposure, str(total.exposure), metres)
+            return self.damages[total.name].total
+        if not total.total:
+            return totals.scaled(
+                totals.value_at(self.grid, self._place_of(total)), units.factor(self._units, total.units)
+            )
         self.grid.areas(np.arange(1))  # It raises an error if the cells have no areas.
         if total.total == "area":
-            return totals.area(self.grid, total.above or 0.0)
-        return totals.volume(self.grid, total.above)
+            return totals.scaled(totals.area(self.grid, total.above or 0.0), self._to_own_units(total))
+        return totals.scaled(totals.volume(self.grid, total.above), self._to_own_units(total))
+
+    def _place_of(self, total: Output) -> tuple[float, ...]:
+        """It is given in the model's coordinates, and a terrain may have others."""
+        if total.x is None or total.y is None or not self.grid.is_map:
+            return total.place or ()
+        [place] = projection.projected(np.array([[total.x, total.y]]), self._finest.crs, self.grid)
+        return tuple(place.tolist())
+
+    def _to_own_units(self, total: Output) -> float:
+        """From square metres, or from those times the field's unit."""
+        if not self.grid.has_square_metres:
+            return 1.0
+        if total.total == "area":
+            return units.factor("m2", total.units)
+        if not units.cubic_metres_in(total.units):
+            return 1.0
+        return units.factor(self._units, "m") * units.factor("m3", total.units)
 
     def units_of(self, total: Output) -> str | None:
         """Those that the user gave, or else those that follow from the coordinate system."""
@@ -169,7 +211,7 @@ class StoredField:
     @cached_property
     def _overlap_warnings(self) -> list[str]:
         """Either may well be a part of the other, but if neither is, one is probably misplaced."""
-        terrain = grids.terrain(self._store.directory, self.output)
+        terrain = given_files.terrain(self._store.directory, self.output)
         if not terrain:
             return []
         if self._finest.has_stations:
@@ -204,20 +246,40 @@ class StoredField:
             return [f"{name} is converted to {self.output.units} from {stated}, which its attribute gives as its units"]
         return []
 
-    def warnings(self) -> list[str]:
+    def warnings_before_any_run(self) -> list[str]:
+        """Those that one run of each level can show."""
         warnings = [*self._overlap_warnings, *self._terrain_warnings, *self._unit_warnings()]
-        for total, summed in zip(self.totals, self._sums[1:], strict=True):
-            if isinstance(summed, totals.Damage) and summed.outside:
-                warnings.append(
-                    f"{total.name}: {100 * summed.outside:.2g}% of the value in {total.exposure} lies outside the "
-                    f"active cells of {self.output.name}, and counts as undamaged"
-                )
+        for total in self.totals:
+            if total.total == "damage":
+                warnings += self.damages[total.name].warnings()
             elif self.grid.counts_cells and total.total:
                 warnings.append(
                     f"{total.name}: {self.output.name} has no coordinates, so each cell counts as an area of 1; "
                     "give the field coordinates, or a grid"
                 )
         return warnings
+
+    def warnings(self) -> list[str]:
+        warnings = self.warnings_before_any_run()
+        mildest = self._mildest_run() if self.damages else None
+        if mildest:
+            for damage in self.damages.values():
+                warnings += damage.warnings_of_permanent_water(mildest)
+        return warnings
+
+    def _mildest_run(self) -> CellReader | None:
+        """The one whose field has the least mean, of the high-fidelity model's finest level."""
+        position = self._campaign.returned.index(self.output)
+        candidates = []
+        for column in self._store.pieces:
+            length = min(self._store.length(column), VALUES_IN_CACHE)
+            if column.fidelity == self._finest_fidelity and length:
+                means = np.nan_to_num(self._store.read(column, 0, length, "outputs")[:, position], nan=np.inf)
+                candidates.append((means.min(), column, int(means.argmin())))
+        if not candidates:
+            return None
+        _, column, sample = min(candidates)
+        return self.reader(column, sample, sample + 1)
 
     def numbers(self, column: Column, start: int, stop: int) -> Array:
         """For each run, the field's mean and then its totals. Each run is read for them once."""

@@ -103,8 +103,12 @@ class Directory:
         return self.root / "rereading"
 
     def given_file(self, output: str) -> Path:
-        """What was read from an output's own files: a field's terrain, or a total's curve and exposure."""
+        """A field's terrain. Release 0.2 kept a damage's curve and exposure here too."""
         return self.grids / f"{slug(output)}.npz"
+
+    def inventory(self, output: str) -> Path:
+        """A damage's curves and exposure."""
+        return self.grids / f"{slug(output)}.inventory.npz"
 
     @property
     def damaged(self) -> Path:

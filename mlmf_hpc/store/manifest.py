@@ -17,7 +17,7 @@ from mlmf_hpc.errors import InputError
 from mlmf_hpc.messages import Message
 from mlmf_hpc.models import stored_functions
 from mlmf_hpc.models.sources import Sources
-from mlmf_hpc.store import event_table, grids
+from mlmf_hpc.store import event_table, given_files
 from mlmf_hpc.store.directory import TEMPORARY, Directory, write_whole
 from mlmf_hpc.store.fingerprint import Fingerprint, definition
 from mlmf_hpc.store.ledger import Ledger
@@ -189,7 +189,7 @@ def prepare(directory: Directory) -> None:
 
 def record(directory: Directory, campaign: Campaign, manifest: Manifest, sources: Sources) -> None:
     """Write the manifest, the catalogue and copies of the models' files."""
-    grids.record(directory, grids.read_given_files(campaign, directory))
+    given_files.record(directory, campaign)
     if campaign.catalogue:
         event_table.write(directory, campaign.catalogue.table)
     directory.functions.unlink(missing_ok=True)  # A kill must not leave the old functions under the new fingerprint.

@@ -4,10 +4,12 @@ import doctest
 import inspect
 import re
 from contextlib import chdir
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray
 from scipy import stats
 
 import mlmf_hpc as mlmf
@@ -24,7 +26,13 @@ def depth(surge):
     return np.maximum(surge - np.arange(6).reshape(2, 3) / 5, 0)
 
 
+def placed_depth(surge):
+    return xarray.DataArray(depth(surge), {"y": [5, 15], "x": [5, 15, 25]})
+
+
 def write_tables(rng):
+    Path("curve.csv").write_text("depth,damage\n0,0\n2,1\n")
+    Path("houses.csv").write_text("x,y,value\n5,5,100\n25,15,200\n")
     times = pd.date_range("1990", "2020", freq="D", inclusive="left")
     height = rng.gumbel(1.5, 0.6, len(times))
     waves = {"time": times, "height": height, "surge": 0.15 * height + rng.normal(0, 0.1, len(times))}
@@ -42,9 +50,9 @@ def names(tmp_path_factory):
         write_tables(np.random.default_rng(0))
         inputs = {"height": stats.weibull_min(2), "slope": 1.5}
         campaign = mlmf.Campaign(inputs=inputs, models=[runup], levels=range(3), outputs=["runup"], epsilon=0.1)
-        flood = mlmf.Campaign(
-            inputs={"surge": stats.uniform(0, 2)}, models=depth, outputs=[{"name": "depth", "field": True}], samples=64
-        )
+        loss = {"name": "loss", "of": "depth", "total": "damage", "curve": "curve.csv", "exposure": "houses.csv"}
+        outputs = [{"name": "depth", "field": True}, loss]
+        flood = mlmf.Campaign(inputs={"surge": stats.uniform(0, 2)}, models=placed_depth, outputs=outputs, samples=64)
         models = [lambda x, e: x + 0.3 * e, lambda x: x]
         roll = mlmf.Campaign(
             inputs={"x": stats.gumbel_r(), "e": stats.norm()},

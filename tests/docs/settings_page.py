@@ -19,6 +19,8 @@ A model's `timeout`, `cores`, `memory` and `gpus` can also be lists, with one en
 SECTIONS = {
     "Top level": ("campaign-file.md#top-level-keys", "campaign"),
     "`outputs`": ("maps.md#where-a-field-comes-from", "output"),
+    "A `curve`": ("maps.md#curves", "curve"),
+    "An `exposure`": ("maps.md#buildings", "exposure"),
     "`[target]`": ("campaign-file.md#target", "target"),
     "`[target.sensitivity]`": ("sensitivity.md", "sensitivity"),
     "`[method]`": ("campaign-file.md#method", "method"),

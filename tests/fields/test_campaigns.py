@@ -209,7 +209,7 @@ def test_a_wrong_field_gets_a_clear_error(folder, returned, error, said):
         ({"curve": None}, r"outputs\[1\].curve is missing"),
         ({"exposure": "events.csv"}, "needs columns of numbers named x, y and value"),
         ({"exposure": "far.csv"}, "does not overlap far.csv"),
-        ({"exposure": "degrees.csv"}, "but that of degrees.csv is WGS 84"),
+        ({"exposure": "degrees.csv"}, "does not overlap degrees.csv, which covers .* in WGS 84"),
         ({"curve": "per cent.csv"}, "put % in the column's name"),
     ],
 )

@@ -183,7 +183,7 @@ def test_limits_and_unknown_names(read, monkeypatch):
     with pytest.raises(InputError, match="did you mean hs"):
         read(column_of(1, 2)).column("hss")
     with pytest.raises(InputError, match=r"line 1.*limit"):
-        read("1," * 20_000)
+        read("1," * 40_000)
     monkeypatch.setattr(delimited, "MOST_LINES", 2)
     with pytest.raises(InputError, match="limit of 2 lines"):
         read(column_of(1, 2, 3))

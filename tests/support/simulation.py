@@ -26,6 +26,7 @@ class ComputedField:
     is_never_negative = False
 
     def __init__(self, runs, output):
+        self.damages = {}
         self._runs, self.output = runs, output
 
     @functools.cached_property

@@ -6,7 +6,18 @@ import typer
 
 import mlmf_hpc
 from mlmf_hpc.cli import app
-from mlmf_hpc.config import catalogue, distributions, input_keys, inputs, models, proposals, readers, site, target
+from mlmf_hpc.config import (
+    catalogue,
+    damage,
+    distributions,
+    input_keys,
+    inputs,
+    models,
+    proposals,
+    readers,
+    site,
+    target,
+)
 from mlmf_hpc.config.campaign_keys import Method
 from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.estimators.registry import ESTIMATORS
@@ -34,6 +45,8 @@ def tables():
     return {
         "campaign": mlmf_hpc.Campaign,
         "output": Output,
+        "curve": damage.CurveKeys,
+        "exposure": damage.ExposureKeys,
         "method": Method,
         "target": target.Target,
         "sensitivity": target.SensitivityTarget,

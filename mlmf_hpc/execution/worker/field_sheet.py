@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,9 @@ from mlmf_hpc.estimators.columns import Column, Fidelity
 from mlmf_hpc.execution.batch import Context
 from mlmf_hpc.fields import building, mapping, returned, units
 from mlmf_hpc.fields.grid import SAME_BED, Field, Grid, GridError, coordinate_system
+from mlmf_hpc.impacts import placing
 from mlmf_hpc.models.protocol import RunFailure
-from mlmf_hpc.store import grids
+from mlmf_hpc.store import given_files, grids
 from mlmf_hpc.store.shard import READ_BYTES, FieldRows
 
 # A field may pass its bounds by this share of its own range, for rounding and a solver's small undershoots.
@@ -121,7 +123,7 @@ class FieldSheet:
         """The driver checks this too, but only after the pilot has been paid for."""
         if grid.crs:
             coordinate_system(grid.crs)
-        terrain = grids.terrain(self._directory, output)
+        terrain = given_files.terrain(self._directory, output)
         if terrain:
             mapping.check(grid, terrain, str(output.grid))
         else:
@@ -129,7 +131,9 @@ class FieldSheet:
         if terrain or not grid.is_bare:
             for total in self._campaign.outputs:
                 if total.of == output.name and total.exposure:
-                    grids.exposure(self._directory, total).check(terrain or grid, str(total.exposure))
+                    inventory = given_files.stored_inventory(self._directory, total)
+                    result = replace(terrain, crs=terrain.crs or grid.crs) if terrain else grid
+                    placing.check(placing.in_system(inventory, grid, result), result)
 
     def _check_against_other_levels(self, output: Output, grid: Grid) -> None:
         for fidelity in self._campaign.fidelities():

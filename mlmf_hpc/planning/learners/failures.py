@@ -41,7 +41,7 @@ class Aim:
         for position, cells in self._cells.items():
             field = self.study.runs.fields[self.study.names[position]]
             if emulator:
-                emulated = emulator.field(field.output.name)
+                emulated = emulator.field(field.output.name, field)
                 parts.append(emulated.cells(emulated.training_values(cells)).values(column, count))
             else:
                 parts.append(field.reader(column, 0, count)(cells))

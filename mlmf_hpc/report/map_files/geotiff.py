@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlmf_hpc.analysis.maps import Layer, Maps
+from mlmf_hpc.analysis.layers import Layer
+from mlmf_hpc.analysis.maps import Maps
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.fields.grid import UNIT, Grid, GridError, coordinate_system

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import h5netcdf
 import numpy as np
 
-from mlmf_hpc.analysis.maps import Layer, Maps
+from mlmf_hpc.analysis.layers import Layer
+from mlmf_hpc.analysis.maps import Maps
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.fields.grid import Grid, coordinate_system
 from mlmf_hpc.fields.mesh import Mesh

@@ -16,7 +16,8 @@ from mlmf_hpc.estimators.staged import emulator_columns
 from mlmf_hpc.inference.source import Emulation, has_succeeded
 from mlmf_hpc.numerics import VALUES_IN_MEMORY, evenly_chosen
 from mlmf_hpc.sampling.roles import Role, Stream
-from mlmf_hpc.sources.runs import CampaignRuns, CellReader, FieldRuns
+from mlmf_hpc.sources.cell_runs import CellReader, CellRuns
+from mlmf_hpc.sources.runs import CampaignRuns
 from mlmf_hpc.sources.tiles import scattered_cells
 from mlmf_hpc.store.stages import EmulatorRecipe
 from mlmf_hpc.tuning import Tuning
@@ -63,11 +64,11 @@ class TrainingRuns:
             return np.ones(self.count, bool)
         return is_random
 
-    def reader(self, field: FieldRuns) -> CellReader:
+    def reader(self, field: CellRuns) -> CellReader:
         readers = [field.reader(column, 0, length) for column, length in self._lengths.items()]
         return lambda cells: np.concatenate([read(cells) for read in readers])[self._kept]
 
-    def varying_cells(self, field: FieldRuns, tuning: Tuning) -> Array:
+    def varying_cells(self, field: CellRuns, tuning: Tuning) -> Array:
         """The values of some cells from all over a field, as (runs, cells)."""
         # Many more cells are tried than are wanted, since most of a flood map may be dry.
         values = self.reader(field)(scattered_cells(field.grid, 16 * tuning.most_learnt_cells))
@@ -144,10 +145,8 @@ class CampaignEmulator(ABC):
     def error(self, points: ErrorPoints) -> Emulation:
         """Of the scalar outputs."""
 
-    def training_values_of(self, field: str) -> CellReader:
-        return self.training.reader(self._runs.fields[field])
-
-    def field(self, name: str) -> EmulatedField:
+    def field(self, name: str, cells: CellRuns) -> EmulatedField:
+        """By the emulator of this field: its own cells, or others that are computed from them."""
         raise NotImplementedError(f"an emulator of {self._given.kind} has no fields")
 
     @property

@@ -13,6 +13,7 @@ from mlmf_hpc.estimators.staged import emulator_columns
 from mlmf_hpc.inference.source import EmulatedLevels, as_levels
 from mlmf_hpc.sampling.catalogue import EVERY_ROW, CatalogueInputs
 from mlmf_hpc.sampling.roles import Role, Stream
+from mlmf_hpc.sources.cell_runs import CellRuns
 from mlmf_hpc.sources.emulators.common import CampaignEmulator, ErrorPoints, FieldBases, TrainingRuns
 
 
@@ -173,16 +174,16 @@ class EmulatorOfFloods(CampaignEmulator):
         samples, weights = sampler.weighted(EVERY_ROW, rows.start, rows.stop)
         return samples, weights * self.events * sampler.inputs.chances[rows]
 
-    def field(self, name: str) -> "_Field":
-        return _Field(self, name)
+    def field(self, name: str, cells: CellRuns) -> "_Field":
+        return _Field(self, name, cells)
 
 
 class _Field:
-    def __init__(self, emulator: EmulatorOfFloods, name: str) -> None:
+    def __init__(self, emulator: EmulatorOfFloods, name: str, cells: CellRuns) -> None:
         self._emulator = emulator
         self._fitted = emulator.fields[name].emulator
         self._bases = FieldBases(emulator, self._fitted.basis)
-        self.training_values = emulator.training_values_of(name)
+        self.training_values = emulator.training.reader(cells)
 
     def cells(self, training_values: Array) -> _Cells:
         return _Cells(self._emulator, self._bases, self._fitted.cells(training_values.astype(float)))

@@ -11,6 +11,7 @@ from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.inference.source import EmulatorError
 from mlmf_hpc.sampling.catalogue import CatalogueInputs
 from mlmf_hpc.sampling.roles import Role, Stream
+from mlmf_hpc.sources.cell_runs import CellRuns
 from mlmf_hpc.sources.emulators.common import CampaignEmulator, ErrorPoints, FieldBases
 from mlmf_hpc.store.stages import EmulatorRecipe
 
@@ -67,16 +68,16 @@ class EmulatorOfValues(CampaignEmulator):
             left_out=np.array([self.training.values, fitted.leave_one_out()])[:, self.training.is_random],
         )
 
-    def field(self, name: str) -> "_Field":
-        return _Field(self, name, self.fitted.group_of(self._campaign.output_names.index(name)))
+    def field(self, name: str, cells: CellRuns) -> "_Field":
+        return _Field(self, cells, self.fitted.group_of(self._campaign.output_names.index(name)))
 
 
 class _Field:
-    def __init__(self, emulator: EmulatorOfValues, name: str, group: OutputGroup) -> None:
+    def __init__(self, emulator: EmulatorOfValues, cells: CellRuns, group: OutputGroup) -> None:
         self.group = group
         self.bases = FieldBases(emulator, group.basis)
         self.is_random = emulator.training.is_random
-        self.training_values = emulator.training_values_of(name)
+        self.training_values = emulator.training.reader(cells)
         self._variances: tuple[Array, Array] | None = None
 
     def relative_variances(self, points: ErrorPoints) -> tuple[Array, Array]:
