@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,13 @@ _ABOUT_DEPTHS = re.compile(r"(?<![a-z])(units?|depths?)(?![a-z])(?P<rest>[^,;]*[
 _HEADING_LESS_PART = " "
 
 
+class FieldUnits(NamedTuple):
+    """Of the depths that the curves are applied to, as far as they are known before any run."""
+
+    of_output: str | None = None
+    of_model: str | None = None
+
+
 class NoCurve(Exception):
     """For the type at this position. The message says what the file lacks, and the cure."""
 
@@ -41,8 +49,8 @@ class NoCurve(Exception):
 
 
 class CurveFile:
-    def __init__(self, path: Path, keys: CurveKeys, field_units: str | None = None) -> None:
-        """A file that states no unit is in metres, unless `field_units` are others and so leave it in doubt."""
+    def __init__(self, path: Path, keys: CurveKeys, field: FieldUnits) -> None:
+        """A file that states no unit is in metres, unless the field's units leave that in doubt."""
         self.name = path.name
         self._keys = keys
         self._table = _table(path, keys)
@@ -51,7 +59,7 @@ class CurveFile:
         self._written = [_with_part_taken_off(curve) for curve in self._layout.curves]
         self._parts = [_part_of(curve) for curve in self._written]
         self.stated_unit = self._stated_unit()
-        self.depth_unit = self.stated_unit or self._assumed_unit(field_units)
+        self.depth_unit = self.stated_unit or self._assumed_unit(field)
         self.damage_units = keys.damage_units or self._damage_units()
         self.highest = max(self.curve(position).damages.max() for position in range(len(self._written)))
 
@@ -93,7 +101,7 @@ class CurveFile:
             + "; give it one unit out of m, cm, mm, ft and in"
         )
 
-    def _assumed_unit(self, field_units: str | None) -> str:
+    def _assumed_unit(self, field: FieldUnits) -> str:
         question = Message("give its unit, as in {--units ft} or {--units m}")
         depths = np.unique(np.concatenate([curve.depths for curve in self._written]))
         # One far point, at up to 100 m, often closes a curve.
@@ -103,9 +111,10 @@ class CurveFile:
                 f"{self.name} has a depth of {depths[-1]:g}, which is beyond {_DEEPEST} m, and states no unit; "
                 + Message("give it, as in {--units cm}")
             )
-        if units.metres_in(field_units) not in (None, 1):
+        is_field_metric = units.metres_in(field.of_output) in (None, 1)
+        if not is_field_metric and units.metres_in(field.of_model) != 1:
             raise InputError(
-                f"{self.name} states no unit for its depths, and the field is in {field_units}; " + question
+                f"{self.name} states no unit for its depths, and the field is in {field.of_output}; " + question
             )
         looks_like_feet = (depths > _USUAL_DEEPEST).sum() >= 3 or (depths <= -2).sum() >= 3
         if looks_like_feet and self._layout.kind != "columns":
@@ -113,7 +122,7 @@ class CurveFile:
                 f"{self.name} states no unit for its depths, which run from {depths[0]:g} to {depths[-1]:g} as if in "
                 "feet; " + question
             )
-        if looks_like_feet or self._layout.kind == "rows":
+        if looks_like_feet or self._layout.kind == "rows" or not is_field_metric:
             self._table.warnings.append(
                 f"it states no unit, so its depths from {depths[0]:g} to {depths[-1]:g} are taken as metres; "
                 + question

@@ -13,7 +13,7 @@ from mlmf_hpc.fields import geotiff, units
 from mlmf_hpc.fields.grid import GridError, coordinate_system
 from mlmf_hpc.impacts import rasters
 from mlmf_hpc.impacts.buildings import BuildingFile, above_one
-from mlmf_hpc.impacts.curve_file import CurveFile
+from mlmf_hpc.impacts.curve_file import CurveFile, FieldUnits
 from mlmf_hpc.impacts.inventory import Exposure, Inventory, Raster, Reading
 from mlmf_hpc.impacts.names import Part
 
@@ -21,10 +21,10 @@ from mlmf_hpc.impacts.names import Part
 _OF_A_RASTER = {"file", "crs", "floor", "floor_units", "floor_std", "value_relative_std"}
 
 
-def read(folder: Path, curve: CurveKeys, exposure: ExposureKeys, field_units: str | None = None) -> Inventory:
+def read(folder: Path, curve: CurveKeys, exposure: ExposureKeys, field: FieldUnits | None = None) -> Inventory:
     """Of a raster only the place is read, and `rasters.read_under` reads its values."""
     with _naming_keys(CurveKeys, "curve"):
-        curves = CurveFile(folder / curve.file, curve, field_units)
+        curves = CurveFile(folder / curve.file, curve, field or FieldUnits())
     with _naming_keys(ExposureKeys, "exposure"):
         if exposure.crs:
             coordinate_system(exposure.crs)

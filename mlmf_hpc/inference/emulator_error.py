@@ -93,4 +93,24 @@ def corrected_mean(function: Function, fresh: Array, levels: EmulatedLevels, des
     of_one_run = terms.var(axis=0, ddof=1) + design.training_weights**2 @ left_out**2 / len(left_out)
     success = np.array(design.success)
     variance = of_one_run / len(fresh) + variance_of_points(on_points, shares, design)
+    variance += _of_first_flood(function, fresh, levels, design)
     return emulated + ratio(terms.mean(axis=0), success), ratio(variance, success**2, np.inf)
+
+
+def _of_first_flood(function: Function, fresh: Array, levels: EmulatedLevels, design: Design) -> Array:
+    """A value may jump from its floor, as a building's damage does, and no run shows where between dry and wet.
+
+    That stretch has about the probability that one run near it stands for, so it counts as the extra samples of an
+    `Allowance`. The jump is the least rise that any run has, which is next to nothing where there is none.
+    """
+    assert design.training_weights is not None
+    succeeded = has_succeeded(fresh)
+    runs = np.vstack([fresh[succeeded], levels.training_values])
+    weights = np.append(design.weights(design.main, 0, len(fresh))[succeeded], design.training_weights)
+    is_wet = runs > levels.floor
+    nearest = np.argsort(np.where(is_wet, runs, np.inf), axis=0)[: design.tuning.rule_of_three]
+    least_wet = np.take_along_axis(runs, nearest[:1], axis=0)
+    jump = (function(least_wet, design.main) - function(runs.min(axis=0, keepdims=True), design.main))[0]
+    counts = np.take_along_axis(is_wet, nearest, axis=0) & (weights[nearest] > 0)
+    weight = ratio((weights[nearest] * counts).sum(axis=0), counts.sum(axis=0))
+    return design.tuning.extra_samples * (jump * weight / len(runs)) ** 2

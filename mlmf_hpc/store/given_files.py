@@ -45,7 +45,8 @@ def _read_inventory(campaign: Campaign, total: Output) -> Inventory:
     from mlmf_hpc.impacts import reading
 
     field = next(output for output in campaign.outputs if output.name == total.of)
-    return reading.read(campaign.folder, total.curve_keys, total.exposure_keys, field.units)
+    field_units = reading.FieldUnits(field.units, campaign.models[0].units_of(field.name))
+    return reading.read(campaign.folder, total.curve_keys, total.exposure_keys, field_units)
 
 
 def terrain(directory: Directory, output: Output) -> Grid | None:

@@ -103,8 +103,9 @@ def test_every_row_gives_exact_maps_totals_and_annual_damage(folder):
     assert result.outputs["loss"].per_year.value == pytest.approx(RATES @ loss(EVENTS))
     assert tables.fn_curves(result).rows[0][1].endswith(" €")
     assert {p.threshold: p.frequency for p in result.outputs["loss"].fn_curve}[20] == pytest.approx(1.4)
-    assert len(result.warnings) == 1
-    assert "30% of the value in buildings.csv lies outside" in result.warnings[0]
+    outside, always_wet = result.warnings
+    assert "30% of the value in buildings.csv lies outside" in outside
+    assert "wet at 1 of the buildings" in always_wet
     layers = maps_of(folder, exceed=[0.1], return_periods=[2, 20])[0].whole()
     assert layers["mean_high"] == pytest.approx(np.tensordot(RATES, DEPTHS, 1) / 2, abs=1e-6)
     assert layers["exceedance_low"][0] == pytest.approx(np.tensordot(RATES, DEPTHS > 0.1, 1) / 2, abs=1e-6)

@@ -67,7 +67,7 @@ def test_a_cell_of_a_degree_has_its_area_on_the_globe():
         (Grid((6, 4)), r"shape \(6, 4\), which does not fit the shape \(4, 6\)"),
         (Grid((24,)), "does not fit"),
         (Grid((4, 6), affine=(1, 0, 100, 0, 1, 0)), "x = 100 to 106 and y = 0 to 4, and does not overlap"),
-        (Grid((4, 6), affine=(1, 0, 0, 0, 1, 0), crs="EPSG:4326"), "WGS 84, but that of the terrain is .*UTM zone 33N"),
+        (Grid((4, 6), affine=(1, 0, 0, 0, 1, 0), crs="EPSG:4326"), "in WGS 84, and does not overlap .*zone 33N"),
     ],
 )
 def test_a_grid_that_does_not_fit_is_refused(source, said):

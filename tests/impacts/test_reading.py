@@ -19,7 +19,9 @@ def read(folder, curve=CURVE, buildings=BUILDINGS, curve_keys=(), field_units=No
     for name, text in ("c.csv", curve), ("b.csv", buildings):
         (folder / name).write_text(text, encoding="utf-8")
     curve_keys = CurveKeys(file="c.csv", **dict(curve_keys))
-    return reading.read(folder, curve_keys, ExposureKeys(**{"file": "b.csv"} | exposure), field_units)
+    return reading.read(
+        folder, curve_keys, ExposureKeys(**{"file": "b.csv"} | exposure), reading.FieldUnits(field_units)
+    )
 
 
 @pytest.mark.parametrize(
