@@ -243,6 +243,9 @@ class CurveFile:
             return pool * len(types)
         lacking = [position for position, name in enumerate(types) if name not in by_type]
         if lacking:
+            for name in self._table.columns:
+                if names.type_name(name) == types[lacking[0]]:
+                    self._table.numbers(name)  # It names the cell that keeps this column from being a curve.
             spelt = [self._written[positions[0]].labels[column] for positions in by_type.values()]
             raise NoCurve(lacking[0], self._lack([words[i] for i in lacking], types[lacking[0]], spelt, empty))
         return [self._one_of(by_type[name], words[position], position) for position, name in enumerate(types)]

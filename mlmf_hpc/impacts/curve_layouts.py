@@ -194,7 +194,11 @@ def _in_columns(
 
     curves = []
     for rows in groups:
-        own = {name: words.iloc[rows[0]] for name, words in labels.items() if words.iloc[rows].nunique() == 1}
+        own = {
+            name: words.iloc[rows[0]]
+            for name, words in labels.items()
+            if words.iloc[rows].str.casefold().nunique() == 1
+        }
         for name in chosen:
             caption = f"{name} {table.unit(name)}"
             damages = _damages(table, name)[rows]
@@ -238,14 +242,14 @@ def _stacked_groups(
         for more in itertools.combinations(others, count):
             if not needed and not more:
                 continue
-            groups = list(labels.groupby([*needed, *more], sort=False).indices.values())
+            groups = list(labels.map(str.casefold).groupby([*needed, *more], sort=False).indices.values())
             is_split = len(groups) > 1 or type_column
             if is_split and all(_is_one_curve(depths[rows], damages[rows]) for rows in groups):
                 return _split_further(sorted(groups, key=min), labels, depths, damages)
     if _is_one_curve(depths, damages):
         return [np.arange(len(table))]
     row = int(pd.Series(depths).duplicated().argmax())
-    cure = Message("if the file has several curves, name the column that tells them apart with {--type}")
+    cure = Message("if the file has several curves, give all rows of each the same label, in the column {--type} names")
     raise table.error(row, f"the depth {depths[row]:g} comes again, with other damage; " + cure)
 
 

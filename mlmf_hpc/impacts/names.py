@@ -1,6 +1,7 @@
 """What the names of columns, and of buildings' types, say."""
 
 import re
+import unicodedata
 from enum import Enum
 
 from mlmf_hpc.fields import units
@@ -21,6 +22,7 @@ class Part(Enum):
 
 def plain(name: str) -> str:
     """Without its case, and a unit in brackets."""
+    name = unicodedata.normalize("NFKC", name)
     return name.replace("[", "(").partition("(")[0].replace("%", "").strip().casefold()
 
 

@@ -13,7 +13,7 @@ from mlmf_hpc.errors import InputError, suggest
 from mlmf_hpc.impacts.inventory import TextCells
 from mlmf_hpc.messages import Message, Option
 from mlmf_hpc.observations import series
-from mlmf_hpc.observations.cells import NUMBER
+from mlmf_hpc.observations.cells import MISSING, NUMBER
 from mlmf_hpc.observations.formats.detection import read_tables
 from mlmf_hpc.observations.options import ReadOptions
 from mlmf_hpc.observations.record import match_name
@@ -53,9 +53,15 @@ class Table:
     def selected(self) -> "Table":
         """With only the rows and columns that the options keep."""
         for condition in self.options.where:
-            name = self.find(condition.partition("=")[0].strip().removesuffix("!").strip(), Option("where"))
-            rows = TextTable(self.path, [self._text_column(name)], np.arange(len(self)))
-            series.select(rows, name + condition[len(re.split("!?=", condition)[0]) :])
+            asked = re.split("!?=", condition)[0]
+            name = self.find(asked.strip(), Option("where"))
+            column = self._text_column(name)
+            if condition.rstrip().endswith("="):  # An empty value stands for any gap.
+                column = replace(
+                    column, words=np.array(["" if MISSING.fullmatch(w) else w for w in column.words], object)
+                )
+            rows = TextTable(self.path, [column], np.arange(len(self)))
+            series.select(rows, name + condition.removeprefix(asked))
             self.keep(rows.lines)
         for name in [self.find(name, Option("ignore")) for name in self.options.ignore]:
             self.columns.pop(name, None)

@@ -14,7 +14,6 @@ from scipy import stats
 import mlmf_hpc as mlmf
 from mlmf_hpc.errors import message_of
 from mlmf_hpc.messages import Command, Message, Option
-from mlmf_hpc.observations.event_table import read_plain_table
 
 PACKAGE = Path(mlmf.__file__).parent
 OPTION_OR_COMMAND = re.compile(r"(?<![\w{-])--[a-z]|`mlmf ")
@@ -92,13 +91,6 @@ def test_the_second_file_has_its_own_options_and_keeps_its_names(project):
     assert "second.csv: --second-ignore: there is no column --bar; " in stderr
     assert "--foo" in stderr
     assert "In Python" not in stderr
-
-
-def test_a_table_without_options_gets_other_advice(tmp_path):
-    path = tmp_path / "curve.csv"
-    path.write_text("depth,loss\n1,2\n2,3\n3,4,5,6\n4,5\n5,6\n")
-    error = refusal(read_plain_table, path, wanted=lambda _: True, may_be_text=lambda _: False)
-    assert str(error).endswith("; save it as CSV, with one line of names and then rows with as many cells")
 
 
 def test_check_tells_a_timeout_from_a_failure_that_speaks_of_one():

@@ -59,6 +59,7 @@ def test_a_curve_is_read_in_metres_and_shares(tmp_path, curve):
         ("name,depth,damage\nhouse,0,0\nhouse,2,.5\nshop,.5,.25\nshop,1.5,.75\n", {}),
         ("a,b,c\nhouse,0,0\nhouse,2,50\nshop,0,0\nshop,2,100\n", {"depth": "b", "type": "a", "damage_units": "%"}),
         ("type,depth,EU,US\nhouse,0,0,0\nhouse,2,.5,1\nshop,0,0,0\nshop,2,1,1\n", {"damage": "EU"}),
+        ("type,depth,damage\nHouse,0,0\nhouse,2,.5\nshop,0,0\nSHOP,1,.5\n", {}),
         ("type,0 m,2 m\nhouse,0,.5\nshop,0,1\n", {}),
         ("id,label,0cm,100cm,200cm\n7,house,0%,25%,50%\n8,shop,0%,50%,100%\n", {}),
         ("region,type,0,2\neu,house,0,.5\neu,shop,0,1\nus,house,0,1\n", {"units": "m", "where": "region=eu"}),
@@ -129,6 +130,7 @@ def test_a_number_of_a_structures_curve_is_not_taken_for_its_contents(tmp_path):
         ("Latitude,Longitude,BuildingTIV,OccupancyCode,FirstFloorHeight\n45,12,100,1050,2\n", {}),
         ("Latitude,Longitude,BuildingTIV,FirstFloorHeight,FirstFloorHeightUnit\n45,12,100,0.6096,2\n", {}),
         ("lon,lat,value,floor (cm)\n12,45,100,60.96\n", {}),
+        ("lon,lat,value,floor_height （ft）\n12,45,100,2\n", {}),
         ("lon,lat,value,floor_height_ft\n12,45,100,2\n", {}),
         ("lon,lat,value\n12,45,100\n", {"floor": 24, "floor_units": "in"}),
         ("geometry,value,up\nPOINT (12 45),100,2\n", {"crs": 4326, "floor": "up", "floor_units": "ft"}),
@@ -213,6 +215,7 @@ IN_FEET = "type," + ",".join(map(str, range(-2, 17))) + "\nhouse" + ",.5" * 19 +
         ("depth,damage\n0,0\n2,.5\n0,0\n2,.9\n", BUILDINGS, "line 4: the depth 0 comes again"),
         ("depth,house\n0,0\n2,.5\n", BUILDINGS, "line 3: has the type shop, and c.csv no column"),
         ("type,depth,damage\nhouse,0,0\nhouse,2,.5\n", BUILDINGS, "line 3: has the type shop"),
+        ("depth,house,shop\n0,0,0 €\n2,.5,1 €\n", BUILDINGS, "line 2: '0 €' in column shop is not a number"),
         ("depth,house,shop\n0,0,\n2,.5,\n", BUILDINGS, "has the type shop, and c.csv no numbers"),
         ("depth,house,shop\n0,0,0\n2,.5,1\n", BUILDINGS + "5,6,7,\n", "line 4: has no type"),
         ("depth,house,shop\n0,0,0\n2,.5,1\n", "x,y,value,soort\n1,2,3,shop\n", r"exposure.type \(out of soort\)"),
@@ -245,7 +248,7 @@ def test_a_field_in_feet_leaves_a_curve_without_a_unit_in_doubt(tmp_path):
 
 
 def test_the_cure_for_a_gap_works(tmp_path):
-    assert read(tmp_path, buildings=BUILDINGS + "5,6,,shop\n", where="value!=").damage_under(2) == 150
+    assert read(tmp_path, buildings=BUILDINGS + "5,6,,shop\n5,6,n/a,shop\n", where="value!=").damage_under(2) == 150
 
 
 L_SHAPE = shapely.Polygon([(0, 0), (30, 0), (30, 2), (2, 2), (2, 30), (0, 30)])
