@@ -34,6 +34,8 @@ def impact_table(
 ) -> ImpactTable:
     if by is not None and zone_file:
         raise InputError(Message("give either {--by} or {--zones}, and not both"))
+    if not isinstance(by, str | None):
+        raise InputError(Message("{--by} takes the name of one column, not {by!r:.60}", by=by))
     outputs = _chosen_outputs(opened, total)
     request = request.with_target(opened.campaign.target.periods).in_order()
     if request.most_of_a_kind > MAX_LAYERS:

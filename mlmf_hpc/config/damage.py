@@ -39,11 +39,12 @@ RelativeError = Annotated[Number, Field(ge=0, le=2)]
 
 
 class CurveKeys(TableFile):
+    contents_file: Line | None = None  # with the curves of the contents, if `file` has only the structure's
     units: LengthUnit | None = None
     depth: Name | None = None
     type: Name | None = None
     damage: Annotated[tuple[Name, ...], BeforeValidator(as_list)] = ()
-    damage_units: Literal["share", "%", "amount", "per m2", "per ft2"] | None = None
+    damage_units: Literal["share", "%", "amount", "per m2", "per ft2", "per ha"] | None = None
     types: dict[Name, Name] = Field(default_factory=dict)  # from a building's type, or a pattern, to a curve's
     relative_std: RelativeError = 0.0
 

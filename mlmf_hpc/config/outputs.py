@@ -75,8 +75,9 @@ class Output(Section):
         """Those that it names."""
         if self.total != "damage":
             return [self.grid] if self.grid else []
-        places = self.exposure_keys.places
-        return [self.curve_keys.file, self.exposure_keys.file, *([places] if places else [])]
+        curve = self.curve_keys
+        exposure = self.exposure_keys
+        return [name for name in (curve.file, curve.contents_file, exposure.file, exposure.places) if name]
 
     def _refuse(self, keys: Sequence[str], problem: str) -> None:
         for key in keys:

@@ -18,6 +18,8 @@ from mlmf_hpc.messages import Message, Option
 
 # In metres. Houses on piles stand up to 4 or 5 m high, so if most floors are higher, they are levels above a datum.
 _HIGHEST_USUAL_FLOOR = 6
+# In metres. No single floor that a flood study needs is higher, but the code 99 is, even in feet.
+_HIGHEST_FLOOR = 30
 # OED's code for an unknown floor is -999, and other files use more nines.
 _UNKNOWN_FLOOR = -99
 # A shapefile cuts a name to this many characters.
@@ -58,7 +60,12 @@ class BuildingFile:
                 curves=curve_numbers.reshape(len(values), -1).astype(np.int32),
             ),
             reading=Reading(
-                {"places": located.source} | self._used, self._curves.depth_unit, damage_units, floor_units, warnings
+                columns={"places": located.source} | self._used,
+                curve_units=self._curves.depth_unit,
+                damage_units=damage_units,
+                floor_units=floor_units,
+                warnings=warnings,
+                multiple=names.multiple_in(self._used.get("value", self._curves.captions)),
             ),
             floor_std=self._keys.floor_std * units.factor(floor_units, "m"),
             own=OwnColumns(table.own_columns(), located.footprints),
@@ -101,6 +108,7 @@ class BuildingFile:
             advice[standards.LIKE_A_FLOOR] = Message("{--floor} names the floor's height above the ground")
         if damage_units == "amount":
             advice[standards.LIKE_AN_AREA] = Message('for a curve for each m², give curve.damage_units = "per m2"')
+            advice[standards.LIKE_A_COUNT] = Message("each row counts as one building, so repeat it for several")
         for pattern, cure in advice.items():
             unused = [name for name in self._unused(pattern) if name not in coordinates]
             if unused:
@@ -121,11 +129,20 @@ class BuildingFile:
             raise above_one(self._curves)
         if highest <= 1 or (highest <= 100 and self._unused(standards.LIKE_A_VALUE)):
             return "share"
+        if highest <= 100:
+            self._table.warnings.append(
+                Message(
+                    "it has no column of values, so {curves} is taken to give amounts of up to {highest:g} for each "
+                    'building; if those are percentages, give {--value} and curve.damage_units = "%"',
+                    curves=self._curves.name,
+                    highest=highest,
+                )
+            )
         return "amount"
 
     def _values(self, damage_units: str, located: places.Places) -> dict[Part, Array]:
         if damage_units in ("share", "%"):
-            return self._money()
+            return {part: values * self._scale_of(part, located) for part, values in self._money().items()}
         for key in ("value", "contents"):
             if getattr(self._keys, key):
                 raise InputError(
@@ -135,9 +152,21 @@ class BuildingFile:
                         option=Option(key),
                     )
                 )
-        scale = np.ones(len(self._table)) if damage_units == "amount" else self._areas(located)
+        scale = np.ones(len(self._table))
+        if damage_units != "amount":
+            scale = self._areas(located, damage_units.removeprefix("per "), self._curves.name)
         parts = [part for part in (Part.STRUCTURE, Part.CONTENTS) if self._curves.has_curves_for(part)]
         return dict.fromkeys(parts or [Part.STRUCTURE], scale)
+
+    def _scale_of(self, part: Part, located: places.Places) -> Array | float:
+        """The building's area, in the value's own unit, if that value is for each unit of area."""
+        column = self._used["contents" if part is Part.CONTENTS and "contents" in self._used else "value"]
+        per_area = names.per_area_in(f"{column} {self._table.unit(column)}")
+        if not per_area and not self._keys.area:
+            return 1.0
+        if not per_area:
+            self._table.warnings.append(f"{column} is taken to be for each m², since exposure.area is given")
+        return self._areas(located, per_area or "m2", column) / units.factor(per_area, "m2")
 
     def _money(self) -> dict[Part, Array]:
         """Contents are added unasked only if they have curves of their own, and no `value` was chosen."""
@@ -149,16 +178,38 @@ class BuildingFile:
             if self._table.shapes is not None:
                 cure += Message(". If the values are in another file, give that as {--file} and this one as {--places}")
             raise InputError(f"{self._name} has no column named value; " + cure)
+        self._check_currency()
+        self._table.check_thousands(column)
         values = self._not_negative(column, self._table.complete_numbers(column))
         if names.squashed(column) in standards.COLUMNS["contents"] and not self._keys.contents:
             return {Part.CONTENTS: values}
-        has_curves = self._curves.has_curves_for(Part.CONTENTS) or self._candidates("contents_type")
+        has_curves = self._curves.has_curves_for(Part.CONTENTS)
+        numbered = [name for name in self._candidates("contents_type") if _has_own_numbers(name)]
+        if numbered and not has_curves:
+            problem = (
+                f"{numbered[0]} numbers curves of contents, and {self._curves.name} has none; give their file as "
+                "curve.contents_file"
+            )
+            if self._keys.contents:
+                raise InputError(f"{self._name}: {problem}")
+            if not self._keys.value:
+                self._table.warnings.append(problem)
+        has_curves = has_curves or (not numbered and bool(self._candidates("contents_type")))
         is_wanted = self._keys.contents or (has_curves and not self._keys.value)
         contents = self._column("contents") if is_wanted else None
         if not contents:
             return {Part.STRUCTURE: values}
         of_contents = self._not_negative(contents, self._gaps_as_zero(contents, self._table.numbers(contents)))
         return {Part.STRUCTURE: values, Part.CONTENTS: of_contents}
+
+    def _check_currency(self) -> None:
+        for name in self._table.columns:
+            currencies = list(filter(None, self._table.words(name).words)) if "currency" in name.casefold() else []
+            if len(set(map(str.casefold, currencies))) > 1:
+                raise InputError(
+                    f"{self._name} has values in {some(currencies)}, by its column {name}; "
+                    + Message("convert them to one currency, and leave that column out with {--ignore}")
+                )
 
     def _not_negative(self, column: str, values: Array) -> Array:
         cure = "but cannot be negative; if it marks a gap, fill it in, or take the line out"
@@ -171,26 +222,27 @@ class BuildingFile:
             self._table.warnings.append(f"{column} is missing for {gaps:,} of the buildings, and counts as 0 there")
         return np.where(np.isfinite(values), values, 0.0)
 
-    def _areas(self, located: places.Places) -> Array:
+    def _areas(self, located: places.Places, per_area: str, needed_by: str) -> Array:
         """In m²."""
         column = self._column("area")
+        column = column if column in self._table.columns else None
         if column:
             areas = self._not_negative(column, self._table.complete_numbers(column))
-            return areas * self._square_metres_in(column)
+            return areas * self._square_metres_in(column, per_area)
         of_footprints = located.areas()
         if of_footprints is None:
             raise InputError(
                 Message(
-                    "{curves} gives the damage for each unit of area, and {file} has no areas; name their column with "
+                    "{needed_by} is for each unit of area, and {file} has no areas; name their column with "
                     "{--area}, or give footprints with a coordinate system",
-                    curves=self._curves.name,
+                    needed_by=needed_by,
                     file=self._name,
                 )
             )
         self._used["area"] = "the footprints"
         return of_footprints
 
-    def _square_metres_in(self, column: str) -> Array | float:
+    def _square_metres_in(self, column: str, assumed: str) -> Array | float:
         stated = self._keys.area_units or names.area_unit_in(f"{column} {self._table.unit(column)}")
         if stated:
             return units.factor(stated, "m2")
@@ -198,7 +250,6 @@ class BuildingFile:
             return self._coded_units("floorareaunit", standards.OED_AREAS, units.square_metres_in)
         if self._spelt >= standards.OF_HAZUS:
             return units.factor("ft2", "m2")
-        assumed = self._curves.damage_units.removeprefix("per ")
         self._table.warnings.append(
             Message("{name} states no unit, and is taken as {unit}; {--area-units} gives it", name=column, unit=assumed)
         )
@@ -281,11 +332,14 @@ class BuildingFile:
         else:
             unit = stated or self._assumed_floor_unit(column, is_needed=bool(heights.any() or keys.floor_std))
             floors = heights * units.factor(unit, "m")
-        if np.median(floors) > _HIGHEST_USUAL_FLOOR:
+        is_high = floors > _HIGHEST_USUAL_FLOOR
+        if is_high.mean() > 0.5:
             raise InputError(
-                f"{self._name}: {column} is typically {np.median(heights):.3g} {unit}, which is too high for a floor; "
+                f"{self._name}: {column} is typically {np.median(heights):.5g} {unit}, which is too high for a floor; "
                 + Message("give heights above the ground, with their {--floor-units}, or {--floor} = 0 for none")
             )
+        cure = Message("which is too high for a floor; if it marks a gap, list it in {--missing}")
+        self._table.refuse(column, floors > _HIGHEST_FLOOR, cure)
         return floors, unit
 
     def _floor_with_a_unit(self) -> str | None:
@@ -310,7 +364,7 @@ class BuildingFile:
                     given=given,
                 )
             )
-        is_in_feet = any(_is_named(column, known) for known in standards.FLOORS_IN_FEET)
+        is_in_feet = names.squashed(column) in standards.FLOORS_IN_FEET
         return given or in_file or ("ft" if is_in_feet else None)
 
     def _assumed_floor_unit(self, what: str, is_needed: bool = True) -> str:
@@ -329,6 +383,10 @@ def above_one(curves: CurveFile) -> InputError:
         f"{curves.name} reaches {curves.highest:g}, but a curve gives the share of a value that is lost, from 0 to 1; "
         'if these are percentages, put % in the column\'s name, or give curve.damage_units = "%"'
     )
+
+
+def _has_own_numbers(name: str) -> bool:
+    return any(_is_named(name, known) for known in standards.OWN_NUMBERS_OF_CONTENTS)
 
 
 def _is_named(name: str, known: str) -> bool:

@@ -60,14 +60,29 @@ class CurveFile:
         self._parts = [_part_of(curve) for curve in self._written]
         self.stated_unit = self._stated_unit()
         self.depth_unit = self.stated_unit or self._assumed_unit(field)
-        self.damage_units = keys.damage_units or self._damage_units()
+        self.damage_units = self._damage_units()
+        self._contents: CurveFile | None = None
         self.highest = max(self.curve(position).damages.max() for position in range(len(self._written)))
+
+    def add_contents(self, other: "CurveFile") -> None:
+        """All curves of the other file are for contents."""
+        if units.factor(other.depth_unit, self.depth_unit) != 1 or other.damage_units != self.damage_units:
+            raise InputError(f"{other.name} and {self.name} have different units; give both the same")
+        self._contents = other
+        self._written += other._written
+        self._parts += [Part.CONTENTS] * len(other._written)
+        self.highest = max(self.highest, other.highest)
+
+    @property
+    def captions(self) -> str:
+        """All that may say what the damages are in."""
+        return " ".join(dict.fromkeys(curve.caption for curve in self._written))
 
     @property
     def warnings(self) -> list[str]:
         """A header of depths or of codes is no surprise here."""
         kept = [text for text in self._table.warnings if "though it holds values" not in text]
-        return [f"{self.name}: " + text for text in kept]
+        return [f"{self.name}: " + text for text in kept] + (self._contents.warnings if self._contents else [])
 
     # Units
 
@@ -134,15 +149,19 @@ class CurveFile:
         captions = [curve.caption for curve in self._written]
         highest = max(curve.damages.max() for curve in self._written)
         remarks = " ".join(self._remarks) if highest > 1 else ""
-        areas = {units.square_metres_in(names.per_area_in(text)) for text in captions}
+        areas = {names.per_area_in(text) for text in captions}
         if areas == {None}:
-            areas = {units.square_metres_in(names.per_area_in(remarks))}
-        if len(areas) > 1:
-            raise InputError(
-                Message("{name} has columns in different units; choose the curves with {--damage}", name=self.name)
-            )
-        if areas != {None}:
-            return "per m2" if areas == {1} else "per ft2"
+            areas = {names.per_area_in(remarks)}
+        given = self._keys.damage_units
+        if given and areas != {None}:
+            areas = {*filter(None, areas), given.removeprefix("per ")}
+        if len(set(map(units.square_metres_in, areas))) > 1:
+            stated = " and ".join(sorted(area or "none" for area in areas))
+            cure = Message("correct {--damage-units}") if given else Message("choose the curves with {--damage}")
+            raise InputError(f"{self.name} gets different units of area for its damage ({stated}); " + cure)
+        area = areas.pop()
+        if given or area:
+            return given or f"per {area}"
         if _PERCENT.search(remarks) and highest <= 100:
             return "%"
         if highest > 1 and all(names.CURRENCY.search(text) and not _PERCENT.search(text) for text in captions):
@@ -155,8 +174,8 @@ class CurveFile:
         damages = written.damages
         if self.damage_units == "%" or (not self.damage_units and _PERCENT.search(written.caption)):
             damages = damages / 100
-        if self.damage_units == "per ft2":
-            damages = damages / units.FOOT**2
+        if self.damage_units.startswith("per "):
+            damages = damages / units.factor(self.damage_units.removeprefix("per "), "m2")
         return Curve.through(self._name_of(position), written.depths * units.factor(self.depth_unit, "m"), damages)
 
     def _name_of(self, position: int) -> str:
@@ -205,6 +224,16 @@ class CurveFile:
         if HEADING in differing:
             return f'curve.damage = "{labels[0][HEADING]}", for example'
         return "curve.first_line and curve.last_line, or take the others out"
+
+    def _choice_for(self, word: str, positions: Sequence[int]) -> str:
+        """Choosing rows by a label that no other type has would lose the other types' curves."""
+        pool = self._pool(self._parts[positions[0]] or Part.STRUCTURE)
+        for column, label in self._written[positions[0]].labels.items():
+            if len(self._by_label(column, pool)) == len(pool) > len(positions) and not self._type_column:
+                return (
+                    f'curve.types = {{ "{word}" = "{label}" }}, for example, giving each type the {column} of its curve'
+                )
+        return self._choice(positions)
 
     def _translated(self, word: str) -> str:
         """By `curve.types`, in which an exact name comes before a pattern."""
@@ -272,7 +301,7 @@ class CurveFile:
             if not np.array_equal(first.depths, other.depths) or not np.array_equal(first.damages, other.damages):
                 lines = some(dict.fromkeys(str(self._written[position].line) for position in positions))
                 problem = f"has the type {word}, for which {self.name} has {len(positions)} curves (line {lines})"
-                raise NoCurve(type_position, f"{problem}; choose with {self._choice(positions)}")
+                raise NoCurve(type_position, f"{problem}; choose with {self._choice_for(word, positions)}")
         return positions[0]
 
 

@@ -25,6 +25,7 @@ _HAZUS_NAME = re.compile(r"(?P<sign>[mp])(?P<feet>\d\d?)|ft(?P<padded>\d\d)(?P<m
 _ROW_NUMBERS = re.compile(r"unnamed: ?\d+|index|id|(column[ _]?)?1")
 _OF_A_TYPE = re.compile(r"type|class|categor|curve|occ|code|function|use|(?<![a-z])id|id$", re.IGNORECASE)
 _OF_DAMAGE = re.compile(r"damage|loss|factor|ratio|share|fraction|percent|mean|md[rd]", re.IGNORECASE)
+_OF_A_BAND = re.compile(r"(?<![a-z])(from|to|min|max|lower|upper)(?![a-z])", re.IGNORECASE)
 # Stacked curves are told apart by at most this many columns, such as region, use and part; out of the first so many.
 _MOST_LABELS = 3
 _MOST_CANDIDATES = 10
@@ -65,6 +66,12 @@ def find_curves(table: Table, keys: CurveKeys) -> Layout:
     depth_column = depth_column or next(
         (name for name in numeric if name != type_column and not _OF_A_TYPE.search(name)), numeric[0]
     )
+    bands = [name for name in numeric if "depth" in name.casefold() and _OF_A_BAND.search(name)]
+    if len(bands) > 1:
+        raise InputError(
+            f"{table.path.name} gives bands from {bands[0]} to {bands[1]}; give one column of depths in their place, "
+            "with a row for each end of a band"
+        )
     table.parse(name for name in numeric if name != type_column)
     return _in_columns(table, depth_column, type_column, [name for name in numeric if name != depth_column], keys)
 
@@ -79,6 +86,9 @@ def _holds_row_numbers(table: Table, name: str) -> bool:
 
 def _damages(table: Table, name: str) -> Array:
     damages = table.numbers(name)
+    if name.casefold() == "mdd" and "paa" in table.columns:
+        # CLIMADA gives the damage of the assets that are affected, and their share.
+        damages = damages * table.numbers("paa")
     table.refuse(name, damages < 0, Message("but damage cannot be negative; if it marks a gap, list it in {--missing}"))
     return damages
 
@@ -180,8 +190,10 @@ def _in_columns(
     table: Table, depth_column: str, type_column: str | None, numeric: list[str], keys: CurveKeys
 ) -> Layout:
     depths = table.complete_numbers(depth_column)
+    if "mdd" in numeric and "paa" in numeric:
+        numeric = [name for name in numeric if name != "paa"]
     chosen = [table.find(name, Option("damage")) for name in keys.damage]
-    texts = [name for name in table.columns if name != depth_column and name not in numeric]
+    texts = [name for name in table.columns if name != depth_column and not table.looks_numeric(name)]
     codes = [name for name in numeric if name not in chosen and (name == type_column or _holds_codes(table, name))]
     candidates = sorted([*texts, *codes], key=lambda name: (name != type_column, not _OF_A_TYPE.search(name)))
     labels = pd.DataFrame({name: _filled_down(_labels(table, name)) for name in candidates[:_MOST_CANDIDATES]})

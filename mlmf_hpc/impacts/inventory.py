@@ -1,7 +1,7 @@
 """Curves and an exposure, as they are once read: in metres, and with a curve for every value."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,6 +57,7 @@ class Reading(NamedTuple):
     damage_units: str
     floor_units: str | None = None
     warnings: tuple[str, ...] = ()
+    multiple: str | None = None  # such as k€, if money is in thousands or millions
 
 
 class TextCells(NamedTuple):
@@ -85,6 +86,7 @@ class Inventory:
     raster: Raster | None = None
     floor_std: float = 0.0  # in metres
     own: OwnColumns = field(default_factory=lambda: OwnColumns({}))  # empty, unless it was asked for
+    stamps: dict[str, list[Any]] = field(default_factory=dict)  # by file: its size, its time of change, and a digest
     is_of_an_earlier_release: bool = False  # which has given results for it
 
     @property

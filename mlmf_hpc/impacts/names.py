@@ -8,9 +8,18 @@ from mlmf_hpc.fields import units
 
 _CURRENCIES = r"[km]?(euros?|eur|usd|gbp|aud|nzd|cad|chf|dkk|nok|sek|jpy|cny|inr|[€$£¥])"
 CURRENCY = re.compile(rf"(?<![a-z]){_CURRENCIES}(?![a-z])", re.IGNORECASE)
-_AREA_UNITS = r"(m|ft)\^?[2²]|sq\.?[ _]?(m|ft)|square[ _](met(er|re)s?|foot|feet)"
+_AREA_UNITS = r"(k?m|ft)\^?[2²]|sq\.?[ _]?(k?m|ft)|square[ _](met(er|re)s?|foot|feet)|ha|hectares?|acres?"
 _AREA_UNIT = re.compile(rf"(?<![a-z])({_AREA_UNITS})(?![a-z])", re.IGNORECASE)
-_PER_AREA = re.compile(rf"(?:/|(?<![a-z])per|(?<![a-z]){_CURRENCIES}_)[ _]?(?P<area>{_AREA_UNITS})(?![a-z])", re.I)
+# As in EUR/m2, value_per_ha, eur_m2 and "EUR m-2".
+_PER_AREA = re.compile(
+    rf"(?:/|(?<![a-z])per|(?<![a-z]){_CURRENCIES}_)[ _]?(?P<area>{_AREA_UNITS})(?![a-z])"
+    r"|(?<![a-z])(?P<length>k?m|ft)(\^|\*\*)?[-⁻−][2²]|(?<![a-z])(?P<inverse>ha)\^?-1",
+    re.IGNORECASE,
+)
+_MULTIPLE = re.compile(
+    r"(?<![a-z])([km](eur|usd|gbp|[€$£])|[€$£] ?[km](?![a-z/2²])|thousands?|millions?|mln|mio)|x ?1[,.]?000",
+    re.IGNORECASE,
+)
 _UNIT_AT_THE_END = re.compile(rf"[ _-]+(in[ _])?({_CURRENCIES}|{_AREA_UNITS}|[cm]?m|ft|feet|met(er|re)s|inches)$")
 
 
@@ -28,7 +37,7 @@ def plain(name: str) -> str:
 
 def squashed(name: str) -> str:
     """Only the letters and digits, without any unit, so that "Floor height (ft)" and floor_height_m are alike."""
-    return re.sub(r"[\W_]", "", _UNIT_AT_THE_END.sub("", plain(name)))
+    return re.sub(r"[\W_]", "", _UNIT_AT_THE_END.sub("", _PER_AREA.sub("", plain(name)).rstrip(" _")))
 
 
 def type_name(word: str) -> str:
@@ -68,9 +77,17 @@ def area_unit_in(text: str) -> str | None:
 def per_area_in(text: str) -> str | None:
     """The unit of area in text such as EUR/m2."""
     mention = _PER_AREA.search(text)
-    return mention["area"] if mention else None
+    if not mention:
+        return None
+    return f"{mention['length']}2" if mention["length"] else mention["area"] or mention["inverse"]
+
+
+def multiple_in(text: str) -> str | None:
+    """The words that make money thousands or millions, as k€ does."""
+    mention = _MULTIPLE.search(text)
+    return mention[0] if mention else None
 
 
 def without_areas(text: str) -> str:
     """So that the m of EUR/m2 is not taken for a length."""
-    return _AREA_UNIT.sub("", text)
+    return _AREA_UNIT.sub("", _PER_AREA.sub("", text))

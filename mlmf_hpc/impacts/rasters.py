@@ -15,6 +15,9 @@ from mlmf_hpc.impacts.inventory import Exposure, Inventory, Raster
 from mlmf_hpc.numerics import VALUES_IN_CACHE, blocks
 
 ENDINGS = ".tif", ".tiff", ".vrt", ".asc", ".img"
+# The greatest numbers of the whole types, which are the usual codes for no data; those of floats are beyond any value.
+_GAP_CODES = 2**15 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1
+_BEYOND_ANY_VALUE = 1e30
 # A pixel counts as no wider than a whole number of cells if it exceeds that by under this share of a cell.
 _SAME_WIDTH = 0.01
 # Pixels are cut no finer than into this many pieces in all. A mesh's few smallest faces could ask for far more.
@@ -49,6 +52,8 @@ def read_under(inventory: Inventory, path: Path, grid: Grid) -> Inventory:
     values = values[pixels]
     if (values < 0).any() or not np.isfinite(values).all():
         raise GridError(f"{path.name} has negative values; if a value marks gaps, declare it as no data")
+    if len(values) and (values.max() in _GAP_CODES or values.max() > _BEYOND_ANY_VALUE):
+        raise GridError(f"{path.name} has pixels of {values.max():.10g}, which marks gaps; declare it as no data")
     per_area = names.per_area_in(part.units or "")
     if per_area:
         values = values * part.areas(pixels) / units.factor(per_area, "m2")

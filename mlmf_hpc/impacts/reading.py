@@ -1,5 +1,6 @@
 """From a damage's keys and files to its inventory."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,7 +12,7 @@ from mlmf_hpc.config.damage import CurveKeys, ExposureKeys
 from mlmf_hpc.errors import InputError, message_of
 from mlmf_hpc.fields import geotiff, units
 from mlmf_hpc.fields.grid import GridError, coordinate_system
-from mlmf_hpc.impacts import rasters
+from mlmf_hpc.impacts import names, rasters
 from mlmf_hpc.impacts.buildings import BuildingFile, above_one
 from mlmf_hpc.impacts.curve_file import CurveFile, FieldUnits
 from mlmf_hpc.impacts.inventory import Exposure, Inventory, Raster, Reading
@@ -19,12 +20,16 @@ from mlmf_hpc.impacts.names import Part
 
 # The keys of an exposure that apply to a raster.
 _OF_A_RASTER = {"file", "crs", "floor", "floor_units", "floor_std", "value_relative_std"}
+# A unit such as EUR/year, in which a value is for something else than a pixel.
+_A_RATIO = re.compile(r"(/ ?|\bper )(?! |pixel|cell)|-\d", re.IGNORECASE)
 
 
 def read(folder: Path, curve: CurveKeys, exposure: ExposureKeys, field: FieldUnits | None = None) -> Inventory:
     """Of a raster only the place is read, and `rasters.read_under` reads its values."""
     with _naming_keys(CurveKeys, "curve"):
         curves = CurveFile(folder / curve.file, curve, field or FieldUnits())
+        if curve.contents_file:
+            curves.add_contents(CurveFile(folder / curve.contents_file, curve, field or FieldUnits()))
     with _naming_keys(ExposureKeys, "exposure"):
         if exposure.crs:
             coordinate_system(exposure.crs)
@@ -56,6 +61,10 @@ def _of_raster(path: Path, keys: ExposureKeys, curves: CurveFile) -> Inventory:
     grid, bands = geotiff.place_of(path)
     if grid.affine is None:
         raise InputError(f"{path.name} has no coordinates; an exposure raster needs a place on the map")
+    if _A_RATIO.search(grid.units or "") and not names.per_area_in(grid.units or ""):
+        raise InputError(
+            f"{path.name} has the unit {grid.units}; give values for each pixel, or for each m2, ha or km2"
+        )
     holds_areas = curves.damage_units.startswith("per") and units.square_metres_in(grid.units) == 1
     if curves.damage_units not in ("", "share", "%") and not holds_areas:
         raise InputError(
@@ -70,7 +79,14 @@ def _of_raster(path: Path, keys: ExposureKeys, curves: CurveFile) -> Inventory:
         file_name=path.name,
         curves=[curves.curve(curves.only_curve(Part.STRUCTURE, path.name, ""))],
         exposure=no_pixels,
-        reading=Reading({}, curves.depth_unit, curves.damage_units or "share", keys.floor_units, warnings),
+        reading=Reading(
+            {},
+            curves.depth_unit,
+            curves.damage_units or "share",
+            keys.floor_units,
+            warnings,
+            names.multiple_in(grid.units or ""),
+        ),
         raster=Raster(replace(grid, crs=keys.crs or grid.crs), floor=float(keys.floor or 0) * metres),
         floor_std=keys.floor_std * metres,
     )

@@ -49,6 +49,8 @@ COORDINATES = (
 # Columns of well-known text, such as POINT (1 2).
 SHAPES = "geometry", "wkt", "geom", "thegeom"
 
+# Hazus numbers the curves of contents by themselves, so these mean nothing among those of structures.
+OWN_NUMBERS_OF_CONTENTS = "contdamagefnid", "cddfid"
 # The NSI and Hazus define these as feet.
 FLOORS_IN_FEET = "foundht", "firstfloorht"
 # Delft-FIAT has its unit in the settings, and not in the table.
@@ -65,3 +67,4 @@ OED_AREAS = {11: "ft2", 12: "m2"}
 LIKE_A_VALUE = re.compile(r"^val|value|cost|tiv$|worth|price|^max.*damage|^contents?$")
 LIKE_A_FLOOR = re.compile(r"^floor$|floor.*(h|elev|level)|^ff[ehl]|found.*(ht|height)|flht|threshold|plinth|doorstep")
 LIKE_AN_AREA = re.compile(r"area|^sqft|footprint")
+LIKE_A_COUNT = re.compile(r"^(count|n|quantity|(numberof|num|n)?(buildings|dwellings|houses|properties))$")

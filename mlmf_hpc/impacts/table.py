@@ -24,6 +24,7 @@ from mlmf_hpc.observations.values.numbers import read_numbers
 MOST_ROWS = 2_000_000
 _PERCENTAGE = re.compile(rf"({NUMBER.pattern}) ?%")
 _WITH_UNIT = re.compile(rf"\D{{0,4}}{NUMBER.pattern}\D{{0,5}}")  # such as €100 or 2 m
+_THOUSANDS = re.compile(r"[1-9]\d{0,2}\.\d{3}")
 # Lines that would lose something as numbers: 007, 12E3, more digits than a double holds, and words such as nan.
 _CODE = re.compile(r"^(0\d|\d+[eE]\d+$|\d{16}|.*[_nN])", re.MULTILINE)
 
@@ -168,9 +169,23 @@ class Table:
         word = next((word for word in cells.words if word and not NUMBER.fullmatch(word)), cells.words[0])
         cure = Message("correct it, or list it in {--missing} if it marks a gap")
         if _WITH_UNIT.fullmatch(word):
-            cure = Message("put its unit in the column's name, in brackets")
+            cure = Message("take the unit out of the cells, and put it in the column's name, in brackets")
         row = int((cells.words == word)[cells.codes].argmax())
         raise self.error(row, f"{word[:60]!r} in column {name} is not a number; " + cure)
+
+    def check_thousands(self, name: str) -> None:
+        """Money has no three decimals, so between semicolons 250.000 is in doubt unless other cells settle it."""
+        column = self.columns[name]
+        is_open = self.text and self.text.read_as.get("separator") == "semicolon" and not self.options.decimal
+        if not is_open or not isinstance(column, TextColumn) or not any(map(_THOUSANDS.fullmatch, column.sample)):
+            return
+        cells = [word for other in self.columns.values() if isinstance(other, TextColumn) for word in other.sample]
+        if all(_THOUSANDS.fullmatch(word) for word in cells if "." in word and NUMBER.fullmatch(word)):
+            word = next(filter(_THOUSANDS.fullmatch, column.sample))
+            raise InputError(
+                f"{self.path.name}: {word} in column {name} may have decimals or thousands; "
+                + Message("give {--decimal point} or {--decimal comma}")
+            )
 
     def complete_numbers(self, name: str) -> Array:
         numbers = self.numbers(name)
@@ -210,9 +225,11 @@ def _plain_numbers(column: TextColumn, has_decimal_comma: bool) -> Array | None:
         return None
     mark = "," if has_decimal_comma else "."
     try:
-        return np.array([float(word.replace(mark, ".") or "nan") for word in column.words])[column.codes]
+        numbers = np.array([float(word.replace(mark, ".") or "nan") for word in column.words])
     except ValueError:
         return None
+    # 1.1 and 1.10 are different codes.
+    return numbers[column.codes] if len(np.unique(numbers)) == len(set(column.words)) else None
 
 
 def _without_percent_signs(table: TextTable, column: TextColumn) -> TextColumn:

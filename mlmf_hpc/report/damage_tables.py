@@ -9,8 +9,6 @@ _DAMAGES_IN = {
     "share": "shares of the value",
     "%": "percentages of the value",
     "amount": "amounts for each building",
-    "per m2": "amounts for each m²",
-    "per ft2": "amounts for each ft²",
 }
 
 
@@ -25,7 +23,8 @@ def of_reading(name: str, read: DamageRead) -> list[str | Table]:
     if read.columns:
         lines.append("It gives " + "; ".join(f"{key} from {column}" for key, column in read.columns.items()) + ".")
     lines.append(_floors(read))
-    lines.append(f"The curves have depths in {read.curve_units}, and {_DAMAGES_IN[read.damage_units]}.")
+    damages = _DAMAGES_IN.get(read.damage_units, f"amounts {read.damage_units}")
+    lines.append(f"The curves have depths in {read.curve_units}, and {damages}.")
 
     curves = sorted(read.curves, key=lambda curve: -curve.buildings)
     rows = []

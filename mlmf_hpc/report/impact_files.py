@@ -8,12 +8,13 @@ import pandas as pd
 
 from mlmf_hpc.analysis.impact_table import ImpactTable
 from mlmf_hpc.arrays import Array
-from mlmf_hpc.errors import InputError
+from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.impacts.inventory import TextCells
 from mlmf_hpc.numerics import blocks
 from mlmf_hpc.report.export import as_text
 from mlmf_hpc.store.directory import replacing, replacing_path
 
+_LAYER = "impacts"
 # Rows that are turned into text, or into shapes, at once.
 _ROWS_AT_ONCE = 50_000
 # Results come from fields in single precision, which has about this many digits.
@@ -23,6 +24,20 @@ _RESULT_FORMAT = "%.8g"
 def check_name(path: Path) -> None:
     if path.suffix.lower() not in (".csv", ".gpkg"):
         raise InputError(f"{path}: its ending chooses the format, so make it .csv, or .gpkg for a GeoPackage")
+    others = [name for name in _layers_in(path) if name not in (_LAYER, "layer_styles")]
+    if others:
+        raise InputError(f"{path} has other layers ({some(others)}), which would be lost; give the output another name")
+
+
+def _layers_in(path: Path) -> list[str]:
+    import pyogrio
+
+    if path.suffix.lower() != ".gpkg" or not path.is_file():
+        return []
+    try:
+        return [name for name, _ in pyogrio.list_layers(path)]
+    except pyogrio.errors.DataSourceError:
+        return []
 
 
 def write(table: ImpactTable, path: Path) -> None:
@@ -107,7 +122,7 @@ def _write_geopackage(table: ImpactTable, path: Path) -> None:
                 shapes,
                 [_values(column) for column in table.columns.values()],
                 list(table.columns),
-                layer="impacts",
+                layer=_LAYER,
                 driver="GPKG",
                 geometry_type=kind,
                 crs=table.crs or None,

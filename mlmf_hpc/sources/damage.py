@@ -9,7 +9,7 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.fields.grid import Grid
-from mlmf_hpc.impacts import placing
+from mlmf_hpc.impacts import names, placing
 from mlmf_hpc.impacts.inventory import Inventory
 from mlmf_hpc.impacts.losses import Losses, Measure, Members, Terms, TotalDamage, ranges
 from mlmf_hpc.numerics import VALUES_IN_MEMORY, blocks
@@ -54,11 +54,14 @@ class Damage:
         name = inventory.file_name
         field = self.field.output.name
         warnings = list(inventory.reading.warnings)
+        multiple = inventory.reading.multiple
+        if multiple and not names.multiple_in(self.output.units or ""):
+            warnings.append(f"its files give money in {multiple}, and it is not converted; say so in its units")
         if inventory.raster and not inventory.raster.is_read_whole:
             warnings.append(f"{name} reaches beyond the grid of {field}, and what lies there counts as undamaged")
         elif self.share_on_grid < 1 - 1e-9:
             warnings.append(
-                f"{100 * (1 - self.share_on_grid):.2g}% of the value in {name} lies outside the active cells of "
+                f"{_percentage(1 - self.share_on_grid)} of the value in {name} lies outside the active cells of "
                 f"{field}, and counts as undamaged"
             )
         in_holes = len(np.unique(self.placed.in_holes))
@@ -87,6 +90,10 @@ class Damage:
             f"{self.inventory.count_of(len(buildings))}, the first at {x:.9g}, {y:.9g}. Permanent water, such as the "
             "sea or a river, counts as a flood in every event; move any that stand in it, or leave them out"
         ]
+
+
+def _percentage(share: float) -> str:
+    return "over 99%" if share > 0.99 else f"{100 * share:.2g}%"
 
 
 class RowField:

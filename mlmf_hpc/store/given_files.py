@@ -1,6 +1,10 @@
 """The directory's copy of what the outputs' own files hold: terrains, and the curves and exposures of damages."""
 
+import hashlib
 from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.outputs import Output
@@ -46,7 +50,28 @@ def _read_inventory(campaign: Campaign, total: Output) -> Inventory:
 
     field = next(output for output in campaign.outputs if output.name == total.of)
     field_units = reading.FieldUnits(field.units, campaign.models[0].units_of(field.name))
-    return reading.read(campaign.folder, total.curve_keys, total.exposure_keys, field_units)
+    read = reading.read(campaign.folder, total.curve_keys, total.exposure_keys, field_units)
+    return replace(read, stamps={name: _stamp(campaign.folder / name) for name in total.files})
+
+
+def _stamp(path: Path) -> list[Any]:
+    """Its size, its time of change, and a digest. A raster may be too large to read whole, so it has none."""
+    status = path.stat()
+    digest = None
+    if path.is_file() and path.suffix.lower() not in rasters.ENDINGS:
+        with path.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+    return [status.st_size, status.st_mtime_ns, digest]
+
+
+def _has_changed(path: Path, stamp: list[Any]) -> bool:
+    """A copy has a new time, and a file that has gone has not changed."""
+    size, changed_at, digest = stamp
+    try:
+        status = path.stat()
+        return status.st_size != size or (status.st_mtime_ns != changed_at and _stamp(path)[-1] != digest)
+    except OSError:
+        return False
 
 
 def terrain(directory: Directory, output: Output) -> Grid | None:
@@ -74,4 +99,9 @@ def inventory(
         stored = rasters.read_under(stored, campaign.folder / total.exposure_keys.file, grid)
         with suppress(OSError):  # A directory that cannot be written to can still be read.
             inventory_file.write(directory.inventory(total.name), stored)
+    for name, stamp in stored.stamps.items():
+        if _has_changed(campaign.folder / name, stamp):
+            stored = stored.warning_of(
+                f"{name} has changed since it was read; `mlmf run` uses that, and keeps the runs"
+            )
     return released_damage.with_any_correction(stored, directory, total, metres)

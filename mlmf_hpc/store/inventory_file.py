@@ -30,6 +30,7 @@ def write(path: Path, inventory: Inventory) -> None:
         "curves": [[curve.name, curve.depths.tolist(), curve.damages.tolist()] for curve in inventory.curves],
         "reading": inventory.reading._asdict(),
         "floor_std": inventory.floor_std,
+        "stamps": inventory.stamps,
         "columns": list(inventory.own.columns),
     }
     if inventory.raster:
@@ -62,6 +63,7 @@ def read(path: Path, with_own_columns: bool = False) -> Inventory:
         reading=Reading(**about["reading"]),
         raster=raster,
         floor_std=about["floor_std"],
+        stamps=about["stamps"],
         own=_own_columns(about["columns"], arrays) if with_own_columns else OwnColumns({}),
     )
 

@@ -121,6 +121,24 @@ def test_a_number_of_a_structures_curve_is_not_taken_for_its_contents(tmp_path):
     assert read(tmp_path, curve, "x,y,Cost,ContentCost,BldgDamageFnID,CDDF_ID\n1,2,100,40,1,2\n").damage_under(1) == 45
 
 
+def test_contents_that_have_their_own_numbers_need_their_own_file(tmp_path):
+    curve = "BldgDmgFnID,0m,2m\n1,0,.5\n2,0,.1\n"
+    buildings = "x,y,Cost,ContentCost,BldgDamageFnID,CDDF_ID\n1,2,100,40,1,2\n"
+    alone = read(tmp_path, curve, buildings)
+    assert alone.damage_under(1) == 25
+    assert "curve.contents_file" in alone.reading.warnings[0]
+    with pytest.raises(InputError, match=r"curve\.contents_file"):
+        read(tmp_path, curve, buildings, contents="ContentCost")
+    (tmp_path / "contents.csv").write_text("ContDmgFnId,0m,2m\n1,0,.1\n2,0,1\n")
+    assert read(tmp_path, curve, buildings, {"contents_file": "contents.csv"}).damage_under(1) == 45
+
+
+def test_a_name_that_a_shapefile_has_cut_gives_no_unit(tmp_path):
+    inventory = read(tmp_path, buildings="x,y,value,first_floo\n1,2,100,1.2\n")
+    assert inventory.exposure.floors.tolist() == [1.2]
+    assert "has no unit" in inventory.reading.warnings[0]
+
+
 @pytest.mark.parametrize(
     ("buildings", "keys"),
     [
@@ -160,10 +178,15 @@ def test_water_below_the_floor_damages_only_as_the_curve_says(tmp_path):
         ("depth,damage (EUR/m2)\n0,0\n1,400\n", "x,y,area_m2\n1,2,120\n", {}),
         ("depth,damage\nm,€/m²\n0,0\n1,400\n", f"x,y,sqft\n1,2,{120 / FOOT**2}\n", {}),
         (f"depth,USD per sq ft\n0,0\n1,{400 * FOOT**2}\n", "x,y,size\n1,2,120\n", {"area": "size", "area_units": "m2"}),
+        ("depth,damage (EUR/ha)\n0,0\n1,32000\n", "x,y,area_m2\n1,2,15000\n", {}),
+        ("depth,EUR m-2\n0,0\n1,400\n", "x,y,area (ha)\n1,2,0.012\n", {}),
+        ("depth,damage\n0,0\n1,.4\n", "x,y,value (EUR/m2),area (m2)\n1,2,1000,120\n", {}),
+        ("depth,damage\n0,0\n1,.4\n", "x,y,value_per_ha,area_m2\n1,2,1e7,120\n", {}),
+        ("intensity,mdd,paa\n0,0,0\n1,.8,.5\n", "x,y,value\n1,2,120000\n", {}),
         ("depth,damage\n0,0\n1,48000\n", "x,y\n1,2\n", {}),
     ],
 )
-def test_curves_may_give_amounts(tmp_path, curve, buildings, keys):
+def test_curves_and_values_may_be_amounts_or_for_each_unit_of_area(tmp_path, curve, buildings, keys):
     inventory = read(tmp_path, curve, buildings, **keys)
     assert inventory.damage_under(1) == pytest.approx(48_000)
     assert inventory.reading.warnings == ()
@@ -173,6 +196,8 @@ def test_curves_may_give_amounts(tmp_path, curve, buildings, keys):
     ("curve", "buildings", "said"),
     [
         ("0,0\n2,.5\n", BUILDINGS, "found no header"),
+        ("depth,damage\n0,0\n1,100\n", "x,y,WOZ\n1,2,250000\n", "if those are percentages"),
+        ("depth,damage\n0,0\n1,400\n", "x,y,count\n1,2,10\n", "count is not used"),
         (CURVE, "x,y,value,ffe\n1,2,3,12.5\n", "ffe is not used; exposure.floor names"),
         (CURVE, "x,y,value,floor\n1,2,3,2\n", "floor is not used"),
         (CURVE, "x,y,value,stock_value\n1,2,3,2\n", "stock_value is not used"),
@@ -228,6 +253,11 @@ IN_FEET = "type," + ",".join(map(str, range(-2, 17))) + "\nhouse" + ",.5" * 19 +
         (CURVE, BUILDINGS + "5,6,,shop\n", "line 4: has no number for value"),
         (CURVE, "x,y,value_eur,value_usd\n1,2,3,4\n", "both value_eur and value_usd; choose with exposure.value"),
         (CURVE, 'x,y,value\n1,2,"1,234"\n', 'thousands; give exposure.decimal = "point"'),
+        (CURVE, "x;y;value\n1;2;250.000\n3;4;180.000\n", "250.000 in column value may have decimals or thousands"),
+        (CURVE, "x,y,value,LocCurrency\n1,2,3,EUR\n1,2,3,JPY\n", "has values in EUR, JPY"),
+        (CURVE, "x,y,value,floor (m)\n1,2,3,.5\n1,2,3,99\n", "line 3: floor .* is 99, which is too high"),
+        ("depth_from,depth_to,damage\n0,1,.2\n1,2,.5\n", BUILDINGS, "gives bands"),
+        ("type,variant,0m,1m\nhouse,h1,0,1\nhouse,h2,0,.5\nshop,s,0,1\n", BUILDINGS, 'types = { "house" = "h1" }'),
         (CURVE, "x,y,value\n", "b.csv"),
         (CURVE, "x,y,value\n1,2,3\n1,2,3\n1,2,3,4,5\n", "line 4"),
         (CURVE, "id,value\n1,2\n", "exposure.places. It has id, value"),

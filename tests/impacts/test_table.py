@@ -141,6 +141,7 @@ def test_the_command_writes_text_as_text_and_buildings_where_they_are(study, pro
     ("keys", "said"),
     [
         ({"path": "out.xlsx"}, "make it .csv, or .gpkg"),
+        ({"by": ["street", "type"]}, "one column"),
         ({"by": "stret"}, "did you mean street"),
         ({"by": "street", "zones": "z.gpkg"}, "not both"),
         ({"zones": "z.gpkg"}, "there is no file z.gpkg"),
@@ -153,7 +154,10 @@ def test_a_wrong_request_is_refused(study, keys, said):
         study[1].impacts(**keys)
 
 
-def test_an_input_is_never_written_over(study):
+def test_an_input_or_another_layer_is_never_written_over(study, tmp_path):
+    gis.write_layer(tmp_path / "project.gpkg", [shapely.Point(1, 2)], layer="roads")
+    with pytest.raises(InputError, match="roads"):
+        study[1].impacts(tmp_path / "project.gpkg")
     with pytest.raises(InputError, match="would be lost"):
         study[1].impacts(study[1].path.parent / "curve.csv")
 

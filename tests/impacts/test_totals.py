@@ -145,11 +145,35 @@ def test_only_the_part_of_a_large_raster_that_lies_under_the_model_is_read_and_k
     assert "reaches beyond the grid" in result.warnings[0]
 
 
-def test_a_raster_of_values_for_each_square_metre_is_multiplied_by_its_area(tmp_path):
-    write_raster(tmp_path / "v.tif", np.array([[3.0]]), rasterio.Affine(10, 0, WEST, 0, -10, SOUTH + 10))
+@pytest.mark.parametrize(("unit", "value"), [("EUR/m2", 3), ("EUR m-2", 3), ("USD per ha", 3e4), ("EUR/pixel", 300)])
+def test_a_raster_of_values_for_each_unit_of_area_is_multiplied_by_its_area(tmp_path, unit, value):
+    write_raster(tmp_path / "v.tif", np.array([[value]]), rasterio.Affine(10, 0, WEST, 0, -10, SOUTH + 10))
     with rasterio.open(tmp_path / "v.tif", "r+") as file:
-        file.units = ["EUR/m2"]
+        file.units = [unit]
     assert yearly(run(tmp_path, "curve.csv", "v.tif")) == pytest.approx(300 * yearly_share([WEST])[0])
+
+
+def test_an_undeclared_code_in_a_raster_is_no_money(tmp_path):
+    write_raster(tmp_path / "v.tif", np.array([[65535, 3]]), rasterio.Affine(10, 0, WEST, 0, -10, SOUTH + 10))
+    with pytest.raises(InputError, match="65535, which marks gaps"):
+        run(tmp_path, "curve.csv", "v.tif")
+
+
+def test_thousands_are_named_unless_the_units_say_so(tmp_path):
+    (tmp_path / "buildings.csv").write_text(f"x,y,value (k€)\n{WEST + 5},{SOUTH + 5},100\n")
+    [warning] = run(tmp_path, loss={"units": "€"}).warnings
+    assert "money in k€" in warning
+    assert run(tmp_path, loss={"units": "k€"}).warnings == []
+
+
+def test_a_file_that_was_edited_after_the_run_is_named_but_not_one_that_was_only_saved_again(tmp_path):
+    (tmp_path / "curve.csv").write_text(CURVE)
+    (tmp_path / "buildings.csv").write_text(f"x,y,value\n{WEST + 5},{SOUTH + 5},100\n")
+    mlmf_hpc.run(gis.catalogue_campaign(tmp_path), tmp_path / "d.mlmf", site="serial")
+    (tmp_path / "curve.csv").write_text(CURVE)
+    (tmp_path / "buildings.csv").write_text(f"x,y,value\n{WEST + 5},{SOUTH + 5},500\n")
+    [warning] = mlmf_hpc.load_result(tmp_path / "d.mlmf").warnings
+    assert "buildings.csv has changed" in warning
 
 
 def with_bed(surge):
