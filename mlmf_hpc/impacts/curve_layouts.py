@@ -23,7 +23,7 @@ _DEPTH_NAME = re.compile(r"(?P<number>[-+]?\d*[.,]?\d+) ?[(\[]?(?P<unit>[a-z]*)[
 _HAZUS_NAME = re.compile(r"(?P<sign>[mp])(?P<feet>\d\d?)|ft(?P<padded>\d\d)(?P<minus>m)?", re.IGNORECASE)
 # What pandas and R call the row numbers that they write first, and the name that a column without one gets.
 _ROW_NUMBERS = re.compile(r"unnamed: ?\d+|index|id|(column[ _]?)?1")
-_OF_A_TYPE = re.compile(r"type|class|categor|curve|occ|code|function|use|(?<![a-z])id|id$", re.IGNORECASE)
+_OF_A_TYPE = re.compile(r"type|class|categor|curve|occ|code|function|(?<![a-z])(id|use|landuse)|id$", re.IGNORECASE)
 _OF_DAMAGE = re.compile(r"damage|loss|factor|ratio|share|fraction|percent|mean|md[rd]", re.IGNORECASE)
 _OF_A_BAND = re.compile(r"(?<![a-z])(from|to|min|max|lower|upper)(?![a-z])", re.IGNORECASE)
 # Stacked curves are told apart by at most this many columns, such as region, use and part; out of the first so many.

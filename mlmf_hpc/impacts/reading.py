@@ -13,8 +13,10 @@ from mlmf_hpc.errors import InputError, message_of
 from mlmf_hpc.fields import geotiff, units
 from mlmf_hpc.fields.grid import GridError, coordinate_system
 from mlmf_hpc.impacts import names, rasters
-from mlmf_hpc.impacts.buildings import BuildingFile, above_one
+from mlmf_hpc.impacts.building_values import above_one
+from mlmf_hpc.impacts.buildings import BuildingFile
 from mlmf_hpc.impacts.curve_file import CurveFile, FieldUnits
+from mlmf_hpc.impacts.curve_matching import CurveMatcher
 from mlmf_hpc.impacts.inventory import Exposure, Inventory, Raster, Reading
 from mlmf_hpc.impacts.names import Part
 
@@ -77,7 +79,7 @@ def _of_raster(path: Path, keys: ExposureKeys, curves: CurveFile) -> Inventory:
     warnings = (f"{path.name} has {bands} bands, and only the first is used",) if bands > 1 else ()
     return Inventory(
         file_name=path.name,
-        curves=[curves.curve(curves.only_curve(Part.STRUCTURE, path.name, ""))],
+        curves=[curves.curve(CurveMatcher(curves).only_curve(Part.STRUCTURE, path.name, ""))],
         exposure=no_pixels,
         reading=Reading(
             {},

@@ -134,9 +134,10 @@ def test_contents_that_have_their_own_numbers_need_their_own_file(tmp_path):
 
 
 def test_a_name_that_a_shapefile_has_cut_gives_no_unit(tmp_path):
-    inventory = read(tmp_path, buildings="x,y,value,first_floo\n1,2,100,1.2\n")
+    inventory = read(tmp_path, buildings="x,y,value,Foundation,first_floo\n1,2,100,7,1.2\n")
     assert inventory.exposure.floors.tolist() == [1.2]
     assert "has no unit" in inventory.reading.warnings[0]
+    assert read(tmp_path, buildings="x,y,value,Foundation\n1,2,100,4\n").exposure.floors.tolist() == [0]
 
 
 @pytest.mark.parametrize(
@@ -275,6 +276,12 @@ def test_a_field_in_feet_leaves_a_curve_without_a_unit_in_doubt(tmp_path):
     with pytest.raises(InputError, match="the field is in ft"):
         read(tmp_path, field_units="ft")
     assert read(tmp_path, curve_keys={"units": "ft"}, field_units="ft").damage_under(FOOT) == pytest.approx(75)
+
+
+@pytest.mark.parametrize(("key", "unit"), [("area_units", "ft2"), ("floor_units", "ft")])
+def test_a_key_that_has_no_effect_is_named(tmp_path, key, unit):
+    [warning] = read(tmp_path, **{key: unit}).reading.warnings
+    assert f"exposure.{key} is not used" in warning
 
 
 def test_the_cure_for_a_gap_works(tmp_path):
