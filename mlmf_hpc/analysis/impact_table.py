@@ -52,9 +52,9 @@ def impact_table(
     if rows.noun in ("group", "zone"):
         counted = "pixels" if damages[0].inventory.raster else "buildings"
         results[counted] = np.bincount(rows.members.rows, minlength=rows.members.row_count)
-    warnings = [
-        warning for name in dict.fromkeys(o.of for o in outputs) for warning in study.runs.fields[str(name)].warnings()
-    ]
+    warnings = []
+    for field in dict.fromkeys(str(output.of) for output in outputs):
+        warnings += study.runs.fields[field].warnings()
     for damage, own_rows in zip(damages, rows_of_each, strict=True):
         impacts = Impacts(study, opened.planner.target, lengths, damage, own_rows.members, rows.noun)
         for name, values in impacts.columns(request):

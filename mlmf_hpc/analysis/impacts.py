@@ -16,7 +16,7 @@ from mlmf_hpc.planning.target import Target
 from mlmf_hpc.sources.damage import Damage, RowField
 
 # By the name of a statistic: its value, low and high, as (3, values asked for, rows).
-Ends = dict[str, Array]
+ByStatistic = dict[str, Array]
 
 
 class Impacts:
@@ -32,12 +32,6 @@ class Impacts:
         self._members = members
         self._noun = noun
         self.warnings: list[str] = []
-
-    @classmethod
-    def of_total(cls, study: Study, target: Target, lengths: Lengths, damage: Damage) -> "Impacts":
-        """With one row, for all buildings."""
-        everything = Members.of_each(np.zeros(len(damage.inventory.exposure.points), int))
-        return cls(study, target, lengths, damage, everything)
 
     def columns(self, request: Request) -> Iterator[tuple[str, Array]]:
         """By name, as a GeoTIFF's bands have it. A row whose buildings all lie off the grid has NaN."""
@@ -62,21 +56,21 @@ class Impacts:
                 yield from _named(f"{field}_{statistic}", of_depth[statistic], values)
 
     def at_other_floors(
-        self, measure: Measure, request: Request, statistics: Collection[str], nominal: Ends | None = None
-    ) -> Ends:
+        self, measure: Measure, request: Request, statistics: Collection[str], nominal: ByStatistic | None = None
+    ) -> ByStatistic:
         """The values of each statistic at each of `known_errors.SHIFTS`, along a first axis. Empty for exact floors."""
         floor_std = self._damage.inventory.floor_std
         if not floor_std:
             return {}
         by_shift = []
         for score in known_errors.SHIFTS:
-            ends = (
-                nominal if nominal and not score else self._estimated(measure, request, statistics, score * floor_std)
-            )
+            ends = nominal
+            if score or not ends:
+                ends = self._estimated(measure, request, statistics, score * floor_std)
             by_shift.append({name: values[0] for name, values in ends.items()})
         return {name: np.array([values[name] for values in by_shift]) for name in by_shift[0]}
 
-    def _with_errors(self, measure: Measure, request: Request, statistics: Collection[str]) -> Ends:
+    def _with_errors(self, measure: Measure, request: Request, statistics: Collection[str]) -> ByStatistic:
         """With those of the curves, the values and the floors."""
         nominal = self._estimated(measure, request, statistics)
         shifted = self.at_other_floors(measure, request, statistics, nominal)
@@ -85,7 +79,7 @@ class Impacts:
 
     def _estimated(
         self, measure: Measure, request: Request, statistics: Collection[str], floor_rise: float = 0.0
-    ) -> Ends:
+    ) -> ByStatistic:
         study = self._study
         rows = RowField(self._damage, self._members, measure, floor_rise)
         estimation = study.outputs(self._lengths).derived(rows, self._damage.field.output.name)

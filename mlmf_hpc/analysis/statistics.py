@@ -20,7 +20,7 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.documents import Ends, Value
 from mlmf_hpc.errors import some
 from mlmf_hpc.estimators.columns import Lengths
-from mlmf_hpc.impacts.losses import Measure
+from mlmf_hpc.impacts.losses import Measure, Members
 from mlmf_hpc.inference import levels
 from mlmf_hpc.inference.known_errors import widened
 from mlmf_hpc.inference.limits import has_heavy_weights, missing_from_mean
@@ -168,7 +168,9 @@ class Statistics:
                     continue
                 names.append(name)
                 output = self.study.campaign.output_names.index(name)
-                impacts = Impacts.of_total(self.study, self.planner.target, self.lengths, damage)
+                impacts = Impacts(
+                    self.study, self.planner.target, self.lengths, damage, Members.of_all(damage.inventory)
+                )
                 shifted = impacts.at_other_floors(Measure.DAMAGE, replace(request, exceed=()), levels)
                 for level in levels:
                     ends = intervals[level].ends

@@ -39,8 +39,9 @@ def check_fields(campaign: Campaign, directory: Directory) -> tuple[dict[str, Da
     """By output; and the warnings about terrains and damages. The directory has a run on each grid that was tried."""
     damages: dict[str, DamageRead] = {}
     warnings = []
+    store = Store(directory)
     for output in campaign.fields:
-        field = StoredField(campaign, Store(directory), output)
+        field = StoredField(campaign, store, output)
         damages |= {name: _described(damage) for name, damage in field.damages.items()}
         warnings += field.warnings_before_any_run()
     return damages, warnings

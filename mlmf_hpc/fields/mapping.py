@@ -334,7 +334,7 @@ def difference(new: Grid, known: Grid) -> str | None:
     if units.factor(new.units, known.units) != 1:
         return f"it is in {new.units}, and in earlier runs at this level in {known.units}; keep one unit"
     # A later release may find a coordinate system where an earlier one found none.
-    if known.crs and not _is_same_system(new.crs, known.crs):
+    if known.crs and not _has_kept_its_system(new.crs, known.crs):
         return "its coordinate system differs from that of earlier runs at this level; keep one"
     count = np.count_nonzero(_activity(new) != _activity(known))
     if count:
@@ -345,7 +345,8 @@ def difference(new: Grid, known: Grid) -> str | None:
     return None
 
 
-def _is_same_system(crs: str | None, other_crs: str) -> bool:
+def _has_kept_its_system(crs: str | None, other_crs: str) -> bool:
+    """Stricter than `projection.is_same_system`: losing it, or a new height datum, is a change."""
     if not crs:
         return False
     return crs == other_crs or coordinate_system(crs) == coordinate_system(other_crs)

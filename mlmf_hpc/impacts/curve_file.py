@@ -45,8 +45,7 @@ class CurveFile:
         self.layout = find_curves(self.table, keys)
         self.written = [_with_part_taken_off(curve) for curve in self.layout.curves]
         self.parts = [_part_of(curve) for curve in self.written]
-        self.stated_unit = self._stated_unit()
-        self.depth_unit = self.stated_unit or self._assumed_unit(field)
+        self.depth_unit = self._stated_unit() or self._assumed_unit(field)
         self.damage_units = self._damage_units()
         self._contents: CurveFile | None = None
         self.highest = max(self.curve(position).damages.max() for position in range(len(self.written)))
@@ -177,15 +176,13 @@ class CurveFile:
 
 def _table(path: Path, keys: CurveKeys) -> Table:
     """The reader takes a header such as ",11,12" for a row."""
-    if not path.is_file():
-        raise InputError(f"there is no file {path}; check its name, which starts from the campaign file's folder")
     options = keys.read_options()
-    table = Table.of_text(path, replace(options, where=(), ignore=()))
+    table = Table.of_text(path, options)
     assert table.text
     first_cells = table.words(next(iter(table.columns)))
     if not table.text.has_header and options.header_line is None and not is_value(first_cells.words[0]):
-        options = replace(options, header_line=int(table.lines[0]))
-    return Table.of_text(path, options)
+        table = Table.of_text(path, replace(options, header_line=int(table.lines[0])))
+    return table.selected()
 
 
 def _with_part_taken_off(curve: WrittenCurve) -> WrittenCurve:

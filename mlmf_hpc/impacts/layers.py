@@ -10,7 +10,7 @@ import pandas as pd
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import InputError, some, suggest
-from mlmf_hpc.impacts.table import Table, check_size
+from mlmf_hpc.impacts.table import Table, check_exists, check_size
 from mlmf_hpc.messages import Message
 from mlmf_hpc.observations.options import ReadOptions
 from mlmf_hpc.observations.text_table import TextColumn
@@ -24,13 +24,12 @@ _OPTIONS = "encoding", "ignore", "where", "missing", "decimal"
 
 def read_table(path: Path, options: ReadOptions, layer: str | None = None) -> Table:
     """A layer, or else text or a workbook."""
-    if not path.exists():
-        raise InputError(f"there is no file {path}; check its name, which starts from the campaign file's folder")
+    check_exists(path)
     if _is_gis_file(path):
         return _read_layer(path, options, layer)
     if layer:
         raise InputError(Message("{name} is no GIS file, so it has no {--layer}; leave that out", name=path.name))
-    return Table.of_text(path, options)
+    return Table.of_text(path, options).selected()
 
 
 def _is_gis_file(path: Path) -> bool:

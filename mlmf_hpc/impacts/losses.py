@@ -1,6 +1,6 @@
 """From the depths in a grid's cells to the damage, and the water, at each row: a building, a zone, or all together."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -33,6 +33,11 @@ class Members(NamedTuple):
     def of_each(cls, rows: Array) -> "Members":
         """From the one row of each building."""
         return cls(int(rows.max()) + 1, rows, np.arange(len(rows)))
+
+    @classmethod
+    def of_all(cls, inventory: Inventory) -> "Members":
+        """One row, which holds every building."""
+        return cls.of_each(np.zeros(len(inventory.exposure.points), int))
 
     def sums(self, by_building: Array) -> Array:
         return np.bincount(self.rows, by_building[self.buildings], self.row_count)
@@ -71,11 +76,16 @@ class Terms(NamedTuple):
 
     def _joined(self) -> "Terms":
         terms = self.take(np.lexsort(self[3::-1]))
-        is_first = np.zeros(len(terms.rows), bool)
-        is_first[:1] = True
-        for key in terms[:4]:
-            is_first[1:] |= key[1:] != key[:-1]
+        is_first = are_first(terms[:4])
         return terms.take(is_first)._replace(values=np.bincount(np.cumsum(is_first) - 1, terms.values))
+
+
+def are_first(keys: Sequence[Array]) -> Array:
+    """For entries that are sorted by these keys: whether each differs from the one before."""
+    is_first = np.arange(len(keys[0])) == 0
+    for key in keys:
+        is_first[1:] |= key[1:] != key[:-1]
+    return is_first
 
 
 def ranges(starts: Array, stops: Array) -> tuple[Array, Array]:
@@ -145,8 +155,7 @@ class TotalDamage:
     """Of all buildings together, as a `Total` of a field."""
 
     def __init__(self, inventory: Inventory, placed: Placed, losses: Losses) -> None:
-        everything = Members.of_each(np.zeros(len(inventory.exposure.points), int))
-        self._terms = Terms.of(inventory, placed, everything, Measure.DAMAGE)
+        self._terms = Terms.of(inventory, placed, Members.of_all(inventory), Measure.DAMAGE)
         self._losses = losses
 
     def __call__(self, cells: Array, values: Array) -> Array:

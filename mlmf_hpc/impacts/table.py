@@ -45,11 +45,12 @@ class Table:
 
     @classmethod
     def of_text(cls, path: Path, options: ReadOptions) -> "Table":
-        """Text or a workbook, read as tolerantly as a record."""
+        """Text or a workbook, read as tolerantly as a record. It has all rows and columns, until it is `selected`."""
+        check_exists(path)
         text = TextTable.joined(read_tables(path, replace(options, numbers_needed=False), "building or depth"))
         text.drop_totals(undated=False)
         columns: dict[str, TextColumn | Array] = {column.name: column for column in text.columns}
-        return cls(path, columns, text.lines, options, replace(text, columns=[]), warnings=text.warnings).selected()
+        return cls(path, columns, text.lines, options, replace(text, columns=[]), warnings=text.warnings)
 
     def selected(self) -> "Table":
         """With only the rows and columns that the options keep."""
@@ -211,6 +212,11 @@ class Table:
             return self.words(name)
         is_whole = (numbers == np.rint(numbers)).all() and np.abs(numbers).max() < 2**53
         return numbers.astype(np.int64) if is_whole else numbers
+
+
+def check_exists(path: Path) -> None:
+    if not path.exists():
+        raise InputError(f"there is no file {path}; check its name, which starts from the campaign file's folder")
 
 
 def check_size(path: Path, rows: int) -> None:

@@ -10,7 +10,7 @@ from mlmf_hpc.numerics import VALUES_IN_CACHE, blocks
 
 # The normal scores at which a statistic is computed again for an error whose effect has no formula.
 SHIFTS = np.array([-2.0, -1.0, 0.0, 1.0, 2.0])
-# Sobol points. With this many, an end of the interval is off by about 1% of its half-width.
+# Sobol points. With this many, 25 lie beyond each end of the interval.
 _DRAWS = 1024
 _ENDS = 0.025, 0.975
 

@@ -63,7 +63,7 @@ def _quoted(text: str) -> str:
 
 
 def _cells(column: Array | TextCells, rows: slice, is_result: bool) -> Array:
-    """Each distinct value is written only once, which is several times quicker than pandas."""
+    """Each distinct value is turned into text only once."""
     if isinstance(column, TextCells):
         codes, distinct = pd.factorize(column.codes[rows])
         return np.array([_quoted(word) for word in column.words[distinct]], object)[codes]

@@ -11,7 +11,7 @@ from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.fields.grid import Grid
 from mlmf_hpc.impacts import names, placing
 from mlmf_hpc.impacts.inventory import Inventory
-from mlmf_hpc.impacts.losses import Losses, Measure, Members, Terms, TotalDamage, ranges
+from mlmf_hpc.impacts.losses import Losses, Measure, Members, Terms, TotalDamage, are_first, ranges
 from mlmf_hpc.numerics import VALUES_IN_MEMORY, blocks
 from mlmf_hpc.sources.cell_runs import CellReader, CellRuns
 
@@ -152,9 +152,7 @@ def _distinct_rows(terms: Terms, count: int) -> tuple[Array, Terms]:
         own = terms.take(positions)
         keys += [own.values.astype(np.float32), own.floors, own.curves, own.cells]
     order = np.lexsort(keys)
-    is_new = np.arange(len(rows)) == 0
-    for key in keys:
-        is_new[1:] |= key[order][1:] != key[order][:-1]
+    is_new = are_first([key[order] for key in keys])
     numbers = np.full(count, -1)
     numbers[rows[order]] = np.cumsum(is_new) - 1
     kept = order[is_new]

@@ -120,19 +120,21 @@ class Outputs:
     def field(self, name: str) -> FieldEstimation:
         if name not in self._fields:
             cells = self._basis.runs.fields[name]
+            reader = self._reader(cells, name)
             as_released = None
             if self._released_design:
-                as_released = ReleasedField(self._reader(cells, name, self._released_design))
-            self._fields[name] = FieldEstimation(self._reader(cells, name, self.design), as_released)
+                released_reader = FieldReader(cells, self._released_design, reader.emulated, self._error_points)
+                as_released = ReleasedField(released_reader)
+            self._fields[name] = FieldEstimation(reader, as_released)
         return self._fields[name]
 
     def derived(self, cells: CellRuns, field: str) -> FieldEstimation:
         """Of cells that are computed from a field's, such as each building's damage."""
-        return FieldEstimation(self._reader(cells, field, self.design))
+        return FieldEstimation(self._reader(cells, field))
 
-    def _reader(self, cells: CellRuns, field: str, design: Design) -> FieldReader:
+    def _reader(self, cells: CellRuns, field: str) -> FieldReader:
         emulator = self._basis.emulator
-        return FieldReader(cells, design, emulator.field(field, cells) if emulator else None, self._error_points)
+        return FieldReader(cells, self.design, emulator.field(field, cells) if emulator else None, self._error_points)
 
 
 def _design(basis: Basis, lengths: Lengths) -> Design:

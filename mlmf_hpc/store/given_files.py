@@ -1,6 +1,5 @@
 """The directory's copy of what the outputs' own files hold: terrains, and the curves and exposures of damages."""
 
-import hashlib
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -13,6 +12,7 @@ from mlmf_hpc.fields import geotiff, units
 from mlmf_hpc.fields.grid import Grid, GridError
 from mlmf_hpc.impacts import placing, rasters
 from mlmf_hpc.impacts.inventory import Inventory
+from mlmf_hpc.models.sources import Source
 from mlmf_hpc.store import array_files, inventory_file, released_damage
 from mlmf_hpc.store.directory import Directory
 
@@ -55,23 +55,21 @@ def _read_inventory(campaign: Campaign, total: Output) -> Inventory:
 
 
 def _stamp(path: Path) -> list[Any]:
-    """Its size, its time of change, and a digest. A raster may be too large to read whole, so it has none."""
-    status = path.stat()
-    digest = None
-    if path.is_file() and path.suffix.lower() not in rasters.ENDINGS:
-        with path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()
-    return [status.st_size, status.st_mtime_ns, digest]
+    """Its size, its time of change, and a digest. A raster may be too large to read whole, so it has only its size."""
+    if not path.is_file() or path.suffix.lower() in rasters.ENDINGS:
+        return [path.stat().st_size, None, None]
+    source = Source.of(path)
+    return [*source.signature, source.digest]
 
 
 def _has_changed(path: Path, stamp: list[Any]) -> bool:
-    """A copy has a new time, and a file that has gone has not changed."""
+    """A file that has gone, or cannot be read, has not."""
     size, changed_at, digest = stamp
-    try:
-        status = path.stat()
-        return status.st_size != size or (status.st_mtime_ns != changed_at and _stamp(path)[-1] != digest)
-    except OSError:
-        return False
+    with suppress(OSError):
+        if digest is None:
+            return path.stat().st_size != size
+        return path.exists() and Source(digest, path, (size, changed_at)).has_changed()
+    return False
 
 
 def terrain(directory: Directory, output: Output) -> Grid | None:

@@ -114,6 +114,13 @@ def test_contents_follow_their_own_curve_unless_a_value_is_chosen(tmp_path, curv
     assert read(tmp_path, curve, buildings, value="contents").damage_under(1) == pytest.approx(20)
 
 
+def test_stacked_types_that_have_the_same_curves_are_still_told_apart(tmp_path):
+    rows = "".join(f"{kind},structure,0,0\n{kind},structure,2,.5\n" for kind in ("house", "shed"))
+    rows += "house,contents,0,0\nhouse,contents,2,1\n"
+    with pytest.raises(InputError, match="has the type shop"):
+        read(tmp_path, "type,part,depth,damage\n" + rows)
+
+
 def test_a_number_of_a_structures_curve_is_not_taken_for_its_contents(tmp_path):
     curve = "ID,Damage Type,0m,2m\n1,Structure,0,.5\n1,Contents,0,.1\n2,Contents,0,1\n"
     with pytest.raises(InputError, match=r"exposure\.contents_type"):
