@@ -53,6 +53,32 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}s"
 
 
+def _word_for(value: float) -> tuple[float, str]:
+    for size, word in (1e9, " billion"), (1e6, " million"):
+        if abs(value) >= size:
+            return size, word
+    return 1.0, ""
+
+
+def in_words(value: float, digits: int = 3) -> str:
+    """To so many digits, in words where it is large."""
+    rounded = float(f"{value:.{digits}g}") + 0.0
+    size, word = _word_for(rounded)
+    return f"{rounded / size:,.10g}{word}"
+
+
+def in_words_with_error(value: float, ends: tuple[float, float] | None) -> str:
+    """As "1.20 (1.12 to 1.31) million", to the second digit of the interval's width."""
+    if ends is None or ends[0] == ends[1]:
+        return in_words(value)
+    size, word = _word_for(max(abs(ends[0]), abs(ends[1])))
+    decimals = 1 - math.floor(math.log10((ends[1] - ends[0]) / size))
+    if decimals > _MAX_DECIMALS:
+        return with_error(value, ends)
+    middle, low, high = (f"{round(each / size, decimals) + 0.0:,.{max(decimals, 0)}f}" for each in (value, *ends))
+    return f"{middle} ({low} to {high}){word}"
+
+
 def to_error(value: float | None, error: float | None) -> str:
     """The value, rounded to the second significant digit of its standard error."""
     if value is None:

@@ -295,6 +295,8 @@ class Tuning:
     # second, it is favoured ever less.
     aim_power: float = 1.25
     aim_factors: tuple[float, float] = (2.0, 10.0)
+    # For a mean, the error at an event is judged from this many training runs. It was set on the Piave's `high`.
+    alike_runs: int = 6
     # A proposal is fitted to this many points. Each of their clusters gets so many components, of at least this spread.
     followed_points: int = 512
     rungs: int = 4

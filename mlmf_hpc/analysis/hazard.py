@@ -59,7 +59,7 @@ class MapAccuracy:
     def _cure(self, period: float) -> str:
         study = self._study
         campaign = study.campaign
-        if period in campaign.target.periods and campaign.may_aim_at_maps:
+        if period in campaign.target.periods and campaign.may_aim_at_tails:
             return "It needs more runs"
         runs = study.tuning.usual_aimed_runs
         hours = runs * study.runs.measured_cost(study.finest.on("")) / 3600

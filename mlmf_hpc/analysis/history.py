@@ -18,7 +18,7 @@ from mlmf_hpc.store.stages import Phase, Stage
 def settings(campaign: Campaign, ledger: Ledger) -> str:
     """A digest of what a round's decision depends on, besides the runs."""
     keys = campaign.model_dump_json(include={"target", "method"}, exclude_defaults=True)
-    models = {ledger.names.model(name): levels for name, levels in campaign.hierarchy().models.items()}
+    models = {ledger.names.model(name): levels for name, levels in campaign.flattened().hierarchy().models.items()}
     return hashlib.sha256(f"{keys}{campaign.levels}{models}".encode()).hexdigest()[:16]
 
 
@@ -56,7 +56,7 @@ def _still_holds(stage: Stage, campaign: Campaign) -> bool:
     if not used <= set(campaign.fidelities()):
         return False
     if stage.phase is Phase.AIM:
-        return campaign.keeps_aimed_maps
+        return campaign.keeps_aimed_runs
     if stage.is_chosen or (stage.emulator and not method.emulator):
         return False
     if stage.proposal and not method.proposal:
@@ -68,17 +68,30 @@ def _still_holds(stage: Stage, campaign: Campaign) -> bool:
 def starting_lengths(ledger: Ledger, planner: Planner, store: Store) -> Lengths:
     """An interrupted round is finished as it was decided, so that the answer does not depend on the interruption.
 
-    After a change, its orders are dropped and every run that it stored is used.
+    After a change, its orders are dropped and every run that it stored is used. A new alternative makes all of those
+    only if a stage rests on them, and otherwise as many as it proves to need.
     """
-    as_planned = planned(ledger, planner.study.campaign)
+    campaign = planner.study.campaign.whole
+    as_planned = planned(ledger, campaign)
     if as_planned:
         return as_planned
     lengths = planner.pilot()
-    if not planner.target.is_fixed:
-        for plan in ledger.all("plan"):
-            stored = store.available(unpack(plan["lengths"]))
-            lengths = at_least({column: n for column, n in stored.items() if planner.uses(column)}, lengths)
+    if planner.target.is_fixed:
+        return planner.admissible(lengths)
+    among_variants = max if planner.study.shape.stage else min
+    for column, length in ever_planned(ledger).items():
+        stored = among_variants(store.available(campaign.runs_for({column: length})).values())
+        if planner.uses(column) and (stored or not campaign.alternatives):
+            lengths = at_least({column: stored}, lengths)
     return planner.admissible(lengths)
+
+
+def ever_planned(ledger: Ledger) -> Lengths:
+    """The greatest length of each column."""
+    lengths: Lengths = {}
+    for plan in ledger.all("plan"):
+        lengths = at_least(unpack(plan["lengths"]), lengths)
+    return lengths
 
 
 def changed_models(ledger: Ledger) -> set[str]:

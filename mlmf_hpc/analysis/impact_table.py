@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlmf_hpc.analysis.impact_differences import ImpactDifferences
 from mlmf_hpc.analysis.impacts import Impacts
 from mlmf_hpc.analysis.maps import MAX_LAYERS, readable_runs
 from mlmf_hpc.analysis.request import Request
@@ -17,6 +18,8 @@ from mlmf_hpc.fields.grid import GridError
 from mlmf_hpc.impacts import zones
 from mlmf_hpc.impacts.inventory import TextCells
 from mlmf_hpc.messages import Message
+from mlmf_hpc.planning.study import Study
+from mlmf_hpc.sources.alternatives.cells import ContrastField
 from mlmf_hpc.sources.damage import Damage
 
 
@@ -41,12 +44,14 @@ def impact_table(
     if request.most_of_a_kind > MAX_LAYERS:
         raise InputError(f"ask for at most {MAX_LAYERS} values of one kind at a time")
     study, lengths = readable_runs(opened, request)
-    damages = [study.runs.fields[str(output.of)].damages[output.name] for output in outputs]
+    by_alternative = list(zip(*(_damages(study, output) for output in outputs), strict=True))
     try:
-        rows_of_each = _rows(damages, by, zone_file)
+        rows_by_alternative = [_rows(list(damages), by, zone_file) for damages in by_alternative]
     except GridError as error:
         raise InputError(f"{zone_file}: {error}") from None
-    rows = rows_of_each[0]
+    damages = by_alternative[-1]
+    rows = rows_by_alternative[-1][0]
+    _check_same_rows([of_each[0] for of_each in rows_by_alternative], by)
 
     results: dict[str, Array] = {}
     if rows.noun in ("group", "zone"):
@@ -55,8 +60,14 @@ def impact_table(
     warnings = []
     for field in dict.fromkeys(str(output.of) for output in outputs):
         warnings += study.runs.fields[field].warnings()
-    for damage, own_rows in zip(damages, rows_of_each, strict=True):
-        impacts = Impacts(study, opened.planner.target, lengths, damage, own_rows.members, rows.noun)
+    for position, damage in enumerate(damages):
+        own_rows = rows_by_alternative[-1][position]
+        target = opened.planner.target
+        impacts = Impacts(study, target, lengths, damage, own_rows.members, rows.noun)
+        if len(by_alternative) > 1:
+            parts = [of_each[position] for of_each in by_alternative]
+            members = [of_each[position].members for of_each in rows_by_alternative]
+            impacts = ImpactDifferences(study, target, lengths, parts, members, rows.noun)
         for name, values in impacts.columns(request):
             results.setdefault(name, values)
         warnings += [*own_rows.warnings, *impacts.warnings]
@@ -65,6 +76,41 @@ def impact_table(
     own, renamings = _clear_of(rows.own.columns, list(results))
     warnings = list(dict.fromkeys(warnings + renamings))
     return ImpactTable(own | results, list(own), rows.own.shapes, rows.points, rows.crs, warnings)
+
+
+def _damages(study: Study, output: Output) -> list[Damage]:
+    """One; or for a difference, that of each alternative, with the baseline's last."""
+    field = study.runs.fields[str(output.of)]
+    parts = field.parts if isinstance(field, ContrastField) else [field]
+    return [part.damages[output.name] for part in parts]
+
+
+def _check_same_rows(by_alternative: list[zones.Rows], by: str | None) -> None:
+    """Zones are always the same. Buildings must stand in the same places, and groups have the same names."""
+    *others, baseline = by_alternative
+    for rows in others if baseline.noun != "zone" else ():
+        if by is None:
+            is_same = np.array_equal(np.asarray(rows.points), np.asarray(baseline.points))
+        else:
+            is_same = all(
+                map(
+                    np.array_equal,
+                    map(_cells_of, rows.own.columns.values()),
+                    map(_cells_of, baseline.own.columns.values()),
+                )
+            )
+        if not is_same or rows.members.row_count != baseline.members.row_count:
+            raise InputError(
+                Message(
+                    "the two alternatives have different {noun}s, so those have no differences; compare them by "
+                    "{--zones}, or list the same ones in both files, with a value of 0 where one is gone",
+                    noun=baseline.noun,
+                )
+            )
+
+
+def _cells_of(column: Array | TextCells) -> Array:
+    return column.words[column.codes] if isinstance(column, TextCells) else np.nan_to_num(column)
 
 
 def _chosen_outputs(opened: StoredCampaign, total: str | None) -> list[Output]:

@@ -13,14 +13,32 @@ from mlmf_hpc.impacts.losses import Measure, Members
 from mlmf_hpc.inference import known_errors
 from mlmf_hpc.planning.study import Study
 from mlmf_hpc.planning.target import Target
+from mlmf_hpc.sources.alternatives.rows import RowContrast
 from mlmf_hpc.sources.damage import Damage, RowField
+from mlmf_hpc.sources.field_estimation import FieldEstimation
 
 # By the name of a statistic: its value, low and high, as (3, values asked for, rows).
 ByStatistic = dict[str, Array]
 
 
+Rows = RowField | RowContrast
+
+
+def chance_in_a_year(chances: Array, events_per_year: float) -> Array:
+    """From that in one event."""
+    return -np.expm1(-events_per_year * np.minimum(chances, 1))
+
+
+def empty_rows(members: Members, measure: Measure) -> Array:
+    """A zone without buildings has no damage, but nothing is known of its depths."""
+    has_buildings = np.bincount(members.rows, minlength=members.row_count) > 0
+    return ~has_buildings & (measure is not Measure.DEPTH)
+
+
 class Impacts:
     """Of one damage, for some rows. Whatever is asked of it adds to its `warnings`."""
+
+    _is_signed = False  # whether its figures can be negative
 
     def __init__(
         self, study: Study, target: Target, lengths: Lengths, damage: Damage, members: Members, noun: str = "building"
@@ -43,8 +61,7 @@ class Impacts:
         yield from _named(f"{name}_per_year", rate * of_damage.pop("mean"))
         if not self._target.has_statistics:
             return
-        chances = self._with_errors(Measure.OVER_FLOOR, Request(exceed=[0.0]), ["exceedance"])["exceedance"]
-        yield from _named(f"{name}_flood_chance", -np.expm1(-rate * np.minimum(chances, 1)))
+        yield from _named(f"{name}_flood_chance", self._flood_chances())
         if request.return_periods:
             yield from _named(f"{name}_return_level", of_damage["return_level"], request.return_periods)
         if not request.most_of_a_kind:
@@ -54,6 +71,16 @@ class Impacts:
         for statistic, values in ("return_level", request.return_periods), ("exceedance", request.exceed):
             if values:
                 yield from _named(f"{field}_{statistic}", of_depth[statistic], values)
+
+    def _flood_chances(self) -> Array:
+        chances = self._with_errors(Measure.OVER_FLOOR, Request(exceed=[0.0]), ["exceedance"])["exceedance"]
+        return chance_in_a_year(chances, self._study.campaign.rate)
+
+    def _rows(self, measure: Measure, floor_rise: float) -> Rows:
+        return RowField(self._damage, self._members, measure, floor_rise)
+
+    def _layers(self, field: FieldEstimation, asked: Asked, statistics: Collection[str], measure: Measure) -> Layers:
+        return Layers(self._study, self._target, field, asked, statistics)
 
     def at_other_floors(
         self, measure: Measure, request: Request, statistics: Collection[str], nominal: ByStatistic | None = None
@@ -75,19 +102,20 @@ class Impacts:
         nominal = self._estimated(measure, request, statistics)
         shifted = self.at_other_floors(measure, request, statistics, nominal)
         log_variance = self._damage.log_variance if measure is Measure.DAMAGE else 0.0
-        return {name: known_errors.widened(ends, log_variance, shifted.get(name)) for name, ends in nominal.items()}
+        return {
+            name: known_errors.widened(ends, log_variance, shifted.get(name), self._is_signed)
+            for name, ends in nominal.items()
+        }
 
     def _estimated(
         self, measure: Measure, request: Request, statistics: Collection[str], floor_rise: float = 0.0
     ) -> ByStatistic:
         study = self._study
-        rows = RowField(self._damage, self._members, measure, floor_rise)
+        rows = self._rows(measure, floor_rise)
         estimation = study.outputs(self._lengths).derived(rows, self._damage.field.output.name)
-        layers = Layers(study, self._target, estimation, Asked(request, study.campaign.rate), statistics)
+        layers = self._layers(estimation, Asked(request, study.campaign.rate), statistics, measure)
         flat = layers.flat([f"{name}{end}" for name in statistics for end in ENDS])
-        # A zone without buildings has no damage, but nothing is known of buildings that lie off the grid.
-        has_buildings = np.bincount(self._members.rows, minlength=self._members.row_count) > 0
-        is_empty = ~has_buildings & (measure is not Measure.DEPTH)
+        is_empty = empty_rows(self._members, measure) & (rows.cells_of_rows < 0)
         estimated = {}
         for name in flat.keys() & set(statistics):
             ends = np.array([flat[f"{name}{end}"] for end in ENDS]).reshape(len(ENDS), -1, rows.grid.size)

@@ -15,10 +15,11 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.errors import some
 from mlmf_hpc.fields.grid import Grid
 from mlmf_hpc.inference.statistics.indicator import Exceeds
-from mlmf_hpc.inference.statistics.interval import Doubt, Interval
+from mlmf_hpc.inference.statistics.interval import Doubt, Interval, Statistic
 from mlmf_hpc.planning.study import Study
 from mlmf_hpc.planning.target import Target
 from mlmf_hpc.planning.targets.census import ONE_SAMPLE
+from mlmf_hpc.sources.cell_runs import CellRuns
 from mlmf_hpc.sources.field_estimation import Block, FieldEstimation
 
 # What follows a statistic's name: for its value, and for the ends of its interval.
@@ -33,6 +34,13 @@ class Layer(NamedTuple):
     units: str | None
     dimension: str | None = None  # threshold, probability or period
     values: tuple[float, ...] = ()  # along that dimension
+
+
+def bounds_of(cells: CellRuns) -> tuple[float, float]:
+    floor = 0.0 if cells.is_never_negative else -math.inf
+    lower = floor if cells.output.lower is None else cells.output.lower
+    upper = math.inf if cells.output.upper is None else cells.output.upper
+    return lower, upper
 
 
 class Layers:
@@ -58,9 +66,7 @@ class Layers:
         self.grid: Grid = field.field.grid
         self._asked = asked
         self._request = request or asked.request
-        floor = 0.0 if field.field.is_never_negative else -math.inf
-        self.lower = floor if self.output.lower is None else self.output.lower
-        self.upper = math.inf if self.output.upper is None else self.output.upper
+        self.lower, self.upper = bounds_of(field.field)
         kinds = [kind for kind in REPORTED if statistics is None or kind.name in statistics]
         self._statistics = [(kind, kind.make(asked)) for kind in kinds if kind.is_wanted(asked)]
         self._indicators = [Exceeds(threshold) for threshold in self._request.exceed]
@@ -108,12 +114,7 @@ class Layers:
             return {"mean": np.clip(block.estimation.of_value.mean[None], self.lower, self.upper)}
         layers = {}
         for kind, statistic in self._statistics:
-            interval = statistic.estimate(block.estimation)
-            self._count_doubts(interval, kind, block)
-            interval = self._allowing_for_a_first_flood(interval, kind, block)
-            if kind.has_thresholds:
-                interval = self._as_maps_of_chances(interval, block)
-            interval = kind.bounded(interval, self.lower, self.upper)
+            interval = self._interval(kind, statistic, block)
             layers[kind.name] = interval.value
             layers[f"{kind.name}_low"] = interval.low
             layers[f"{kind.name}_high"] = interval.high
@@ -121,23 +122,37 @@ class Layers:
                 layers[kind.error_layer] = interval.standard_error
         return layers
 
+    def _interval(self, kind: Reported, statistic: Statistic, block: Block) -> Interval:
+        interval = statistic.estimate(block.estimation)
+        self._count_doubts(interval, kind, block)
+        interval = self._allowing_for_a_first_flood(interval, kind, block)
+        if kind.has_thresholds:
+            interval = self._as_maps_of_chances(interval, block)
+        return kind.bounded(interval, self.lower, self.upper)
+
     @cached_property
     def _first_flood(self) -> float:
         """How far a cell that has never left its lowest value may do so: as far as those that seldom have."""
         sample = self._field.sample
         values = sample.evidence.first_values(sample.design.longest_high_fidelity)
-        rises = values - values.min(axis=0)
+        return self._seldom_reached(values - values.min(axis=0))
+
+    def _seldom_reached(self, rises: Array) -> float:
+        """The usual greatest rise of the cells that have one in few runs. `rises` is (runs, cells)."""
         wet_runs = np.count_nonzero(rises, axis=0)
-        is_seldom_wet = (wet_runs > 0) & (wet_runs <= max(sample.design.tuning.rule_of_three, len(values) / 10))
+        is_seldom_wet = (wet_runs > 0) & (wet_runs <= max(self._field.design.tuning.rule_of_three, len(rises) / 10))
         return float(np.median(rises.max(axis=0)[is_seldom_wet])) if is_seldom_wet.any() else 0.0
+
+    @property
+    def _unseen_chance(self) -> float:
+        design = self._field.design
+        return design.tuning.rule_of_three * design.aimed_reach if design.aimed_runs else design.unseen_chance
 
     def _allowing_for_a_first_flood(self, interval: Interval, kind: Reported, block: Block) -> Interval:
         """A cell that has never varied learns from the rest of the map how much it may have missed."""
         if kind.name not in ("mean", "standard_deviation"):
             return interval
-        design = self._field.design
-        chance = design.tuning.rule_of_three * design.aimed_reach if design.aimed_runs else design.unseen_chance
-        share = chance if kind.name == "mean" else math.sqrt(chance)
+        share = self._unseen_chance if kind.name == "mean" else math.sqrt(self._unseen_chance)
         is_constant = block.estimation.evidence.is_constant
         return replace(
             interval, high=np.maximum(interval.high, interval.value + self._first_flood * share * is_constant)

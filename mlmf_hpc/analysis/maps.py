@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mlmf_hpc.analysis.difference_layers import DifferenceLayers
 from mlmf_hpc.analysis.hazard import MapAccuracy, flooded_area
 from mlmf_hpc.analysis.layers import ENDS, Layer, Layers
 from mlmf_hpc.analysis.reported import Asked
@@ -19,6 +20,7 @@ from mlmf_hpc.inference.statistics.indicator import Exceeds
 from mlmf_hpc.messages import Message
 from mlmf_hpc.planning.study import Study
 from mlmf_hpc.planning.target import Target
+from mlmf_hpc.sources.alternatives.cells import ContrastField
 
 # Of one kind. It is far more than anyone looks at, and a tile of all maps still fits in memory.
 MAX_LAYERS = 100
@@ -37,12 +39,16 @@ def readable_runs(opened: StoredCampaign, request: Request, lengths: Lengths | N
     return readable
 
 
+def _is_a_difference(study: Study, name: str) -> bool:
+    return isinstance(study.runs.fields[name], ContrastField)
+
+
 def _with_target(study: Study, name: str, request: Request) -> Asked:
     """The chance of exceeding the target's threshold is the one on which the campaign stopped."""
     rate = study.campaign.rate
     threshold = study.threshold_of(name)
     of_target = study.integrands_of_fields[name]
-    if threshold not in request.exceed or not isinstance(of_target, Exceeds):
+    if threshold not in request.exceed or not isinstance(of_target, Exceeds) or _is_a_difference(study, name):
         return Asked(request, rate)
     others = [other for other in request.exceed if other != threshold]
     return Asked(replace(request, exceed=others), rate, of_target)
@@ -74,7 +80,8 @@ class Maps(Layers):
         names = [output.name for output in opened.campaign.fields]
         of_target = [threshold for threshold in map(study.threshold_of, names) if threshold is not None]
         request = replace(request, exceed=[*request.exceed, *of_target])
-        return [cls(study, opened.planner.target, lengths, name, request) for name in names]
+        kind = DifferenceMaps if _is_a_difference(study, names[0]) else cls
+        return [kind(study, opened.planner.target, lengths, name, request) for name in names]
 
     def attributes(self, layer: Layer) -> dict[str, str]:
         """What a file says of a layer."""
@@ -133,3 +140,14 @@ class Maps(Layers):
         """Of the maps that `tiles` has made."""
         of_cells = self.doubts(lambda count: f"in up to {count:,} of {self.grid.active_cells:,} cells")
         return self.accuracy_warnings() + of_cells
+
+
+class DifferenceMaps(DifferenceLayers, Maps):
+    """Of one field in one alternative, less the same in another."""
+
+    @property
+    def has_extents(self) -> bool:
+        return False
+
+    def accuracy_warnings(self) -> list[str]:
+        return []

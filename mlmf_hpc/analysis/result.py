@@ -159,6 +159,8 @@ class Result(Document):
     fields: dict[str, FieldResult] | None = None
     unseen_chance: float | None = None  # an event that no run has shown may be this likely
     next_step: str | None = None  # what more would cost, once a budget that was the only target is spent
+    option: str | None = None  # whose outputs these are. The runs and their cost are those of all alternatives
+    scenario: str | None = None
 
     def _field_table(self) -> Table:
         rows = [row for name, field in (self.fields or {}).items() for row in _field_rows(name, field)]
@@ -210,7 +212,7 @@ def run_counts(campaign: Campaign, store: Store, used: Lengths | None = None) ->
     columns: dict[Fidelity, list[Column]] = defaultdict(list)
     for column in store.pieces:
         columns[column.fidelity].append(column)
-    in_order = dict.fromkeys([*campaign.fidelities(), *sorted(columns)])
+    in_order = dict.fromkeys([*campaign.flattened().fidelities(), *sorted(columns)])
     return [_run_count(fidelity, columns[fidelity], store, used) for fidelity in in_order if fidelity in columns]
 
 

@@ -125,7 +125,7 @@ class Statistics:
                 result = replace(
                     result,
                     standard_error=math.sqrt(summary.variance),
-                    epsilon=None if epsilon is None else float(epsilon[self.study.campaign.output_names.index(name)]),
+                    epsilon=None if epsilon is None else _finite(epsilon[self.study.campaign.output_names.index(name)]),
                     varying_cells=summary.cells,
                     threshold=self.study.threshold_of(name),
                 )

@@ -21,10 +21,11 @@ def result_of(opened: StoredCampaign, statistics: Statistics | None, request: Re
     status, warnings = standing(opened)
     lengths = opened.lengths()
     study = statistics.study if statistics else opened.study
-    runs = run_counts(campaign, opened.store, lengths)
+    runs = run_counts(campaign, opened.store, opened.store.available(opened.ordered_runs()))
     is_conditional = study.runs.has_failures(lengths)
     if is_conditional:
-        warnings.append(_skipped(runs, statistics.scalars.design.success if statistics else 1.0))
+        success = statistics.scalars.design.success if statistics else 1.0
+        warnings.append(_skipped(runs, success, bool(campaign.alternatives)))
     fields = {output.name: FieldResult(cells=None, standard_error=None, epsilon=None) for output in campaign.fields}
     outputs = {name: OutputResult.without_errors() for name in campaign.output_names if name not in fields}
     weighting = None
@@ -54,6 +55,8 @@ def result_of(opened: StoredCampaign, statistics: Statistics | None, request: Re
         fields=fields or None,
         unseen_chance=statistics.unseen_chance if statistics else None,
         next_step=_next_step(opened, status),
+        option=opened.alternative.option if opened.alternative else None,
+        scenario=opened.alternative.scenario if opened.alternative else None,
     )
 
 
@@ -98,7 +101,7 @@ def _status(opened: StoredCampaign) -> tuple[str, str | None]:
         return status, f"the campaign has not met its target; its status is {status}"
     if history.planned(opened.ledger, opened.campaign) is None:
         return "planned", "the target or method was changed after the last run; `mlmf resume` goes on to the new one"
-    if opened.lengths() != opened.ordered():
+    if opened.study.runs.available(opened.ordered()) != opened.ordered():
         return "incomplete", "some runs are missing from the directory; `mlmf resume` runs them again"
     return status, None
 
@@ -115,7 +118,8 @@ def _advice_to_run_every_row(study: Study, runs: list[RunCount]) -> list[str]:
     campaign = study.campaign
     if not campaign.catalogue or not campaign.catalogue.reuse or campaign.random_inputs or not campaign.target.epsilon:
         return []
-    done = sum(run.count for run in runs if Fidelity(run.model, run.level) == study.finest)
+    finest = study.finest._replace(model=campaign.variants_of(study.finest.model)[0])
+    done = sum(run.count for run in runs if Fidelity(run.model, run.level) == finest)
     events = len(campaign.catalogue.table)
     if not events / 2 < done <= events:
         return []
@@ -125,14 +129,15 @@ def _advice_to_run_every_row(study: Study, runs: list[RunCount]) -> list[str]:
     ]
 
 
-def _skipped(runs: list[RunCount], success: float) -> str:
+def _skipped(runs: list[RunCount], success: float, has_alternatives: bool) -> str:
     where = some((f"{run.failed} of {run.model} at level {run.level}" for run in runs if run.failed), 8)
+    everywhere = " in every alternative" if has_alternatives else ""
     chance = f"which has a chance of about {min(success, 1):.3g}"
     if 0.99 < success < 1:
         chance = f"where it fails with a chance of about {1 - success:.2g}"
     return (
         f"{sum(run.failed for run in runs)} failed runs were skipped ({where}). Every estimate is conditional on "
-        f"success of the high-fidelity model at its finest level, {chance}"
+        f"success of the high-fidelity model at its finest level{everywhere}, {chance}"
     )
 
 

@@ -38,6 +38,7 @@ _CALLS = {
     "result": "mlmf.open(directory).result()",
     "status": "mlmf.open(directory).status()",
     "cancel": "mlmf.open(directory).cancel()",
+    "compare": "mlmf.open(directory).compare()",
     "maps": "mlmf.open(directory).maps()",
     "impacts": "mlmf.open(directory).impacts()",
     "replay": "mlmf.open(directory).replay()",

@@ -14,7 +14,7 @@ from mlmf_hpc.api.results import Result, stored_result
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.site import SiteName
 from mlmf_hpc.sources.reweighting import Scenario
-from mlmf_hpc.store.directory import Directory, write_whole
+from mlmf_hpc.store.directory import Directory, slug, write_whole
 from mlmf_hpc.store.manifest import Manifest
 
 if TYPE_CHECKING:
@@ -51,9 +51,10 @@ def open(directory: PathName, campaign: Campaign | None = None) -> "CampaignDire
     return CampaignDirectory(Path(directory))
 
 
-def _default_report_path(directory: Directory, inputs: Scenario | None) -> Path:
-    """A reweighted report gets a name of its own, so that it does not replace the campaign's."""
+def _default_report_path(directory: Directory, inputs: Scenario | None, names: list[str | None]) -> Path:
+    """That of other inputs or of a named alternative gets its own, so that it does not replace the campaign's."""
     report = directory.report
+    report = report.with_stem("-".join([report.stem, *(slug(name) for name in names if name)]))
     if inputs is None:
         return report
     if isinstance(inputs, str | Path):
@@ -63,7 +64,8 @@ def _default_report_path(directory: Directory, inputs: Scenario | None) -> Path:
 
 def _given_files(campaign: Campaign) -> list[Path]:
     """Those that no command may write over."""
-    names = [name for output in campaign.outputs for name in output.files]
+    outputs = [*campaign.outputs, *(output for each in campaign.alternatives for output in each.outputs)]
+    names = [name for output in outputs for name in output.files]
     if campaign.catalogue:
         names.append(campaign.catalogue.file)
     return [campaign.folder / name for name in names]
@@ -109,6 +111,8 @@ class CampaignDirectory:
         exceed: Numbers = (),
         return_periods: Numbers = (),
         inputs: Scenario | None = None,
+        option: str | None = None,
+        scenario: str | None = None,
     ) -> Result:
         """Compute the result of the stored runs.
 
@@ -116,6 +120,8 @@ class CampaignDirectory:
         ----------
         quantiles, exceed, return_periods, inputs
             As for `load_result`.
+        option, scenario : str, optional
+            Which alternative. By default the first of each.
 
         Returns
         -------
@@ -126,7 +132,58 @@ class CampaignDirectory:
         >>> len(study.result(quantiles=[0.5, 0.9])["runup"].quantiles)
         2
         """
-        return stored_result(self.path, quantiles, exceed, return_periods, inputs)
+        return stored_result(self.path, quantiles, exceed, return_periods, inputs, option, scenario)
+
+    @public
+    def compare(
+        self,
+        *,
+        discount: float = 0.03,
+        years: int = 50,
+        against: str | None = None,
+        total: str | None = None,
+        quantiles: Numbers = (),
+        exceed: Numbers = (),
+        return_periods: Numbers = (),
+        inputs: Scenario | None = None,
+    ) -> Answer:
+        """Give each option's difference from the baseline, what it is worth, and which is best.
+
+        Parameters
+        ----------
+        discount : float
+            The rate for each year, as a share.
+        years : int
+            How many years of avoided damage count.
+        against : str, optional
+            The baseline: by default the first option. A scenario's name compares the scenarios.
+        total : str, optional
+            The output that is the damage, if several could be.
+        quantiles, exceed, return_periods, inputs
+            As for `load_result`.
+
+        Returns
+        -------
+        Answer
+            With `comparisons` and `rankings`.
+
+        Examples
+        --------
+        >>> options = {"today": {}, "flatter": {"inputs": {"slope": 1.0}, "cost": 5}}
+        >>> _ = mlmf.run(campaign.replace(options=options), "options.mlmf", site="serial")
+        >>> mlmf.open("options.mlmf").compare().rankings[0].options[0].option
+        'flatter'
+        """
+        from mlmf_hpc.analysis.comparing.comparison import compare
+        from mlmf_hpc.analysis.comparing.discounting import Discounting
+        from mlmf_hpc.report.comparison_tables import of_comparisons
+
+        request = request_of(quantiles, exceed, return_periods)
+        discounting = Discounting(discount, years)
+        opened = StoredCampaign.open(self.path, inputs)
+        return Answer(
+            opened.reading(lambda stored: compare(stored, request, discounting, against, total)), of_comparisons
+        )
 
     @public
     def status(self) -> Answer:
@@ -277,6 +334,11 @@ class CampaignDirectory:
         exceed: Numbers = (),
         return_periods: Numbers = (),
         inputs: Scenario | None = None,
+        option: str | None = None,
+        scenario: str | None = None,
+        discount: float = 0.03,
+        years: int = 50,
+        total: str | None = None,
         plots: PathName | None = None,
         plot_format: str = "pdf",
     ) -> Path:
@@ -288,6 +350,10 @@ class CampaignDirectory:
             By default report.html, in the directory.
         quantiles, exceed, return_periods, inputs
             As for `load_result`.
+        option, scenario : str, optional
+            Which alternative. By default the first of each.
+        discount, years, total
+            As for `compare`.
         plots : str or Path, optional
             A folder in which to save each plot too.
         plot_format : str
@@ -302,13 +368,15 @@ class CampaignDirectory:
         >>> study.report().as_posix()
         'study.mlmf/report.html'
         """
+        from mlmf_hpc.analysis.comparing.discounting import Discounting
         from mlmf_hpc.report import page
 
         request = request_of(quantiles, exceed, return_periods)
-        opened = StoredCampaign.open(self.path, inputs)
-        report = opened.reading(lambda stored: page.report(stored, request))
+        discounting = Discounting(discount, years)
+        opened = StoredCampaign.open(self.path, inputs).showing(option, scenario)
+        report = opened.reading(lambda stored: page.report(stored, request, discounting, total))
         directory = opened.directory
-        written = Path(path or _default_report_path(directory, inputs))
+        written = Path(path or _default_report_path(directory, inputs, [option, scenario]))
         with writing(written, directory.manifest, directory.ledger, directory.campaign_file):
             write_whole(written, report.html().encode("utf-8", "replace"))
         if plots:
@@ -324,6 +392,9 @@ class CampaignDirectory:
         exceed: Numbers = (),
         return_periods: Numbers = (),
         inputs: Scenario | None = None,
+        option: str | None = None,
+        scenario: str | None = None,
+        against: str | None = None,
     ) -> list[Path]:
         """Write the statistics of each field, for a GIS.
 
@@ -333,6 +404,10 @@ class CampaignDirectory:
             A file that ends in .nc for netCDF, or in .tif for GeoTIFF.
         quantiles, exceed, return_periods, inputs
             As for `load_result`.
+        option, scenario : str, optional
+            Which alternative. By default the first of each.
+        against : str, optional
+            Another option, or another scenario. Every figure is then the difference from that one's.
 
         Returns
         -------
@@ -351,7 +426,7 @@ class CampaignDirectory:
         request = request_of(quantiles, exceed, return_periods)
         written = Path(path)
         map_files.check_name(written)
-        opened = StoredCampaign.open(self.path, inputs)
+        opened = StoredCampaign.open(self.path, inputs).showing(option, scenario, against)
         campaign = opened.campaign
         with writing(written, *_given_files(campaign)):
             paths, notes = opened.reading(
@@ -372,6 +447,9 @@ class CampaignDirectory:
         exceed: Numbers = (),
         total: str | None = None,
         inputs: Scenario | None = None,
+        option: str | None = None,
+        scenario: str | None = None,
+        against: str | None = None,
     ) -> "pandas.DataFrame":
         """Give the damage, the chance of flooding and the depths of each building, group or zone.
 
@@ -391,6 +469,10 @@ class CampaignDirectory:
             The name of one damage. By default, all.
         inputs
             As for `load_result`.
+        option, scenario : str, optional
+            Which alternative. By default the first of each.
+        against : str, optional
+            Another option, or another scenario. Every figure is then the difference from that one's.
 
         Returns
         -------
@@ -409,7 +491,7 @@ class CampaignDirectory:
 
         request = request_of((), exceed, return_periods)
         zone_file = None if zones is None else Path(zones)
-        opened = StoredCampaign.open(self.path, inputs)
+        opened = StoredCampaign.open(self.path, inputs).showing(option, scenario, against)
         if path is not None:
             impact_files.check_name(Path(path))
         with nullcontext() if path is None else writing(Path(path), zone_file, *_given_files(opened.campaign)):

@@ -31,11 +31,15 @@ def request_of(quantiles: Numbers = (), exceed: Numbers = (), return_periods: Nu
 class ResultSource:
     """The runs behind a result. It keeps to those, even if the campaign goes on."""
 
+    _alternative: tuple[str | None, str | None] = None, None
+
     def __init__(self, opened: StoredCampaign, inputs: Scenario | None, request: Request, said: list[str]) -> None:
         self._root = opened.directory.root.absolute()
         self._inputs = inputs
         self.request = request
         self.opened = opened
+        if opened.alternative:
+            self._alternative = opened.alternative.option, opened.alternative.scenario
         self._lengths = opened.lengths()
         self._said = said  # the warnings that the result already has
 
@@ -45,12 +49,12 @@ class ResultSource:
     @cached_property
     def opened(self) -> StoredCampaign:
         """A pickle leaves this out, so its copy opens the directory again."""
-        return StoredCampaign.open(self._root, self._inputs)
+        return StoredCampaign.open(self._root, self._inputs).showing(*self._alternative)
 
     @cached_property
     def statistics(self) -> Statistics:
         statistics = None
-        if self.opened.store.available(self._lengths) == self._lengths:
+        if self.opened.has_runs(self._lengths):
             statistics = Statistics.of(self.opened.planner, self._lengths)
         if not statistics:
             raise InputError(Message("{root} has too few runs for that; `{mlmf resume}` runs more", root=self._root))

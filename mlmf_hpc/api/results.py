@@ -226,14 +226,21 @@ def _asks_for_any(request: Request) -> bool:
 
 
 def stored_result(
-    directory: PathName, quantiles: Numbers, exceed: Numbers, return_periods: Numbers, inputs: Scenario | None
+    directory: PathName,
+    quantiles: Numbers,
+    exceed: Numbers,
+    return_periods: Numbers,
+    inputs: Scenario | None,
+    option: str | None = None,
+    scenario: str | None = None,
 ) -> Result:
     request = request_of(quantiles, exceed, return_periods)
-    return result_from(StoredCampaign.open(directory, inputs), request, inputs)
+    return result_from(StoredCampaign.open(directory, inputs).showing(option, scenario), request, inputs)
 
 
 def result_from(opened: StoredCampaign, request: Request | None = None, inputs: Scenario | None = None) -> Result:
     request = request or Request()
+    opened = opened.showing()
     summary = opened.reading(lambda stored: summarise(stored, request))
     source = ResultSource(opened, inputs, request, summary.warnings)
     outputs = {name: _bound(Output, source, output, name) for name, output in summary.outputs.items()}

@@ -3,6 +3,7 @@
 import json
 import logging
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -29,8 +30,8 @@ Plots = Annotated[Path | None, typer.Option("--plots", metavar="FOLDER", help="S
 PlotFormat = Annotated[Literal["pdf", "svg", "png"], typer.Option("--plot-format", help="The plots' file format.")]
 
 
-def emit(answer: Any, as_json: bool) -> None:
-    """Print an answer or a result for people or for programs, and then its warnings."""
+def emit(answer: Any, as_json: bool, said: Collection[str] = ()) -> None:
+    """Print an answer or a result for people or for programs, and then any warnings that have not been said."""
     from mlmf_hpc.report import terminal
 
     if as_json:
@@ -38,7 +39,8 @@ def emit(answer: Any, as_json: bool) -> None:
     else:
         terminal.show(answer._blocks())
     for warning in getattr(answer, "warnings", ()):
-        log.warning("%s", warning)
+        if warning not in said:
+            log.warning("%s", warning)
 
 
 def emit_fit(answer: Any, as_json: bool, plots: Path | None, plot_format: str) -> None:

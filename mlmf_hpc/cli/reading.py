@@ -33,6 +33,15 @@ Inputs = Annotated[
 ]
 Exceed = Annotated[str | None, typer.Option("--exceed", metavar="X,..", help="Show the chance of exceeding each.")]
 
+Option = Annotated[str | None, typer.Option("--option", metavar="NAME", help="[default: the first option]")]
+Scenario = Annotated[str | None, typer.Option("--scenario", metavar="NAME", help="[default: the first scenario]")]
+Against = Annotated[
+    str | None, typer.Option("--against", metavar="NAME", help="Give the difference from this option or scenario.")
+]
+Discount = Annotated[float, typer.Option("--discount", metavar="RATE", help="For each year, as a share.")]
+Years = Annotated[int, typer.Option("--years", metavar="N", help="How many years of avoided damage count.")]
+Damage = Annotated[str | None, typer.Option("--total", metavar="NAME", help="The damage, if several outputs could be.")]
+
 
 def _asked(quantiles: str | None, exceed: str | None, periods: str | None, inputs: Path | None) -> dict[str, Any]:
     return {
@@ -88,6 +97,8 @@ def result(
     exceed: Exceed = None,
     periods: Periods = None,
     inputs: Inputs = None,
+    option: Option = None,
+    scenario: Scenario = None,
     cdf: Annotated[bool, typer.Option("--cdf", help="Add the quantiles at 0.01, 0.02, ... 0.99.")] = False,
     as_json: Json = False,
 ) -> None:
@@ -96,7 +107,27 @@ def result(
     if cdf:
         percentiles = {percent / 100 for percent in range(1, 100)}
         asked["quantiles"] = sorted(percentiles.union(asked["quantiles"]))
-    emit(mlmf_hpc.open(directory).result(**asked), as_json)
+    emit(mlmf_hpc.open(directory).result(option=option, scenario=scenario, **asked), as_json)
+
+
+@app.command()
+def compare(
+    directory: CampaignDirectory,
+    discount: Discount = 0.03,
+    years: Years = 50,
+    total: Damage = None,
+    against: Against = None,
+    quantiles: Quantiles = None,
+    exceed: Exceed = None,
+    periods: Periods = None,
+    inputs: Inputs = None,
+    as_json: Json = False,
+) -> None:
+    """Show how the options differ, what each is worth, and which is best."""
+    asked = _asked(quantiles, exceed, periods, inputs)
+    emit(
+        mlmf_hpc.open(directory).compare(discount=discount, years=years, against=against, total=total, **asked), as_json
+    )
 
 
 @app.command()
@@ -107,11 +138,17 @@ def report(
     exceed: Exceed = None,
     periods: Periods = None,
     inputs: Inputs = None,
+    option: Option = None,
+    scenario: Scenario = None,
+    discount: Discount = 0.03,
+    years: Years = 50,
+    total: Damage = None,
     plots: Plots = None,
     plot_format: PlotFormat = "pdf",
 ) -> None:
     """Write a campaign's report as one HTML file."""
     asked = _asked(quantiles, exceed, periods, inputs)
+    asked |= {"option": option, "scenario": scenario, "discount": discount, "years": years, "total": total}
     print(mlmf_hpc.open(directory).report(output, plots=plots, plot_format=plot_format, **asked))
 
 
@@ -123,9 +160,13 @@ def maps(
     exceed: Exceed = None,
     periods: Periods = None,
     inputs: Inputs = None,
+    option: Option = None,
+    scenario: Scenario = None,
+    against: Against = None,
 ) -> None:
     """Write the statistics of each field, as netCDF or GeoTIFF."""
-    paths = mlmf_hpc.open(directory).maps(output, **_asked(quantiles, exceed, periods, inputs))
+    asked = _asked(quantiles, exceed, periods, inputs)
+    paths = mlmf_hpc.open(directory).maps(output, option=option, scenario=scenario, against=against, **asked)
     print(*paths, sep="\n")
 
 
@@ -139,6 +180,9 @@ def impacts(
     exceed: Exceed = None,
     total: Annotated[str | None, typer.Option(metavar="NAME", help="One damage. [default: all]")] = None,
     inputs: Inputs = None,
+    option: Option = None,
+    scenario: Scenario = None,
+    against: Against = None,
 ) -> None:
     """Write the damage and the chance of flooding of each building, group or zone."""
     mlmf_hpc.open(directory).impacts(
@@ -149,6 +193,9 @@ def impacts(
         exceed=numbers(exceed, "--exceed"),
         total=total,
         inputs=inputs,
+        option=option,
+        scenario=scenario,
+        against=against,
     )
     print(output)
 

@@ -1,12 +1,14 @@
 """Commands that set up and run campaigns."""
 
 import shlex
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import mlmf_hpc
+from mlmf_hpc.api.common import default_directory
 from mlmf_hpc.cli.common import (
     Accept,
     Again,
@@ -20,6 +22,7 @@ from mlmf_hpc.cli.common import (
     Workers,
     emit,
 )
+from mlmf_hpc.errors import InputError
 
 app = typer.Typer()
 
@@ -115,7 +118,7 @@ def run(
         run_again=run_again,
         progress=True,
     )
-    _finish(result, as_json)
+    _finish(result, as_json, directory or default_directory(campaign.name))
 
 
 @app.command()
@@ -139,7 +142,7 @@ def resume(
         run_again=run_again,
         progress=True,
     )
-    _finish(result, as_json)
+    _finish(result, as_json, directory)
 
 
 @app.command()
@@ -189,7 +192,11 @@ def replay(
     emit(mlmf_hpc.open(directory).replay(name), as_json)
 
 
-def _finish(result: Any, as_json: bool) -> None:
+def _finish(result: Any, as_json: bool, directory: Path | None = None) -> None:
+    """For people, a campaign with alternatives ends with their comparison."""
     emit(result, as_json)
+    if directory and not as_json and (result.option or result.scenario):
+        with suppress(InputError):  # It has only one, or too few runs.
+            emit(mlmf_hpc.open(directory).compare(), as_json, said=result.warnings)
     if result.status != "converged":
         raise typer.Exit(STOPPED_SHORT)

@@ -10,6 +10,7 @@ from typing import Any, Literal, Self
 from pydantic import PrivateAttr, model_validator
 
 from mlmf_hpc.config import automatic, consistency, shorthand
+from mlmf_hpc.config.alternatives import Alternative, alternatives_of
 from mlmf_hpc.config.campaign_keys import CampaignKeys, Method
 from mlmf_hpc.config.catalogue import with_catalogue
 from mlmf_hpc.config.inputs import with_included
@@ -18,7 +19,7 @@ from mlmf_hpc.config.schema import KeyProblem, explained
 from mlmf_hpc.config.target import Target
 from mlmf_hpc.config.toml_file import read_toml
 from mlmf_hpc.errors import InputError, message_of, suggest
-from mlmf_hpc.estimators.columns import Column, Fidelity, Hierarchy
+from mlmf_hpc.estimators.columns import Column, Fidelity, Hierarchy, Lengths
 from mlmf_hpc.messages import Message, Term
 from mlmf_hpc.sampling.saltelli import SaltelliSampler
 from mlmf_hpc.sampling.streams import Sampler
@@ -96,6 +97,8 @@ class Campaign(CampaignKeys):
         Stop when each output's standard error is at most this over √2. A dictionary gives one for each output.
     relative : bool
         Whether `epsilon` is a fraction of each estimate.
+    difference : bool
+        Apply `epsilon` to each option's difference from the first.
     exceed : float or dict
         Apply `epsilon` to the probability of exceeding this, and not to the mean.
     return_period : float or list of float
@@ -121,7 +124,7 @@ class Campaign(CampaignKeys):
     events_per_year : float
         How many samples make a year, for return periods. The default is 1.
     **keys
-        Any other key of a campaign file, such as `dependence`, `events`, `catalogue` or `target`.
+        Any other key of a campaign file, such as `options`, `scenarios`, `dependence`, `events` or `catalogue`.
 
     Raises
     ------
@@ -142,6 +145,10 @@ class Campaign(CampaignKeys):
 
     _folder: Path = PrivateAttr(default_factory=Path.cwd)
     _file: Path | None = PrivateAttr(default=None)
+    _alternatives: tuple[Alternative, ...] = PrivateAttr(default=())
+    # Of a campaign that was `derived`: the user's, and the inputs that differ from that one's.
+    _whole: "Campaign | None" = PrivateAttr(default=None)
+    _changed_inputs: dict[str, Any] = PrivateAttr(default_factory=dict)
 
     def __init__(
         self,
@@ -153,6 +160,7 @@ class Campaign(CampaignKeys):
         levels: Sequence[int] | None = None,
         epsilon: float | Mapping[str, float] | None = None,
         relative: bool | None = None,
+        difference: bool | None = None,
         exceed: float | Mapping[str, float] | None = None,
         return_period: float | Sequence[float] | None = None,
         samples: int | None = None,
@@ -315,6 +323,7 @@ class Campaign(CampaignKeys):
     def _consistent(self) -> Self:
         vars(self)["method"] = automatic.method_for(self)
         consistency.check(self)
+        self._alternatives = alternatives_of(self)
         return self
 
     @property
@@ -325,9 +334,85 @@ class Campaign(CampaignKeys):
     def file(self) -> Path | None:
         return self._file
 
+    @property
+    def alternatives(self) -> tuple[Alternative, ...]:
+        return self._alternatives
+
+    @property
+    def whole(self) -> "Campaign":
+        """The user's campaign, from which this one was derived."""
+        return self._whole or self
+
+    def derived(self, changed_inputs: Mapping[str, Any], **keys: Any) -> "Campaign":
+        """With the same samples, but for the changed inputs, and with other keys that need no check."""
+        whole = self.whole
+        events = [
+            event.model_copy(
+                update={"inputs": {name: event.inputs[name] for name in event.inputs.keys() - changed_inputs}}
+            )
+            for event in whole.events
+        ]
+        inputs = {"inputs": {**whole.inputs, **changed_inputs}, "events": tuple(events)}
+        derived = whole.model_copy(update=inputs | keys)
+        derived._whole = whole
+        derived._changed_inputs = dict(changed_inputs)
+        return derived
+
+    def flattened(self) -> "Campaign":
+        """With the variants of all alternatives as its models. This is what is run and stored."""
+        if self._whole or not self.alternatives:
+            return self
+        variants = {model.name: model for each in self.alternatives for model in each.models.values()}
+        return self.derived({}, models=tuple(variants.values()))
+
+    def in_alternative(self, alternative: Alternative) -> "Campaign":
+        """With its inputs, its variants and its totals."""
+        flattened = self.flattened()
+        models = tuple(flattened.model(variant.name) for variant in alternative.models.values())
+        return self.derived(alternative.inputs, models=models, outputs=alternative.outputs)
+
+    def running(self, variant: str) -> "Campaign":
+        """As it is in the first alternative that runs this variant."""
+        for alternative in self.alternatives:
+            if any(model.name == variant for model in alternative.models.values()):
+                return self.in_alternative(alternative)
+        return self
+
+    def variants_of(self, model: str) -> list[str]:
+        names = [each.models[model].name for each in self.alternatives if model in each.models]
+        return list(dict.fromkeys(names)) or [model]
+
+    def runs_for(self, samples: Lengths) -> Lengths:
+        """The columns of every variant that these samples need."""
+        if not self.alternatives:
+            return samples
+        return {
+            column._replace(model=variant): length
+            for column, length in samples.items()
+            for variant in self.variants_of(column.model)
+        }
+
+    def count_runs(self, samples: Lengths) -> int:
+        return sum(self.runs_for(samples).values())
+
+    def own_column(self, column: Column) -> Column:
+        """In one alternative: that of its variant of the user's model."""
+        for model, variant in zip(self.whole.models, self.models, strict=True):
+            if model.name == column.model:
+                return column._replace(model=variant.name)
+        return column
+
+    @property
+    def changed_inputs(self) -> dict[str, Any]:
+        return self._changed_inputs
+
     def place(self, model: ModelSpec) -> str:
         """Where a model is defined, for messages."""
-        return f"{self._file or 'campaign'}: models[{self.models.index(model)}]"
+        position = [own.name for own in self.models].index(model.name)
+        place = f"{self._file or 'campaign'}: models[{position}]"
+        if model.name != self.whole.models[position].name:
+            return f"{self._file or 'campaign'}: in {model.name}, models[{position}]"
+        return place
 
     def needs(self, fidelity: Fidelity) -> Needs:
         model = self.model(fidelity.model)
@@ -351,7 +436,8 @@ class Campaign(CampaignKeys):
 
     def sampler(self) -> Sampler:
         if self.target.sensitivity:
-            return SaltelliSampler(self.seed, self.distribution(proposing=False), groups=tuple(self.groups().values()))
-        inputs = self.distribution()
-        without_proposals = self.distribution(proposing=False) if inputs.weighted else None
-        return Sampler(self.seed, inputs, self.method.sampler == "sobol", without_proposals)
+            groups = tuple(self.groups().values())
+            return SaltelliSampler(self.seed, self.distribution(False), texts=self.text_constants, groups=groups)
+        inputs = self.whole.distribution(changed=self._changed_inputs)
+        without_proposals = self.whole.distribution(False, self._changed_inputs) if inputs.weighted else None
+        return Sampler(self.seed, inputs, self.method.sampler == "sobol", without_proposals, texts=self.text_constants)

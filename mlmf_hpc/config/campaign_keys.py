@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from mlmf_hpc.config.alternative_keys import MAX_OF_A_KIND, Option, Scenario
 from mlmf_hpc.config.input_keys import InputKeys
 from mlmf_hpc.config.models import AnyModel, ModelSpec
 from mlmf_hpc.config.outputs import Output, with_thresholds_converted
@@ -80,6 +81,12 @@ class CampaignKeys(InputKeys):
     target: Target
     method: Annotated[Method, BeforeValidator(_method)] = Method()
     models: Annotated[tuple[AnyModel, ...], Field(min_length=1, max_length=MAX_MODELS)]
+    options: dict[Name, Option] = Field(default_factory=dict, max_length=MAX_OF_A_KIND)
+    scenarios: dict[Name, Scenario] = Field(default_factory=dict, max_length=MAX_OF_A_KIND)
+
+    @property
+    def has_alternatives(self) -> bool:
+        return bool(self.options or self.scenarios)
 
     @property
     def shares(self) -> list[float]:
@@ -98,7 +105,8 @@ class CampaignKeys(InputKeys):
     def targeted(self) -> list[bool]:
         """For each output, whether the target applies to it.
 
-        A total can be left out of a table by name. A way of failing has no target unless it is in one.
+        A total can be left out of a table by name, and with alternatives any output can. A way of failing has no
+        target unless it is in one.
         """
         table = self.target.epsilon
         if table is None:
@@ -106,20 +114,22 @@ class CampaignKeys(InputKeys):
         ways = {name for output in self.outputs for name in output.limits}
         if not isinstance(table, dict):
             return [output.name not in ways for output in self.outputs]
+        if self.has_alternatives:
+            return [output.name in table for output in self.outputs]
         return [not (output.of or output.name in ways) or output.name in table for output in self.outputs]
 
     @property
-    def may_aim_at_maps(self) -> bool:
-        """A learnt proposal for a field has an emulator, unless that is switched off."""
+    def may_aim_at_tails(self) -> bool:
+        """A learnt proposal for a field, or for alternatives, has an emulator, unless that is switched off."""
         method = self.method
         is_switched_off = not method.emulator and "emulator" in method.model_fields_set
-        return bool(method.proposal) and any(output.field for output in self.outputs) and not is_switched_off
+        return bool(method.proposal) and bool(self.fields or self.has_alternatives) and not is_switched_off
 
     @property
-    def keeps_aimed_maps(self) -> bool:
+    def keeps_aimed_runs(self) -> bool:
         """Under `auto`, the runs of a hazard map serve a later target too, until that needs better ones."""
-        has_fields = any(output.field for output in self.outputs)
-        return self.may_aim_at_maps or (has_fields and self.method.auto and self.method.emulator)
+        serves_any_target = self.has_alternatives or (bool(self.fields) and self.method.auto)
+        return self.may_aim_at_tails or (serves_any_target and self.method.emulator)
 
     @property
     def tails(self) -> list[float]:

@@ -1,9 +1,12 @@
 """Checks that a campaign's keys, each valid alone, can go together."""
 
+from mlmf_hpc.config.alternative_keys import paths_of
 from mlmf_hpc.config.automatic import has_own_proposals
 from mlmf_hpc.config.campaign_keys import CampaignKeys
+from mlmf_hpc.config.distributions import Constant
+from mlmf_hpc.config.models import ModelSpec
 from mlmf_hpc.config.outputs import check_together
-from mlmf_hpc.config.schema import KeyProblem, no_repeats, one_of
+from mlmf_hpc.config.schema import KeyProblem, checked_as, no_repeats, one_of
 from mlmf_hpc.config.target import SensitivityTarget
 from mlmf_hpc.errors import some, suggest
 
@@ -24,6 +27,7 @@ def check(campaign: CampaignKeys) -> None:
         raise KeyProblem("target.samples", 'needs estimator = "mc"; other estimators take epsilon')
     _check_by_output(campaign, "target.epsilon", campaign.target.epsilon)
     _check_by_output(campaign, "target.exceed", campaign.target.exceed)
+    _check_alternatives(campaign)
     if campaign.method.adaptive_levels:
         _check_adaptive_levels(campaign)
     if campaign.target.every_row:
@@ -44,18 +48,46 @@ def check(campaign: CampaignKeys) -> None:
 def _check_models(campaign: CampaignKeys) -> None:
     no_repeats("models", (model.name for model in campaign.models))
     no_repeats("models[0].levels", campaign.levels_of(campaign.models[0]))
-    returned = set(campaign.returned_names)
     for position, model in enumerate(campaign.models):
-        for name in model.by_output():
-            if name not in returned:
-                key = f"models[{position}].outputs.{name}"
-                raise KeyProblem(key, f"is not an output of the models; {suggest(name, campaign.returned_names)}")
-        for key, values in model.by_level().items():
-            if len(values) != len(campaign.levels):
-                raise KeyProblem(
-                    f"models[{position}].{key}",
-                    f"needs one entry for each level: {len(campaign.levels)}, not {len(values)}",
-                )
+        with checked_as(f"models[{position}]"):
+            check_model(campaign, model)
+
+
+def check_model(campaign: CampaignKeys, model: ModelSpec) -> None:
+    returned = set(campaign.returned_names)
+    for name in model.by_output():
+        if name not in returned:
+            advice = suggest(name, campaign.returned_names)
+            raise KeyProblem(f"outputs.{name}", f"is not an output of the models; {advice}")
+    for key, values in model.by_level().items():
+        if len(values) != len(campaign.levels):
+            raise KeyProblem(key, f"needs one entry for each level: {len(campaign.levels)}, not {len(values)}")
+
+
+def _check_alternatives(campaign: CampaignKeys) -> None:
+    target = campaign.target
+    if target.difference and len(campaign.options) < 2 and len(campaign.scenarios) < 2:
+        raise KeyProblem(
+            "target.difference", "needs two alternatives; add tables such as [options.today] and [options.levee]"
+        )
+    if not campaign.has_alternatives:
+        return
+    if target.sensitivity:
+        raise KeyProblem("target.sensitivity", "is of one alternative; use a file without options and scenarios")
+    paths_of(campaign.scenarios)
+    if not any(campaign.targeted):
+        raise KeyProblem("target.epsilon", "names no output; add one")
+    random = [
+        name
+        for changes in (*campaign.options.values(), *campaign.scenarios.values())
+        for name, spec in changes.inputs.items()
+        if not isinstance(spec, Constant)
+    ]
+    if target.every_row and random:
+        raise KeyProblem(
+            "target.every_row",
+            f"runs each event once, so it cannot sample an alternative's distribution of {some(random)}; use epsilon",
+        )
 
 
 def _check_by_output(campaign: CampaignKeys, key: str, table: object) -> None:
@@ -132,7 +164,8 @@ def _check_learning(campaign: CampaignKeys, key: str) -> None:
 
 
 def _check_learnt_proposal(campaign: CampaignKeys) -> None:
-    if campaign.target.exceed is None and not campaign.target.return_period:
+    aims_at_differences = campaign.target.difference and campaign.may_aim_at_tails
+    if campaign.target.exceed is None and not campaign.target.return_period and not aims_at_differences:
         raise KeyProblem("method.proposal", "needs a rare event to aim at; give target.exceed or target.return_period")
     if has_own_proposals(campaign) or (campaign.distribution().weighted and not campaign.method.auto):
         raise KeyProblem(

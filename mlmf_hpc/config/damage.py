@@ -1,6 +1,7 @@
 """The `curve` and the `exposure` of a damage."""
 
 import os
+import re
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self
 
@@ -10,10 +11,19 @@ from mlmf_hpc.config.reading import TableFile, as_list
 from mlmf_hpc.config.schema import KeyProblem, Line, Name, Number
 from mlmf_hpc.fields import units
 
+_HEIGHT = re.compile(r"\s*(?P<number>\d*\.?\d+) *(?P<unit>[A-Za-z]+)\s*")
+
 
 def _of_length(value: str) -> str:
     if not units.metres_in(value):
         raise ValueError(f'must be a unit of length, such as "m", "cm", "ft" or "in", not {value!r}')
+    return value
+
+
+def _height_with_unit(value: Any) -> Any:
+    given = _HEIGHT.fullmatch(value) if isinstance(value, str) else None
+    if not given or not units.metres_in(given["unit"]):
+        raise ValueError(f'must be a height with its unit, such as "0.5 m" or "2 ft", not {value!r}')
     return value
 
 
@@ -66,6 +76,13 @@ class ExposureKeys(TableFile):
     floor_units: LengthUnit | None = None
     value_relative_std: RelativeError = 0.0
     floor_std: Annotated[Number, Field(ge=0)] = 0.0  # in the floors' units
+    floor_rise: Annotated[str, BeforeValidator(_height_with_unit)] | None = None
+
+    @property
+    def floor_rise_metres(self) -> float:
+        given = _HEIGHT.fullmatch(self.floor_rise or "0 m")
+        assert given
+        return float(given["number"]) * units.factor(given["unit"], "m")
 
     @model_validator(mode="after")
     def _keys_go_together(self) -> Self:

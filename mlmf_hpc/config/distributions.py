@@ -1,6 +1,7 @@
 """The distributions that an input can have. To add one, write a class and list it in `DISTRIBUTIONS`."""
 
 import math
+import re
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated, Any, Self
@@ -278,23 +279,31 @@ class WavePeriod(Section):
         return wave_period(u, height, mean_steepness, self.std)
 
 
+def _is_a_number(text: str) -> bool:
+    """Also with a decimal comma, or with a unit after it."""
+    return bool(re.fullmatch(r"\s*[-+]?(\d*[.,]?\d+\.?(e[-+]?\d+)?( +\S+)?|nan|inf)\s*", text, re.IGNORECASE))
+
+
 def _whole_or_not(value: Any) -> Any:
-    """Validate a number, and keep an integer as an integer."""
+    """Validate a number or text, and keep an integer as an integer."""
+    if isinstance(value, str) and not _is_a_number(value):
+        return TypeAdapter(Name).validate_python(value)
     number = TypeAdapter(Number).validate_python(value)
     return int(value) if isinstance(value, int | np.integer) else number
 
 
 class Constant(Section):
-    """An input with a fixed value. The campaign file gives it as a bare number."""
+    """An input with a fixed value. The campaign file gives it as a bare number, or as text."""
 
     distribution: str
-    value: Annotated[int | float, PlainValidator(_whole_or_not)]
+    value: Annotated[int | float | str, PlainValidator(_whole_or_not)]
 
     def build(self) -> Self:
         return self
 
     def ppf(self, u: Array) -> Array:
-        return np.full(np.shape(u), float(self.value))
+        """A sample holds numbers, so text is 0 there."""
+        return np.full(np.shape(u), 0.0 if isinstance(self.value, str) else float(self.value))
 
 
 class Scipy(Distribution):
@@ -345,7 +354,9 @@ def _choose(data: Any, kinds: Mapping[str, type[Section]]) -> Any:
     if isinstance(data, tuple(kinds.values())):
         return data
     is_number = isinstance(data, int | float | np.number) and not isinstance(data, bool)
-    if is_number and "constant" in kinds:
+    # A number in quotes, or a distribution's bare name, is more likely to be a slip than text for the model.
+    is_text = isinstance(data, str) and not _is_a_number(data) and data.strip().lower() not in kinds
+    if (is_number or is_text) and "constant" in kinds:
         data = {"distribution": "constant", "value": data}
     if not isinstance(data, Mapping):
         wanted = Term('a table with distribution = "..."', 'a dictionary with distribution = "..."')

@@ -1,8 +1,8 @@
 """The keys of a campaign that say what is sampled: inputs, types of event, or a catalogue."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import chain
-from typing import Annotated
+from typing import Annotated, Any
 
 from pydantic import Field
 
@@ -74,6 +74,12 @@ class InputKeys(InputSet):
             missing = sorted(all_names - tables.inputs.keys())
             if missing:
                 raise KeyProblem(f"events[{position}].inputs", f"lacks {some(missing)}; every type has the same inputs")
+            for name, spec in tables.inputs.items():
+                if isinstance(spec, Constant) and isinstance(spec.value, str) and name not in self.constants:
+                    raise KeyProblem(
+                        f"events[{position}].inputs.{name}",
+                        f"is text, which must be the same for every type; a model can tell the types by {EVENT}",
+                    )
             try:
                 tables.check_names()
             except KeyProblem as problem:
@@ -92,10 +98,14 @@ class InputKeys(InputSet):
 
     @property
     def text_inputs(self) -> set[str]:
-        return set(self.catalogue.table.labels) if self.catalogue else set()
+        return {*self.text_constants, *(self.catalogue.table.labels if self.catalogue else ())}
 
     @property
-    def constants(self) -> dict[str, int | float]:
+    def text_constants(self) -> dict[str, str]:
+        return {name: value for name, value in self.constants.items() if isinstance(value, str)}
+
+    @property
+    def constants(self) -> dict[str, int | float | str]:
         """The inputs that have one value in every event."""
         first, *others = self.tables() or [self]
         constants = {}
@@ -146,15 +156,20 @@ class InputKeys(InputSet):
         """Each event type's relative share of the samples."""
         return [event.share or 1.0 for event in self.events]
 
-    def distribution(self, proposing: bool = True) -> Inputs | EventMixture | CatalogueInputs:
-        """The distribution to sample from. With `proposing` false, importance sampling is left out."""
+    def distribution(
+        self, proposing: bool = True, changed: Mapping[str, Any] | None = None
+    ) -> Inputs | EventMixture | CatalogueInputs:
+        """The distribution to sample from. With `proposing` false, importance sampling is left out.
+
+        The `changed` inputs have another distribution or value, and keep each sample's rank and weight.
+        """
         if self.catalogue:
-            return CatalogueInputs(self.catalogue.table, self.catalogue.rate, self.own_distribution(proposing))
+            return CatalogueInputs(self.catalogue.table, self.catalogue.rate, self.own_distribution(proposing, changed))
         if not self.events:
-            return self.own_distribution(proposing)
+            return self.own_distribution(proposing, changed)
         rates = [event.per_year for event in self.events]
         shares = self.shares if proposing else rates
-        return EventMixture([tables.own_distribution(proposing) for tables in self.tables()], rates, shares)
+        return EventMixture([tables.own_distribution(proposing, changed) for tables in self.tables()], rates, shares)
 
     def groups(self) -> dict[str, tuple[str, ...]]:
         """The inputs in independent groups, each named for its members. Constants are in none."""

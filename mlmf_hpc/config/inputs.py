@@ -125,9 +125,9 @@ class InputTables(Section):
                     "the other inputs will follow it",
                 )
 
-    def own_distribution(self, proposing: bool = True) -> Inputs:
+    def own_distribution(self, proposing: bool = True, changed: Mapping[str, Any] | None = None) -> Inputs:
         """The distribution of these tables alone, without event types or a catalogue."""
-        marginals = _Marginals(self.inputs)
+        marginals = _Marginals({**self.inputs, **(changed or {})})
         proposals = self._proposals() if proposing else {}
         dependence = {}
         for group in self.dependence:
@@ -135,7 +135,7 @@ class InputTables(Section):
             order = np.argsort(ranks, kind="stable").tolist()
             names = tuple(group.inputs[position] for position in order)
             dependence[names] = group.build().reordered(order)
-        return Inputs(marginals, dependence, proposals)
+        return Inputs(marginals, dependence, proposals, frozenset(changed or ()))
 
     def _proposals(self) -> dict[str, Proposal]:
         proposals = {}

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, PrivateAttr, model_validator
 
 from mlmf_hpc.config.damage import CurveKeys, ExposureKeys, path_or
 from mlmf_hpc.config.schema import KeyProblem, Line, Name, Number, Section
@@ -49,6 +49,12 @@ class Output(Section):
     exposure: Annotated[str | ExposureKeys | None, BeforeValidator(path_or(ExposureKeys))] = None
     any_above: dict[str, Number] | None = None
     any_below: dict[str, Number] | None = None
+    _inventory_name: str | None = PrivateAttr(default=None)
+
+    @property
+    def inventory_name(self) -> str:
+        """Under which a damage's curves and exposure are stored. An alternative that reads others has its own."""
+        return self._inventory_name or self.name
 
     @property
     def limits(self) -> dict[str, WayOfFailing]:

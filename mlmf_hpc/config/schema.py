@@ -150,12 +150,16 @@ _MISSING_IN_PYTHON = {
 }
 
 
-def _explain(error: ErrorDetails, within: tuple[str, ...]) -> Message:
+def _key_of(error: ErrorDetails, within: tuple[str, ...]) -> str:
     path = [part for part in (*within, *error["loc"]) if part != "[key]"]
     cause = error.get("ctx", {}).get("error")
     if isinstance(cause, KeyProblem):
         path.append(cause.key)
-    key = _dotted(path)
+    return _dotted(path)
+
+
+def _explain(error: ErrorDetails, within: tuple[str, ...]) -> Message:
+    key = _key_of(error, within)
     problem = _problem(error)
     if not key:
         return problem
@@ -204,3 +208,17 @@ def explained(source: object, *within: str) -> Iterator[None]:
         errors = [error for error in failure.errors() if not _is_spurious(error)]
         lines = [f"{source}: " + _explain(error, within) for error in errors[:MAX_PROBLEMS_SHOWN]]
         raise InputError(Message.joined("\n", lines)) from None
+
+
+@contextmanager
+def checked_as(key: str) -> Iterator[None]:
+    """For keys that are checked as part of something else: their first problem is reported under `key`."""
+    try:
+        yield
+    except ValidationError as failure:
+        error = next(error for error in failure.errors() if not _is_spurious(error))
+        raise KeyProblem(_key_of(error, (key,)), _problem(error)) from None
+    except KeyProblem as problem:
+        raise KeyProblem(f"{key}.{problem.key}", message_of(problem)) from None
+    except ValueError as problem:
+        raise KeyProblem(key, message_of(problem)) from None

@@ -21,7 +21,7 @@ log = logging.getLogger("mlmf_hpc")
 
 # The keywords that stand for a key of one of these tables.
 SHORT = {
-    "target": ("epsilon", "relative", "exceed", "return_period", "samples", "max_core_hours"),
+    "target": ("epsilon", "relative", "difference", "exceed", "return_period", "samples", "max_core_hours"),
     "method": ("estimator", "sampler", "emulator", "proposal"),
 }
 

@@ -56,6 +56,7 @@ class Target(Section):
 
     epsilon: Annotated[float | dict[str, float], _one_or_by_output(Positive)] | None = None
     relative: bool = False
+    difference: bool = False
     exceed: Annotated[float | dict[str, float], _one_or_by_output(Number)] | None = None
     return_period: Annotated[float | list[float], PlainValidator(_one_or_several_periods)] | None = None
     samples: Count | None = None

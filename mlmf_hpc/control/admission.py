@@ -2,12 +2,14 @@
 
 import logging
 import math
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
+from mlmf_hpc.config.alternative_keys import Changes
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.control import leftovers
 from mlmf_hpc.control.change import MAX_CHANGES_SHOWN, Change
@@ -137,7 +139,20 @@ def _with_functions(campaign: Campaign, directory: Directory) -> Campaign:
         if model.name in functions:
             model = model.model_copy(update={"python": functions[model.name]})
         models.append(model)
-    return campaign.replace(models=models)
+    tables = {kind: _tables_with(functions, kind, getattr(campaign, kind)) for kind in ("options", "scenarios")}
+    return campaign.replace(models=models, **tables)
+
+
+def _tables_with(functions: Mapping[str, Any], kind: str, tables: Mapping[str, Changes]) -> dict[str, Changes]:
+    restored = {}
+    for name, changes in tables.items():
+        models = dict(changes.models)
+        for model, keys in changes.models.items():
+            function = functions.get(manifest.function_name(kind, name, model))
+            if function:
+                models[model] = keys | {"python": function}
+        restored[name] = changes.model_copy(update={"models": models})
+    return restored
 
 
 def as_left(path: Path, from_python: bool = False) -> tuple[Campaign, Any]:

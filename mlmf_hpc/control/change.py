@@ -76,12 +76,12 @@ class Change:
 
     @cached_property
     def rereading(self) -> Rereading:
-        return Rereading(Context(self.campaign, self.directory.absolute(), self._sources))
+        return Rereading(Context(self.campaign.flattened(), self.directory.absolute(), self._sources))
 
     @cached_property
     def lacking(self) -> Lacking:
         before = self._before
-        fidelities = set(self.campaign.fidelities())
+        fidelities = set(self.campaign.flattened().fidelities())
         has_new_names = self.match.names != self.old.names
         lacking: list[Piece] = []
         for column, pieces in before.pieces.items():
@@ -97,8 +97,8 @@ class Change:
             return [piece for pieces in self._stored.pieces.values() for piece in pieces]
         ledger = Ledger(self.directory)
         last_plan = ledger.last("plan") or {"lengths": []}
-        used = self._before.available(unpack(last_plan["lengths"]))
-        following = StoredCampaign(self.campaign, self._before, ledger).ordered()
+        used = self._before.available(unpack(last_plan.get("runs") or last_plan["lengths"]))
+        following = StoredCampaign(self.campaign, self._before, ledger).ordered_runs()
         if not self._consent.accept_changed_code:
             following = {column: n for column, n in following.items() if column.model not in self.code_changes}
         unused: list[Piece] = []
@@ -177,7 +177,7 @@ class Change:
         return ""
 
     def _why_not_kept(self, pieces: list[Piece]) -> str:
-        spec = self.campaign.model(pieces[0].shard.column.model)
+        spec = self.campaign.flattened().model(pieces[0].shard.column.model)
         if isinstance(spec, ProgramSpec):
             return f"The files of {spec.name} that hold it were not kept"
         return f"Only a new run of {spec.name} can give it"

@@ -112,7 +112,7 @@ def check(
     script = None
     if chosen.site.has_queue:
         script = worker_script(chosen.site, Directory(directory))
-    one_attempt = _with_one_attempt(campaign)
+    one_attempt = _with_one_attempt(campaign).flattened()
     sources = find_sources(campaign)
     parent = None
     if probe:  # Its folder goes beside the future campaign directory, to test the same file system.
@@ -145,11 +145,14 @@ def _with_one_attempt(campaign: Campaign) -> Campaign:
 def _try_models(
     campaign: Campaign, directory: Directory, runner: CheckRunner, vary: bool | None, compares_levels: bool
 ) -> Check:
-    runs = _TestRuns(campaign, directory, runner)
-    results = [runs.run(model) for model in campaign.models]
+    """Every variant is run. The levels and the inputs are tried in the first alternative."""
+    variants = campaign.flattened().models
+    runs = _TestRuns(campaign.flattened(), directory, runner)
+    results = [runs.run(model) for model in variants]
     trials = []
-    for model, (outputs, seconds) in zip(campaign.models, results, strict=True):
+    for model, (outputs, seconds) in zip(variants, results, strict=True):
         trials.append(runs.trial(model, 0, outputs, seconds))
+    campaign = campaign.running(variants[0].name)
 
     high_fidelity = campaign.models[0]
     first_outputs, first_seconds = results[0]

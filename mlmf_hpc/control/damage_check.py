@@ -40,11 +40,20 @@ def check_fields(campaign: Campaign, directory: Directory) -> tuple[dict[str, Da
     damages: dict[str, DamageRead] = {}
     warnings = []
     store = Store(directory)
+    alternatives = campaign.alternatives
     for output in campaign.fields:
         field = StoredField(campaign, store, output)
         damages |= {name: _described(damage) for name, damage in field.damages.items()}
         warnings += field.warnings_before_any_run()
-    return damages, warnings
+        for alternative in alternatives[1:]:
+            if alternative.outputs == alternatives[0].outputs:
+                continue
+            other = StoredField(campaign.whole.in_alternative(alternative), store, output)
+            for name, damage in other.damages.items():
+                if _described(damage) not in damages.values():
+                    damages[f"{name} ({alternative.label})"] = _described(damage)
+            warnings += other.warnings_before_any_run()
+    return damages, list(dict.fromkeys(warnings))
 
 
 def _described(damage: Damage) -> DamageRead:

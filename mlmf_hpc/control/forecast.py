@@ -150,13 +150,16 @@ class Forecaster:
         campaign = self._study.campaign
         runs = self._study.runs
         core_seconds = self._study.core_seconds(lengths)
-        longest_run = max(runs.measured_cost(column) / campaign.needs(column.fidelity).cores for column in lengths)
+        longest_run = max(
+            runs.measured_cost(column) / len(campaign.variants_of(column.model)) / campaign.needs(column.fidelity).cores
+            for column in lengths
+        )
         epsilon = campaign.target.epsilon
         return Forecast(
             estimator=name,
             factor=factor,
             epsilon=epsilon * factor if isinstance(epsilon, float) else None,
-            runs=sum(lengths.values()),
+            runs=campaign.count_runs(lengths),
             core_hours=core_seconds / 3600,
             wall_seconds=max(core_seconds / cores, longest_run),
             disk_bytes=sum(length * runs.stored_bytes(column) for column, length in lengths.items()),
@@ -210,13 +213,13 @@ def plan(campaign: Campaign, directory: Path, chosen: ChosenSite, consent: Conse
         planner = opened.planner.reshaped(shape)
         pilot = planner.pilot()
         lengths = at_least({column: n for column, n in opened.lengths().items() if column in pilot}, pilot)
-        if opened.store.available(lengths) != lengths:
+        if opened.study.runs.available(lengths) != lengths:
             session.fill(lengths)
-        if min(lengths.values()) <= LEAST_PILOT and opened.store.available(lengths) == lengths:
+        if min(lengths.values()) <= LEAST_PILOT and opened.study.runs.available(lengths) == lengths:
             # Under a budget, those runs may only have measured the costs.
             lengths = _whole_pilot(planner, lengths)
             session.fill(lengths)
-        return _plan(opened, Statistics.of(planner, opened.store.available(lengths)), chosen.cores)
+        return _plan(opened, Statistics.of(planner, opened.study.runs.available(lengths)), chosen.cores)
 
 
 def _is_unseen(statistics: Statistics) -> bool:

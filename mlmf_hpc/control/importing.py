@@ -86,7 +86,7 @@ def _column(table: ReadTable, path: Path, campaign: Campaign, *spellings: str) -
     name = spellings[0]
     heading = _heading(table, spellings)
     if heading is None and name in campaign.constants:
-        return np.full(len(table.lines), float(campaign.constants[name]))
+        return campaign.sampler().draw("", 0, 1)[:, campaign.sampler().names.index(name)].repeat(len(table.lines))
     if heading is None:
         raise InputError(
             f"{path}: has no column {name}; {suggest(name, table.columns)}. It needs every input and output"
@@ -188,6 +188,8 @@ def import_runs(
     """By default they are runs of the best model that the table names, or else the first, at its finest level."""
     campaign = opened.campaign
     directory = opened.directory.imports
+    if campaign.alternatives:
+        raise InputError(f"{directory.root} has options or scenarios, and their emulator learns only from paired runs")
     if campaign.fields:
         raise InputError(
             f"{directory.root} has the field {campaign.fields[0].name}, and a table of runs holds only numbers"

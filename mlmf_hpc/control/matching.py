@@ -44,7 +44,7 @@ def _unused(name: str, taken: Collection[str], separator: str) -> str:
 def _with_normalised_sources(manifest: Manifest, directory: Directory) -> Fingerprint:
     """Format 1 recorded no digests of those, so they are computed from the directory's copies of the files."""
     normalised = dict(manifest.fingerprint.essences)
-    for keys in manifest.campaign["models"]:
+    for keys in manifest.models:
         model = keys["name"]
         if model in normalised:
             continue
@@ -88,10 +88,10 @@ class Match:
         self._with_runs = with_runs
         self._before = _with_normalised_sources(old, directory)
         self._new = Fingerprint.of(campaign, sources)
-        dumped = campaign.model_dump(mode="json", exclude_defaults=True)
+        dumped = campaign.flattened().model_dump(mode="json", exclude_defaults=True)
         self._keys = {keys["name"]: keys for keys in dumped["models"]}
         self._wanted = {name: model.definitions for name, model in first_names(dumped, self._keys).models.items()}
-        self._in_use = [keys["name"] for keys in old.campaign["models"]]
+        self._in_use = [keys["name"] for keys in old.models]
         self.was: dict[str, str] = {}  # for each model that is stored, its last name
         self.changes: dict[str, list[str]] = {}  # for those, what may make their runs differ
         self.edited_sources: dict[str, set[str]] = {}  # for those, the names of the sources that differ
@@ -116,7 +116,7 @@ class Match:
         return Fingerprint.of(self._campaign, find_sources(self._campaign, self.renamed_keys))
 
     def _old_program(self, was: str) -> Any:
-        for keys in self._old.campaign["models"]:
+        for keys in self._old.models:
             if keys["name"] == was:
                 return keys.get("program")
         return None
@@ -144,7 +144,8 @@ class Match:
                 self._pair_by_code(name, position)
         for name in self._keys:
             is_paired = name in self.was or name in self.was.values()
-            if name not in stored or is_paired:
+            # An alternative with other inputs is another one, whatever the user accepts.
+            if name not in stored or is_paired or self._before.has_other_inputs(name, self._new, name):
                 continue
             # Runs that are made again are kept apart from the old ones, which count again if the code is restored.
             if self._consent.accept_changed_code or not self._consent.run_again or name not in self._with_runs:

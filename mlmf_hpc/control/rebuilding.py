@@ -26,8 +26,8 @@ def rebuilt(campaign: Campaign, sources: Sources, directory: Directory) -> Manif
     manifest = Manifest.of(directory, campaign, Fingerprint.of(campaign, sources))
     entry = Ledger(directory).last("manifest")
     if entry:
-        with suppress(ValueError, KeyError):
-            return Manifest.model_validate(manifest.model_dump() | {key: entry[key] for key in COPIED})
+        with suppress(ValueError):
+            return Manifest.model_validate(manifest.model_dump() | {key: entry.get(key) for key in COPIED})
     copied_sources = {model: _copies_of(files, directory) for model, files in sources.items()}
     fingerprint = Fingerprint.of(campaign, copied_sources).model_copy(update={"essences": {}})
     names = names_of(campaign)
@@ -55,14 +55,14 @@ def _copies_of(files: Mapping[str, Source], directory: Directory) -> dict[str, S
 
 
 def _check_against_shards(campaign: Campaign, store: Store) -> None:
-    sampler = campaign.sampler()
-    models = {model.name for model in campaign.models}
+    models = {model.name for model in campaign.flattened().models}
     for column, pieces in store.pieces.items():
         if column.model not in models or column.stream.has_stage:
             continue
         first = pieces[0]
         checked = store.within(column, first.start, min(first.stop, first.start + CHECKED_RUNS))
         rows = next(store.blocks(checked, as_stored=True))
+        sampler = campaign.running(column.model).sampler()
         drawn = sampler.draw(column.stream, first.start, first.start + len(rows["inputs"]))
         has_its_inputs = drawn.shape == rows["inputs"].shape and np.allclose(drawn, rows["inputs"], rtol=1e-9, atol=0)
         if not has_its_inputs or rows["outputs"].shape[1] != len(first.shard.outputs):

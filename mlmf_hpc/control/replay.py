@@ -45,7 +45,7 @@ def _last_failed_run(opened: StoredCampaign) -> tuple[Column, int]:
 
 def _named_run(opened: StoredCampaign, name: str) -> tuple[Column, int]:
     stem, _, index = Path(name).name.rpartition("-")
-    lengths = opened.ordered()
+    lengths = opened.ordered_runs()
     columns = {run_name(column, 0).removesuffix("-0"): column for column in lengths}
     is_number = index.isascii() and index.isdigit() and len(index) <= _MAX_INDEX_DIGITS
     if stem not in columns or not is_number:
@@ -64,9 +64,10 @@ def replay(path: Path, campaign: Campaign, name: str | None) -> Replay:
         column, index = _last_failed_run(opened)
     else:
         column, index = _named_run(opened, name)
+    campaign = campaign.flattened()
     context = Context(campaign, opened.directory.absolute(), find_sources(campaign))
     needs = campaign.needs(column.fidelity)
-    sampler = opened.study.runs.sampler
+    sampler = opened.runs_of(column.model).sampler
     sheet = BatchSheet(campaign)
     workdir = context.directory.replayed_run(column, index)
     try:
@@ -92,7 +93,7 @@ def replay(path: Path, campaign: Campaign, name: str | None) -> Replay:
             message += f"\n  Its folder is {folder}"
         raise ModelError(message)
     outputs = {}
-    for output, value in zip(campaign.returned_names, sheet.outputs[0].tolist(), strict=True):
-        label = f"{output} (mean)" if output in opened.study.runs.fields else output
+    for output, value in zip(campaign.returned, sheet.outputs[0].tolist(), strict=True):
+        label = f"{output.name} (mean)" if output.field else output.name
         outputs[label] = value
     return Replay(run_name(column, index), inputs, outputs, float(sheet.seconds[0]), folder)

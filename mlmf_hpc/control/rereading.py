@@ -73,7 +73,7 @@ class Rereading:
     def _programs(self) -> dict[str, Program]:
         campaign = self.context.campaign
         specs = [spec for spec in campaign.models if isinstance(spec, ProgramSpec)]
-        return {spec.name: module_of(spec.kind).program(campaign, spec) for spec in specs}
+        return {spec.name: module_of(spec.kind).program(campaign.running(spec.name), spec) for spec in specs}
 
     def missing(self, piece: Piece) -> list[str]:
         stored = set(piece.shard.outputs)
@@ -89,7 +89,7 @@ class Rereading:
             if not self._has_kept_files(column):
                 lacking.unreadable.append(piece)
                 continue
-            if self.context.campaign.repeats_samples and column.fidelity not in first_runs:
+            if self.context.campaign.running(column.model).repeats_samples and column.fidelity not in first_runs:
                 first_runs[column.fidelity] = _first_runs(store, column)
             origins = _origins(store, piece, first_runs.get(column.fidelity, {}))
             is_readable = self._readable_rows(piece, origins)
@@ -149,7 +149,7 @@ class Rereading:
         column = shard.column
         missing = self.missing(part.piece)
         program = self._programs[column.model]
-        sampler = self.context.campaign.sampler()
+        sampler = self.context.campaign.running(column.model).sampler()
         old_positions = {}  # of the stored outputs that are not fields
         for name, stored_name in self.context.directory.names.models[column.model].columns.items():
             if name not in missing and not outputs[name].field:

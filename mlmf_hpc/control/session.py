@@ -162,12 +162,15 @@ class Session:
         if last and lengths == history.planned(self._ledger, self._campaign) and shape == Shape.of_plan(last):
             return
         settings = history.settings(self._campaign, self._ledger)
-        self._ledger.append("plan", settings=settings, lengths=pack(lengths), **shape.plan_keys())
+        keys = shape.plan_keys()
+        if self._campaign.alternatives:
+            keys["runs"] = pack(self._campaign.runs_for(lengths))
+        self._ledger.append("plan", settings=settings, lengths=pack(lengths), **keys)
 
     def _record_round(self, current: Round) -> None:
         self._means.lock.check()
         earlier = self._ledger.last("round")
-        runs = sum(current.lengths.values())
+        runs = self._campaign.count_runs(current.lengths)
         excess = current.excess
         if not earlier or earlier["runs"] != runs or (current.verdict and earlier["excess"] != excess):
             self._ledger.append("round", runs=runs, excess=excess, core_seconds=self._store.core_seconds())
@@ -184,7 +187,7 @@ class Session:
         hours = study.core_seconds(needed, stored) / 3600
         if not any(stored.values()):  # Nothing has been measured.
             hours = (
-                sum(length * (self._campaign.declared_cost(column) or 0) for column, length in needed.items()) / 3600
+                sum(length * (study.campaign.declared_cost(column) or 0) for column, length in needed.items()) / 3600
             )
         if not hours:
             return f"{stopped}; resume with a higher --max-core-hours to go on"

@@ -70,7 +70,7 @@ class Shift:
         self._lock = means.lock
         self._ledger = means.opened.ledger
         self._store = means.opened.store
-        self._campaign = means.opened.campaign
+        self._campaign = means.opened.campaign.flattened()
         self._own_job = ThisJob.find()
         site = means.chosen.site
         self._submits = site.has_queue and means.client is None and not (self._own_job and self._own_job.has_workers)

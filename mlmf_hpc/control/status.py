@@ -85,7 +85,7 @@ def watch_status(directory: str | os.PathLike[str]) -> Iterator[Status]:
 def status_of(opened: StoredCampaign, is_running: bool = False) -> Status:
     """A driver knows that it `is_running`, even while its directory is away."""
     ordered: Counter[tuple[str, int]] = Counter()
-    for column, length in opened.ordered().items():
+    for column, length in opened.ordered_runs().items():
         ordered[column.model, column.level] += length
     runs = [
         RunProgress(**vars(run), ordered=ordered.pop((run.model, run.level), 0))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mlmf_hpc.analysis import history
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
-from mlmf_hpc.analysis.summary import summarise
+from mlmf_hpc.analysis.summary import standing
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.site import Site
 from mlmf_hpc.control import leftovers
@@ -101,7 +101,7 @@ def submit(
     sources = find_sources(campaign)
     driver_script(chosen.site, directory, nodes)  # This raises if there can be none.
     if nodes:
-        _check_runs_fit_one_allocation(campaign, chosen.site)
+        _check_runs_fit_one_allocation(campaign.flattened(), chosen.site)
     scheduler = SCHEDULERS[chosen.site.scheduler]
     if not dry_run:
         queued = accounts.in_queue(scheduler, directory, driver=True)
@@ -116,7 +116,7 @@ def submit(
     manifest.prepare(directory)
     with lock.Lock(directory):
         opened = admit(campaign, sources, directory, chosen.keys, consent, on_workers(directory, chosen))
-        has_functions = any(callable(getattr(model, "python", None)) for model in campaign.models)
+        has_functions = any(callable(getattr(model, "python", None)) for model in campaign.flattened().models)
         if has_functions and not directory.functions.exists():
             raise InputError(
                 "the models cannot be pickled for a job; put them in a file, and name them as 'model.py:f'"
@@ -156,7 +156,8 @@ def _has_nothing_to_run(opened: StoredCampaign) -> bool:
 
 
 def _meets_target(opened: StoredCampaign) -> bool:
-    return summarise(opened).status == "converged" and opened.planner.decide(opened.lengths()).verdict == "converged"
+    status, _ = standing(opened)
+    return status == "converged" and opened.planner.decide(opened.lengths()).verdict == "converged"
 
 
 def cancel(path: Path) -> list[str]:

@@ -34,7 +34,7 @@ def floor_of(values: Array) -> Array:
     return np.where((values == lowest).sum(axis=0) > 1, lowest, -np.inf)
 
 
-class _Process:
+class CensoredProcess:
     """A Gaussian process for values that may only be bounds."""
 
     def __init__(self, hyperparameters: Array, points: Array, tuning: Tuning) -> None:
@@ -42,7 +42,7 @@ class _Process:
         self._tuning = tuning
 
     @classmethod
-    def fitted(cls, name: str, points: Array, values: Array, settings: Settings, tuning: Tuning) -> "_Process":
+    def fitted(cls, name: str, points: Array, values: Array, settings: Settings, tuning: Tuning) -> "CensoredProcess":
         """Hyperparameters that `settings` lacks are added to it."""
         if len(settings.get(name, ())) != points.shape[1] + 2:
             rough = cls(fit_hyperparameters(points, values, tuning), points, tuning)
@@ -93,7 +93,7 @@ class _Process:
 
 
 class _Part(NamedTuple):
-    process: _Process
+    process: CensoredProcess
     of_front: Array  # the front's coefficients for its further inputs
     left_out: Array  # its basis for each training run, if neither it nor the front had seen that run
 
@@ -144,7 +144,7 @@ class FloodEmulator:
     """Make one with `fit`."""
 
     features: Features
-    front: _Process
+    front: CensoredProcess
     front_levels: Array  # (runs, cells)
     parts: tuple[_Part, ...]
     tuning: Tuning
@@ -156,7 +156,7 @@ class FloodEmulator:
             [_components(leader, 1), _components(self.front_levels, self.tuning.front_components)]
         )
         points = np.column_stack([self.front.gaussian.points, followed])
-        process = _Process.fitted(name, points, values, settings, self.tuning)
+        process = CensoredProcess.fitted(name, points, values, settings, self.tuning)
         front = self.front.gaussian
         left_out = process.gaussian.leave_one_out_at(np.column_stack([front.points, front.leave_one_out(followed)]))
         return replace(self, parts=(*self.parts, _Part(process, front.coefficients(followed), left_out)))
@@ -169,6 +169,10 @@ class FloodEmulator:
         for part in self.parts:
             bases.append(part.process.gaussian.basis(np.column_stack([points, of_front @ part.of_front])))
         return np.hstack(bases)
+
+    def relative_variance(self, inputs: Array) -> Array:
+        """It rises with the distance from the training runs."""
+        return self.front.gaussian.predictive_variance(self.features(inputs))
 
     def cells(self, training_values: Array) -> FittedCells:
         floor = floor_of(training_values)
@@ -205,14 +209,14 @@ def fit(
     scaling = InputScaling.of(cheap or examples, ignored_inputs, tuning)
     features = Features(scaling, None)
     if cheap and np.ptp(cheap.values, axis=0).any():
-        process = _Process.fitted("cheap", scaling(cheap.inputs), cheap.values, settings, tuning)
+        process = CensoredProcess.fitted("cheap", scaling(cheap.inputs), cheap.values, settings, tuning)
         components = _components(process.filled(cheap.values), tuning.front_components + 1)
         features = Features(scaling, (process.gaussian, process.gaussian.coefficients(components)))
     values = examples.values
     wet_runs = (values > floor_of(values)).sum(axis=0)
     of_runs, of_cells = tuning.front_shares
     is_front = wet_runs >= min(of_runs * len(values), np.quantile(wet_runs, 1 - of_cells))
-    front = _Process.fitted("front", features(examples.inputs), values[:, is_front], settings, tuning)
+    front = CensoredProcess.fitted("front", features(examples.inputs), values[:, is_front], settings, tuning)
     emulator = FloodEmulator(features, front, front.filled(values[:, is_front]), (), tuning)
     can_be_fitted = (wet_runs >= tuning.rule_of_three) & (np.ptp(values, axis=0) > 0)
     for side, is_on_side, most in zip(("front", "behind"), (is_front, ~is_front), tuning.flood_parts, strict=True):

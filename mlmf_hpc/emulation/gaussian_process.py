@@ -169,6 +169,14 @@ class GaussianProcess:
         """Each training run as the others predict it. That judges the emulator, but would flatter an interval."""
         return values - self.coefficients(values)[:-1] / self._leave_one_out_precision[:, None]
 
+    def leave_groups_out(self, values: Array, size: int) -> Array:
+        """The same, with each group of so many consecutive runs left out together."""
+        count = len(self.points) // size
+        precision = self._solved(np.eye(len(self.points))).reshape(count, size, count, size)
+        within = precision[np.arange(count), :, np.arange(count)]
+        errors = np.linalg.solve(within, self.coefficients(values)[:-1].reshape(count, size, -1))
+        return values - errors.reshape(values.shape)
+
     def leave_one_out_at(self, points: Array) -> Array:
         """Times `coefficients`, it gives the prediction at each of these points without the training run of its row."""
         basis = self.basis(points)

@@ -6,28 +6,24 @@ from typing import NamedTuple
 
 from mlmf_hpc.sampling.roles import Stream
 
-# An alternative is one design option in one scenario. This is the campaign as its file gives it.
-BASELINE = ""
 # The model of an emulator's columns. No real model can have this name, since it holds a control character.
 EMULATOR = "\temulator"
 
 
 class Fidelity(NamedTuple):
-    """One model at one level, in one alternative."""
+    """One model at one level."""
 
     model: str
     level: int
-    alternative: str = BASELINE
 
     def on(self, stream: str) -> "Column":
-        return Column(stream, self.model, self.level, self.alternative)
+        return Column(stream, self.model, self.level)
 
 
 class _ColumnFields(NamedTuple):
     stream: Stream
     model: str
     level: int
-    alternative: str
 
 
 class Column(_ColumnFields):
@@ -35,12 +31,12 @@ class Column(_ColumnFields):
 
     __slots__ = ()
 
-    def __new__(cls, stream: str, model: str, level: int, alternative: str = BASELINE) -> "Column":
-        return super().__new__(cls, Stream(stream), model, level, alternative)
+    def __new__(cls, stream: str, model: str, level: int) -> "Column":
+        return super().__new__(cls, Stream(stream), model, level)
 
     @property
     def fidelity(self) -> Fidelity:
-        return Fidelity(self.model, self.level, self.alternative)
+        return Fidelity(self.model, self.level)
 
     @property
     def is_emulated(self) -> bool:
@@ -48,7 +44,6 @@ class Column(_ColumnFields):
 
     def stored_keys(self) -> dict[str, str | int]:
         """As a ledger names it."""
-        assert self.alternative == BASELINE, "the stored format has no place for an alternative"
         return {"stream": str(self.stream), "model": self.model, "level": self.level}
 
 

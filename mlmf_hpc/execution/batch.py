@@ -24,7 +24,7 @@ def max_rows(campaign: Campaign) -> int:
 class Context:
     """What a worker needs to know about the campaign. It is sent once to each worker."""
 
-    campaign: Campaign
+    campaign: Campaign  # flattened
     directory: Directory  # absolute
     sources: Sources
 

@@ -25,6 +25,8 @@ def paired_runs(directory: Path, models: Sequence[str] | None, output: str | Non
 
 def _read(opened: StoredCampaign, directory: Path, models: Sequence[str] | None, output: str | None) -> Selection:
     campaign = opened.campaign
+    if campaign.alternatives:
+        raise InputError(f"{directory} has options or scenarios; for this fit, run a campaign that has none")
     hierarchy = opened.study.hierarchy
     models = _chosen_models(directory, list(hierarchy.models), models)
     output = _chosen_output(directory, campaign.output_names, output)

@@ -21,7 +21,7 @@ from mlmf_hpc.impacts.inventory import Exposure, Inventory, Raster, Reading
 from mlmf_hpc.impacts.names import Part
 
 # The keys of an exposure that apply to a raster.
-_OF_A_RASTER = {"file", "crs", "floor", "floor_units", "floor_std", "value_relative_std"}
+_OF_A_RASTER = {"floor_rise", "file", "crs", "floor", "floor_units", "floor_std", "value_relative_std"}
 # A unit such as EUR/year, in which a value is for something else than a pixel.
 _A_RATIO = re.compile(r"(/ ?|\bper )(?! |pixel|cell)|-\d", re.IGNORECASE)
 

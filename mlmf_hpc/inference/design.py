@@ -53,6 +53,7 @@ class Design:
     chosen: ChosenRuns | None = None
     # Only of a hazard map: the weights of its emulator's training runs, as they were drawn. A chosen run has 0.
     training_weights: Array | None = None
+    aims_at_means: bool = False  # its runs were aimed at the means of alternatives, and not at a tail
     has_every_event: bool = False  # the points for its emulator's mean are all the events that there are
 
     # Weighted samples

@@ -3,6 +3,8 @@
 All is in the units of the function whose mean is sought, with an entry for every cell.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mlmf_hpc.arrays import Array, ratio
@@ -74,27 +76,49 @@ def variance_of_points(values: Array, shares: Array, design: Design) -> Array:
     return FOLDS * (sums - np.outer(by_fold.sum(axis=0), centre)).var(axis=0, ddof=1)
 
 
-def corrected_mean(function: Function, fresh: Array, levels: EmulatedLevels, design: Design) -> tuple[Array, Array]:
-    """A flood emulator's mean plus that of its errors at the fresh runs, given their success; and the variance.
+class _Corrections(NamedTuple):
+    """Of a function's mean, under a hazard map's design."""
 
-    Few of those runs are ordinary events, so the variance also has the errors of the training runs, each left out.
-    """
+    on_points: Array  # the emulator's values
+    emulated: Array  # their mean
+    fresh: Array  # each fresh run's error, times its weight
+    left_out: Array  # the same for each training run, as the others predict it
+
+
+def _corrections(function: Function, fresh: Array, levels: EmulatedLevels, design: Design) -> _Corrections:
     assert design.training_weights is not None
 
     def of_levels(predicted: Array) -> Array:
         return function(np.maximum(predicted, levels.floor), design.main)
 
-    shares = shares_of_points(design)
     on_points = of_levels(levels.on_points)
-    emulated = on_points[0] + shares @ (on_points - on_points[0])
+    emulated = on_points[0] + shares_of_points(design) @ (on_points - on_points[0])
     real = np.where(has_succeeded(fresh)[:, None], function(fresh, design.main), emulated)
     terms = design.weights(design.main, 0, len(fresh))[:, None] * (real - of_levels(levels.on_fresh))
     left_out = function(levels.training_values, design.main) - of_levels(levels.left_out)
-    of_one_run = terms.var(axis=0, ddof=1) + design.training_weights**2 @ left_out**2 / len(left_out)
+    return _Corrections(on_points, emulated, terms, design.training_weights[:, None] * left_out)
+
+
+def corrected_mean(function: Function, fresh: Array, levels: EmulatedLevels, design: Design) -> tuple[Array, Array]:
+    """A flood emulator's mean plus that of its errors at the fresh runs, given their success; and the variance.
+
+    Few of those runs are ordinary events, so the variance also has the errors of the training runs, each left out.
+    Runs that were aimed at means do show it, and the training runs then only keep it from being low by luck.
+    """
+    on_points, emulated, terms, left_out = _corrections(function, fresh, levels, design)
+    of_fresh = terms.var(axis=0, ddof=1)
+    of_training = (left_out**2).mean(axis=0)
+    of_one_run = np.maximum(of_fresh, of_training) if design.aims_at_means else of_fresh + of_training
     success = np.array(design.success)
-    variance = of_one_run / len(fresh) + variance_of_points(on_points, shares, design)
+    variance = of_one_run / len(fresh) + variance_of_points(on_points, shares_of_points(design), design)
     variance += _of_first_flood(function, fresh, levels, design)
     return emulated + ratio(terms.mean(axis=0), success), ratio(variance, success**2, np.inf)
+
+
+def errors_of_runs(function: Function, fresh: Array, levels: EmulatedLevels, design: Design) -> Array:
+    """Those that make the variance of `corrected_mean`, as (runs, cells)."""
+    corrections = _corrections(function, fresh, levels, design)
+    return np.vstack([corrections.fresh, corrections.left_out])
 
 
 def _of_first_flood(function: Function, fresh: Array, levels: EmulatedLevels, design: Design) -> Array:
@@ -107,10 +131,14 @@ def _of_first_flood(function: Function, fresh: Array, levels: EmulatedLevels, de
     succeeded = has_succeeded(fresh)
     runs = np.vstack([fresh[succeeded], levels.training_values])
     weights = np.append(design.weights(design.main, 0, len(fresh))[succeeded], design.training_weights)
-    is_wet = runs > levels.floor
-    nearest = np.argsort(np.where(is_wet, runs, np.inf), axis=0)[: design.tuning.rule_of_three]
+    # A difference between alternatives has no floor, but may jump either way from 0.
+    rests_at_zero = np.isinf(levels.floor) & ((runs == 0).sum(axis=0) > 1)
+    is_wet = np.where(rests_at_zero, runs != 0, runs > levels.floor)
+    heights = np.where(rests_at_zero, np.abs(runs), runs)
+    at_rest = np.where(rests_at_zero, 0, runs.min(axis=0, keepdims=True))
+    nearest = np.argsort(np.where(is_wet, heights, np.inf), axis=0)[: design.tuning.rule_of_three]
     least_wet = np.take_along_axis(runs, nearest[:1], axis=0)
-    jump = (function(least_wet, design.main) - function(runs.min(axis=0, keepdims=True), design.main))[0]
+    jump = (function(least_wet, design.main) - function(at_rest, design.main))[0]
     counts = np.take_along_axis(is_wet, nearest, axis=0) & (weights[nearest] > 0)
     weight = ratio((weights[nearest] * counts).sum(axis=0), counts.sum(axis=0))
     return design.tuning.extra_samples * (jump * weight / len(runs)) ** 2

@@ -79,6 +79,7 @@ class MeanEstimate:
     rests_on_few_samples: Array
     combination: Combination
     quantity: Quantity  # its variances are those of this estimate times the chance of success squared
+    seen_variance: Array  # the part of `variance` that is no allowance
 
     @property
     def standard_error(self) -> Array:
@@ -198,13 +199,13 @@ class Estimation:
         quantity = self._quantity(integrand, function, mean if design.has_failures else None)
         freedom = np.full(self.width, design.lengths[design.main] - 1.0)
         none = np.zeros(self.width, bool)
-        return MeanEstimate(mean, variance, freedom, none, self._weigh(integrand, quantity), quantity)
+        return MeanEstimate(mean, variance, freedom, none, self._weigh(integrand, quantity), quantity, variance)
 
     def _evaluated(self, integrand: Integrand, quantity: Quantity) -> MeanEstimate:
         combination = self._weigh(integrand, quantity)
-        variance, freedom, rests_on_few_samples = uncertainty(quantity, combination)
+        variance, freedom, rests_on_few_samples, seen_variance = uncertainty(quantity, combination)
         mean = value_of(quantity, combination.means)
-        return MeanEstimate(mean, variance, freedom, rests_on_few_samples, combination, quantity)
+        return MeanEstimate(mean, variance, freedom, rests_on_few_samples, combination, quantity, seen_variance)
 
     def _given_success(self, integrand: Integrand, function: Function) -> MeanEstimate:
         """Models and levels fail on different samples, so dropping those would give each term its own condition.
@@ -218,7 +219,8 @@ class Estimation:
         for _ in range(2):
             filled = self._evaluated(integrand, self._quantity(integrand, function, mean / self.design.covered))
             mean = mean + ratio(filled.mean - mean, success)
-        return replace(filled, mean=mean, variance=ratio(filled.variance, success**2, np.inf))
+        variance = ratio(filled.variance, success**2, np.inf)
+        return replace(filled, mean=mean, variance=variance, seen_variance=ratio(filled.seen_variance, success**2))
 
     @property
     def _centring_count(self) -> int:

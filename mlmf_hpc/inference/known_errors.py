@@ -33,8 +33,8 @@ def _shares_of_shifts(scores: Array) -> Array:
     return shares
 
 
-def widened(ends: Array, log_variance: float, shifted: Array | None = None) -> Array:
-    """A statistic that cannot be negative, as its value, low and high along a first axis, with two more errors.
+def widened(ends: Array, log_variance: float, shifted: Array | None = None, is_signed: bool = False) -> Array:
+    """A statistic, as its value, low and high along a first axis, with two more errors. Only a signed one goes below 0.
 
     It is multiplied by a lognormal factor with a mean of 1, whose logarithm has this variance. And it moves as
     `shifted` does, which has its values at each of `SHIFTS` along a first axis. The value itself stays.
@@ -50,11 +50,12 @@ def widened(ends: Array, log_variance: float, shifted: Array | None = None) -> A
     basis = np.vstack([np.ones(_DRAWS), sides, _shares_of_shifts(of_shift)])
     factors = np.exp(np.sqrt(log_variance) * of_factor - log_variance / 2)
     terms = np.vstack([value, value - low, high - value, changes]).T
+    least = -np.inf if is_signed else 0.0
     uncertain = np.flatnonzero(np.isfinite(terms).all(axis=1) & terms.any(axis=1))
     for block in blocks(len(uncertain), VALUES_IN_CACHE // _DRAWS):
         cells = uncertain[block.start : block.stop]
-        draws = np.sort((np.maximum(terms[cells] @ basis, 0) * factors).astype(np.float32), axis=1)
+        draws = np.sort((np.maximum(terms[cells] @ basis, least) * factors).astype(np.float32), axis=1)
         lowest, highest = (draws[:, int(end * _DRAWS)] for end in _ENDS)
-        low[cells] = np.minimum(np.maximum(low[cells], 0), lowest)
+        low[cells] = np.minimum(np.maximum(low[cells], least), lowest)
         high[cells] = np.maximum(high[cells], highest)
     return np.array([value, low, high]).reshape(ends.shape)

@@ -32,12 +32,14 @@ class Uncertainty(NamedTuple):
     variance: Array
     degrees_of_freedom: Array
     rests_on_few_samples: Array  # whether a few extreme ones dominate the variance
+    seen_variance: Array  # without the allowances
 
 
 def uncertainty(quantity: Quantity, combination: Combination) -> Uncertainty:
     design = quantity.design
     if design.is_exact:
-        return Uncertainty(np.zeros(quantity.width), np.full(quantity.width, np.inf), np.zeros(quantity.width, bool))
+        none = np.zeros(quantity.width)
+        return Uncertainty(none, np.full(quantity.width, np.inf), np.zeros(quantity.width, bool), none)
     tuning = design.tuning
     parts = [part for chain in combination.chains for part in _independent_parts(quantity, chain)]
     # The square of each extra sample is as uncertain as that of a normal value with two degrees of freedom.
@@ -47,7 +49,8 @@ def uncertainty(quantity: Quantity, combination: Combination) -> Uncertainty:
     if design.is_probed:
         # One large error of an emulator leaves few degrees of freedom, but its probes show how large such errors get.
         allowed = Spread(allowed.variance, np.maximum(allowed.degrees_of_freedom, tuning.least_probed_freedom))
-    return Uncertainty(*allowed, _rests_on_few_samples(total.variance, parts, tuning))
+    seen = np.sum([part.seen.variance for part in parts], axis=0)
+    return Uncertainty(*allowed, _rests_on_few_samples(total.variance, parts, tuning), seen)
 
 
 def _independent_parts(quantity: Quantity, chain: Chain) -> Iterator[IndependentPart]:

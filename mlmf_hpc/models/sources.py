@@ -114,7 +114,8 @@ def _tracked(campaign: Campaign, spec: ModelSpec) -> dict[str, Path | str]:
 
 def find_sources(campaign: Campaign, renamed: Mapping[str, str] | None = None) -> Sources:
     """The normalised sources are computed as if the keys that the models return had been `renamed`."""
-    return {spec.name: _sources_of(campaign, spec, renamed or {}) for spec in campaign.models}
+    variants = campaign.flattened().models
+    return {spec.name: _sources_of(campaign.running(spec.name), spec, renamed or {}) for spec in variants}
 
 
 def _sources_of(campaign: Campaign, spec: ModelSpec, renamed: Mapping[str, str]) -> dict[str, Source]:

@@ -51,7 +51,7 @@ class Learner:
             return self.begins_stages
         stage = self.runs.stages[column.stream]
         if stage.phase is Phase.AIM:
-            return self.campaign.keeps_aimed_maps
+            return self.campaign.keeps_aimed_runs
         is_weighted = stage.proposal is not None
         return study.shape.stage is not None and (bool(self.campaign.method.proposal) or not is_weighted)
 

@@ -17,7 +17,7 @@ from mlmf_hpc.inference.estimation import VALUE, Integrand
 from mlmf_hpc.inference.statistics.indicator import Exceeds
 from mlmf_hpc.planning.shape import Layout, Shape
 from mlmf_hpc.sampling.roles import Role, Stream
-from mlmf_hpc.sources.emulators import EMULATORS
+from mlmf_hpc.sources.emulators import emulator_of
 from mlmf_hpc.sources.emulators.common import CampaignEmulator
 from mlmf_hpc.sources.outputs import Basis, Outputs, SumsSoFar
 from mlmf_hpc.sources.runs import CampaignRuns
@@ -139,8 +139,7 @@ class Study:
             return None
         if stage.stream not in self._latest_emulator:
             self._latest_emulator.clear()
-            kind = EMULATORS[stage.emulator.kind]
-            self._latest_emulator[stage.stream] = kind(self.campaign, self.runs, stage.emulator, self.tuning)
+            self._latest_emulator[stage.stream] = emulator_of(self.campaign, self.runs, stage.emulator, self.tuning)
         return self._latest_emulator[stage.stream]
 
     @property
@@ -164,6 +163,9 @@ class Study:
             stage = self.shape.stage
             has_too_few = lengths.get(self.main, 0) < (stage.least_runs or self.tuning.least_fresh_runs)
             lacks_probes = lengths.get(self._probes, 0) < stage.probes and not self.is_aimed
+            # A later alternative may have made more than the catalogue's events uncertain.
+            if stage.has_every_event and self.campaign.random_inputs:
+                return False
             if has_too_few or lacks_probes or self.runs.available(stage.training_runs) != stage.training_runs:
                 return False
         return all(variable.length(lengths) >= 2 for variable in self.differences)

@@ -79,20 +79,19 @@ class Target(ABC):
     def refusal(self, estimate: Estimate, forecast: Lengths) -> str:
         """Why the verdict was "refused", and what to do."""
         hours = estimate.study.core_seconds(forecast) / 3600
+        limit = self.campaign.whole.target.max_runs
         return (
-            f"the target is forecast to need {sum(forecast.values()):.2g} runs and {hours:.2g} core-hours, "
-            f"above the limit of {self.asked.max_runs:,} runs; {self.easing}, or raise target.max_runs"
+            f"the target is forecast to need {self.campaign.count_runs(forecast):.2g} runs and {hours:.2g} core-hours, "
+            f"above the limit of {limit:,} runs; {self.easing}, or raise target.max_runs"
         )
 
     def too_many_runs(self, lengths: Lengths) -> str | None:
         """Why a target that fixes its runs is refused before the first, if it is."""
-        runs = sum(lengths.values())
-        if not self.is_fixed or runs <= self.asked.max_runs or self.runs.available(lengths) == lengths:
+        runs = self.campaign.count_runs(lengths)
+        limit = self.campaign.whole.target.max_runs
+        if not self.is_fixed or runs <= limit or self.runs.available(lengths) == lengths:
             return None
-        return (
-            f"the target needs {runs:,} runs, above the limit of {self.asked.max_runs:,}; ask for fewer, or raise "
-            "target.max_runs"
-        )
+        return f"the target needs {runs:,} runs, above the limit of {limit:,}; ask for fewer, or raise target.max_runs"
 
     def warnings(self, estimate: Estimate, levels: list[Level]) -> list[str]:
         return sampling_warnings(estimate, levels)

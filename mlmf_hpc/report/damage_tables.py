@@ -41,8 +41,8 @@ def of_reading(name: str, read: DamageRead) -> list[str | Table]:
 
 
 def _floors(read: DamageRead) -> str:
-    if read.floor_units is None:
-        return "Floors are level with the ground."
     lowest, highest = read.floors
+    if read.floor_units is None:
+        return f"Floors lie {highest:.3g} m above the ground." if highest else "Floors are level with the ground."
     heights = f"{lowest:.3g}" if lowest == highest else f"{lowest:.3g} to {highest:.3g}"
     return f"Floors are read in {read.floor_units}, and lie {heights} m above the ground."

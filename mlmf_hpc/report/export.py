@@ -32,7 +32,8 @@ def _blocks(opened: StoredCampaign) -> Iterator[list[Array]]:
 
 
 def _block(opened: StoredCampaign, column: Column, rows: Mapping[str, Array]) -> list[Array]:
-    sampler = opened.study.runs.sampler
+    runs = opened.runs_of(column.model)
+    sampler = runs.sampler
     count = len(rows["index"])
     block = [
         np.full(count, column.model, dtype=object),
@@ -48,7 +49,7 @@ def _block(opened: StoredCampaign, column: Column, rows: Mapping[str, Array]) ->
     block.extend(sampler.with_text(inputs).values())
     if opened.campaign.fields or opened.campaign.returned != opened.campaign.outputs:
         first = int(rows["index"][0])
-        outputs = opened.study.runs.values(column, first, first + count)
+        outputs = runs.values(column, first, first + count)
     else:
         outputs = rows["outputs"]
     block.extend(outputs.T)

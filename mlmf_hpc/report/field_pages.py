@@ -16,6 +16,7 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.fields.grid import Grid, GridError
+from mlmf_hpc.formatting import in_words
 from mlmf_hpc.report import map_plots
 from mlmf_hpc.report.drawing import Plot, label
 
@@ -73,36 +74,27 @@ def _units(units: str | None) -> str:
     return f" {units}" if units else ""
 
 
-def _rounded(value: float) -> str:
-    """To three digits, in words where it is large."""
-    for size, word in (1e9, " billion"), (1e6, " million"):
-        if abs(value) >= size:
-            return f"{value / size:.3g}{word}"
-    three_digits = float(f"{value:.3g}")
-    return f"{three_digits:,.10g}"
-
-
 def _with_interval(value: float | None, ends: tuple[float, float] | None, units: str | None) -> str:
     value = value or 0
     scale = 1.0
     if units == "m²" and abs(value) >= _LARGE_AREA:
         scale = _SQUARE_KILOMETRE
         units = "km²"
-    text = f"{_rounded(value / scale)}{_units(units)}"
+    text = f"{in_words(value / scale)}{_units(units)}"
     if ends:
         low = ends[0] / scale
         high = ends[1] / scale
         if low != high:
-            text += f" (95% interval {_rounded(low)} to {_rounded(high)})"
+            text += f" (95% interval {in_words(low)} to {in_words(high)})"
     return text
 
 
 def _how_often(events_per_year: float) -> str:
     if events_per_year > 1:
-        return f"a year has {_rounded(events_per_year)} events"
+        return f"a year has {in_words(events_per_year)} events"
     if events_per_year == 1:
         return "there is one event a year"
-    return f"there is one event in {_rounded(1 / events_per_year)} years"
+    return f"there is one event in {in_words(1 / events_per_year)} years"
 
 
 def pages(statistics: Statistics, result: Result, request: Request) -> FieldPages:
@@ -273,8 +265,8 @@ class _MapPage:
         mean = self._land(self._layers["mean"])
         if not np.isfinite(mean).any():
             return []
-        low = _rounded(np.nanmin(mean))
-        high = _rounded(np.nanmax(mean))
+        low = in_words(np.nanmin(mean))
+        high = in_words(np.nanmax(mean))
         span = f"is {low}" if low == high else f"ranges from {low} to {high}"
         where = "land" if self._water.any() else "map"
         of_mean = f"The mean of {self._name} {span}{_units(self._units)} over the {where}{self._accuracy(is_exact)}"
@@ -311,7 +303,7 @@ class _MapPage:
             areas = flooded_area(maps.grid, land, self._return_levels(row)[:, land], maps.flood_depth)
             if np.isfinite(areas).all():
                 size, unit = self._area_unit(areas.max())
-                area, low, high = (_rounded(area / size) for area in areas)
+                area, low, high = (in_words(area / size) for area in areas)
                 yield (
                     f"Once in {period:,.10g} years, {area} {unit} flood deeper than {maps.flood_depth:g}"
                     f"{_units(self._units)}; the low and the high estimate are {low} and {high} {unit}."
@@ -329,9 +321,9 @@ class _MapPage:
         size, unit = self._area_unit(land)
         where = "land" if self._water.any() else "the map"
         text = (
-            f"Of the {_rounded(land / size)} {unit} of {where}, "
-            f"{_rounded(likely / size)} {unit} flood deeper than {self._maps.thresholds[0]:g}{_units(self._units)} in "
-            f"at least half of the events, and {_rounded(possible / size)} {unit} in at least one event in a hundred."
+            f"Of the {in_words(land / size)} {unit} of {where}, "
+            f"{in_words(likely / size)} {unit} flood deeper than {self._maps.thresholds[0]:g}{_units(self._units)} in "
+            f"at least half of the events, and {in_words(possible / size)} {unit} in at least one event in a hundred."
         )
         upper_ends = self._land(self._layers["exceedance_high"][0])[chances == 0]
         if len(upper_ends) and upper_ends.min() > 0:

@@ -157,9 +157,17 @@ class MapSheet:
         ax.add_artist(bar)
 
     def draw(
-        self, values: Array, classes: Sequence[float], colours: str, legend: str, ticks: Sequence[str] = ()
+        self,
+        values: Array,
+        classes: Sequence[float],
+        colours: str | Sequence[str],
+        legend: str,
+        ticks: Sequence[str] = (),
     ) -> Figure:
-        """Values below the first of `classes` are left clear. `ticks` name the classes' edges, or the classes."""
+        """Values below the first of `classes` are left clear. `ticks` name the classes' edges, or the classes.
+
+        `colours` is the name of a colour map, or has a colour for each class.
+        """
         height = min(max(0.82 * _WIDTH_INCHES * self._sides[0] / self._sides[1], 2.0), _MOST_HEIGHT_INCHES)
         figure = NotebookFigure(figsize=(_WIDTH_INCHES, height + 0.7), layout="compressed")
         ax = figure.add_subplot()
@@ -168,7 +176,9 @@ class MapSheet:
         self._show(ax, np.where(self._water, 1.0, np.nan), cmap=ListedColormap([WATER]))
         pixels = self._pixels(values)
         hidden = self._water | ~(pixels >= classes[0])
-        palette = ListedColormap(colormaps[colours](np.linspace(0.2, 0.95, len(classes) - 1)))
+        if isinstance(colours, str):
+            colours = colormaps[colours](np.linspace(0.2, 0.95, len(classes) - 1)).tolist()
+        palette = ListedColormap(list(colours))
         norm = BoundaryNorm(classes, palette.N, clip=True)
         image = self._show(ax, np.ma.masked_where(hidden, pixels), cmap=palette, norm=norm, alpha=0.88)
         extend = "max" if (pixels[~hidden] > classes[-1]).any() else "neither"

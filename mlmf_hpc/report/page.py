@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 from markupsafe import Markup
 
+from mlmf_hpc.analysis.comparing.discounting import Discounting
 from mlmf_hpc.analysis.core_use import CoreUse
 from mlmf_hpc.analysis.request import Request
 from mlmf_hpc.analysis.result import Result
@@ -22,6 +23,7 @@ from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.formatting import Table, counted
 from mlmf_hpc.models.protocol import CORRECTED, SUSPECTED
 from mlmf_hpc.report import field_pages, learnt_plots, method_plots, plots, rare_plots, sensitivity_plots, tables
+from mlmf_hpc.report.decision_page import decision_page
 from mlmf_hpc.report.drawing import Plot, styled
 from mlmf_hpc.store.directory import run_name
 from mlmf_hpc.store.manifest import Manifest
@@ -59,7 +61,10 @@ class CampaignReport:
         return template.render(result=self.result, sections=self.sections, opening=self.opening)
 
 
-def report(opened: StoredCampaign, request: Request) -> CampaignReport:
+def report(
+    opened: StoredCampaign, request: Request, discounting: Discounting | None = None, total: str | None = None
+) -> CampaignReport:
+    """With alternatives, it opens with their comparison, and goes on with the one that `opened` shows."""
     asked = request.with_target(opened.campaign.target.periods)
     request = _with_usual_periods(asked, opened)
     statistics = Statistics.of(opened.planner, opened.lengths())
@@ -86,14 +91,25 @@ def report(opened: StoredCampaign, request: Request) -> CampaignReport:
             fields = field_pages.pages(statistics, result, asked)
             answers = _answers(opened.campaign, statistics, result, request)
             method += _method_plots(statistics, result, CoreUse.of(opened.ledger))
+        decision = decision_page(opened, request, discounting or Discounting(), total)
     estimates = ReportSection("Estimates", answers)
     method_and_cost = ReportSection("Method and cost", method)
     closing = [ReportSection("Failures", _failures(opened)), ReportSection("Provenance", _provenance(opened))]
-    if not fields.plots:
+    if not fields.plots and not decision:
         return CampaignReport(result, [estimates, method_and_cost, *closing])
-    warnings = list(dict.fromkeys(result.warnings + fields.warnings))
-    sections = [_fields_section(fields.plots), estimates, method_and_cost, _warnings_section(warnings), *closing]
-    return CampaignReport(result, sections, _opening(result, fields.sentences, warnings))
+    sections = [_fields_section(fields.plots), estimates] if fields.plots else [estimates]
+    sentences = fields.sentences
+    warnings = result.warnings + fields.warnings
+    if decision and opened.alternative:
+        label = opened.alternative.label
+        sections = [replace(section, title=f"{section.title}: {label}") for section in sections]
+        sections[0].blocks[:0] = sentences
+        sections.insert(0, ReportSection("Comparison", decision.blocks))
+        sentences = decision.sentences
+        warnings += decision.warnings
+    warnings = list(dict.fromkeys(warnings))
+    sections += [method_and_cost, _warnings_section(warnings), *closing]
+    return CampaignReport(result, sections, _opening(result, sentences, warnings))
 
 
 def _with_usual_periods(request: Request, opened: StoredCampaign) -> Request:
@@ -221,7 +237,7 @@ def _facts(opened: StoredCampaign) -> Table:
 def _models(opened: StoredCampaign) -> Table:
     manifest = Manifest.read(opened.directory)
     rows = []
-    for model in opened.campaign.models:
+    for model in opened.campaign.flattened().models:
         digests = manifest.fingerprint.models[model.name]["sources"]
         names = [name for name in digests if not name.startswith((CORRECTED, SUSPECTED))]
         files = (f"{name} ({digests[name][:12]})" for name in names)
@@ -229,5 +245,24 @@ def _models(opened: StoredCampaign) -> Table:
     return Table(["Model", "Kind", "Files (start of SHA-256)"], rows, words=range(3))
 
 
+def _alternatives(campaign: Campaign) -> Table:
+    rows = []
+    for kind, by_name in ("Option", campaign.options), ("Scenario", campaign.scenarios):
+        for name, changes in by_name.items():
+            keys = changes.model_dump(mode="json", exclude_defaults=True)
+            rows.append([kind, name, "; ".join(f"{key} = {value}" for key, value in _dotted(keys)) or "no change"])
+    return Table(["Kind", "Name", "Settings"], rows, words=range(3))
+
+
+def _dotted(keys: dict[str, Any], within: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in keys.items():
+        if not isinstance(value, dict):
+            yield within + key, value
+        elif value.get("distribution") == "constant":
+            yield within + key, value["value"]
+        else:
+            yield from _dotted(value, f"{within}{key}.")
+
+
 def _provenance(opened: StoredCampaign) -> list[PageBlock]:
-    return [_facts(opened), _inputs(opened.campaign), _models(opened)]
+    return [_facts(opened), _inputs(opened.campaign), _alternatives(opened.campaign), _models(opened)]

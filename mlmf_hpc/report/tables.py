@@ -213,6 +213,13 @@ def _as_sentence(text: str) -> str:
     return text and f"{text[0].upper()}{text[1:]}."
 
 
+def _which_alternative(result: Result) -> str:
+    label = ", ".join(filter(None, [result.option, result.scenario]))
+    if not label:
+        return ""
+    return f"These outputs are of {label}. --option and --scenario choose others, and `mlmf compare` compares them."
+
+
 def of_result(result: Result) -> list[Block]:
     rounds = counted(result.rounds, "round")
     shown = _summary(result.outputs)
@@ -229,6 +236,7 @@ def of_result(result: Result) -> list[Block]:
     return [
         heading,
         result.estimator_reason or "",
+        _which_alternative(result),
         *answers(replace(result, outputs=shown)),
         summary_note,
         fields_note,

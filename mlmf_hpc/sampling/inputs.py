@@ -53,6 +53,7 @@ class Inputs:
     marginals: Mapping[str, Marginal | Conditional]
     dependence: Mapping[tuple[str, ...], Copula | MultivariateNormal] = field(default_factory=dict)
     proposals: Mapping[str, Proposal] = field(default_factory=dict)
+    changed: frozenset[str] = frozenset()  # their proposals are of another marginal, and give only their ranks
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -115,7 +116,7 @@ class Inputs:
         conditionals_last = sorted(self.marginals.items(), key=lambda item: isinstance(item[1], Conditional))
         for name, marginal in conditionals_last:
             column = values[:, columns[name]]
-            if name in drawn:
+            if name in drawn and name not in self.changed:
                 column[:] = drawn[name].values
             elif isinstance(marginal, Conditional):
                 column[:] = marginal.ppf(column, values[:, columns[marginal.given]])

@@ -5,7 +5,7 @@ They rest on Philox, a counter-based generator, which can start at any position:
 """
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -59,6 +59,7 @@ class Sampler:
     proposal_of: Callable[[str], Mixture | None] | None = None  # by stage, if the campaign learns its proposals
     reweighting: Any = None  # gives a further weight for each sample, if results are asked for other inputs
     chosen_of: Callable[[str], Chosen] | None = None  # by stage
+    texts: Mapping[str, str] | None = None  # the constants that are text
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -155,9 +156,10 @@ class Sampler:
     @cached_property
     def labels(self) -> dict[str, Array]:
         """For each input that is text, what the numbers in its samples stand for."""
-        if not isinstance(self.inputs, CatalogueInputs):
-            return {}
-        return {name: np.array(words, dtype=object) for name, words in self.inputs.table.labels.items()}
+        labels = {name: [text] for name, text in (self.texts or {}).items()}
+        if isinstance(self.inputs, CatalogueInputs):
+            labels |= self.inputs.table.labels
+        return {name: np.array(words, dtype=object) for name, words in labels.items()}
 
     def named(self, sample: Array) -> dict[str, Any]:
         """One sample as the dictionary that a model receives."""

@@ -1,5 +1,6 @@
 """A damage that is computed from a field's runs: in all, and for each building or zone."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property
 
@@ -27,6 +28,12 @@ class Damage:
         self.inventory = load(False)
         self.placed = placing.place(self.inventory, field.grid)
         self.losses = Losses(self.inventory, output.above or 0.0, metres)
+
+    def on(self, field: CellRuns) -> "Damage":
+        """The same, on another reading of the same field."""
+        other = copy.copy(self)
+        other.field = field
+        return other
 
     @cached_property
     def total(self) -> TotalDamage:

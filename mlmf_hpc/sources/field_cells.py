@@ -1,8 +1,8 @@
 """Some cells of a field, as a source."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from mlmf_hpc.sources.emulators.common import EmulatedCells, EmulatedField, Erro
 from mlmf_hpc.sources.tiles import tiles
 
 
-class Tile(NamedTuple):
+@dataclass(frozen=True)
+class Tile:
     """Active cells of the result's grid, with their real runs in single precision. A skipped run is a row of NaN."""
 
     cells: Array
@@ -90,12 +91,12 @@ class FieldReader:
             if not len(cells):
                 yield span, None
             elif len(span) < self.field.grid.size:
-                yield span, self._read(cells)
+                yield span, self.read(cells)
             else:
-                self._only_tile = self._only_tile or self._read(cells)
+                self._only_tile = self._only_tile or self.read(cells)
                 yield span, self._only_tile
 
-    def _read(self, cells: Array) -> Tile:
+    def read(self, cells: Array) -> Tile:
         values = {column: read(cells) for column, read in self._readers.items()}
         return Tile(cells, values, self.emulated.training_values(cells) if self.emulated else None)
 

@@ -74,10 +74,13 @@ class FieldEstimation:
     def _calibrations(self) -> Calibrations:
         if self._sampled_tile is None:
             return {}
-        return calibrations(FieldCells(self._reader, self._sampled_tile), self.design, is_one_field=True)
+        return calibrations(self._cells_of(self._sampled_tile), self.design, is_one_field=True)
+
+    def _cells_of(self, tile: Tile) -> Source:
+        return FieldCells(self._reader, tile)
 
     def _source_of(self, tile: Tile) -> Source:
-        return Calibrated(FieldCells(self._reader, tile), self._calibrations)
+        return Calibrated(self._cells_of(tile), self._calibrations)
 
     def _pooled(self, integrand: Integrand, quantity: Quantity, source: Source) -> Pooled:
         return Pooled(quantity)
@@ -114,7 +117,7 @@ class FieldEstimation:
             sample = self._pooling(Selection(self.sample, np.flatnonzero(counts)))
         elif self._sampled_tile:
             tile = self._sample_of(lambda tile: self._counting_in(tile, integrand))
-            sample = tile and self._pooling(self._source_of(tile))
+            sample = self._pooling(self._source_of(tile)) if tile else None
         return self._samples.setdefault(integrand, sample)
 
     def _counting_in(self, tile: Tile, integrand: Integrand) -> Array:

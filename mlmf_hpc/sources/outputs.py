@@ -21,7 +21,9 @@ from mlmf_hpc.inference.samples import RunningSums
 from mlmf_hpc.inference.source import Emulation, KeptRows
 from mlmf_hpc.numerics import VALUES_IN_CACHE
 from mlmf_hpc.sources import proposals
+from mlmf_hpc.sources.alternatives.cells import ContrastCells
 from mlmf_hpc.sources.cell_runs import CellRuns
+from mlmf_hpc.sources.contrast_estimation import ContrastEstimation
 from mlmf_hpc.sources.emulators.common import CampaignEmulator, ErrorPoints
 from mlmf_hpc.sources.emulators.of_floods import EmulatorOfFloods
 from mlmf_hpc.sources.field_cells import FieldReader
@@ -119,18 +121,22 @@ class Outputs:
 
     def field(self, name: str) -> FieldEstimation:
         if name not in self._fields:
-            cells = self._basis.runs.fields[name]
-            reader = self._reader(cells, name)
-            as_released = None
-            if self._released_design:
-                released_reader = FieldReader(cells, self._released_design, reader.emulated, self._error_points)
-                as_released = ReleasedField(released_reader)
-            self._fields[name] = FieldEstimation(reader, as_released)
+            self._fields[name] = self._field(self._basis.runs.fields[name], name)
         return self._fields[name]
+
+    def _field(self, cells: CellRuns, name: str) -> FieldEstimation:
+        if not self._released_design or isinstance(cells, ContrastCells):
+            return self.derived(cells, name)
+        reader = self._reader(cells, name)
+        released_reader = FieldReader(cells, self._released_design, reader.emulated, self._error_points)
+        return FieldEstimation(reader, ReleasedField(released_reader))
 
     def derived(self, cells: CellRuns, field: str) -> FieldEstimation:
         """Of cells that are computed from a field's, such as each building's damage."""
-        return FieldEstimation(self._reader(cells, field))
+        reader = self._reader(cells, field)
+        if isinstance(cells, ContrastCells):
+            return ContrastEstimation(reader, [self._reader(part, field) for part in cells.parts], cells.contrast)
+        return FieldEstimation(reader)
 
     def _reader(self, cells: CellRuns, field: str) -> FieldReader:
         emulator = self._basis.emulator
@@ -164,7 +170,8 @@ def _design(basis: Basis, lengths: Lengths) -> Design:
         # Its chosen runs only explore, for the next emulator.
         training = basis.emulator.training
         design = replace(design, chosen=None, training_weights=training.weights * training.is_random)
-        design = replace(design, has_every_event=basis.emulator.events > 0)
+        aims_at_means = runs.stages[design.main.stream].aims_at_means
+        design = replace(design, has_every_event=basis.emulator.events > 0, aims_at_means=aims_at_means)
     is_proposed = runs.sampler.proposal(design.main.stream) is not None
     if basis.chances is not None:
         ratios = basis.chances * len(basis.chances)

@@ -124,9 +124,10 @@ class StoredField:
         return self._stencils[fidelity][1]
 
     def failed(self, column: Column, length: int) -> Array:
-        return self._store.read(column, 0, length, "status") != GOOD
+        return self._store.read(self._campaign.own_column(column), 0, length, "status") != GOOD
 
     def reader(self, column: Column, start: int, stop: int) -> CellReader:
+        column = self._campaign.own_column(column)
         tile_reader = TileReader(self._store, column, range(start, stop), self.output.name)
 
         def read(cells: Array) -> Array:
@@ -158,7 +159,9 @@ class StoredField:
     def _inventory(self, total: Output, with_own_columns: bool) -> Inventory:
         placing.check_map(self.grid, total.exposure_keys.file)
         model = replace(self._finest, units=self._run_units)
-        return given_files.inventory(self._store.directory, self._campaign, total, model, self.grid, with_own_columns)
+        read = given_files.inventory(self._store.directory, self._campaign, total, model, self.grid, with_own_columns)
+        floors = read.exposure.floors + total.exposure_keys.floor_rise_metres
+        return replace(read, exposure=read.exposure._replace(floors=floors))
 
     @cached_property
     def _sums(self) -> list[totals.Total]:

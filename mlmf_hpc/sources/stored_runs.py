@@ -25,10 +25,12 @@ EMPTY_SHARD_BYTES = 6000
 class StoredRuns:
     """Its methods are described in `CampaignRuns`."""
 
-    def __init__(self, campaign: Campaign, store: Store, reweighting: Reweighting | None = None) -> None:
+    def __init__(
+        self, campaign: Campaign, store: Store, reweighting: Reweighting | None = None, stages: Stages | None = None
+    ) -> None:
         self._campaign = campaign
         self._store = store
-        self.stages = Stages(store.directory)
+        self.stages = Stages(store.directory) if stages is None else stages
         self.sampler = replace(self.stages.sampler(campaign), reweighting=reweighting)
         self.width = len(campaign.outputs)
         self.left_out = self.sampler.inputs.left_out

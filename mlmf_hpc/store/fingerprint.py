@@ -18,6 +18,8 @@ from mlmf_hpc.models.sources import Source, Sources, is_untracked
 MAX_VALUE_CHARS = 200
 # These say how outputs are read, which each output's `definition` covers. Format 1 has them among a model's settings.
 _READING = "reader", "outputs"
+# Among the settings of a variant whose alternative changes inputs.
+_CHANGED_INPUTS = "changed_inputs"
 
 
 class Fingerprint(BaseModel):
@@ -31,6 +33,7 @@ class Fingerprint(BaseModel):
 
     @classmethod
     def of(cls, campaign: Campaign, sources: Sources) -> "Fingerprint":
+        campaign = campaign.flattened()
         keys = campaign.model_dump(mode="json", exclude_defaults=True)
         models = {}
         for spec, model_keys in zip(campaign.models, keys["models"], strict=True):
@@ -56,6 +59,9 @@ class Fingerprint(BaseModel):
     def sample_changes(self, new: "Fingerprint") -> list[str]:
         before = _without(self.samples, ("outputs", "fields"))
         return list(differences(before, new.samples, ""))
+
+    def has_other_inputs(self, was: str, new: "Fingerprint", model: str) -> bool:
+        return self.models[was].get(_CHANGED_INPUTS) != new.models[model].get(_CHANGED_INPUTS)
 
     def cannot_tell(self, was: str, new: "Fingerprint", model: str) -> bool:
         """Whether a function reads values, such as tables, that the release which began the campaign left out."""
@@ -144,6 +150,11 @@ def _model_settings(
     """All that decides what a model returns for given inputs. `keys` are the model's, as JSON has them."""
     keys_by_level = [key.partition(".")[0] for key in spec.by_level()]
     settings = _without(keys, {*spec.operational, *_READING, *keys_by_level})
+    changed_inputs = campaign.running(spec.name).changed_inputs
+    if changed_inputs:
+        settings[_CHANGED_INPUTS] = {
+            name: own.model_dump(mode="json", exclude_defaults=True) for name, own in changed_inputs.items()
+        }
     settings["by_level"] = _by_level(campaign, spec)
     settings["sources"] = {name: source.digest for name, source in sources.items()}
     return settings

@@ -20,22 +20,36 @@ from mlmf_hpc.store.directory import Directory
 def record(directory: Directory, campaign: Campaign, only_new: bool = False) -> None:
     """Nothing is written unless all can be read. A resumed campaign keeps what it has, if its files no longer serve."""
     contents = {}
-    for position, output in enumerate(campaign.outputs):
-        is_stored = directory.given_file(output.name).exists() or directory.inventory(output.name).exists()
-        if not output.files or (only_new and is_stored):
+    for place, output in _outputs_with_files(campaign):
+        is_stored = (
+            directory.given_file(output.inventory_name).exists() or directory.inventory(output.inventory_name).exists()
+        )
+        if only_new and is_stored:
             continue
         try:
-            contents[output.name] = _read(campaign, output)
+            contents[output.inventory_name] = _read(campaign, output)
         except (GridError, InputError) as error:
             lacks_originals = not all((campaign.folder / name).exists() for name in output.files)
             is_kept = lacks_originals or released_damage.is_all_there_is(directory, output)
             if campaign.file or not is_stored or not is_kept:
-                raise InputError(f"{campaign.file or 'campaign'}: outputs[{position}]: " + message_of(error)) from None
+                raise InputError(f"{campaign.file or 'campaign'}: {place}: " + message_of(error)) from None
     for name, content in contents.items():
         if isinstance(content, Grid):
             array_files.write(directory.given_file(name), content.settings())
         else:
             inventory_file.write(directory.inventory(name), content)
+
+
+def _outputs_with_files(campaign: Campaign) -> list[tuple[str, Output]]:
+    """Each with its place in the campaign file. One that several alternatives share comes once."""
+    placed = [(f"outputs[{position}]", output) for position, output in enumerate(campaign.outputs)]
+    for alternative in campaign.alternatives:
+        placed += [(f"in {alternative.label}, outputs.{output.name}", output) for output in alternative.outputs]
+    by_name: dict[str, tuple[str, Output]] = {}
+    for place, output in placed:
+        if output.files:
+            by_name.setdefault(output.inventory_name, (place, output))
+    return list(by_name.values())
 
 
 def _read(campaign: Campaign, output: Output) -> Grid | Inventory:
@@ -82,7 +96,7 @@ def stored_inventory(directory: Directory, total: Output) -> Inventory:
     """As it was recorded, which for a raster may be only its place."""
     if released_damage.is_all_there_is(directory, total):
         return released_damage.read(directory, total)
-    return inventory_file.read(directory.inventory(total.name))
+    return inventory_file.read(directory.inventory(total.inventory_name))
 
 
 def inventory(
@@ -92,11 +106,13 @@ def inventory(
     metres = units.factor(model.units, "m")
     if released_damage.is_all_there_is(directory, total):
         return released_damage.corrected(directory, campaign, total, metres, lambda: _read_inventory(campaign, total))
-    stored = placing.in_system(inventory_file.read(directory.inventory(total.name), with_own_columns), model, grid)
+    stored = placing.in_system(
+        inventory_file.read(directory.inventory(total.inventory_name), with_own_columns), model, grid
+    )
     if stored.raster and not rasters.is_read_under(stored.raster, grid):
         stored = rasters.read_under(stored, campaign.folder / total.exposure_keys.file, grid)
         with suppress(OSError):  # A directory that cannot be written to can still be read.
-            inventory_file.write(directory.inventory(total.name), stored)
+            inventory_file.write(directory.inventory(total.inventory_name), stored)
     for name, stamp in stored.stamps.items():
         if _has_changed(campaign.folder / name, stamp):
             stored = stored.warning_of(

@@ -54,7 +54,7 @@ def run_grid(directory: Directory, output: str, fidelity: Fidelity) -> Grid:
 def forget_unused(directory: Directory, campaign: Campaign, with_runs: Collection[Fidelity]) -> None:
     """A grid that no stored run uses may have come from a model that has been fixed since."""
     for output in campaign.fields:
-        for fidelity in campaign.fidelities():
+        for fidelity in campaign.flattened().fidelities():
             if fidelity not in with_runs:
                 shutil.rmtree(directory.moved_cells(output.name, fidelity), ignore_errors=True)
                 directory.run_grid(output.name, fidelity).unlink(missing_ok=True)

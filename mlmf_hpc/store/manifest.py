@@ -31,7 +31,7 @@ MAX_COPY_BYTES = 16 * 2**20
 # A larger pickle of a notebook's functions, with the values that they read, is not stored.
 MAX_FUNCTION_BYTES = 256 * 2**20
 # The ledger has a copy of this much of the manifest.
-COPIED: Any = {"campaign": {"outputs", "models"}, "fingerprint": True, "names": True}
+COPIED: Any = {"campaign": {"outputs", "models"}, "variants": True, "fingerprint": True, "names": True}
 
 
 class NoManifest(InputError):
@@ -59,7 +59,7 @@ def first_names(campaign: dict[str, Any], models: dict[str, dict[str, Any]]) -> 
 
 
 def names_of(campaign: Campaign) -> Names:
-    keys = campaign.model_dump(mode="json", exclude_defaults=True)
+    keys = campaign.flattened().model_dump(mode="json", exclude_defaults=True)
     return first_names(keys, {model["name"]: model for model in keys["models"]})
 
 
@@ -69,6 +69,7 @@ class Manifest(BaseModel):
     format: int = FORMAT
     version: str = __version__
     campaign: dict[str, Any]
+    variants: list[dict[str, Any]] | None = None  # the models as its alternatives run them, if it has any
     fingerprint: Fingerprint
     folder: str  # where the campaign's relative paths start
     relative_folder: str  # the same, from the campaign directory
@@ -80,8 +81,12 @@ class Manifest(BaseModel):
     def of(cls, directory: Directory, campaign: Campaign, fingerprint: Fingerprint, site: Any = None) -> "Manifest":
         # What the user did not choose is left out, so that it can follow a later target.
         defaults = {"method": set(FOLLOWING_KEYS) - campaign.method.model_fields_set}
+        variants = None
+        if campaign.alternatives:
+            variants = [model.model_dump(mode="json", exclude_none=True) for model in campaign.flattened().models]
         return cls(
             campaign=campaign.model_dump(mode="json", exclude_none=True, exclude=defaults),
+            variants=variants,
             fingerprint=fingerprint,
             folder=str(campaign.folder),
             relative_folder=os.path.relpath(campaign.folder.resolve(), directory.root.resolve()),
@@ -89,6 +94,11 @@ class Manifest(BaseModel):
             site=site,
             names=directory.names,
         )
+
+    @property
+    def models(self) -> list[dict[str, Any]]:
+        """The keys of those that run."""
+        return self.variants or self.campaign["models"]
 
     def write(self, directory: Directory) -> None:
         """That also migrates an earlier format. Its shards stay as they are, so a kill leaves either format.
@@ -150,7 +160,7 @@ class Manifest(BaseModel):
 
     def _model_folder(self, directory: Directory) -> Path:
         copied = []
-        for model in self.campaign["models"]:
+        for model in self.models:
             names = self.fingerprint.models[model["name"]]["sources"]
             copied += [name for name in names if (directory.source / name).is_file()]
         beside = Path(os.path.normpath(directory.root.resolve() / self.relative_folder))
@@ -214,12 +224,22 @@ def _copy_sources(directory: Directory, campaign: Campaign, sources: Sources) ->
             copy(source.path, directory.source / name)
 
 
+def function_name(kind: str, table: str, model: str) -> str:
+    """Among the stored functions, of one that an option or a scenario gives. No model's name holds a tab."""
+    return "\t".join([kind, table, model])
+
+
 def _record_functions(directory: Directory, campaign: Campaign) -> None:
     functions = {}
     for spec in campaign.models:
         function = getattr(spec, "python", None)
         if callable(function):
             functions[spec.name] = function
+    for kind, tables in ("options", campaign.options), ("scenarios", campaign.scenarios):
+        for name, changes in tables.items():
+            for model, keys in changes.models.items():
+                if callable(keys.get("python")):
+                    functions[function_name(kind, name, model)] = keys["python"]
     if not functions:
         return
     try:

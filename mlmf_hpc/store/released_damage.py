@@ -27,17 +27,21 @@ _ALIKE = 1e-6
 
 def _is_stored(directory: Directory, total: Output) -> bool:
     """A field of that name may have left its terrain there."""
-    path = directory.given_file(total.name)
+    path = directory.given_file(total.inventory_name)
     return path.exists() and bool(array_files.read(path, array_files.RUN_AGAIN, lambda key: key == "pixel"))
 
 
 def is_all_there_is(directory: Directory, output: Output) -> bool:
     """Whether no later release has recorded this damage."""
-    return output.total == "damage" and not directory.inventory(output.name).exists() and _is_stored(directory, output)
+    return (
+        output.total == "damage"
+        and not directory.inventory(output.inventory_name).exists()
+        and _is_stored(directory, output)
+    )
 
 
 def read(directory: Directory, total: Output) -> Inventory:
-    stored = array_files.read(directory.given_file(total.name), array_files.RUN_AGAIN)
+    stored = array_files.read(directory.given_file(total.inventory_name), array_files.RUN_AGAIN)
     points = stored["points"]
     curves = [Curve.through(str(row + 1), stored["depths"], shares) for row, shares in enumerate(stored["shares"])]
     return Inventory(

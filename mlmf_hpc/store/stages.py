@@ -1,7 +1,9 @@
 """What a campaign has learnt from its runs, with one file for each stage."""
 
+import functools
 import hashlib
 import json
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from typing import Any
@@ -89,6 +91,7 @@ class Stage:
     explored: Fidelity | None = None  # on which the proposal was learnt
     centres: int | None = None  # the ways of failing that were known
     chances: list[float] | None = None  # of the target's events, or their levels, as a search's emulator had them
+    aims_at_means: bool = False  # of alternatives
     is_unsettled: bool = False  # the search was ended while its emulator still changed much
 
     @property
@@ -103,6 +106,11 @@ class Stage:
     @property
     def explores_corners(self) -> bool:
         return self.is_chosen and self.phase is None
+
+    @property
+    def has_every_event(self) -> bool:
+        """Whether the points for its emulator's mean are the events of a catalogue."""
+        return self.point_limits is not None and self.point_limits[0] == 0
 
     @property
     def probes(self) -> int:
@@ -135,6 +143,7 @@ class Stage:
             "least_runs": self.least_runs,
             "first_runs": self.first_runs,
             "chances": self.chances,
+            "means": self.aims_at_means or None,
             "unsettled": self.is_unsettled or None,
             "emulator": self.emulator and self.emulator.to_json(),
             "points": self.least_points,
@@ -155,6 +164,7 @@ class Stage:
             least_runs=keys.get("least_runs"),
             first_runs=keys.get("first_runs"),
             chances=keys.get("chances"),
+            aims_at_means=keys.get("means", False),
             is_unsettled=keys.get("unsettled", False),
             emulator=read("emulator", EmulatorRecipe.from_json),
             least_points=keys.get("points"),
@@ -210,5 +220,9 @@ class Stages(dict[str, Stage]):
 
     def sampler(self, campaign: Campaign) -> Sampler:
         """The campaign's, which also knows the streams of these stages."""
-        proposal_of = self.proposal if campaign.method.proposal or campaign.keeps_aimed_maps else None
+        proposal_of = self.proposal if campaign.method.proposal or campaign.keeps_aimed_runs else None
         return replace(campaign.sampler(), proposal_of=proposal_of, chosen_of=self.chosen)
+
+    def samplers(self, campaign: Campaign) -> Callable[[str], Sampler]:
+        """By the name of a variant. All draw the same samples, but for the inputs that their alternatives change."""
+        return functools.cache(lambda variant: self.sampler(campaign.running(variant)))

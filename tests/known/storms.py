@@ -4,6 +4,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
+import xarray
 
 from mlmf_hpc import Campaign
 
@@ -58,5 +59,71 @@ def campaign(reference, folder, option, target, grids=(200,), **keys):
         catalogue={"file": str(path), "rate": "rate"},
         target=target,
         models=[{"name": "sfincs", "python": model, "vectorized": True, "cost": [RUN_SECONDS[g] for g in grids]}],
+        **{"method": "auto"} | keys,
+    )
+
+
+CRESTS = {"none": 0.0, "levee": 1.6, "high": 2.0}
+# Made up: a house on every cell of land.
+CURVE = [0, 0.5, 1, 2, 4], [0, 0.25, 0.4, 0.6, 0.85]
+
+
+class Town(NamedTuple):
+    """Made-up houses on the land's cells, which stand in two rows."""
+
+    cells: np.ndarray
+    values: np.ndarray
+    floors: np.ndarray
+    row_length: int
+
+    @classmethod
+    def drawn(cls, reference, seed, count=400):
+        rng = np.random.default_rng(seed)
+        is_ever_wet = storms(reference).depths["none", 200].any(axis=0)
+        cells = np.sort(rng.choice(np.flatnonzero(is_ever_wet), count))
+        return cls(cells, rng.lognormal(12, 0.5, count).round(), rng.choice([0, 0.2], count), len(is_ever_wet) // 2)
+
+    def damages(self, depths):
+        """As (storms, houses)."""
+        return np.interp(depths[:, self.cells] - self.floors, *CURVE) * self.values
+
+    def outputs(self, folder):
+        """A map of depths, and the damage that follows from it."""
+        rows, columns = np.divmod(self.cells, self.row_length)
+        houses = np.column_stack([columns + 0.5, rows + 0.5, self.values, self.floors])
+        np.savetxt(folder / "houses.csv", houses, delimiter=",", header="x,y,value,floor_m", comments="", fmt="%.10g")
+        np.savetxt(folder / "curve.csv", np.transpose(CURVE), delimiter=",", header="depth_m,damage", comments="")
+        files = {"curve": str(folder / "curve.csv"), "exposure": str(folder / "houses.csv")}
+        return [
+            {"name": "depth", "field": True, "lower": 0},
+            {"name": "loss", "of": "depth", "total": "damage", **files},
+        ]
+
+
+def of_options(reference, folder, town, options, target, has_map=True, **keys):
+    """Each of `options` is the name of a recorded one, or a table. Without a map, the model returns the damage."""
+    known = storms(reference)
+    order = np.argsort(known.inputs["manning"])
+    manning = known.inputs["manning"][order]
+    by_crest = {crest: known.depths[name, 200] for name, crest in CRESTS.items()}
+    by_crest = {crest: depths if has_map else town.damages(depths).sum(axis=1) for crest, depths in by_crest.items()}
+
+    def model(x, level):
+        values = by_crest[x["crest"][0]][order[np.searchsorted(manning, x["manning"] - 1e-14)]]
+        if not has_map:
+            return values
+        centres = {"y": [0.5, 1.5], "x": np.arange(values.shape[1] // 2) + 0.5}
+        return xarray.DataArray(values.reshape(len(values), 2, -1), dims=("storm", "y", "x"), coords=centres)
+
+    tables = {
+        name: {"inputs": {"crest": CRESTS[keys]}} if isinstance(keys, str) else keys for name, keys in options.items()
+    }
+    return Campaign(
+        inputs={"crest": 0.0, "idle": 0.0},
+        outputs=town.outputs(folder) if has_map else ["loss"],
+        catalogue=campaign(reference, folder, "none", {"samples": 2}).catalogue,
+        options=tables,
+        target=target,
+        models=[{"name": "sfincs", "python": model, "vectorized": True, "cost": [RUN_SECONDS[200]]}],
         **{"method": "auto"} | keys,
     )

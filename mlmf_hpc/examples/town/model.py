@@ -23,7 +23,7 @@ def storm(inputs: Mapping[str, float], level: int) -> dict[str, xr.DataArray]:
     place = coast(level)
     sea = sea_level(inputs)
     start = np.where(place.polder, place.bed, sea[0])
-    ground = place.ground(inputs["settlement"])
+    ground = place.ground(inputs["settlement"] - inputs.get("dyke_rise", 0.0))
     run = flood(ground, start, 3600 * HOURS, sea, inputs["manning"], gauge=place.cell(*HARBOUR))
     # NaN leaves the sea and the creek out of the map. With the bed, a coarse water level can be put on finer terrain.
     depth = np.where(place.water, np.nan, run.deepest)

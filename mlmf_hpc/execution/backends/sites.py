@@ -52,8 +52,9 @@ class ChosenSite:
             site = Site.of(keys, source)
         if site.has_queue:
             _log_advice(site, source)
-            for fidelity in campaign.fidelities():
-                _check_run_fits(site, campaign, fidelity, source)
+            flattened = campaign.flattened()
+            for fidelity in flattened.fidelities():
+                _check_run_fits(site, flattened, fidelity, source)
         return cls(site, keys)
 
     @property

@@ -122,6 +122,7 @@ class Pool:
 
     def core_seconds_left(self, lengths: Lengths) -> float:
         backlog = self._book.backlog
+        lengths = self._book.campaign.runs_for(lengths)
         samples = {
             column: backlog.count(column, length) + backlog.needed_under_way[column]
             for column, length in lengths.items()
@@ -135,7 +136,7 @@ class Pool:
         otherwise idle work towards what `ahead` gives, and may still be doing so when this returns.
         """
         book = self._book
-        book.backlog.plan(lengths)
+        book.backlog.plan(book.campaign.runs_for(lengths))
         if self._worker_dispatcher:
             self._worker_dispatcher.note_round()
         while not book.backlog.is_done or (book.error and self._is_running()):
@@ -186,7 +187,7 @@ class Pool:
         stranded = self._dispatch_to_workers(for_workers, purse, later)
         workers = self._worker_dispatcher
         if workers and ahead and not for_workers and not book.error and workers.is_waiting_for_a_slow_run:
-            lengths = ahead()
+            lengths = book.campaign.runs_for(ahead())
             sure = {column: lengths[column] for column in self._for_workers(list(lengths))}
             workers.run_ahead(sure, Purse(purse.spare))
         if not self._job_dispatcher:

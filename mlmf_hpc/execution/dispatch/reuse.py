@@ -5,7 +5,7 @@ have no gaps, and the estimators see no difference.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -37,16 +37,18 @@ class Taken(NamedTuple):
 class Reuse:
     """Tracks which inputs have been run, or are running, for each model and level."""
 
-    def __init__(self, campaign: Campaign, store: Store, sampler: Sampler) -> None:
+    def __init__(self, campaign: Campaign, store: Store, samplers: Callable[[str], Sampler]) -> None:
         self._store = store
-        self._sampler = sampler
+        self._samplers = samplers
         self._most_rows = max_rows(campaign)
         self._models: set[str] = set()
-        if campaign.repeats_samples:
-            self._models = {model.name for model in campaign.models}
-        self._events: int | None = None  # the number of distinct samples, if that is finite
-        if campaign.catalogue and not campaign.random_inputs:
-            self._events = len(campaign.catalogue.table)
+        self._events: dict[str, int] = {}  # by model, the number of distinct samples, if that is finite
+        for model in campaign.models:
+            own = campaign.running(model.name)
+            if own.repeats_samples:
+                self._models.add(model.name)
+            if own.catalogue and not own.random_inputs:
+                self._events[model.name] = len(own.catalogue.table)
         self._done: dict[Fidelity, dict[bytes, bytes]] = {}  # from a run's inputs to its outputs
         self._running: defaultdict[Fidelity, dict[int, frozenset[bytes]]] = defaultdict(dict)
         self.redone: Collection[str] = ()  # the models whose stored failures are tried again
@@ -60,9 +62,9 @@ class Reuse:
 
     def runs_in(self, column: Column, samples: int) -> int:
         """The most runs that this many new samples can need."""
-        if self._events is None or not self.applies(column):
+        if column.model not in self._events or not self.applies(column):
             return samples
-        return min(samples, max(self._events - len(self._known(column)), 1))
+        return min(samples, max(self._events[column.model] - len(self._known(column)), 1))
 
     def _known(self, column: Column) -> dict[bytes, bytes]:
         if column.fidelity not in self._done:
@@ -104,7 +106,7 @@ class Reuse:
         start = gap.start
         step = FIRST_DRAW
         while start < gap.stop:
-            yield from row_keys(self._sampler.draw(column.stream, start, min(start + step, gap.stop)))
+            yield from row_keys(self._samplers(column.model).draw(column.stream, start, min(start + step, gap.stop)))
             start += step
             step = min(DRAW_GROWTH * step, self._most_rows)
 

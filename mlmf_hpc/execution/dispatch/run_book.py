@@ -65,12 +65,13 @@ class Report(NamedTuple):
 
 class RunBook:
     def __init__(self, campaign: Campaign, store: Store, ledger: Ledger) -> None:
+        campaign = campaign.flattened()
         self.campaign = campaign
         self.store = store
         self.ledger = ledger
         self.backlog = Backlog(store)
-        self._sampler = Stages(store.directory).sampler(campaign)
-        self.reuse = Reuse(campaign, store, self._sampler)
+        self._samplers = Stages(store.directory).samplers(campaign)
+        self.reuse = Reuse(campaign, store, self._samplers)
         self.retries = Retries(campaign, ledger)
         self.losses = Losses(ledger)
         self._failures = FailureLog(campaign, store, ledger)
@@ -190,9 +191,10 @@ class RunBook:
         return batch, runs
 
     def with_samples(self, batch: Batch) -> Batch:
-        if batch.size * (len(self._sampler.names) + 1) > MOST_DRAWN_VALUES:
+        sampler = self._samplers(batch.column.model)
+        if batch.size * (len(sampler.names) + 1) > MOST_DRAWN_VALUES:
             return batch
-        samples, weights = self._sampler.weighted(batch.column.stream, batch.start, batch.stop)
+        samples, weights = sampler.weighted(batch.column.stream, batch.start, batch.stop)
         return batch._replace(drawn=np.column_stack([samples, weights]).astype(float).tobytes())
 
     def adopted(self, batch: Batch) -> None:

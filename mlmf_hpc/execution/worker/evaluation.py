@@ -1,5 +1,6 @@
 """Calling a model on the rows of a batch. This is the inner loop of a campaign."""
 
+import functools
 import math
 import os
 import struct
@@ -53,7 +54,7 @@ class Evaluator:
         self._context = context
         self._sheet = sheet
         self._echo = echo
-        self._sampler = context.campaign.sampler()
+        self._samplers = functools.cache(lambda variant: context.campaign.running(variant).sampler())
         self._keys = context.campaign.returned_keys
         self._has_fields = bool(context.campaign.fields)
         self._parser = ReturnParser(context, FieldSheet(context, scratch or workdir.parent))
@@ -63,7 +64,7 @@ class Evaluator:
 
     def load(self, name: str) -> Loaded:
         if name not in self._models:
-            campaign = self._context.campaign
+            campaign = self._context.campaign.running(name)
             spec = campaign.model(name)
             try:
                 self._models[name] = kind_of(spec).load(campaign, spec)
@@ -97,7 +98,8 @@ class Evaluator:
     def _one_by_one(self, model: Loaded, batch: Batch, rows: RowNumbers, until: float) -> None:
         """Its cost for each row adds to that of every cheap run, so the usual path calls no helper."""
         sheet = self._sheet
-        names = self._sampler.names
+        sampler = self._samplers(batch.column.model)
+        names = sampler.names
         level = batch.column.level
         function = model.function
         # Writing one number to a memory view is several times faster than writing it to an array.
@@ -113,7 +115,7 @@ class Evaluator:
         has_extras = bool(model.extras)
         has_folder = "workdir" in model.extras
         keep = self._context.campaign.model(batch.column.model).keep
-        has_text = bool(self._sampler.labels)
+        has_text = bool(sampler.labels)
         has_fields = self._has_fields
         # Only the parser notes how the model returns its outputs, and rearranges a sequence.
         is_new = not self._parser.has_noted(batch.column.model)
@@ -123,7 +125,7 @@ class Evaluator:
             for row, values in zip(chunk.tolist(), sheet.inputs[chunk].tolist(), strict=True):
                 inputs = dict(zip(names, values))  # noqa: B905 (the check would cost a tenth of a cheap run)
                 if has_text:
-                    inputs = self._sampler.with_text(inputs)
+                    inputs = sampler.with_text(inputs)
                 clock[FIRST_ROW] = row
                 began = monotonic()
                 clock[BEGAN] = began
@@ -163,6 +165,7 @@ class Evaluator:
                     return
 
     def _extras(self, model: Loaded, batch: Batch, row: int) -> dict[str, Any]:
+        sampler = self._samplers(batch.column.model)
         stream = batch.column.stream
         index = batch.start + row
         # A replay has a folder of its own, and starts from the beginning.
@@ -170,8 +173,8 @@ class Evaluator:
         self._folder = shared_folder or self.workdir
         restart = bool(shared_folder and run_folder.has_begun(shared_folder))
         makers: dict[str, Callable[[], Any]] = {
-            "rng": lambda: self._sampler.rng(stream, index),
-            "seed": lambda: self._sampler.model_seed(stream, index),
+            "rng": lambda: sampler.rng(stream, index),
+            "seed": lambda: sampler.model_seed(stream, index),
             "workdir": lambda: self._folder if restart else run_folder.emptied(self._folder),
             "restart": lambda: restart,
             "echo": lambda: self._echo,
@@ -181,8 +184,9 @@ class Evaluator:
     def _all_at_once(self, model: Loaded, batch: Batch, rows: RowNumbers) -> Fault | None:
         sheet = self._sheet
         where = slice(rows.start, rows.stop) if isinstance(rows, range) else rows
+        sampler = self._samplers(batch.column.model)
         input_arrays = sheet.inputs[where].T.copy()
-        inputs = self._sampler.with_text(dict(zip(self._sampler.names, input_arrays, strict=True)))
+        inputs = sampler.with_text(dict(zip(sampler.names, input_arrays, strict=True)))
         sheet.clock[:] = monotonic(), rows[0], len(rows)
         result = model.function(inputs, batch.column.level)
         run_seconds = max(monotonic() - sheet.clock[BEGAN], LEAST_SECONDS) / len(rows)

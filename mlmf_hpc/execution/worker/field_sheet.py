@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mlmf_hpc.arrays import Array
+from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.errors import InputError, MlmfError, ModelError
 from mlmf_hpc.estimators.columns import Column, Fidelity
@@ -73,7 +74,7 @@ class FieldSheet:
         """Returns the grid on which the runs of this model and level are stored."""
         if not self._known(output.name, column.fidelity):
             try:
-                self._check_new_grid(output, grid)
+                self._check_new_grid(self._campaign.running(column.model), output, grid)
             except GridError as error:
                 raise MisfitGrid(f"{_which(output, column)}: {error}") from None
             grids.write_run_grid(self._directory, output.name, column.fidelity, grid)
@@ -114,12 +115,12 @@ class FieldSheet:
 
     def _decides_the_answer(self, column: Column) -> bool:
         """An error in any other model or level cancels."""
-        campaign = self._campaign
+        campaign = self._campaign.running(column.model)
         high_fidelity = campaign.models[0]
         is_finest = campaign.method.adaptive_levels or column.level == campaign.levels_of(high_fidelity)[-1]
         return column.model == high_fidelity.name and is_finest
 
-    def _check_new_grid(self, output: Output, grid: Grid) -> None:
+    def _check_new_grid(self, campaign: Campaign, output: Output, grid: Grid) -> None:
         """The driver checks this too, but only after the pilot has been paid for."""
         if grid.crs:
             coordinate_system(grid.crs)
@@ -127,16 +128,16 @@ class FieldSheet:
         if terrain:
             mapping.check(grid, terrain, str(output.grid))
         else:
-            self._check_against_other_levels(output, grid)
+            self._check_against_other_levels(campaign, output, grid)
         if terrain or not grid.is_bare:
-            for total in self._campaign.outputs:
+            for total in campaign.outputs:
                 if total.of == output.name and total.exposure:
                     inventory = given_files.stored_inventory(self._directory, total)
                     result = replace(terrain, crs=terrain.crs or grid.crs) if terrain else grid
                     placing.check(placing.in_system(inventory, grid, result), result)
 
-    def _check_against_other_levels(self, output: Output, grid: Grid) -> None:
-        for fidelity in self._campaign.fidelities():
+    def _check_against_other_levels(self, campaign: Campaign, output: Output, grid: Grid) -> None:
+        for fidelity in campaign.fidelities():
             if self._directory.run_grid(output.name, fidelity).exists():
                 other = grids.run_grid(self._directory, output.name, fidelity)
                 mapping.check(grid, other, f"the grid of {fidelity.model} at level {fidelity.level}")

@@ -29,7 +29,7 @@ def preload(context: Context, models: Collection[str], draws: bool) -> None:
         with suppress(Exception):
             kind = kind_of(spec)
             if isinstance(spec, ProgramSpec):
-                kind.load(campaign, spec.model_copy(update={"prepare": None, "read": None}))
+                kind.load(campaign.running(spec.name), spec.model_copy(update={"prepare": None, "read": None}))
     for module in modules:
         with suppress(Exception):
             importlib.import_module(module)

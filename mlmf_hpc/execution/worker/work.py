@@ -52,7 +52,7 @@ class Work:
         self._sheet = sheet
         self._workdir = workdir
         self._evaluate = evaluate
-        self._sampler = Stages(context.directory).sampler(context.campaign)
+        self._samplers = Stages(context.directory).samplers(context.campaign)
         self._fields = FieldSheet(context, workdir.parent)
         self._skip = context.campaign.method.on_failure == "skip"
         self._watches = {model: SourceWatch(sources) for model, sources in context.sources.items()}
@@ -130,6 +130,7 @@ class Work:
     def _prepare(self, batch: Batch) -> None:
         """Draw the batch's inputs, and forget the last batch."""
         count = batch.size
+        self._sampler = self._samplers(batch.column.model)
         inputs, self._weights = self._samples(batch)
         self._sheet.inputs[:count] = inputs
         if batch.inputs is not None:

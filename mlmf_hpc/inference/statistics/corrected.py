@@ -56,6 +56,13 @@ def corrected_levels(estimation: Estimation, tails: Array) -> Interval:
     return Interval(value, low, high, doubts=doubts)
 
 
+def errors_near(estimation: Estimation, levels: Array) -> Array:
+    """The emulator's, at the fresh and the training runs, as they count for each level: (levels, runs, cells)."""
+    emulated = estimation.emulator_error()
+    assert isinstance(emulated, EmulatedLevels)
+    return _Correction(estimation, emulated).errors_near(levels)
+
+
 def _constant_values(estimation: Estimation) -> Array:
     """Cells that no run has changed are not emulated."""
     return estimation.values(estimation.design.main, 0, 1)[0]
@@ -132,16 +139,24 @@ class _Correction:
         variance += [variance_of_points(self._on_points > level, self._shares, self._design) for level in levels]
         return self._student * np.sqrt(variance)
 
-    def _allowance_for_levels(self, levels: Array, tails: Array) -> Array:
-        """Half an interval, in the cells' units, for errors that the few fresh runs near a level have not shown."""
+    def _errors_and_nearness(self, levels: Array, tails: Array) -> tuple[Array, Array]:
+        """Of all real runs, as (runs, levels, cells)."""
         real = self._all_real[:, None]
         predicted = self._all_predicted[:, None]
         gaps = np.maximum(np.maximum(np.minimum(real, predicted) - levels, levels - np.maximum(real, predicted)), 0)
         steps = self._steps_around(tails, 1.0)
         # A jump that lies wholly on one side of a level does not move it.
-        errors = np.abs(real - predicted)
-        errors = np.where(gaps > 0, np.minimum(errors, self._tuning.most_error_steps * steps.min(axis=0)), errors)
+        most = np.where(gaps > 0, self._tuning.most_error_steps * steps.min(axis=0), np.inf)
         nearness = np.exp(-(ratio(gaps - gaps.min(axis=0), steps.mean(axis=0)) ** 2) / 2)
+        return np.clip(real - predicted, -most, most), nearness
+
+    def errors_near(self, levels: Array) -> Array:
+        errors, nearness = self._errors_and_nearness(levels, self._emulated.chance_above(levels))
+        return np.moveaxis(errors * np.sqrt(nearness), 1, 0)
+
+    def _allowance_for_levels(self, levels: Array, tails: Array) -> Array:
+        """Half an interval, in the cells' units, for errors that the few fresh runs near a level have not shown."""
+        errors, nearness = self._errors_and_nearness(levels, tails)
         mean_square = (nearness * errors**2).sum(axis=0) / nearness.sum(axis=0)
         return self._student * np.sqrt(self._tuning.unseen_errors * mean_square / self._count)
 

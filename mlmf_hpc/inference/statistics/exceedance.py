@@ -9,8 +9,9 @@ from scipy import special
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.inference.estimation import Estimation, MeanEstimate
 from mlmf_hpc.inference.limits import missed_by_proposals, undrawn
+from mlmf_hpc.inference.statistics import directions
 from mlmf_hpc.inference.statistics.columns import RankedColumns
-from mlmf_hpc.inference.statistics.corrected import corrected_chances
+from mlmf_hpc.inference.statistics.corrected import corrected_chances, errors_near
 from mlmf_hpc.inference.statistics.emulated_tails import with_emulator_error
 from mlmf_hpc.inference.statistics.indicator import Exceeds
 from mlmf_hpc.inference.statistics.interval import Doubt, Interval, in_order
@@ -48,6 +49,12 @@ class Exceedance:
             ends = _agreeing_with_the_first(ends, self._of_target.thresholds(estimation), self._thresholds)
         chance, low, high = ends
         return Interval(chance, low, high, standard_error, doubts)
+
+    def error_directions(self, estimation: Estimation, interval: Interval) -> Array:
+        assert self._of_target is None
+        if estimation.design.aimed_runs:
+            return directions.of_runs(errors_near(estimation, self._thresholds[:, None] + np.zeros(estimation.width)))
+        return np.array([directions.of_mean(estimation, indicator) for indicator in self._indicators])
 
 
 def _agreeing_with_the_first(ends: Array, first_thresholds: Array, others: Array) -> Array:

@@ -8,9 +8,11 @@ from mlmf_hpc.arrays import Array
 from mlmf_hpc.estimators.combination import Combination
 from mlmf_hpc.inference.estimation import Estimation
 from mlmf_hpc.inference.limits import undrawn
+from mlmf_hpc.inference.statistics import directions
 from mlmf_hpc.inference.statistics.columns import RankedColumns
-from mlmf_hpc.inference.statistics.corrected import corrected_levels
+from mlmf_hpc.inference.statistics.corrected import corrected_levels, errors_near
 from mlmf_hpc.inference.statistics.emulated_tails import with_emulator_error
+from mlmf_hpc.inference.statistics.indicator import Exceeds
 from mlmf_hpc.inference.statistics.interval import Doubt, Interval, in_order
 from mlmf_hpc.inference.statistics.inversion import ExceedsOrdinaryLevel, inverted
 from mlmf_hpc.inference.statistics.order_statistics import half_width_of_sum, sum_of_quantiles
@@ -51,6 +53,14 @@ class Quantiles:
         else:
             self._from_the_runs(interval, estimation, wanted)
         return interval.with_ends(in_order(interval.ends, -self._tails))
+
+    def error_directions(self, estimation: Estimation, interval: Interval) -> Array:
+        """A level errs as the chance of exceeding it does (Bahadur 1966)."""
+        levels = np.nan_to_num(interval.value)
+        if estimation.design.aimed_runs:
+            return directions.of_runs(errors_near(estimation, levels))
+        held = estimation.held(np.arange(estimation.width), estimation.combination_for(_ORDINARY_LEVEL))
+        return np.array([directions.of_mean(held, Exceeds(level)) for level in levels])
 
     def _from_the_runs(self, interval: Interval, estimation: Estimation, wanted: Array) -> None:
         is_summed = takes_order_statistics(estimation)[wanted]

@@ -10,6 +10,7 @@ from mlmf_hpc.inference.estimation import Estimation, Function, Integrand
 from mlmf_hpc.inference.evidence import Evidence
 from mlmf_hpc.inference.samples import Samples
 from mlmf_hpc.inference.source import Read
+from mlmf_hpc.inference.statistics import directions
 from mlmf_hpc.inference.statistics.interval import Interval
 
 
@@ -65,3 +66,7 @@ class StandardDeviation:
         # A cheap model's variation is no spread of a model that has shown none.
         varies = ~estimation.evidence.is_constant
         return Interval(value * varies, low * varies, high)
+
+    def error_directions(self, estimation: Estimation, interval: Interval) -> Array:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return directions.of_mean(estimation, self._squares)[None]

@@ -69,6 +69,29 @@ class _Wanted:
         return np.sum(by_period, axis=0)
 
 
+class _WantedForMean:
+    """How much each event is wanted for a mean: as much as the emulator may err there.
+
+    That is its own standard deviation, times the error of the training runs that it predicts most alike, each left out.
+    Where alternatives do not differ it is small, and where a defence is topped it is large.
+    """
+
+    def __init__(self, study: Study, group: FittedOutputs, training_inputs: Array, points: _Points) -> None:
+        self._group = group
+        self._neighbours = min(study.tuning.alike_runs, len(training_inputs) - 1)
+        self._cells = evenly_chosen(np.arange(group.cells.floor.size), study.tuning.aimed_cells)
+        self._squared_errors = (group.cells.left_out_errors[:, self._cells] ** 2).mean(axis=1)
+        self._training_levels = group.unbounded_levels(training_inputs, self._cells)
+        self.on_points = self(points.inputs)
+
+    def __call__(self, inputs: Array) -> Array:
+        distances = distance.cdist(self._group.unbounded_levels(inputs, self._cells), self._training_levels)
+        reach = np.partition(distances, self._neighbours, axis=1)[:, [self._neighbours]]
+        likeness = np.exp(-(ratio(distances, reach) ** 2))
+        mean_square = likeness @ self._squared_errors / likeness.sum(axis=1)
+        return np.sqrt(mean_square * self._group.emulator.relative_variance(inputs))
+
+
 class AimedRuns:
     def __init__(self, study: Study, emulator: EmulatorOfFloods) -> None:
         self._study = study
@@ -82,6 +105,8 @@ class AimedRuns:
         self._tail = self._tails.min()
         scalars = [group for group in emulator.scalars if not study.is_field[group.positions].any()]
         self._wet_runs = emulator.wet_runs
+        self._training_inputs = emulator.training.inputs
+        self._is_of_means = not study.campaign.tails and study.thresholds is None
         self._aimed_at = [g for g in (*emulator.fields.values(), *scalars) if study.targeted[g.positions].any()]
 
     def proposal(self) -> Mixture:
@@ -108,8 +133,11 @@ class AimedRuns:
     def _thresholds(self, group: FittedOutputs) -> Array | None:
         return None if self._study.thresholds is None else self._study.thresholds[group.positions]
 
-    def _wanted_by(self, group: FittedOutputs, points: _Points) -> _Wanted | None:
+    def _wanted_by(self, group: FittedOutputs, points: _Points) -> _Wanted | _WantedForMean | None:
         """By some of its cells. Land that floods far more rarely than the target has a say only if no other floods."""
+        if self._is_of_means:
+            for_mean = _WantedForMean(self._study, group, self._training_inputs, points)
+            return for_mean if for_mean.on_points.any() else None
         ranked = Ranked(group.levels(points.inputs), points.shares)
         [level] = ranked.quantile(np.full((1, 1), self._tail / self._tuning.aim_factors[0]))
         counts = np.ptp(ranked.values, axis=0) > 0
@@ -183,7 +211,9 @@ class AimedRuns:
         estimates = np.empty((set_count, values.shape[1]))
         for first in range(set_count):
             ranked = Ranked(values[first::set_count], set_count * points.shares[first::set_count])
-            if thresholds is None:
+            if self._is_of_means:
+                estimates[first] = np.average(ranked.values, axis=0, weights=points.shares[first::set_count])
+            elif thresholds is None:
                 estimates[first] = ranked.quantile(np.full((1, 1), self._tail))
             else:
                 estimates[first] = ranked.chance_above(thresholds + np.zeros((1, ranked.width)))

@@ -24,6 +24,7 @@ from mlmf_hpc.planning.shape import Decision
 from mlmf_hpc.planning.study import Study
 from mlmf_hpc.planning.targets.accuracy import Accuracy
 from mlmf_hpc.sampling.roles import CANDIDATES
+from mlmf_hpc.sources.emulators import emulator_of
 from mlmf_hpc.sources.emulators.of_floods import EmulatorOfFloods
 from mlmf_hpc.store.stages import EmulatorKind, Phase, Stage
 
@@ -73,7 +74,9 @@ class AimedStages:
     @cached_property
     def _next_emulator(self) -> EmulatorOfFloods:
         recipe = replace(training.recipe_of(self._study, self._lengths), kind=EmulatorKind.FLOODS)
-        return EmulatorOfFloods(self._campaign, self._study.runs, recipe, self._tuning)
+        emulator = emulator_of(self._campaign, self._study.runs, recipe, self._tuning)
+        assert isinstance(emulator, EmulatorOfFloods)
+        return emulator
 
     @cached_property
     def _aimed_runs(self) -> AimedRuns:
@@ -93,13 +96,46 @@ class AimedStages:
         estimate = self._estimate
         stage = self._study.shape.stage
         is_searching = stage is not None and stage.proposal is not None
-        if is_searching or self._target.is_met(estimate) or self._target.rest_of_pilot(estimate, self._spendable):
+        if is_searching or self._target.rest_of_pilot(estimate, self._spendable):
+            return False
+        if self._is_of_means:
+            return self._is_worth_beginning_for_means()
+        if self._target.is_met(estimate):
             return False
         if self._campaign.tails:
             return self._affordable >= self._tuning.least_evidence
         has_crossed = any(summary.cells for summary in estimate.fields.values())
+        if self._campaign.alternatives:
+            has_crossed = bool(estimate.mean[self._study.targeted].any())
         usual = self._tuning.usual_aimed_runs
         return has_crossed and self._affordable >= usual / 2 and self._runs_without() > usual
+
+    @property
+    def _is_of_means(self) -> bool:
+        return not self._campaign.tails and self._study.thresholds is None
+
+    def _is_worth_beginning_for_means(self) -> bool:
+        """Two stages must be affordable, cost less than going without, and be worth the time of their fits."""
+        tuning = self._tuning
+        if self._affordable < tuning.first_aimed_runs + tuning.least_aimed_runs:
+            return False
+        runs_without = self._runs_without()
+        if self._has_seldom_differed:
+            runs_without = max(runs_without, tuning.enough_to_look)
+        least = 2 * len(self._study.runs.sampler.space.dimensions) + tuning.first_aimed_runs + tuning.least_aimed_runs
+        cost_without = min(runs_without, self._affordable) * self._study.runs.cost(self._finest)
+        is_worth_a_fit = tuning.fitting_seconds * self._study.runs.width <= tuning.negligible_share * cost_without
+        return runs_without > least and is_worth_a_fit
+
+    @cached_property
+    def _has_seldom_differed(self) -> bool:
+        """Whether the ordinary runs are too few to show what some output would cost without aiming."""
+        study = self._study.without_stage()
+        count = min(self._lengths[study.main], self._tuning.evidence_samples)
+        if count >= self._tuning.enough_to_look:
+            return False
+        values = study.runs.values(study.main, 0, count)[:, study.targeted]
+        return bool((np.count_nonzero(np.nan_to_num(values), axis=0) < self._tuning.few_events).any())
 
     def _runs_without(self) -> float:
         """The cost of meeting the target with no stage, in runs at the finest level."""
@@ -164,6 +200,8 @@ class AimedStages:
             return False
         if self._campaign.tails or not self._campaign.target.epsilon:
             return True
+        if self._is_of_means and self._has_seldom_differed:
+            return True
         return self._runs_without() > tuning.clear_gain * step.remaining
 
     @property
@@ -171,7 +209,7 @@ class AimedStages:
         if not self.stages:
             return False
         emulator = self._last_emulator
-        unexplained = min(field.unexplained for field in emulator.fields.values())
+        unexplained = min(group.unexplained for group in emulator.leading)
         return unexplained > self._tuning.most_unexplained and emulator.wet_runs >= self._tuning.rough_variance_samples
 
     def _new_stage(self, step: Step, chosen: list[list[float]]) -> Decision:
@@ -189,6 +227,7 @@ class AimedStages:
             proposal=proposal,
             phase=Phase.AIM,
             chances=self._campaign.tails[-1:],
+            aims_at_means=self._is_of_means,
         )
         counts = {self._study.finest: step.runs}
         decision = begin(stage, self._estimate, counts)
@@ -224,12 +263,17 @@ class AimedStages:
         for group in (*self._next_emulator.scalars, *self._next_emulator.fields.values()):
             errors[group.positions] = np.sqrt((group.cells.left_out_errors**2).mean())
             sizes[group.positions] = np.abs(group.cells.training_values).max(axis=0).mean()
-        epsilon = self._study.epsilon(sizes)
+        epsilon = self._study.epsilon(self._estimate.mean if self._is_of_means else sizes)
         if epsilon is None or not errors.any():
             return tuning.usual_aimed_runs
+        least = 2 * tuning.search_pilot + tuning.first_aimed_runs + tuning.least_aimed_runs
+        if self._is_of_means:
+            known = self._next_emulator.training.count
+            of_one_run = 2 * ratio(errors, factor * epsilon).max() ** 2
+            return math.ceil(max(AimedForecast(known, 1, known, tuning).runs_in_all(of_one_run), least))
         excess = len(self._campaign.tails) * ratio(errors, factor * epsilon * tuning.usual_pilot_error).max() ** 2
         runs = tuning.usual_aimed_runs * excess ** (1 / (tuning.flood_learning_rate + 1))
-        return math.ceil(max(runs, 2 * tuning.search_pilot + tuning.first_aimed_runs + tuning.least_aimed_runs))
+        return math.ceil(max(runs, least))
 
     def beyond_the_budget(self) -> Lengths:
         done = sum(of_fidelity(self._lengths, self._study.finest).values())

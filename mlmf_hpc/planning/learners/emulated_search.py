@@ -36,8 +36,8 @@ from mlmf_hpc.tuning import Tuning
 def can_emulate(campaign: Campaign, tuning: Tuning) -> bool:
     """Otherwise the search is made on real runs."""
     width = len(campaign.input_names) - len(campaign.constants)
-    is_small = len(campaign.returned) <= tuning.most_separate_processes and width <= tuning.most_emulated_inputs
-    return is_small and not campaign.fields and not campaign.catalogue
+    is_small = len(campaign.whole.returned) <= tuning.most_separate_processes and width <= tuning.most_emulated_inputs
+    return is_small and not campaign.whole.fields and not campaign.catalogue
 
 
 def _runs_for(width: int, rule: tuple[int, int, int]) -> int:

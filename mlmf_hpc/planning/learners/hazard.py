@@ -1,5 +1,6 @@
 """Hazard maps: return periods, or a chance of exceedance, as the target of a field. See `aimed_stages.py`."""
 
+from mlmf_hpc.config.automatic import has_own_proposals
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.estimators.columns import Lengths
 from mlmf_hpc.inference.levels import Level
@@ -21,11 +22,12 @@ class HazardMaps(Learner):
 
     def __init__(self, target: Target) -> None:
         super().__init__(target)
-        self._otherwise = SearchIfRare(target) if SearchIfRare.applies_to(self.campaign) else ProposalLearner(target)
+        kind = SearchIfRare if SearchIfRare.applies_to(self.campaign) else ProposalLearner
+        self._otherwise: Learner = kind(target)
 
     @staticmethod
     def applies_to(campaign: Campaign) -> bool:
-        return campaign.may_aim_at_maps
+        return campaign.may_aim_at_tails
 
     @property
     def aims_at_periods(self) -> bool:
@@ -108,3 +110,36 @@ class HazardMaps(Learner):
         if not study.shape.stage and self.aims_at_periods:
             return study.shape.reason
         return self._in_charge(study).reason(study)
+
+
+class AimedMeans(HazardMaps):
+    """The means of alternatives, or their differences. The same stages aim at where their emulator errs."""
+
+    def __init__(self, target: Target) -> None:
+        super().__init__(target)
+        self._otherwise = Learner(target)
+
+    @staticmethod
+    def applies_to(campaign: Campaign) -> bool:
+        is_of_means = campaign.target.exceed is None and not campaign.tails
+        may_aim = campaign.keeps_aimed_runs and not has_own_proposals(campaign)
+        return campaign.has_alternatives and is_of_means and may_aim
+
+    def pilot(self, study: Study) -> Lengths:
+        """The finest level's is short, since aimed runs teach more. If they do not pay, a later round adds to it."""
+        lengths = self._otherwise.pilot(study)
+        if self.campaign.method.pilot:
+            return lengths
+        finest = study.estimator.differences[-1].plus.stream
+        most = self.tuning.search_pilot
+        return {column: min(length, most) if column.stream == finest else length for column, length in lengths.items()}
+
+    def reason(self, study: Study) -> str | None:
+        stage = study.shape.stage
+        if not stage or not stage.emulator or not study.is_aimed:
+            return self._otherwise.reason(study)
+        samples = sum(stage.emulator.runs.values())
+        return (
+            f"The estimates are those of an emulator of {samples:,} earlier samples in all alternatives, corrected by "
+            "fresh, aimed runs at the finest level"
+        )

@@ -8,6 +8,7 @@ from mlmf_hpc.inference.statistics.quantile import Quantiles
 from mlmf_hpc.numerics import TINY
 from mlmf_hpc.planning import budget
 from mlmf_hpc.planning.estimate import Estimate
+from mlmf_hpc.planning.study import Study
 from mlmf_hpc.planning.targets.accuracy import Accuracy
 from mlmf_hpc.sources.level_errors import LevelErrors
 
@@ -22,7 +23,11 @@ class ReturnLevelAccuracy(Accuracy):
         if "return levels" not in estimate.outputs.remembered:
             estimate.outputs.remembered["return levels"] = self._errors(estimate)
         sizes, variances = estimate.outputs.remembered["return levels"]
-        epsilon = estimate.study.epsilon(np.nan_to_num(sizes))
+        return self.excess_of(estimate.study, sizes, variances)
+
+    def excess_of(self, study: Study, sizes: Array, variances: Array) -> Array:
+        """For each output, from arrays of (periods, outputs)."""
+        epsilon = study.epsilon(np.nan_to_num(sizes))
         wanted = variances * budget.UNREACHABLE if epsilon is None else epsilon**2 / 2
         return np.nan_to_num(variances / np.maximum(wanted, TINY), nan=self.tuning.growth).max(axis=0)
 

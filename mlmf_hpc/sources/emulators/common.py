@@ -13,7 +13,7 @@ from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.emulation.emulator import Examples, Hyperparameters
 from mlmf_hpc.estimators.columns import Column, Lengths
 from mlmf_hpc.estimators.staged import emulator_columns
-from mlmf_hpc.inference.source import Emulation, has_succeeded
+from mlmf_hpc.inference.source import Emulation, Read, has_succeeded
 from mlmf_hpc.numerics import VALUES_IN_MEMORY, evenly_chosen
 from mlmf_hpc.sampling.roles import Role, Stream
 from mlmf_hpc.sources.cell_runs import CellReader, CellRuns
@@ -63,6 +63,10 @@ class TrainingRuns:
         if is_random.sum() < 2:
             return np.ones(self.count, bool)
         return is_random
+
+    def rows(self, read: Read) -> Array:
+        """Of any other values of these runs."""
+        return np.concatenate([read(column, 0, length) for column, length in self._lengths.items()])[self._kept]
 
     def reader(self, field: CellRuns) -> CellReader:
         readers = [field.reader(column, 0, length) for column, length in self._lengths.items()]

@@ -1,6 +1,8 @@
 """The emulator of a hazard map. Each field has its own, and each scalar follows a field with one further process."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Protocol
 
 import numpy as np
 
@@ -17,18 +19,37 @@ from mlmf_hpc.sources.cell_runs import CellRuns
 from mlmf_hpc.sources.emulators.common import CampaignEmulator, ErrorPoints, FieldBases, TrainingRuns
 
 
+class KnownRuns(Protocol):
+    """What an emulator's training runs show of some cells; see `FittedCells`."""
+
+    @property
+    def training_values(self) -> Array: ...
+
+    @property
+    def floor(self) -> Array: ...
+
+    @property
+    def left_out(self) -> Array: ...
+
+    @property
+    def left_out_errors(self) -> Array: ...
+
+
 class _Cells:
     """Some cells of a field, or some scalars."""
 
-    def __init__(self, emulator: "EmulatorOfFloods", bases: FieldBases, fitted: FittedCells) -> None:
+    def __init__(
+        self, emulator: "EmulatorOfFloods", predict: Callable[[Column, int], Array], fitted: KnownRuns
+    ) -> None:
+        """`predict` gives the levels of a column's first samples."""
         self._emulator = emulator
-        self._bases = bases
+        self._predict = predict
         self._fitted = fitted
         self._levels: dict[tuple[Column, int], Array] = {}
 
     def _levels_on(self, column: Column, length: int) -> Array:
         if (column, length) not in self._levels:
-            levels = self._fitted.levels(self._bases.on(column, length))
+            levels = self._predict(column, length)
             samples, runs = self._emulator.known_events(column, length)
             levels[samples] = as_levels(self._fitted.training_values[runs], levels[samples], self._fitted.floor)
             self._levels[column, length] = levels
@@ -54,10 +75,15 @@ class FittedOutputs:
     def __init__(self, positions: list[int], emulator: FloodEmulator, training_values: Array) -> None:
         self.positions = positions
         self.emulator = emulator
-        self.cells = emulator.cells(training_values)
+        self._fitted = emulator.cells(training_values)
+        self.cells: KnownRuns = self._fitted
 
     def levels(self, inputs: Array, cells: Array | slice = slice(None)) -> Array:
-        return FittedCells(*(array[..., cells] for array in self.cells)).levels(self.emulator.basis(inputs))
+        return FittedCells(*(array[..., cells] for array in self._fitted)).levels(self.emulator.basis(inputs))
+
+    def unbounded_levels(self, inputs: Array, cells: Array | slice = slice(None)) -> Array:
+        """They go on changing where the value rests, and so tell how near it is to moving."""
+        return self.levels(inputs, cells)
 
     @property
     def unexplained(self) -> float:
@@ -132,11 +158,17 @@ class EmulatorOfFloods(CampaignEmulator):
     def predict(self, points: Array) -> Array:
         return self._joined([np.maximum(group.levels(points), group.cells.floor) for group in self.scalars])
 
+    def _levels_of(self, group: FittedOutputs, column: Column, length: int) -> Array:
+        return group.levels(self.points(column.stream, 0, length))
+
     def error(self, points: ErrorPoints) -> EmulatedLevels:
-        levels = [
-            _Cells(self, FieldBases(self, group.emulator.basis), group.cells).error(points) for group in self.scalars
-        ]
+        levels = [_Cells(self, partial(self._levels_of, group), group.cells).error(points) for group in self.scalars]
         return EmulatedLevels(*(self._joined(list(arrays)) for arrays in zip(*levels, strict=True)))
+
+    @property
+    def leading(self) -> list[FittedOutputs]:
+        """The outputs by which it is judged."""
+        return list(self.fields.values())
 
     @property
     def wet_runs(self) -> int:
@@ -186,4 +218,5 @@ class _Field:
         self.training_values = emulator.training.reader(cells)
 
     def cells(self, training_values: Array) -> _Cells:
-        return _Cells(self._emulator, self._bases, self._fitted.cells(training_values.astype(float)))
+        fitted = self._fitted.cells(training_values.astype(float))
+        return _Cells(self._emulator, lambda column, length: fitted.levels(self._bases.on(column, length)), fitted)

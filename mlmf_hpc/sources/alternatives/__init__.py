@@ -1,0 +1,1 @@
+"""The runs of a campaign that has options or scenarios, as sources."""
