@@ -53,7 +53,8 @@ class Design:
     chosen: ChosenRuns | None = None
     # Only of a hazard map: the weights of its emulator's training runs, as they were drawn. A chosen run has 0.
     training_weights: Array | None = None
-    aims_at_means: bool = False  # its runs were aimed at the means of alternatives, and not at a tail
+    # Only if its runs are aimed at means: the weight that a fresh run would have at each chosen one. Others have 0.
+    chosen_weights: Array | None = None
     has_every_event: bool = False  # the points for its emulator's mean are all the events that there are
 
     # Weighted samples

@@ -83,6 +83,7 @@ class _Corrections(NamedTuple):
     emulated: Array  # their mean
     fresh: Array  # each fresh run's error, times its weight
     left_out: Array  # the same for each training run, as the others predict it
+    unweighted: Array  # the errors of those
 
 
 def _corrections(function: Function, fresh: Array, levels: EmulatedLevels, design: Design) -> _Corrections:
@@ -96,23 +97,33 @@ def _corrections(function: Function, fresh: Array, levels: EmulatedLevels, desig
     real = np.where(has_succeeded(fresh)[:, None], function(fresh, design.main), emulated)
     terms = design.weights(design.main, 0, len(fresh))[:, None] * (real - of_levels(levels.on_fresh))
     left_out = function(levels.training_values, design.main) - of_levels(levels.left_out)
-    return _Corrections(on_points, emulated, terms, design.training_weights[:, None] * left_out)
+    return _Corrections(on_points, emulated, terms, design.training_weights[:, None] * left_out, left_out)
 
 
 def corrected_mean(function: Function, fresh: Array, levels: EmulatedLevels, design: Design) -> tuple[Array, Array]:
     """A flood emulator's mean plus that of its errors at the fresh runs, given their success; and the variance.
 
     Few of those runs are ordinary events, so the variance also has the errors of the training runs, each left out.
-    Runs that were aimed at means do show it, and the training runs then only keep it from being low by luck.
     """
-    on_points, emulated, terms, left_out = _corrections(function, fresh, levels, design)
-    of_fresh = terms.var(axis=0, ddof=1)
-    of_training = (left_out**2).mean(axis=0)
-    of_one_run = np.maximum(of_fresh, of_training) if design.aims_at_means else of_fresh + of_training
+    on_points, emulated, terms, left_out, unweighted = _corrections(function, fresh, levels, design)
+    of_one_run = terms.var(axis=0, ddof=1) + (left_out**2).mean(axis=0)
+    if design.chosen_weights is not None:
+        of_one_run = _of_one_run_aimed_at_means(terms, left_out, design.chosen_weights[:, None] * unweighted, design)
     success = np.array(design.success)
     variance = of_one_run / len(fresh) + variance_of_points(on_points, shares_of_points(design), design)
     variance += _of_first_flood(function, fresh, levels, design)
     return emulated + ratio(terms.mean(axis=0), success), ratio(variance, success**2, np.inf)
+
+
+def _of_one_run_aimed_at_means(fresh: Array, left_out: Array, chosen: Array, design: Design) -> Array:
+    """Such fresh runs do show the variance, and the training runs only keep it from being low by luck.
+
+    The extra samples are as large as the errors that carry it, or as one at a chosen run, which may show a rare cause.
+    """
+    squares = np.vstack([fresh, left_out, chosen]) ** 2
+    large = (squares * ratio(squares, squares.sum(axis=0))).sum(axis=0)
+    seen = np.maximum(fresh.var(axis=0, ddof=1), (left_out**2).mean(axis=0))
+    return seen + design.tuning.extra_samples * large / len(fresh)
 
 
 def errors_of_runs(function: Function, fresh: Array, levels: EmulatedLevels, design: Design) -> Array:

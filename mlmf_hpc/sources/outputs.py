@@ -170,8 +170,9 @@ def _design(basis: Basis, lengths: Lengths) -> Design:
         # Its chosen runs only explore, for the next emulator.
         training = basis.emulator.training
         design = replace(design, chosen=None, training_weights=training.weights * training.is_random)
-        aims_at_means = runs.stages[design.main.stream].aims_at_means
-        design = replace(design, has_every_event=basis.emulator.events > 0, aims_at_means=aims_at_means)
+        design = replace(design, has_every_event=basis.emulator.events > 0)
+        if runs.stages[design.main.stream].aims_at_means:
+            design = replace(design, chosen_weights=basis.emulator.weights_at_chosen_runs(design.main.stream))
     is_proposed = runs.sampler.proposal(design.main.stream) is not None
     if basis.chances is not None:
         ratios = basis.chances * len(basis.chances)

@@ -137,7 +137,16 @@ class _Correction:
         """Of the chance: from the fresh runs, and from the scramblings of the emulator's points."""
         variance = self._terms(levels, smoothing).var(axis=0, ddof=1) / self._count
         variance += [variance_of_points(self._on_points > level, self._shares, self._design) for level in levels]
-        return self._student * np.sqrt(variance)
+        return np.maximum(self._student * np.sqrt(variance), self._reach_of_plain_count(levels, smoothing))
+
+    def _reach_of_plain_count(self, levels: Array, smoothing: _Smoothing) -> Array:
+        """Smoothing across a jump is biased. Where the runs show that, the interval holds the one without smoothing."""
+        plain = self._weights * (1.0 * (self._real[:, None] > levels) - (self._predicted[:, None] > levels))
+        gaps = plain - self._terms(levels, smoothing)
+        to_half_width = self._student / np.sqrt(self._count)
+        bias = np.abs(gaps.mean(axis=0))
+        is_shown = bias > to_half_width * gaps.std(axis=0, ddof=1)
+        return is_shown * (bias + to_half_width * plain.std(axis=0, ddof=1))
 
     def _errors_and_nearness(self, levels: Array, tails: Array) -> tuple[Array, Array]:
         """Of all real runs, as (runs, levels, cells)."""
@@ -195,9 +204,22 @@ class _Correction:
         high = self._level_at(special.expit(special.logit(tails) - step), smoothing)
         allowance = self._allowance_for_levels(value, tails)
         ends = [value, value - np.hypot(value - low, allowance), value + np.hypot(high - value, allowance)]
+        ends = [value, self._beyond_a_jump(ends[1], -1), self._beyond_a_jump(ends[2], 1)]
         value, low, high = self._as_far_as_shown(np.maximum(ends, self._floor), tails)
         is_borrowed = value > np.maximum(self._all_real.max(axis=0), self._floor)
         return Interval(value, low, high, doubts={Doubt.BORROWED: is_borrowed})
+
+    def _beyond_a_jump(self, ends: Array, direction: int) -> Array:
+        """An emulator fills the gap of a jump, where no level can lie. An interval's end there moves out to a real run.
+
+        Without a jump, ten predictions fall between two neighbouring runs once in a thousand times.
+        """
+        real = self._all_real[:, None]
+        below = np.where(real <= ends, real, -np.inf).max(axis=0)
+        above = np.where(real >= ends, real, np.inf).min(axis=0)
+        predicted = self._all_predicted[:, None]
+        is_in_a_jump = ((predicted > below) & (predicted < above)).sum(axis=0) >= self._tuning.few_events
+        return np.where(is_in_a_jump & np.isfinite(above - below), above if direction > 0 else below, ends)
 
     @cached_property
     def _third_highest(self) -> Array:

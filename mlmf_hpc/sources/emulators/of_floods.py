@@ -5,10 +5,11 @@ from functools import cached_property, partial
 from typing import Protocol
 
 import numpy as np
+from scipy.spatial import distance
 
 from mlmf_hpc.arrays import Array, ratio
 from mlmf_hpc.emulation import floods
-from mlmf_hpc.emulation.emulator import Examples, Hyperparameters
+from mlmf_hpc.emulation.emulator import Examples, Hyperparameters, InputScaling
 from mlmf_hpc.emulation.floods import FittedCells, FloodEmulator
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.estimators.staged import emulator_columns
@@ -205,6 +206,13 @@ class EmulatorOfFloods(CampaignEmulator):
         rows = slice(min(start, self.events), min(stop, self.events))
         samples, weights = sampler.weighted(EVERY_ROW, rows.start, rows.stop)
         return samples, weights * self.events * sampler.inputs.chances[rows]
+
+    def weights_at_chosen_runs(self, stream: Stream) -> Array:
+        """For each training run that was chosen, the weight of the nearest of many samples of a stream. Otherwise 0."""
+        inputs, weights = self._runs.sampler.weighted(stream, 0, self._tuning.evidence_samples)
+        scaling = InputScaling.of(Examples(inputs, weights[:, None]), self._ignored_inputs, self._tuning)
+        nearest = distance.cdist(scaling(self.training.inputs), scaling(inputs)).argmin(axis=1)
+        return np.where(self.training.is_random, 0, weights[nearest])
 
     def field(self, name: str, cells: CellRuns) -> "_Field":
         return _Field(self, name, cells)
