@@ -34,6 +34,7 @@ nav:
   - Tutorials:
       - A first estimate in a notebook: tutorial-notebook.md
       - From a deck to a flood map: tutorial-flood-map.md
+      - Does the dyke pay?: tutorial-options.md
       - From a laptop to a cluster: tutorial-cluster.md
   - How to:
       - Choose the settings: choosing.md

@@ -27,6 +27,8 @@ SECTIONS = {
     "`[catalogue]`": ("campaign-file.md#catalogues", "catalogue"),
     "`[[dependence]]`": ("campaign-file.md#dependence", "dependence"),
     "`[[events]]`": ("rare-events.md#event-types", "event"),
+    "`[options.NAME]`": ("tutorial-options.md#what-an-alternative-can-change", "option"),
+    "`[scenarios.NAME]`": ("tutorial-options.md#what-an-alternative-can-change", "scenario"),
     "`[[models]]` in Python": ("campaign-file.md#models", "model.python"),
     "Further keys of a command": ("wrap-your-model.md#command-models", "model.command", "model.python"),
     "Further keys of SFINCS and XBeach": ("solvers.md", "model.sfincs", "model.command"),

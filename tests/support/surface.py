@@ -7,6 +7,7 @@ import typer
 import mlmf_hpc
 from mlmf_hpc.cli import app
 from mlmf_hpc.config import (
+    alternative_keys,
     catalogue,
     damage,
     distributions,
@@ -50,6 +51,8 @@ def tables():
         "method": Method,
         "target": target.Target,
         "sensitivity": target.SensitivityTarget,
+        "option": alternative_keys.Option,
+        "scenario": alternative_keys.Scenario,
         "event": input_keys.EventType,
         "dependence": inputs.Dependence,
         "reader": readers.Reader,
