@@ -5,7 +5,7 @@ is a campaign whose every output is one contrast of one of the user's. Its sampl
 """
 
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -78,12 +78,18 @@ class View(NamedTuple):
     outputs: tuple[Compared, ...]  # in the campaign's order
 
 
+def _suggested(name: object, names: Collection[str]) -> str:
+    return suggest(str(name), names) if names else "the campaign has none"
+
+
 def chosen(campaign: Campaign, option: str | None, scenario: str | None) -> Alternative:
     """By default the first of each."""
-    for flag, name, names in ("{--option}", option, campaign.options), ("{--scenario}", scenario, campaign.scenarios):
-        if name is not None and name not in names:
-            advice = suggest(str(name), names) if names else "the campaign has none"
-            raise InputError(Message(flag + " cannot be {name!r}; {advice}", name=name, advice=advice))
+    if option is not None and option not in campaign.options:
+        advice = _suggested(option, campaign.options)
+        raise InputError(Message("{--option} cannot be {name!r}; {advice}", name=option, advice=advice))
+    if scenario is not None and scenario not in campaign.scenarios:
+        advice = _suggested(scenario, campaign.scenarios)
+        raise InputError(Message("{--scenario} cannot be {name!r}; {advice}", name=scenario, advice=advice))
     if not campaign.alternatives:
         raise InputError("the campaign has nothing to compare; give it [options] or [scenarios], and run it again")
     of_option = [each for each in campaign.alternatives if option in (None, each.option)]
@@ -103,7 +109,7 @@ def baseline_of(campaign: Campaign, alternative: Alternative, against: str | Non
         return chosen(campaign, against, alternative.scenario)
     if against in campaign.scenarios:
         return chosen(campaign, alternative.option, against)
-    advice = suggest(str(against), [*campaign.options, *campaign.scenarios])
+    advice = _suggested(against, [*campaign.options, *campaign.scenarios])
     raise InputError(Message("{--against} cannot be {against!r}; {advice}", against=against, advice=advice))
 
 

@@ -177,6 +177,8 @@ def _problem(error: ErrorDetails) -> Message:
     family = error["type"].split("_")[0]
     wording = _WORDING.get(error["type"]) or _WORDING.get(family)
     if wording:
+        if error["type"] == "too_long":  # Of a table, pydantic does not count them.
+            context = context | {"actual_length": len(error["input"])}
         return Message.of(wording.format(input=given, **context))
     if family in _TYPES:
         return Message("must be {expected}, not {given}", expected=_TYPES[family], given=given)

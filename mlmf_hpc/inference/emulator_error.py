@@ -111,7 +111,7 @@ def corrected_mean(function: Function, fresh: Array, levels: EmulatedLevels, des
         of_one_run = _of_one_run_aimed_at_means(terms, left_out, design.chosen_weights[:, None] * unweighted, design)
     success = np.array(design.success)
     variance = of_one_run / len(fresh) + variance_of_points(on_points, shares_of_points(design), design)
-    variance += _of_first_flood(function, fresh, levels, design)
+    variance += variance_of_first_flood(function, fresh, levels, design)
     return emulated + ratio(terms.mean(axis=0), success), ratio(variance, success**2, np.inf)
 
 
@@ -132,7 +132,7 @@ def errors_of_runs(function: Function, fresh: Array, levels: EmulatedLevels, des
     return np.vstack([corrections.fresh, corrections.left_out])
 
 
-def _of_first_flood(function: Function, fresh: Array, levels: EmulatedLevels, design: Design) -> Array:
+def variance_of_first_flood(function: Function, fresh: Array, levels: EmulatedLevels, design: Design) -> Array:
     """A value may jump from its floor, as a building's damage does, and no run shows where between dry and wet.
 
     That stretch has about the probability that one run near it stands for, so it counts as the extra samples of an

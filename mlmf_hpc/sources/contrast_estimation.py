@@ -1,7 +1,7 @@
 """A contrast of many cells under a design: as a field of its own, and with each alternative's cells beside it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,7 +9,8 @@ import numpy as np
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.config.contrasts import Contrast
 from mlmf_hpc.estimators.columns import Column
-from mlmf_hpc.inference.estimation import Estimation
+from mlmf_hpc.inference.emulator_error import variance_of_first_flood
+from mlmf_hpc.inference.estimation import VALUE, Estimation, MeanEstimate
 from mlmf_hpc.inference.source import EmulatedLevels, Source
 from mlmf_hpc.sources.field_cells import FieldCells, FieldReader, Tile
 from mlmf_hpc.sources.field_estimation import FieldEstimation
@@ -85,6 +86,23 @@ class CellsOfContrast(Estimation):
     """Its mean is that of the contrast. Any other statistic comes from its `parts`."""
 
     parts: list[Estimation]
+
+    @cached_property
+    def of_value(self) -> MeanEstimate:
+        """A defence that is topped makes a difference jump too. No run shows just where, as for its own cells."""
+        estimate = super().of_value
+        main = self.design.main
+        variance = np.zeros(self.width)
+        are_wet = []
+        for part in self.parts:
+            levels = part.emulator_error()
+            if not isinstance(levels, EmulatedLevels):
+                return estimate
+            fresh = part.values(main, 0, self.design.lengths[main])
+            variance += variance_of_first_flood(VALUE.function(part), fresh, levels, self.design)
+            are_wet.append(np.vstack([fresh, levels.training_values]) > levels.floor)
+        flood_differently = (np.array(are_wet) != are_wet[0]).any(axis=(0, 1))
+        return replace(estimate, variance=estimate.variance + variance * flood_differently)
 
 
 class ContrastEstimation(FieldEstimation):

@@ -26,7 +26,9 @@ def dyke(model=overtopping, **keys):
     """The exposed value has a mean of 1."""
     defaults = {
         "inputs": {"surge": stats.expon(scale=SCALE), "exposed": stats.uniform(0.8, 0.4), "rise": 0.0, "crest": 0.5},
-        "models": [{"name": "flood", "python": model, "vectorized": True, "cost": [100.0] * len(keys.get("levels", [0]))}],
+        "models": [
+            {"name": "flood", "python": model, "vectorized": True, "cost": [100.0] * len(keys.get("levels", [0]))}
+        ],
         "outputs": ["loss"],
         "events_per_year": 2,
         "options": {
@@ -35,7 +37,8 @@ def dyke(model=overtopping, **keys):
             "high": {"inputs": {"crest": 1.5}, "cost": 700, "cost_per_year": 2},
         },
     }
-    return Campaign(**defaults | keys)
+    has_a_target = keys.keys() & {"epsilon", "samples", "target"}
+    return Campaign(**defaults | ({} if has_a_target else {"samples": 200}) | keys)
 
 
 RISING = {"now": {"year": 2025}, "later": {"inputs": {"rise": 0.4}, "year": 2065}}
@@ -51,66 +54,50 @@ def net_benefit(crest, cost, cost_per_year=0.0, rate=0.03, years=50):
     return total
 
 
-def _water(x):
-    return 1 + 0.35 * x["a"] + 0.2 * x["b"] + 0.05 * x["c"] ** 2 + 0.05 * x["a"] * x["d"]
+KINDS = "smooth", "breach", "zeros", "heavy", "switch", "mixed"
 
 
-def smooth(x, level):
-    return np.exp(_water(x) / x["crest"])
+class Hard(NamedTuple):
+    """A higher crest against today's, with drawn coefficients."""
 
+    kind: str
+    slopes: np.ndarray
+    crests: tuple
+    gate_fails: float
 
-def breach(x, level):
-    """It jumps where the crest is topped."""
-    return (_water(x) > x["crest"]) * (5 + _water(x)) + 0.1 * _water(x)
+    @classmethod
+    def drawn(cls, kind, seed):
+        rng = np.random.default_rng(seed)
+        today = rng.uniform(1.3, 1.6)
+        slopes = rng.uniform(0.6, 1.4, 4) * [0.35, 0.2, 0.05, 0.05]
+        return cls(kind, slopes, (today, today + rng.uniform(0.2, 0.5)), rng.uniform(0.005, 0.03))
 
+    def model(self, x, level):
+        crest = x["crest"]
+        water = 1 + self.slopes @ np.array([x["a"], x["b"], x["c"] ** 2, x["a"] * x["d"]])
+        if self.kind == "smooth":
+            return np.exp(water / crest)
+        if self.kind == "breach":
+            return (water > crest) * (5 + water) + 0.1 * water
+        if self.kind == "zeros":
+            return np.maximum(water - crest - 0.2, 0) ** 1.5
+        if self.kind == "heavy":
+            return np.exp(3.5 * (water - 1 - self.slopes[2] * x["c"] ** 2)) / crest
+        if self.kind == "switch":  # A gate that fails makes the higher crest worse.
+            return np.maximum(water - 0.5 * crest, 0) + (x["gate"] < self.gate_fails) * 2 * crest
+        return np.maximum(water - crest, 0) + 0.1 * crest * np.maximum(x["c"] - 1, 0)
 
-def zeros(x, level):
-    return np.maximum(_water(x) - x["crest"] - 0.2, 0) ** 1.5
+    def campaign(self, **keys):
+        inputs = dict.fromkeys("abcd", stats.norm()) | {"gate": stats.uniform(), "crest": self.crests[0]}
+        options = {"today": {}, "higher": {"inputs": {"crest": self.crests[1]}}}
+        return dyke(lambda x, level: self.model(x, level), inputs=inputs, options=options, **keys)
 
-
-def heavy(x, level):
-    return np.exp(1.3 * x["a"] + 0.4 * x["b"]) / x["crest"]
-
-
-def switch(x, level):
-    """A gate that fails in 1% of storms, and then makes the higher crest worse."""
-    return np.maximum(_water(x) - 0.5 * x["crest"], 0) + (x["gate"] < 0.01) * 4 * x["crest"]
-
-
-def mixed(x, level):
-    """The higher crest helps in some storms and harms in others."""
-    return np.maximum(_water(x) - x["crest"], 0) + 0.3 * x["crest"] * np.maximum(x["c"] - 1, 0)
-
-
-HARD = {model.__name__: model for model in (smooth, breach, zeros, heavy, switch, mixed)}
-CRESTS = 1.5, 1.9
-
-
-def hard(model, **keys):
-    inputs = dict.fromkeys("abcd", stats.norm()) | {"gate": stats.uniform(), "crest": CRESTS[0]}
-    options = {"today": {}, "higher": {"inputs": {"crest": CRESTS[1]}}}
-    return dyke(model, **{"inputs": inputs, "options": options} | keys)
-
-
-class Differences(NamedTuple):
-    """The higher crest's values and today's, at so many Sobol points that their own error does not count."""
-
-    higher: np.ndarray
-    today: np.ndarray
-
-    @property
-    def mean(self):
-        return (self.higher - self.today).mean()
-
-    def chance(self, threshold):
-        return (self.higher > threshold).mean() - (self.today > threshold).mean()
-
-    def level(self, tail):
-        return np.quantile(self.higher, 1 - tail) - np.quantile(self.today, 1 - tail)
+    def values(self):
+        """Today's and the higher crest's, at so many Sobol points that their own error does not count."""
+        return [self.model(_points() | {"crest": crest}, 0) for crest in self.crests]
 
 
 @functools.cache
-def exact(model, level=0):
-    points = qmc.Sobol(5, rng=0).random(2**21)
-    x = dict(zip("abcd", stats.norm.ppf(points[:, :4]).T, strict=True)) | {"gate": points[:, 4]}
-    return Differences(*(model(x | {"crest": crest}, level) for crest in reversed(CRESTS)))
+def _points():
+    points = qmc.Sobol(5, rng=0).random(2**20)
+    return dict(zip("abcd", stats.norm.ppf(points[:, :4]).T.copy(), strict=True)) | {"gate": points[:, 4]}
