@@ -224,7 +224,13 @@ def test_the_scenarios_shares_add_up_and_reproduce_a_straight_line(rate, years, 
 
 # A beach of six cells. The levee stands before the last three, and pushes water into the first.
 GROUND = np.array([0.0, 0.2, 9.0, 0.1, 0.4, 0.8])
-HOUSES = "x,y,value,street\n0.5,0.5,100,shore\n1.5,0.5,200,shore\n0.5,1.5,300,polder\n1.5,1.5,400,polder\n2.5,1.5,500,polder\n"
+HOUSES = """x,y,value,street
+0.5,0.5,100,shore
+1.5,0.5,200,shore
+0.5,1.5,300,polder
+1.5,1.5,400,polder
+2.5,1.5,500,polder
+"""
 HOUSE_CELLS = [0, 1, 3, 4, 5]
 VALUES = np.array([100, 200, 300, 400, 500])
 

@@ -225,7 +225,5 @@ def test_learning_across_alternatives_saves_runs(monkeypatch):
     together = np.mean(each_seed(counted, 10))
     monkeypatch.setattr(EmulatorOfAlternatives, "_numbers", None)
     apart = np.mean(each_seed(counted, 10))
-    print(
-        f"\nthree crests under three seas, 10 seeds: {together:.0f} runs with a process across them, {apart:.0f} without"
-    )
+    print(f"\nnine alternatives, 10 seeds: {together:.0f} runs with a process across them, {apart:.0f} without")
     assert together < apart
