@@ -23,6 +23,8 @@ _MAX_DECIMALS = 7
 _MAX_PLAIN_VALUE = 1e9
 # A double holds about 16 significant digits, one of which goes before the point.
 _MAX_MANTISSA_DECIMALS = 15
+# An error under this share of its value comes from rounding, as in the difference of two sums.
+_ROUNDING = 1e-13
 # A 95% interval is 2 * 1.96 standard errors wide. That is rounded, since it only decides how many digits to show.
 _ERRORS_PER_INTERVAL = 4
 
@@ -69,7 +71,7 @@ def in_words(value: float, digits: int = 3) -> str:
 
 def in_words_with_error(value: float, ends: tuple[float, float] | None) -> str:
     """As "1.20 (1.12 to 1.31) million", to the second digit of the interval's width."""
-    if ends is None or ends[0] == ends[1]:
+    if ends is None or ends[1] - ends[0] <= _ROUNDING * abs(value):
         return in_words(value)
     size, word = _word_for(max(abs(ends[0]), abs(ends[1])))
     decimals = 1 - math.floor(math.log10((ends[1] - ends[0]) / size))
@@ -83,7 +85,7 @@ def to_error(value: float | None, error: float | None) -> str:
     """The value, rounded to the second significant digit of its standard error."""
     if value is None:
         return "–"
-    if not error or not math.isfinite(error):
+    if not error or not math.isfinite(error) or abs(error) < _ROUNDING * abs(value):
         return f"{value:.6g}"
     decimals = 1 - math.floor(math.log10(error))
     if _MIN_DECIMALS <= decimals <= _MAX_DECIMALS and abs(value) < _MAX_PLAIN_VALUE:

@@ -163,6 +163,10 @@ class StoredCampaign:
             return self._alternative_runs.available_in(self.alternative, lengths) == lengths
         return self._of_target.study.runs.available(lengths) == lengths
 
+    def runs_in(self, alternative: Alternative) -> CampaignRuns:
+        assert self._alternative_runs
+        return self._alternative_runs.of(alternative)
+
     def runs_of(self, variant: str) -> CampaignRuns:
         """With the inputs and the totals of the first alternative that runs it."""
         if self._alternative_runs:

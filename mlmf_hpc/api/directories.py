@@ -503,13 +503,15 @@ class CampaignDirectory:
         return impact_files.frame(table)
 
     @public
-    def export(self, path: PathName) -> int:
+    def export(self, path: PathName, *, option: str | None = None, scenario: str | None = None) -> int:
         """Write every run's inputs, outputs and cost.
 
         Parameters
         ----------
         path : str or Path
             A file that ends in .csv, .nc or .h5.
+        option, scenario : str, optional
+            Write only this alternative's runs, with its own totals.
 
         Returns
         -------
@@ -525,7 +527,7 @@ class CampaignDirectory:
 
         opened = StoredCampaign.open(self.path)
         with writing(Path(path)):
-            count = opened.reading(lambda stored: export(stored, Path(path)))
+            count = opened.reading(lambda stored: export(stored, Path(path), option, scenario))
         for name in opened.store.damaged:
             log.warning("the damaged shard %s was left out", name)
         return count

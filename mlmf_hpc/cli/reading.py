@@ -204,7 +204,9 @@ def impacts(
 def export(
     directory: CampaignDirectory,
     output: Annotated[Path, typer.Argument(metavar="OUT", help="A file ending in .nc, .h5 or .csv.")],
+    option: Annotated[str | None, typer.Option(metavar="NAME", help="Only its runs, with its own totals.")] = None,
+    scenario: Annotated[str | None, typer.Option(metavar="NAME", help="Likewise.")] = None,
 ) -> None:
     """Write every run's inputs, outputs and cost to one file."""
-    count = mlmf_hpc.open(directory).export(output)
+    count = mlmf_hpc.open(directory).export(output, option=option, scenario=scenario)
     print(f"Wrote {count:,} runs to {output}")

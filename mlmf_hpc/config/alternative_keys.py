@@ -22,7 +22,7 @@ class Changes(Section):
 
     inputs: Distributions = Field(default_factory=dict)
     models: dict[Name, dict[str, Any]] = Field(default_factory=dict)  # by a model's name, some of its keys
-    outputs: dict[Name, dict[str, Any]] = Field(default_factory=dict)  # by a total's name, some of its keys
+    outputs: dict[Name, dict[str, Any]] = Field(default_factory=dict)  # by an output's name, some of its keys
 
     @field_serializer("models", when_used="json")
     def _without_functions(self, models: Mapping[str, Mapping[str, Any]]) -> dict[str, dict[str, Any]]:

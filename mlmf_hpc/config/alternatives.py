@@ -22,8 +22,9 @@ from mlmf_hpc.config.outputs import Output, with_thresholds_converted
 from mlmf_hpc.config.schema import KeyProblem, checked_as
 from mlmf_hpc.errors import suggest
 
-# The keys of a total that an alternative may change. The others say what is compared.
-_KEYS_OF_TOTALS = ("curve", "exposure", "above")
+# The keys of an output that an alternative may change. The others say what is compared.
+_KEYS_OF_TOTALS = ["curve", "exposure", "above"]
+_KEYS_OF_FIELDS = ["grid"]
 # The keys of a model that pair its runs with those of other alternatives.
 _FIXED_MODEL_KEYS = ("name", "levels")
 
@@ -51,6 +52,7 @@ class Alternative:
     def is_same_as(self, other: "Alternative", output: Output) -> bool:
         """Whether this output must have the same value in both."""
         names = [output.name, *output.limits]
+        names += [field for field in (self.output(name).of for name in names) if field]
         return self.has_runs_of(other) and all(self.output(name) == other.output(name) for name in names)
 
 
@@ -118,7 +120,7 @@ def _check_inputs(campaign: CampaignKeys, table: _Table) -> None:
             )
         if name not in own_inputs:
             advice = suggest(name, own_inputs) if own_inputs else "there are none"
-            raise KeyProblem(key, f"is not an input; {advice}. A new one needs its usual value under [inputs]")
+            raise KeyProblem(key, f"is not an input, and a new one needs its usual value under [inputs]; {advice}")
         if getattr(spec, "proposal", None):
             raise KeyProblem(f"{key}.proposal", "would give this alternative other samples; give it under [inputs]")
         is_text = isinstance(spec, Constant) and isinstance(spec.value, str)
@@ -136,14 +138,15 @@ def _check_names(campaign: CampaignKeys, table: _Table) -> None:
             raise KeyProblem(f"{table.key}.models.{name}", f"is not a model; {suggest(name, models)}")
         for key in keys.keys() & set(_FIXED_MODEL_KEYS):
             raise KeyProblem(f"{table.key}.models.{name}.{key}", "must be the same in all alternatives; leave it out")
-    totals = [output.name for output in campaign.outputs if output.total]
+    changeable = {output.name: _KEYS_OF_TOTALS for output in campaign.outputs if output.total}
+    changeable |= {output.name: _KEYS_OF_FIELDS for output in campaign.fields if output.grid}
     for name, keys in table.changes.outputs.items():
-        if name not in totals:
-            advice = suggest(name, totals) if totals else "there are none"
-            raise KeyProblem(f"{table.key}.outputs.{name}", f"is not a total of a field; {advice}")
+        if name not in changeable:
+            advice = suggest(name, changeable) if changeable else "there are none"
+            raise KeyProblem(f"{table.key}.outputs.{name}", f"is neither a total nor a field with a grid; {advice}")
         for key in keys:
-            if key not in _KEYS_OF_TOTALS:
-                advice = suggest(key, _KEYS_OF_TOTALS)
+            if key not in changeable[name]:
+                advice = suggest(key, changeable[name])
                 raise KeyProblem(f"{table.key}.outputs.{name}.{key}", f"cannot differ between alternatives; {advice}")
 
 
@@ -261,12 +264,14 @@ def _changed_output(campaign: CampaignKeys, output: Output, tables: list[_Table]
             changed = Output.model_validate(keys)
     if _with_file_tables(_dumped(changed)) == _with_file_tables(_dumped(output)):
         return output
-    if changed.total == "damage" and _inventory_keys(changed) != _inventory_keys(output):
-        digest = hashlib.sha256(_inventory_keys(changed).encode()).hexdigest()
+    if changed.files and _file_keys(changed) != _file_keys(output):
+        digest = hashlib.sha256(_file_keys(changed).encode()).hexdigest()
         changed._inventory_name = f"{output.name}-{digest[:8]}"
     return changed
 
 
-def _inventory_keys(damage: Output) -> str:
+def _file_keys(output: Output) -> str:
     """All that decides what is read from its files."""
-    return damage.curve_keys.model_dump_json() + damage.exposure_keys.model_dump_json(exclude={"floor_rise"})
+    if output.grid:
+        return output.grid
+    return output.curve_keys.model_dump_json() + output.exposure_keys.model_dump_json(exclude={"floor_rise"})

@@ -15,6 +15,7 @@ from mlmf_hpc.config.campaign_keys import CampaignKeys, Method
 from mlmf_hpc.config.catalogue import with_catalogue
 from mlmf_hpc.config.inputs import with_included
 from mlmf_hpc.config.models import ModelSpec, Needs
+from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.config.schema import KeyProblem, explained
 from mlmf_hpc.config.target import Target
 from mlmf_hpc.config.toml_file import read_toml
@@ -377,6 +378,16 @@ class Campaign(CampaignKeys):
             if any(model.name == variant for model in alternative.models.values()):
                 return self.in_alternative(alternative)
         return self
+
+    def variant_shown_by(self, field: Output, variant: str) -> str:
+        """The variant of that model whose ground the field's `grid` shows: the unchanged one, or else the first."""
+        alternatives = self.whole.alternatives
+        models = {own.name: model for each in alternatives for model, own in each.models.items()}
+        if not field.grid or variant not in models:
+            return variant
+        model = models[variant]
+        with_grid = [each.models[model].name for each in alternatives if each.output(field.name).grid == field.grid]
+        return model if model in with_grid else with_grid[0]
 
     def variants_of(self, model: str) -> list[str]:
         names = [each.models[model].name for each in self.alternatives if model in each.models]

@@ -53,7 +53,7 @@ class Output(Section):
 
     @property
     def inventory_name(self) -> str:
-        """Under which a damage's curves and exposure are stored. An alternative that reads others has its own."""
+        """Under which what its files hold is stored. An alternative that reads others has its own."""
         return self._inventory_name or self.name
 
     @property

@@ -6,6 +6,7 @@ import numpy as np
 
 from mlmf_hpc.config.campaign import Campaign
 from mlmf_hpc.fields import projection
+from mlmf_hpc.sources.alternatives.cells import where_they_apply
 from mlmf_hpc.sources.damage import Damage
 from mlmf_hpc.sources.stored_fields import StoredField
 from mlmf_hpc.store.directory import Directory
@@ -40,19 +41,17 @@ def check_fields(campaign: Campaign, directory: Directory) -> tuple[dict[str, Da
     damages: dict[str, DamageRead] = {}
     warnings = []
     store = Store(directory)
-    alternatives = campaign.alternatives
     for output in campaign.fields:
         field = StoredField(campaign, store, output)
         damages |= {name: _described(damage) for name, damage in field.damages.items()}
-        warnings += field.warnings_before_any_run()
-        for alternative in alternatives[1:]:
-            if alternative.outputs == alternatives[0].outputs:
-                continue
-            other = StoredField(campaign.whole.in_alternative(alternative), store, output)
+        by_alternative = {}
+        for alternative in campaign.alternatives:
+            other = StoredField(campaign.whole.in_alternative(alternative), store, alternative.output(output.name))
             for name, damage in other.damages.items():
                 if _described(damage) not in damages.values():
                     damages[f"{name} ({alternative.label})"] = _described(damage)
-            warnings += other.warnings_before_any_run()
+            by_alternative[alternative] = other.warnings_before_any_run()
+        warnings += where_they_apply(by_alternative) if by_alternative else field.warnings_before_any_run()
     return damages, list(dict.fromkeys(warnings))
 
 

@@ -46,7 +46,8 @@ def _last_failed_run(opened: StoredCampaign) -> tuple[Column, int]:
 def _named_run(opened: StoredCampaign, name: str) -> tuple[Column, int]:
     stem, _, index = Path(name).name.rpartition("-")
     lengths = opened.ordered_runs()
-    columns = {run_name(column, 0).removesuffix("-0"): column for column in lengths}
+    columns = {f"{column.model}-{column.level}-{column.stream}": column for column in lengths}
+    columns |= {run_name(column, 0).removesuffix("-0"): column for column in lengths}
     is_number = index.isascii() and index.isdigit() and len(index) <= _MAX_INDEX_DIGITS
     if stem not in columns or not is_number:
         raise InputError(f"there is no run {name}; {suggest(name, (f'{known}-0' for known in columns))}")

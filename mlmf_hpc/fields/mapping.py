@@ -10,7 +10,7 @@ import numpy as np
 
 from mlmf_hpc.arrays import Array
 from mlmf_hpc.fields import cf, projection, units
-from mlmf_hpc.fields.grid import Grid, GridError, coordinate_system, horizontal_system
+from mlmf_hpc.fields.grid import SAME_BED, Grid, GridError, coordinate_system, horizontal_system
 
 # Overlap is judged at up to this many cells, drawn at random.
 _TRIED_CELLS = 20_000
@@ -93,6 +93,13 @@ def is_same_place(one: Grid, other: Grid) -> bool:
     return bool(np.abs(one.centres(cells) - other.centres(cells)).max() <= _SAME_PLACE * spacing)
 
 
+def have_comparable_beds(one: Grid, other: Grid) -> bool:
+    """Whether one can be taken from the other, cell by cell."""
+    if one.bed is None or other.bed is None or units.factor(one.units, other.units) != 1:
+        return False
+    return is_same_place(one, other) and projection.is_same_system(one.crs, other.crs)
+
+
 class Transfer:
     """From a run's grid to the result's.
 
@@ -131,6 +138,14 @@ class Transfer:
             np.add.at(counts, holders, 1.0)
         offsets = source.bed - sums / np.maximum(counts, 1)
         self._bed_offsets = np.where(source.moved & (counts > 0), offsets, 0).astype(np.float32)
+
+    def follow_other_bed(self, shown: "Transfer") -> None:
+        """The terrain shows the ground of another source on the same cells. Let it rise as far as this bed has."""
+        rise = np.nan_to_num(np.asarray(self.source.bed) - np.asarray(shown.source.bed))
+        offsets = np.where(np.abs(rise) > SAME_BED, rise, 0).astype(np.float32)
+        if shown._bed_offsets is not None:
+            offsets += shown._bed_offsets
+        self._bed_offsets = offsets if offsets.any() else None
 
     def stencil(self, cells: Array) -> Stencil:
         source = self.source

@@ -61,10 +61,11 @@ def difference_maps(maps: Maps, name: str, which: str) -> Iterator[Plot]:
     least, middle, most = (f"{edge:g}" for edge in edges)
     spans = [f"{least} to {middle}", f"{middle} to {most}", f"over {most}"]
     names = [*(f"{span} lower" for span in spans[::-1]), "Cannot tell", *(f"{span} higher" for span in spans)]
-    legend = label(maps.output.name, maps.output.units)
+    legend = label(what, maps.output.units)
     figure = MapSheet(maps.grid).draw(
         classes, (np.arange(8) - 0.5).tolist(), [*_LOWER, _UNSURE, *_HIGHER], legend, names
     )
+    figure.axes[0].set_title(label(which))
     caption = (
         "Blue is surely lower and red surely higher: the 95% interval of the difference leaves out 0. In yellow the "
         f"runs cannot tell. Where there is no colour, the estimated difference is under {least}."

@@ -61,6 +61,8 @@ def standings(compared: Comparisons, ranking: Ranking) -> Table:
 def _verdict(ordering: Ordering) -> str:
     if ordering.settled:
         return "yes" if ordering.lead.value else "a tie"
+    if ordering.lead.ci95 == (ordering.lead.value, ordering.lead.value):
+        return "no: their damage has not differed in any run"
     if ordering.runs_to_settle is None:
         return "no, and more runs would not settle it"
     hours = short(ordering.core_hours_to_settle, 2)

@@ -12,9 +12,12 @@ import numpy as np
 
 from mlmf_hpc.analysis.stored_campaign import StoredCampaign
 from mlmf_hpc.arrays import Array
+from mlmf_hpc.config import contrasts
+from mlmf_hpc.config.alternatives import Alternative
 from mlmf_hpc.errors import InputError
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.report.map_files.netcdf import netcdf_name
+from mlmf_hpc.sources.runs import CampaignRuns
 from mlmf_hpc.store.directory import replacing
 
 # The columns that every table begins with, and their types in netCDF.
@@ -24,15 +27,23 @@ _FIXED_COLUMNS = {"model": _TEXT, "level": "i8", "stream": _TEXT, "sample": "i8"
 _RUN = "run"
 
 
-def _blocks(opened: StoredCampaign) -> Iterator[list[Array]]:
+def _stored(opened: StoredCampaign, only: Alternative | None) -> list[Column]:
+    columns = sorted(opened.store.pieces, key=lambda column: (column.model, column.level, column.stream))
+    if not only:
+        return columns
+    variants = {variant.name for variant in only.models.values()}
+    return [column for column in columns if column.model in variants]
+
+
+def _blocks(opened: StoredCampaign, only: Alternative | None = None) -> Iterator[list[Array]]:
     """The table's columns, some rows at a time."""
-    for column in sorted(opened.store.pieces, key=lambda column: (column.model, column.level, column.stream)):
+    for column in _stored(opened, only):
+        runs = opened.runs_in(only) if only else opened.runs_of(column.model)
         for rows in opened.store.blocks(opened.store.pieces[column]):
-            yield _block(opened, column, rows)
+            yield _block(opened, runs, column, rows)
 
 
-def _block(opened: StoredCampaign, column: Column, rows: Mapping[str, Array]) -> list[Array]:
-    runs = opened.runs_of(column.model)
+def _block(opened: StoredCampaign, runs: CampaignRuns, column: Column, rows: Mapping[str, Array]) -> list[Array]:
     sampler = runs.sampler
     count = len(rows["index"])
     block = [
@@ -120,29 +131,29 @@ def write_columns(blocks: Iterable[Mapping[str, Array]], path: Path) -> None:
         file.detach()
 
 
-def _write_csv(opened: StoredCampaign, raw: BinaryIO) -> None:
+def _write_csv(opened: StoredCampaign, only: Alternative | None, raw: BinaryIO) -> None:
     file = io.TextIOWrapper(raw, "utf-8", newline="")
     writer = csv.writer(file)
     writer.writerow(map(as_text, _headers(opened, for_netcdf=False)))
-    for columns in _blocks(opened):
+    for columns in _blocks(opened, only):
         writer.writerows(zip(*map(_cells, columns), strict=True))
     file.detach()
 
 
-def _write_netcdf(opened: StoredCampaign, raw: BinaryIO) -> None:
+def _write_netcdf(opened: StoredCampaign, only: Alternative | None, raw: BinaryIO) -> None:
     campaign = opened.campaign
     headers = _headers(opened, for_netcdf=True)
     types = _netcdf_types(opened)
     with h5netcdf.File(raw, "w") as file:
         file.attrs.update({"title": campaign.name, "seed": str(campaign.seed)})
-        file.dimensions = {_RUN: count(opened)}
-        file.create_variable(_RUN, (_RUN,), data=np.arange(count(opened)))
+        file.dimensions = {_RUN: _count(opened, only)}
+        file.create_variable(_RUN, (_RUN,), data=np.arange(_count(opened, only)))
         variables = [file.create_variable(name, (_RUN,), kind) for name, kind in zip(headers, types, strict=True)]
         for variable, output in zip(variables[-len(campaign.outputs) :], campaign.outputs, strict=True):
             described = output.model_dump(include={"units", "x", "y"}, exclude_none=True)
             variable.attrs.update({"long_name": output.name} | described)
         start = 0
-        for columns in _blocks(opened):
+        for columns in _blocks(opened, only):
             for variable, values in zip(variables, columns, strict=True):
                 variable[start : start + len(values)] = values
             start += len(values)
@@ -157,14 +168,15 @@ _WRITERS = {
 }
 
 
-def count(opened: StoredCampaign) -> int:
-    return sum(piece.stop - piece.start for pieces in opened.store.pieces.values() for piece in pieces)
+def _count(opened: StoredCampaign, only: Alternative | None) -> int:
+    return sum(piece.stop - piece.start for column in _stored(opened, only) for piece in opened.store.pieces[column])
 
 
-def export(opened: StoredCampaign, path: Path) -> int:
-    """Write every stored run to `path`, and return the number of runs."""
+def export(opened: StoredCampaign, path: Path, option: str | None = None, scenario: str | None = None) -> int:
+    """Write every stored run to `path`, or those of one alternative. Returns their number."""
+    only = None if (option, scenario) == (None, None) else contrasts.chosen(opened.campaign, option, scenario)
     if path.suffix.lower() not in _WRITERS:
         raise InputError(f"{path}: its ending chooses the format, so make it one of {', '.join(_WRITERS)}")
     with replacing(path) as file:
-        _WRITERS[path.suffix.lower()](opened, file)
-    return count(opened)
+        _WRITERS[path.suffix.lower()](opened, only, file)
+    return _count(opened, only)

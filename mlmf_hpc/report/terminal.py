@@ -18,11 +18,15 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 from mlmf_hpc.control.status import Status
+from mlmf_hpc.errors import some
 from mlmf_hpc.formatting import Table, counted, duration
 from mlmf_hpc.report import tables
 from mlmf_hpc.report.tables import Block
 
 log = logging.getLogger("mlmf_hpc")
+
+# Models and levels in a line of progress. With alternatives there can be hundreds.
+_MOST_IN_A_LINE = 12
 
 # An unchanged state is logged again after this many seconds. Fewer give more timely progress, and a longer log.
 LOG_LINE_SECONDS = 30.0
@@ -103,7 +107,7 @@ def _log_line(status: Status) -> str:
     parts = [
         f"after round {status.rounds}" if status.rounds else "first round",
         tables.against_target(status),
-        f"runs {', '.join(runs)}",
+        f"runs {some(runs, _MOST_IN_A_LINE)}",
         f"core-time {duration(status.core_seconds.models)}",
         _outlook(status),
     ]

@@ -101,6 +101,13 @@ class StoredField:
     def is_never_negative(self) -> bool:
         return self.grid.holds_levels or self._campaign.models[0].is_never_negative(self.output.name)
 
+    def _shown_by_terrain(self, fidelity: Fidelity) -> Grid | None:
+        """The grid of that level in another alternative, if the terrain shows the ground of that one."""
+        shown = fidelity._replace(model=self._campaign.variant_shown_by(self.output, fidelity.model))
+        if shown == fidelity or not self._store.directory.run_grid(self.output.name, shown).exists():
+            return None
+        return grids.run_grid(self._store.directory, self.output.name, shown)
+
     def _prepare_transfer(self, fidelity: Fidelity) -> None:
         result = self.grid  # It may make the finest level's transfer.
         if fidelity not in self._transfers:
@@ -112,7 +119,14 @@ class StoredField:
                 raise self._refusal(error, f" of {fidelity.model} at level {fidelity.level}") from None
             self._transfers[fidelity] = mapping.Transfer(run_grid, result)
         transfer = self._transfers[fidelity]
-        transfer.follow_moved_beds(cells for _, cells in tiles(result, _CELLS_TO_SUM))
+        shown = self._shown_by_terrain(fidelity)
+        cells = (cells for _, cells in tiles(result, _CELLS_TO_SUM))
+        if shown and mapping.have_comparable_beds(transfer.source, shown):
+            of_shown = mapping.Transfer(shown, result)
+            of_shown.follow_moved_beds(cells)
+            transfer.follow_other_bed(of_shown)
+        else:
+            transfer.follow_moved_beds(cells)
         self._factors[fidelity] = units.factor(transfer.source.units, self._units)
 
     def _stencil(self, fidelity: Fidelity, cells: Array) -> mapping.Stencil:
@@ -233,10 +247,21 @@ class StoredField:
 
     @cached_property
     def _terrain_warnings(self) -> list[str]:
-        problem = self.output.grid and terrains.disagreement(self.grid, self._finest, self._run_units)
-        if not problem:
-            return []
-        return [f"{self.output.name}: its depths are probably wrong, since {self.output.grid} {problem}"]
+        name = self.output.name
+        model = self._finest
+        warnings = []
+        shown = self._shown_by_terrain(self._finest_fidelity)
+        if shown and mapping.have_comparable_beds(model, shown):
+            model = shown
+        elif shown and model.holds_levels:
+            warnings.append(
+                f"{name}: its model has other cells, so {self.output.grid} cannot follow a change of the ground. If "
+                f"there is one, give it its own terrain, as outputs.{name}.grid"
+            )
+        problem = self.output.grid and terrains.disagreement(self.grid, model, self._run_units)
+        if problem:
+            warnings.append(f"{name}: its depths are probably wrong, since {self.output.grid} {problem}")
+        return warnings
 
     def _unit_warnings(self) -> list[str]:
         """An xarray object keeps its attributes through arithmetic, so its units may be out of date."""

@@ -89,7 +89,7 @@ def _has_changed(path: Path, stamp: list[Any]) -> bool:
 def terrain(directory: Directory, output: Output) -> Grid | None:
     if not output.grid:
         return None
-    return Grid.of_settings(array_files.read(directory.given_file(output.name), array_files.RUN_AGAIN))
+    return Grid.of_settings(array_files.read(directory.given_file(output.inventory_name), array_files.RUN_AGAIN))
 
 
 def stored_inventory(directory: Directory, total: Output) -> Inventory:

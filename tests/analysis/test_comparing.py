@@ -132,8 +132,25 @@ def test_an_option_that_changes_nothing_differs_by_exactly_nothing(study, method
             assert (figure.difference, figure.ci95) == (0, (0, 0))
     assert [run.model for run in opened.result().runs] == ["flood", "flood (idle)", "flood (low)"]
     assert [warning.split(" is 0 in every run")[0] for warning in compared.warnings if "every run" in warning] == [
-        "idle less today"
+        "loss: idle less today"
     ]
+    settled = {frozenset([each.better, each.worse]): each.settled for each in compared.rankings[0].orderings}
+    assert (settled[frozenset(["today", "same"])], settled[frozenset(["same", "idle"])]) == (True, False)
+
+
+def test_a_difference_that_no_run_has_shown_settles_nothing_and_more_samples_find_it(study):
+    def wall(x, level):
+        return {"loss": 100 * x["surge"] * (x["surge"] > x["crest"]), "freeboard": x["crest"] - x["surge"]}
+
+    options = {"today": {}, "wall": {"inputs": {"crest": 0.5005}, "cost": 0.1}}
+    campaign = dyke(wall, outputs=["loss", "freeboard"], options=options, samples=10)
+    compared = study(campaign).compare(total="loss")
+    [ordering] = compared.rankings[0].orderings
+    assert (ordering.better, ordering.settled) == ("today", False)
+    assert any(warning.startswith("loss: wall less today is 0 in every run") for warning in compared.warnings)
+    assert "0.0005 to 0.0005" in str(compared)
+    [ordering] = study(campaign.replace(samples=50_000)).compare(total="loss").rankings[0].orderings
+    assert (ordering.better, ordering.settled) == ("wall", True)
 
 
 def test_net_benefits_agree_with_a_sum_by_hand_and_with_the_closed_form(study):
@@ -346,6 +363,16 @@ def test_other_buildings_are_compared_only_in_sum(study, tmp_path):
     )
     with pytest.raises(mlmf.InputError, match="different buildings"):
         opened.impacts(option="buy", against="today")
+
+
+def test_an_alternatives_runs_are_exported_with_its_own_totals_and_replayed_by_their_name(study, tmp_path):
+    opened = study(coast(tmp_path, samples=20))
+    assert opened.export(tmp_path / "floors.nc", option="floors") == 20
+    runs = xr.load_dataset(tmp_path / "floors.nc")
+    water = depths(runs["surge"].values, 0.0)[:, HOUSE_CELLS]
+    assert runs["loss"].values == pytest.approx(np.clip((water - 0.3) / 4, 0, 1) @ VALUES, abs=1e-3)
+    replayed = opened.replay("flood (levee)-0-level0-3")
+    assert (replayed.inputs["crest"], replayed.inputs["surge"]) == (1.0, runs["surge"].values[3])
 
 
 def test_the_report_opens_with_the_decision_and_keeps_names_as_text(study, tmp_path):

@@ -80,7 +80,10 @@ MANY = {str(number): {} for number in range(11)}
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"options": {"a": {"inputs": {"crst": 1}}}}, "options.a.inputs.crst is not an input; did you mean crest"),
+        (
+            {"options": {"a": {"inputs": {"crst": 1}}}},
+            "options.a.inputs.crst is not an input, and a new one needs its usual value under [inputs]; did you mean crest",
+        ),
         ({"options": {"a": {"crest": 1}}}, "options.a.crest is not a known"),
         ({"options": {"a": {"inputs": {"crest": "high"}}}}, "must be a number or a distribution"),
         ({"options": {"a": {"inputs": {"crest": "1,6"}}}}, "options.a.inputs.crest must be"),
@@ -88,7 +91,7 @@ MANY = {str(number): {} for number in range(11)}
         ({"options": {"a": {"models": {"flood": {"retrys": 1}}}}}, "options.a.models.flood.retrys is not a known"),
         ({"options": {"a": {"models": {"flood": {"cost": [1, 2]}}}}}, "options.a.models.flood.cost needs one entry"),
         ({"options": {"a": {"models": {"flood": {"levels": [1]}}}}}, "must be the same in all alternatives"),
-        ({"options": {"a": {"outputs": {"loss": {"above": 1}}}}}, "is not a total of a field"),
+        ({"options": {"a": {"outputs": {"loss": {"above": 1}}}}}, "is neither a total nor a field with a grid"),
         ({"options": {"a": {"outputs": {"loss": {"units": "$"}}}}, "outputs": DAMAGE}, "cannot differ"),
         (
             {"options": {"a": {"outputs": {"loss": {"exposure": {"floor_rise": 1}}}}}, "outputs": DAMAGE},

@@ -35,6 +35,7 @@ class _Lead(NamedTuple):
 
     ends: Array
     sampling_ends: Array
+    is_unseen: bool = False  # no run has shown a difference, though there may be one
 
 
 class Appraisal:
@@ -126,7 +127,8 @@ class Appraisal:
             value = self._net_benefit(option) - self._net_benefit(other)
             costs = self._cost(option) - self._cost(other)
             both = [np.append(factor * ends[1:] - costs, value) for ends in (mean.ends, mean.sampling_ends)]
-            leads[option, other] = _Lead(*(np.array([value, ends.min(), ends.max()]) for ends in both))
+            ends, sampling_ends = (np.array([value, ends.min(), ends.max()]) for ends in both)
+            leads[option, other] = _Lead(ends, sampling_ends, estimates.is_unseen(own))
         return leads, estimates
 
     def _standing(self, option: str, lead: _Lead) -> Standing:
@@ -138,6 +140,8 @@ class Appraisal:
 
 def _ordering(better: str, worse: str, lead: _Lead, estimates: ContrastEstimates) -> Ordering:
     value, low, high = lead.ends
+    if lead.is_unseen:
+        return Ordering(better, worse, value_of(lead.ends), settled=False)
     if low > 0 or low == high:
         return Ordering(better, worse, value_of(lead.ends), settled=True)
     of_sampling = (lead.sampling_ends[2] - lead.sampling_ends[1]) / 2

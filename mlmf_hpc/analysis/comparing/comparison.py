@@ -1,5 +1,6 @@
 """From the stored runs of a campaign's alternatives to the answer of `mlmf compare`."""
 
+import itertools
 import math
 from dataclasses import replace
 from functools import cache
@@ -24,6 +25,7 @@ from mlmf_hpc.config.outputs import Output
 from mlmf_hpc.documents import Value
 from mlmf_hpc.errors import InputError, some, suggest
 from mlmf_hpc.messages import Message
+from mlmf_hpc.sources.alternatives.cells import where_they_apply
 
 # The key under which the differences of each statistic that has several values are given.
 _KEYS = {"exceedance": "exceedance", "quantile": "quantiles", "return_level": "return_levels"}
@@ -210,19 +212,26 @@ class _Comparing:
         of_target = Statistics.of(opened.planner, opened.lengths())
         if of_target:
             warnings += of_target.warnings
-        for output in self._outputs:
-            alternatives = reversed(self._campaign.alternatives) if output.total == "damage" else ()
-            first_with_each_file = {each.output(output.name).inventory_name: each for each in alternatives}
-            for alternative in first_with_each_file.values():
-                warnings += opened.field_in(alternative, str(output.of)).warnings()
+        for output in self._campaign.fields:
+            warnings = self._with_those_of_field(warnings, output.name)
         for contrast in self._contrasts:
-            may_differ = [Compared(output, contrast) for output in self._outputs if not contrast.is_zero(output)]
-            if may_differ and all(map(self._estimates.has_never_differed, may_differ)):
+            unseen = [output.name for output in self._outputs if self._estimates.is_unseen(Compared(output, contrast))]
+            if unseen:
                 warnings.append(
-                    f"{contrast.label} is 0 in every run. Check that the model uses what was changed. If it does, the "
-                    "two may still differ in an event that no run has shown"
+                    f"{some(unseen)}: {contrast.label} is 0 in every run. Check that the model uses what was changed. "
+                    "If it does, the two may differ in events that no run has shown; to look for those, give the "
+                    "target a larger number of samples in place of any epsilon"
                 )
         return list(dict.fromkeys(warnings + self._estimates.warnings + self._warnings))
+
+    def _with_those_of_field(self, warnings: list[str], name: str) -> list[str]:
+        """Each names its alternatives. Permanent water is counted in the first alone, since every count differs."""
+        fields = {each: self._opened.field_in(each, name) for each in self._campaign.alternatives}
+        first, *others = (field.warnings() for field in fields.values())
+        lasting = {each: field.warnings_before_any_run() for each, field in fields.items()}
+        unnamed = {*first, *itertools.chain(*others)}
+        of_water = [warning for warning in first if warning not in lasting[self._campaign.alternatives[0]]]
+        return [warning for warning in warnings if warning not in unnamed] + where_they_apply(lasting) + of_water
 
 
 def _with_threshold(request: Request, campaign: Campaign, output: Output) -> Request:

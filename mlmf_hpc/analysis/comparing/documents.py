@@ -63,7 +63,7 @@ class Ordering:
     worse: str
     lead: Value  # in net benefit
     settled: bool  # the lead's interval leaves out 0, or the two are the same
-    runs_to_settle: int | None = None  # None if it is settled, or if no runs would settle it
+    runs_to_settle: int | None = None  # None if it is settled, if no runs would settle it, or if none has differed
     core_hours_to_settle: float | None = None
 
 

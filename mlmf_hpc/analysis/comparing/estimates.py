@@ -48,9 +48,11 @@ class ContrastEstimates:
     def _means(self) -> Interval:
         return Mean().estimate(self._scalars)
 
-    def has_never_differed(self, compared: Compared) -> bool:
-        position = self._positions[compared.name]
-        return not self._means.ends[..., position].any()
+    def is_unseen(self, compared: Compared) -> bool:
+        """Whether it was 0 in every run, though it need not be in the events that were not run."""
+        if compared.contrast.is_zero(compared.output) or self._opened.campaign.target.every_row:
+            return False
+        return not self._means.ends[..., self._positions[compared.name]].any()
 
     def mean(self, compared: Compared) -> ContrastMean:
         position = self._positions[compared.name]

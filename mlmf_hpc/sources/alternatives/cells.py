@@ -1,5 +1,6 @@
 """The cells of a field in one alternative, and of a contrast between several."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -7,9 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from mlmf_hpc.arrays import Array
+from mlmf_hpc.config.alternatives import Alternative
 from mlmf_hpc.config.contrasts import Contrast
 from mlmf_hpc.config.outputs import Output
-from mlmf_hpc.errors import InputError
+from mlmf_hpc.errors import InputError, some
 from mlmf_hpc.estimators.columns import Column
 from mlmf_hpc.fields.grid import Grid
 from mlmf_hpc.fields.mapping import is_same_place
@@ -25,6 +27,7 @@ class FieldOfOne:
         self.output = field.output
         self.reader = field.reader
         self.units_of = field.units_of
+        self.warnings_before_any_run = field.warnings_before_any_run
         self.warnings = field.warnings
         self._field = field
         self._failed = failed
@@ -63,7 +66,7 @@ class ContrastCells:
             if part.grid.shape != grid.shape or not is_same_place(part.grid, grid):
                 raise InputError(
                     f"{self.output.name} has no difference for {self.contrast.label}, since their grids differ; give "
-                    'that output a grid of its own, as in grid = "terrain.tif"'
+                    'that output a grid with the same pixels in both, as in grid = "terrain.tif"'
                 )
         masks = [part.grid.active for part in self.parts if part.grid.active is not None]
         return replace(grid, active=np.all(masks, axis=0)) if masks else grid
@@ -88,5 +91,19 @@ class ContrastField(ContrastCells):
     def units_of(self, total: Output) -> str | None:
         return self.parts[0].units_of(total)
 
+    def warnings_before_any_run(self) -> list[str]:
+        parts = zip(self.contrast.alternatives, self.parts, strict=True)
+        return where_they_apply({alternative: part.warnings_before_any_run() for alternative, part in parts})
+
     def warnings(self) -> list[str]:
-        return list(dict.fromkeys(warning for part in self.parts for warning in part.warnings()))
+        parts = zip(self.contrast.alternatives, self.parts, strict=True)
+        return where_they_apply({alternative: part.warnings() for alternative, part in parts})
+
+
+def where_they_apply(warnings: Mapping[Alternative, list[str]]) -> list[str]:
+    """Each once. One that does not hold for all of these alternatives names those for which it does."""
+    named = []
+    for warning in dict.fromkeys(itertools.chain(*warnings.values())):
+        labels = [f"({alternative.label})" for alternative, own in warnings.items() if warning in own]
+        named.append(warning if len(labels) == len(warnings) else f"{some(labels)} {warning}")
+    return named

@@ -51,6 +51,9 @@ class AlternativeRuns:
     def first(self) -> CampaignRuns:
         return self._runs[self.campaign.alternatives[0]]
 
+    def of(self, alternative: Alternative) -> CampaignRuns:
+        return self._runs[alternative]
+
     def of_variant(self, variant: str) -> CampaignRuns:
         """Those of the first alternative that runs it, or else of the first of all."""
         for alternative, runs in self._runs.items():
