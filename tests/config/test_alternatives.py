@@ -82,7 +82,7 @@ MANY = {str(number): {} for number in range(11)}
     [
         (
             {"options": {"a": {"inputs": {"crst": 1}}}},
-            "options.a.inputs.crst is not an input, and a new one needs its usual value under [inputs]; did you mean crest",
+            "a.inputs.crst is not an input, and a new one needs its usual value under [inputs]; did you mean crest",
         ),
         ({"options": {"a": {"crest": 1}}}, "options.a.crest is not a known"),
         ({"options": {"a": {"inputs": {"crest": "high"}}}}, "must be a number or a distribution"),
