@@ -84,10 +84,13 @@ def _for_jumps_and_constants(estimate: Estimate, target_variance: Array) -> Leng
     # One sample in so many as the kurtosis lies beyond a rare jump, whose size is judged from a few.
     rarity = estimate.data.kurtosis(cheapest, length)[estimate.has_jumps].max(initial=0)
     to_see_jumps = min(math.ceil(tuning.few_events * rarity), tuning.evidence_samples)
-    if length < tuning.near_enough * to_see_jumps:
+    is_short_of_jumps = length < tuning.near_enough * to_see_jumps
+    if is_short_of_jumps:
         wanted = at_least({cheapest.plus: to_see_jumps}, wanted)
     if not is_constant.any():
-        most = _as_dear_as_monte_carlo(estimate, cheapest, target_variance)
+        # What Monte Carlo needs is not known from one or two events, which may be the smallest.
+        to_know_variance = min(to_see_jumps, tuning.enough_to_look) if is_short_of_jumps else 0
+        most = max(_as_dear_as_monte_carlo(estimate, cheapest, target_variance), to_know_variance)
         wanted[cheapest.plus] = min(wanted[cheapest.plus], most)
     if is_constant.all():
         # Coarse levels may stay dry where fine ones flood. So many samples show an event of 5%.

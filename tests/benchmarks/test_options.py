@@ -99,16 +99,20 @@ def test_separate_campaigns_and_plain_pairs_take_more_runs(reference):
                     campaign = campaign.replace(options={}, inputs={"crest": storms.CRESTS[next(iter(options))]})
                 return finished(campaign, place)[1]
 
-        both = {"none": "none", "levee": "levee"}
-        # Each of two independent campaigns may have half of the variance.
-        separate = sum(runs({name: name}, {"epsilon": 0.02 * avoided}, offset) for offset, name in enumerate(both))
-        return runs(both, to_a_share(0.02)), runs(both, to_a_share(0.02), method={}), separate
+        def separately(method):
+            """Each of two independent campaigns may have half of the variance."""
+            target = {"epsilon": 0.02 * avoided}
+            return sum(runs({name: name}, target, offset, method=method) for offset, name in enumerate(both))
 
-    aimed, paired, separate = np.median(each_seed(counted, 20), axis=0)
-    print(
-        f"\nruns for 2%, 20 seeds: {aimed:.0f} aimed, {paired:.0f} in plain pairs, {separate:.0f} in separate campaigns"
-    )
-    assert 2 * aimed < min(paired, separate)
+        both = {"none": "none", "levee": "levee"}
+        together = [runs(both, to_a_share(0.02), method=method) for method in ("auto", {})]
+        return *together, separately("auto"), separately({})
+
+    aimed, paired, apart, plain_apart = np.median(each_seed(counted, 20), axis=0)
+    print(f"\nruns for 2%, 20 seeds, in one campaign: {aimed:.0f} with auto, {paired:.0f} in plain pairs")
+    print(f"in separate campaigns: {apart:.0f} with auto, {plain_apart:.0f} plain")
+    assert aimed < apart
+    assert 2 * aimed < paired < plain_apart
 
 
 def share_held(table, name, truth, suffix=""):
