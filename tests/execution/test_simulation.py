@@ -1,6 +1,8 @@
 """The real driver and claims on a simulated cluster. A benchmark runs 1,000 such histories."""
 
+import itertools
 import math
+import random
 
 import pytest
 
@@ -11,7 +13,9 @@ from mlmf_hpc.execution.dispatch.job_dispatcher import JobDispatcher
 from mlmf_hpc.execution.dispatch.pool import Pool
 from mlmf_hpc.execution.order_folder import OrderFolder
 from tests.execution.simulation import stragglers
+from tests.execution.simulation.cluster import Cluster
 from tests.execution.simulation.histories import History
+from tests.execution.simulation.world import Process, World
 
 
 # Beyond the first: a run whose bound is more than the budget; a worker that is requeued between two polls; a twin that
@@ -45,6 +49,25 @@ def test_the_simulation_notices_broken_code(tmp_path_factory, monkeypatch, owner
     monkeypatch.setattr(owner, name, broken)
     with pytest.raises(AssertionError, match=said):
         run_histories()
+
+
+def test_a_budget_is_not_spent_beyond_the_gap_that_an_underpriced_job_will_leave(tmp_path):
+    model = {"name": "high", "python": stragglers.high, "cost": [0.01]}
+    campaign = stragglers.campaign(0, models=[model], method={}, epsilon=None, samples=160, max_core_hours=40 / 3600)
+    world = World(tmp_path, random.Random(0), grain=0.2)
+    waits = itertools.chain([60], itertools.repeat(1))  # The job with the first samples starts last.
+    cluster = Cluster(world, campaign, lambda column, inputs: 1.0, queue_seconds=lambda: next(waits))
+    site = {"scheduler": "slurm", "cores": 2, "memory": "1GB", "walltime": "1h", "max_jobs": 2, "own_jobs": True}
+
+    def user():
+        world.spawn(cluster.slurm.serve, Process("controller"))
+        cluster.drive(tmp_path / "study.mlmf", site)
+
+    with pytest.MonkeyPatch.context() as patch:
+        cluster.install(patch)
+        world.run(user, patch)
+    [runs] = mlmf_hpc.load_result(tmp_path / "study.mlmf").runs
+    assert (runs.unused or 0) <= 4 < runs.count
 
 
 def curved(inputs, level):

@@ -163,7 +163,18 @@ class JobDispatcher:
             share = 1 / MAX_OVERRUN if self._book.pace(column).each else UNMEASURED_SHARE
             safe_runs = share * max(self._purse.spare, 0) / len(short) / (price.seconds * placement.width)
             runs[column] = int(min(self._waiting_runs(column), max(safe_runs, self._slots(column, placement))))
+            if runs[column] < self._waiting_runs(column) and self._will_have_gap(column):
+                runs[column] = 0
         return runs
+
+    def _will_have_gap(self, column: Column) -> bool:
+        """Whether a job will hand back earlier samples than those that wait. Those must come first."""
+        first_waiting = self._book.backlog.waiting(column)[0].start
+        return any(
+            self._promises.will_stop_short(order)
+            for order in self.under_way.values()
+            if any(batch.column == column and batch.start < first_waiting for batch in order.batches)
+        )
 
     def _worthwhile_jobs(self, shape: int, short: Placements, runs: dict[Column, int]) -> int:
         """How many jobs these short runs can keep busy."""

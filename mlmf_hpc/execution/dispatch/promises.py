@@ -38,6 +38,11 @@ class Promises:
             factor = max(1 + spare / sum(prices), 0.0)
         return [draft._replace(allowance=factor * price) for draft, price in zip(drafts, prices, strict=True)]
 
+    def will_stop_short(self, order: Order) -> bool:
+        """Whether its runs, at their price now, would use up its allowance."""
+        walltime = self._shapes[order.shape].walltime if order.shape < len(self._shapes) else None
+        return min(self._price(order.batches, order.shape), (walltime or math.inf) * order.cores) > order.allowance
+
     def make(self, order: Order) -> None:
         self._start_ups[order.name] = min(self._book.start_up_seconds * order.cores, order.allowance)
 
